@@ -1,0 +1,86 @@
+"""Array helpers that every layer shares."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# A JAX array, a tracer or a NumPy array: results on the host are NumPy, and JAX under `jit`.
+AnyArray = Any
+PyTree = Any
+
+_SUM_RADIX = 16
+
+
+def float_dtype() -> np.dtype:
+    """float32, or float64 where the user has switched x64 on."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def enable_x64(enabled: bool) -> Any:
+    """JAX's context manager, which is in `jax.experimental` before JAX 0.8."""
+    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return home.enable_x64(enabled)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def under_jit() -> bool:
+    """Whether operations are being staged out, which also happens when every argument is concrete."""
+    return is_traced(lax.add(np.int32(0), np.int32(0)))
+
+
+def ceil_div(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)
+
+
+def take_rows(array: Array, indices: AnyArray) -> Array:
+    """`array[indices]` without the clamping, which stops XLA from vectorising the gather."""
+    return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def pad_to_multiple(array: AnyArray, multiple: int, axis: int = 0) -> Array:
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, -array.shape[axis] % multiple)
+    return jnp.pad(array, widths)
+
+
+def unfused(function: Callable[[Array], Array], operand: Array) -> Array:
+    """`function(operand)` as a kernel of its own on a CPU.
+
+    XLA's CPU backend fuses reshapes and gathers into scalar loops many times slower than their parts. It
+    fuses straight through `optimization_barrier`, but not through a branch that the barrier hides.
+    """
+
+    def in_a_branch(operand: Array) -> Array:
+        result = jax.eval_shape(function, operand)
+        always = lax.optimization_barrier(jnp.array(True))
+        return lax.cond(always, function, lambda _: jnp.zeros(result.shape, result.dtype), operand)
+
+    return lax.platform_dependent(operand, cpu=in_a_branch, default=function)
+
+
+def add_all(terms: list[Array]) -> Array:
+    """The pairwise sum of a few arrays."""
+    while len(terms) > 1:
+        terms = [sum(terms[i + 1 : i + 2], terms[i]) for i in range(0, len(terms), 2)]
+    return terms[0]
+
+
+def tree_sum(array: Array, axis: int = -1) -> Array:
+    """A pairwise sum in a fixed order.
+
+    `jnp.sum` lets XLA pick the order, and it picks differently under `vmap`. One changed bit in a sum
+    of weights changes the whole run, which must depend on its key alone.
+    """
+    axis %= array.ndim
+    while array.shape[axis] > 1:
+        parts = min(_SUM_RADIX, array.shape[axis])
+        array = add_all(jnp.split(pad_to_multiple(array, parts, axis), parts, axis))
+    return jnp.squeeze(array, axis)

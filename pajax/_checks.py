@@ -1,0 +1,98 @@
+"""Argument checks. Each error names the argument and the cure."""
+
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pajax._arrays import AnyArray, float_dtype, is_traced
+
+
+def whole_number(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
+    """Also takes a whole float, because people write `population=1e6`."""
+    if is_traced(value):
+        raise TypeError(f"{name} cannot be traced: close over it, or list it in jit's static_argnames")
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {value!r}") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {number}")
+    if number > most:
+        raise ValueError(f"{name} must be at most {most}, got {number}")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+    return value
+
+
+def finite_array(name: str, value: Any) -> AnyArray:
+    """A float64 NumPy copy of a concrete array. A traced one passes through, and is checked as it runs."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "cUS" or value is None:
+            raise TypeError
+        array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a regular array of real numbers, got {value!r:.80}") from None
+    bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+    if len(bad):
+        found = np.atleast_1d(array)[tuple(bad[0])]
+        raise ValueError(f"{name} must be finite, but {name}{bad[0].tolist()} is {found}: replace or remove it")
+    return array
+
+
+def schedule(betas: Any, starts_at_zero: bool) -> AnyArray:
+    betas = finite_array("betas", betas)
+    if betas.ndim != 1 or len(betas) == 0:
+        raise ValueError(
+            f"betas must be one-dimensional and not empty, got shape {betas.shape}: "
+            "pass for example jnp.linspace(0, 1, 101)"
+        )
+    if not is_traced(betas):
+        falls = np.flatnonzero(np.diff(betas) < 0)
+        if len(falls):
+            step = falls[0] + 1
+            raise ValueError(
+                f"betas must be in increasing order, but betas[{step}] = {betas[step]:g} follows "
+                f"{betas[step - 1]:g}: sort them (they are inverse temperatures)"
+            )
+        if starts_at_zero and betas[0] != 0:
+            raise ValueError(
+                f"betas must start at 0, where the first population is in equilibrium, got {betas[0]:g}: "
+                "put steps from 0 in front"
+            )
+        if np.abs(betas).max() > np.finfo(float_dtype()).max:
+            raise ValueError(f"betas must be finite in {float_dtype()}: rescale the energy")
+    return betas.astype(float_dtype())
+
+
+def key_words(key: Any) -> Array:
+    """The two words of a Threefry key, from a typed or a raw JAX key of any generator."""
+    dtype = getattr(key, "dtype", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not typed and dtype != np.uint32:
+        raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r:.80}")
+    words = jax.random.key_data(key) if typed else jnp.asarray(key)
+    if words.shape == (4,):
+        # An rbg key is no use as it is: under vmap, every run would draw from the first run's key.
+        folded = jax.random.fold_in(jax.random.fold_in(as_key(words[:2]), words[2]), words[3])
+        return jax.random.key_data(folded)
+    if words.shape != (2,):
+        raise ValueError(f"key must be a single key, got shape {key.shape}: use ensemble or jax.vmap for several")
+    return words
+
+
+def as_key(words: AnyArray) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

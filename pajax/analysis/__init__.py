@@ -1,0 +1,1 @@
+"""Estimators, errors and diagnostics. Internal; the public names are in `pajax`."""

@@ -1,0 +1,59 @@
+"""Families: the descendants of one first replica. They stand side by side, so their ends describe them."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pajax._arrays import float_dtype, pad_to_multiple, take_rows, tree_sum
+
+_MOST_BLOCKS = 64
+_CHUNK = 32
+
+
+def inherit(family_ends: Array, copy_ends: Array) -> Array:
+    """Where the families end after resampling."""
+    return jnp.where(family_ends > 0, take_rows(copy_ends, jnp.maximum(family_ends - 1, 0)), 0)
+
+
+def lengths(ends: Array) -> Array:
+    """Differences along the first axis, starting from 0."""
+    return ends - jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
+
+
+def family_statistics(family_ends: Array) -> dict[str, Array]:
+    sizes = lengths(family_ends)
+    # In floating point, because the square of a size overflows int32 from 46341 on.
+    real_sizes, total = sizes.astype(float_dtype()), family_ends[-1].astype(float_dtype())
+    return {
+        "rho_t": tree_sum(real_sizes**2) / total,
+        "rho_s": jnp.exp(tree_sum(real_sizes * jnp.log(jnp.maximum(real_sizes, 1))) / total),
+        "families": jnp.sum(sizes > 0, dtype=jnp.int32),
+        "largest_family": sizes.max(),
+    }
+
+
+def block_ends(family_ends: Array) -> Array:
+    """Where the blocks end. A block is a fixed set of families, so no family is ever cut in two."""
+    population = len(family_ends)
+    blocks = min(population, max(2, min(population // 8, _MOST_BLOCKS)))
+    return family_ends[np.arange(1, blocks + 1) * population // blocks - 1]
+
+
+def sum_in_blocks(values: Array, ends: Array) -> Array:
+    """Sums of `(replicas, columns)` between the ends, as accurate for millions of replicas as for few."""
+    chunks = pad_to_multiple(values, _CHUNK).reshape(-1, _CHUNK, values.shape[1])
+    before = jnp.pad(jnp.cumsum(tree_sum(chunks, axis=1), axis=0), ((1, 0), (0, 0)))
+    chunk, inside = jnp.divmod(ends, _CHUNK)
+    cut = take_rows(chunks, jnp.minimum(chunk, len(chunks) - 1))
+    partial = tree_sum(jnp.where(jnp.arange(_CHUNK)[None, :, None] < inside[:, None, None], cut, 0), axis=1)
+    return lengths(take_rows(before, chunk) + partial)
+
+
+def shares_gained(expected: Array, family_ends: Array) -> Array:
+    """For each block, its share of the weight less its share of the replicas.
+
+    Summed over the steps, this is the block's first-order contribution to the error of ln Z.
+    """
+    ends = block_ends(family_ends)
+    copies = sum_in_blocks(expected[:, None], ends)[:, 0]
+    return copies / len(family_ends) - lengths(ends) / ends[-1]

@@ -1,0 +1,128 @@
+"""Pair replicas of one run, avoiding relatives, and record their overlaps."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pajax._arrays import ceil_div, float_dtype, pad_to_multiple, take_rows, tree_sum, unfused
+from pajax.annealing.genealogy import lengths
+from pajax.annealing.resampling import owners
+from pajax.kernels.packing import WORD, count_in_slices, count_in_words, take_tile, take_words, tile_to_slices
+from pajax.models.graph import Graph
+from pajax.run import Pairs
+
+PAIRINGS = ("index_shift", "permutation", "random_permutation")
+
+_BLOCKS = 16
+_LINK_PAIRS = 512
+_SEARCH_WINDOW = 128
+_WORDS_AT_ONCE = 2**17
+
+
+def _shuffled(key: Array, slots: int, size: Array) -> Array:
+    """A uniform permutation of the first `size` slots, followed by the rest."""
+    order = jax.random.permutation(key, jnp.arange(slots, dtype=jnp.int32))
+    return order[jnp.argsort(order >= size, stable=True)]
+
+
+def separate_relatives(family: Array, first: Array, second: Array, size: Array) -> Array:
+    """Wang, Machta and Katzgraber's repair of a pairing.
+
+    In turn, each pair of relatives swaps partners with the next pair that has no member in their family.
+    There is one as long as no family exceeds half of the `size` pairs.
+    """
+    slots = len(first)
+    first_family = family[first]
+    related = (first_family == family[second]) & (jnp.arange(slots) < size)
+    places = jnp.nonzero(related, size=slots)[0].astype(jnp.int32)
+    window = jnp.arange(_SEARCH_WINDOW, dtype=jnp.int32)
+
+    def repair(index: Array, second: Array) -> Array:
+        place = places[index]
+        own = first_family[place]
+
+        def suitable(start: Array) -> Array:
+            others = (start + window) % size
+            return (first_family[others] != own) & (family[second[others]] != own)
+
+        start = lax.while_loop(
+            lambda start: ~suitable(start).any() & (start < place + size),
+            lambda start: start + _SEARCH_WINDOW,
+            place + 1,
+        )
+        other = (start + jnp.argmax(suitable(start))) % size
+        # An earlier swap may have repaired this pair already.
+        swapped = jnp.stack([place, jnp.where(family[second[place]] == own, other, place)])
+        return second.at[swapped].set(second[swapped[::-1]])
+
+    return lax.fori_loop(0, related.sum(), repair, second)
+
+
+def choose_pairs(key: Array, family_ends: Array, slots: int, pairing: str) -> tuple[Array, Array, Array]:
+    """First members in increasing order, second members, and how many of the pairs are real."""
+    size = family_ends[-1]
+    if pairing == "index_shift":
+        first = jnp.arange(slots // 2, dtype=jnp.int32)
+        return first, first + size // 2, size // 2
+    partner_key, search_key = jax.random.split(key)
+    everyone = jnp.arange(slots, dtype=jnp.int32)
+    search_order = everyone if pairing == "permutation" else _shuffled(search_key, slots, size)
+    repairable = jnp.where(2 * lengths(family_ends).max() <= size, size, 0)
+    partners = _shuffled(partner_key, slots, size)
+    partners = separate_relatives(owners(family_ends, slots), search_order, partners, repairable)
+    return everyone, jnp.zeros_like(partners).at[search_order].set(partners), size
+
+
+def _evenly_spaced(key: Array, count: int, size: Array) -> Array:
+    """`count` indices below `size`. The random offset gives every index the same chance."""
+    whole, rest = jnp.divmod(size, count)
+    steps = jnp.arange(count, dtype=jnp.int32)
+    offset = (jax.random.bits(key, (), jnp.uint32) % jnp.maximum(size, 1).astype(jnp.uint32)).astype(jnp.int32)
+    return steps * whole + (steps * rest + offset) // count
+
+
+def _distances(packed: Array, first: Array, second: Array) -> Array:
+    def of_batch(pair: tuple[Array, Array]) -> Array:
+        ours, theirs = (unfused(lambda replicas: take_words(packed, replicas), members) for members in pair)
+        return count_in_words(ours ^ theirs)
+
+    batch = ceil_div(len(first), ceil_div(len(first) * packed.shape[1], _WORDS_AT_ONCE))
+    first_batches, second_batches = (pad_to_multiple(side, batch).reshape(-1, batch) for side in (first, second))
+    return lax.map(of_batch, (first_batches, second_batches)).reshape(-1)[: len(first)]
+
+
+def _link_overlaps(packed: Array, graph: Graph, first: Array, second: Array) -> Array:
+    if len(graph.edges) == 0:
+        return jnp.full(len(first), jnp.nan)
+    differ = unfused(lambda pair: tile_to_slices(take_tile(packed, pair[0]) ^ take_tile(packed, pair[1])), jnp.stack([first, second]))
+    changed = count_in_slices(take_rows(differ, graph.edges[:, 0]) ^ take_rows(differ, graph.edges[:, 1]))
+    return 1 - 2 * changed / len(graph.edges)
+
+
+def record_pairs(
+    key: Array, packed: Array, graph: Graph, family_ends: Array, slots: int, pairing: str, samples: int
+) -> Pairs:
+    pair_key, link_key, sample_key = jax.random.split(key, 3)
+    first, second, count = choose_pairs(pair_key, family_ends, slots, pairing)
+    distance = _distances(packed, first, second)
+    real = jnp.arange(len(first)) < count
+    histogram = jnp.zeros(graph.num_spins + 1, jnp.int32).at[graph.num_spins - distance].add(real.astype(jnp.int32))
+
+    def in_blocks(values: Array, valid: Array) -> Array:
+        masked = jnp.where(valid, values, 0).astype(float_dtype())
+        return tree_sum(pad_to_multiple(masked, _BLOCKS).reshape(_BLOCKS, -1))
+
+    # The link overlap costs a pass over the bonds, and scatters little, so some of the pairs suffice.
+    some = _evenly_spaced(link_key, min(_LINK_PAIRS, ceil_div(len(first), WORD) * WORD), count)
+    q = (graph.num_spins - 2 * distance) / graph.num_spins
+    measured = [(jnp.abs(q), real), (q**2, real), (q**4, real)]
+    measured.append((_link_overlaps(packed, graph, first[some], second[some]), count > 0))
+
+    kept = _evenly_spaced(sample_key, min(samples, slots), family_ends[-1])
+    return Pairs(
+        histogram=histogram,
+        counts=jnp.stack([in_blocks(jnp.ones_like(values), valid) for values, valid in measured], axis=-1),
+        sums=jnp.stack([in_blocks(values, valid) for values, valid in measured], axis=-1),
+        sample=take_words(packed, kept).T,
+        sample_size=jnp.int32(len(kept)),
+    )

@@ -1,0 +1,1 @@
+"""How spins move: random words, bit packing and sweeps. Internal."""

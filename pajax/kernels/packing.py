@@ -1,0 +1,105 @@
+"""The bit layouts of a population. A set bit is a down spin.
+
+A word of a replica holds 32 sites: bit b of word w is site 32 w + b, and bits past the last site are clear.
+
+- Between steps, `(tiles, words, 32, lanes)`: entry `[t, w, k, l]` is word w of replica 32 (t lanes + l) + k.
+- During sweeps, slices `(sites, lanes)` of one tile: bit k of lane l belongs to the tile's replica 32 l + k.
+
+One is the other with each 32x32 bit matrix transposed, so nothing is transposed in memory.
+"""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pajax._arrays import AnyArray, add_all, pad_to_multiple, tree_sum, unfused
+
+WORD = 32
+
+
+def bit_positions(count: int, axis: int, ndim: int, step: int = 1) -> Array:
+    """0, step, 2 step, ... as uint32 along one axis, shaped to broadcast."""
+    shape = [count if index == axis else 1 for index in range(ndim)]
+    return lax.broadcasted_iota(jnp.uint32, shape, axis) * np.uint32(step)
+
+
+def fill_word(condition: AnyArray) -> Array:
+    """All ones where the condition holds, and all zeros elsewhere."""
+    return jnp.where(condition, np.uint32(0xFFFFFFFF), np.uint32(0))
+
+
+def take_words(packed: Array, replicas: Array) -> Array:
+    """The words of the given replicas, `(words, len(replicas))`."""
+    tiles, words, _, lanes = packed.shape
+
+    def locate(replicas: Array) -> Array:
+        lane, bit = jnp.divmod(replicas.astype(jnp.uint32), np.uint32(WORD))
+        return jnp.stack([lane // lanes, bit * lanes + lane % lanes], axis=1)
+
+    axes = lax.GatherDimensionNumbers(offset_dims=(0,), collapsed_slice_dims=(0, 2), start_index_map=(0, 2))
+    columns = packed.reshape(tiles, words, WORD * lanes)
+    return lax.gather(columns, unfused(locate, replicas), axes, (1, words, 1), mode="promise_in_bounds")
+
+
+def take_tile(packed: Array, replicas: Array) -> Array:
+    """A new tile `(words, 32, lanes)` of the given replicas, whose number is a multiple of 32."""
+    return take_words(packed, replicas.reshape(-1, WORD).T.reshape(-1)).reshape(packed.shape[1], WORD, -1)
+
+
+def unpack_spins(words: Array, num_spins: int) -> Array:
+    """`(..., words)` to int8 spins `(..., num_spins)`."""
+    bits = (words[..., None] >> bit_positions(WORD, words.ndim, words.ndim + 1)) & 1
+    return 1 - 2 * bits.reshape(*words.shape[:-1], -1)[..., :num_spins].astype(jnp.int8)
+
+
+def count_in_words(words: Array) -> Array:
+    """The set bits of each replica, summed over the first axis."""
+    return unfused(lambda words: tree_sum(lax.population_count(words), axis=0).astype(jnp.int32), words)
+
+
+def _exchange_digit(words: Array, radix: int, width: int) -> Array:
+    """Swap axis 1 of `(a, radix, b, lanes)` with the digit of the bit index that counts in `width`s."""
+    lowest = sum(((1 << width) - 1) << start for start in range(0, WORD, radix * width))
+    shift = bit_positions(radix, 1, 4, width)
+    moved = [((words[:, i : i + 1] >> shift) & np.uint32(lowest)) << (i * width) for i in range(radix)]
+    return functools.reduce(operator.or_, moved)
+
+
+def transpose_bits(words: Array) -> Array:
+    """Transpose the 32x32 bit matrix in each `words[i, :, lane]`.
+
+    Two wide stages, because XLA fuses the usual five narrow ones and then repeats the early ones.
+    """
+    count, _, lanes = words.shape
+    words = _exchange_digit(words.reshape(count, 8, 4, lanes), 8, 4)
+    words = _exchange_digit(words.reshape(count * 8, 4, 1, lanes), 4, 1)
+    return words.reshape(count, WORD, lanes)
+
+
+def tile_to_slices(tile: Array) -> Array:
+    return transpose_bits(tile).reshape(-1, tile.shape[2])
+
+
+def slices_to_tile(slices: Array) -> Array:
+    """The number of sites is a multiple of 32."""
+    return unfused(transpose_bits, slices.reshape(-1, WORD, slices.shape[1]))
+
+
+def count_in_slices(slices: Array) -> Array:
+    """For each replica, how many of the slices have its bit set: `(n, lanes)` to `(32 lanes,)`.
+
+    The counts grow side by side inside a word: first in nibbles, then in bytes.
+    """
+    lanes = slices.shape[1]
+    counts = slices[:, None, :]
+    for terms, fields, width, mask in ((15, 4, 1, 0x11111111), (17, 2, 4, 0x0F0F0F0F)):
+        terms = min(terms, len(counts))
+        shift = bit_positions(fields, 1, 4, width)
+        parts = jnp.split(pad_to_multiple(counts, terms)[:, None], terms)
+        counts = add_all([(part >> shift) & np.uint32(mask) for part in parts])
+        counts = counts.reshape(len(counts), -1, lanes)
+    totals = ((counts[:, None] >> bit_positions(4, 1, 4, 8)) & 0xFF).sum(0, dtype=jnp.uint32)
+    return totals.reshape(WORD, lanes).T.reshape(-1).astype(jnp.int32)

@@ -1,0 +1,107 @@
+"""The order in which a sweep visits a coloured graph, as index tables built once on the host.
+
+During sweeps each site has a slot, which is its row in the sliced population. Slots form blocks of
+sites with one colour, which are updated at once. Sites of similar degree form a group of equal blocks,
+so one compiled loop serves a group however many colours it has, and a hub widens only its own table.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from pajax._arrays import ceil_div
+from pajax.kernels.packing import WORD
+
+# Up to this degree the neighbours are unrolled; above it they are summed in chunks.
+NARROW_DEGREE = 12
+CHUNK = 16
+
+# What starting a block costs, counted in site updates.
+_BLOCK_OVERHEAD = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Tables are `(blocks, width, size)`. An absent neighbour is the site itself, with bond -1."""
+
+    first_slot: int
+    neighbours: np.ndarray
+    bonds: np.ndarray
+
+    @property
+    def degrees(self) -> np.ndarray:
+        return (self.bonds >= 0).sum(axis=1)
+
+    @property
+    def narrow(self) -> bool:
+        return self.bonds.shape[1] <= NARROW_DEGREE
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The last slot is a ghost spin that stays up: a field is a bond to it."""
+
+    groups: tuple[Group, ...]
+    site_of_slot: np.ndarray
+    slot_of_site: np.ndarray  # padded with the ghost to whole words
+    bond_slots: np.ndarray  # (2, bonds): the edges, then the fields
+
+    @property
+    def slots(self) -> int:
+        return len(self.site_of_slot)
+
+
+def _split_into_blocks(sites: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    """`(blocks, size)` site numbers, padded with -1, with the block size that wastes least."""
+    sites = sites[np.argsort(colours[sites], kind="stable")]
+    counts = np.unique(colours[sites], return_counts=True)[1]
+    sizes = sorted({ceil_div(int(count), parts) for count in counts for parts in range(1, 9)})
+    size = min(sizes, key=lambda size: (-(-counts // size)).sum() * (size + _BLOCK_OVERHEAD))
+    classes = np.split(sites, np.cumsum(counts)[:-1])
+    padded = [np.pad(members, (0, -len(members) % size), constant_values=-1) for members in classes]
+    return np.concatenate(padded).reshape(-1, size)
+
+
+def plan_sweep(edges: np.ndarray, colours: np.ndarray, with_fields: bool) -> Plan:
+    num_spins = ghost = len(colours)
+    ends = edges
+    if with_fields:
+        ends = np.concatenate([edges, np.stack([np.arange(ghost), np.full(ghost, ghost)], axis=1)])
+
+    # A bond from a site to itself never changes, so the sweep leaves it out.
+    source, target = np.concatenate([ends, ends[:, ::-1]]).T
+    bond = np.tile(np.arange(len(ends)), 2)
+    kept = np.flatnonzero((source != target) & (source != ghost))
+    kept = kept[np.argsort(source[kept], kind="stable")]
+    source, target, bond = source[kept], target[kept], bond[kept]
+    degree = np.bincount(source, minlength=num_spins)
+    rank = np.arange(len(source)) - (np.cumsum(degree) - degree)[source]
+
+    bucket = np.searchsorted([NARROW_DEGREE, *(CHUNK * 4 ** np.arange(1, 14))], degree)
+    layouts = [_split_into_blocks(np.flatnonzero(bucket == b), colours) for b in np.unique(bucket)]
+    site_of_slot = np.concatenate([layout.ravel() for layout in layouts] + [[-1]])
+    slot_of_site = np.full(num_spins + WORD, len(site_of_slot) - 1, np.int32)
+    used = np.flatnonzero(site_of_slot >= 0)
+    slot_of_site[site_of_slot[used]] = used
+
+    groups, first = [], 0
+    for layout in layouts:
+        largest = max(1, int(degree[layout[layout >= 0]].max()))
+        multiple = 2 if largest <= NARROW_DEGREE else CHUNK
+        width = ceil_div(largest, multiple) * multiple
+        neighbours = np.tile(first + np.arange(layout.size, dtype=np.int32), (width, 1))
+        bonds = np.full_like(neighbours, -1)
+        local = slot_of_site[source] - first
+        here = (local >= 0) & (local < layout.size)
+        neighbours[rank[here], local[here]] = slot_of_site[target[here]]
+        bonds[rank[here], local[here]] = bond[here]
+        tables = [table.reshape(width, *layout.shape).swapaxes(0, 1) for table in (neighbours, bonds)]
+        groups.append(Group(first, *tables))
+        first += layout.size
+
+    return Plan(
+        groups=tuple(groups),
+        site_of_slot=np.maximum(site_of_slot, 0).astype(np.int32),
+        slot_of_site=slot_of_site[: ceil_div(num_spins, WORD) * WORD],
+        bond_slots=slot_of_site[ends.T],
+    )

@@ -1,0 +1,1 @@
+"""What is annealed: lattices, graphs and user targets. Internal; the public names are in `pajax`."""

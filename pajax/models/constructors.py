@@ -1,0 +1,137 @@
+"""The spin models that users ask for by name."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pajax._arrays import is_traced
+from pajax._checks import as_key, finite_array, key_words, one_of, whole_number
+from pajax.models.graph import Graph, periodic_lattice
+from pajax.models.observables import Observables
+from pajax.models.spins import SpinModel, spin_model
+
+MAX_SPINS = 10_000_000
+
+
+def lattice_shape(shape: Any) -> tuple[int, ...]:
+    if np.ndim(shape) != 1 or len(shape) == 0:
+        raise ValueError(f"shape must list the side lengths, such as (64, 64) or (100,); got {shape!r}")
+    sides = tuple(whole_number("each side of shape", side, 1) for side in shape)
+    whole_number("the number of spins in shape", int(np.prod(sides, dtype=object)), 1, MAX_SPINS)
+    return sides
+
+
+def ferromagnet(
+    shape: Sequence[int], *, update: str = "metropolis", observables: Observables | None = None
+) -> SpinModel:
+    """The periodic Ising ferromagnet, H = -Σ s s, in any number of dimensions.
+
+    Args:
+        shape: the side lengths. A side of 2 has double bonds; a side of 1 adds a constant to the energy.
+        update: "metropolis" or "heat_bath". Fixed-order Metropolis is not ergodic on chains and on tiny
+            lattices, so prefer heat bath there.
+        observables: `{name: f(spins)}`, where `spins` is a float array of ±1 with this shape.
+
+    Example:
+        >>> pajax.ferromagnet((64, 64)).num_spins
+        4096
+    """
+    sides = lattice_shape(shape)
+    return spin_model(periodic_lattice(sides), np.ones((len(sides), *sides)), None, update, observables)
+
+
+def spin_glass(
+    couplings: Any, *, update: str = "metropolis", observables: Observables | None = None
+) -> SpinModel:
+    """The periodic Edwards-Anderson spin glass, H = -Σ J s s.
+
+    Couplings of ±1 take the bit-packed path. Traced couplings take it if their dtype is an integer, and
+    must then be ±1.
+
+    Args:
+        couplings: `(d, *shape)`; `couplings[a][x]` joins site x to x + e_a.
+        update, observables: as for `ferromagnet`.
+
+    Example:
+        >>> pajax.spin_glass(pajax.random_couplings(jax.random.key(0), (8, 8, 8))).packed
+        True
+    """
+    couplings = finite_array("couplings", couplings)
+    if couplings.ndim < 2 or len(couplings) != couplings.ndim - 1 or couplings.size == 0:
+        raise ValueError(
+            f"couplings must have shape (d, *shape), such as (2, L, L) in two dimensions; got {couplings.shape}. "
+            "For several samples, pass ensemble a list of models"
+        )
+    return spin_model(periodic_lattice(lattice_shape(couplings.shape[1:])), couplings, None, update, observables)
+
+
+def random_couplings(key: Array, shape: Sequence[int], kind: str = "bimodal") -> Array:
+    """Couplings for `spin_glass`: "bimodal" gives int32 ±1, and "gaussian" standard normal floats."""
+    sides = lattice_shape(shape)
+    key, size = as_key(key_words(key)), (len(sides), *sides)
+    if one_of("kind", kind, ("bimodal", "gaussian")) == "gaussian":
+        return jax.random.normal(key, size)
+    return 1 - 2 * (jax.random.bits(key, size, jnp.uint32) >> 31).astype(jnp.int32)
+
+
+def checked_edges(edges: Any) -> np.ndarray:
+    if is_traced(edges):
+        raise TypeError("edges cannot be traced, because they fix the program: build them with NumPy")
+    array = finite_array("edges", edges)
+    array = array.reshape(0, 2) if array.size == 0 else array
+    if array.ndim != 2 or array.shape[1] != 2:
+        raise ValueError(f"edges must have shape (E, 2), got {array.shape}: give one pair of sites a row")
+    for broken, rule in (
+        ((array != np.round(array)) | (array < 0), "sites are whole numbers from 0"),
+        (array >= MAX_SPINS, f"the limit is {MAX_SPINS} spins"),
+        (array[:, :1] == array[:, 1:], "it joins a site to itself; pass a field in fields"),
+    ):
+        if broken.any():
+            row = np.flatnonzero(broken.any(axis=1))[0]
+            raise ValueError(f"edges[{row}] is ({array[row, 0]:g}, {array[row, 1]:g}): {rule}")
+    return array.astype(np.int32)
+
+
+def ising(
+    edges: Any,
+    couplings: Any,
+    fields: Any = None,
+    *,
+    num_spins: int | None = None,
+    update: str = "metropolis",
+    observables: Observables | None = None,
+) -> SpinModel:
+    """Ising spins on any graph, H = -Σ J s s - Σ h s. The graph is coloured automatically.
+
+    Args:
+        edges: `(E, 2)`, sites numbered from 0. The couplings of a repeated edge add.
+        couplings: `(E,)`, or one number for all edges. With ±1 and no fields the model is bit-packed.
+        fields: `(N,)`, or one number for all sites.
+        num_spins: N, needed only if the last spins are isolated and have no entry in `fields`.
+        update, observables: as for `ferromagnet`.
+
+    Example:
+        >>> triangle = pajax.ising([(0, 1), (1, 2), (2, 0)], -1.0)
+        >>> float(triangle.energy([1, 1, -1]))
+        -1.0
+    """
+    edges = checked_edges(edges)
+    couplings = finite_array("couplings", couplings)
+    fields = None if fields is None else finite_array("fields", fields)
+    needed = int(edges.max(initial=-1)) + 1
+    if num_spins is None:
+        num_spins = max(needed, len(fields)) if fields is not None and fields.ndim else needed
+    num_spins = whole_number("num_spins", num_spins, max(needed, 1), MAX_SPINS)
+
+    def one_each(name: str, values: Any, count: int, owner: str) -> Any:
+        if values.shape not in ((), (count,)):
+            raise ValueError(f"{name} must have shape ({count},), one for each {owner}; got {values.shape}")
+        return (jnp if is_traced(values) else np).full(count, values)
+
+    couplings = one_each("couplings", couplings, len(edges), "edge")
+    fields = None if fields is None else one_each("fields", fields, num_spins, "spin")
+    return spin_model(Graph(edges, num_spins), couplings, fields, update, observables)

@@ -1,0 +1,43 @@
+"""The user's own observables, for spin models and targets alike."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pajax._arrays import PyTree, float_dtype
+
+Observables = Mapping[str, Callable[[Any], Any]]
+
+
+def as_pytree(name: str, function: Any) -> jax.tree_util.Partial:
+    """Wrap a function so that a model holding it is a pytree. A Partial keeps its arguments as leaves."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {function!r:.80}")
+    return function if isinstance(function, jax.tree_util.Partial) else jax.tree_util.Partial(function)
+
+
+def checked_observables(observables: Observables | None, built_in: Collection[str]) -> dict[str, Any]:
+    observables = {} if observables is None else observables
+    if not isinstance(observables, Mapping) or not all(isinstance(name, str) for name in observables):
+        raise TypeError(f"observables must be a dict from names to functions of a state, got {observables!r:.80}")
+    for name in observables:
+        if name in built_in:
+            raise ValueError(f"observables cannot be named {name!r}, which is measured already: rename it")
+    return {name: as_pytree(f"observables[{name!r}]", observables[name]) for name in sorted(observables)}
+
+
+def evaluate(observables: Observables, state: PyTree) -> dict[str, Array]:
+    values = {name: jnp.asarray(function(state)) for name, function in observables.items()}
+    for name, value in values.items():
+        if jnp.iscomplexobj(value):
+            raise TypeError(f"observables[{name!r}] is complex: return its real and imaginary parts, stacked")
+    return {name: value.astype(float_dtype()) for name, value in values.items()}
+
+
+def flattened(tree: PyTree) -> Array:
+    """All numbers of a pytree in one float vector."""
+    leaves = [jnp.ravel(leaf).astype(float_dtype()) for leaf in jax.tree.leaves(tree)]
+    return jnp.concatenate([jnp.zeros(0, float_dtype()), *leaves])
