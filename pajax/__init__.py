@@ -1,2 +1,66 @@
+"""Population annealing with weighted averages, in JAX.
+
+The names in `__all__` are the public interface, with the modules `exact`, `plot` and `targets`.
+"""
+
+from pajax import exact, plot, targets
+from pajax._version import __version__
+from pajax.analysis.diagnosis import diagnose
+from pajax.analysis.disorder import disorder_average, hardness
+from pajax.analysis.estimates import Estimates, estimate
+from pajax.analysis.measurement import Measurement
+from pajax.analysis.overlaps import Overlap, overlap
+from pajax.analysis.reweighting import density_of_states, reweight
+from pajax.analysis.weighting import weights
+from pajax.annealing.adaptive import adaptive_schedule
 from pajax.annealing.anneal import anneal, ensemble
+from pajax.annealing.gradients import fit_ising, log_partition
+from pajax.annealing.minimization import minimize
+from pajax.io.archive import load, save
+from pajax.io.instances import read_instance
+from pajax.io.merging import merge
+from pajax.io.paising import read_paising
 from pajax.models.constructors import ferromagnet, ising, random_couplings, spin_glass
+from pajax.models.random_walk import random_walk
+from pajax.models.spins import SpinModel
+from pajax.models.target import Target
+from pajax.run import Run
+from pajax.status import AnnealError
+
+__all__ = [
+    "AnnealError",
+    "Estimates",
+    "Measurement",
+    "Overlap",
+    "Run",
+    "SpinModel",
+    "Target",
+    "__version__",
+    "adaptive_schedule",
+    "anneal",
+    "density_of_states",
+    "diagnose",
+    "disorder_average",
+    "ensemble",
+    "estimate",
+    "exact",
+    "ferromagnet",
+    "fit_ising",
+    "hardness",
+    "ising",
+    "load",
+    "log_partition",
+    "merge",
+    "minimize",
+    "overlap",
+    "plot",
+    "random_couplings",
+    "random_walk",
+    "read_instance",
+    "read_paising",
+    "reweight",
+    "save",
+    "spin_glass",
+    "targets",
+    "weights",
+]

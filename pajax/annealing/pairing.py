@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pajax._arrays import ceil_div, float_dtype, pad_to_multiple, take_rows, tree_sum, unfused
+from pajax._arrays import ceil_div, float_dtype, pad_to_multiple, tree_sum, unfused
 from pajax.annealing.genealogy import lengths
 from pajax.annealing.resampling import owners
-from pajax.kernels.packing import WORD, count_in_slices, count_in_words, take_tile, take_words, tile_to_slices
+from pajax.kernels.packing import WORD, count_broken_bonds, count_in_words, take_tile, take_words, tile_to_slices
 from pajax.models.graph import Graph
 from pajax.run import Pairs
 
@@ -95,7 +95,7 @@ def _link_overlaps(packed: Array, graph: Graph, first: Array, second: Array) -> 
     if len(graph.edges) == 0:
         return jnp.full(len(first), jnp.nan)
     differ = unfused(lambda pair: tile_to_slices(take_tile(packed, pair[0]) ^ take_tile(packed, pair[1])), jnp.stack([first, second]))
-    changed = count_in_slices(take_rows(differ, graph.edges[:, 0]) ^ take_rows(differ, graph.edges[:, 1]))
+    changed = count_broken_bonds(differ, graph.edges.T, jnp.zeros(len(graph.edges), jnp.uint32))
     return 1 - 2 * changed / len(graph.edges)
 
 

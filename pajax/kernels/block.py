@@ -18,6 +18,15 @@ def flip_probability(beta_cost: Array, update: str) -> Array:
     return jnp.exp(-beta_cost) if update == "metropolis" else jax.nn.sigmoid(-beta_cost)
 
 
+def on_all_cores(index: Array) -> Array:
+    """The same loop index, by way of a sort.
+
+    In JAX 0.12, XLA's CPU backend compiles a loop into a single-threaded kernel unless the loop holds an
+    operation that it cannot inline. Sorting two numbers is the cheapest such operation.
+    """
+    return lax.sort(index + jnp.arange(2, dtype=index.dtype))[0]
+
+
 class Block(NamedTuple):
     """The sites about to be updated, in one tile of the population."""
 
@@ -28,6 +37,7 @@ class Block(NamedTuple):
     first_lane: Array
     sweep: Array
     key: Sequence[Array]
+    threaded: bool  # large enough to be worth several CPU cores
 
     def pick(self, table: AnyArray) -> Array:
         return lax.dynamic_index_in_dim(table, self.number, keepdims=False, allow_negative_indices=False)

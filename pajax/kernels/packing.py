@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, add_all, pad_to_multiple, tree_sum, unfused
+from pajax._arrays import AnyArray, add_all, pad_to_multiple, take_rows, tree_sum, unfused
 
 WORD = 32
+NIBBLE_TERMS = 15
 
 
 def bit_positions(count: int, axis: int, ndim: int, step: int = 1) -> Array:
@@ -36,8 +37,9 @@ def take_words(packed: Array, replicas: Array) -> Array:
     tiles, words, _, lanes = packed.shape
 
     def locate(replicas: Array) -> Array:
-        lane, bit = jnp.divmod(replicas.astype(jnp.uint32), np.uint32(WORD))
-        return jnp.stack([lane // lanes, bit * lanes + lane % lanes], axis=1)
+        replicas, count = replicas.astype(jnp.uint32), np.uint32(lanes)
+        lane, bit = replicas >> 5, replicas & (WORD - 1)
+        return jnp.stack([lax.div(lane, count), bit * count + lax.rem(lane, count)], axis=1)
 
     axes = lax.GatherDimensionNumbers(offset_dims=(0,), collapsed_slice_dims=(0, 2), start_index_map=(0, 2))
     columns = packed.reshape(tiles, words, WORD * lanes)
@@ -88,18 +90,25 @@ def slices_to_tile(slices: Array) -> Array:
     return unfused(transpose_bits, slices.reshape(-1, WORD, slices.shape[1]))
 
 
-def count_in_slices(slices: Array) -> Array:
-    """For each replica, how many of the slices have its bit set: `(n, lanes)` to `(32 lanes,)`.
-
-    The counts grow side by side inside a word: first in nibbles, then in bytes.
-    """
+def _count_by_bit(slices: Array) -> Array:
+    """`(n, lanes)` to `(32, lanes)`. The counts grow side by side in a word: in nibbles, then in bytes."""
     lanes = slices.shape[1]
     counts = slices[:, None, :]
-    for terms, fields, width, mask in ((15, 4, 1, 0x11111111), (17, 2, 4, 0x0F0F0F0F)):
+    for terms, fields, width, mask in ((NIBBLE_TERMS, 4, 1, 0x11111111), (17, 2, 4, 0x0F0F0F0F)):
         terms = min(terms, len(counts))
         shift = bit_positions(fields, 1, 4, width)
         parts = jnp.split(pad_to_multiple(counts, terms)[:, None], terms)
         counts = add_all([(part >> shift) & np.uint32(mask) for part in parts])
         counts = counts.reshape(len(counts), -1, lanes)
-    totals = ((counts[:, None] >> bit_positions(4, 1, 4, 8)) & 0xFF).sum(0, dtype=jnp.uint32)
-    return totals.reshape(WORD, lanes).T.reshape(-1).astype(jnp.int32)
+    return tree_sum((counts[:, None] >> bit_positions(4, 1, 4, 8)) & 0xFF, axis=0).reshape(WORD, lanes)
+
+
+def count_broken_bonds(slices: Array, ends: np.ndarray, signs: Array) -> Array:
+    """For each replica, `(32 lanes,)`, the bonds whose two slices in `ends`, `(2, bonds)`, differ.
+
+    A sign of all ones counts a bond where they agree instead.
+    """
+    # Padding the tables, with bonds that are never broken, spares padding the far larger words.
+    first, second, signs = (pad_to_multiple(table, NIBBLE_TERMS) for table in (*ends, signs))
+    broken = unfused(lambda rows: take_rows(rows, first) ^ take_rows(rows, second) ^ signs[:, None], slices)
+    return unfused(_count_by_bit, broken).T.reshape(-1).astype(jnp.int32)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import AnyArray, add_all, ceil_div, pad_to_multiple, take_rows, tree_sum
-from pajax.kernels.block import Block, BlockUpdate, flip_probability
+from pajax.kernels.block import Block, BlockUpdate, flip_probability, on_all_cores
 from pajax.kernels.packing import WORD, bit_positions
 from pajax.kernels.plan import CHUNK, Group
 
@@ -56,6 +56,7 @@ def real_update(group: Group, couplings: Array, beta: Array, update: str) -> Blo
             )
 
         def flip_some(words: Array, draw: Array) -> tuple[Array, None]:
+            draw = on_all_cores(draw) if block.threaded else draw
             for offset, random in enumerate(block.random(draw)):
                 bit = draw * np.uint32(_REPLICAS_A_DRAW) + np.uint32(offset)
                 uniform = ((random >> 1).astype(jnp.int32).astype(beta.dtype) + 0.5) * 2.0**-31

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import ceil_div, pad_to_multiple, take_rows, unfused
-from pajax.kernels.block import Block, BlockUpdate
+from pajax.kernels.block import Block, BlockUpdate, on_all_cores
 from pajax.kernels.packing import WORD, count_in_words, slices_to_tile, take_tile, tile_to_slices
 from pajax.kernels.plan import Group, Plan
 from pajax.kernels.real_bonds import real_energy, real_update
@@ -47,15 +47,6 @@ def random_population(key: Array, replicas: int, num_spins: int) -> Array:
     return jnp.where(word == words - 1, random & np.uint32(0xFFFFFFFF >> (-num_spins % WORD)), random)
 
 
-def _on_all_cores(index: Array) -> Array:
-    """The same index, by way of a sort.
-
-    In JAX 0.12, XLA's CPU backend compiles a loop into a single-threaded kernel unless the loop holds
-    an operation that it cannot inline. Sorting two numbers is the cheapest such operation.
-    """
-    return lax.sort(jnp.stack([index + 1, index]))[0]
-
-
 def _sweep_group(
     slices: Array,
     group: Group,
@@ -76,10 +67,11 @@ def _sweep_group(
     def visit(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         slices = written(*carry)
         index = jnp.asarray(index, jnp.int32)
-        sweep, number = jnp.divmod(_on_all_cores(index) if threaded else index, blocks)
+        index = on_all_cores(index) if threaded else index
+        sweep, number = lax.div(index, np.int32(blocks)), lax.rem(index, np.int32(blocks))
         slot = group.first_slot + number * size
         own = lax.dynamic_slice_in_dim(slices, slot, size, allow_negative_indices=False)
-        return slices, update(Block(slices, own, number, slot, first_lane, sweeps[0] + sweep, key)), slot
+        return slices, update(Block(slices, own, number, slot, first_lane, sweeps[0] + sweep, key, threaded)), slot
 
     start = (slices, slices[group.first_slot : group.first_slot + size], jnp.int32(group.first_slot))
     slices, words, slot = lax.fori_loop(0, sweeps[1] * blocks, visit, start)
@@ -134,7 +126,7 @@ def sweep_population(
 
     def tile_by_tile(padded_parents: Array) -> Spins:
         first_lanes = jnp.arange(tiles, dtype=jnp.int32) * lanes
-        threaded = lanes * plan.slots >= TILE_WORDS // 8
+        threaded = lanes * max(group.bonds.shape[2] for group in plan.groups) >= TILE_WORDS // 16
         swept = lax.map(lambda tile: sweep_tile(*tile, threaded), (padded_parents.reshape(tiles, -1), first_lanes))
         return Spins(swept.packed, swept.energy.reshape(-1), swept.down.reshape(-1))
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import pad_to_multiple, take_rows
+from pajax._arrays import take_rows
 from pajax.kernels.block import Block, BlockUpdate, flip_probability
-from pajax.kernels.packing import WORD, count_in_slices, fill_word
+from pajax.kernels.packing import WORD, count_broken_bonds, fill_word
 from pajax.kernels.plan import Group
 
 PRIVATE_BITS = 7
@@ -77,7 +77,5 @@ def unit_update(group: Group, couplings: Array, beta: Array, update: str) -> Blo
 
 
 def unit_energy(slices: Array, bond_slots: np.ndarray, couplings: Array) -> Array:
-    # Padding the tables, with bonds that are never broken, spares padding the far larger words.
-    first, second, signs = (pad_to_multiple(table, 15) for table in (*bond_slots, fill_word(couplings < 0)))
-    broken = count_in_slices(take_rows(slices, first) ^ take_rows(slices, second) ^ signs[:, None])
+    broken = count_broken_bonds(slices, bond_slots, fill_word(couplings < 0))
     return (2 * broken - len(couplings)).astype(couplings.dtype)

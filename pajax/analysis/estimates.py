@@ -1,0 +1,189 @@
+"""The estimators, each as a function of averages."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from pajax._arrays import AnyArray
+from pajax._checks import one_of
+from pajax.analysis.averages import (
+    PER_SPIN,
+    Averages,
+    Replicates,
+    plain_replicates,
+    single_run_replicates,
+    weighted_replicates,
+)
+from pajax.analysis.inputs import for_each_sample, namespace, over_leading_axes, real
+from pajax.analysis.measurement import Measurement, Tabular
+from pajax.analysis.weighting import KINDS, log_weights, normalised, relative_log_z
+from pajax.run import Run
+
+
+def energy(averages: Averages) -> AnyArray:
+    return averages.mean("energy")
+
+
+def heat_capacity(averages: Averages) -> AnyArray:
+    return averages.betas**2 * averages._system.size * averages.central_moment("energy", 2)
+
+
+def entropy(averages: Averages) -> AnyArray:
+    return averages.betas * averages.mean("energy") + averages.log_z / averages._system.size
+
+
+def magnetization(averages: Averages) -> AnyArray:
+    return averages.mean("magnetization")
+
+
+def susceptibility(averages: Averages) -> AnyArray:
+    return averages.betas * averages._system.size * averages.central_moment("magnetization", 2)
+
+
+def binder(averages: Averages) -> AnyArray:
+    return 1 - averages.moment("magnetization", 4) / (3 * averages.moment("magnetization", 2) ** 2)
+
+
+_ESTIMATORS = {
+    "energy": (energy, heat_capacity, entropy),
+    "magnetization": (magnetization, susceptibility, binder),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimates(Tabular):
+    """Results against beta. Arrays are `(T,)`, or `(samples, T)` for disorder samples.
+
+    Attributes:
+        log_z: ln Z of the whole system. Like the next seven, a `Measurement`, NaN if the model lacks it.
+        free_energy: -ln Z / (β N), which is -inf at β = 0.
+        energy: e, per spin.
+        heat_capacity: β² N var(e).
+        entropy: β e + ln Z / N.
+        magnetization: ⟨|m|⟩, per spin.
+        susceptibility: β N var(|m|).
+        binder: 1 - ⟨m⁴⟩ / (3 ⟨m²⟩²).
+        observables: the mean of each of the user's observables.
+        effective_runs: 1 / Σ w², a plain array like the rest.
+        effective_population: R_eff = var(e) / error(e)², for all runs together.
+        rho_f: R var(β F) of one run.
+        free_energy_bias: β var(F) / 2 per spin, the expected bias of `free_energy`.
+        weight_variance: the sample variance of the weights.
+        predicted_weight_variance: (exp(var β F) - 1) / M².
+    """
+
+    betas: AnyArray
+    log_z: Measurement
+    free_energy: Measurement
+    energy: Measurement
+    heat_capacity: Measurement
+    entropy: Measurement
+    magnetization: Measurement
+    susceptibility: Measurement
+    binder: Measurement
+    observables: dict[str, Measurement]
+    effective_runs: AnyArray
+    effective_population: AnyArray
+    rho_f: AnyArray
+    free_energy_bias: AnyArray
+    weight_variance: AnyArray
+    predicted_weight_variance: AnyArray
+    _replicates: Replicates | None
+
+    def derive(self, function: Callable[[Averages], AnyArray]) -> Measurement:
+        """Any function of averages, with its error.
+
+        The function gets an object with `.betas`, `.log_z`, `.mean(name)`, `.moment(name, order)` and
+        `.central_moment(name, order)`. It is also called with an extra leading axis, for the error.
+
+        Example:
+            >>> skewness = estimates.derive(  # doctest: +SKIP
+            ...     lambda a: a.central_moment("energy", 3) / a.central_moment("energy", 2) ** 1.5)
+        """
+        if self._replicates is None:
+            raise ValueError("derive comes before averaging over disorder: use disorder_average(est.derive(...))")
+        return over_leading_axes(lambda sample: sample.measure(function), self._replicates, self.betas.ndim - 1)
+
+    def central_moment(self, name: str, order: int) -> Measurement:
+        """The weighted ⟨(x - ⟨x⟩)^order⟩ of "energy" or "magnetization" per spin, or of an observable."""
+        return self.derive(lambda averages: averages.central_moment(name, order))
+
+    def _columns(self) -> dict[str, Measurement]:
+        names = [field.name for field in dataclasses.fields(self)]
+        own = {name: getattr(self, name) for name in names if isinstance(getattr(self, name), Measurement)}
+        columns = {name: column for name, column in own.items() if not np.isnan(column.value).all()}
+        for name, column in self.observables.items():
+            label = name if name not in {*columns, "beta"} else f"observables.{name}"
+            for index in np.ndindex(column.value.shape[self.betas.ndim :] if name not in PER_SPIN else (0,)):
+                columns[f"{label}{list(index) or ''}"] = column[(..., *index)]
+        return columns
+
+
+def thermodynamics(replicates: Replicates) -> dict:
+    """The measurements among the fields of `Estimates`."""
+    parts = replicates.parts
+    xp, system, betas = namespace(parts), parts._system, parts.betas[0]
+    own = replicates.measure(lambda averages: averages._own_log_z)
+    log_z = Measurement(parts._common_log_z[0] + own.value, own.error)
+    per_spin = betas * system.size
+    results = {"betas": betas, "log_z": log_z}
+    results["free_energy"] = Measurement(-log_z.value / per_spin, log_z.error / abs(per_spin))
+
+    missing = Measurement(xp.full(betas.shape, xp.nan), xp.full(betas.shape, xp.nan))
+    for name, estimators in _ESTIMATORS.items():
+        recorded = (name, ()) in system.observables
+        results |= {function.__name__: replicates.measure(function) if recorded else missing for function in estimators}
+    names = [name for name in system.columns if system.graph is None or name not in PER_SPIN]
+    results["observables"] = {name: replicates.measure(lambda a, name=name: a.mean(name)) for name in names}
+    return results
+
+
+def estimate_sample(runs: Run, kind: str) -> Estimates:
+    xp, count = namespace(runs), len(runs)
+    run_weights = normalised(log_weights(runs, kind))
+    if count == 1:
+        replicates = single_run_replicates(runs)
+    else:
+        replicates = plain_replicates(runs) if kind == "equal" else weighted_replicates(runs, run_weights)
+    results = thermodynamics(replicates)
+
+    error_squared, unknown = results["log_z"].error ** 2, xp.full(runs.log_q.shape[1], xp.nan)
+    run_variance = error_squared if count == 1 else xp.var(relative_log_z(runs), axis=0, ddof=1)
+    energy_variance = unknown
+    if ("energy", ()) in runs._system.observables:
+        energy_variance = replicates.measure(lambda averages: averages.central_moment("energy", 2)).value
+    return Estimates(
+        **results,
+        effective_runs=1 / (run_weights**2).sum(0),
+        effective_population=energy_variance / results["energy"].error ** 2,
+        rho_f=real(runs._origin.population).mean() * run_variance,
+        # A plain mean keeps the bias of a single run.
+        free_energy_bias=(run_variance if kind == "equal" else error_squared) / (2 * results["betas"] * runs._system.size),
+        weight_variance=unknown if count == 1 else xp.var(run_weights, axis=0, ddof=1),
+        predicted_weight_variance=unknown if count == 1 else xp.expm1(run_variance) / count**2,
+        _replicates=replicates,
+    )
+
+
+def estimate(runs: Run, *, weights: str = "free_energy") -> Estimates:
+    """Weighted estimates with errors, from one run or many.
+
+    Means are Σ w x̂, variances and higher moments are those of the weighted pool, and ln Z is
+    Σ_k ln Σ w_{k-1} Q_k. Errors are jackknife errors over runs or, for one run, over blocks of families.
+    Concrete runs are analysed in float64 with NumPy; traced ones with JAX, so this works under `jit`.
+
+    Args:
+        runs: of shape `()`, `(runs,)` or `(samples, runs)`. Each sample is weighted on its own.
+        weights: "free_energy", "simplified", or "equal" for the plain mean of each run's own estimates.
+
+    Example:
+        >>> model, betas = pajax.ferromagnet((8, 8)), jnp.linspace(0, 0.5, 11)
+        >>> runs = pajax.ensemble(jax.random.key(0), model, betas, runs=4, population=1000, sweeps=5)
+        >>> round(float(pajax.estimate(runs).log_z.value[-1]))
+        66
+    """
+    one_of("weights", weights, KINDS)
+    return for_each_sample(lambda sample: estimate_sample(sample, weights), runs, traceable=True)

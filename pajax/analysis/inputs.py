@@ -1,0 +1,67 @@
+"""Get runs ready for analysis: checked, in float64 on the host unless traced, one disorder sample at a time."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pajax._arrays import AnyArray, PyTree, is_traced
+from pajax.run import Run, agree, checked_runs, same_signature
+from pajax.status import raise_on_failure
+
+Result = TypeVar("Result")
+
+
+def namespace(tree: PyTree) -> Any:
+    return jnp if is_traced(tree) else np
+
+
+def real(array: AnyArray) -> AnyArray:
+    """The widest floats to be had."""
+    return namespace(array).asarray(array, dtype=float)
+
+
+def over_leading_axes(function: Callable[[Any], Result], tree: PyTree, axes: int) -> Result:
+    if axes == 0:
+        with np.errstate(all="ignore"):
+            return function(tree)
+
+    def inner(part: PyTree) -> Result:
+        return over_leading_axes(function, part, axes - 1)
+
+    if is_traced(tree):
+        return jax.vmap(inner)(tree)
+    parts = [jax.tree.map(lambda leaf, i=i: leaf[i], tree) for i in range(len(jax.tree.leaves(tree)[0]))]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(inner, parts))
+
+
+def _require_one_job(runs: Run) -> None:
+    if not agree(runs.betas, runs.betas[:1]):
+        raise ValueError("the runs have different betas, so they cannot be weighted together: analyse each alone")
+    signature = runs._origin.signature
+    if not same_signature(signature, jax.tree.map(lambda leaf: leaf[:1], signature)):
+        raise ValueError(
+            "the runs belong to different models, so they cannot be weighted together. For disorder samples "
+            "the last leading axis must be the runs of one sample: use runs[:, None] if there is one each"
+        )
+
+
+def for_each_sample(function: Callable[[Run], Result], runs: Any, traceable: bool = False) -> Result:
+    """Apply a function of M runs of one model, and stack its results over any disorder samples."""
+    traced = is_traced(checked_runs(runs))
+    if traced and not traceable:
+        raise TypeError("this analysis runs on the host: return the runs from jit or vmap first")
+    if not traced:
+        runs = jax.tree.map(np.asarray, runs)
+        raise_on_failure(runs)
+    if not runs.shape:
+        runs = jax.tree.map(lambda leaf: leaf[None], runs)
+
+    def checked(sample: Run) -> Result:
+        if not traced:
+            _require_one_job(sample)
+        return function(sample)
+
+    return over_leading_axes(checked, runs, len(runs.shape) - 1)

@@ -1,0 +1,41 @@
+"""Any small model, by visiting every state."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+MOST_SPINS = 28
+_SPINS_AT_ONCE = 16
+
+
+def _all_states(spins: int) -> np.ndarray:
+    return 1.0 - 2 * (np.arange(2**spins)[:, None] >> np.arange(spins) & 1)
+
+
+def _energies(matrix: np.ndarray, fields: np.ndarray) -> Iterator[np.ndarray]:
+    """In batches: all states of the first few spins, for each state of the others."""
+    split = min(len(fields), _SPINS_AT_ONCE)
+    inner, outer = _all_states(split), _all_states(len(fields) - split)
+    inner_energy = -((inner @ matrix[:split, :split]) * inner).sum(1) - inner @ fields[:split]
+    crossing = matrix[:split, split:] + matrix[split:, :split].T
+    for state in outer:
+        yield inner_energy - inner @ (crossing @ state) - state @ matrix[split:, split:] @ state - state @ fields[split:]
+
+
+def solve_by_enumeration(edges: np.ndarray, couplings: np.ndarray, fields: np.ndarray, betas: np.ndarray) -> np.ndarray:
+    """ln Z, ⟨E⟩ and var(E), as `(3, T)`."""
+    matrix = np.zeros((len(fields), len(fields)))
+    np.add.at(matrix, tuple(edges.T), couplings)
+    batches = []
+    for energies in _energies(matrix, fields):
+        levels, counts = np.unique(energies, return_counts=True)
+        batches.append([_pooled(np.log(counts) - beta * levels, levels, 0.0) for beta in betas])
+    return np.array([_pooled(*at_beta) for at_beta in np.transpose(batches, (1, 2, 0))]).T
+
+
+def _pooled(log_weights: np.ndarray, means: np.ndarray, variances: np.ndarray | float) -> tuple[float, ...]:
+    top = log_weights.argmax()
+    weights = np.exp(log_weights - log_weights[top])
+    total, deviations = weights.sum(), means - means[top]
+    shift = weights @ deviations / total
+    return log_weights[top] + np.log(total), means[top] + shift, weights @ (variances + (deviations - shift) ** 2) / total

@@ -1,0 +1,81 @@
+"""`solve`: pick the method that suits the model."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from pajax._arrays import is_traced
+from pajax._checks import finite_array
+from pajax.exact.enumeration import MOST_SPINS, solve_by_enumeration
+from pajax.exact.fermions import solve_spin_glass
+from pajax.exact.kaufman import solve_ferromagnet
+from pajax.models.spins import SpinModel
+
+_QUICK_ENUMERATION = 16
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """float64 arrays shaped like `betas`, in the units of `pajax.estimate`: all but `log_z` are per spin."""
+
+    betas: np.ndarray
+    log_z: np.ndarray
+    energy: np.ndarray
+    heat_capacity: np.ndarray
+    free_energy: np.ndarray
+    entropy: np.ndarray
+
+
+def _at_infinite_temperature(model: SpinModel, couplings: np.ndarray) -> tuple[float, ...]:
+    """Only bonds from a site to itself have a mean, and bonds between the same two sites add."""
+    bonds = scipy.sparse.coo_array((couplings.ravel(), tuple(np.sort(model.edges).T)), (model.num_spins,) * 2).tocsr()
+    return model.num_spins * math.log(2), -bonds.trace(), scipy.sparse.triu(bonds, 1).power(2).sum()
+
+
+def _totals(model: SpinModel, betas: np.ndarray) -> np.ndarray:
+    couplings = np.asarray(model.couplings, float)
+    fields = np.zeros(model.num_spins) if model.fields is None else np.asarray(model.fields, float)
+    planar = len(model._graph.lattice or ()) in (1, 2) and not fields.any()
+    if model.num_spins <= (_QUICK_ENUMERATION if planar else MOST_SPINS):
+        return solve_by_enumeration(model.edges, couplings.ravel(), fields, betas)
+    if not planar:
+        raise ValueError(
+            f"no exact solution is known for {model}: it needs at most {MOST_SPINS} spins, or a periodic "
+            "lattice in one or two dimensions without fields"
+        )
+    # A ring is a torus of width 1 whose bonds across are missing.
+    torus = couplings if couplings.ndim == 3 else np.stack([couplings[0], 0 * couplings[0]])[..., None]
+
+    def at(beta: float) -> tuple[float, ...]:
+        if beta == 0:
+            return _at_infinite_temperature(model, couplings)
+        return solve_ferromagnet(torus.shape[1:], beta) if (torus == 1).all() else solve_spin_glass(torus, beta)
+
+    return np.array([at(float(beta)) for beta in betas]).T
+
+
+def solve(model: SpinModel, betas: Any) -> Solution:
+    """The exact thermodynamics of a finite system.
+
+    It uses Kaufman's formula for the two-dimensional ferromagnet, free fermions for any other periodic
+    lattice in one or two dimensions without fields, and enumeration for any model of up to 28 spins.
+
+    Example:
+        >>> pajax.exact.solve(pajax.ferromagnet((4, 4)), [0.4]).log_z.round(6)
+        array([14.561093])
+    """
+    if not isinstance(model, SpinModel) or model._sample_axes:
+        raise TypeError(f"model must be a single spin model, got {model!r:.80}")
+    if is_traced((model, betas)):
+        raise TypeError("exact.solve runs on the host: call it outside jit, vmap and grad")
+    betas = finite_array("betas", betas)
+    if betas.size == 0:
+        raise ValueError("betas is empty: give at least one")
+    log_z, energy, variance = (total.reshape(betas.shape) for total in _totals(model, betas.ravel()))
+    spins = model.num_spins
+    with np.errstate(divide="ignore"):
+        free_energy = -log_z / (betas * spins)
+    return Solution(betas, log_z, energy / spins, betas**2 * variance / spins, free_energy, (betas * energy + log_z) / spins)
