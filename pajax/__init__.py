@@ -1,9 +1,9 @@
 """Population annealing with weighted averages, in JAX.
 
-The names in `__all__` are the public interface, with the modules `exact`, `plot` and `targets`.
+The names in `__all__` are the public interface, with the modules `exact` and `plot`.
 """
 
-from pajax import exact, plot, targets
+from pajax import exact, plot
 from pajax._version import __version__
 from pajax.analysis.diagnosis import diagnose
 from pajax.analysis.disorder import disorder_average, hardness
@@ -13,7 +13,8 @@ from pajax.analysis.overlaps import Overlap, overlap
 from pajax.analysis.reweighting import density_of_states, reweight
 from pajax.analysis.weighting import weights
 from pajax.annealing.adaptive import adaptive_schedule
-from pajax.annealing.anneal import anneal, ensemble
+from pajax.annealing.anneal import anneal
+from pajax.annealing.ensemble import ensemble
 from pajax.annealing.gradients import fit_ising, log_partition
 from pajax.annealing.minimization import minimize
 from pajax.io.archive import load, save
@@ -61,6 +62,5 @@ __all__ = [
     "reweight",
     "save",
     "spin_glass",
-    "targets",
     "weights",
 ]

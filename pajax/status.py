@@ -26,8 +26,7 @@ _EXPLANATIONS = {
     Status.OVER_CAPACITY: "the nearest-integer population outgrew its padded capacity. Use another key, or "
     'resampling="systematic"',
     Status.EXTINCT: 'the nearest-integer population died out. Raise population, or use resampling="systematic"',
-    Status.BAD_SCHEDULE: "betas must be finite and in increasing order, and start at 0 for a spin model or "
-    "an energy",
+    Status.BAD_SCHEDULE: "betas must be finite and in increasing order, and start at 0 for a spin model or an energy",
     Status.BAD_MODEL: "the model's couplings, fields or log_z0 are not finite, or traced integer couplings "
     "are not all ±1. Pass other integers as floats",
 }

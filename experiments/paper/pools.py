@@ -70,7 +70,9 @@ class Pools:
     def glass(self, sample: int, sweeps: int) -> pajax.Run:
         runs = self.size.hardest_runs if (sample, sweeps) == (self.samples[0], 10) else self.size.glass_runs
         model, betas = self.glass_model(sample), schedule(GLASS_STEP, LAST_GLASS_BETA)
-        return self._pool(f"sg-{sample}-{sweeps}", model, betas, runs, sweeps, overlap=sweeps == 10, overlap_samples=128)
+        return self._pool(
+            f"sg-{sample}-{sweeps}", model, betas, runs, sweeps, overlap=sweeps == 10, overlap_samples=128
+        )
 
     def paired(self, pairing: str) -> pajax.Run:
         """The hardest sample with one of Wang's pairings."""

@@ -20,13 +20,13 @@ PER_SPIN = ("energy", "magnetization")
 
 def shifted(moments: AnyArray, offset: AnyArray) -> AnyArray:
     """The moments of x + offset from those of x, with orders 0 to P along the last axis."""
-    orders = range(moments.shape[-1])
+    xp, orders = namespace((moments, offset)), range(moments.shape[-1])
     powers = [1.0, offset]
     for _ in orders[2:]:
         powers.append(powers[-1] * offset)
     terms = [sum(math.comb(p, j) * moments[..., j] * powers[p - j] for j in range(p + 1)) for p in orders]
-    xp = namespace((moments, offset))
-    return xp.stack(xp.broadcast_arrays(*terms), axis=-1)
+    # With no offset, an unknown order (PAising records no |m|³) does not spoil the higher ones.
+    return xp.stack([xp.where(offset == 0, moments[..., p], terms[p]) for p in orders], axis=-1)
 
 
 def power_sums(counts: AnyArray, sums: AnyArray, scale: AnyArray) -> AnyArray:
@@ -48,8 +48,8 @@ class Averages:
     betas: AnyArray
     _common_log_z: AnyArray
     _own_log_z: AnyArray  # kept apart, since in 32 bits ln Z has no digits to spare for its error
-    _mean: AnyArray  # (..., T, K)
-    _central: AnyArray  # (..., T, K, P + 1)
+    _raw: AnyArray  # (..., T, K, P + 1)
+    _central: AnyArray
     _system: System = dataclasses.field(metadata={"static": True})
 
     @property
@@ -69,7 +69,7 @@ class Averages:
 
     def mean(self, name: str) -> AnyArray:
         """⟨x⟩."""
-        return self._column(self._mean, name, 1)
+        return self.moment(name, 1)
 
     def central_moment(self, name: str, order: int) -> AnyArray:
         """⟨(x - ⟨x⟩)^order⟩."""
@@ -77,22 +77,19 @@ class Averages:
 
     def moment(self, name: str, order: int) -> AnyArray:
         """⟨x^order⟩."""
-        mean = self.mean(name)
-        terms = range(self._order(order) + 1)
-        return sum(math.comb(order, j) * self.central_moment(name, j) * mean ** (order - j) for j in terms)
+        return self._column(self._raw[..., self._order(order)], name, order)
 
 
 def averages_from(
-    betas: AnyArray, common_log_z: AnyArray, own_log_z: AnyArray, origin: AnyArray, moments: AnyArray, system: System
+    betas: AnyArray, common_log_z: AnyArray, own_log_z: AnyArray, raw: AnyArray, centred: AnyArray, system: System
 ) -> Averages:
-    """From normalised moments about `origin`."""
-    xp = namespace((moments, own_log_z))
-    central = shifted(moments, -moments[..., 1])
+    """From normalised moments about zero, and about some point near the mean."""
+    xp = namespace((centred, own_log_z))
+    central = shifted(centred, -centred[..., 1])
     # Rounding must not leave an even moment below zero.
     even = xp.broadcast_to(np.arange(central.shape[-1]) % 2 == 0, central.shape)
     betas, common_log_z = (xp.broadcast_to(array, own_log_z.shape) for array in (betas, common_log_z))
-    mean = xp.broadcast_to(origin, moments.shape[:-1]) + moments[..., 1]
-    return Averages(betas, common_log_z, own_log_z, mean, xp.where(even, xp.maximum(central, 0), central), system)
+    return Averages(betas, common_log_z, own_log_z, raw, xp.where(even, xp.maximum(central, 0), central), system)
 
 
 @jax.tree_util.register_dataclass
@@ -113,46 +110,60 @@ class Replicates:
         return Measurement(value, error)
 
 
+def _about_zero(moments: AnyArray, centre: AnyArray) -> AnyArray:
+    """An infinite mean, as of an energy with forbidden states at β = 0, stays infinite."""
+    xp = namespace((moments, centre))
+    centre = xp.broadcast_to(centre, moments.shape[:-1])
+    first_order = xp.broadcast_to(np.arange(moments.shape[-1]) == 1, moments.shape)
+    return xp.where(first_order & xp.isinf(centre)[..., None], centre[..., None], shifted(moments, centre))
+
+
 def _run_moments(runs: Run) -> AnyArray:
     """`(M, T, K, P + 1)`, each run about its own centre."""
     recorded = runs._moments
-    sums = power_sums(runs.population_size, recorded.sums.sum(2, dtype=float), recorded.scale)
+    sums = power_sums(runs.population_size, real(recorded.sums).sum(2), recorded.scale)
     return sums / sums[..., :1]
 
 
+def _log_z_of_first_run(runs: Run) -> AnyArray:
+    return first_log_z(runs) + namespace(runs).cumsum(real(runs.log_q[0]))
+
+
 def plain_replicates(runs: Run) -> Replicates:
-    xp, betas = namespace(runs), real(runs.betas[0])
-    common = first_log_z(runs) + xp.cumsum(real(runs.log_q[0]))
-    centre = real(runs._moments.centre)
-    return Replicates(None, averages_from(betas, common, relative_log_z(runs), centre, _run_moments(runs), runs._system))
+    betas, moments = real(runs.betas[0]), _run_moments(runs)
+    raw = _about_zero(moments, real(runs._moments.centre))
+    return Replicates(
+        None, averages_from(betas, _log_z_of_first_run(runs), relative_log_z(runs), raw, moments, runs._system)
+    )
 
 
 def weighted_replicates(runs: Run, run_weights: AnyArray) -> Replicates:
     """The configurational weighted average of each power, from which the weighted central moments follow."""
-    xp, betas, centre = namespace(runs), real(runs.betas[0]), real(runs._moments.centre)
     common_log_q, terms, earlier_weights = weighted_q(runs, run_weights)
-    common = first_log_z(runs) + xp.cumsum(common_log_q)
-    origin = (trailing(run_weights, centre) * centre).sum(0)
-    moments = shifted(_run_moments(runs), centre - origin[None])
-    pooled = ratio_without_each(trailing(run_weights, moments) * moments, run_weights)
-    whole, parts = (
-        averages_from(betas, common, log_z, origin, values, runs._system)
-        for log_z, values in zip(accumulated_log_z(terms, earlier_weights), pooled, strict=True)
+    common = first_log_z(runs) + namespace(runs).cumsum(common_log_q)
+    moments, centre = _run_moments(runs), real(runs._moments.centre)
+    mean_centre = (trailing(run_weights, centre) * centre).sum(0, keepdims=True)
+    raw, centred = (
+        ratio_without_each(trailing(run_weights, values) * values, run_weights)
+        for values in (_about_zero(moments, centre), shifted(moments, centre - mean_centre))
     )
-    infinite = ~xp.isfinite(origin)
-    return Replicates(dataclasses.replace(whole, _mean=xp.where(infinite, origin, whole._mean)), parts)
+    whole, parts = (
+        averages_from(real(runs.betas[0]), common, *pooled, runs._system)
+        for pooled in zip(accumulated_log_z(terms, earlier_weights), raw, centred, strict=True)
+    )
+    return Replicates(whole, parts)
 
 
 def single_run_replicates(runs: Run) -> Replicates:
     """Leave out one block of families at a time."""
-    xp, betas = namespace(runs), real(runs.betas[0])
+    xp, betas, common = namespace(runs), real(runs.betas[0]), _log_z_of_first_run(runs)
     recorded = jax.tree.map(lambda leaf: leaf[0], runs._moments)
     counts = real(recorded.counts).T
     sums = xp.swapaxes(power_sums(recorded.counts, recorded.sums, recorded.scale[:, None]), 0, 1)
     shares = counts / counts.sum(0, keepdims=True)
-    common = first_log_z(runs) + xp.cumsum(real(runs.log_q[0]))
-    log_z = xp.where(shares < 1, -real(recorded.influence).T / (1 - shares), xp.nan)
-    origin, (pooled, without_each) = real(recorded.centre), ratio_without_each(sums, counts)
-    whole = averages_from(betas, common, xp.zeros_like(common), origin, pooled, runs._system)
-    whole = dataclasses.replace(whole, _mean=xp.where(xp.isinf(origin), origin, whole._mean))
-    return Replicates(whole, averages_from(betas, common, log_z, origin, without_each, runs._system), shares)
+    log_z = (xp.zeros_like(common), xp.where(shares < 1, -real(recorded.influence).T / (1 - shares), xp.nan))
+    whole, parts = (
+        averages_from(betas, common, own, _about_zero(moments, real(recorded.centre)), moments, runs._system)
+        for own, moments in zip(log_z, ratio_without_each(sums, counts), strict=True)
+    )
+    return Replicates(whole, parts, shares)

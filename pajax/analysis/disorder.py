@@ -1,7 +1,7 @@
 """Averages over disorder samples, and the samples' hardness."""
 
 import dataclasses
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,8 +14,6 @@ from pajax.analysis.measurement import Measurement
 from pajax.analysis.overlaps import Overlap, binder_ratio
 from pajax.run import Run, agree, checked_runs
 
-Averaged = TypeVar("Averaged", Estimates, Overlap, Measurement)
-
 
 def _mean_with_error(values: AnyArray) -> Measurement:
     whole, without_each = ratio_without_each(values, np.ones(len(values)))
@@ -26,7 +24,7 @@ def _averaged(part: AnyArray) -> AnyArray:
     return _mean_with_error(part.value) if isinstance(part, Measurement) else part.mean(0)
 
 
-def disorder_average(result: Averaged) -> Averaged:
+def disorder_average(result: Any) -> Any:
     """The plain mean over samples of `estimate(runs)`, `overlap(runs)` or one `Measurement` of them.
 
     Errors are sample-to-sample errors, which include each sample's own noise. The spin-glass Binder ratio

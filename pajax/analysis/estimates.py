@@ -1,6 +1,7 @@
 """The estimators, each as a function of averages."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -46,10 +47,7 @@ def binder(averages: Averages) -> AnyArray:
     return 1 - averages.moment("magnetization", 4) / (3 * averages.moment("magnetization", 2) ** 2)
 
 
-_ESTIMATORS = {
-    "energy": (energy, heat_capacity, entropy),
-    "magnetization": (magnetization, susceptibility, binder),
-}
+_ESTIMATORS = {"energy": (energy, heat_capacity, entropy), "magnetization": (magnetization, susceptibility, binder)}
 
 
 @jax.tree_util.register_dataclass
@@ -137,7 +135,7 @@ def thermodynamics(replicates: Replicates) -> dict:
         recorded = (name, ()) in system.observables
         results |= {function.__name__: replicates.measure(function) if recorded else missing for function in estimators}
     names = [name for name in system.columns if system.graph is None or name not in PER_SPIN]
-    results["observables"] = {name: replicates.measure(lambda a, name=name: a.mean(name)) for name in names}
+    results["observables"] = {name: replicates.measure(functools.partial(Averages.mean, name=name)) for name in names}
     return results
 
 
@@ -161,7 +159,8 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
         effective_population=energy_variance / results["energy"].error ** 2,
         rho_f=real(runs._origin.population).mean() * run_variance,
         # A plain mean keeps the bias of a single run.
-        free_energy_bias=(run_variance if kind == "equal" else error_squared) / (2 * results["betas"] * runs._system.size),
+        free_energy_bias=(run_variance if kind == "equal" else error_squared)
+        / (2 * results["betas"] * runs._system.size),
         weight_variance=unknown if count == 1 else xp.var(run_weights, axis=0, ddof=1),
         predicted_weight_variance=unknown if count == 1 else xp.expm1(run_variance) / count**2,
         _replicates=replicates,

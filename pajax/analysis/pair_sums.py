@@ -50,7 +50,9 @@ def _overlaps(
         return first ^ second
 
     count, batch = members.shape[1], max(1, _WORDS_AT_ONCE // pairs.sample.shape[-1])
-    distances = [np.bitwise_count(differing(slice(i, i + batch))).sum(1, dtype=int) for i in range(0, count or 1, batch)]
+    distances = [
+        np.bitwise_count(differing(slice(i, i + batch))).sum(1, dtype=int) for i in range(0, count or 1, batch)
+    ]
     some = generator.choice(count, min(count, max(256, _BONDS_FOR_LINKS // (len(graph.edges) + 1))), replace=False)
     bits = np.unpackbits(differing(some).astype("<u4").view(np.uint8), axis=1, bitorder="little").T.copy()
     changed = (bits[graph.edges[:, 0]] ^ bits[graph.edges[:, 1]]).sum(0)

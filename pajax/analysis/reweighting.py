@@ -39,10 +39,10 @@ class _Pool(NamedTuple):
 
 
 def _histogram_of(runs: Run) -> Histogram:
-    if runs._histogram is None:
+    if runs._histogram is None or not runs._histogram.counts[:, 0].any(-1).all():
         raise ValueError(
-            "these runs have no energy histograms: reweighting needs a spin model or Target.from_energy, "
-            "annealed with energy_bins above 0"
+            "some or all of these runs have no energy histograms: reweighting needs a spin model or "
+            "Target.from_energy, annealed with energy_bins above 0"
         )
     return runs._histogram
 
@@ -113,7 +113,9 @@ def _pool(runs: Run, most_cells: int | None) -> _Pool:
             pooled[(..., *channel)] += (scipy.sparse.coo_array(entries, (len(edges), len(factors))) @ factors).T
 
     exponents = -np.outer(betas, energies)
-    denominators = [logsumexp(exponents - np.where(on, z, np.inf)[:, None], axis=0) for z, on in zip(log_z, counted, strict=True)]
+    denominators = [
+        logsumexp(exponents - np.where(on, z, np.inf)[:, None], axis=0) for z, on in zip(log_z, counted, strict=True)
+    ]
     visits = pooled[..., column, 0]
     log_states = np.log(visits) - np.array(denominators)
     first = np.argmax(usable)
@@ -151,7 +153,9 @@ def _reweight_sample(runs: Run, betas: np.ndarray) -> Estimates:
     log_z, origin, moments = (np.stack(part, axis=0) for part in zip(*(_at_beta(pool, b) for b in betas), strict=True))
     log_z, moments = log_z.T, moments.swapaxes(0, 1)
     whole, parts = (
-        averages_from(betas, log_z[0], log_z[rows] - log_z[0], origin, moments[rows], runs._system)
+        averages_from(
+            betas, log_z[0], log_z[rows] - log_z[0], shifted(moments[rows], origin), moments[rows], runs._system
+        )
         for rows in (0, slice(1, None))
     )
     replicates, direct = Replicates(whole, parts), estimate_sample(runs, "free_energy")
@@ -162,15 +166,20 @@ def _reweight_sample(runs: Run, betas: np.ndarray) -> Estimates:
     def with_error(pooled: Measurement, at_steps: Measurement) -> Measurement:
         # One run has no groups to leave out, so it borrows the errors of the neighbouring steps.
         borrowed = between(at_steps.error)
-        return Measurement(pooled.value, borrowed if len(runs) == 1 else np.where(np.isnan(borrowed), np.nan, pooled.error))
+        return Measurement(
+            pooled.value, borrowed if len(runs) == 1 else np.where(np.isnan(borrowed), np.nan, pooled.error)
+        )
 
     results = thermodynamics(replicates)
     measured = {name: value for name, value in results.items() if name not in ("betas", "free_energy")}
     at_steps = {name: getattr(direct, name) for name in measured}
     results |= jax.tree.map(with_error, measured, at_steps, is_leaf=lambda part: isinstance(part, Measurement))
-    results["free_energy"] = Measurement(results["free_energy"].value, results["log_z"].error / (betas * runs._system.size))
+    results["free_energy"] = Measurement(
+        results["free_energy"].value, results["log_z"].error / (betas * runs._system.size)
+    )
     rest = [field.name for field in dataclasses.fields(direct) if field.name not in (*results, "_replicates")]
-    return Estimates(**results, **{name: between(getattr(direct, name)) for name in rest}, _replicates=replicates)
+    results |= {name: between(getattr(direct, name)) for name in rest}
+    return Estimates(**results, _replicates=replicates)
 
 
 def reweight(runs: Run, betas: Any) -> Estimates:

@@ -1,24 +1,17 @@
-"""`anneal` and `ensemble`: the two ways to run."""
+"""One run."""
 
-import dataclasses
-import functools
-import os
-from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from pajax._arrays import AnyArray, PyTree, is_traced, under_jit
-from pajax._checks import as_key, key_words, schedule, whole_number
+from pajax._checks import key_words, schedule, whole_number
 from pajax.annealing.budget import plan_budget
-from pajax.annealing.checkpoint import Checkpoint
-from pajax.annealing.devices import available_devices, gather_shares, programs, share_of_this_process
-from pajax.annealing.driver import Driver, Job, concatenated
+from pajax.annealing.devices import available_devices, programs
+from pajax.annealing.driver import Driver, Job, stacked
 from pajax.annealing.progress import progress_bar
-from pajax.annealing.scan import whole_anneal
+from pajax.annealing.scan import is_staged, whole_anneal
 from pajax.annealing.settings import Settings, checked_model, checked_settings
 from pajax.annealing.step import State
 from pajax.models.protocol import Model
@@ -71,173 +64,23 @@ def anneal(
     """
     checked = checked_model(model)
     settings = checked_settings(checked, population, resampling, overlap, overlap_samples, moments, energy_bins)
-    return anneal_with_state(key, checked, betas, sweeps, settings, progress)[0]
+    words, betas, sweeps = key_words(key), schedule(betas, checked._linear), whole_number("sweeps", sweeps, 0)
+    if is_staged(words, checked, betas):
+        run = whole_anneal(words, checked, betas, sweeps, settings)[0]
+        raise_on_failure(run)
+        return run
+    return anneal_in_chunks(words, checked, betas, sweeps, settings, progress)[0]
 
 
-def anneal_with_state(
-    key: Array, model: Model, betas: Any, sweeps: Any, settings: Settings, progress: bool | None
+def anneal_in_chunks(
+    words: Array, model: Model, betas: np.ndarray, sweeps: int, settings: Settings, progress: bool | None
 ) -> tuple[Run, State]:
-    """`anneal`, and the population that it ends with."""
-    words, betas, sweeps = key_words(key), schedule(betas, model._linear), whole_number("sweeps", sweeps, 0)
-    if _is_staged(words, model, betas):
-        run, state = whole_anneal(words, model, betas, sweeps, settings)
-    else:
-        job = Job(np.asarray(words)[None], np.zeros(1, int), _stacked([model]), betas, sweeps, settings)
-        devices = available_devices()[:1]
-        budget = plan_budget(model, settings, len(betas), sweeps, 1, 1, devices)
-        with progress_bar(len(betas), 0, progress) as bar:
-            runs, states = Driver(job, budget, programs(settings, devices), bar.update).run_batch(np.zeros(1, int))
-        run, state = jax.device_put(runs[0]), states
+    """One run from checked, concrete arguments, and its last state with a leading axis of length 1."""
+    job = Job(np.asarray(words)[None], np.zeros(1, int), stacked([model]), betas, sweeps, settings)
+    devices = available_devices()[:1]
+    budget = plan_budget(model, settings, len(betas), sweeps, 1, 1, devices)
+    with progress_bar(len(betas), 0, progress) as bar:
+        runs, states = Driver(job, budget, programs(settings, devices), bar.update).run_batch(np.zeros(1, int))
+    run = jax.device_put(runs[0])
     raise_on_failure(run)
-    return run, state
-
-
-def ensemble(
-    key: Array,
-    model: SpinModel | Target | Sequence[SpinModel | Target],
-    betas: Any,
-    *,
-    runs: int,
-    population: int,
-    sweeps: int,
-    resampling: str = "systematic",
-    overlap: bool | str = False,
-    overlap_samples: int = 256,
-    moments: int = 4,
-    energy_bins: int | None = None,
-    batch_size: int | None = None,
-    progress: bool | None = None,
-    checkpoint: str | os.PathLike | None = None,
-) -> Run:
-    """Independent runs, vmapped in batches and spread over all devices and processes.
-
-    Run m is `anneal(jax.random.fold_in(key, m), ...)`, whatever the batches and devices.
-
-    Args:
-        model: one model, which gives a `Run` of shape `(runs,)`. A list of disorder samples, or the result
-            of `jax.vmap(pajax.spin_glass)`, gives `(samples, runs)`; sample s uses `fold_in(key, s)` as its key.
-        runs: M.
-        batch_size: the most runs to vmap at once. By default, what suits the device and fits its memory.
-        checkpoint: a folder in which to keep finished and unfinished work. The same call again resumes, and
-            a call with more runs computes only the new ones.
-        key, betas and the rest: as for `anneal`.
-
-    Raises:
-        AnnealError: if any run fails; all runs are in its `.runs`.
-        MemoryError: before starting, if the job cannot fit.
-
-    Example:
-        >>> model, betas = pajax.ferromagnet((8, 8)), jnp.linspace(0, 0.5, 11)
-        >>> pajax.ensemble(jax.random.key(0), model, betas, runs=4, population=1000, sweeps=5).log_q.shape
-        (4, 11)
-    """
-    models, sample_axes = _as_samples(model)
-    first = jax.tree.map(lambda leaf: leaf[0], models)
-    settings = checked_settings(first, population, resampling, overlap, overlap_samples, moments, energy_bins)
-    betas, sweeps = schedule(betas, first._linear), whole_number("sweeps", sweeps, 0)
-    shape = (*sample_axes, whole_number("runs", runs, 1))
-    batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    words, count = key_words(key), int(np.prod(shape))
-
-    if _is_staged(words, first, betas):
-        if checkpoint is not None:
-            raise ValueError("checkpoint cannot be used under jit or vmap: call ensemble directly")
-
-        def one_run(job: tuple[Array, Array]) -> Run:
-            sample = jax.tree.map(lambda leaf: jnp.asarray(leaf)[job[1]], models) if sample_axes else first
-            return whole_anneal(job[0], sample, betas, sweeps, settings)[0]
-
-        batch = plan_budget(first, settings, len(betas), sweeps, count, batch_size, available_devices()[:1]).batch
-        jobs = (_run_keys(words, shape), jnp.arange(count) // shape[-1])
-        return _shaped(lax.map(one_run, jobs, batch_size=batch if batch > 1 else None), shape)
-
-    # Refuse an impossible job before making even its keys.
-    plan_budget(first, settings, len(betas), sweeps, count, batch_size, available_devices())
-    job = Job(np.asarray(_run_keys(words, shape)), np.arange(count) // shape[-1], models, betas, sweeps, settings)
-    store = None if checkpoint is None else Checkpoint.open(checkpoint, words, models, betas, sweeps, settings)
-    result = jax.device_put(_shaped(_run_job(job, first, batch_size, progress, store), shape))
-    raise_on_failure(result)
-    return result
-
-
-def _run_job(job: Job, first: Model, batch_size: int | None, progress: bool | None, store: Checkpoint | None) -> Run:
-    # A process with no share of its own repeats the first run, to have arrays of the right shapes to gather.
-    share = share_of_this_process(len(job.keys))
-    share = share if len(share) else np.zeros(1, int)
-    devices, steps = available_devices(), len(job.betas)
-    budget = plan_budget(first, job.settings, steps, job.sweeps, len(share), batch_size, devices)
-    parts = store.load_finished(job.keys[share]) if store else []
-
-    def positions() -> dict[bytes, int]:
-        keys = [key for part in parts for key in part._origin.key]
-        return {key.tobytes(): position for position, key in enumerate(keys)}
-
-    known = positions()
-    missing = np.array([run for run in share if job.keys[run].tobytes() not in known], int)
-    shown = progress if jax.process_index() == 0 else False
-    with progress_bar(len(share) * steps, (len(share) - len(missing)) * steps, shown) as bar:
-        driver = Driver(job, budget, programs(job.settings, devices[: budget.devices]), bar.update, store)
-        parts += driver.run_all(missing)
-
-    known = positions()
-    order = np.array([known[key.tobytes()] for key in job.keys[share]])
-    joined = concatenated(parts, 0)
-    parts.clear()
-    if not np.array_equal(order, np.arange(len(joined))):
-        joined = joined[order]
-    result = gather_shares(joined, len(job.keys))
-    if store:
-        store.remove_leftovers()
-    return result
-
-
-def _is_staged(words: AnyArray, model: Model, betas: AnyArray) -> bool:
-    """Whether a JAX transformation is at work. A tracer can also hide in the closure of a user's function."""
-    if under_jit() or is_traced((words, model, betas)):
-        return True
-    hidden = [model._signature(betas), model._move_signature(betas)] if not _closes_over_nothing(model) else []
-    return is_traced(hidden)
-
-
-def _closes_over_nothing(model: Model) -> bool:
-    return isinstance(model, SpinModel) and not model._observables
-
-
-def _stacked(models: Sequence[Model]) -> PyTree:
-    xp: Any = jnp if is_traced(models) else np
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *models)
-
-
-def _as_samples(model: Any) -> tuple[PyTree, tuple[int, ...]]:
-    """The models stacked along a leading axis, and that axis if the user gave one."""
-    if not isinstance(model, list | tuple):
-        model = checked_model(model, samples=True)
-        axes = model._sample_axes if isinstance(model, SpinModel) else ()
-        if axes:
-            return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), model), axes
-        return _stacked([model]), ()
-    models = [checked_model(sample) for sample in model]
-    if not models:
-        raise ValueError("model is an empty list: give at least one disorder sample")
-    spins = [sample for sample in models if isinstance(sample, SpinModel)]
-    if len(spins) == len(models) and not all(sample.packed for sample in spins):
-        models = [dataclasses.replace(sample, packed=False) for sample in spins]
-    for index, sample in enumerate(models):
-        if jax.tree.structure(sample) != jax.tree.structure(models[0]):
-            raise ValueError(
-                f"model[{index}] is {sample} and model[0] is {models[0]}: samples may differ in their numbers, but "
-                "must share their graph, update and functions. Call ensemble once for each"
-            )
-    return _stacked(models), (len(models),)
-
-
-@functools.partial(jax.jit, static_argnames="shape")
-def _run_keys(words: Array, shape: tuple[int, ...]) -> Array:
-    keys = as_key(words)[None]
-    for length in shape:
-        keys = jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)), (0, None))(keys, jnp.arange(length)).reshape(-1)
-    return jax.random.key_data(keys)
-
-
-def _shaped(runs: Run, shape: tuple[int, ...]) -> Run:
-    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), runs)
+    return run, states

@@ -5,13 +5,15 @@ Between two chunks there is time for the progress bar, for a checkpoint and for 
 
 import dataclasses
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import PyTree, enable_x64, float_dtype
+from pajax._arrays import PyTree, enable_x64, float_dtype, is_traced
 from pajax.annealing.budget import Budget
 from pajax.annealing.checkpoint import Checkpoint
 from pajax.annealing.devices import Programs
@@ -31,6 +33,11 @@ class Job:
     betas: np.ndarray
     sweeps: int
     settings: Settings
+
+
+def stacked(trees: Sequence[PyTree]) -> PyTree:
+    xp: Any = jnp if is_traced(trees) else np
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
 
 
 def concatenated(trees: list[PyTree], axis: int) -> PyTree:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced
+from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, under_jit
 from pajax.annealing.resampling import RESAMPLINGS
 from pajax.annealing.settings import Settings
 from pajax.annealing.step import State, Step, init, step
@@ -18,6 +18,22 @@ from pajax.models.spins import SpinModel
 from pajax.run import Origin, Run
 
 Records = dict[str, Any]
+
+
+def is_staged(words: AnyArray, model: Model, betas: AnyArray) -> bool:
+    """Whether a JAX transformation is at work. A tracer can also hide in the closure of a user's function."""
+    if under_jit() or is_traced((words, model, betas)):
+        return True
+    return not (isinstance(model, SpinModel) and not model._observables) and hides_tracers(model)
+
+
+def hides_tracers(model: Model) -> bool:
+    """Tracing the model's functions, which runs nothing, shows what they close over."""
+
+    def use(betas: Array) -> PyTree:
+        return model._signature(betas), model._move_signature(betas)
+
+    return is_traced(jax.make_jaxpr(use)(np.zeros(1, float_dtype())).consts)
 
 
 def entries(betas: AnyArray, sweeps: AnyArray, start: int, count: int) -> Step:

@@ -34,7 +34,9 @@ class Settings:
 def checked_model(model: Any, samples: bool = False) -> Model:
     """`samples` admits a model whose arrays have a leading axis of disorder samples."""
     if not isinstance(model, SpinModel | Target):
-        hint = "pass its .model" if hasattr(model, "model") else "make one with ferromagnet, spin_glass, ising or Target"
+        hint = (
+            "pass its .model" if hasattr(model, "model") else "make one with ferromagnet, spin_glass, ising or Target"
+        )
         raise TypeError(f"model must be a pajax model, got {type(model).__name__}: {hint}")
     if isinstance(model, SpinModel):
         if len(model._sample_axes) > samples:

@@ -19,7 +19,9 @@ def _energies(matrix: np.ndarray, fields: np.ndarray) -> Iterator[np.ndarray]:
     inner_energy = -((inner @ matrix[:split, :split]) * inner).sum(1) - inner @ fields[:split]
     crossing = matrix[:split, split:] + matrix[split:, :split].T
     for state in outer:
-        yield inner_energy - inner @ (crossing @ state) - state @ matrix[split:, split:] @ state - state @ fields[split:]
+        yield (
+            inner_energy - inner @ (crossing @ state) - state @ matrix[split:, split:] @ state - state @ fields[split:]
+        )
 
 
 def solve_by_enumeration(edges: np.ndarray, couplings: np.ndarray, fields: np.ndarray, betas: np.ndarray) -> np.ndarray:
@@ -38,4 +40,8 @@ def _pooled(log_weights: np.ndarray, means: np.ndarray, variances: np.ndarray | 
     weights = np.exp(log_weights - log_weights[top])
     total, deviations = weights.sum(), means - means[top]
     shift = weights @ deviations / total
-    return log_weights[top] + np.log(total), means[top] + shift, weights @ (variances + (deviations - shift) ** 2) / total
+    return (
+        log_weights[top] + np.log(total),
+        means[top] + shift,
+        weights @ (variances + (deviations - shift) ** 2) / total,
+    )

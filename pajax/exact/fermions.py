@@ -38,7 +38,9 @@ def _pfaffian(matrix: np.ndarray) -> arb:
         if pivot.contains(0):
             # The whole row vanishes at this precision: bound the Pfaffian by its expansion.
             largest = max(entry.abs_upper() for entry in matrix.flat)
-            return result * arb(0, 1) * sizes[best - 1] * len(matrix) * (len(matrix) * largest) ** (len(matrix) // 2 - 1)
+            return (
+                result * arb(0, 1) * sizes[best - 1] * len(matrix) * (len(matrix) * largest) ** (len(matrix) // 2 - 1)
+            )
         result *= pivot if best % 2 else -pivot
         update = np.outer(matrix[1, 2:] / pivot, matrix[0, 2:])
         matrix = matrix[2:, 2:] + update - update.T
@@ -89,9 +91,9 @@ def solve_spin_glass(couplings: np.ndarray, beta: float) -> tuple[float, ...]:
     between = np.where(between == 0, _WEAKEST * scale, between)
 
     def log_z(beta: arb) -> arb:
-        strengths = [np.frompyfunc(lambda coupling: beta * coupling, 1, 1)(bonds) for bonds in (along, between)]
-        even, even_signed = _traces(*strengths, closing_sign=-1)
-        odd, odd_signed = _traces(*strengths, closing_sign=1)
+        times_beta = np.frompyfunc(lambda coupling: beta * coupling, 1, 1)
+        even, even_signed = _traces(times_beta(along), times_beta(between), closing_sign=-1)
+        odd, odd_signed = _traces(times_beta(along), times_beta(between), closing_sign=1)
         return ((even + even_signed + odd - odd_signed) / 2).log()
 
     # Each row stretches the map by at most its strongest bond along and its weakest bond between.

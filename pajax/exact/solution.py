@@ -78,4 +78,6 @@ def solve(model: SpinModel, betas: Any) -> Solution:
     spins = model.num_spins
     with np.errstate(divide="ignore"):
         free_energy = -log_z / (betas * spins)
-    return Solution(betas, log_z, energy / spins, betas**2 * variance / spins, free_energy, (betas * energy + log_z) / spins)
+    return Solution(
+        betas, log_z, energy / spins, betas**2 * variance / spins, free_energy, (betas * energy + log_z) / spins
+    )

@@ -51,6 +51,11 @@ def take_tile(packed: Array, replicas: Array) -> Array:
     return take_words(packed, replicas.reshape(-1, WORD).T.reshape(-1)).reshape(packed.shape[1], WORD, -1)
 
 
+def words_by_replica(packed: np.ndarray) -> np.ndarray:
+    """A whole population as `(replicas, words)`."""
+    return packed.transpose(0, 3, 2, 1).reshape(-1, packed.shape[1])
+
+
 def unpack_spins(words: Array, num_spins: int) -> Array:
     """`(..., words)` to int8 spins `(..., num_spins)`."""
     bits = (words[..., None] >> bit_positions(WORD, words.ndim, words.ndim + 1)) & 1

@@ -71,7 +71,7 @@ def _sweep_group(
         sweep, number = lax.div(index, np.int32(blocks)), lax.rem(index, np.int32(blocks))
         slot = group.first_slot + number * size
         own = lax.dynamic_slice_in_dim(slices, slot, size, allow_negative_indices=False)
-        return slices, update(Block(slices, own, number, slot, first_lane, sweeps[0] + sweep, key, threaded)), slot
+        return (slices, update(Block(slices, own, number, slot, first_lane, sweeps[0] + sweep, key, threaded)), slot)
 
     start = (slices, slices[group.first_slot : group.first_slot + size], jnp.int32(group.first_slot))
     slices, words, slot = lax.fori_loop(0, sweeps[1] * blocks, visit, start)
@@ -96,8 +96,7 @@ def sweep_population(
     """
     key_words = list(jax.random.bits(key, (4,), jnp.uint32))
     updates = [
-        (unit_update if unit and group.narrow else real_update)(group, couplings, beta, update)
-        for group in plan.groups
+        (unit_update if unit and group.narrow else real_update)(group, couplings, beta, update) for group in plan.groups
     ]
     not_ghost = (np.arange(plan.slots) < plan.slots - 1)[:, None]
 
@@ -127,7 +126,9 @@ def sweep_population(
     def tile_by_tile(padded_parents: Array) -> Spins:
         first_lanes = jnp.arange(tiles, dtype=jnp.int32) * lanes
         threaded = lanes * max(group.bonds.shape[2] for group in plan.groups) >= TILE_WORDS // 16
-        swept = lax.map(lambda tile: sweep_tile(*tile, threaded), (padded_parents.reshape(tiles, -1), first_lanes))
+        swept = lax.map(
+            lambda tile: sweep_tile(tile[0], tile[1], threaded), (padded_parents.reshape(tiles, -1), first_lanes)
+        )
         return Spins(swept.packed, swept.energy.reshape(-1), swept.down.reshape(-1))
 
     def all_at_once(padded_parents: Array) -> Spins:

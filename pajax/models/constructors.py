@@ -44,9 +44,7 @@ def ferromagnet(
     return spin_model(periodic_lattice(sides), np.ones((len(sides), *sides)), None, update, observables)
 
 
-def spin_glass(
-    couplings: Any, *, update: str = "metropolis", observables: Observables | None = None
-) -> SpinModel:
+def spin_glass(couplings: Any, *, update: str = "metropolis", observables: Observables | None = None) -> SpinModel:
     """The periodic Edwards-Anderson spin glass, H = -Σ J s s.
 
     Couplings of ±1 take the bit-packed path. Traced couplings take it if their dtype is an integer, and

@@ -56,9 +56,6 @@ class Model(Protocol):
     def _mean_log_density(self, replicas: Any, alive: Array, beta: Array) -> Array:
         """The population average of ln v, differentiable in the model's parameters."""
 
-    def _detached(self, beta: Array) -> "Model":
-        """The same model with no gradient flowing through it."""
-
 
 def energy_log_weights(energy: Array, alive: Array, step: Array) -> tuple[Array, Array]:
     """-Δβ E, with the lowest energy split off first so that a large common part costs no precision."""

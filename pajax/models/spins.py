@@ -172,9 +172,6 @@ class SpinModel:
         share_down = lax.population_count(down & living[None]).sum(1) / alive.sum()
         return beta * jnp.sum(self._bond_strengths(True) * (1 - 2 * share_down))
 
-    def _detached(self, beta: Array) -> "SpinModel":
-        return lax.stop_gradient(self)
-
 
 def takes_packed_path(couplings: AnyArray, fields: AnyArray | None) -> bool:
     """Couplings of ±1 and no fields. Traced couplings count as ±1 if they are integers."""

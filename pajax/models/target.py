@@ -162,7 +162,7 @@ class Target:
         return jnp.isfinite(self.log_z0)
 
     def _seconds_per_sweep(self) -> float:
-        return 5e-8 * sum(leaf[0].size for leaf in jax.tree.leaves(self._probe_states()))
+        return 5e-8 * sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(self._probe_states))) / _PROBE_STATES
 
     def _energy_bins(self) -> int:
         return 128 if self._linear else 0
@@ -203,6 +203,8 @@ class Target:
         return tree_sum(jnp.where(alive, densities, 0)) / alive.sum()
 
     def _detached(self, beta: Array) -> "Target":
+        """The same target with no gradient flowing into what its functions close over."""
+
         def detach(function: Callable, *example: Any) -> Partial:
             converted, closed_over = jax.closure_convert(lambda *args: function(*args), *example)
             return Partial(lambda values, *args: converted(*args, *values), lax.stop_gradient(closed_over))

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SIZE ?= standard
+
+.PHONY: demo test test-slow lint bench paper
+
+demo: $(VENV)/core.installed
+	$(BIN)/python -m experiments.demo
+
+test: $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+test-slow: $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -m slow
+
+lint: $(VENV)/test.installed $(VENV)/lint.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/bench.installed
+	$(BIN)/python -m experiments.bench
+
+paper: $(VENV)/plot.installed
+	$(BIN)/python -m experiments.paper --size $(SIZE)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/%.installed
+$(VENV)/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable "$(if $(filter core,$*),.,.[$*])"
+	touch $@

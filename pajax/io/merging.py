@@ -1,0 +1,84 @@
+"""Join runs that were made apart."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from pajax._arrays import is_traced
+from pajax.run import Histogram, Run, agree, checked_runs, same_signature
+
+
+def _difference(first: Run, other: Run) -> str | None:
+    ours, theirs = first._system, other._system
+    if other.shape[:-1] != first.shape[:-1]:
+        return f"has other disorder samples: its shape is {other.shape}, not {first.shape}"
+    if (ours.graph, ours.size, ours.linear) != (theirs.graph, theirs.size, theirs.linear):
+        return f"is of a different model: a {theirs.graph or 'Target'}, not a {ours.graph or 'Target like the first'}"
+    if ours.observables != theirs.observables:
+        return f"has different observables: {dict(theirs.observables)}, not {dict(ours.observables)}"
+    if not agree(other.betas, first.betas[..., :1, :]):
+        return (
+            f"has a different schedule: its {other.betas.shape[-1]} betas up to {other.betas.max():g} are not the "
+            f"first's {first.betas.shape[-1]} betas up to {first.betas.max():g}"
+        )
+    if not same_signature(other._origin.signature, {n: v[..., :1, :] for n, v in first._origin.signature.items()}):
+        return "is of a different model: its couplings, fields or functions differ"
+    if ours.pairing != theirs.pairing:
+        return f"was made with overlap={theirs.pairing or False!r}, not overlap={ours.pairing or False!r}"
+    orders = [run._moments.sums.shape[-1] for run in (other, first)]
+    return None if orders[0] == orders[1] else f"was made with moments={orders[0]}, not moments={orders[1]}"
+
+
+def _refuse_repeats(runs: list[Run]) -> None:
+    seen: dict[tuple, tuple[int, int]] = {}
+    for argument, run in enumerate(runs):
+        for *sample, number in np.ndindex(run.shape):
+            identity = (*sample, run._origin.key[(*sample, number)].tobytes())
+            if identity in seen:
+                earlier = seen[identity]
+                raise ValueError(
+                    f"run {number} of argument {argument} is the same run as run {earlier[1]} of "
+                    f"argument {earlier[0]}: a duplicate, or made with the same key. Give every job its own key"
+                )
+            seen[identity] = (argument, number)
+
+
+def _with_histogram(run: Run) -> Run:
+    """An empty one, so that the histograms of the other runs need not be dropped."""
+    if run._histogram is not None:
+        return run
+    zeros, sums = np.zeros_like(run.log_q), run._moments.sums[..., :0, :, :]
+    empty = Histogram(zeros, zeros, zeros.astype(bool), np.zeros((*zeros.shape, 0), np.int32), sums)
+    return dataclasses.replace(run, _histogram=empty)
+
+
+def merge(*runs: Run) -> Run:
+    """One ensemble from runs and ensembles of the same model and schedule, in the order given.
+
+    They may differ in population, sweeps and resampling; the weights allow for the populations. Ensembles
+    of the same disorder samples are merged sample by sample.
+
+    Raises:
+        ValueError: for different models, schedules or records, and for a run that appears twice.
+    """
+    if not runs:
+        raise ValueError("merge needs at least one run")
+    if is_traced([checked_runs(run) for run in runs]):
+        raise TypeError("merge runs on the host: call it outside jit and vmap")
+    parts = [jax.tree.map(lambda leaf, run=run: np.asarray(leaf)[() if run.shape else None], run) for run in runs]
+    for argument, part in enumerate(parts):
+        if difference := _difference(parts[0], part):
+            raise ValueError(f"cannot merge: argument {argument} {difference}")
+    _refuse_repeats(parts)
+    if any(part._histogram is not None for part in parts):
+        parts = list(map(_with_histogram, parts))
+    axis = len(parts[0].shape) - 1
+
+    # Smaller populations have fewer blocks, bins and kept replicas; empty ones make up the number.
+    def joined(*leaves: np.ndarray) -> np.ndarray:
+        widest = np.max([leaf.shape for leaf in leaves], axis=0)
+        missing = [[(0, 0 if a == axis else widest[a] - n) for a, n in enumerate(leaf.shape)] for leaf in leaves]
+        return np.concatenate([np.pad(leaf, widths) for leaf, widths in zip(leaves, missing, strict=True)], axis)
+
+    return jax.tree.map(joined, *parts)

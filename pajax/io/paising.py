@@ -1,0 +1,103 @@
+"""The result files of PAising (Barash, Weigel, Borovský, Janke and Shchur, Comput. Phys. Commun. 220, 341, 2017)."""
+
+import hashlib
+import itertools
+import math
+import os
+
+import numpy as np
+
+from pajax._checks import whole_number
+from pajax.io.merging import merge
+from pajax.io.text import is_title, read_lines
+from pajax.models.constructors import MAX_SPINS
+from pajax.models.graph import Graph, periodic_lattice
+from pajax.run import Moments, Origin, Run, System
+
+_COLUMNS = "beta, e, c, |m|, m², m⁴, beta F/N, S/N, R, ln Q"
+
+
+def _table(path: str | os.PathLike, num_spins: int) -> np.ndarray:
+    lines = list(itertools.dropwhile(is_title, read_lines(path)))
+    if not lines:
+        raise ValueError(f"{os.fspath(path)} has no rows of {_COLUMNS}")
+    for line in lines:
+        line.expect(10, _COLUMNS)
+    table = np.array([[line.number(column) for column in range(10)] for line in lines])
+    betas, beta_f, size, log_q = table[:, [0, 6, 8, 9]].T
+
+    # The free energy repeats the sum of ln Q, which exposes a wrong N, a lost row and a cut last number.
+    mismatch = np.abs(np.diff(beta_f, prepend=-math.log(2)) + log_q / num_spins) > 2e-6 * np.abs(beta_f)
+    for wrong, cause in (
+        (betas[:1] != 0, "the first row must be at beta = 0"),
+        (np.diff(betas, prepend=-1) <= 0, "beta must increase from row to row"),
+        (
+            (size < 1) | (size != np.round(size)) | (size >= 2**31),
+            "the population size must be a positive whole number",
+        ),
+        (
+            mismatch,
+            f"ln Q does not match beta F/N with num_spins={num_spins}: is that right, and no row cut or missing?",
+        ),
+    ):
+        if wrong.any():
+            raise lines[wrong.argmax()].error(cause)
+    return table
+
+
+def _run(table: np.ndarray, graph: Graph) -> Run:
+    betas, energy, heat_capacity, magnetization, square, fourth, _, _, size, log_q = table.T
+    spins, steps = graph.num_spins, len(table)
+    missing, zeros = np.full(steps, np.nan), np.zeros(steps)
+    # The first row measures nothing: e = 0 and c = 0 hold there anyway, but its magnetization is a placeholder.
+    variance = np.append(2.0 / spins, heat_capacity[1:] / (betas[1:] ** 2 * spins))
+    powers = np.stack([[zeros, variance, missing, missing], [magnetization, square, missing, fourth]]).transpose(
+        2, 0, 1
+    )
+    powers[0, 1] = np.nan
+    moments = Moments(
+        centre=np.stack([energy * spins, zeros], axis=1),
+        scale=np.full((steps, 2), float(spins)),
+        counts=size.astype(np.int32)[:, None],
+        sums=(powers * size[:, None, None])[:, None],
+        influence=missing[:, None],
+    )
+    origin = Origin(
+        key=np.frombuffer(hashlib.sha256(size.tobytes() + log_q.astype(np.float32).tobytes()).digest()[:8], "<u4"),
+        population=np.int32(size[0]),
+        sweeps=np.int32(-1),
+        resampling=np.int8(1),
+        update=np.int8(0),
+        log_z0=np.float64(spins * math.log(2)),
+        signature={"couplings": np.ones(len(graph.edges), np.float32), "fields": zeros[:0], "probe": zeros[:0]},
+    )
+    return Run(
+        betas=betas,
+        log_q=log_q,
+        population_size=size.astype(np.int32),
+        **dict.fromkeys(("rho_t", "rho_s", "families", "largest_family", "histogram_overlap"), missing),
+        status=np.zeros(steps, np.int8),
+        best_energy=np.float64(np.nan),
+        best_state=np.full(graph.state_shape, np.nan, np.float32),
+        _origin=origin,
+        _moments=moments,
+        _histogram=None,
+        _pairs=None,
+        _system=System(graph, spins, (("energy", ()), ("magnetization", ())), linear=True),
+    )
+
+
+def read_paising(*paths: str | os.PathLike, num_spins: int) -> Run:
+    """An ensemble with one run for each of PAising's result files. What the files lack is NaN.
+
+    PAising simulates the square ferromagnet, so the runs also merge with pajax's own runs of
+    `ferromagnet((L, L))` on the same schedule.
+
+    Args:
+        num_spins: L², which the files do not state.
+    """
+    if not paths:
+        raise ValueError("read_paising needs at least one path")
+    side = math.isqrt(whole_number("num_spins", num_spins, 1, MAX_SPINS))
+    graph = periodic_lattice((side, side)) if side**2 == num_spins else Graph(np.zeros((0, 2)), int(num_spins))
+    return merge(*(_run(_table(path, graph.num_spins), graph) for path in paths))

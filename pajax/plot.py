@@ -1,0 +1,120 @@
+"""Pictures of results, with matplotlib (the `plot` extra). Each draws on `ax`, or a new one, and returns it."""
+
+from typing import Any
+
+import numpy as np
+
+from pajax._checks import one_of
+from pajax.analysis import weighting
+from pajax.analysis.estimates import Estimates, estimate
+from pajax.analysis.measurement import optional_module
+from pajax.analysis.overlaps import Overlap
+from pajax.exact import Solution
+from pajax.run import Run, checked_runs
+
+__all__ = ["families", "overlap", "spins", "thermodynamics", "weights"]
+
+_BETA = r"$\beta$"
+_LABELS = {
+    "log_z": r"$\ln Z$",
+    "free_energy": "free energy $f$",
+    "energy": "energy $e$",
+    "heat_capacity": "heat capacity $c$",
+    "entropy": "entropy $s$",
+    "magnetization": "magnetization $|m|$",
+    "susceptibility": r"susceptibility $\chi$",
+    "binder": "Binder cumulant",
+}
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    return optional_module("matplotlib.pyplot", "plot").subplots(figsize=(5.5, 3.8), layout="constrained")[1]
+
+
+def _one_sample(axes: int, cure: str) -> None:
+    if axes > 1:
+        raise ValueError(f"there are several disorder samples: plot {cure}")
+
+
+def thermodynamics(
+    estimates: Estimates | Run,
+    quantity: str = "heat_capacity",
+    *,
+    exact: Solution | None = None,
+    label: str = "pajax",
+    ax: Any = None,
+) -> Any:
+    """A quantity or observable against β, with a band of one error. `exact` comes from `exact.solve`."""
+    estimates = estimate(estimates) if isinstance(estimates, Run) else estimates
+    _one_sample(estimates.betas.ndim, "their disorder_average, or one of them")
+    columns = estimates._columns()
+    column = columns[one_of("quantity", quantity, columns)]
+    if exact is not None and not hasattr(exact, quantity):
+        raise ValueError(f"the exact solution has no {quantity}: leave exact out")
+    ax, value = _axes(ax), np.where(np.isfinite(column.value), column.value, np.nan)
+    (line,) = ax.plot(estimates.betas, value, label=label)
+    ax.fill_between(
+        estimates.betas, value - column.error, value + column.error, color=line.get_color(), alpha=0.3, lw=0
+    )
+    if exact is not None:
+        ax.plot(exact.betas, getattr(exact, quantity), "k--", lw=1, label="exact")
+    ax.set(xlabel=_BETA, ylabel=_LABELS.get(quantity, quantity))
+    ax.legend(frameon=False)
+    return ax
+
+
+def weights(runs: Run, *, kind: str = "free_energy", ax: Any = None) -> Any:
+    """Each run's weight against β, for the 100 runs that are heaviest at the end."""
+    _one_sample(len(checked_runs(runs).shape), "runs[sample]")
+    values, betas, ax = weighting.weights(runs, kind), np.atleast_2d(runs.betas)[0], _axes(ax)
+    ax.plot(betas, values[np.argsort(-values[:, -1])[:100]].T, lw=0.8, alpha=0.8)
+    ax.axhline(1 / len(values), color="k", ls="--", lw=1, label="$1/M$")
+    ax.set(xlabel=_BETA, ylabel="weight of each run", ylim=(0, None))
+    ax.legend(frameon=False)
+    return ax
+
+
+def families(runs: Run, *, ax: Any = None) -> Any:
+    """Family sizes as shares of the population against β, averaged over the runs."""
+    _one_sample(len(checked_runs(runs).shape), "runs[sample]")
+    betas, size, ax = np.atleast_2d(runs.betas)[0], np.asarray(runs.population_size), _axes(ax)
+    for label, values in (
+        ("largest family", runs.largest_family),
+        (r"$\rho_t$", runs.rho_t),
+        (r"$\rho_s$", runs.rho_s),
+        ("mean surviving family", size / np.asarray(runs.families)),
+    ):
+        ax.semilogy(betas, np.atleast_2d(np.asarray(values) / size).mean(0), label=label)
+    ax.axhline(0.1, color="k", ls="--", lw=1, label=r"limit for $\rho_t$")
+    ax.set(xlabel=_BETA, ylabel="share of the population")
+    ax.legend(frameon=False)
+    return ax
+
+
+def overlap(result: Overlap, *, beta: float | None = None, label: str | None = None, ax: Any = None) -> Any:
+    """The density P(q) at the simulated β nearest to `beta`, by default the last, with a band of one error."""
+    if not isinstance(result, Overlap):
+        raise TypeError(f"result must come from pajax.overlap, got {type(result).__name__}")
+    _one_sample(result.betas.ndim, "their disorder_average, or one of them")
+    step, ax = -1 if beta is None else int(np.abs(result.betas - beta).argmin()), _axes(ax)
+    spacing = result.q[1] - result.q[0]
+    density, error = result.distribution[step] / spacing, result.distribution_error[step] / spacing
+    (line,) = ax.plot(result.q, density, lw=1, label=label or rf"$\beta$ = {result.betas[step]:.3g}")
+    ax.fill_between(result.q, np.maximum(density - error, 0), density + error, color=line.get_color(), alpha=0.3, lw=0)
+    ax.set(xlabel="$q$", ylabel="$P(q)$", xlim=(-1, 1))
+    ax.legend(frameon=False)
+    return ax
+
+
+def spins(state: Any, *, ax: Any = None) -> Any:
+    """A ±1 state, or a run's best one, with up spins dark. Of three or more dimensions, the first plane."""
+    if isinstance(state, Run):
+        if state.best_state is None:
+            raise ValueError("a run of a Target keeps no spin state")
+        state = np.asarray(state.best_state)[np.unravel_index(np.argmin(state.best_energy), state.shape)]
+    plane, ax = np.atleast_2d(np.asarray(state)), _axes(ax)
+    ax.imshow(plane[(0,) * (plane.ndim - 2)], cmap="Blues", vmin=-1.2, vmax=1.2, interpolation="nearest")
+    ax.set(xticks=[], yticks=[])
+    return ax

@@ -1,0 +1,155 @@
+import errno
+import signal
+
+import jax
+import numpy as np
+import pytest
+
+import pajax
+from pajax.annealing import budget, checkpoint, driver
+from tests.reference import assert_identical, finished, python
+
+JOB = {
+    "key": jax.random.key(0),
+    "model": pajax.ferromagnet((6, 6)),
+    "betas": np.linspace(0, 1, 6),
+    "runs": 4,
+    "population": 64,
+    "sweeps": 2,
+    "batch_size": 2,
+}
+
+# The job signals itself at its n-th write: while half of the file is written, or just after the write.
+INTERRUPTED = """
+import io, itertools, os, sys, time, jax, numpy as np, pajax
+from pajax.annealing import budget, checkpoint
+folder, fatal, moment, number = sys.argv[1], int(sys.argv[2]), sys.argv[3], int(sys.argv[4])
+budget._CHUNK_SECONDS = checkpoint._LEAST_SECONDS = checkpoint._SECONDS_PER_SECOND_WRITING = 0
+writes, savez, replace = itertools.count(1), np.savez, os.replace
+
+def half_savez(file, **arrays):
+    if next(writes) == fatal:
+        whole = io.BytesIO()
+        savez(whole, **arrays)
+        file.write(whole.getvalue()[: whole.tell() // 2])
+        file.flush()
+        os.kill(os.getpid(), number)
+    savez(file, **arrays)
+
+def last_replace(old, new):
+    replace(old, new)
+    if next(writes) == fatal:
+        os.kill(os.getpid(), number)
+        time.sleep(1)
+
+np.savez, os.replace = (half_savez, replace) if moment == "during" else (savez, last_replace)
+pajax.ensemble(jax.random.key(0), pajax.ferromagnet((6, 6)), np.linspace(0, 1, 6), runs=4, population=64,
+               sweeps=2, batch_size=2, checkpoint=folder)
+"""
+
+
+@pytest.fixture(autouse=True)
+def chunks(monkeypatch):
+    """One step a chunk, each followed by a write. The list grows with every chunk computed."""
+    monkeypatch.setattr(budget, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(checkpoint, "_SECONDS_PER_SECOND_WRITING", 0)
+    computed, advance = [], driver.Driver._advance
+    monkeypatch.setattr(driver.Driver, "_advance", lambda *arguments: computed.append(1) or advance(*arguments))
+    return computed
+
+
+@pytest.mark.parametrize(
+    ("write", "moment", "number"),
+    [
+        (1, "during", signal.SIGKILL),
+        (6, "during", signal.SIGKILL),
+        (12, "after", signal.SIGKILL),
+        (4, "after", signal.SIGINT),
+    ],
+)
+def test_a_killed_job_resumes_identically(write, moment, number, tmp_path, chunks):
+    finished(python(INTERRUPTED, tmp_path, write, moment, int(number)), status=-number)
+    assert moment == "after" or list(tmp_path.glob(".*unfinished"))
+    resumed = pajax.ensemble(**JOB, checkpoint=tmp_path)
+    # Each write but the first saved a chunk; another thread's write may have been under way too.
+    assert 0 < len(chunks) <= min(12, 12 - (write - 3))
+    assert_identical(resumed, pajax.ensemble(**JOB))
+    assert sorted(path.name.split("-")[0] for path in tmp_path.iterdir()) == ["finished", "finished", "job.npz"]
+
+
+def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, chunks):
+    savez, written = np.savez, []
+
+    def filling(file, **arrays):
+        written.append(1)
+        if len(written) > 5:
+            file.write(b"PK")
+            raise OSError(errno.ENOSPC, "No space left on device")
+        savez(file, **arrays)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
+        patch.setattr(np, "savez", filling)
+        pajax.ensemble(**JOB, checkpoint=tmp_path)
+    chunks.clear()
+    resumed = pajax.ensemble(**JOB, checkpoint=tmp_path)
+    assert len(chunks) == 8
+    assert_identical(resumed, pajax.ensemble(**JOB))
+
+
+def test_only_new_runs_are_computed(tmp_path, chunks):
+    expected = pajax.ensemble(**JOB | {"runs": 6})
+    for runs, cost in ((4, 12), (4, 0), (6, 6), (3, 0)):
+        chunks.clear()
+        assert_identical(pajax.ensemble(**JOB | {"runs": runs}, checkpoint=tmp_path), expected[:runs])
+        assert len(chunks) == cost
+
+
+def test_a_damaged_file_is_computed_again(tmp_path):
+    expected = pajax.ensemble(**JOB, checkpoint=tmp_path)
+    path = next(tmp_path.glob("finished-*"))
+    path.write_bytes(path.read_bytes()[:1000])
+    with pytest.warns(UserWarning, match="computed again"):
+        assert_identical(pajax.ensemble(**JOB, checkpoint=tmp_path), expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"key": jax.random.key(1)}, "key"),
+        ({"sweeps": 3}, r"sweeps \(2, and now 3\)"),
+        ({"population": 65}, "population"),
+        ({"resampling": "residual"}, "resampling"),
+        ({"overlap": True}, "overlap"),
+        ({"betas": np.linspace(0, 2, 6)}, "betas"),
+        ({"model": pajax.ferromagnet((4, 9))}, "model"),
+        ({"model": pajax.spin_glass(-np.ones((2, 6, 6)))}, "model"),
+        ({"model": pajax.ferromagnet((6, 6), update="heat_bath")}, "model parameters or move"),
+    ],
+)
+def test_other_settings_are_refused(change, name, tmp_path):
+    pajax.ensemble(**JOB, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match=f"different {name}"):
+        pajax.ensemble(**JOB | change, checkpoint=tmp_path)
+
+
+def test_a_target_resumes_and_refuses_another_move(tmp_path, monkeypatch):
+    def job(step_size):
+        target = pajax.Target.from_energy(
+            sample=lambda key: {"x": jax.random.normal(key, (2,))},
+            energy=lambda state: (state["x"] ** 4).sum(),
+            log_prior=lambda state: -(state["x"] ** 2).sum() / 2,
+            step_size=step_size,
+        )
+        return JOB | {"model": target, "runs": 2}
+
+    def fail(*arguments):
+        raise KeyboardInterrupt
+
+    same = job(0.5)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoint.Checkpoint, "save_finished", fail)
+        pajax.ensemble(**same, checkpoint=tmp_path)
+    assert_identical(pajax.ensemble(**job(0.5), checkpoint=tmp_path), pajax.ensemble(**same))
+    with pytest.raises(ValueError, match="move"):
+        pajax.ensemble(**job(0.6), checkpoint=tmp_path)

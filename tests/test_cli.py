@@ -1,0 +1,48 @@
+import csv
+
+import numpy as np
+import pytest
+
+import pajax
+from pajax.cli import main
+
+JOB = "run --ferromagnet 4x4 --beta-max 0.5 --steps 5 --population 500 --sweeps 3 --runs 2"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, status=0):
+        assert main(line.split()) == status
+        return capsys.readouterr()
+
+    return command
+
+
+def test_a_job_array_from_start_to_report(command):
+    for seed in (1, 2):
+        command(f"{JOB} --seed {seed} --checkpoint work{seed} -o {seed}.npz")
+    assert "4 run(s)" in command("merge 1.npz 2.npz -o all.npz").out
+    estimates = pajax.estimate(pajax.load("all.npz"))
+    table = command("report 1.npz 2.npz").out
+    assert estimates.table() in table and "No sign of poor equilibration" in table
+    printed = command("report all.npz --csv")
+    rows = list(csv.DictReader(printed.out.splitlines()))
+    np.testing.assert_array_equal([float(row["energy_error"]) for row in rows], estimates.energy.error)
+    assert "No sign" in printed.err
+
+    assert "run 0 of all.npz is the same run as run 0 of 1.npz" in command("report 1.npz all.npz", 1).err
+    assert "--force" in command(f"{JOB} --seed 3 -o 1.npz", 1).err
+    assert "folder that exists" in command(f"{JOB} --seed 3 -o nowhere/1.npz", 1).err
+    assert "missing.npz" in command("report missing.npz", 1).err
+
+
+def test_an_instance_file_is_annealed_and_minimized(command, tmp_path):
+    (tmp_path / "q.txt").write_text("0 0 2\n1 1 3\n0 1 -4\n2 2 -1\n")
+    (tmp_path / "betas.txt").write_text("0, 0.5\n1\n")
+    printed = command("minimize q.txt --format qubo --maximize --population 32").out
+    assert "objective 3\n" in printed and "state 0 1 0" in printed
+    command("run --instance q.txt --format qubo --betas betas.txt --population 32 --sweeps 1 --seed 0 -o q.npz")
+    assert pajax.load("q.npz").betas.tolist() == [[0, 0.5, 1]]
+    assert "line 1" in command("minimize q.txt --format maxcut", 1).err
