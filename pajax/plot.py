@@ -7,6 +7,7 @@ import numpy as np
 from pajax._checks import one_of
 from pajax.analysis import weighting
 from pajax.analysis.estimates import Estimates, estimate
+from pajax.analysis.inputs import nearest_steps
 from pajax.analysis.measurement import optional_module
 from pajax.analysis.overlaps import Overlap
 from pajax.exact import Solution
@@ -98,7 +99,7 @@ def overlap(result: Overlap, *, beta: float | None = None, label: str | None = N
     if not isinstance(result, Overlap):
         raise TypeError(f"result must come from pajax.overlap, got {type(result).__name__}")
     _one_sample(result.betas.ndim, "their disorder_average, or one of them")
-    step, ax = -1 if beta is None else int(np.abs(result.betas - beta).argmin()), _axes(ax)
+    step, ax = -1 if beta is None else nearest_steps(result.betas, beta).item(), _axes(ax)
     spacing = result.q[1] - result.q[0]
     density, error = result.distribution[step] / spacing, result.distribution_error[step] / spacing
     (line,) = ax.plot(result.q, density, lw=1, label=label or rf"$\beta$ = {result.betas[step]:.3g}")

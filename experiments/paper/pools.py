@@ -14,6 +14,8 @@ from experiments.paper.sizes import INFINITE, Size
 FERROMAGNET_STEP, GLASS_STEP = 0.005, 0.03
 HISTOGRAM_BETA, HARDNESS_BETA, LAST_GLASS_BETA = 0.44, 2.4, 3.0
 GLASS_SWEEPS = (2, 5, 10)
+GLASS_EXACT_BETAS = np.array([0.6, 1.2, 1.8, 2.4, 3.0])
+EXACT_QUANTITIES = ("energy", "free_energy", "heat_capacity")
 
 
 def schedule(step: float, last: float) -> np.ndarray:
@@ -46,6 +48,13 @@ class Pools:
         runs, last = self.size.ferromagnet_runs[sweeps]
         return self._pool(f"fm-{sweeps}", self.ferromagnet_model, schedule(FERROMAGNET_STEP, last), runs, sweeps)
 
+    def ferromagnet_reference(self, betas: np.ndarray) -> dict[str, np.ndarray]:
+        """Exact e, f and c. χ comes from the best equilibrated pool, and is NaN beyond its last beta."""
+        solution = pajax.exact.solve(self.ferromagnet_model, betas)
+        best = pajax.estimate(self.ferromagnet(max(self.size.ferromagnet_runs)))
+        susceptibility = np.interp(betas, best.betas, best.susceptibility.value, right=np.nan)
+        return {name: getattr(solution, name) for name in EXACT_QUANTITIES} | {"susceptibility": susceptibility}
+
     def histogram(self, side: int, sweeps: float) -> pajax.Run:
         ideal = sweeps == INFINITE
         model = pajax.exact.ideal_ferromagnet((side, side)) if ideal else pajax.ferromagnet((side, side))
@@ -67,12 +76,26 @@ class Pools:
         ranks = np.linspace(0, self.size.screened - 1, self.size.samples).round().astype(int)
         return self.hardness.ranking[ranks].tolist()
 
+    @property
+    def by_hardness(self) -> dict[str, list[int]]:
+        hard = max(1, len(self.samples) // 5)
+        return {"hardest 20%": self.samples[:hard], "remaining 80%": self.samples[hard:]}
+
     def glass(self, sample: int, sweeps: int) -> pajax.Run:
         runs = self.size.hardest_runs if (sample, sweeps) == (self.samples[0], 10) else self.size.glass_runs
         model, betas = self.glass_model(sample), schedule(GLASS_STEP, LAST_GLASS_BETA)
         return self._pool(
             f"sg-{sample}-{sweeps}", model, betas, runs, sweeps, overlap=sweeps == 10, overlap_samples=128
         )
+
+    def glass_exact(self, sample: int, betas: np.ndarray) -> dict[str, np.ndarray]:
+        """e, f and c. Each beta takes seconds, so the results are kept."""
+        path = self.folder / f"exact-{sample}-{zlib.crc32(betas.round(6).tobytes())}.npy"
+        if not path.exists():
+            solution = pajax.exact.solve(self.glass_model(sample), betas)
+            np.save(path.with_suffix(".part.npy"), [getattr(solution, name) for name in EXACT_QUANTITIES])
+            path.with_suffix(".part.npy").replace(path)
+        return dict(zip(EXACT_QUANTITIES, np.load(path), strict=True))
 
     def paired(self, pairing: str) -> pajax.Run:
         """The hardest sample with one of Wang's pairings."""

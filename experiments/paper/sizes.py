@@ -19,6 +19,7 @@ class Size:
     samples: int  # of those, evenly spaced in the ranking, the ones that are studied
     glass_runs: int  # for each sample and θ
     hardest_runs: int  # more of them, for the hardest sample at θ = 10
+    overlap_group: int  # M for the overlap's bias
     pairing_runs: int
     large_factor: int  # M, where M runs of size R meet one of size M R
     large_runs: int
@@ -41,6 +42,7 @@ QUICK = Size(
     samples=3,
     glass_runs=20,
     hardest_runs=20,
+    overlap_group=5,
     pairing_runs=20,
     large_factor=5,
     large_runs=4,
@@ -61,6 +63,7 @@ STANDARD = Size(
     samples=10,
     glass_runs=100,
     hardest_runs=300,
+    overlap_group=25,
     pairing_runs=100,
     large_factor=10,
     large_runs=16,
@@ -81,6 +84,7 @@ PAPER = Size(
     samples=50,
     glass_runs=50_000,
     hardest_runs=50_000,
+    overlap_group=50,
     pairing_runs=50_000,
     large_factor=50,
     large_runs=1000,

@@ -8,7 +8,7 @@ import numpy as np
 
 from pajax._arrays import AnyArray
 from pajax.analysis.estimates import Estimates
-from pajax.analysis.inputs import for_each_sample
+from pajax.analysis.inputs import for_each_sample, nearest_steps
 from pajax.analysis.jackknife import jackknife_error, ratio_without_each
 from pajax.analysis.measurement import Measurement
 from pajax.analysis.overlaps import Overlap, binder_ratio
@@ -68,7 +68,7 @@ def hardness(runs: Run, *, beta: float | None = None) -> Hardness:
         raise ValueError(f"runs must have shape (samples, runs), got {runs.shape}: pass ensemble a list of models")
 
     def mean_rho_t(sample: Run) -> np.ndarray:
-        return sample.rho_t[:, -1 if beta is None else np.abs(sample.betas[0] - beta).argmin()].mean(dtype=float)
+        return sample.rho_t[:, -1 if beta is None else nearest_steps(sample.betas[0], beta)].mean(dtype=float)
 
     rho_t = for_each_sample(mean_rho_t, runs)
     return Hardness(rho_t, np.argsort(-rho_t, kind="stable"))

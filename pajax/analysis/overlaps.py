@@ -9,7 +9,7 @@ import numpy as np
 from pajax._arrays import AnyArray
 from pajax._checks import one_of
 from pajax.analysis import pair_sums
-from pajax.analysis.inputs import for_each_sample
+from pajax.analysis.inputs import for_each_sample, nearest_steps
 from pajax.analysis.jackknife import block_error, jackknife_error, ratio_without_each
 from pajax.analysis.measurement import Measurement, Tabular
 from pajax.analysis.weighting import KINDS, log_weights, normalised
@@ -91,36 +91,40 @@ def _single_run_errors(pairs: Pairs) -> np.ndarray:
     return block_error(_with_binder(whole), _with_binder(without), (counts / counts.sum(0))[:, [0, 1, 2, 3, 1]])
 
 
-def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool) -> Overlap:
+def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas: Any) -> Overlap:
     graph, large = runs._system.graph, runs.family_exceeds_half
     assert graph is not None
     run_weights = normalised(np.where(large & exclude, -np.inf, log_weights(runs, kind)))
-    generator = np.random.default_rng(runs._origin.key[0])
+    steps = np.arange(runs.betas.shape[1]) if betas is None else nearest_steps(runs.betas[0], betas)
 
     def at_step(step: int) -> tuple[np.ndarray, ...]:
         pairs = jax.tree.map(lambda leaf: leaf[:, step], runs._pairs)
         weights = np.nan_to_num(run_weights[:, step])  # no weight at all, where every run is excluded
         if pairing != "within":
             method = pair_sums.across_runs if pairing == "across" else pair_sums.independent_runs
-            return _from_sums(method(pairs, weights, graph, generator))
+            return _from_sums(method(pairs, weights, graph, np.random.default_rng([*runs._origin.key[0], step])))
         *results, errors = _from_sums(pair_sums.within_runs(pairs, weights))
         return *results, _single_run_errors(pairs) if len(runs) == 1 and not large[0, step] else errors
 
-    steps = map(at_step, range(runs.betas.shape[1]))
-    distribution, distribution_error, values, errors = map(np.stack, zip(*steps, strict=True))
+    distribution, distribution_error, values, errors = map(np.stack, zip(*map(at_step, steps), strict=True))
     measured = {name: Measurement(values[:, i], errors[:, i]) for i, name in enumerate((*_MOMENTS, "binder"))}
     return Overlap(
-        betas=runs.betas[0].astype(float),
+        betas=runs.betas[0, steps].astype(float),
         distribution=distribution,
         distribution_error=distribution_error,
         susceptibility=jax.tree.map(lambda leaf: graph.num_spins * leaf, measured["mean_square"]),
-        large_family_fraction=large.mean(0),
+        large_family_fraction=large.mean(0)[steps],
         **measured,
     )
 
 
 def overlap(
-    runs: Run, *, pairs: str = "within", weights: str = "free_energy", exclude_large_families: bool = False
+    runs: Run,
+    *,
+    pairs: str = "within",
+    weights: str = "free_energy",
+    exclude_large_families: bool = False,
+    betas: Any = None,
 ) -> Overlap:
     """The distribution of q = Σ s s' / N, from runs made with `overlap=True`.
 
@@ -132,6 +136,7 @@ def overlap(
         weights: as for `estimate`.
         exclude_large_families: at each beta, leave out the runs in which a family exceeds half the
             population. This restores the symmetry of P(q), but selects against rare low-energy states.
+        betas: analyse only the simulated betas nearest to these, which saves time.
 
     Example:
         >>> model = pajax.spin_glass(pajax.random_couplings(jax.random.key(1), (4, 4)))
@@ -145,4 +150,5 @@ def overlap(
         raise ValueError("these runs recorded no overlaps: anneal with overlap=True")
     if pairs != "within" and (runs.shape or (1,))[-1] < 2:
         raise ValueError(f'pairs="{pairs}" needs two or more runs: use ensemble, or pairs="within"')
-    return for_each_sample(lambda sample: _overlap_of_sample(sample, pairs, weights, exclude_large_families), runs)
+    options = (pairs, weights, exclude_large_families, betas)
+    return for_each_sample(lambda sample: _overlap_of_sample(sample, *options), runs)

@@ -1,0 +1,96 @@
+"""Weighted averages over thousands of groups of M runs from one pool, with errors that allow for the reuse."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+
+import pajax
+from pajax import Measurement
+
+QUANTITIES = ("energy", "free_energy", "heat_capacity", "susceptibility")
+SYMBOLS = {"energy": "e", "free_energy": "f", "heat_capacity": "c", "susceptibility": "χ"}
+
+_HALVES = 24
+_RUNS_DRAWN = 8000
+
+
+def draw(members: np.ndarray, size: int) -> np.ndarray:
+    """`(groups, size)`: random partitions of the members, so that each is used about equally often."""
+    generator, each = np.random.default_rng([size, *members]), len(members) // size
+    partitions = 1 if size in (1, len(members)) else max(1, _RUNS_DRAWN // len(members))
+    return np.concatenate([generator.permutation(members)[: each * size] for _ in range(partitions)]).reshape(-1, size)
+
+
+def by_halves(statistic: Callable[[np.ndarray], np.ndarray | float], count: int) -> Measurement:
+    """A statistic of a pool's members. Its spread over random halves of them is the error of the whole."""
+    generator = np.random.default_rng(count)
+    halves = [statistic(generator.permutation(count)[: count // 2]) for _ in range(_HALVES)]
+    return Measurement(np.asarray(statistic(np.arange(count))), np.std(halves, axis=0, ddof=1))
+
+
+def mean_of(values: np.ndarray) -> Measurement:
+    """Of independent values along axis 0."""
+    return Measurement(np.mean(values, axis=0), np.std(values, axis=0, ddof=1) / np.sqrt(len(values)))
+
+
+def fit_power(sizes: np.ndarray, biases: np.ndarray, pool: float = np.inf) -> tuple[float, float]:
+    """a and b of a M^-b by least squares. Biases measured against a whole pool lack that pool's own."""
+
+    def residuals(parameters: np.ndarray) -> np.ndarray:
+        return parameters[0] * (sizes ** -parameters[1] - pool ** -parameters[1]) - biases / biases[0]
+
+    scale, exponent = scipy.optimize.least_squares(residuals, [1, 0.7], bounds=([0, 0.01], [np.inf, 3])).x
+    return scale * biases[0], exponent
+
+
+class Groups:
+    """Recombines each run's own estimates, which is far quicker than an `estimate` for every group.
+
+    One group is always checked against `estimate`. The first beta, where f is infinite, is left out.
+    """
+
+    def __init__(self, pool: pajax.Run, betas: np.ndarray | None = None) -> None:
+        each, simulated = pajax.estimate(pool[:, None]), np.asarray(pool.betas[0], float)
+        self.steps = np.arange(1, len(simulated)) if betas is None else np.abs(simulated - betas[:, None]).argmin(1)
+        self.count, self.betas = len(pool), simulated[self.steps]
+        self.single = {name: getattr(each, name).value[:, self.steps] for name in (*QUANTITIES, "magnetization")}
+        self._weights, self._q = pajax.weights(pool), np.exp(np.asarray(pool.log_q, float))
+        self._log_z0, self._spins = each.log_z.value[0, 0], pool.best_state[0].size
+
+        direct = pajax.estimate(pool[:3])
+        for name in QUANTITIES:
+            expected = getattr(direct, name).value[self.steps]
+            np.testing.assert_allclose(self.weighted(name, np.arange(3)[None])[0], expected, rtol=1e-5)
+
+    def weights(self, groups: np.ndarray) -> np.ndarray:
+        weights = self._weights[:, self.steps][groups]
+        return weights / weights.sum(1, keepdims=True)
+
+    def configurational(self, name: str, groups: np.ndarray) -> np.ndarray:
+        """Σ w x̂, `(groups, betas)`: right for a mean, and wrong for a variance."""
+        return (self.weights(groups) * self.single[name][groups]).sum(1)
+
+    def weighted(self, name: str, groups: np.ndarray) -> np.ndarray:
+        if name == "free_energy":
+            earlier = self._weights[groups, : self.steps.max()]
+            log_q = np.log((earlier * self._q[groups, 1 : self.steps.max() + 1]).sum(1) / earlier.sum(1))
+            return -(self._log_z0 + log_q.cumsum(1)[:, self.steps - 1]) / (self.betas * self._spins)
+        if name == "energy":
+            return self.configurational(name, groups)
+        mean, power = ("energy", 2) if name == "heat_capacity" else ("magnetization", 1)
+        spread = (self.single[mean][groups] - self.configurational(mean, groups)[:, None]) ** 2
+        between_runs = self.betas**power * self._spins * (self.weights(groups) * spread).sum(1)
+        return self.configurational(name, groups) + between_runs
+
+    def excess(self, name: str, members: np.ndarray, size: int) -> np.ndarray:
+        """The bias of groups less that of all the members together. Most of the noise cancels in it."""
+        return self.weighted(name, draw(members, size)).mean(0) - self.weighted(name, members[None])[0]
+
+    def bias(self, name: str, members: np.ndarray, size: int) -> np.ndarray:
+        """`excess`, with the members' own small bias put back as if bias fell like 1/M."""
+        return self.excess(name, members, size) / (1 - size / len(members))
+
+    def sizes(self, wanted: tuple[int, ...]) -> list[int]:
+        """Those for which half the pool has at least two groups."""
+        return [size for size in wanted if 4 * size <= self.count]
