@@ -12,7 +12,7 @@ test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-slow: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -m slow
+	$(BIN)/python -m pytest -q -n 2 -m slow
 
 lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff check .
@@ -20,7 +20,7 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/mypy
 
 bench: $(VENV)/bench.installed
-	$(BIN)/python -m experiments.bench
+	$(BIN)/python -m experiments.bench $(if $(G11),--g11 $(G11))
 
 paper: $(VENV)/plot.installed
 	$(BIN)/python -m experiments.paper --size $(SIZE)

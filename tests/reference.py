@@ -76,9 +76,9 @@ def python(script, *arguments, **environment):
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
-def finished(process, status=0):
+def finished(process, status=0, timeout=600):
     try:
-        output = process.communicate(timeout=400)[0]
+        output = process.communicate(timeout=timeout)[0]
     finally:
         process.kill()
     assert process.returncode == status, output

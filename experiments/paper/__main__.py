@@ -29,7 +29,10 @@ def main() -> None:
         page.write_text(SECTION.sub(r"<!-- \1 -->\n<!-- end -->", PAGE.read_text(encoding="utf-8")), encoding="utf-8")
 
     for name in options.only:
-        report, picture = importlib.import_module(f"experiments.paper.figures.{name}").report(pools), f"figures/{name}.png"
+        report, picture = (
+            importlib.import_module(f"experiments.paper.figures.{name}").report(pools),
+            f"figures/{name}.png",
+        )
         report.figure.savefig(page.parent / picture, dpi=90)
         before, _, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->")
         section = f"<!-- {name} -->\n{report.markdown(picture)}\n\n{rest[rest.index('<!-- end -->') :]}"

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import pajax
-from experiments.paper.sizes import INFINITE, Size
+from experiments.paper.sizes import INFINITE, Job, Size
 
 FERROMAGNET_STEP, GLASS_STEP = 0.005, 0.03
 HISTOGRAM_BETA, HARDNESS_BETA, LAST_GLASS_BETA = 0.44, 2.4, 3.0
@@ -18,63 +18,80 @@ GLASS_EXACT_BETAS = np.array([0.6, 1.2, 1.8, 2.4, 3.0])
 EXACT_QUANTITIES = ("energy", "free_energy", "heat_capacity")
 
 
-def schedule(step: float, last: float) -> np.ndarray:
-    return step * np.arange(round(last / step) + 1)
+def schedule(step: float, last: float, first: float = 0) -> np.ndarray:
+    return step * np.arange(round(first / step), round(last / step) + 1)
+
+
+def glass_model(side: int, sample: int) -> pajax.SpinModel:
+    return pajax.spin_glass(pajax.random_couplings(jax.random.key(sample), (side, side)))
+
+
+def describe(job: Job) -> str:
+    return f"L = {job.side}, R = {job.population}"
+
+
+def ferromagnet_reference(best: pajax.Run, betas: np.ndarray) -> dict[str, np.ndarray]:
+    """Exact e, f and c. χ comes from a well-equilibrated pool, and is NaN beyond its last beta."""
+    solution, measured = pajax.exact.solve(pajax.ferromagnet(best.best_state.shape[1:]), betas), pajax.estimate(best)
+    susceptibility = np.interp(betas - 1e-7, measured.betas, measured.susceptibility.value, right=np.nan)
+    return {name: getattr(solution, name) for name in EXACT_QUANTITIES} | {"susceptibility": susceptibility}
 
 
 class Pools:
     def __init__(self, size: Size, folder: Path) -> None:
         self.size, self.folder = size, folder / size.name
 
-    def _pool(self, name: str, model: Any, betas: np.ndarray, runs: int, sweeps: int, **options: Any) -> pajax.Run:
+    def _pool(self, name: str, job: Job, betas: np.ndarray, sweeps: int, model: Any, **options: Any) -> pajax.Run:
         pool = pajax.ensemble(
             jax.random.key(zlib.crc32(name.encode())),
             model,
             betas,
-            runs=runs,
+            runs=job.runs,
+            population=job.population,
             sweeps=sweeps,
             resampling="nearest_integer",
             energy_bins=0,
             checkpoint=self.folder / name,
-            **{"population": self.size.population, **options},
+            **options,
         )
         return jax.device_get(pool)
 
-    @property
-    def ferromagnet_model(self) -> pajax.SpinModel:
-        return pajax.ferromagnet((self.size.side,) * 2)
+    def _ferromagnet(self, name: str, job: Job, betas: np.ndarray, sweeps: int) -> pajax.Run:
+        return self._pool(name, job, betas, sweeps, pajax.ferromagnet((job.side, job.side)))
+
+    def _glass(self, name: str, job: Job, sample: int, last: float, sweeps: int, **options: Any) -> pajax.Run:
+        options = {"overlap": True, "overlap_samples": 128, **options}
+        betas, model = schedule(GLASS_STEP, last), glass_model(job.side, sample)
+        return self._pool(f"{name}-{sample}-{sweeps}", job, betas, sweeps, model, **options)
+
+    def _ranking(self, name: str, job: Job, samples: int) -> np.ndarray:
+        models = [glass_model(job.side, sample) for sample in range(samples)]
+        return pajax.hardness(self._pool(name, job, schedule(GLASS_STEP, HARDNESS_BETA), 10, models)).ranking
+
+    def critical(self, reference: bool = False) -> pajax.Run:
+        betas = schedule(FERROMAGNET_STEP, 0.46)
+        if self.size.quick_start:
+            betas = np.concatenate([schedule(0.01, 0.09), 0.1 + schedule(0.015, 0.195), betas[betas > 0.309]])
+        if reference:
+            return self._ferromagnet("critical-reference", self.size.critical_reference, betas, 40)
+        return self._ferromagnet("critical", self.size.critical, betas, 2)
 
     def ferromagnet(self, sweeps: int) -> pajax.Run:
-        runs, last = self.size.ferromagnet_runs[sweeps]
-        return self._pool(f"fm-{sweeps}", self.ferromagnet_model, schedule(FERROMAGNET_STEP, last), runs, sweeps)
-
-    def ferromagnet_reference(self, betas: np.ndarray) -> dict[str, np.ndarray]:
-        """Exact e, f and c. χ comes from the best equilibrated pool, and is NaN beyond its last beta."""
-        solution = pajax.exact.solve(self.ferromagnet_model, betas)
-        best = pajax.estimate(self.ferromagnet(max(self.size.ferromagnet_runs)))
-        susceptibility = np.interp(betas, best.betas, best.susceptibility.value, right=np.nan)
-        return {name: getattr(solution, name) for name in EXACT_QUANTITIES} | {"susceptibility": susceptibility}
+        job, last = self.size.ferromagnets[sweeps]
+        return self._ferromagnet(f"ferromagnet-{sweeps}", job, schedule(FERROMAGNET_STEP, last), sweeps)
 
     def histogram(self, side: int, sweeps: float) -> pajax.Run:
-        ideal = sweeps == INFINITE
-        model = pajax.exact.ideal_ferromagnet((side, side)) if ideal else pajax.ferromagnet((side, side))
-        betas, runs = schedule(FERROMAGNET_STEP, HISTOGRAM_BETA), self.size.histogram_runs[side, sweeps]
-        return self._pool(f"histogram-{side}-{sweeps}", model, betas, runs, 1 if ideal else int(sweeps))
-
-    def glass_model(self, sample: int) -> pajax.SpinModel:
-        return pajax.spin_glass(pajax.random_couplings(jax.random.key(sample), (self.size.glass_side,) * 2))
+        name, job = f"histogram-{side}-{sweeps}", self.size.histograms[side, sweeps]
+        betas = schedule(FERROMAGNET_STEP, HISTOGRAM_BETA)
+        if sweeps == INFINITE:
+            return self._pool(name, job, betas, 1, pajax.exact.ideal_ferromagnet((side, side)))
+        return self._ferromagnet(name, job, betas, int(sweeps))
 
     @functools.cached_property
-    def hardness(self) -> Any:
-        models = [self.glass_model(sample) for sample in range(self.size.screened)]
-        betas = schedule(GLASS_STEP, HARDNESS_BETA)
-        return pajax.hardness(self._pool("screening", models, betas, self.size.screening_runs, 10))
-
-    @property
     def samples(self) -> list[int]:
         """From the hardest to the easiest."""
         ranks = np.linspace(0, self.size.screened - 1, self.size.samples).round().astype(int)
-        return self.hardness.ranking[ranks].tolist()
+        return self._ranking("screening", self.size.screening, self.size.screened)[ranks].tolist()
 
     @property
     def by_hardness(self) -> dict[str, list[int]]:
@@ -82,34 +99,43 @@ class Pools:
         return {"hardest 20%": self.samples[:hard], "remaining 80%": self.samples[hard:]}
 
     def glass(self, sample: int, sweeps: int) -> pajax.Run:
-        runs = self.size.hardest_runs if (sample, sweeps) == (self.samples[0], 10) else self.size.glass_runs
-        model, betas = self.glass_model(sample), schedule(GLASS_STEP, LAST_GLASS_BETA)
-        return self._pool(
-            f"sg-{sample}-{sweeps}", model, betas, runs, sweeps, overlap=sweeps == 10, overlap_samples=128
-        )
+        job = self.size.glass
+        if (sample, sweeps) == (self.samples[0], 10):
+            job = job._replace(runs=self.size.hardest_runs)
+        return self._glass("glass", job, sample, LAST_GLASS_BETA, sweeps, overlap=sweeps == 10)
 
-    def glass_exact(self, sample: int, betas: np.ndarray) -> dict[str, np.ndarray]:
-        """e, f and c. Each beta takes seconds, so the results are kept."""
-        path = self.folder / f"exact-{sample}-{zlib.crc32(betas.round(6).tobytes())}.npy"
+    def glass_exact(self, sample: int, betas: np.ndarray, side: int | None = None) -> dict[str, np.ndarray]:
+        """e, f and c. Each beta can take seconds, so the results are kept."""
+        side = side or self.size.glass.side
+        path = self.folder / f"exact-{side}-{sample}-{zlib.crc32(betas.round(6).tobytes())}.npy"
         if not path.exists():
-            solution = pajax.exact.solve(self.glass_model(sample), betas)
+            solution = pajax.exact.solve(glass_model(side, sample), betas)
             np.save(path.with_suffix(".part.npy"), [getattr(solution, name) for name in EXACT_QUANTITIES])
             path.with_suffix(".part.npy").replace(path)
         return dict(zip(EXACT_QUANTITIES, np.load(path), strict=True))
 
     def paired(self, pairing: str) -> pajax.Run:
         """The hardest sample with one of Wang's pairings."""
-        model, betas = self.glass_model(self.samples[0]), schedule(GLASS_STEP, HARDNESS_BETA)
-        return self._pool(pairing, model, betas, self.size.pairing_runs, 10, overlap=pairing, overlap_samples=1)
+        return self._glass(pairing, self.size.glass, self.samples[0], HARDNESS_BETA, 10, overlap=pairing)
 
     def large(self, sample: int, sweeps: int) -> pajax.Run:
         """Runs of size M R."""
-        model, betas = self.glass_model(sample), schedule(GLASS_STEP, HARDNESS_BETA)
-        options = {"population": self.size.large_factor * self.size.population, "overlap": True, "overlap_samples": 1}
-        return self._pool(f"large-{sample}-{sweeps}", model, betas, self.size.large_runs, sweeps, **options)
+        job = Job(self.size.glass.side, self.size.large_factor * self.size.glass.population, self.size.large_runs)
+        return self._glass("large", job, sample, HARDNESS_BETA, sweeps)
 
     def reference(self, sample: int) -> pajax.Run:
         """Large, well-equilibrated runs that stand in for the exact P(q)."""
-        model, betas = self.glass_model(sample), schedule(GLASS_STEP, HARDNESS_BETA)
-        options = {"population": self.size.reference_population, "overlap": True, "overlap_samples": 2048}
-        return self._pool(f"reference-{sample}", model, betas, self.size.reference_runs, 25, **options)
+        return self._glass("reference", self.size.reference, sample, HARDNESS_BETA, 25)
+
+    @functools.cached_property
+    def showcase_sample(self) -> int:
+        return int(self._ranking("showcase-screening", self.size.showcase_screening, self.size.showcase_screened)[0])
+
+    def showcase(self) -> pajax.Run:
+        return self._glass(
+            "showcase", self.size.showcase, self.showcase_sample, LAST_GLASS_BETA, 10, overlap_samples=256
+        )
+
+    def showcase_reference(self) -> pajax.Run:
+        job, sweeps = self.size.showcase_reference
+        return self._glass("showcase-reference", job, self.showcase_sample, HARDNESS_BETA, sweeps)

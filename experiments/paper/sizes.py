@@ -1,95 +1,118 @@
-"""How much each size runs. `standard` keeps the paper's L, R, θ and Δβ, and has fewer repetitions."""
+"""How much each size runs. `standard` has the paper's L and R where a number depends on them most."""
 
 import dataclasses
+from typing import NamedTuple
+
+INFINITE = float("inf")
+
+
+class Job(NamedTuple):
+    side: int
+    population: int
+    runs: int
 
 
 @dataclasses.dataclass(frozen=True)
 class Size:
     name: str
-    population: int
     groups: tuple[int, ...]  # the values of M
 
-    side: int
-    ferromagnet_runs: dict[int, tuple[int, float]]  # θ: the runs, and the last beta; the largest θ is a reference
-    histogram_runs: dict[tuple[int, float], int]  # (L, θ): the runs
+    critical: Job  # the ferromagnet at θ = 2, for its exponents
+    critical_reference: Job  # at θ = 40, for χ
+    quick_start: bool  # those two take larger steps up to β = 0.31
+    ferromagnets: dict[int, tuple[Job, float]]  # by θ, with the last beta; the largest θ gives χ for the others
+    histograms: dict[tuple[int, float], Job]  # by (L, θ)
 
-    glass_side: int
-    screened: int  # disorder samples that are ranked by hardness
-    screening_runs: int
+    screening: Job  # for each disorder sample that is ranked by hardness
+    screened: int
     samples: int  # of those, evenly spaced in the ranking, the ones that are studied
-    glass_runs: int  # for each sample and θ
+    glass: Job  # for each sample and θ
     hardest_runs: int  # more of them, for the hardest sample at θ = 10
     overlap_group: int  # M for the overlap's bias
-    pairing_runs: int
     large_factor: int  # M, where M runs of size R meet one of size M R
     large_runs: int
-    reference_population: int  # at θ = 25
-    reference_runs: int
+    reference: Job  # at θ = 25
+
+    # One hard sample at the paper's own L and R, with a screening and a reference of its own.
+    showcase: Job
+    showcase_screening: Job
+    showcase_screened: int
+    showcase_reference: tuple[Job, int]  # with its θ
 
 
-INFINITE = float("inf")
-
+_TINY_FERROMAGNET, _TINY_GLASS = Job(8, 256, 20), Job(4, 256, 20)
 QUICK = Size(
     name="quick",
-    population=256,
     groups=(1, 2, 3, 5),
-    side=8,
-    ferromagnet_runs={2: (20, 0.7), 10: (20, 0.7), 40: (20, 0.7)},
-    histogram_runs={(8, 5): 20, (8, INFINITE): 20},
-    glass_side=4,
-    screened=4,
-    screening_runs=2,
+    critical=_TINY_FERROMAGNET,
+    critical_reference=_TINY_FERROMAGNET,
+    quick_start=False,
+    ferromagnets=dict.fromkeys((2, 10, 40), (_TINY_FERROMAGNET, 0.7)),
+    histograms=dict.fromkeys(((8, 5), (8, INFINITE)), _TINY_FERROMAGNET),
+    screening=_TINY_GLASS,
+    screened=3,
     samples=3,
-    glass_runs=20,
+    glass=_TINY_GLASS,
     hardest_runs=20,
     overlap_group=5,
-    pairing_runs=20,
     large_factor=5,
     large_runs=4,
-    reference_population=1280,
-    reference_runs=4,
+    reference=Job(4, 1280, 4),
+    showcase=_TINY_GLASS,
+    showcase_screening=_TINY_GLASS,
+    showcase_screened=3,
+    showcase_reference=(Job(4, 1280, 4), 25),
 )
 
 STANDARD = Size(
     name="standard",
-    population=20_000,
     groups=(1, 2, 3, 5, 10, 15, 20, 30, 50),
-    side=64,
-    ferromagnet_runs={2: (1000, 0.55), 10: (150, 0.8), 40: (40, 0.5)},
-    histogram_runs={(16, 5): 500, (16, INFINITE): 500, (128, 5): 40, (128, INFINITE): 200},
-    glass_side=32,
+    critical=Job(64, 20_000, 400),
+    critical_reference=Job(64, 2048, 10),
+    quick_start=True,
+    ferromagnets={2: (Job(32, 1024, 200), 0.55), 10: (Job(32, 1024, 120), 0.8), 40: (Job(32, 1024, 60), 0.5)},
+    histograms={
+        (16, 5): Job(16, 20_000, 60),
+        (16, INFINITE): Job(16, 20_000, 60),
+        (128, 5): Job(128, 512, 30),
+        (128, INFINITE): Job(128, 512, 60),
+    },
+    screening=Job(16, 1000, 4),
     screened=50,
-    screening_runs=4,
     samples=10,
-    glass_runs=100,
+    glass=Job(16, 1000, 100),
     hardest_runs=300,
     overlap_group=25,
-    pairing_runs=100,
     large_factor=10,
     large_runs=16,
-    reference_population=200_000,
-    reference_runs=4,
+    reference=Job(16, 10_000, 4),
+    showcase=Job(32, 20_000, 50),
+    showcase_screening=Job(32, 2048, 2),
+    showcase_screened=10,
+    showcase_reference=(Job(32, 10_000, 4), 100),
 )
 
 PAPER = Size(
     name="paper",
-    population=20_000,
     groups=STANDARD.groups,
-    side=64,
-    ferromagnet_runs={2: (250_000, 1.0), 10: (250_000, 1.0), 40: (50_000, 1.0)},
-    histogram_runs={(side, sweeps): 50_000 for side in (16, 128) for sweeps in (5, 60, INFINITE)},
-    glass_side=32,
+    critical=Job(64, 20_000, 50_000),
+    critical_reference=Job(64, 1_000_000, 1000),
+    quick_start=False,
+    ferromagnets=dict.fromkeys((2, 10, 40), (Job(64, 20_000, 50_000), 1.0)),
+    histograms={(side, sweeps): Job(side, 20_000, 50_000) for side in (16, 128) for sweeps in (5, 60, INFINITE)},
+    screening=Job(32, 20_000, 100),
     screened=50,
-    screening_runs=100,
     samples=50,
-    glass_runs=50_000,
+    glass=Job(32, 20_000, 50_000),
     hardest_runs=50_000,
     overlap_group=50,
-    pairing_runs=50_000,
     large_factor=50,
     large_runs=1000,
-    reference_population=5_000_000,
-    reference_runs=100,
+    reference=Job(32, 5_000_000, 100),
+    showcase=Job(32, 20_000, 50),
+    showcase_screening=Job(32, 20_000, 100),
+    showcase_screened=50,
+    showcase_reference=(Job(32, 5_000_000, 100), 25),
 )
 
 SIZES = {size.name: size for size in (QUICK, STANDARD, PAPER)}

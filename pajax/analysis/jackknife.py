@@ -28,7 +28,7 @@ def ratio_without_each(numerators: AnyArray, weights: AnyArray) -> tuple[AnyArra
     xp = namespace((numerators, weights))
     weights = trailing(weights, numerators)
     total, left = weights.sum(0), sums_without_each(weights)
-    left = xp.where(left > LEAST_WEIGHT_LEFT * total, left, xp.nan)
+    left = xp.where(left > LEAST_WEIGHT_LEFT * total[None], left, xp.nan)
     return numerators.sum(0) / total, sums_without_each(numerators) / left
 
 

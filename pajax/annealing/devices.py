@@ -18,9 +18,16 @@ from pajax.annealing.step import State, init
 from pajax.models.protocol import Model
 from pajax.run import Origin
 
-# XLA stops at 256-bit vectors unless told otherwise; AVX-512 doubles the speed of a sweep. JAX accepts
-# such an option only on an outermost jit.
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+def _has_avx512() -> bool:
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    names = [*extensions.get("baseline", ()), *extensions.get("found", ())]
+    return any(name.startswith(("AVX512", "X86_V4")) for name in names)
+
+
+# XLA stops at 256-bit vectors unless told otherwise. Wider ones double the speed of a sweep with AVX-512,
+# and spill registers without it. JAX accepts such an option only on an outermost jit.
+COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512} if _has_avx512() else {}
 
 
 class Programs(NamedTuple):

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pajax._arrays import ceil_div, float_dtype, pad_to_multiple, tree_sum, unfused
+from pajax._checks import as_key
 from pajax.annealing.genealogy import lengths
 from pajax.annealing.resampling import owners
 from pajax.kernels.packing import WORD, count_broken_bonds, count_in_words, take_tile, take_words, tile_to_slices
+from pajax.kernels.threefry import random_words
 from pajax.models.graph import Graph
 from pajax.run import Pairs
 
@@ -77,7 +79,7 @@ def _evenly_spaced(key: Array, count: int, size: Array) -> Array:
     """`count` indices below `size`. The random offset gives every index the same chance."""
     whole, rest = jnp.divmod(size, count)
     steps = jnp.arange(count, dtype=jnp.int32)
-    offset = (jax.random.bits(key, (), jnp.uint32) % jnp.maximum(size, 1).astype(jnp.uint32)).astype(jnp.int32)
+    offset = (random_words(key) % jnp.maximum(size, 1).astype(jnp.uint32)).astype(jnp.int32)
     return steps * whole + (steps * rest + offset) // count
 
 
@@ -104,7 +106,7 @@ def _link_overlaps(packed: Array, graph: Graph, first: Array, second: Array) -> 
 def record_pairs(
     key: Array, packed: Array, graph: Graph, family_ends: Array, slots: int, pairing: str, samples: int
 ) -> Pairs:
-    pair_key, link_key, sample_key = jax.random.split(key, 3)
+    pair_key, link_key, sample_key = as_key(random_words(key, 3, 2))
     first, second, count = choose_pairs(pair_key, family_ends, slots, pairing)
     distance = _distances(packed, first, second)
     real = jnp.arange(len(first)) < count

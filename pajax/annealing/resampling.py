@@ -11,12 +11,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import take_rows
+from pajax.kernels.threefry import random_words
 
 MAX_POPULATION = 2**28
 
@@ -86,29 +86,25 @@ def cumulative_copies(expected: Array, population: int) -> Fixed:
     return total.plus(shortfall(total).only(index >= heaviest))
 
 
-def _bits(key: Array, *shape: int) -> Array:
-    return jax.random.bits(key, shape, jnp.uint32)
-
-
 def _systematic(key: Array, expected: Array, population: int) -> Array:
     total = cumulative_copies(expected, population)
-    return total.whole + (_bits(key) < total.fraction)
+    return total.whole + (random_words(key) < total.fraction)
 
 
 def _stratified(key: Array, expected: Array, population: int) -> Array:
     total = cumulative_copies(expected, population)
-    return total.whole + (take_rows(_bits(key, population + 1), total.whole) < total.fraction)
+    return total.whole + (take_rows(random_words(key, population + 1), total.whole) < total.fraction)
 
 
 def _nearest_integer(key: Array, expected: Array, population: int) -> Array:
     copies = Fixed.from_float(expected)
-    return running_total(copies.whole + (_bits(key, len(expected)) < copies.fraction))
+    return running_total(copies.whole + (random_words(key, len(expected)) < copies.fraction))
 
 
 def _independent_draws(key: Array, total: Fixed) -> Array:
     """Drop as many uniform points on a cumulative sum as it is long, and count those below each entry."""
     slots, draws = len(total.whole), total.whole[-1]
-    high, low, fraction = _bits(key, 3, slots)
+    high, low, fraction = random_words(key, 3, slots)
 
     # 64 random bits modulo the length. jax.random.randint favours some of millions of values by 0.1%.
     length = jnp.maximum(draws, 1).astype(jnp.uint32)

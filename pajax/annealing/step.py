@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +12,7 @@ from pajax.annealing.measuring import summarise
 from pajax.annealing.pairing import record_pairs
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
+from pajax.kernels.threefry import random_words
 from pajax.models.protocol import Model
 from pajax.status import Status
 
@@ -42,7 +42,7 @@ class Step(NamedTuple):
 
 
 def init(key: Array, model: Model, betas: Array, settings: Settings) -> State:
-    replicas = model._initial(jax.random.fold_in(as_key(key), 0), settings.slots)
+    replicas = model._initial(as_key(random_words(as_key(key), 2)), settings.slots)
     family_ends = jnp.arange(1, settings.population + 1, dtype=jnp.int32)
     ordered = jnp.isfinite(betas).all() & (jnp.diff(betas) >= 0).all() & ((betas[0] == 0) | (not model._linear))
     status = jnp.select([~ordered, ~model._valid()], [int(Status.BAD_SCHEDULE), int(Status.BAD_MODEL)], 0)
@@ -77,7 +77,7 @@ def histogram_overlap(expected: Array, population: int) -> Array:
 
 def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[State, dict[str, Any]]:
     slots, size = settings.slots, state.family_ends[-1]
-    resample_key, sweep_key, pair_key = jax.random.split(jax.random.fold_in(as_key(state.key), entry.number + 1), 3)
+    resample_key, sweep_key, pair_key = as_key(random_words(as_key(state.key), 3, 2, stream=entry.number + 1))
 
     # (ii) Weigh the replicas for the next temperature.
     log_q, expected, status = weigh(model, state, entry.beta, settings)

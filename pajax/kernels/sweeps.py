@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +13,7 @@ from pajax.kernels.block import Block, BlockUpdate, on_all_cores
 from pajax.kernels.packing import WORD, count_in_words, slices_to_tile, take_tile, tile_to_slices
 from pajax.kernels.plan import Group, Plan
 from pajax.kernels.real_bonds import real_energy, real_update
-from pajax.kernels.threefry import threefry
+from pajax.kernels.threefry import random_words, threefry
 from pajax.kernels.unit_bonds import unit_energy, unit_update
 
 TILE_WORDS = 2**17
@@ -42,7 +41,7 @@ def random_population(key: Array, replicas: int, num_spins: int) -> Array:
     words = ceil_div(num_spins, WORD)
     tiles, lanes = tiling(replicas, words)
     tile, word, bit, lane = (lax.broadcasted_iota(jnp.uint32, (tiles, words, WORD, lanes), a) for a in range(4))
-    key_words = list(jax.random.bits(key, (4,), jnp.uint32))
+    key_words = list(random_words(key, 4))
     random = threefry(key_words, (word, bit, np.uint32(0), tile * lanes + lane))[0]
     return jnp.where(word == words - 1, random & np.uint32(0xFFFFFFFF >> (-num_spins % WORD)), random)
 
@@ -94,7 +93,7 @@ def sweep_population(
 
     `couplings` has an entry for each bond of the plan; `unit` promises that all are ±1.
     """
-    key_words = list(jax.random.bits(key, (4,), jnp.uint32))
+    key_words = list(random_words(key, 4))
     updates = [
         (unit_update if unit and group.narrow else real_update)(group, couplings, beta, update) for group in plan.groups
     ]

@@ -3,12 +3,15 @@
 Written this way, XLA fuses the generator into the spin update and no random word touches memory.
 """
 
+import math
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, unfused
 
 _ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -36,3 +39,13 @@ def threefry(key: Sequence[Array], counter: Sequence[AnyArray], rounds: int = 12
             added[3] = added[3] + np.uint32(injection)
             words = [word + extra for word, extra in zip(words, added, strict=True)]
     return words
+
+
+def random_words(key: Array, *shape: int, stream: AnyArray = 0) -> Array:
+    """Like `jax.random.bits`, which takes a dozen kernels to compile on a CPU where this takes one."""
+
+    def generate(words: Array) -> Array:
+        zero, index = np.uint32(0), jnp.arange(math.prod(shape), dtype=jnp.uint32)
+        return threefry((words[0], words[1], zero, zero), (index, jnp.asarray(stream, jnp.uint32), zero, zero))[0]
+
+    return unfused(generate, jax.random.key_data(key)).reshape(shape)

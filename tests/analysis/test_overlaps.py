@@ -46,7 +46,8 @@ def test_only_pairs_across_runs_are_right_for_a_tiny_population(tiny):
     assert_exact(pajax.overlap(tiny, pairs="across"), 1.5, 40_000)
     for weights in ("free_energy", "equal"):
         within = pajax.overlap(tiny, weights=weights)
-        assert deviations(within.mean_square, exact_overlap(1.5)[0] @ Q**2)[-1] > 20
+        measured = pajax.Measurement(within.distribution, within.distribution_error)[-1]
+        assert deviations(measured, exact_overlap(1.5)[0])[-1] > 20
         assert within.asymmetry[-1] > 0.1
 
 
@@ -75,7 +76,15 @@ def test_all_methods_agree_for_a_large_population(pairing):
     assert pajax.overlap(runs).to_xarray().distribution.dims == ("beta", "q")
 
 
+def test_chosen_betas_give_the_same_rows(tiny):
+    every, some = (pajax.overlap(tiny[:50], pairs="across", betas=betas) for betas in (None, [1.49, 0.5]))
+    np.testing.assert_array_equal(some.betas, [1.5, 0.5])
+    np.testing.assert_array_equal(some.distribution, every.distribution[[3, 1]])
+
+
 def test_bad_arguments(tiny):
+    with pytest.raises(ValueError, match=r"between the simulated 0 and 1\.5"):
+        pajax.overlap(tiny[0], betas=[2])
     with pytest.raises(ValueError, match="two or more runs"):
         pajax.overlap(tiny[0], pairs="across")
     with pytest.raises(ValueError, match="pairs must be one of"):

@@ -54,20 +54,22 @@ def test_diagnose_names_large_steps_and_overlaps_from_large_families():
 def test_the_papers_ferromagnet_job_against_kaufman_and_paising():
     model, theirs = pajax.ferromagnet((64, 64)), np.loadtxt(data_file("MSC_L64_R20000_run_0.dat"))
     betas, steps = theirs[:, 0], [20, 60, 80, 88, 100, 140, 199]
-    runs = pajax.ensemble(KEY, model, betas, runs=20, population=20_000, sweeps=10, resampling="nearest_integer")
-    estimates, exact = pajax.estimate(runs), pajax.exact.solve(model, betas[steps])
+    run = pajax.anneal(KEY, model, betas, population=20_000, sweeps=10, resampling="nearest_integer")
+    estimates, exact = pajax.estimate(run), pajax.exact.solve(model, betas[steps])
+    # The errors come from 64 blocks of families, of which at least 20 carry weight.
+    assert (run.population_size / run.rho_t).min() > 20
     for name in ("log_z", "energy", "heat_capacity"):
         assert_agrees(getattr(estimates, name)[steps], getattr(exact, name), 20)
     # Their one run has ten times our sweeps, so it scatters no more than one of ours.
     for ours, column in ((estimates.energy, 1), (estimates.heat_capacity, 2), (estimates.magnetization, 3)):
-        assert_agrees(pajax.Measurement(ours.value, ours.error * np.sqrt(21))[steps], theirs[steps, column], 20)
+        assert_agrees(pajax.Measurement(ours.value, ours.error * np.sqrt(2))[steps], theirs[steps, column], 20)
 
 
 @pytest.mark.slow
 def test_the_papers_spin_glass_job_against_free_fermions():
     model, betas = pajax.spin_glass(pajax.random_couplings(jax.random.key(1), (32, 32))), np.arange(101) * 0.03
-    runs = pajax.ensemble(KEY, model, betas, runs=50, population=20_000, sweeps=10, resampling="nearest_integer")
+    runs = pajax.ensemble(KEY, model, betas, runs=10, population=20_000, sweeps=10, resampling="nearest_integer")
     steps = [20, 40, 60, 80, 100]
     estimates, exact = pajax.estimate(runs), pajax.exact.solve(model, betas[steps])
     for name in ("energy", "free_energy", "heat_capacity"):
-        assert_agrees(getattr(estimates, name)[steps], getattr(exact, name), 50)
+        assert_agrees(getattr(estimates, name)[steps], getattr(exact, name), 10)

@@ -65,7 +65,7 @@ def test_equal_weights_change_nothing(scheme):
 @every_scheme
 @pytest.mark.parametrize("word", [0, 2**32 - 1])
 def test_extreme_uniforms_harm_nothing(scheme, word, monkeypatch):
-    monkeypatch.setattr(resampling, "_bits", lambda key, *shape: jnp.full(shape, word, jnp.uint32))
+    monkeypatch.setattr(resampling, "random_words", lambda key, *shape: jnp.full(shape, word, jnp.uint32))
     expected = np.array([0, 0, 2.3, 0, 1.7, 3.999999, 0, 0], np.float32)  # the sum ends below 8
     counts = np.diff(jax.jit(lambda tau: RESAMPLINGS[scheme](None, tau, 8))(expected), prepend=0)
     assert counts.min() >= 0 and not counts[expected == 0].any()

@@ -1,3 +1,4 @@
+import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +59,17 @@ def test_a_pytree_state_from_a_first_beta_above_zero():
     move = pajax.random_walk(log_density, 0.7)
     target = pajax.Target(sample=sample, log_density=log_density, move=move, log_z0=1.5 * np.log(2 * np.pi))
     assert_agrees(estimates_of(target, 1 + BETAS).log_z[1:], 1.5 * np.log(2 * np.pi / (1 + BETAS[1:])), 32)
+
+
+def test_a_blackjax_kernel_as_the_move():
+    def move(key, x, beta):
+        kernel = blackjax.mala(lambda x: -(0.5 + 3 * beta) * x**2, 0.1)
+        return kernel.step(key, kernel.init(x))[0].position
+
+    target = pajax.Target.from_energy(sample=jax.random.normal, energy=lambda x: 3 * x**2, move=move)
+    estimates = estimates_of(target, BETAS)
+    assert_agrees(estimates.log_z[1:], -np.log1p(6 * BETAS[1:]) / 2, 32)
+    assert_agrees(estimates.energy, 3 / (1 + 6 * BETAS), 32)
 
 
 def _ladder_energy(offset, scale, wall, level):

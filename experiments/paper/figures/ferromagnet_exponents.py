@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from experiments.paper.groups import QUANTITIES, SYMBOLS, Groups, by_halves, draw, fit_power
-from experiments.paper.pools import Pools
+from experiments.paper.pools import Pools, describe, ferromagnet_reference
 from experiments.paper.report import Finding, Report, finish, number, panels
 
 PAPER = {
@@ -38,11 +38,14 @@ def _exponent(ax: Any, groups: Groups, sizes: np.ndarray, name: str, reference: 
 
 def report(pools: Pools) -> Report:
     figure, axes = panels(1, 2)
-    reference, findings, sizes_run = pools.ferromagnet_reference(CRITICAL_BETAS), [], []
-    for ax, sweeps in zip(axes, PAPER, strict=True):
-        groups = Groups(pools.ferromagnet(sweeps), CRITICAL_BETAS)
+    findings, sizes_run = [], []
+    for ax, sweeps, job, pool, best in (
+        (axes[0], 2, pools.size.critical, pools.critical(), pools.critical(reference=True)),
+        (axes[1], 10, pools.size.ferromagnets[10][0], pools.ferromagnet(10), pools.ferromagnet(40)),
+    ):
+        groups, reference = Groups(pool, CRITICAL_BETAS), ferromagnet_reference(best, CRITICAL_BETAS)
         sizes = np.array(groups.sizes(pools.size.groups))
         findings += [_exponent(ax, groups, sizes, name, reference[name], sweeps) for name in QUANTITIES]
         finish(ax, "M", "|bias| / a", f"θ = {sweeps}")
-        sizes_run.append(f"θ = {sweeps}: {groups.count} runs, M up to {sizes[-1]}.")
-    return Report(figure, f"L = {pools.size.side}. " + " ".join(sizes_run), findings)
+        sizes_run.append(f"θ = {sweeps}: {describe(job)}, {groups.count} runs, M up to {sizes[-1]}.")
+    return Report(figure, " ".join(sizes_run), findings)

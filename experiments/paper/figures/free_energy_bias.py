@@ -2,15 +2,17 @@
 
 import numpy as np
 
+import pajax
 from experiments.paper.groups import Groups, by_halves, draw, mean_of
-from experiments.paper.pools import Pools
+from experiments.paper.pools import Pools, describe
 from experiments.paper.report import BETA, Report, above, band, finish, number, panels
 
 
 def report(pools: Pools) -> Report:
-    groups, spins = Groups(pools.ferromagnet(10)), pools.size.side**2
+    job = pools.size.ferromagnets[10][0]
+    groups, spins = Groups(pools.ferromagnet(10)), job.side**2
     betas, cold = groups.betas, groups.betas >= 0.6
-    exact = pools.ferromagnet_reference(betas)["free_energy"]
+    exact = pajax.exact.solve(pajax.ferromagnet((job.side, job.side)), betas).free_energy
 
     def bias(members: np.ndarray, size: int) -> np.ndarray:
         return groups.bias("free_energy", members, size)
@@ -35,7 +37,7 @@ def report(pools: Pools) -> Report:
     single = mean_of((groups.single["free_energy"][:, -1] - exact[-1]) * betas[-1] * spins)
     return Report(
         figure,
-        f"L = {pools.size.side}, θ = 10, {groups.count} runs up to β = {betas[-1]:.2g}, where the table applies.",
+        f"{describe(job)}, θ = 10, {groups.count} runs up to β = {betas[-1]:.2g}, where the table applies.",
         [
             above("bias of β F for M = 1, against the exact F", single, 0, "positive beyond β_c"),
             number(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from experiments.paper.groups import SYMBOLS, Groups, draw, fit_power
-from experiments.paper.pools import EXACT_QUANTITIES, GLASS_EXACT_BETAS, GLASS_SWEEPS, Pools
+from experiments.paper.pools import EXACT_QUANTITIES, GLASS_EXACT_BETAS, GLASS_SWEEPS, Pools, describe
 from experiments.paper.report import Report, finish, number, panels
 from pajax import Measurement
 
@@ -16,7 +16,7 @@ PAPER = {
 
 def report(pools: Pools) -> Report:
     figure, axes = panels(1, 3)
-    members, findings = np.arange(pools.size.glass_runs), []
+    members, findings = np.arange(pools.size.glass.runs), []
     exact = [pools.glass_exact(sample, GLASS_EXACT_BETAS) for sample in pools.samples]
     for sweeps in GLASS_SWEEPS:
         samples = [Groups(pools.glass(sample, sweeps)[members], GLASS_EXACT_BETAS[-1:]) for sample in pools.samples]
@@ -36,5 +36,5 @@ def report(pools: Pools) -> Report:
             (points,) = ax.plot(sizes, restored[0] / restored, "o", ms=3, label=f"θ = {sweeps}")
             ax.plot(sizes, restored[0] / scale * sizes**exponent, ":", color=points.get_color())
             finish(ax, "M", "bias of one run / bias of M", SYMBOLS[name])
-    size_run = f"L = {pools.size.glass_side}, {len(exact)} samples, {len(members)} runs for each sample and θ, "
+    size_run = f"{describe(pools.size.glass)}, {len(exact)} samples, {len(members)} runs for each sample and θ, "
     return Report(figure, size_run + f"M up to {sizes[-1]}. Errors are jackknife errors over samples.", findings)

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from experiments.paper.groups import SYMBOLS, Groups, by_halves, draw
-from experiments.paper.pools import GLASS_EXACT_BETAS, Pools
+from experiments.paper.pools import GLASS_EXACT_BETAS, Pools, describe
 from experiments.paper.report import BETA, Report, below, finish, panels
 
 
@@ -17,7 +17,9 @@ def report(pools: Pools) -> Report:
 
     def rmsd(members: np.ndarray, name: str, size: int, weighted: bool) -> np.ndarray:
         drawn = draw(members, size)
-        values = np.array([one.weighted(name, drawn) if weighted else one.single[name][drawn].mean(1) for one in samples])
+        values = np.array(
+            [one.weighted(name, drawn) if weighted else one.single[name][drawn].mean(1) for one in samples]
+        )
         bias = np.abs(values.mean(1) - [known[name] for known in exact]).mean(0)
         return np.sqrt(bias**2 + values.var(1).sum(0) / len(samples) ** 2)
 
@@ -34,4 +36,5 @@ def report(pools: Pools) -> Report:
         finish(ax, BETA, f"RMSD of {SYMBOLS[name]}")
         measured = by_halves(functools.partial(ratio, name=name), count)
         findings.append(below(f"{SYMBOLS[name]} at β = 3: weighted / plain", measured, 1, "weighted is better"))
-    return Report(figure, f"θ = 2, {len(samples)} samples of {count} runs. The table has M = {sizes[0]}.", findings)
+    size_run = f"{describe(pools.size.glass)}, θ = 2, {len(samples)} samples of {count} runs."
+    return Report(figure, f"{size_run} The table has M = {sizes[0]}.", findings)

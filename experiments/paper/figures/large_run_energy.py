@@ -4,7 +4,7 @@ import numpy as np
 
 import pajax
 from experiments.paper.groups import Groups, by_halves, draw, mean_of
-from experiments.paper.pools import Pools
+from experiments.paper.pools import Pools, describe
 from experiments.paper.report import BETA, Report, above, band, difference, finish, number, panels
 
 BETAS = np.arange(0.9, 2.401, 0.3)
@@ -13,7 +13,7 @@ BETAS = np.arange(0.9, 2.401, 0.3)
 def report(pools: Pools) -> Report:
     figure, axes = panels(1, 2)
     sample, size, findings, counts = pools.samples[0], pools.size.large_factor, [], []
-    exact, spins = pools.glass_exact(sample, BETAS)["energy"], pools.size.glass_side**2
+    exact, spins = pools.glass_exact(sample, BETAS)["energy"], pools.size.glass.side**2
     for ax, sweeps in zip(axes, (5, 10), strict=True):
         groups, large = Groups(pools.glass(sample, sweeps), BETAS), pools.large(sample, sweeps)
 
@@ -25,7 +25,11 @@ def report(pools: Pools) -> Report:
 
         single, weighted = mean_of(spins * (groups.single["energy"] - exact)), by_halves(weighted_bias, groups.count)
         one_large = mean_of(spins * (pajax.estimate(large[:, None]).energy.value[:, groups.steps] - exact))
-        for label, curve in (("one run of R", single), (f"{size} runs of R", weighted), (f"one of {size} R", one_large)):
+        for label, curve in (
+            ("one run of R", single),
+            (f"{size} runs of R", weighted),
+            (f"one of {size} R", one_large),
+        ):
             band(ax, BETAS, curve, label, marker=".")
         ax.axhline(0, color="k", lw=0.5)
         finish(ax, BETA, "bias of the total energy", f"θ = {sweeps}")
@@ -36,5 +40,5 @@ def report(pools: Pools) -> Report:
             number(f"θ = {sweeps}: M runs less one large run", gap, 0, resolution=abs(single.value[-1]) / 2),
         ]
         counts.append(f"{groups.count} at θ = {sweeps}")
-    size_run = f"M = {size}; {len(large)} runs of size M R at each θ, and of size R {' and '.join(counts)}."
+    size_run = f"{describe(pools.size.glass)}, M = {size}; {len(large)} runs of size M R at each θ, and of size R {' and '.join(counts)}."
     return Report(figure, size_run + " The table has total energies at β = 2.4.", findings)

@@ -2,7 +2,7 @@
 
 from experiments.paper.groups import by_halves, mean_of
 from experiments.paper.overlaps import Q, WithinRuns, densities_of, disjoint, mean_q, reference_density
-from experiments.paper.pools import Pools
+from experiments.paper.pools import Pools, describe
 from experiments.paper.report import Report, above, band, difference, finish, note, number, panels
 
 
@@ -26,5 +26,6 @@ def report(pools: Pools) -> Report:
         findings.append(above(name, gap, 0, "a bump at q > 0") if title == "hardest" else number(name, gap, 0, 0.01))
         findings.append(note(f"{title}: ⟨q⟩ across M runs", mean_of(mean_q(across))))
         counts.append(f"{len(pool)} of the {title}")
-    size_run = f"θ = 10, β = 2.4, M = {size}; {len(large)} runs of size M R each, and of size R {' and '.join(counts)}."
+    size_run = f"{describe(pools.size.glass)}, θ = 10, β = 2.4, M = {size}; {len(large)} runs of size M R each, "
+    size_run += f"and of size R {' and '.join(counts)}."
     return Report(figure, size_run, findings)

@@ -5,7 +5,7 @@ import numpy as np
 import pajax
 from experiments.paper.groups import mean_of
 from experiments.paper.overlaps import disjoint
-from experiments.paper.pools import Pools
+from experiments.paper.pools import Pools, describe
 from experiments.paper.report import BETA, Report, band, difference, finish, note, panels, pooled
 from pajax import Measurement
 
@@ -35,4 +35,4 @@ def report(pools: Pools) -> Report:
             band(ax, BETAS, absolute, label, marker=".")
             findings.append(note(f"{title}, {label}: signed bias", pooled([one[label] for one in each])[-1]))
         finish(ax, BETA, "mean |bias| of ⟨|q|⟩", title)
-    return Report(figure, f"θ = 10, M = {size}, the same samples. The table is at β = 2.4.", findings)
+    return Report(figure, f"{describe(pools.size.glass)}, θ = 10, M = {size}. The table is at β = 2.4.", findings)

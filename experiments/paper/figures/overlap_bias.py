@@ -4,7 +4,7 @@ import numpy as np
 
 from experiments.paper.groups import by_halves
 from experiments.paper.overlaps import Q, WithinRuns, densities_of, disjoint, mean_q, reference_density
-from experiments.paper.pools import Pools
+from experiments.paper.pools import Pools, describe
 from experiments.paper.report import Report, above, band, below, difference, finish, note, panels, pooled
 from pajax import Measurement
 
@@ -39,6 +39,9 @@ def report(pools: Pools) -> Report:
         if ax is axes[0]:
             findings.append(above(f"{title}: ⟨q⟩ added by weighting", mean["amplification"], 0, "asymmetry amplified"))
         else:
-            findings.append(below(f"{title}: change of P(|q| < 0.3) by weighting", mean["tails"], 0, "weight moves to large |q|"))
+            findings.append(
+                below(f"{title}: change of P(|q| < 0.3) by weighting", mean["tails"], 0, "weight moves to large |q|")
+            )
     counts = " and ".join(str(len(samples)) for samples in pools.by_hardness.values())
-    return Report(figure, f"θ = 10, β = 2.4, M = {size}; {counts} samples of {pools.size.glass_runs} or more runs.", findings)
+    size_run = f"{describe(pools.size.glass)}, θ = 10, β = 2.4, M = {size}; {counts} samples of "
+    return Report(figure, f"{size_run}{pools.size.glass.runs} or more runs.", findings)

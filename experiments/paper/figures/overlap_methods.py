@@ -4,7 +4,7 @@ import numpy as np
 
 from experiments.paper.groups import by_halves, mean_of
 from experiments.paper.overlaps import Q, densities_of, disjoint, mean_q, reference_density
-from experiments.paper.pools import HARDNESS_BETA, Pools
+from experiments.paper.pools import HARDNESS_BETA, Pools, describe
 from experiments.paper.report import Report, band, difference, finish, note, number, panels
 from pajax import Measurement
 
@@ -41,11 +41,21 @@ def report(pools: Pools) -> Report:
         return by_halves(lambda members: kept[name][members].std(0, ddof=1).mean(), len(kept[name]))
 
     for name in ("Wang", "Wang, random"):
-        findings.append(number(f"excluded: {name} less index shift", difference(excluded[name], excluded["index shift"]), 0, 5))
+        findings.append(
+            number(f"excluded: {name} less index shift", difference(excluded[name], excluded["index shift"]), 0, 5)
+        )
     for name in ("Wang", "Wang, random", "two runs"):
-        findings.append(number(f"⟨|q|⟩: {name} less index shift", difference(mean_abs(name), mean_abs("index shift")), 0, 0.02))
+        findings.append(
+            number(f"⟨|q|⟩: {name} less index shift", difference(mean_abs(name), mean_abs("index shift")), 0, 0.02)
+        )
     findings += [
         number("⟨q⟩ by index shift, large families excluded", mean_of(mean_q(kept["index shift"])), 0, 0.02),
-        note("mean standard deviation: index shift less Wang", difference(spread("index shift"), spread("Wang")), "a minor increase"),
+        note(
+            "mean standard deviation: index shift less Wang",
+            difference(spread("index shift"), spread("Wang")),
+            "a minor increase",
+        ),
     ]
-    return Report(figure, "The hardest sample at θ = 10 and β = 2.4, without weights.", findings)
+    return Report(
+        figure, f"{describe(pools.size.glass)}, θ = 10, β = 2.4: the hardest sample, without weights.", findings
+    )

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from experiments.paper.groups import SYMBOLS, Groups, by_halves, draw
-from experiments.paper.pools import Pools
+from experiments.paper.pools import Pools, describe
 from experiments.paper.report import BETA, Report, band, below, finish, panels
 
 
@@ -42,5 +42,5 @@ def report(pools: Pools) -> Report:
             below(f"{where}, configurational: bias in %", by_halves(wrong, groups.count), 0, "stays negative"),
             below(f"{where}, weighted variance: share of the bias left", by_halves(left, groups.count), 1, "reduced"),
         ]
-    size_run = f"L = {pools.size.side}, θ = 10, {groups.count} runs. The table averages over 0.42 ≤ β ≤ 0.46."
+    size_run = f"{describe(pools.size.ferromagnets[10][0])}, θ = 10, {groups.count} runs. The table averages over 0.42 ≤ β ≤ 0.46."
     return Report(figure, size_run, findings)

@@ -4,21 +4,23 @@ import numpy as np
 
 import pajax
 from experiments.paper.groups import draw, mean_of
-from experiments.paper.pools import GLASS_SWEEPS, HARDNESS_BETA, Pools
+from experiments.paper.pools import GLASS_SWEEPS, HARDNESS_BETA, Pools, describe
 from experiments.paper.report import Report, above, below, finish, note, panels
 
 GROUP = 10
 
 
 def _weights(pools: Pools, sample: int, sweeps: int) -> np.ndarray:
-    pool = pools.glass(sample, sweeps)[: pools.size.glass_runs]
+    pool = pools.glass(sample, sweeps)[: pools.size.glass.runs]
     weights = pajax.weights(pool)[draw(np.arange(len(pool)), GROUP), np.abs(pool.betas[0] - HARDNESS_BETA).argmin()]
     return (weights / weights.sum(1, keepdims=True)).ravel()
 
 
 def report(pools: Pools) -> Report:
     figure, ax = panels(1, 1)
-    weights = {sweeps: np.array([_weights(pools, sample, sweeps) for sample in pools.samples]) for sweeps in GLASS_SWEEPS}
+    weights = {
+        sweeps: np.array([_weights(pools, sample, sweeps) for sample in pools.samples]) for sweeps in GLASS_SWEEPS
+    }
     for sweeps, values in weights.items():
         ax.hist(values.ravel(), np.linspace(0, 0.4, 81), density=True, histtype="step", label=f"θ = {sweeps}")
     finish(ax, "weight", "density")
@@ -29,4 +31,8 @@ def report(pools: Pools) -> Report:
         above("median at θ = 10 less that at θ = 5", mean_of(medians[10] - medians[5]), 0, "more skewed at lower θ"),
         below("median at θ = 2, where the mean is 0.1", mean_of(medians[2]), 0.1, "the likeliest weights are small"),
     ]
-    return Report(figure, f"{len(pools.samples)} samples of {pools.size.glass_runs} runs, M = {GROUP}.", findings)
+    return Report(
+        figure,
+        f"{describe(pools.size.glass)}, {len(pools.samples)} samples of {pools.size.glass.runs} runs, M = {GROUP}.",
+        findings,
+    )

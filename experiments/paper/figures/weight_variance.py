@@ -4,7 +4,7 @@ import numpy as np
 
 import pajax
 from experiments.paper.groups import by_halves, draw
-from experiments.paper.pools import Pools
+from experiments.paper.pools import Pools, describe
 from experiments.paper.report import BETA, Report, above, band, finish, note, number, panels
 
 
@@ -24,20 +24,22 @@ def _variances(pool: pajax.Run, size: int) -> pajax.Measurement:
 def report(pools: Pools) -> Report:
     figure, ax = panels(1, 1)
     findings, counts = [], []
-    for sweeps in pools.size.ferromagnet_runs:
-        pool = pools.ferromagnet(sweeps)
+    others = [(sweeps, job, pools.ferromagnet(sweeps)) for sweeps, (job, _) in pools.size.ferromagnets.items()]
+    for sweeps, job, pool in [(2, pools.size.critical, pools.critical()), *others]:
+        label = f"L = {job.side}, θ = {sweeps}"
         size, betas = min(30, len(pool) // 2), pool.betas[0, 1:]
         result, shown = _variances(pool, size), (betas > 0.379) & (betas < 0.501)
         # Scaled, because a small pool has smaller groups.
-        colour = band(ax, betas[shown], pajax.Measurement(size**2 * result.value[0, shown], size**2 * result.error[0, shown]), f"θ = {sweeps}")
+        scaled = pajax.Measurement(size**2 * result.value[0, shown], size**2 * result.error[0, shown])
+        colour = band(ax, betas[shown], scaled, label)
         ax.semilogy(betas[shown], size**2 * result.value[1, shown], "--", color=colour)
 
-        name, ratio = f"θ = {sweeps}: log₁₀(predicted / measured)", result[2, np.flatnonzero(shown)[-1]]
+        last = np.flatnonzero(shown)[-1]
+        name, ratio = f"{label}, β = {betas[last]:.2g}: log₁₀(predicted / measured)", result[2, last]
         if sweeps == 2:
-            findings.append(above(name, ratio, 1, "more than an order of magnitude"))
+            findings.append(above(name, ratio, 0, "too large; at L = 64 and β ≥ 0.48 more than tenfold"))
         else:
             findings.append(number(name, ratio, 0, 0.1) if sweeps == 40 else note(name, ratio))
-        counts.append(f"θ = {sweeps}: {len(pool)} runs, M = {size}")
+        counts.append(f"{describe(job)}, θ = {sweeps}: {len(pool)} runs, M = {size}")
     finish(ax, BETA, "M² var(w)")
-    size_run = f"L = {pools.size.side}; {'; '.join(counts)}. Dashed lines are predictions. The table is at β = 0.5."
-    return Report(figure, size_run, findings)
+    return Report(figure, f"{'; '.join(counts)}. Dashed lines are predictions.", findings)

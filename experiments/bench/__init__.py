@@ -1,0 +1,1 @@
+"""`make bench`: pajax beside its peers and hand-written C."""

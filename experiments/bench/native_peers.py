@@ -1,0 +1,63 @@
+"""Compiled codes, on the same temperatures and with a thread on every core. None of them resamples."""
+
+import os
+import platform
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments.bench.timing import Timing, schedule, timed
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+BETAS = schedule(20)[1:]
+
+
+def yardstick() -> Timing:
+    with tempfile.TemporaryDirectory() as folder:
+        program, source = Path(folder, "yardstick"), Path(__file__).with_name("yardstick.c")
+        flags = ["-O3", "-march=native", "-fopenmp", "-Wno-psabi"]
+        flags += ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
+        subprocess.run(["gcc", *flags, str(source), "-o", str(program), "-lm"], check=True)
+        return Timing(float(subprocess.check_output([program]).split()[0]), np.nan, np.nan, np.nan)
+
+
+def dwave_energies(edges: np.ndarray, couplings: np.ndarray, reads: int, seed: int, **options: Any) -> np.ndarray:
+    """Of `reads` anneals on each core. The sampler lets go of the interpreter, so threads suffice."""
+    import dimod
+    from dwave.samplers import SimulatedAnnealingSampler
+
+    problem = dimod.BQM.from_numpy_vectors(np.zeros(edges.max() + 1), (*edges.T, -couplings.ravel()), 0, "SPIN")
+
+    def on_one_core(core: int) -> np.ndarray:
+        return SimulatedAnnealingSampler().sample(problem, num_reads=reads, seed=seed + core, **options).record.energy
+
+    with ThreadPoolExecutor(CORES) as pool:
+        return np.concatenate(list(pool.map(on_one_core, range(CORES))))
+
+
+def dwave(shape: tuple[int, ...] = (64, 64), gaussian: bool = False, sweeps: int = 10) -> Timing:
+    sites = np.arange(np.prod(shape)).reshape(shape)
+    edges = np.concatenate([np.c_[sites.ravel(), np.roll(sites, -1, axis).ravel()] for axis in range(len(shape))])
+    couplings = np.random.default_rng(0).normal(size=len(edges)) if gaussian else np.ones(len(edges))
+    options: dict[str, Any] = {"beta_schedule_type": "custom", "beta_schedule": BETAS, "num_sweeps_per_beta": sweeps}
+    reads = 2**17 // sites.size
+    flips = CORES * reads * sites.size * sweeps * len(BETAS)
+    return timed(lambda: dwave_energies(edges, couplings, reads, 0, **options), flips)
+
+
+def peapods(sweeps: int = 1000) -> Timing:
+    from peapods import Ising
+
+    model = Ising((64, 64), temperatures=1 / BETAS)
+    return timed(lambda: model.sample(sweeps, warmup_ratio=0.99), 64**2 * sweeps * len(BETAS))
+
+
+def mcising(sweeps: int = 1000) -> Timing:
+    from mcising._core import run_independent_temperatures
+
+    job = (64, 1.0, 0.0, 0.0, 0.0, 0, "metropolis", "square", (1 / BETAS).tolist(), sweeps - 1, 1, 1)
+    return timed(lambda: run_independent_temperatures(*job), 64**2 * sweeps * len(BETAS))

@@ -1,0 +1,46 @@
+import re
+
+import numpy as np
+import pytest
+
+from experiments.paper import groups, report
+from pajax import Measurement
+from tests.reference import ROOT, bound, finished, python
+
+
+def test_halves_give_the_error_of_a_mean():
+    values = np.random.default_rng(0).normal(size=(400, 50))
+    ratios = groups.by_halves(lambda members: values[members].mean(0), 400).error * np.sqrt(400) / values.std(0)
+    # A variance from 24 halves has a relative error of sqrt(2 / 23).
+    assert abs((ratios**2).mean() - 1) < bound(1) * np.sqrt(2 / 23 / 50)
+
+
+@pytest.mark.parametrize("pool", [np.inf, 100])
+def test_the_fit_finds_a_planted_exponent(pool):
+    sizes = np.array([1, 2, 5, 10, 20])
+    assert groups.fit_power(sizes, 3e-5 * (sizes**-0.4 - pool**-0.4), pool) == pytest.approx((3e-5, 0.4), rel=1e-4)
+
+
+def test_verdicts():
+    found = [report.number("", Measurement(*ours), 1, 0.1).verdict for ours in ((1.1, 0.1), (1.4, 0.1), (1.4, 0.2))]
+    assert found == [report.AGREES, report.DIFFERS, report.UNRESOLVED]
+    assert [report.below("", Measurement(value, 1), 0, "").verdict for value in (-3, 4, -1)] == found
+
+
+def module(name):
+    return f"import runpy; runpy.run_module('experiments.{name}', run_name='__main__', alter_sys=True)"
+
+
+@pytest.mark.slow
+def test_every_figure_of_the_paper_at_the_quick_size(tmp_path):
+    finished(python(module("paper"), "--size", "quick", "--pools", tmp_path), timeout=2000)
+    scripts = {path.stem for path in ROOT.glob("experiments/paper/figures/[a-z]*.py")}
+    page = (tmp_path / "quick/reproduction.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"figures/(\w+)\.png", page)) == scripts
+    assert {path.stem for path in tmp_path.glob("quick/figures/*.png")} == scripts
+
+
+@pytest.mark.slow
+def test_the_benchmark_prints_its_ratios():
+    output = finished(python(module("bench"), "--only", "square", "overlap", "blackjax"))
+    assert re.search(r"with the overlap / without \| \d", output) and re.search(r"ln Z \| \d", output)

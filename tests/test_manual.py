@@ -1,0 +1,76 @@
+"""The examples in the README, the docs, the docstrings and the notebooks all run."""
+
+import doctest
+import re
+import shutil
+import subprocess
+import sys
+
+import jax
+import nbclient
+import nbformat
+import pytest
+
+import pajax
+from tests.reference import ROOT, finished, python
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+
+
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    names = [*pajax.__all__, *(f"{m}.{name}" for m in ("exact", "plot") for name in getattr(pajax, m).__all__)]
+    assert [name for name in names if not re.search(rf"`{name}\b", page)] == ["__version__"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    links = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if examples(page)], ids=lambda page: page.name)
+def test_examples_in_the_docs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert finished(python(examples(page))).strip()
+
+
+@pytest.mark.slow
+def test_examples_in_the_docstrings():
+    runner, names = doctest.DocTestRunner(), {"pajax": pajax, "jax": jax, "jnp": jax.numpy}
+    for public in [*(getattr(pajax, name) for name in pajax.__all__), pajax.exact.solve, pajax.exact.density_of_states]:
+        for example in doctest.DocTestFinder().find(public, globs=names) if callable(public) else ():
+            runner.run(example)
+    assert runner.tries > 20 and runner.failures == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PAJAX_NOTEBOOK_SIZE", "small")
+    monkeypatch.chdir(tmp_path)
+    notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
+    assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_the_readme(source, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if source == "wheel":
+        shutil.copytree(ROOT, "copy", ignore=shutil.ignore_patterns(".*", "pools", "build"))
+        subprocess.run([sys.executable, "-m", "build", "--wheel", "--outdir", ".", "copy"], check=True)
+        package = next(tmp_path.glob("*.whl"))
+    elif (ROOT / ".git").exists():
+        package = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("this is not a git checkout")
+    subprocess.run([sys.executable, "-m", "pip", "install", "--no-deps", "--target", "site", package], check=True)
+    script = examples(PAGES[0]) + "print(pajax.__file__)"
+    output = finished(python(script, PYTHONPATH=str(tmp_path / "site"), MPLBACKEND="agg"))
+    assert "No sign of poor equilibration" in output and str(tmp_path / "site") in output
