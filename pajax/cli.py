@@ -173,7 +173,7 @@ def _parser() -> argparse.ArgumentParser:
     minimize.add_argument("instance", type=Path)
     _add_file_options(minimize, required=True)
     minimize.add_argument("--seed", type=_seed, default=0)
-    minimize.add_argument("--population", type=int, help="by default, about ten seconds' worth")
+    minimize.add_argument("--population", type=int, help="by default chosen from the size of the instance")
     minimize.add_argument("--sweeps", type=int, default=20)
     return parser
 

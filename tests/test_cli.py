@@ -38,6 +38,7 @@ def test_a_job_array_from_start_to_report(command):
     assert "missing.npz" in command("report missing.npz", 1).err
 
 
+@pytest.mark.slow
 def test_an_instance_file_is_annealed_and_minimized(command, tmp_path):
     (tmp_path / "q.txt").write_text("0 0 2\n1 1 3\n0 1 -4\n2 2 -1\n")
     (tmp_path / "betas.txt").write_text("0, 0.5\n1\n")

@@ -56,7 +56,7 @@ def tempered_smc(side: int, population: int, sweeps: int, betas: np.ndarray) -> 
     def log_z(key: Array) -> Array:
         keys = jax.random.split(key, len(betas))
         spins = jax.random.rademacher(keys[0], (population, side, side), jnp.int8)
-        return side**2 * np.log(2) + lax.scan(step, smc.init(spins), (keys[1:], betas[1:]))[1].sum()
+        return side**2 * np.log(2) + lax.scan(step, smc.init(spins), (keys[1:], jnp.asarray(betas[1:])))[1].sum()
 
     return log_z
 

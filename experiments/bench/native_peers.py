@@ -30,7 +30,7 @@ def dwave_energies(edges: np.ndarray, couplings: np.ndarray, reads: int, seed: i
     import dimod
     from dwave.samplers import SimulatedAnnealingSampler
 
-    problem = dimod.BQM.from_numpy_vectors(np.zeros(edges.max() + 1), (*edges.T, -couplings.ravel()), 0, "SPIN")
+    problem = dimod.BQM.from_numpy_vectors(np.zeros(edges.max() + 1), (*edges.T, -couplings.ravel()), 0, dimod.SPIN)
 
     def on_one_core(core: int) -> np.ndarray:
         return SimulatedAnnealingSampler().sample(problem, num_reads=reads, seed=seed + core, **options).record.energy

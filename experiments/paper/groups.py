@@ -1,6 +1,7 @@
 """Weighted averages over thousands of groups of M runs from one pool, with errors that allow for the reuse."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -22,7 +23,7 @@ def draw(members: np.ndarray, size: int) -> np.ndarray:
     return np.concatenate([generator.permutation(members)[: each * size] for _ in range(partitions)]).reshape(-1, size)
 
 
-def by_halves(statistic: Callable[[np.ndarray], np.ndarray | float], count: int) -> Measurement:
+def by_halves(statistic: Callable[..., Any], count: int) -> Measurement:
     """A statistic of a pool's members. Its spread over random halves of them is the error of the whole."""
     generator = np.random.default_rng(count)
     halves = [statistic(generator.permutation(count)[: count // 2]) for _ in range(_HALVES)]

@@ -33,12 +33,17 @@ def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:24]
 
 
+@jax.jit
+def _probes(models: PyTree, betas: AnyArray) -> list[AnyArray]:
+    return jax.vmap(lambda model: [*model._signature(betas).values(), model._move_signature(betas)])(models)
+
+
 def _describe(key: AnyArray, models: PyTree, betas: AnyArray, sweeps: int, settings: Settings) -> dict[str, Any]:
     """What must not change between a call and its resumption, by the name that the user knows."""
     system, options = settings.system, dataclasses.asdict(dataclasses.replace(settings, system=None))  # type: ignore[arg-type]
     del options["system"]
     graph = system.graph and (system.graph.lattice, _digest(system.graph.edges.tobytes()))
-    probes = jax.vmap(lambda model: [*model._signature(betas).values(), model._move_signature(betas)])(models)
+    probes = _probes(models, betas)
     return {
         "checkpoint version": CHECKPOINT_VERSION,
         "key": str(np.asarray(key).tolist()),

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import PyTree, is_traced
+from pajax._arrays import PyTree, ceil_div, is_traced
 from pajax._checks import as_key, key_words, schedule, whole_number
 from pajax.annealing.budget import plan_budget
 from pajax.annealing.checkpoint import Checkpoint
@@ -84,7 +84,7 @@ def ensemble(
 
         batch = plan_budget(first, settings, len(betas), sweeps, count, batch_size, available_devices()[:1]).batch
         jobs = (_run_keys(words, shape), jnp.arange(count) // shape[-1])
-        return _shaped(lax.map(one_run, jobs, batch_size=batch if batch > 1 else None), shape)
+        return _shaped(_in_batches(one_run, jobs, count, batch), shape)
 
     # Refuse an impossible job before making even its keys.
     plan_budget(first, settings, len(betas), sweeps, count, batch_size, available_devices())
@@ -93,6 +93,15 @@ def ensemble(
     result = jax.device_put(_shaped(_run_job(job, first, batch_size, progress, store), shape))
     raise_on_failure(result)
     return result
+
+
+def _in_batches(function: Callable, jobs: PyTree, count: int, batch: int) -> PyTree:
+    """`lax.map` with a batch size fails on empty arrays, and compiles a second program for the remainder."""
+    if batch == 1:
+        return lax.map(function, jobs)
+    members = np.resize(np.arange(count), (ceil_div(count, batch), batch))
+    results = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[members], jobs))
+    return jax.tree.map(lambda leaf: leaf.reshape(members.size, *leaf.shape[2:])[:count], results)
 
 
 def _run_job(job: Job, first: Model, batch_size: int | None, progress: bool | None, store: Checkpoint | None) -> Run:

@@ -17,7 +17,7 @@ from pajax.kernels.packing import WORD, words_by_replica
 from pajax.models.spins import SpinModel
 from pajax.run import Run
 
-_CPU_SECONDS = 16  # that the default population aims at
+_CPU_SECONDS = 3  # that the default population aims at with AVX-512; an old CPU takes ten times as long
 _BONDS_AT_ONCE = 2**22
 
 
@@ -100,7 +100,7 @@ def minimize(
     """Search for a ground state, with a schedule of about 200 steps chosen from the scale of the couplings.
 
     Args:
-        population: by default between 1024 and 65536, whatever takes about ten seconds on two cores.
+        population: by default between 1024 and 65536, for seconds of work on two cores.
 
     Example:
         >>> pajax.minimize(jax.random.key(0), pajax.ising([(0, 1), (1, 2), (2, 0)], -1.0)).energy
@@ -114,7 +114,7 @@ def minimize(
     betas, sweeps = schedule(cooling_schedule(checked), True), whole_number("sweeps", sweeps, 0)
     if population is None:
         affordable = _CPU_SECONDS / (checked._seconds_per_sweep() * len(betas) * (sweeps + 1))
-        population = 1024 * int(np.clip(min(affordable, 256 * checked.num_spins) // 1024, 1, 64))
+        population = 1024 * int(np.clip(min(affordable, 64 * checked.num_spins) // 1024, 1, 64))
     settings = checked_settings(checked, population, energy_bins=0)
     run, last = anneal_in_chunks(words, checked, betas, sweeps, settings, progress)
 

@@ -67,7 +67,9 @@ def weigh(model: Model, state: State, beta: Array, settings: Settings) -> tuple[
     weights = jnp.exp(log_weights - largest)
     total = tree_sum(weights)
     log_q = offset + (largest + jnp.log(total / state.family_ends[-1]))
-    status = jnp.where(largest == -jnp.inf, int(Status.NO_WEIGHT), int(Status.NAN_WEIGHT) * ~jnp.isfinite(log_q))
+    # Not largest == -inf, because a CPU's maximum can skip NaN.
+    forbidden = (log_weights == -jnp.inf).all()
+    status = jnp.where(forbidden, int(Status.NO_WEIGHT), int(Status.NAN_WEIGHT) * ~jnp.isfinite(log_q))
     return log_q, jnp.where(status == 0, weights * (settings.population / total), alive), status
 
 

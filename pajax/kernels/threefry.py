@@ -21,7 +21,7 @@ def _rotate_left(word: Array, bits: int) -> Array:
     return (word << bits) | (word >> (32 - bits))
 
 
-def threefry(key: Sequence[Array], counter: Sequence[AnyArray], rounds: int = 12) -> list[Array]:
+def threefry(key: Sequence[AnyArray], counter: Sequence[AnyArray], rounds: int = 12) -> list[Array]:
     """Four random uint32 arrays from four key words and four counter arrays that broadcast together.
 
     Twelve rounds are the fewest that the generator's authors found to pass BigCrush.

@@ -45,7 +45,8 @@ def unit_update(group: Group, couplings: Array, beta: Array, update: str) -> Blo
     width = group.bonds.shape[1]
     # Absent bonds alternate between satisfied and broken, so that they cancel in pairs.
     absent_broken = (np.arange(width)[:, None] - group.degrees[:, None, :]) % 2 == 1
-    signs = fill_word(jnp.where(group.bonds >= 0, take_rows(couplings, np.maximum(group.bonds, 0)) < 0, absent_broken))
+    negative = take_rows(jnp.pad(couplings, (1, 0)), group.bonds + 1) < 0
+    signs = fill_word(jnp.where(group.bonds >= 0, negative, absent_broken))
     odd = group.degrees % 2 == 1
 
     # With half the bonds broken or more, Metropolis always flips.

@@ -63,6 +63,7 @@ def test_runs_with_a_large_family_can_be_excluded(tiny):
 
 
 @pytest.mark.parametrize("pairing", ["index_shift", "permutation", "random_permutation"])
+@pytest.mark.slow
 def test_all_methods_agree_for_a_large_population(pairing):
     options = {"runs": 100, "population": 3000, "sweeps": 5, "overlap": pairing, "resampling": "nearest_integer"}
     runs = pajax.ensemble(KEY, MODEL, np.linspace(0, 1, 11), batch_size=1, **options)

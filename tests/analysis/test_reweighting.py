@@ -36,6 +36,7 @@ def test_the_density_of_states_is_beales(runs):
     assert_agrees(found.log_states[well_visited], np.log([float(exact[e]) for e in found.energies[well_visited]]), 32)
 
 
+@pytest.mark.slow
 def test_weighted_pooling_removes_the_bias_of_tiny_runs_with_real_couplings():
     model = pajax.spin_glass(pajax.random_couplings(KEY, (3, 4), "gaussian"))
     runs = pajax.ensemble(KEY, model, np.linspace(0, 1, 11), runs=8000, population=16, sweeps=1, energy_bins=64)

@@ -12,7 +12,7 @@ MODEL = pajax.ferromagnet((12, 12))
 BETAS = np.linspace(0, 0.5, 26)
 
 
-@pytest.fixture(scope="module", params=["systematic", "multinomial"])
+@pytest.fixture(scope="module", params=["systematic", pytest.param("multinomial", marks=pytest.mark.slow)])
 def runs(request):
     return pajax.ensemble(KEY, MODEL, BETAS, runs=200, population=4096, sweeps=10, resampling=request.param)
 

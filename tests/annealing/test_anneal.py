@@ -83,6 +83,7 @@ def test_new_keys_betas_and_couplings_do_not_compile(caplog):
     assert not [record for record in caplog.records if "Compiling" in record.message]
 
 
+@pytest.mark.slow
 def test_chunks_change_nothing(monkeypatch):
     whole = anneal(KEY, MODEL, BETAS)
     monkeypatch.setattr(budget, "_CHUNK_SECONDS", 5e-5)
@@ -92,6 +93,7 @@ def test_chunks_change_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize("resampling", ["stratified", "residual", "multinomial"])
+@pytest.mark.slow
 def test_other_resamplings_agree_with_enumeration(resampling):
     runs = pajax.ensemble(KEY, MODEL, BETAS, runs=100, resampling=resampling, **OPTIONS)
     assert_thermodynamics(pajax.estimate(runs), pajax.exact.solve(MODEL, BETAS), 100)
@@ -104,14 +106,18 @@ def test_one_replica_and_one_beta():
     assert np.isnan(estimates.energy.error).all()
 
 
-def test_x64(x64):
-    for model in (MODEL, pajax.spin_glass(pajax.random_couplings(KEY, (2, 2, 3), "gaussian"))):
-        options = (
-            {"resampling": "nearest_integer", "overlap": "permutation"} if model.packed else {"resampling": "residual"}
-        )
-        runs = pajax.ensemble(KEY, model, BETAS, runs=100, batch_size=25, **options, **OPTIONS)
-        assert runs.log_q.dtype == np.float64
-        assert_thermodynamics(pajax.estimate(runs), pajax.exact.solve(model, BETAS), 100)
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("bimodal", {"resampling": "nearest_integer", "overlap": "permutation"}),
+        pytest.param("gaussian", {"resampling": "residual"}, marks=pytest.mark.slow),
+    ],
+)
+def test_x64(kind, options, x64):
+    model = pajax.spin_glass(pajax.random_couplings(KEY, (2, 2, 3), kind), update="heat_bath")
+    runs = pajax.ensemble(KEY, model, BETAS, runs=100, batch_size=25, **options, **OPTIONS)
+    assert runs.log_q.dtype == np.float64
+    assert_thermodynamics(pajax.estimate(runs), pajax.exact.solve(model, BETAS), 100)
 
 
 def test_import_leaves_jax_and_optional_packages_alone():

@@ -62,10 +62,10 @@ def chunks(monkeypatch):
 @pytest.mark.parametrize(
     ("write", "moment", "number"),
     [
-        (1, "during", signal.SIGKILL),
+        pytest.param(1, "during", signal.SIGKILL, marks=pytest.mark.slow),
         (6, "during", signal.SIGKILL),
-        (12, "after", signal.SIGKILL),
-        (4, "after", signal.SIGINT),
+        pytest.param(12, "after", signal.SIGKILL, marks=pytest.mark.slow),
+        pytest.param(4, "after", signal.SIGINT, marks=pytest.mark.slow),
     ],
 )
 def test_a_killed_job_resumes_identically(write, moment, number, tmp_path, chunks):
@@ -133,6 +133,7 @@ def test_other_settings_are_refused(change, name, tmp_path):
         pajax.ensemble(**JOB | change, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_target_resumes_and_refuses_another_move(tmp_path, monkeypatch):
     def job(step_size):
         target = pajax.Target.from_energy(

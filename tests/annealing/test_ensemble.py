@@ -40,6 +40,7 @@ def test_a_run_depends_on_its_key_and_not_on_the_batch(disordered):
     assert len(np.unique(disordered.population_size)) > 5
 
 
+@pytest.mark.slow
 def test_stacked_samples_and_jit(disordered):
     stacked = jax.vmap(pajax.spin_glass)(np.stack([sample.couplings for sample in SAMPLES]))
     assert_identical(pajax.ensemble(KEY, stacked, BETAS, runs=7, **OPTIONS), disordered)
@@ -75,11 +76,13 @@ def test_each_sample_is_weighted_alone_and_then_averaged():
         pajax.disorder_average(mean)
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_runs(disordered, tmp_path):
     assert "4 devices" in finished(python(JOB, tmp_path / "runs", JAX_NUM_CPU_DEVICES="4"))
     assert_identical(pajax.load(tmp_path / "runs-0.npz"), disordered)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_runs(disordered, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

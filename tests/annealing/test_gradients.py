@@ -36,6 +36,7 @@ def test_gradients_match_enumeration():
     assert np.isnan(each_key(KEYS, COUPLINGS * np.nan, FIELDS, BETAS)[1][1]).all()
 
 
+@pytest.mark.slow
 def test_gradient_of_a_packed_model_without_jit():
     model = pajax.ferromagnet((4, 4))
     gradient = jax.grad(lambda model: pajax.log_partition(KEYS[0], model, BETAS / 2, population=20_000, sweeps=10))(
@@ -45,6 +46,7 @@ def test_gradient_of_a_packed_model_without_jit():
     assert np.abs(gradient.couplings - exact).max() < bound(32) * 0.4 / np.sqrt(20_000)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps():
     def temporary_bytes(steps):
         compiled = jax.jit(jax.grad(log_z, 1)).lower(KEYS[0], COUPLINGS, FIELDS, np.linspace(0, 1, steps)).compile()
@@ -54,6 +56,7 @@ def test_memory_does_not_grow_with_the_steps():
 
 
 @pytest.mark.parametrize("transform", [jax.jit, lambda function: function], ids=["jit", "eager"])
+@pytest.mark.slow
 def test_gradient_of_a_parameter_that_a_target_closes_over(transform):
     def target_log_z(stiffness, key):
         def move(key, x, beta):  # a loop of unknown length cannot be differentiated in reverse
@@ -70,6 +73,7 @@ def test_gradient_of_a_parameter_that_a_target_closes_over(transform):
     assert_agrees(mean_of(gradients), -0.4 / 3.4, 40)
 
 
+@pytest.mark.slow
 def test_the_fit_recovers_planted_couplings():
     edges, states, count = pajax.ferromagnet((3, 3)).edges, all_states(9), 20_000
     planted = 0.4 * np.random.default_rng(1).normal(size=27)
@@ -79,7 +83,11 @@ def test_the_fit_recovers_planted_couplings():
     # The data's own noise, and as much again for the sampler, whose last 10 updates see as many states.
     errors = np.sqrt(2 * np.diag(np.linalg.inv(fisher)) / count)
     assert_agrees(pajax.Measurement(np.append(fit.model.couplings, fit.model.fields), errors), planted, count)
-    assert fit.losses[0] == pytest.approx(9 * np.log(2)) and fit.losses[-1] < fit.losses[0] - 1
+    assert fit.losses[0] == pytest.approx(9 * np.log(2))
+    # The loss ends at the entropy, within the noise of the data and of the last runs' ln Z.
+    surprise = -np.log(probabilities)
+    error = np.sqrt(np.cov(surprise, aweights=probabilities, ddof=0) / count + fit.losses[-20:].var() / 20)
+    assert_agrees(pajax.Measurement(fit.losses[-20:].mean(), error), probabilities @ surprise, 20)
 
 
 def test_the_fit_refuses_bits():

@@ -30,6 +30,7 @@ def test_the_ground_state_at_any_scale():
         assert 1 < best.families <= best.run.families[-1]
 
 
+@pytest.mark.slow
 def test_integer_weights_above_two_to_the_24_stay_exact():
     generator = np.random.default_rng(1)
     weights = generator.choice([-1, 1], 91) * (2**30 + generator.integers(8, size=91))
@@ -42,15 +43,10 @@ def test_spins_without_couplings():
     assert best.energy == 0 and best.families == 8
 
 
-@pytest.mark.parametrize(
-    ("name", "format", "optimum", "seed"),
-    [
-        pytest.param(*instance, seed, marks=[pytest.mark.slow] * (index + seed > 0))
-        for index, instance in enumerate(INSTANCES)
-        for seed in range(3)
-    ],
-)
-def test_published_optima(name, format, optimum, seed):
+@pytest.mark.parametrize(("name", "format", "optimum"), INSTANCES)
+@pytest.mark.slow
+def test_published_optima(name, format, optimum):
     instance = pajax.read_instance(data_file(name), format, maximize=format == "qubo")
-    best = pajax.minimize(jax.random.key(seed), instance.model)
-    assert instance.objective(best.energy) == pytest.approx(optimum, rel=0, abs=1e-4)
+    for seed in range(3):
+        best = pajax.minimize(jax.random.key(seed), instance.model)
+        assert instance.objective(best.energy) == pytest.approx(optimum, rel=0, abs=1e-4)

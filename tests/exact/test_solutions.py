@@ -70,6 +70,7 @@ def test_frustrated_strips_match_a_transfer_matrix(shape):
         np.testing.assert_allclose(found, (log_z, energy / spins, beta**2 * variance / spins), atol=1e-9, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_gauge_transformed_large_ferromagnet():
     gauge = np.random.default_rng(0).choice([-1, 1], (32, 32))
     glass = solve(pajax.spin_glass([gauge * np.roll(gauge, -1, axis) for axis in (0, 1)]), [0.44, 3])
@@ -84,7 +85,7 @@ def test_a_ring():
 
 
 def test_todos_table_at_the_critical_point():
-    rows = [row for row in np.loadtxt(data_file("todo_tc_result-p50.dat")) if row[0] <= 1024]
+    rows = [row for row in np.genfromtxt(data_file("todo_tc_result-p50.dat")) if row[0] <= 1024]
     assert len(rows) > 5
     for side, _, _, _, _, beta, *expected in rows:
         exact = solve(pajax.ferromagnet((int(side),) * 2), beta)

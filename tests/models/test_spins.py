@@ -14,12 +14,14 @@ OPTIONS = {"runs": 64, "population": 1000, "sweeps": 4}
 
 
 @pytest.mark.parametrize("shape", [(33,), (5, 9), (2, 1, 2, 2, 2)])
+@pytest.mark.slow
 def test_lattices_of_any_shape_agree_with_the_exact_solution(shape):
     model = pajax.spin_glass(pajax.random_couplings(KEY, shape), update="heat_bath")
     runs = pajax.ensemble(KEY, model, BETAS, **OPTIONS)
     assert_thermodynamics(pajax.estimate(runs), pajax.exact.solve(model, BETAS), 64)
 
 
+@pytest.mark.slow
 def test_a_dense_graph_agrees_with_the_curie_weiss_sum():
     spins = 200
     model = pajax.ising(list(itertools.combinations(range(spins), 2)), 1 / spins, 0.05)

@@ -26,6 +26,7 @@ def test_two_state_potts_is_ising():
     assert np.isnan(estimates.magnetization.value).all()
 
 
+@pytest.mark.slow
 def test_three_state_potts_matches_enumeration():
     a, b, c, d = np.indices((3,) * 4).reshape(4, -1)
     satisfied = 2 * np.sum([a == b, c == d, a == c, b == d], axis=0)
@@ -33,6 +34,7 @@ def test_three_state_potts_matches_enumeration():
     assert_agrees(estimates_of(worked_targets.potts(2, 3), BETAS).log_z[1:], exact, 32)
 
 
+@pytest.mark.slow
 def test_hard_rods_are_the_tonks_gas():
     packings = np.linspace(0, 0.6, 21)
     estimates = estimates_of(worked_targets.hard_rods(5), packings, resampling="nearest_integer")
@@ -40,6 +42,7 @@ def test_hard_rods_are_the_tonks_gas():
     assert_agrees(estimates.observables["smallest_gap"], packings / 5 + (1 - packings) / 25, 32)
 
 
+@pytest.mark.slow
 def test_evidence_and_mode_weights_of_a_multimodal_posterior():
     data = np.array([1.0, 2.0])
     estimates = estimates_of(worked_targets.squared_parameters(data), np.linspace(0, 1, 31) ** 4, population=2000)
@@ -48,6 +51,7 @@ def test_evidence_and_mode_weights_of_a_multimodal_posterior():
     assert_agrees(estimates.observables["positive"][-1], positive / whole, 32)
 
 
+@pytest.mark.slow
 def test_a_pytree_state_from_a_first_beta_above_zero():
     def log_density(state, beta):
         return -beta * (state["a"] ** 2 + (state["b"][0] ** 2).sum()) / 2
@@ -61,6 +65,7 @@ def test_a_pytree_state_from_a_first_beta_above_zero():
     assert_agrees(estimates_of(target, 1 + BETAS).log_z[1:], 1.5 * np.log(2 * np.pi / (1 + BETAS[1:])), 32)
 
 
+@pytest.mark.slow
 def test_a_blackjax_kernel_as_the_move():
     def move(key, x, beta):
         kernel = blackjax.mala(lambda x: -(0.5 + 3 * beta) * x**2, 0.1)
@@ -130,6 +135,7 @@ def test_a_tracer_in_a_closure_under_plain_vmap():
     np.testing.assert_allclose(jax.vmap(log_q)(jnp.array([1.0, 2.0])), [-1, -2])
 
 
+@pytest.mark.slow
 def test_the_ideal_ferromagnet_is_unbiased():
     betas = np.linspace(0, 0.6, 61)
     estimates = estimates_of(pajax.exact.ideal_ferromagnet((16, 16)), betas, population=2000, sweeps=1)

@@ -8,7 +8,7 @@ from experiments.paper.pools import GLASS_EXACT_BETAS, HARDNESS_BETA, Pools, des
 from experiments.paper.report import BETA, Report, band, difference, finish, note, number, panels
 from pajax import Measurement
 
-METHODS = {
+METHODS: dict[str, dict] = {
     "plain, pairs within": {"weights": "equal"},
     "weighted, pairs within": {},
     "weighted, pairs across": {"pairs": "across"},
@@ -41,7 +41,8 @@ def report(pools: Pools) -> Report:
     finish(right, "q", "P(q) at β = 2.4")
     size_run = (
         f"{describe(job)}, θ = 10, M = {job.runs}, the hardest of {pools.size.showcase_screened} samples: at β = 2.4, "
-        f"ρ_t = {runs.rho_t[:, steps[-2]].mean():.0f} and {found.large_family_fraction[0]:.0%} of the runs have a family "
-        f"above R/2. The reference is {reference_job.runs} runs with R = {reference_job.population} and θ = {sweeps}."
+        f"ρ_t = {runs.rho_t[:, steps[-2]].mean():.0f} and {found.large_family_fraction[0]:.0%} of the runs have a "
+        f"family above R/2. The reference is {reference_job.runs} runs with R = {reference_job.population} "
+        f"and θ = {sweeps}."
     )
     return Report(figure, size_run, findings)

@@ -40,5 +40,6 @@ def report(pools: Pools) -> Report:
             number(f"θ = {sweeps}: M runs less one large run", gap, 0, resolution=abs(single.value[-1]) / 2),
         ]
         counts.append(f"{groups.count} at θ = {sweeps}")
-    size_run = f"{describe(pools.size.glass)}, M = {size}; {len(large)} runs of size M R at each θ, and of size R {' and '.join(counts)}."
+    size_run = f"{describe(pools.size.glass)}, M = {size}; {len(large)} runs of size M R at each θ, "
+    size_run += f"and of size R {' and '.join(counts)}."
     return Report(figure, size_run + " The table has total energies at β = 2.4.", findings)

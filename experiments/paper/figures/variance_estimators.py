@@ -42,5 +42,5 @@ def report(pools: Pools) -> Report:
             below(f"{where}, configurational: bias in %", by_halves(wrong, groups.count), 0, "stays negative"),
             below(f"{where}, weighted variance: share of the bias left", by_halves(left, groups.count), 1, "reduced"),
         ]
-    size_run = f"{describe(pools.size.ferromagnets[10][0])}, θ = 10, {groups.count} runs. The table averages over 0.42 ≤ β ≤ 0.46."
-    return Report(figure, size_run, findings)
+    size_run = f"{describe(pools.size.ferromagnets[10][0])}, θ = 10, {groups.count} runs."
+    return Report(figure, f"{size_run} The table averages over 0.42 ≤ β ≤ 0.46.", findings)
