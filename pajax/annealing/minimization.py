@@ -17,7 +17,7 @@ from pajax.kernels.packing import WORD, words_by_replica
 from pajax.models.spins import SpinModel
 from pajax.run import Run
 
-_CPU_SECONDS = 3  # that the default population aims at with AVX-512; an old CPU takes ten times as long
+_CPU_SECONDS = 2  # that the default population aims at with AVX-512; an old CPU takes ten times as long
 _BONDS_AT_ONCE = 2**22
 
 
