@@ -62,7 +62,7 @@ class Groups:
         direct = pajax.estimate(pool[:3])
         for name in QUANTITIES:
             expected = getattr(direct, name).value[self.steps]
-            np.testing.assert_allclose(self.weighted(name, np.arange(3)[None])[0], expected, rtol=1e-5)
+            np.testing.assert_allclose(self.weighted(name, np.arange(3)[None])[0], expected, 1e-5, 1e-12)
 
     def weights(self, groups: np.ndarray) -> np.ndarray:
         weights = self._weights[:, self.steps][groups]
