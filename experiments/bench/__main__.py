@@ -1,14 +1,11 @@
 """Time pajax and its peers, each job in a process of its own, and print Markdown tables. Use an idle machine."""
 
 import argparse
-import importlib
 import math
-import multiprocessing
-import subprocess
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from experiments.bench.isolation import alone
 from experiments.bench.native_peers import CORES
 from experiments.bench.timing import Timing
 
@@ -64,20 +61,6 @@ RATIOS = (
 )
 
 
-def _call(function: str, arguments: dict[str, Any]) -> Any:
-    module, name = function.split(".")
-    return getattr(importlib.import_module(f"experiments.bench.{module}"), name)(**arguments)
-
-
-def _alone(function: str, arguments: dict[str, Any]) -> Any:
-    """A missing peer, compiler or file gives the reason as text."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        try:
-            return pool.submit(_call, function, arguments).result()
-        except (ImportError, FileNotFoundError, MemoryError, subprocess.CalledProcessError) as error:
-            return f"not run: {error}"
-
-
 def _row(*cells: str | float) -> None:
     texts = (
         cell if isinstance(cell, str) else "" if math.isnan(cell) else f"{float(f'{cell:.3g}'):g}" for cell in cells
@@ -110,12 +93,12 @@ def main() -> None:
     parser.add_argument("--g11", type=Path, help="the Gset instance G11, for the race to its best known cut")
     options = parser.parse_args()
 
-    print(f"{_alone('own.hardware', {})}, {CORES} cores. Unless noted: 64×64, R = 20000, θ = 10, 20 steps.")
+    print(f"{alone('own.hardware', {})}, {CORES} cores. Unless noted: 64×64, R = 20000, θ = 10, 20 steps.")
     _heading("job", "ns per flip", "compiling, s", "peak memory, MB", "busy cores")
     timings = {}
     for name in (name for name in JOBS if name in options.only):
         label, *job = JOBS[name]
-        result = _alone(*job)  # type: ignore[arg-type]
+        result = alone(*job)  # type: ignore[arg-type]
         _row(label, *([result] if isinstance(result, str) else result))
         if isinstance(result, Timing):
             timings[name] = result
@@ -124,10 +107,10 @@ def main() -> None:
     if "races" in options.only:
         _heading("answer", "code", "time")
         for code in ("pajax", "BlackJAX"):
-            _row("ln Z of 8×8 at β = 0.5, to 0.01", code, _alone("races.time_to_log_z", {"code": code}))
+            _row("ln Z of 8×8 at β = 0.5, to 0.01", code, alone("races.time_to_log_z", {"code": code}))
         for code in ("pajax", "dwave-samplers"):
             arguments = {"code": code, "path": options.g11}
-            result = _alone("races.time_to_best_cut", arguments) if options.g11 else "not run: pass --g11"
+            result = alone("races.time_to_best_cut", arguments) if options.g11 else "not run: pass --g11"
             _row("the cut 564 of G11", code, result)
 
 
