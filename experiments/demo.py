@@ -7,7 +7,7 @@ import numpy as np
 
 import pajax
 
-RUNS, POPULATION, SWEEPS = 16, 20_000, 10
+RUNS, POPULATION, SWEEPS = 10, 8192, 10
 
 
 def main() -> None:

@@ -89,7 +89,7 @@ STANDARD = Size(
     showcase=Job(32, 20_000, 50),
     showcase_screening=Job(32, 2048, 2),
     showcase_screened=10,
-    showcase_reference=(Job(32, 10_000, 4), 100),
+    showcase_reference=(Job(32, 5000, 4), 100),
 )
 
 PAPER = Size(

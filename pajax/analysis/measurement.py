@@ -39,7 +39,7 @@ class Measurement:
         return Measurement(self.value[index], self.error[index])
 
     def __repr__(self) -> str:
-        if is_traced(self) or not hasattr(self.value, "shape"):
+        if is_traced(self) or not (hasattr(self.value, "shape") or isinstance(self.value, int | float)):
             return f"Measurement({self.value}, {self.error})"
         value, error = np.ravel(self.value), np.ravel(self.error)
         places = np.arange(value.size).reshape(np.shape(self.value))

@@ -7,7 +7,6 @@ import pytest
 import scipy.special
 
 import pajax
-from pajax.analysis.measurement import with_error
 from tests.reference import all_states, assert_agrees, assert_thermodynamics, boltzmann, deviations, lattice_energies
 
 KEY = jax.random.key(0)
@@ -144,7 +143,7 @@ def test_weights_of_a_large_lattice_keep_their_digits():
     ],
 )
 def test_values_are_rounded_to_their_error(value, error, text):
-    assert with_error(value, error) == text
+    assert repr(pajax.Measurement(value, error)) == text
 
 
 def test_tables(runs):

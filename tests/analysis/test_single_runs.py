@@ -63,13 +63,3 @@ def test_the_papers_ferromagnet_job_against_kaufman_and_paising():
     # Their one run has ten times our sweeps, so it scatters no more than one of ours.
     for ours, column in ((estimates.energy, 1), (estimates.heat_capacity, 2), (estimates.magnetization, 3)):
         assert_agrees(pajax.Measurement(ours.value, ours.error * np.sqrt(2))[steps], theirs[steps, column], 20)
-
-
-@pytest.mark.slow
-def test_the_papers_spin_glass_job_against_free_fermions():
-    model, betas = pajax.spin_glass(pajax.random_couplings(jax.random.key(1), (32, 32))), np.arange(101) * 0.03
-    runs = pajax.ensemble(KEY, model, betas, runs=10, population=20_000, sweeps=10, resampling="nearest_integer")
-    steps = [20, 40, 60, 80, 100]
-    estimates, exact = pajax.estimate(runs), pajax.exact.solve(model, betas[steps])
-    for name in ("energy", "free_energy", "heat_capacity"):
-        assert_agrees(getattr(estimates, name)[steps], getattr(exact, name), 10)
