@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pajax
-from tests.reference import all_states, assert_agrees, boltzmann, deviations, lattice_energies
+from tests.reference import all_states, assert_agrees, boltzmann, bound, deviations, lattice_energies
 
 KEY = jax.random.key(0)
 COUPLINGS = np.asarray(pajax.random_couplings(jax.random.key(1), (4, 4)))
@@ -47,7 +47,7 @@ def test_only_pairs_across_runs_are_right_for_a_tiny_population(tiny):
     for weights in ("free_energy", "equal"):
         within = pajax.overlap(tiny, weights=weights)
         measured = pajax.Measurement(within.distribution, within.distribution_error)[-1]
-        assert deviations(measured, exact_overlap(1.5)[0])[-1] > 20
+        assert deviations(measured, exact_overlap(1.5)[0])[-1] > 2 * bound(17)
         assert within.asymmetry[-1] > 0.1
 
 

@@ -33,6 +33,7 @@ def test_diagnose_passes_equilibrated_runs(runs):
     assert all(pajax.diagnose(run).ok for run in jax.device_get(runs))
 
 
+@pytest.mark.slow
 def test_diagnose_fails_two_sweeps_near_the_critical_point():
     betas = np.arange(131) * 0.005
     runs = pajax.ensemble(KEY, pajax.ferromagnet((64, 64)), betas, runs=10, population=2048, sweeps=2)

@@ -61,6 +61,7 @@ def test_jit_and_vmap_give_the_same_runs():
         pajax.estimate(mapped)
 
 
+@pytest.mark.slow
 def test_failures_leave_jit_as_a_status():
     def run(couplings, betas):
         return anneal(KEY, pajax.spin_glass(couplings), betas)

@@ -20,6 +20,7 @@ INSTANCES = [
 ]
 
 
+@pytest.mark.slow
 def test_the_ground_state_at_any_scale():
     couplings, fields = np.split(np.random.default_rng(0).normal(size=105), [91])
     lowest = graph_energies(COMPLETE, couplings, fields, all_states(14)).min()

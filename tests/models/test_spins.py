@@ -32,6 +32,7 @@ def test_a_dense_graph_agrees_with_the_curie_weiss_sum():
     assert_agrees(estimates.log_z[1:], np.log(np.exp(-np.outer(BETAS[1:], energies)) @ ways), 16)
 
 
+@pytest.mark.slow
 def test_own_observables_and_moments():
     observables = {"row": lambda spins: spins[0, 0] * spins[0], "first_bond": lambda spins: spins[0, 0] * spins[1, 0]}
     model = pajax.ferromagnet((3, 4), observables=observables)

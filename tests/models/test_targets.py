@@ -17,6 +17,7 @@ def estimates_of(target, betas, **options):
     return pajax.estimate(pajax.ensemble(KEY, target, betas, **{"runs": 32, "population": 500, "sweeps": 2, **options}))
 
 
+@pytest.mark.slow
 def test_two_state_potts_is_ising():
     estimates = estimates_of(worked_targets.potts(4, 2), BETAS)
     assert_agrees(estimates.log_z[1:], worked_targets.two_state_potts_log_z(4, BETAS)[1:], 32)
