@@ -30,9 +30,9 @@ class Report(NamedTuple):
 
 
 def number(quantity: str, ours: Measurement, paper: float, resolution: float, paper_error: float = 0) -> Finding:
-    """Against a number. Agreement counts only if our error is at most `resolution`."""
+    """Against a number. Agreement counts only if we have an error, and it is at most `resolution`."""
     differs = abs(ours.value - paper) > 3 * np.hypot(ours.error, paper_error)
-    verdict = DIFFERS if differs else AGREES if ours.error <= resolution else UNRESOLVED
+    verdict = DIFFERS if differs else AGREES if 0 < ours.error <= resolution else UNRESOLVED
     return Finding(quantity, repr(Measurement(paper, paper_error)), repr(ours), verdict)
 
 

@@ -57,8 +57,7 @@ def test_the_papers_ferromagnet_job_against_kaufman_and_paising():
     betas, steps = theirs[:, 0], [20, 60, 80, 88, 100, 140, 199]
     run = pajax.anneal(KEY, model, betas, population=20_000, sweeps=10, resampling="nearest_integer")
     estimates, exact = pajax.estimate(run), pajax.exact.solve(model, betas[steps])
-    # The errors come from 64 blocks of families, of which at least 20 carry weight.
-    assert (run.population_size / run.rho_t).min() > 20
+    assert pajax.diagnose(run).ok  # or its own errors would not hold
     for name in ("log_z", "energy", "heat_capacity"):
         assert_agrees(getattr(estimates, name)[steps], getattr(exact, name), 20)
     # Their one run has ten times our sweeps, so it scatters no more than one of ours.
