@@ -1,4 +1,4 @@
-"""How much each size runs. `standard` has the paper's L and R where a number depends on them most."""
+"""How much each size runs. `standard` has the paper's L and R only for `critical`, `showcase` and L = 16."""
 
 import dataclasses
 from typing import NamedTuple
