@@ -4,6 +4,7 @@ Every file is written whole or not at all, and no file refers to another, so a c
 leaves a folder that resumes. A run is known by its key.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -132,12 +133,18 @@ class Checkpoint:
     def save_partial(self, keys: np.ndarray, progress: PyTree) -> None:
         start = time.monotonic()
         arrays = {jax.tree_util.keystr(place): leaf for place, leaf in jax.tree.leaves_with_path(progress)}
-        write_arrays(self._path("partial", keys), arrays)
+        write_arrays(self._path("partial", keys), {"keys": keys, **arrays})
         end = time.monotonic()
         self._due[keys.tobytes()] = end + max(_LEAST_SECONDS, _SECONDS_PER_SECOND_WRITING * (end - start))
 
-    def remove_leftovers(self) -> None:
-        """Files that a killed process was still writing."""
+    def remove_leftovers(self, finished_keys: np.ndarray) -> None:
+        """What a killed process left: files that it was still writing, and the progress of runs now finished."""
+        finished = {key.tobytes() for key in finished_keys}
+        for path in self.folder.glob("partial-*.npz"):
+            # Another process may remove the file first, and a damaged one cannot say whose it is.
+            with contextlib.suppress(FileNotFoundError, KeyError, ValueError):
+                if all(key.tobytes() in finished for key in read_arrays(path)["keys"]):
+                    path.unlink()
         for pattern in ("job", "finished-*", "partial-*"):
             for path in self.folder.glob(f".{pattern}.npz.*{UNFINISHED}"):
                 path.unlink(missing_ok=True)

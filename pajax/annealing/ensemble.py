@@ -131,7 +131,7 @@ def _run_job(job: Job, first: Model, batch_size: int | None, progress: bool | No
         joined = joined[order]
     result = gather_shares(joined, len(job.keys))
     if store:
-        store.remove_leftovers()
+        store.remove_leftovers(job.keys)
     return result
 
 

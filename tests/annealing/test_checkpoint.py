@@ -21,11 +21,11 @@ JOB = {
 
 # The job signals itself at its n-th write: while half of the file is written, or just after the write.
 INTERRUPTED = """
-import io, itertools, os, sys, time, jax, numpy as np, pajax
+import io, itertools, os, sys, threading, time, jax, numpy as np, pajax
 from pajax.annealing import budget, checkpoint
 folder, fatal, moment, number = sys.argv[1], int(sys.argv[2]), sys.argv[3], int(sys.argv[4])
 budget._CHUNK_SECONDS = checkpoint._LEAST_SECONDS = checkpoint._SECONDS_PER_SECOND_WRITING = 0
-writes, savez, replace = itertools.count(1), np.savez, os.replace
+writes, savez, replace, one_at_a_time = itertools.count(1), np.savez, os.replace, threading.Lock()
 
 def half_savez(file, **arrays):
     if next(writes) == fatal:
@@ -37,10 +37,11 @@ def half_savez(file, **arrays):
     savez(file, **arrays)
 
 def last_replace(old, new):
-    replace(old, new)
-    if next(writes) == fatal:
-        os.kill(os.getpid(), number)
-        time.sleep(1)
+    with one_at_a_time:
+        replace(old, new)
+        if next(writes) == fatal:
+            os.kill(os.getpid(), number)
+            time.sleep(1)
 
 np.savez, os.replace = (half_savez, replace) if moment == "during" else (savez, last_replace)
 pajax.ensemble(jax.random.key(0), pajax.ferromagnet((6, 6)), np.linspace(0, 1, 6), runs=4, population=64,
@@ -76,6 +77,37 @@ def test_a_killed_job_resumes_identically(write, moment, number, tmp_path, chunk
     assert 0 < len(chunks) <= min(12, 12 - (write - 3))
     assert_identical(resumed, pajax.ensemble(**JOB))
     assert sorted(path.name.split("-")[0] for path in tmp_path.iterdir()) == ["finished", "finished", "job.npz"]
+
+
+def stop_at_the_first_finished_batch(monkeypatch, folder, saved):
+    write_arrays = checkpoint.write_arrays
+
+    def stopping(path, arrays):
+        last = path.name.startswith("finished")
+        if saved or not last:
+            write_arrays(path, arrays)
+        if last:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoint, "write_arrays", stopping)
+        pajax.ensemble(**JOB, checkpoint=folder)
+    assert list(folder.glob("partial-*"))
+
+
+def test_progress_is_removed_after_a_stop_just_behind_the_last_write(tmp_path, monkeypatch):
+    stop_at_the_first_finished_batch(monkeypatch, tmp_path, saved=True)
+    pajax.ensemble(**JOB, checkpoint=tmp_path)
+    assert not list(tmp_path.glob("partial-*"))
+
+
+def test_progress_stays_until_all_its_runs_are_finished(tmp_path, monkeypatch):
+    stop_at_the_first_finished_batch(monkeypatch, tmp_path, saved=False)
+    progress = set(tmp_path.glob("partial-*"))
+    pajax.ensemble(**JOB | {"runs": 1}, checkpoint=tmp_path)
+    assert set(tmp_path.glob("partial-*")) == progress
+    pajax.ensemble(**JOB, checkpoint=tmp_path)
+    assert not list(tmp_path.glob("partial-*"))
 
 
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, chunks):
