@@ -96,10 +96,8 @@ def _distances(packed: Array, first: Array, second: Array) -> Array:
 def _link_overlaps(packed: Array, graph: Graph, first: Array, second: Array) -> Array:
     if len(graph.edges) == 0:
         return jnp.full(len(first), jnp.nan)
-    differ = unfused(
-        lambda pair: tile_to_slices(take_tile(packed, pair[0]) ^ take_tile(packed, pair[1])), jnp.stack([first, second])
-    )
-    changed = count_broken_bonds(differ, graph.edges.T, jnp.zeros(len(graph.edges), jnp.uint32))
+    differ = unfused(lambda pair: take_tile(packed, pair[0]) ^ take_tile(packed, pair[1]), jnp.stack([first, second]))
+    changed = count_broken_bonds(tile_to_slices(differ), graph.edges.T, jnp.zeros(len(graph.edges), jnp.uint32))
     return 1 - 2 * changed / len(graph.edges)
 
 

@@ -68,22 +68,22 @@ def count_in_words(words: Array) -> Array:
 
 
 def _exchange_digit(words: Array, radix: int, width: int) -> Array:
-    """Swap axis 1 of `(a, radix, b, lanes)` with the digit of the bit index that counts in `width`s."""
+    """Swap the digit that counts in `width`s between the bit index and axis 1 of `(words, 32, lanes)`."""
+    split = words.reshape(-1, radix, width, words.shape[2])
     lowest = sum(((1 << width) - 1) << start for start in range(0, WORD, radix * width))
     shift = bit_positions(radix, 1, 4, width)
-    moved = [((words[:, i : i + 1] >> shift) & np.uint32(lowest)) << (i * width) for i in range(radix)]
-    return functools.reduce(operator.or_, moved)
+    moved = [((split[:, i : i + 1] >> shift) & np.uint32(lowest)) << (i * width) for i in range(radix)]
+    return functools.reduce(operator.or_, moved).reshape(words.shape)
 
 
 def transpose_bits(words: Array) -> Array:
     """Transpose the 32x32 bit matrix in each `words[i, :, lane]`.
 
-    Two wide stages, because XLA fuses the usual five narrow ones and then repeats the early ones.
+    Each stage is a kernel of its own, since XLA would compute a fused one again for every word that uses it.
     """
-    count, _, lanes = words.shape
-    words = _exchange_digit(words.reshape(count, 8, 4, lanes), 8, 4)
-    words = _exchange_digit(words.reshape(count * 8, 4, 1, lanes), 4, 1)
-    return words.reshape(count, WORD, lanes)
+    for radix, width in ((4, 8), (4, 2), (2, 1)):
+        words = unfused(functools.partial(_exchange_digit, radix=radix, width=width), words)
+    return words
 
 
 def tile_to_slices(tile: Array) -> Array:
@@ -92,7 +92,7 @@ def tile_to_slices(tile: Array) -> Array:
 
 def slices_to_tile(slices: Array) -> Array:
     """The number of sites is a multiple of 32."""
-    return unfused(transpose_bits, slices.reshape(-1, WORD, slices.shape[1]))
+    return transpose_bits(slices.reshape(-1, WORD, slices.shape[1]))
 
 
 def _count_by_bit(slices: Array) -> Array:

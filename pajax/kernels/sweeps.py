@@ -100,7 +100,7 @@ def sweep_population(
     not_ghost = (np.arange(plan.slots) < plan.slots - 1)[:, None]
 
     def sweep_tile(tile_parents: Array, first_lane: Array, threaded: bool) -> Spins:
-        slices = unfused(lambda replicas: tile_to_slices(take_tile(packed, replicas)), tile_parents)
+        slices = tile_to_slices(unfused(functools.partial(take_tile, packed), tile_parents))
         slices = jnp.where(not_ghost, take_rows(slices, plan.site_of_slot), np.uint32(0))
         visit = functools.partial(_sweep_group, first_lane=first_lane, key=key_words, threaded=threaded)
 

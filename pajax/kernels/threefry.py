@@ -42,7 +42,10 @@ def threefry(key: Sequence[AnyArray], counter: Sequence[AnyArray], rounds: int =
 
 
 def random_words(key: Array, *shape: int, stream: AnyArray = 0) -> Array:
-    """Like `jax.random.bits`, which takes a dozen kernels to compile on a CPU where this takes one."""
+    """Random uint32 in one kernel, where `jax.random.bits` takes a dozen to compile on a CPU.
+
+    Two calls with the same key and stream share their first words, whatever their shapes.
+    """
 
     def generate(words: Array) -> Array:
         zero, index = np.uint32(0), jnp.arange(math.prod(shape), dtype=jnp.uint32)
