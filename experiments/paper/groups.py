@@ -7,26 +7,26 @@ import numpy as np
 import scipy.optimize
 
 import pajax
+from experiments.paper.pools import steps_at
 from pajax import Measurement
 
 QUANTITIES = ("energy", "free_energy", "heat_capacity", "susceptibility")
 SYMBOLS = {"energy": "e", "free_energy": "f", "heat_capacity": "c", "susceptibility": "χ"}
 
-_HALVES = 24
 _RUNS_DRAWN = 8000
 
 
-def draw(members: np.ndarray, size: int) -> np.ndarray:
+def draw(members: np.ndarray, size: int, partitions: int | None = None) -> np.ndarray:
     """`(groups, size)`: random partitions of the members, so that each is used about equally often."""
     generator, each = np.random.default_rng([size, *members]), len(members) // size
-    partitions = 1 if size in (1, len(members)) else max(1, _RUNS_DRAWN // len(members))
+    partitions = 1 if size in (1, len(members)) else partitions or max(1, _RUNS_DRAWN // len(members))
     return np.concatenate([generator.permutation(members)[: each * size] for _ in range(partitions)]).reshape(-1, size)
 
 
-def by_halves(statistic: Callable[..., Any], count: int) -> Measurement:
+def by_halves(statistic: Callable[..., Any], count: int, repeats: int = 24) -> Measurement:
     """A statistic of a pool's members. Its spread over random halves of them is the error of the whole."""
     generator = np.random.default_rng(count)
-    halves = [statistic(generator.permutation(count)[: count // 2]) for _ in range(_HALVES)]
+    halves = [statistic(generator.permutation(count)[: count // 2]) for _ in range(repeats)]
     return Measurement(np.asarray(statistic(np.arange(count))), np.std(halves, axis=0, ddof=1))
 
 
@@ -53,7 +53,7 @@ class Groups:
 
     def __init__(self, pool: pajax.Run, betas: np.ndarray | None = None) -> None:
         each, simulated = pajax.estimate(pool[:, None]), np.asarray(pool.betas[0], float)
-        self.steps = np.arange(1, len(simulated)) if betas is None else np.abs(simulated - betas[:, None]).argmin(1)
+        self.steps = np.arange(1, len(simulated)) if betas is None else steps_at(simulated, betas)
         self.count, self.betas = len(pool), simulated[self.steps]
         self.single = {name: getattr(each, name).value[:, self.steps] for name in (*QUANTITIES, "magnetization")}
         self._weights, self._q = pajax.weights(pool), np.exp(np.asarray(pool.log_q, float))
@@ -84,13 +84,13 @@ class Groups:
         between_runs = self.betas**power * self._spins * (self.weights(groups) * spread).sum(1)
         return self.configurational(name, groups) + between_runs
 
-    def excess(self, name: str, members: np.ndarray, size: int) -> np.ndarray:
-        """The bias of groups less that of all the members together. Most of the noise cancels in it."""
-        return self.weighted(name, draw(members, size)).mean(0) - self.weighted(name, members[None])[0]
-
     def bias(self, name: str, members: np.ndarray, size: int) -> np.ndarray:
-        """`excess`, with the members' own small bias put back as if bias fell like 1/M."""
-        return self.excess(name, members, size) / (1 - size / len(members))
+        """From groups less all the members together, where most noise cancels.
+
+        The members' own small bias is put back as if bias fell like 1/M.
+        """
+        excess = self.weighted(name, draw(members, size)).mean(0) - self.weighted(name, members[None])[0]
+        return excess / (1 - size / len(members))
 
     def sizes(self, wanted: tuple[int, ...]) -> list[int]:
         """Those for which half the pool has at least two groups."""

@@ -6,7 +6,7 @@ import numpy as np
 
 import pajax
 from experiments.paper.groups import draw, mean_of
-from experiments.paper.pools import HARDNESS_BETA, Pools
+from experiments.paper.pools import HARDNESS_BETA, Pools, steps_at
 from pajax import Measurement
 
 Q = np.linspace(-1, 1, 33)
@@ -42,7 +42,7 @@ class WithinRuns:
 
     def __init__(self, pool: pajax.Run) -> None:
         self.count, self.single = len(pool), densities_of(pool[:, None])
-        self._weights = pajax.weights(pool)[:, np.abs(pool.betas[0] - HARDNESS_BETA).argmin()]
+        self._weights = pajax.weights(pool)[:, steps_at(pool.betas[0], HARDNESS_BETA)]
 
     def mean(self, members: np.ndarray, size: int) -> np.ndarray:
         groups = draw(members, size)

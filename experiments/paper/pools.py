@@ -2,6 +2,7 @@
 
 import functools
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from experiments.paper.sizes import INFINITE, Job, Size
 
 FERROMAGNET_STEP, GLASS_STEP = 0.005, 0.03
 HISTOGRAM_BETA, HARDNESS_BETA, LAST_GLASS_BETA = 0.44, 2.4, 3.0
+CRITICAL_BETAS = np.arange(0.42, 0.4601, 0.005)
 GLASS_SWEEPS = (2, 5, 10)
 GLASS_EXACT_BETAS = np.array([0.6, 1.2, 1.8, 2.4, 3.0])
 EXACT_QUANTITIES = ("energy", "free_energy", "heat_capacity")
@@ -20,6 +22,11 @@ EXACT_QUANTITIES = ("energy", "free_energy", "heat_capacity")
 
 def schedule(step: float, last: float, first: float = 0) -> np.ndarray:
     return step * np.arange(round(first / step), round(last / step) + 1)
+
+
+def steps_at(simulated: Any, betas: Any) -> Any:
+    """Where each of the betas, or a single one, stands in a schedule."""
+    return np.abs(np.asarray(simulated) - np.asarray(betas)[..., None]).argmin(-1)
 
 
 def glass_model(side: int, sample: int) -> pajax.SpinModel:
@@ -56,6 +63,14 @@ class Pools:
         )
         return jax.device_get(pool)
 
+    def _kept(self, name: str, compute: Callable[[], Any]) -> np.ndarray:
+        path = self.folder / f"{name}.npy"
+        if not path.exists():
+            self.folder.mkdir(parents=True, exist_ok=True)
+            np.save(path.with_suffix(".part.npy"), compute())
+            path.with_suffix(".part.npy").replace(path)
+        return np.load(path)
+
     def _ferromagnet(self, name: str, job: Job, betas: np.ndarray, sweeps: int) -> pajax.Run:
         return self._pool(name, job, betas, sweeps, pajax.ferromagnet((job.side, job.side)))
 
@@ -80,12 +95,19 @@ class Pools:
         job, last = self.size.ferromagnets[sweeps]
         return self._ferromagnet(f"ferromagnet-{sweeps}", job, schedule(FERROMAGNET_STEP, last), sweeps)
 
-    def histogram(self, side: int, sweeps: float) -> pajax.Run:
+    def histogram(self, side: int, sweeps: float) -> np.ndarray:
+        """Each run's last ln Z. It is kept, since even reopening a θ = ∞ pool takes minutes of exact counting."""
         name, job = f"histogram-{side}-{sweeps}", self.size.histograms[side, sweeps]
         betas = schedule(FERROMAGNET_STEP, HISTOGRAM_BETA)
-        if sweeps == INFINITE:
-            return self._pool(name, job, betas, 1, pajax.exact.ideal_ferromagnet((side, side)))
-        return self._ferromagnet(name, job, betas, int(sweeps))
+
+        def log_z() -> Any:
+            if sweeps == INFINITE:
+                pool = self._pool(name, job, betas, 1, pajax.exact.ideal_ferromagnet((side, side)))
+            else:
+                pool = self._ferromagnet(name, job, betas, int(sweeps))
+            return pajax.estimate(pool[:, None]).log_z.value[:, -1]
+
+        return self._kept(f"{name}-{job.population}-{job.runs}", log_z)
 
     @functools.cached_property
     def samples(self) -> list[int]:
@@ -107,12 +129,13 @@ class Pools:
     def glass_exact(self, sample: int, betas: np.ndarray, side: int | None = None) -> dict[str, np.ndarray]:
         """e, f and c. Each beta can take seconds, so the results are kept."""
         side = side or self.size.glass.side
-        path = self.folder / f"exact-{side}-{sample}-{zlib.crc32(betas.round(6).tobytes())}.npy"
-        if not path.exists():
+
+        def solved() -> list:
             solution = pajax.exact.solve(glass_model(side, sample), betas)
-            np.save(path.with_suffix(".part.npy"), [getattr(solution, name) for name in EXACT_QUANTITIES])
-            path.with_suffix(".part.npy").replace(path)
-        return dict(zip(EXACT_QUANTITIES, np.load(path), strict=True))
+            return [getattr(solution, name) for name in EXACT_QUANTITIES]
+
+        values = self._kept(f"exact-{side}-{sample}-{zlib.crc32(betas.round(6).tobytes())}", solved)
+        return dict(zip(EXACT_QUANTITIES, values, strict=True))
 
     def paired(self, pairing: str) -> pajax.Run:
         """The hardest sample with one of Wang's pairings."""

@@ -67,7 +67,7 @@ QUICK = Size(
 STANDARD = Size(
     name="standard",
     groups=(1, 2, 3, 5, 10, 15, 20, 30, 50),
-    critical=Job(64, 20_000, 382),
+    critical=Job(64, 20_000, 1600),
     critical_reference=Job(64, 2048, 10),
     quick_start=True,
     ferromagnets={2: (Job(32, 1024, 200), 0.55), 10: (Job(32, 1024, 120), 0.8), 40: (Job(32, 1024, 60), 0.5)},
@@ -87,9 +87,9 @@ STANDARD = Size(
     large_runs=16,
     reference=Job(16, 8000, 4),
     showcase=Job(32, 20_000, 50),
-    showcase_screening=Job(32, 2048, 2),
-    showcase_screened=10,
-    showcase_reference=(Job(32, 5000, 4), 100),
+    showcase_screening=Job(32, 2048, 3),
+    showcase_screened=50,
+    showcase_reference=(Job(32, 5000, 8), 100),
 )
 
 PAPER = Size(

@@ -4,32 +4,42 @@ from typing import Any
 
 import numpy as np
 
+import pajax
 from experiments.paper.groups import QUANTITIES, SYMBOLS, Groups, by_halves, draw, fit_power
-from experiments.paper.pools import Pools, describe, ferromagnet_reference
+from experiments.paper.pools import CRITICAL_BETAS, Pools, describe, ferromagnet_reference
 from experiments.paper.report import Finding, Report, finish, number, panels
+from pajax import Measurement
 
 PAPER = {
     2: [(0.36, 0.004), (0.35, 0.005), (0.32, 0.003), (0.43, 0.004)],
     10: [(0.96, 0.076), (1.02, 0.099), (0.96, 0.060), (0.96, 0.061)],
 }
-CRITICAL_BETAS = np.arange(0.42, 0.4601, 0.005)
+
+# Enough for the drawing to add little to an error, and for the error itself to be known to 7%.
+_PARTITIONS, _HALVES = 25, 100
 
 
-def _exponent(ax: Any, groups: Groups, sizes: np.ndarray, name: str, reference: np.ndarray, sweeps: int) -> Finding:
-    unit = reference if name in ("heat_capacity", "susceptibility") else 1
+def _exponent(ax: Any, groups: Groups, sizes: np.ndarray, name: str, best: pajax.Run, sweeps: int) -> Finding:
+    def means(members: np.ndarray) -> np.ndarray:
+        return np.array([groups.weighted(name, draw(members, size, _PARTITIONS)).mean(0) for size in sizes])
 
-    def bias(members: np.ndarray, size: int) -> np.ndarray:
-        if sweeps > 2:
-            return groups.excess(name, members, size)
-        return groups.weighted(name, draw(members, size)).mean(0) - reference
-
-    def curve_and_exponent(members: np.ndarray) -> np.ndarray:
-        biases = np.array([np.abs(bias(members, size) / unit).mean() for size in sizes])
-        pool = len(members) if sweeps > 2 else np.inf
+    def curve_and_exponent(found: np.ndarray, members: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        unit = reference if name in ("heat_capacity", "susceptibility") else 1
+        centre, pool = (groups.weighted(name, members[None]), len(members)) if sweeps > 2 else (reference, np.inf)
+        biases = np.abs((found - centre) / unit).mean(1)
         scale, exponent = fit_power(sizes, biases, pool)
         return np.append(biases / scale + pool**-exponent, exponent)
 
-    result = by_halves(curve_and_exponent, groups.count)
+    def reference_from(runs: pajax.Run) -> np.ndarray:
+        return ferromagnet_reference(runs, CRITICAL_BETAS)[name]
+
+    reference, everyone = reference_from(best), np.arange(groups.count)
+    result = by_halves(lambda members: curve_and_exponent(means(members), members, reference), groups.count, _HALVES)
+    if name == "susceptibility":  # its reference is simulated too
+        found = means(everyone)
+        moved = by_halves(lambda half: curve_and_exponent(found, everyone, reference_from(best[half])), len(best))
+        result = Measurement(result.value, np.hypot(result.error, moved.error))
+
     points = ax.errorbar(sizes, result.value[:-1], result.error[:-1], fmt="o", ms=3, label=SYMBOLS[name])
     ax.loglog(sizes, sizes ** -result.value[-1], color=points[0].get_color(), lw=0.8)
     paper, paper_error = PAPER[sweeps][QUANTITIES.index(name)]
@@ -43,9 +53,9 @@ def report(pools: Pools) -> Report:
         (axes[0], 2, pools.size.critical, pools.critical(), pools.critical(reference=True)),
         (axes[1], 10, pools.size.ferromagnets[10][0], pools.ferromagnet(10), pools.ferromagnet(40)),
     ):
-        groups, reference = Groups(pool, CRITICAL_BETAS), ferromagnet_reference(best, CRITICAL_BETAS)
+        groups = Groups(pool, CRITICAL_BETAS)
         sizes = np.array(groups.sizes(pools.size.groups))
-        findings += [_exponent(ax, groups, sizes, name, reference[name], sweeps) for name in QUANTITIES]
+        findings += [_exponent(ax, groups, sizes, name, best, sweeps) for name in QUANTITIES]
         finish(ax, "M", "|bias| / a", f"θ = {sweeps}")
         sizes_run.append(f"θ = {sweeps}: {describe(job)}, {groups.count} runs, M up to {sizes[-1]}.")
     return Report(figure, " ".join(sizes_run), findings)

@@ -18,7 +18,7 @@ def report(pools: Pools) -> Report:
     findings, counts = [], []
     for (side, sweeps), job in pools.size.histograms.items():
         ax, theta = np.atleast_1d(axes)[sides.index(side)], "∞" if sweeps == INFINITE else str(sweeps)
-        log_z = pajax.estimate(pools.histogram(side, sweeps)[:, None]).log_z.value[:, -1]
+        log_z = pools.histogram(side, sweeps)
         exact = pajax.exact.solve(pajax.ferromagnet((side, side)), HISTOGRAM_BETA).log_z
         grid = np.linspace(log_z.min(), log_z.max(), 100)
         (line,) = ax.plot(grid, scipy.stats.norm.pdf(grid, log_z.mean(), log_z.std()), label=f"θ = {theta}")

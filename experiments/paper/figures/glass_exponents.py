@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from experiments.paper.groups import SYMBOLS, Groups, draw, fit_power
+from experiments.paper.groups import SYMBOLS, Groups, by_halves, draw, fit_power
 from experiments.paper.pools import EXACT_QUANTITIES, GLASS_EXACT_BETAS, GLASS_SWEEPS, Pools, describe
-from experiments.paper.report import Report, finish, number, panels
+from experiments.paper.report import Finding, Report, finish, note, number, panels
 from pajax import Measurement
 
 PAPER = {
@@ -12,6 +12,18 @@ PAPER = {
     "free_energy": {2: (0.60, 0.020), 5: (0.87, 0.029), 10: (0.75, 0.023)},
     "heat_capacity": {2: (0.45, 0.061), 5: (0.76, 0.108), 10: (0.78, 0.106)},
 }
+
+
+def _of_the_hard_sample(pools: Pools, name: str) -> Finding:
+    groups = Groups(pools.showcase(), GLASS_EXACT_BETAS[-1:])
+    sizes = np.array(groups.sizes(pools.size.groups))
+
+    def exponent(members: np.ndarray) -> float:
+        means = np.array([groups.weighted(name, draw(members, size)).mean() for size in sizes])
+        return fit_power(sizes, np.abs(means - groups.weighted(name, members[None]).item()), len(members))[1]
+
+    where = f"the one hard sample at {describe(pools.size.showcase)}, M up to {sizes[-1]}"
+    return note(f"b of {SYMBOLS[name]}, θ = 10: {where}", by_halves(exponent, groups.count))
 
 
 def report(pools: Pools) -> Report:
@@ -36,5 +48,6 @@ def report(pools: Pools) -> Report:
             (points,) = ax.plot(sizes, restored[0] / restored, "o", ms=3, label=f"θ = {sweeps}")
             ax.plot(sizes, restored[0] / scale * sizes**exponent, ":", color=points.get_color())
             finish(ax, "M", "bias of one run / bias of M", SYMBOLS[name])
+    findings.append(_of_the_hard_sample(pools, "free_energy"))
     size_run = f"{describe(pools.size.glass)}, {len(exact)} samples, {len(members)} runs for each sample and θ, "
     return Report(figure, size_run + f"M up to {sizes[-1]}. Errors are jackknife errors over samples.", findings)

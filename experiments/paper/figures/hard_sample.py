@@ -3,9 +3,10 @@
 import numpy as np
 
 import pajax
+from experiments.paper.groups import by_halves, mean_of
 from experiments.paper.overlaps import Q, density
-from experiments.paper.pools import GLASS_EXACT_BETAS, HARDNESS_BETA, Pools, describe
-from experiments.paper.report import BETA, Report, band, difference, finish, note, number, panels
+from experiments.paper.pools import GLASS_EXACT_BETAS, HARDNESS_BETA, Pools, describe, steps_at
+from experiments.paper.report import BETA, Finding, Report, above, band, difference, finish, note, number, panels
 from pajax import Measurement
 
 METHODS: dict[str, dict] = {
@@ -15,9 +16,27 @@ METHODS: dict[str, dict] = {
 }
 
 
+def _asymmetries(runs: pajax.Run) -> list[Finding]:
+    """⟨q⟩ is exactly 0, and pairs of relatives raise it."""
+
+    def mean_q(members: np.ndarray) -> np.ndarray:
+        found = [pajax.overlap(runs[members], betas=[HARDNESS_BETA], **options) for options in METHODS.values()]
+        plain, within, across = (one.distribution[0] @ one.q for one in found)
+        return np.array([plain, within, across, within - plain])
+
+    result = by_halves(mean_q, len(runs))
+    plain, within, across = METHODS
+    return [
+        above(f"{plain}: ⟨q⟩", result[0], 0, "a bump at q > 0"),
+        note(f"{within}: ⟨q⟩", result[1]),
+        above("⟨q⟩ added by weighting", result[3], 0, "asymmetry amplified"),
+        note(f"{across}: ⟨q⟩", result[2]),
+    ]
+
+
 def report(pools: Pools) -> Report:
     runs, job, (reference_job, sweeps) = pools.showcase(), pools.size.showcase, pools.size.showcase_reference
-    steps = np.abs(runs.betas[0] - GLASS_EXACT_BETAS[:, None]).argmin(1)
+    steps = steps_at(runs.betas[0], GLASS_EXACT_BETAS)
     figure, (left, right) = panels(1, 2)
     estimates, plain, findings = pajax.estimate(runs), pajax.estimate(runs, weights="equal"), []
     for name, exact in pools.glass_exact(pools.showcase_sample, GLASS_EXACT_BETAS, job.side).items():
@@ -34,15 +53,14 @@ def report(pools: Pools) -> Report:
         found = pajax.overlap(runs, betas=[HARDNESS_BETA], **options)
         # Neighbouring overlaps move together, so their errors add.
         band(right, Q, Measurement(density(found.distribution[0]), density(found.distribution_error[0])), label)
-        findings += [
-            note(f"{label}: ⟨|q|⟩ less the reference", difference(found.mean_abs, reference.mean_abs)[0]),
-            note(f"{label}: ⟨q⟩, which is exactly 0", f"{found.distribution[0] @ found.q:.3f}"),
-        ]
+        bias = difference(found.mean_abs, reference.mean_abs)[0]
+        findings.append(note(f"{label}: ⟨|q|⟩ less the reference", bias))
     finish(right, "q", "P(q) at β = 2.4")
+    excluded = mean_of(100.0 * runs.family_exceeds_half[:, steps[-2]])
+    findings += [*_asymmetries(runs), note("runs with a family above R/2, in %", excluded, "15.8% on its hardest")]
     size_run = (
-        f"{describe(job)}, θ = 10, M = {job.runs}, the hardest of {pools.size.showcase_screened} samples: at β = 2.4, "
-        f"ρ_t = {runs.rho_t[:, steps[-2]].mean():.0f} and {found.large_family_fraction[0]:.0%} of the runs have a "
-        f"family above R/2. The reference is {reference_job.runs} runs with R = {reference_job.population} "
-        f"and θ = {sweeps}."
+        f"{describe(job)}, θ = 10, M = {job.runs}, the hardest of {pools.size.showcase_screened} samples. Overlaps are "
+        f"at β = 2.4, where ρ_t = {runs.rho_t[:, steps[-2]].mean():.0f}; their reference is {reference_job.runs} runs "
+        f"with R = {reference_job.population} and θ = {sweeps}."
     )
     return Report(figure, size_run, findings)

@@ -4,7 +4,7 @@ import numpy as np
 
 from experiments.paper.groups import by_halves, mean_of
 from experiments.paper.overlaps import Q, densities_of, disjoint, mean_q, reference_density
-from experiments.paper.pools import HARDNESS_BETA, Pools, describe
+from experiments.paper.pools import HARDNESS_BETA, Pools, describe, steps_at
 from experiments.paper.report import Report, band, difference, finish, note, number, panels
 from pajax import Measurement
 
@@ -22,7 +22,7 @@ def report(pools: Pools) -> Report:
     figure, (top, bottom) = panels(1, 2)
     findings, kept, excluded = [], {}, {}
     for name, repetitions in methods.items():
-        step = np.abs(repetitions.betas[0, 0] - HARDNESS_BETA).argmin()
+        step = steps_at(repetitions.betas[0, 0], HARDNESS_BETA)
         large = repetitions.family_exceeds_half[..., step].any(1)
         kept[name] = densities_of(repetitions[~large], pairs="independent" if name == "two runs" else "within")
         excluded[name] = mean_of(100.0 * large)

@@ -4,7 +4,7 @@ import numpy as np
 
 import pajax
 from experiments.paper.groups import draw, mean_of
-from experiments.paper.pools import GLASS_SWEEPS, HARDNESS_BETA, Pools, describe
+from experiments.paper.pools import GLASS_SWEEPS, HARDNESS_BETA, Pools, describe, steps_at
 from experiments.paper.report import Report, above, below, finish, note, panels
 
 GROUP = 10
@@ -12,7 +12,7 @@ GROUP = 10
 
 def _weights(pools: Pools, sample: int, sweeps: int) -> np.ndarray:
     pool = pools.glass(sample, sweeps)[: pools.size.glass.runs]
-    weights = pajax.weights(pool)[draw(np.arange(len(pool)), GROUP), np.abs(pool.betas[0] - HARDNESS_BETA).argmin()]
+    weights = pajax.weights(pool)[draw(np.arange(len(pool)), GROUP), steps_at(pool.betas[0], HARDNESS_BETA)]
     return (weights / weights.sum(1, keepdims=True)).ravel()
 
 

@@ -36,10 +36,12 @@ def report(pools: Pools) -> Report:
 
         last = np.flatnonzero(shown)[-1]
         name, ratio = f"{label}, β = {betas[last]:.2g}: log₁₀(predicted / measured)", result[2, last]
-        if sweeps == 2:
-            findings.append(above(name, ratio, 0, "too large; at L = 64 and β ≥ 0.48 more than tenfold"))
+        if job.side <= 32 or sweeps == 40:
+            findings.append(number(name, ratio, 0, 0.1))
+        elif sweeps == 2:
+            findings.append(above(name, ratio, 0, "too large; from β = 0.48 on more than tenfold"))
         else:
-            findings.append(number(name, ratio, 0, 0.1) if sweeps == 40 else note(name, ratio))
+            findings.append(note(name, ratio))
         counts.append(f"{describe(job)}, θ = {sweeps}: {len(pool)} runs, M = {size}")
     finish(ax, BETA, "M² var(w)")
     return Report(figure, f"{'; '.join(counts)}. Dashed lines are predictions.", findings)
