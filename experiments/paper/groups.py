@@ -16,10 +16,10 @@ SYMBOLS = {"energy": "e", "free_energy": "f", "heat_capacity": "c", "susceptibil
 _RUNS_DRAWN = 8000
 
 
-def draw(members: np.ndarray, size: int, partitions: int | None = None) -> np.ndarray:
+def draw(members: np.ndarray, size: int, least_partitions: int = 1) -> np.ndarray:
     """`(groups, size)`: random partitions of the members, so that each is used about equally often."""
     generator, each = np.random.default_rng([size, *members]), len(members) // size
-    partitions = 1 if size in (1, len(members)) else partitions or max(1, _RUNS_DRAWN // len(members))
+    partitions = 1 if size in (1, len(members)) else max(least_partitions, _RUNS_DRAWN // len(members))
     return np.concatenate([generator.permutation(members)[: each * size] for _ in range(partitions)]).reshape(-1, size)
 
 
