@@ -5,14 +5,14 @@ import functools
 import numpy as np
 
 from experiments.paper.groups import SYMBOLS, Groups, by_halves, draw
-from experiments.paper.pools import Pools, describe
+from experiments.paper.pools import CRITICAL_BETAS, Pools, describe, steps_at
 from experiments.paper.report import BETA, Report, band, below, finish, panels
 
 
 def report(pools: Pools) -> Report:
     groups = Groups(pools.ferromagnet(10), np.arange(0.38, 0.5201, 0.005))
     sizes = [size for size in groups.sizes(pools.size.groups) if size in (1, 2, 5, 15, 50)]
-    critical = np.abs(groups.betas - 0.44) < 0.021
+    critical = steps_at(groups.betas, CRITICAL_BETAS)
 
     def relative_bias(members: np.ndarray, name: str, size: int, right: bool) -> np.ndarray:
         drawn = draw(members, size)
