@@ -1,0 +1,60 @@
+"""The jobs behind the checkpoint folders in this directory. Each release must resume them as they stand."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import pajax
+
+
+def _sample(key):
+    draws = jax.random.normal(key, (3,))
+    return {"x": draws[:2], "y": (draws[2],)}
+
+
+def _energy(state):
+    return (state["x"] ** 4).sum() + (state["y"][0] - 1) ** 2
+
+
+def _log_prior(state):
+    return -((state["x"] ** 2).sum() + state["y"][0] ** 2) / 2
+
+
+def _coarse_sample(key):
+    return jax.random.normal(key, (2,)).astype(jnp.bfloat16)
+
+
+def _coarse_energy(x):
+    return (x.astype(float) ** 2).sum()
+
+
+def _coarse_move(key, x, beta):
+    return (jax.random.normal(key, (2,)) / jnp.sqrt(1 + 2 * beta)).astype(jnp.bfloat16)
+
+
+_COMMON = {"key": jax.random.key(7), "betas": np.linspace(0, 1, 6), "runs": 2, "sweeps": 2, "batch_size": 1}
+_COUPLINGS = np.random.RandomState(0).choice([-1, 1], (2, 6, 6))
+
+JOBS = {
+    "spins": _COMMON
+    | {
+        "model": pajax.spin_glass(_COUPLINGS, observables={"corner": lambda spins: spins[0, :2]}),
+        "population": 48,
+        "resampling": "nearest_integer",
+        "overlap": True,
+        "overlap_samples": 4,
+        "energy_bins": 8,
+    },
+    "target": _COMMON
+    | {
+        "model": pajax.Target.from_energy(sample=_sample, energy=_energy, log_prior=_log_prior, step_size=0.5),
+        "population": 48,
+        "energy_bins": 8,
+    },
+    "bfloat16": _COMMON
+    | {
+        "model": pajax.Target.from_energy(sample=_coarse_sample, energy=_coarse_energy, move=_coarse_move),
+        "population": 16,
+        "energy_bins": 0,
+    },
+}

@@ -1,0 +1,39 @@
+"""Folders written by commit 8bd9228: run 0 is finished, and run 1 has passed three of its six betas."""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import pajax
+from pajax.annealing import budget, driver
+from tests.io.formats.jobs import JOBS
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+@pytest.mark.parametrize("name", ["spins", "target"])
+def test_checkpoints_of_version_1_resume_with_no_work_lost(name, tmp_path, monkeypatch):
+    folder = shutil.copytree(FORMATS / f"checkpoint-1-{name}", tmp_path / "work")
+    finished = pajax.load(next(folder.glob("finished-*")))
+    with np.load(next(folder.glob("partial-*"))) as file:
+        recorded = {name: file[f"[1]['{name}']"][0] for name in ("log_q", "rho_t", "families")}
+        sums = file["[1]['_moments'].sums"][0]
+
+    swept, advance = [], driver.Driver._advance
+    monkeypatch.setattr(budget, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(driver.Driver, "_advance", lambda *args: swept.append(args[-1].sweeps.sum()) or advance(*args))
+    runs = jax.device_get(pajax.ensemble(**JOBS[name], checkpoint=folder))
+
+    assert sum(swept) == 3 * 2
+    np.testing.assert_array_equal(runs.log_q[0], finished.log_q[0])
+    np.testing.assert_array_equal(runs._moments.sums[1, :3], sums)
+    for record, values in recorded.items():
+        np.testing.assert_array_equal(getattr(runs, record)[1, :3], values)
+    # The next ln Q depends on the stored population alone, and on no random number.
+    np.testing.assert_allclose(runs.log_q[1, :4], json.loads((FORMATS / "checkpoint-1.json").read_text())[name], 1e-5)
+    assert runs.ok.all() and (np.diff(runs.families[1]) <= 0).all()
+    assert not list(folder.glob("partial-*"))
