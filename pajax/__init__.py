@@ -12,15 +12,15 @@ from pajax.analysis.measurement import Measurement
 from pajax.analysis.overlaps import Overlap, overlap
 from pajax.analysis.reweighting import density_of_states, reweight
 from pajax.analysis.weighting import weights
-from pajax.annealing.adaptive import adaptive_schedule
-from pajax.annealing.anneal import anneal
-from pajax.annealing.ensemble import ensemble
-from pajax.annealing.gradients import fit_ising, log_partition
-from pajax.annealing.minimization import minimize
 from pajax.io.archive import load, save
 from pajax.io.instances import read_instance
 from pajax.io.merging import merge
 from pajax.io.paising import read_paising
+from pajax.methods.anneal import anneal
+from pajax.methods.ensemble import ensemble
+from pajax.methods.gradients import fit_ising, log_partition
+from pajax.methods.minimization import minimize
+from pajax.methods.schedules import adaptive_schedule
 from pajax.models.constructors import ferromagnet, ising, random_couplings, spin_glass
 from pajax.models.random_walk import random_walk
 from pajax.models.spins import SpinModel

@@ -1,7 +1,6 @@
 """Array helpers that every layer shares."""
 
 import importlib
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -40,30 +39,10 @@ def ceil_div(numerator: int, denominator: int) -> int:
     return -(-numerator // denominator)
 
 
-def take_rows(array: Array, indices: AnyArray) -> Array:
-    """`array[indices]` without the clamping, which stops XLA from vectorising the gather."""
-    return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def pad_to_multiple(array: AnyArray, multiple: int, axis: int = 0) -> Array:
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, -array.shape[axis] % multiple)
     return jnp.pad(array, widths)
-
-
-def unfused(function: Callable[[Array], Array], operand: Array) -> Array:
-    """`function(operand)` as a kernel of its own on a CPU.
-
-    XLA's CPU backend fuses reshapes and gathers into scalar loops many times slower than their parts. It
-    fuses straight through `optimization_barrier`, but not through a branch that the barrier hides.
-    """
-
-    def in_a_branch(operand: Array) -> Array:
-        result = jax.eval_shape(function, operand)
-        always = lax.optimization_barrier(jnp.array(True))
-        return lax.cond(always, function, lambda _: jnp.zeros(result.shape, result.dtype), operand)
-
-    return lax.platform_dependent(operand, cpu=in_a_branch, default=function)
 
 
 def add_all(terms: list[Array]) -> Array:

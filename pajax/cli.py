@@ -15,10 +15,9 @@ import numpy as np
 import pajax
 from pajax._checks import whole_number
 from pajax.analysis.weighting import KINDS
-from pajax.annealing.resampling import RESAMPLINGS
 from pajax.io.instances import FORMATS, Instance
 from pajax.io.text import read_lines
-from pajax.kernels.block import UPDATES
+from pajax.run import RESAMPLING_NAMES, UPDATES
 
 
 def _shape(text: str) -> tuple[int, ...]:
@@ -141,7 +140,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument("--population", type=int, required=True, help="R")
     run.add_argument("--sweeps", type=int, required=True, help="at each beta")
     run.add_argument("--runs", type=int, default=1, help="M (default 1)")
-    run.add_argument("--resampling", choices=list(RESAMPLINGS), default="systematic")
+    run.add_argument("--resampling", choices=RESAMPLING_NAMES, default="systematic")
     run.add_argument("--update", choices=UPDATES, default="metropolis")
     run.add_argument("--overlap", action="store_true", help="record the spin overlap")
     run.add_argument("--checkpoint", type=Path, metavar="FOLDER", help="keep the work here, and resume from it")

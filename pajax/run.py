@@ -9,7 +9,11 @@ import jax
 import numpy as np
 
 from pajax._arrays import AnyArray
-from pajax.models.graph import Graph
+from pajax.geometry.graph import Graph
+
+# A run names its resampling and its update by their positions here, so new ones go at the end.
+RESAMPLING_NAMES = ("systematic", "nearest_integer", "multinomial", "stratified", "residual")
+UPDATES = ("metropolis", "heat_bath")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +42,7 @@ class Origin(NamedTuple):
     key: AnyArray  # (2,) uint32
     population: AnyArray
     sweeps: AnyArray  # -1 where unknown
-    resampling: AnyArray  # index into RESAMPLINGS, -1 where unknown
+    resampling: AnyArray  # index into RESAMPLING_NAMES, -1 where unknown
     update: AnyArray  # index into UPDATES, -1 for a Target
     log_z0: AnyArray
     signature: dict[str, AnyArray]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pajax.analysis.jackknife import LEAST_WEIGHT_LEFT, sums_without_each
-from pajax.models.graph import Graph
+from pajax.geometry.graph import Graph
 from pajax.run import Pairs
 
 _LEAST_PAIRS = 2**16

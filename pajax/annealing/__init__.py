@@ -1,1 +1,1 @@
-"""The annealing scan and what drives it. Internal; the public names are in `pajax`."""
+"""The paper's algorithm, as pure functions of arrays."""

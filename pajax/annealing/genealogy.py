@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import float_dtype, pad_to_multiple, take_rows, tree_sum
+from pajax._arrays import float_dtype, pad_to_multiple, tree_sum
+from pajax.kernels.xla import take_rows
 
 _MOST_BLOCKS = 64
 _CHUNK = 32

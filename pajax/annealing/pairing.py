@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pajax._arrays import ceil_div, float_dtype, pad_to_multiple, tree_sum, unfused
+from pajax._arrays import ceil_div, float_dtype, pad_to_multiple, tree_sum
 from pajax._checks import as_key
 from pajax.annealing.genealogy import lengths
 from pajax.annealing.resampling import owners
+from pajax.geometry.graph import Graph
 from pajax.kernels.packing import WORD, count_broken_bonds, count_in_words, take_tile, take_words, tile_to_slices
 from pajax.kernels.threefry import random_words
-from pajax.models.graph import Graph
+from pajax.kernels.xla import unfused
 from pajax.run import Pairs
 
 PAIRINGS = ("index_shift", "permutation", "random_permutation")

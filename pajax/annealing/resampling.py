@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import take_rows
 from pajax.kernels.threefry import random_words
+from pajax.kernels.xla import take_rows
 
 MAX_POPULATION = 2**28
 
@@ -133,8 +133,7 @@ def _residual(key: Array, expected: Array, population: int) -> Array:
     return running_total(copies.whole) + _independent_draws(key, remainders.cumulative())
 
 
-# Each gives, for every replica, the number of copies of it and of all before it. Saved runs name a scheme
-# by its position here, so new ones go at the end.
+# Each gives, for every replica, the number of copies of it and of all before it.
 RESAMPLINGS: dict[str, Callable[[Array, Array, int], Array]] = {
     "systematic": _systematic,
     "nearest_integer": _nearest_integer,

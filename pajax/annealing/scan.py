@@ -9,13 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, under_jit
-from pajax.annealing.resampling import RESAMPLINGS
 from pajax.annealing.settings import Settings
 from pajax.annealing.step import State, Step, init, step
-from pajax.kernels.block import UPDATES
 from pajax.models.protocol import Model
 from pajax.models.spins import SpinModel
-from pajax.run import Origin, Run
+from pajax.run import RESAMPLING_NAMES, UPDATES, Origin, Run
 
 Records = dict[str, Any]
 
@@ -53,7 +51,7 @@ def origin(key: Array, model: Model, betas: Array, sweeps: AnyArray, settings: S
         key=key,
         population=jnp.int32(settings.population),
         sweeps=jnp.asarray(sweeps, jnp.int32),
-        resampling=jnp.int8(list(RESAMPLINGS).index(settings.resampling)),
+        resampling=jnp.int8(RESAMPLING_NAMES.index(settings.resampling)),
         update=jnp.int8(UPDATES.index(model.update) if isinstance(model, SpinModel) else -1),
         log_z0=jnp.asarray(model.log_z0, float_dtype()),
         signature=model._signature(betas),

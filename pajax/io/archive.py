@@ -11,11 +11,9 @@ import numpy as np
 
 from pajax._arrays import is_traced
 from pajax._version import __version__
-from pajax.annealing.resampling import RESAMPLINGS
+from pajax.geometry.graph import Graph
 from pajax.io.files import read_arrays, write_arrays
-from pajax.kernels.block import UPDATES
-from pajax.models.graph import Graph
-from pajax.run import Histogram, Moments, Origin, Pairs, Run, System, checked_runs
+from pajax.run import RESAMPLING_NAMES, UPDATES, Histogram, Moments, Origin, Pairs, Run, System, checked_runs
 
 FORMAT_VERSION = 1
 
@@ -35,7 +33,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "observables": system.observables,
         "linear": system.linear,
         "pairing": system.pairing,
-        "resamplings": list(RESAMPLINGS),
+        "resamplings": RESAMPLING_NAMES,
         "updates": UPDATES,
     }
     origin = runs._origin._asdict()

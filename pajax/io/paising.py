@@ -8,10 +8,11 @@ import os
 import numpy as np
 
 from pajax._checks import whole_number
+from pajax.geometry.graph import Graph
+from pajax.geometry.lattices import periodic_lattice
 from pajax.io.merging import merge
 from pajax.io.text import is_title, read_lines
 from pajax.models.constructors import MAX_SPINS
-from pajax.models.graph import Graph, periodic_lattice
 from pajax.run import Moments, Origin, Run, System
 
 _COLUMNS = "beta, e, c, |m|, m², m⁴, beta F/N, S/N, R, ln Q"

@@ -10,21 +10,10 @@ from jax import Array, lax
 from pajax._arrays import AnyArray
 from pajax.kernels.threefry import threefry
 
-UPDATES = ("metropolis", "heat_bath")
-
 
 def flip_probability(beta_cost: Array, update: str) -> Array:
     """From β ΔE. Values above 1 mean certainty."""
     return jnp.exp(-beta_cost) if update == "metropolis" else jax.nn.sigmoid(-beta_cost)
-
-
-def on_all_cores(index: Array) -> Array:
-    """The same loop index, by way of a sort.
-
-    In JAX 0.12, XLA's CPU backend compiles a loop into a single-threaded kernel unless the loop holds an
-    operation that it cannot inline. Sorting two numbers is the cheapest such operation.
-    """
-    return lax.sort(index + jnp.arange(2, dtype=index.dtype))[0]
 
 
 class Block(NamedTuple):

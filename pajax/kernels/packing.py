@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, add_all, pad_to_multiple, take_rows, tree_sum, unfused
+from pajax._arrays import AnyArray, add_all, pad_to_multiple, tree_sum
+from pajax.kernels.xla import take_rows, unfused
 
 WORD = 32
 NIBBLE_TERMS = 15

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, add_all, ceil_div, pad_to_multiple, take_rows, tree_sum
-from pajax.kernels.block import Block, BlockUpdate, flip_probability, on_all_cores
+from pajax._arrays import AnyArray, add_all, ceil_div, pad_to_multiple, tree_sum
+from pajax.kernels.block import Block, BlockUpdate, flip_probability
 from pajax.kernels.packing import WORD, bit_positions
 from pajax.kernels.plan import CHUNK, Group
+from pajax.kernels.xla import on_all_cores, take_rows
 
 _REPLICAS_A_DRAW = 4
 

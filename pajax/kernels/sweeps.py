@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import ceil_div, pad_to_multiple, take_rows, unfused
-from pajax.kernels.block import Block, BlockUpdate, on_all_cores
+from pajax._arrays import ceil_div, pad_to_multiple
+from pajax.kernels.block import Block, BlockUpdate
 from pajax.kernels.packing import WORD, count_in_words, slices_to_tile, take_tile, tile_to_slices
 from pajax.kernels.plan import Group, Plan
 from pajax.kernels.real_bonds import real_energy, real_update
 from pajax.kernels.threefry import random_words, threefry
 from pajax.kernels.unit_bonds import unit_energy, unit_update
+from pajax.kernels.xla import on_all_cores, take_rows, unfused
 
 TILE_WORDS = 2**17
 _VECTOR_LANES = 16

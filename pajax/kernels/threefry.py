@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import AnyArray, unfused
+from pajax._arrays import AnyArray
+from pajax.kernels.xla import unfused
 
 _ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20))
 _KEY_PARITY = np.uint32(0x1BD11BDA)

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import take_rows
 from pajax.kernels.block import Block, BlockUpdate, flip_probability
 from pajax.kernels.packing import WORD, count_broken_bonds, fill_word
 from pajax.kernels.plan import Group
+from pajax.kernels.xla import take_rows
 
 PRIVATE_BITS = 7
 

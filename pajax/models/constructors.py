@@ -10,7 +10,8 @@ from jax import Array
 
 from pajax._arrays import is_traced
 from pajax._checks import as_key, finite_array, key_words, one_of, whole_number
-from pajax.models.graph import Graph, periodic_lattice
+from pajax.geometry.graph import Graph
+from pajax.geometry.lattices import periodic_lattice
 from pajax.models.observables import Observables
 from pajax.models.spins import SpinModel, spin_model
 

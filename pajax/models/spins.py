@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, ceil_div, float_dtype, is_traced, pad_to_multiple, take_rows
+from pajax._arrays import AnyArray, ceil_div, float_dtype, is_traced, pad_to_multiple
 from pajax._checks import one_of
-from pajax.kernels.block import UPDATES
+from pajax.geometry.graph import Graph
 from pajax.kernels.packing import WORD, take_tile, take_words, tile_to_slices, unpack_spins
 from pajax.kernels.sweeps import Spins, random_population, sweep_population
-from pajax.models.graph import Graph
+from pajax.kernels.xla import take_rows
 from pajax.models.observables import Observables, checked_observables, evaluate, flattened
 from pajax.models.protocol import energy_log_weights
-from pajax.run import System
+from pajax.run import UPDATES, System
 
 _UNPACKED_SPINS = 2**20  # at once, for the user's observables
 

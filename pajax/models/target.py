@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from pajax._arrays import AnyArray, PyTree, float_dtype, take_rows, tree_sum
+from pajax._arrays import AnyArray, PyTree, float_dtype, tree_sum
 from pajax._checks import as_key, finite_array, whole_number
+from pajax.kernels.xla import take_rows
 from pajax.models.observables import Observables, as_pytree, checked_observables, evaluate, flattened
 from pajax.models.protocol import energy_log_weights
 from pajax.models.random_walk import random_walk

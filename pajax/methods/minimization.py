@@ -9,11 +9,11 @@ from jax import Array
 
 from pajax._arrays import ceil_div
 from pajax._checks import key_words, schedule, whole_number
-from pajax.annealing.anneal import anneal_in_chunks
 from pajax.annealing.scan import is_staged
 from pajax.annealing.settings import checked_model, checked_settings
 from pajax.annealing.step import State
 from pajax.kernels.packing import WORD, words_by_replica
+from pajax.methods.anneal import anneal_in_chunks
 from pajax.models.spins import SpinModel
 from pajax.run import Run
 

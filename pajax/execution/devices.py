@@ -15,19 +15,9 @@ from pajax._arrays import PyTree
 from pajax.annealing.scan import origin, scan_steps
 from pajax.annealing.settings import Settings
 from pajax.annealing.step import State, init
+from pajax.kernels.xla import COMPILER_OPTIONS
 from pajax.models.protocol import Model
 from pajax.run import Origin
-
-
-def _has_avx512() -> bool:
-    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
-    names = [*extensions.get("baseline", ()), *extensions.get("found", ())]
-    return any(name.startswith(("AVX512", "X86_V4")) for name in names)
-
-
-# XLA stops at 256-bit vectors unless told otherwise. Wider ones double the speed of a sweep with AVX-512,
-# and spill registers without it. JAX accepts such an option only on an outermost jit.
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512} if _has_avx512() else {}
 
 
 class Programs(NamedTuple):

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from pajax._arrays import float_dtype
 from pajax._checks import finite_array, key_words, schedule, whole_number
-from pajax.annealing.devices import COMPILER_OPTIONS
 from pajax.annealing.scan import is_staged
 from pajax.annealing.settings import Settings, checked_model, checked_settings
 from pajax.annealing.step import State, Step, histogram_overlap, init, step, weigh
+from pajax.kernels.xla import COMPILER_OPTIONS
 from pajax.models.protocol import Model
 from pajax.models.spins import SpinModel
 from pajax.models.target import Target

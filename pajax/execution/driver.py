@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import PyTree, enable_x64, float_dtype, is_traced
-from pajax.annealing.budget import Budget
-from pajax.annealing.checkpoint import Checkpoint
-from pajax.annealing.devices import Programs
 from pajax.annealing.scan import Records, assemble, entries
 from pajax.annealing.settings import Settings
 from pajax.annealing.step import State
+from pajax.execution.budget import Budget
+from pajax.execution.checkpoint import Checkpoint
+from pajax.execution.devices import Programs
 from pajax.run import Run
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import pajax
-from pajax.annealing import budget, settings
+from pajax.annealing import settings
+from pajax.execution import budget
 from tests.reference import assert_identical, assert_thermodynamics, finished, lattice_energies, python
 
 KEY = jax.random.key(0)

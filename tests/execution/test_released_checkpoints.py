@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import pajax
-from pajax.annealing import budget, driver
+from pajax.execution import budget, driver
 from tests.io.formats.jobs import JOBS
 
-FORMATS = Path(__file__).parent / "formats"
+FORMATS = Path(__file__).parents[1] / "io/formats"
 
 
 @pytest.mark.parametrize("name", ["spins", "target"])

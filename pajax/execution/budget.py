@@ -9,9 +9,9 @@ import jax
 import psutil
 
 from pajax._arrays import PyTree, ceil_div, float_dtype
-from pajax.annealing.devices import cpu_cores
 from pajax.annealing.settings import Settings
 from pajax.annealing.step import init
+from pajax.execution.devices import cpu_cores
 from pajax.models.protocol import Model
 
 _CHUNK_SECONDS = 1.0

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 
 from pajax._checks import key_words, schedule, whole_number
-from pajax.annealing.budget import plan_budget
-from pajax.annealing.devices import available_devices, programs
-from pajax.annealing.driver import Driver, Job, stacked
-from pajax.annealing.progress import progress_bar
 from pajax.annealing.scan import is_staged, whole_anneal
 from pajax.annealing.settings import Settings, checked_model, checked_settings
 from pajax.annealing.step import State
+from pajax.execution.budget import plan_budget
+from pajax.execution.devices import available_devices, programs
+from pajax.execution.driver import Driver, Job, stacked
+from pajax.execution.progress import progress_bar
 from pajax.models.protocol import Model
 from pajax.models.spins import SpinModel
 from pajax.models.target import Target

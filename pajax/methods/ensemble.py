@@ -13,13 +13,13 @@ from jax import Array, lax
 
 from pajax._arrays import PyTree, ceil_div, is_traced
 from pajax._checks import as_key, key_words, schedule, whole_number
-from pajax.annealing.budget import plan_budget
-from pajax.annealing.checkpoint import Checkpoint
-from pajax.annealing.devices import available_devices, gather_shares, programs, share_of_this_process
-from pajax.annealing.driver import Driver, Job, concatenated, stacked
-from pajax.annealing.progress import progress_bar
 from pajax.annealing.scan import is_staged, whole_anneal
 from pajax.annealing.settings import checked_model, checked_settings
+from pajax.execution.budget import plan_budget
+from pajax.execution.checkpoint import Checkpoint
+from pajax.execution.devices import available_devices, gather_shares, programs, share_of_this_process
+from pajax.execution.driver import Driver, Job, concatenated, stacked
+from pajax.execution.progress import progress_bar
 from pajax.models.protocol import Model
 from pajax.models.spins import SpinModel
 from pajax.models.target import Target

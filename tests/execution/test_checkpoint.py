@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pajax
-from pajax.annealing import budget, checkpoint, driver
+from pajax.execution import budget, checkpoint, driver
 from tests.reference import assert_identical, finished, python
 
 JOB = {
@@ -22,7 +22,7 @@ JOB = {
 # The job signals itself at its n-th write: while half of the file is written, or just after the write.
 INTERRUPTED = """
 import io, itertools, os, sys, threading, time, jax, numpy as np, pajax
-from pajax.annealing import budget, checkpoint
+from pajax.execution import budget, checkpoint
 folder, fatal, moment, number = sys.argv[1], int(sys.argv[2]), sys.argv[3], int(sys.argv[4])
 budget._CHUNK_SECONDS = checkpoint._LEAST_SECONDS = checkpoint._SECONDS_PER_SECOND_WRITING = 0
 writes, savez, replace, one_at_a_time = itertools.count(1), np.savez, os.replace, threading.Lock()

@@ -1,0 +1,1 @@
+"""Lattices, graphs and their colourings."""
