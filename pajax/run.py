@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, PyTree
 from pajax.geometry.graph import Graph
+from pajax.kernels.packing import unpack_spins
 
 # A run names its resampling and its update by their positions here, so new ones go at the end.
 RESAMPLING_NAMES = ("systematic", "nearest_integer", "multinomial", "stratified", "residual")
@@ -20,6 +21,7 @@ UPDATES = ("metropolis", "heat_bath")
 class System:
     """The static description of what was annealed and measured."""
 
+    kind: str  # the sort of model, such as "spins" or "target"
     graph: Graph | None  # None for a Target
     size: int  # N, the divisor of per-spin estimates
     observables: tuple[tuple[str, tuple[int, ...]], ...]  # names and shapes, in the order of the columns
@@ -34,6 +36,17 @@ class System:
             columns[name] = (slice(start, start + math.prod(shape)), shape)
             start += math.prod(shape)
         return columns
+
+    @property
+    def in_bits(self) -> bool:
+        """Whether states are stored as words of 32 spins."""
+        return self.kind == "spins"
+
+    def plain(self, stored: PyTree) -> PyTree:
+        """Stored states, with any leading axes, as the user knows them."""
+        if not (self.in_bits and self.graph):
+            return stored
+        return unpack_spins(stored, self.size).reshape(*stored.shape[:-1], *self.graph.state_shape)
 
 
 class Origin(NamedTuple):

@@ -62,4 +62,4 @@ def accumulated_log_z(terms: AnyArray, term_weights: AnyArray) -> tuple[AnyArray
 def first_log_z(runs: Run) -> AnyArray:
     """ln Z at the first beta; for spins N ln 2, without its rounding to 32 bits."""
     xp = namespace(runs)
-    return real(runs._origin.log_z0[0]) if runs._system.graph is None else runs._system.size * xp.log(2.0)
+    return runs._system.size * xp.log(2.0) if runs._system.kind == "spins" else real(runs._origin.log_z0[0])

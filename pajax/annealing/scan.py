@@ -9,27 +9,27 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, under_jit
+from pajax.annealing.recording import Records
 from pajax.annealing.settings import Settings
-from pajax.annealing.step import State, Step, init, step
-from pajax.models.protocol import Model
-from pajax.models.spins import SpinModel
-from pajax.run import RESAMPLING_NAMES, UPDATES, Origin, Run
-
-Records = dict[str, Any]
+from pajax.annealing.state import State, Step
+from pajax.annealing.step import init, step
+from pajax.models.base import Model
+from pajax.models.identity import signature, trial_moves, update_code
+from pajax.run import RESAMPLING_NAMES, Origin, Run
 
 
 def is_staged(words: AnyArray, model: Model, betas: AnyArray) -> bool:
     """Whether a JAX transformation is at work. A tracer can also hide in the closure of a user's function."""
     if under_jit() or is_traced((words, model, betas)):
         return True
-    return not (isinstance(model, SpinModel) and not model._observables) and hides_tracers(model)
+    return bool(model._graph is None or model._observables) and hides_tracers(model)
 
 
 def hides_tracers(model: Model) -> bool:
     """Tracing the model's functions, which runs nothing, shows what they close over."""
 
     def use(betas: Array) -> PyTree:
-        return model._signature(betas), model._move_signature(betas)
+        return signature(model, betas), None if model._graph else trial_moves(model, model._probe_states(), betas)
 
     return is_traced(jax.make_jaxpr(use)(np.zeros(1, float_dtype())).consts)
 
@@ -52,9 +52,9 @@ def origin(key: Array, model: Model, betas: Array, sweeps: AnyArray, settings: S
         population=jnp.int32(settings.population),
         sweeps=jnp.asarray(sweeps, jnp.int32),
         resampling=jnp.int8(RESAMPLING_NAMES.index(settings.resampling)),
-        update=jnp.int8(UPDATES.index(model.update) if isinstance(model, SpinModel) else -1),
+        update=jnp.int8(update_code(model)),
         log_z0=jnp.asarray(model.log_z0, float_dtype()),
-        signature=model._signature(betas),
+        signature=signature(model, betas),
     )
 
 

@@ -12,7 +12,7 @@ from pajax._arrays import PyTree, ceil_div, float_dtype
 from pajax.annealing.settings import Settings
 from pajax.annealing.step import init
 from pajax.execution.devices import cpu_cores
-from pajax.models.protocol import Model
+from pajax.models.base import Model
 
 _CHUNK_SECONDS = 1.0
 _ACCELERATOR_SPEEDUP = 30  # a guess, which only sets how often progress is reported

@@ -21,6 +21,9 @@ from pajax._arrays import AnyArray, PyTree, float_dtype
 from pajax.annealing.settings import Settings
 from pajax.io.archive import load, to_arrays
 from pajax.io.files import UNFINISHED, read_arrays, write_arrays
+from pajax.models.base import Model
+from pajax.models.identity import signature, trial_moves, update_code
+from pajax.models.observables import flattened
 from pajax.run import Run, agree
 
 CHECKPOINT_VERSION = 1
@@ -36,7 +39,14 @@ def _digest(data: bytes) -> str:
 
 @jax.jit
 def _probes(models: PyTree, betas: AnyArray) -> list[AnyArray]:
-    return jax.vmap(lambda model: [*model._signature(betas).values(), model._move_signature(betas)])(models)
+    def probe(model: Model) -> list[AnyArray]:
+        if model._graph:
+            move = jax.numpy.array([update_code(model), getattr(model, "packed", False)], float)
+        else:
+            move = flattened(trial_moves(model, model._probe_states(), betas))
+        return [*signature(model, betas).values(), move]
+
+    return jax.vmap(probe)(models)
 
 
 def _describe(key: AnyArray, models: PyTree, betas: AnyArray, sweeps: int, settings: Settings) -> dict[str, Any]:

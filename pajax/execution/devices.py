@@ -14,9 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from pajax._arrays import PyTree
 from pajax.annealing.scan import origin, scan_steps
 from pajax.annealing.settings import Settings
-from pajax.annealing.step import State, init
+from pajax.annealing.state import State
+from pajax.annealing.step import init
 from pajax.kernels.xla import COMPILER_OPTIONS
-from pajax.models.protocol import Model
+from pajax.models.base import Model
 from pajax.run import Origin
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from pajax._arrays import PyTree, enable_x64, float_dtype, is_traced
 from pajax.annealing.scan import Records, assemble, entries
 from pajax.annealing.settings import Settings
-from pajax.annealing.step import State
+from pajax.annealing.state import State
 from pajax.execution.budget import Budget
 from pajax.execution.checkpoint import Checkpoint
 from pajax.execution.devices import Programs

@@ -27,7 +27,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "format": "pajax",
         "pajax_version": __version__,
         "jax_version": jax.__version__,
-        "model": "target" if graph is None else "spins",
+        "model": system.kind,
         "size": system.size,
         "lattice": graph and graph.lattice,
         "observables": system.observables,
@@ -52,9 +52,10 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
 
 
 def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Run:
-    spins = description["model"] == "spins"
+    spins = description["model"] != "target"
     lattice = description["lattice"] and tuple(description["lattice"])
     system = System(
+        kind=description["model"],
         graph=Graph(arrays["edges"], description["size"], lattice) if spins else None,
         size=description["size"],
         observables=tuple((name, tuple(shape)) for name, shape in description["observables"]),

@@ -84,7 +84,7 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
         _moments=moments,
         _histogram=None,
         _pairs=None,
-        _system=System(graph, spins, (("energy", ()), ("magnetization", ())), linear=True),
+        _system=System("spins", graph, spins, (("energy", ()), ("magnetization", ())), linear=True),
     )
 
 

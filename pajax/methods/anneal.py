@@ -8,48 +8,27 @@ from jax import Array
 
 from pajax._checks import key_words, schedule, whole_number
 from pajax.annealing.scan import is_staged, whole_anneal
-from pajax.annealing.settings import Settings, checked_model, checked_settings
-from pajax.annealing.step import State
+from pajax.annealing.settings import Settings
+from pajax.annealing.state import State
 from pajax.execution.budget import plan_budget
 from pajax.execution.devices import available_devices, programs
 from pajax.execution.driver import Driver, Job, stacked
 from pajax.execution.progress import progress_bar
-from pajax.models.protocol import Model
-from pajax.models.spins import SpinModel
-from pajax.models.target import Target
+from pajax.methods.options import Options, checked_model, takes_options
+from pajax.models.base import Model
 from pajax.run import Run
 from pajax.status import raise_on_failure
 
 
-def anneal(
-    key: Array,
-    model: SpinModel | Target,
-    betas: Any,
-    *,
-    population: int,
-    sweeps: int,
-    resampling: str = "systematic",
-    overlap: bool | str = False,
-    overlap_samples: int = 256,
-    moments: int = 4,
-    energy_bins: int | None = None,
-    progress: bool | None = None,
-) -> Run:
+@takes_options
+def anneal(key: Array, model: Model, betas: Any, **options: Any) -> Run:
     """One run of population annealing. Pure, so it works under `jit`, and under `vmap` over keys, betas or models.
 
     Args:
         key: a JAX key, typed or raw.
         model: a spin model or a `Target`.
         betas: the schedule, in increasing order. For a spin model or an energy it starts at 0.
-        population: the target size R.
-        sweeps: θ, the sweeps at each beta after the first. May be 0.
-        resampling: "systematic", "nearest_integer", "stratified", "residual" or "multinomial".
-        overlap: record what `pajax.overlap` needs. True means "index_shift"; the other ways to pair
-            replicas within the run are "permutation" and "random_permutation".
-        overlap_samples: replicas kept at each beta for overlaps across runs.
-        moments: the highest central moment that is recorded of each observable.
-        energy_bins: the size of the energy histogram that `reweight` uses; 0 records none.
-        progress: show a progress bar. By default only long jobs do, in a terminal or notebook.
+        options
 
     Raises:
         AnnealError: if the run fails. Under `jit` the failure is in `Run.status` instead.
@@ -62,14 +41,14 @@ def anneal(
     References:
         P. L. Ebert, D. Gessert and M. Weigel, Phys. Rev. E 106, 045303 (2022).
     """
-    checked = checked_model(model)
-    settings = checked_settings(checked, population, resampling, overlap, overlap_samples, moments, energy_bins)
-    words, betas, sweeps = key_words(key), schedule(betas, checked._linear), whole_number("sweeps", sweeps, 0)
+    checked, chosen = checked_model(model), Options(**options)
+    settings = chosen.settings(checked)
+    words, betas, sweeps = key_words(key), schedule(betas, checked._linear), whole_number("sweeps", chosen.sweeps, 0)
     if is_staged(words, checked, betas):
         run = whole_anneal(words, checked, betas, sweeps, settings)[0]
         raise_on_failure(run)
         return run
-    return anneal_in_chunks(words, checked, betas, sweeps, settings, progress)[0]
+    return anneal_in_chunks(words, checked, betas, sweeps, settings, chosen.progress)[0]
 
 
 def anneal_in_chunks(

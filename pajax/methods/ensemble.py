@@ -1,6 +1,5 @@
 """Many runs, of one model or of several disorder samples."""
 
-import dataclasses
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -14,35 +13,27 @@ from jax import Array, lax
 from pajax._arrays import PyTree, ceil_div, is_traced
 from pajax._checks import as_key, key_words, schedule, whole_number
 from pajax.annealing.scan import is_staged, whole_anneal
-from pajax.annealing.settings import checked_model, checked_settings
 from pajax.execution.budget import plan_budget
 from pajax.execution.checkpoint import Checkpoint
 from pajax.execution.devices import available_devices, gather_shares, programs, share_of_this_process
 from pajax.execution.driver import Driver, Job, concatenated, stacked
 from pajax.execution.progress import progress_bar
-from pajax.models.protocol import Model
-from pajax.models.spins import SpinModel
-from pajax.models.target import Target
+from pajax.methods.options import Options, checked_model, takes_options
+from pajax.models.base import Model
 from pajax.run import Run
 from pajax.status import raise_on_failure
 
 
+@takes_options
 def ensemble(
     key: Array,
-    model: SpinModel | Target | Sequence[SpinModel | Target],
+    model: Model | Sequence[Model],
     betas: Any,
     *,
     runs: int,
-    population: int,
-    sweeps: int,
-    resampling: str = "systematic",
-    overlap: bool | str = False,
-    overlap_samples: int = 256,
-    moments: int = 4,
-    energy_bins: int | None = None,
     batch_size: int | None = None,
-    progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
+    **options: Any,
 ) -> Run:
     """Independent runs, vmapped in batches and spread over all devices and processes.
 
@@ -55,7 +46,8 @@ def ensemble(
         batch_size: the most runs to vmap at once. By default, what suits the device and fits its memory.
         checkpoint: a folder in which to keep finished and unfinished work. The same call again resumes, and
             a call with more runs computes only the new ones.
-        key, betas and the rest: as for `anneal`.
+        key, betas: as for `anneal`.
+        options
 
     Raises:
         AnnealError: if any run fails; all runs are in its `.runs`.
@@ -68,8 +60,9 @@ def ensemble(
     """
     models, sample_axes = _as_samples(model)
     first = jax.tree.map(lambda leaf: leaf[0], models)
-    settings = checked_settings(first, population, resampling, overlap, overlap_samples, moments, energy_bins)
-    betas, sweeps = schedule(betas, first._linear), whole_number("sweeps", sweeps, 0)
+    chosen = Options(**options)
+    settings = chosen.settings(first)
+    betas, sweeps = schedule(betas, first._linear), whole_number("sweeps", chosen.sweeps, 0)
     shape = (*sample_axes, whole_number("runs", runs, 1))
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
     words, count = key_words(key), int(np.prod(shape))
@@ -90,7 +83,7 @@ def ensemble(
     plan_budget(first, settings, len(betas), sweeps, count, batch_size, available_devices())
     job = Job(np.asarray(_run_keys(words, shape)), np.arange(count) // shape[-1], models, betas, sweeps, settings)
     store = None if checkpoint is None else Checkpoint.open(checkpoint, words, models, betas, sweeps, settings)
-    result = jax.device_put(_shaped(_run_job(job, first, batch_size, progress, store), shape))
+    result = jax.device_put(_shaped(_run_job(job, first, batch_size, chosen.progress, store), shape))
     raise_on_failure(result)
     return result
 
@@ -139,16 +132,15 @@ def _as_samples(model: Any) -> tuple[PyTree, tuple[int, ...]]:
     """The models stacked along a leading axis, and that axis if the user gave one."""
     if not isinstance(model, list | tuple):
         model = checked_model(model, samples=True)
-        axes = model._sample_axes if isinstance(model, SpinModel) else ()
+        axes = model._sample_axes
         if axes:
             return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), model), axes
         return stacked([model]), ()
     models = [checked_model(sample) for sample in model]
     if not models:
         raise ValueError("model is an empty list: give at least one disorder sample")
-    spins = [sample for sample in models if isinstance(sample, SpinModel)]
-    if len(spins) == len(models) and not all(sample.packed for sample in spins):
-        models = [dataclasses.replace(sample, packed=False) for sample in spins]
+    if len({type(sample) for sample in models}) == 1:
+        models = list(models[0]._alike(models))
     for index, sample in enumerate(models):
         if len({jax.tree.structure(sample), jax.tree.structure(models[0])}) > 1:
             raise ValueError(

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +11,13 @@ from jax import Array, lax
 
 from pajax._arrays import float_dtype, tree_sum
 from pajax._checks import as_key, finite_array, key_words, schedule, whole_number
+from pajax.annealing.recording import over_states
 from pajax.annealing.scan import hides_tracers, whole_anneal
-from pajax.annealing.settings import Settings, checked_model, checked_settings
-from pajax.annealing.step import State
+from pajax.annealing.settings import Settings
+from pajax.annealing.state import State
+from pajax.methods.options import Options, checked_model
+from pajax.models.base import Model
 from pajax.models.constructors import checked_edges, ising
-from pajax.models.protocol import Model
 from pajax.models.spins import SpinModel
 from pajax.models.target import Target
 from pajax.status import raise_on_status
@@ -31,7 +32,17 @@ def _anneal_for_log_z(
     return run._origin.log_z0 + tree_sum(run.log_q), run.status, state
 
 
-def log_partition(key: Array, model: SpinModel | Target, betas: Any, *, population: int, sweeps: int) -> Array:
+def _mean_log_density(model: Model, settings: Settings, state: State, beta: Array) -> Array:
+    # Padding is replaced, not only masked: a NaN gradient would survive the mask.
+    alive = state.alive(settings.slots)
+    living = jnp.where(alive, jnp.arange(len(alive)), 0)
+    densities = over_states(
+        lambda states: model._log_densities(states, beta), model, settings.system, state.replicas, living
+    )
+    return tree_sum(jnp.where(alive, densities, 0)) / alive.sum()
+
+
+def log_partition(key: Array, model: Model, betas: Any, *, population: int, sweeps: int) -> Array:
     """One run's ln Z at the last beta, as a scalar that `jax.grad` can differentiate.
 
     The gradient is ∂ ln Z = ⟨∂ ln v⟩ over the final population. Nothing is differentiated through the
@@ -54,10 +65,11 @@ def log_partition(key: Array, model: SpinModel | Target, betas: Any, *, populati
     if isinstance(fixed, Target) and hides_tracers(fixed):
         fixed = fixed._detached(fixed_betas[0])
     fixed = checked_model(fixed)
-    settings, sweeps = checked_settings(fixed, population, energy_bins=0), whole_number("sweeps", sweeps, 0)
+    settings = Options(population=population, sweeps=sweeps, energy_bins=0).settings(fixed)
+    sweeps = whole_number("sweeps", sweeps, 0)
     log_z, status, state = lax.stop_gradient(_anneal_for_log_z(key_words(key), fixed, fixed_betas, sweeps, settings))
     raise_on_status(status, fixed_betas)
-    surrogate = live._mean_log_density(state.replicas, state.alive(settings.slots), betas[-1])
+    surrogate = _mean_log_density(live, settings, state, betas[-1])
     return log_z + (surrogate - lax.stop_gradient(surrogate)) * jnp.where(status[-1] == 0, 1, jnp.nan)
 
 
@@ -99,7 +111,6 @@ def fit_ising(
     observed = tuple(jnp.asarray(mean, float_dtype()) for mean in (correlations, spins.mean(0)))
 
     def loss(parameters: tuple[Array, Array], key: Array) -> Array:
-        chex.assert_trees_all_equal_shapes(parameters, observed)
         model = ising(edges, *parameters, update="heat_bath")
         log_z = log_partition(key, model, betas, population=population, sweeps=sweeps)
         return log_z - sum(parameter @ mean for parameter, mean in zip(parameters, observed, strict=True))

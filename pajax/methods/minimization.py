@@ -10,10 +10,10 @@ from jax import Array
 from pajax._arrays import ceil_div
 from pajax._checks import key_words, schedule, whole_number
 from pajax.annealing.scan import is_staged
-from pajax.annealing.settings import checked_model, checked_settings
-from pajax.annealing.step import State
+from pajax.annealing.state import State
 from pajax.kernels.packing import WORD, words_by_replica
 from pajax.methods.anneal import anneal_in_chunks
+from pajax.methods.options import Options, checked_model
 from pajax.models.spins import SpinModel
 from pajax.run import Run
 
@@ -115,7 +115,7 @@ def minimize(
     if population is None:
         affordable = _CPU_SECONDS / (checked._seconds_per_sweep() * len(betas) * (sweeps + 1))
         population = 1024 * int(np.clip(min(affordable, 64 * checked.num_spins) // 1024, 1, 64))
-    settings = checked_settings(checked, population, energy_bins=0)
+    settings = Options(population=population, sweeps=sweeps, energy_bins=0).settings(checked)
     run, last = anneal_in_chunks(words, checked, betas, sweeps, settings, progress)
 
     families, energies, lowest = _candidates(checked, last)

@@ -11,12 +11,12 @@ from jax import Array, lax
 from pajax._arrays import float_dtype
 from pajax._checks import finite_array, key_words, schedule, whole_number
 from pajax.annealing.scan import is_staged
-from pajax.annealing.settings import Settings, checked_model, checked_settings
-from pajax.annealing.step import State, Step, histogram_overlap, init, step, weigh
+from pajax.annealing.settings import Settings
+from pajax.annealing.state import State, Step
+from pajax.annealing.step import init, step, weigh
 from pajax.kernels.xla import COMPILER_OPTIONS
-from pajax.models.protocol import Model
-from pajax.models.spins import SpinModel
-from pajax.models.target import Target
+from pajax.methods.options import Options, checked_model
+from pajax.models.base import Model
 from pajax.status import AnnealError, raise_on_status
 
 _MOST_FORCED_STEPS = 20
@@ -34,8 +34,8 @@ def _next_beta(model: Model, state: State, settings: Settings, limit: Array, wan
     def bisect(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = low + (high - low + 1) // 2
-        _, expected, status = weigh(model, state, reached(middle), settings)
-        enough = (status == 0) & (histogram_overlap(expected, settings.population) >= wanted)
+        weights = weigh(model, state, reached(middle), settings)
+        enough = (weights.status == 0) & (weights.overlap >= wanted)
         return jnp.where(enough, middle, low), jnp.where(enough, high, jnp.maximum(middle - 1, low))
 
     widest = lax.bitcast_convert_type(2 * (limit - state.beta), integer)
@@ -59,7 +59,7 @@ _start = jax.jit(init, static_argnames="settings")
 
 def adaptive_schedule(
     key: Array,
-    model: SpinModel | Target,
+    model: Model,
     beta_max: float,
     *,
     population: int,
@@ -93,7 +93,8 @@ def adaptive_schedule(
         raise ValueError(f"beta_max must be one number above {beta_min}, got {beta_max}")
     if not 0 < histogram_overlap < 1:
         raise ValueError(f"histogram_overlap must lie between 0 and 1, got {histogram_overlap}")
-    ends, settings = schedule(ends, checked._linear), checked_settings(checked, population, energy_bins=0)
+    ends = schedule(ends, checked._linear)
+    settings = Options(population=population, sweeps=sweeps, energy_bins=0).settings(checked)
     fixed = (np.int32(whole_number("sweeps", sweeps, 0)), ends[1], float_dtype().type(histogram_overlap))
 
     state, betas, statuses, forced_in_a_row = _start(words, checked, ends, settings), [], [], 0

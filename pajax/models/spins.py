@@ -2,29 +2,27 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from pajax._arrays import AnyArray, ceil_div, float_dtype, is_traced, pad_to_multiple
+from pajax._arrays import AnyArray, float_dtype, is_traced
 from pajax._checks import one_of
 from pajax.geometry.graph import Graph
-from pajax.kernels.packing import WORD, take_tile, take_words, tile_to_slices, unpack_spins
+from pajax.kernels.packing import take_words
 from pajax.kernels.sweeps import Spins, random_population, sweep_population
-from pajax.kernels.xla import take_rows
-from pajax.models.observables import Observables, checked_observables, evaluate, flattened
-from pajax.models.protocol import energy_log_weights
-from pajax.run import UPDATES, System
-
-_UNPACKED_SPINS = 2**20  # at once, for the user's observables
+from pajax.models.base import Model
+from pajax.models.observables import Observables, checked_observables, flattened
+from pajax.run import UPDATES
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SpinModel:
+class SpinModel(Model):
     """H = -Σ J s s - Σ h s. Made by `ferromagnet`, `spin_glass`, `ising` and `read_instance`.
 
     Concrete couplings and fields are held as float64 NumPy arrays, so exact solutions and exact energies
@@ -38,7 +36,7 @@ class SpinModel:
     update: str = dataclasses.field(metadata={"static": True})
     packed: bool = dataclasses.field(metadata={"static": True})
 
-    _linear = True
+    _kind = "spins"
 
     @property
     def num_spins(self) -> int:
@@ -50,7 +48,7 @@ class SpinModel:
         return self._graph.edges
 
     @property
-    def log_z0(self) -> float:
+    def log_z0(self) -> float:  # type: ignore[override]
         return self.num_spins * math.log(2)
 
     def energy(self, spins: AnyArray) -> AnyArray:
@@ -61,8 +59,11 @@ class SpinModel:
             raise ValueError(f"spins must end in shape {shape}, got {spins.shape}")
         spins = spins.reshape(*spins.shape[: -len(shape)], self.num_spins)
         bonds = spins[..., self.edges[:, 0]] * spins[..., self.edges[:, 1]]
-        energy = -(bonds * xp.asarray(self.couplings).ravel()).sum(-1)
-        return energy if self.fields is None else energy - (spins * xp.asarray(self.fields)).sum(-1)
+
+        def weighted_sum(values: AnyArray, strengths: AnyArray) -> AnyArray:
+            return (values * xp.broadcast_to(xp.ravel(strengths), values.shape)).sum(-1)
+
+        return -weighted_sum(bonds, self.couplings) - (0 if self.fields is None else weighted_sum(spins, self.fields))
 
     def __repr__(self) -> str:
         fields = "" if self.fields is None else ", with fields"
@@ -70,7 +71,6 @@ class SpinModel:
 
     @property
     def _sample_axes(self) -> tuple[int, ...]:
-        """The leading axes that `jax.vmap` over a constructor leaves."""
         own_axes = 1 + len(self._graph.lattice or ())
         return np.shape(self.couplings)[:-own_axes]
 
@@ -81,25 +81,14 @@ class SpinModel:
     def _bond_strengths(self, with_fields: bool) -> Array:
         return flattened((self.couplings, self.fields if with_fields else None))
 
-    def _states(self, words: Array) -> Array:
-        return unpack_spins(words, self.num_spins).reshape(*words.shape[:-1], *self._graph.state_shape)
+    @classmethod
+    def _alike(cls, models: Sequence[Self]) -> Sequence[Self]:
+        # An optimiser may have moved the couplings away from ±1 since a model was made.
+        def still_packed(model: SpinModel) -> bool:
+            traced = is_traced((model.couplings, model.fields))
+            return model.packed and (traced or takes_packed_path(np.asarray(model.couplings), model.fields))
 
-    def _system(self) -> System:
-        state = jax.ShapeDtypeStruct(self._graph.state_shape, float_dtype())
-        own = jax.eval_shape(evaluate, self._observables, state)
-        shapes = {"energy": (), "magnetization": (), **{name: value.shape for name, value in own.items()}}
-        return System(self._graph, self.num_spins, tuple(shapes.items()), linear=True)
-
-    def _signature(self, betas: Array) -> dict[str, AnyArray]:
-        states = np.random.RandomState(0).choice([-1.0, 1.0], (3, *self._graph.state_shape))
-        return {
-            "couplings": flattened(self.couplings),
-            "fields": flattened(self.fields),
-            "probe": flattened([evaluate(self._observables, jnp.asarray(state)) for state in states]),
-        }
-
-    def _move_signature(self, betas: Array) -> AnyArray:
-        return np.array([UPDATES.index(self.update), self.packed], float)
+        return models if all(map(still_packed, models)) else [dataclasses.replace(m, packed=False) for m in models]
 
     def _valid(self) -> Array:
         if not self.packed:
@@ -122,10 +111,7 @@ class SpinModel:
         packed = random_population(key, count, self.num_spins)
         return Spins(packed, jnp.zeros(count, float_dtype()), jnp.zeros(count, jnp.int32))
 
-    def _log_weights(self, replicas: Spins, alive: Array, beta: Array, next_beta: Array) -> tuple[Array, Array]:
-        return energy_log_weights(replicas.energy, alive, next_beta - beta)
-
-    def _propagate(self, key: Array, replicas: Spins, parents: Array, beta: Array, sweeps: Array) -> Spins:
+    def _propagate(self, key: Array, replicas: Spins, parents: Array, beta: Array, sweeps: AnyArray) -> Spins:
         return sweep_population(
             key,
             replicas.packed,
@@ -140,37 +126,16 @@ class SpinModel:
 
     def _measure(self, replicas: Spins) -> dict[str, Array]:
         magnetization = jnp.abs(self.num_spins - 2 * replicas.down).astype(float_dtype())
-        built_in = {"energy": replicas.energy, "magnetization": magnetization}
-        if not self._observables:
-            return built_in
+        return {"energy": replicas.energy, "magnetization": magnetization}
 
-        def measure_some(indices: Array) -> dict[str, Array]:
-            states = self._states(take_words(replicas.packed, indices).T).astype(float_dtype())
-            return jax.vmap(evaluate, (None, 0))(self._observables, states)
+    def _take(self, replicas: Spins, indices: Array) -> Array:
+        return take_words(replicas.packed, indices).T
 
-        count = len(replicas.energy)
-        batch = ceil_div(count, ceil_div(count * self.num_spins, _UNPACKED_SPINS))
-        values = lax.map(measure_some, pad_to_multiple(jnp.arange(count), batch).reshape(-1, batch))
-        return built_in | {name: value.reshape(-1, *value.shape[2:])[:count] for name, value in values.items()}
+    def _probe_states(self) -> Array:
+        return jnp.asarray(np.random.RandomState(0).choice([-1.0, 1.0], (3, *self._graph.state_shape)))
 
-    def _improve(self, best: tuple[Array, Array] | None, replicas: Spins, alive: Array) -> tuple[Array, Array]:
-        if best is None:
-            return jnp.array(jnp.inf, float_dtype()), jnp.ones(self._graph.state_shape, jnp.int8)
-        energy = jnp.where(alive, replicas.energy, jnp.inf)
-        lowest = energy.min()
-        index = jnp.min(jnp.where(energy == lowest, jnp.arange(len(energy)), len(energy) - 1))
-        state = self._states(take_words(replicas.packed, index[None])[:, 0])
-        return jnp.minimum(lowest, best[0]), jnp.where(lowest < best[0], state, best[1])
-
-    def _mean_log_density(self, replicas: Spins, alive: Array, beta: Array) -> Array:
-        slices = tile_to_slices(take_tile(replicas.packed, pad_to_multiple(jnp.arange(len(alive)), WORD)))
-        bits = pad_to_multiple(alive, WORD).reshape(-1, WORD).astype(jnp.uint32)
-        living = (bits << jnp.arange(WORD, dtype=jnp.uint32)[None]).sum(1, dtype=jnp.uint32)
-        down = take_rows(slices, self.edges[:, 0]) ^ take_rows(slices, self.edges[:, 1])
-        if self.fields is not None:
-            down = jnp.concatenate([down, slices[: self.num_spins]])
-        share_down = lax.population_count(down & living[None]).sum(1) / alive.sum()
-        return beta * jnp.sum(self._bond_strengths(True) * (1 - 2 * share_down))
+    def _log_densities(self, states: Array, beta: Array) -> Array:
+        return -beta * self.energy(states)
 
 
 def takes_packed_path(couplings: AnyArray, fields: AnyArray | None) -> bool:

@@ -8,18 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from pajax._arrays import AnyArray, PyTree, float_dtype, tree_sum
+from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key, finite_array, whole_number
-from pajax.kernels.xla import take_rows
-from pajax.models.observables import Observables, as_pytree, checked_observables, evaluate, flattened
-from pajax.models.protocol import energy_log_weights
+from pajax.models.base import Model, energy_log_weights
+from pajax.models.observables import Observables, as_pytree, checked_observables
 from pajax.models.random_walk import random_walk
-from pajax.run import System
 
 Move = Callable[[Array, PyTree, Array], PyTree]
 
 _FUNCTIONS = ("sample", "log_density", "move", "observables")
-_PROBE_STATES = 4
 
 
 def _flat_prior(state: PyTree) -> float:
@@ -39,7 +36,7 @@ def _scalar(name: str, value: Any) -> Array:
 
 
 @jax.tree_util.register_pytree_node_class
-class Target:
+class Target(Model):
     """A sequence of unnormalised distributions v(state, β), where a state is any pytree of arrays.
 
     Each function handles one replica, and pajax vmaps it. A function may close over arrays, or be a
@@ -61,6 +58,9 @@ class Target:
         >>> target = pajax.Target(sample=jax.random.normal, log_density=log_density,
         ...                       move=pajax.random_walk(log_density, 1.0), log_z0=0.5 * jnp.log(2 * jnp.pi))
     """
+
+    _kind = "target"
+    _graph = None
 
     def __init__(
         self,
@@ -137,36 +137,9 @@ class Target:
     def _log_densities(self, states: PyTree, beta: Array) -> Array:
         return jax.vmap(lambda state: _scalar("log_density", self.log_density(state, beta)))(states)
 
-    def _probe_states(self) -> PyTree:
-        return self._initial(as_key(jnp.zeros(2, jnp.uint32)), _PROBE_STATES)
-
-    def _system(self) -> System:
-        values = jax.eval_shape(lambda target: target._measure(target._probe_states()), self)
-        shapes = {name: value.shape[1:] for name, value in values.items()}
-        if shapes.get("energy", ()) != ():
-            raise ValueError(f"energy must return one number for one state, got shape {shapes['energy']}: sum it")
-        return System(None, self.size, tuple(shapes.items()), self._linear)
-
-    def _signature(self, betas: Array) -> dict[str, AnyArray]:
-        """Functions cannot be compared or saved, so their values on a few fixed states stand for them."""
-        states = self._probe_states()
-        densities = [self._log_densities(states, betas[step]) for step in (0, len(betas) // 2, -1)]
-        return {"probe": flattened([self.log_z0, densities, self._measure(states)])}
-
-    def _move_signature(self, betas: Array) -> Array:
-        # Many tries, because a few could all be rejected.
-        key, parents = as_key(jnp.ones(2, jnp.uint32)), jnp.arange(64) % _PROBE_STATES
-        states = self._probe_states()
-        return flattened([self._propagate(key, states, parents, betas[step], jnp.int32(1)) for step in (0, -1)])
-
-    def _valid(self) -> Array:
-        return jnp.isfinite(self.log_z0)
-
-    def _seconds_per_sweep(self) -> float:
-        return 5e-8 * sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(self._probe_states))) / _PROBE_STATES
-
-    def _energy_bins(self) -> int:
-        return 128 if self._linear else 0
+    @property
+    def _observables(self) -> dict[str, Any]:  # type: ignore[override]
+        return self.observables
 
     def _initial(self, key: Array, count: int) -> PyTree:
         states = jax.vmap(self.sample)(jax.random.split(key, count))
@@ -180,28 +153,16 @@ class Target:
         before, after = self._log_densities(replicas, beta), self._log_densities(replicas, next_beta)
         return jnp.zeros_like(beta), after - before
 
-    def _propagate(self, key: Array, replicas: PyTree, parents: Array, beta: Array, sweeps: Array) -> PyTree:
-        def sweep(index: Array, states: PyTree) -> PyTree:
-            keys = jax.random.split(jax.random.fold_in(key, index), len(parents))
-            moved = jax.vmap(self.move, (0, 0, None))(keys, states, beta)
-            given, returned = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", s) for s in (states, moved))
-            if given != returned:
-                raise TypeError(f"move must return a state like sample's, {given}, but returned {returned}")
-            return moved
-
-        return lax.fori_loop(0, sweeps, sweep, jax.tree.map(lambda leaf: take_rows(leaf, parents), replicas))
+    def _sweep(self, key: Array, replicas: PyTree, beta: Array) -> PyTree:
+        keys = jax.random.split(key, len(jax.tree.leaves(replicas)[0]))
+        moved = jax.vmap(self.move, (0, 0, None))(keys, replicas, beta)
+        given, returned = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", s) for s in (replicas, moved))
+        if given != returned:
+            raise TypeError(f"move must return a state like sample's, {given}, but returned {returned}")
+        return moved
 
     def _measure(self, replicas: PyTree) -> dict[str, Array]:
-        return jax.vmap(evaluate, (None, 0))(self.observables, replicas)
-
-    def _improve(self, best: None, replicas: PyTree, alive: Array) -> None:
-        return None
-
-    def _mean_log_density(self, replicas: PyTree, alive: Array, beta: Array) -> Array:
-        # Padding is replaced, not only masked: a NaN gradient would survive the mask.
-        living = jnp.where(alive, jnp.arange(len(alive)), 0)
-        densities = self._log_densities(jax.tree.map(lambda leaf: leaf[living], replicas), beta)
-        return tree_sum(jnp.where(alive, densities, 0)) / alive.sum()
+        return {}
 
     def _detached(self, beta: Array) -> "Target":
         """The same target with no gradient flowing into what its functions close over."""

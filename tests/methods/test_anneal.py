@@ -11,6 +11,7 @@ import pytest
 import pajax
 from pajax.annealing import settings
 from pajax.execution import budget
+from pajax.methods.options import Options, checked_model
 from tests.reference import assert_identical, assert_thermodynamics, finished, lattice_energies, python
 
 KEY = jax.random.key(0)
@@ -90,7 +91,7 @@ def test_new_keys_betas_and_couplings_do_not_compile(caplog):
 def test_chunks_change_nothing(monkeypatch):
     whole = anneal(KEY, MODEL, BETAS)
     monkeypatch.setattr(budget, "_CHUNK_SECONDS", 5e-5)
-    checked = settings.checked_settings(MODEL, 200)
+    checked = Options(**OPTIONS).settings(MODEL)
     assert budget.plan_budget(MODEL, checked, 9, 3, 1, None, tuple(jax.devices())).chunk == 2
     assert_identical(whole, anneal(KEY, MODEL, BETAS))
 
@@ -142,7 +143,7 @@ def test_overflowing_the_padded_capacity_raises(monkeypatch):
 
 def test_a_stale_packed_flag_is_noticed():
     changed = dataclasses.replace(MODEL, couplings=0.5 * COUPLINGS)
-    assert not settings.checked_model(changed).packed
+    assert not checked_model(changed).packed
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,46 @@
+"""Inside `jit` a run cannot raise. One that has failed keeps its population, and carries the reason to the end."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pajax.annealing.state import State, Step
+from pajax.models.base import Model
+from pajax.status import Status
+
+
+def first_status(model: Model, betas: Array) -> Array:
+    ordered = jnp.isfinite(betas).all() & (jnp.diff(betas) >= 0).all() & ((betas[0] == 0) | (not model._linear))
+    return jnp.select([~ordered, ~model._valid()], [int(Status.BAD_SCHEDULE), int(Status.BAD_MODEL)], 0).astype("int8")
+
+
+def weight_status(log_weights: Array, log_q: Array) -> Array:
+    # Not a maximum of -inf, because a CPU's maximum can skip NaN.
+    forbidden = (log_weights == -jnp.inf).all()
+    return jnp.where(forbidden, int(Status.NO_WEIGHT), int(Status.NAN_WEIGHT) * ~jnp.isfinite(log_q))
+
+
+class Outcome(NamedTuple):
+    """Whether a step is taken. Neither an idle step is, nor one of a run that has failed."""
+
+    status: Array
+    idle: Array
+
+    def if_taken(self, value: Array, otherwise: Array | float) -> Array:
+        return jnp.where(self.idle | (self.status != 0), otherwise, value)
+
+    def log_q(self, value: Array) -> Array:
+        return jnp.select([self.status != 0, self.idle], [jnp.nan, 0], value)
+
+
+def settle(state: State, entry: Step, weight_status: Array, copy_ends: Array) -> tuple[Outcome, Array]:
+    """The outcome, and the copies to make: one of each replica if the step is not taken."""
+    slots, size = len(copy_ends), copy_ends[-1]
+    status = jnp.select(
+        [state.status != 0, entry.idle, weight_status != 0, size > slots, size == 0],
+        [state.status, 0, weight_status, int(Status.OVER_CAPACITY), int(Status.EXTINCT)],
+    )
+    outcome = Outcome(status.astype(jnp.int8), entry.idle)
+    one_each = jnp.minimum(jnp.arange(1, slots + 1, dtype=jnp.int32), state.family_ends[-1])
+    return outcome, outcome.if_taken(copy_ends, one_each)

@@ -1,0 +1,93 @@
+"""Step (v): all that is recorded of a population."""
+
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pajax._arrays import PyTree, ceil_div, float_dtype, pad_to_multiple
+from pajax.annealing import genealogy
+from pajax.annealing.measuring import summarise
+from pajax.annealing.pairing import record_pairs
+from pajax.annealing.settings import Settings
+from pajax.annealing.state import State
+from pajax.models.base import Model
+from pajax.models.observables import evaluate
+from pajax.run import System
+
+Records = dict[str, Any]
+
+_UNPACKED_SPINS = 2**20  # at once
+
+
+def over_states(
+    function: Callable[[PyTree], PyTree], model: Model, system: System, replicas: PyTree, indices: Array
+) -> PyTree:
+    """A function of a batch of plain states, for the given replicas. Packed spins become floats, a few at a time."""
+    if not system.in_bits:
+        return function(model._take(replicas, indices))
+
+    @jax.checkpoint  # or a gradient would keep all batches
+    def of_batch(indices: Array) -> PyTree:
+        return function(system.plain(model._take(replicas, indices)).astype(float_dtype()))
+
+    count = len(indices)
+    batch = ceil_div(count, ceil_div(count * system.size, _UNPACKED_SPINS))
+    values = lax.map(of_batch, pad_to_multiple(indices, batch).reshape(-1, batch))
+    return jax.tree.map(lambda value: value.reshape(-1, *value.shape[2:])[:count], values)
+
+
+def _observe(model: Model, settings: Settings, replicas: PyTree) -> dict[str, Array]:
+    values = model._measure(replicas)
+    if model._observables:
+        each = jax.vmap(lambda state: evaluate(model._observables, state))
+        values |= over_states(each, model, settings.system, replicas, jnp.arange(settings.slots))
+    for name, shape in settings.system.observables:
+        chex.assert_shape(values[name], (settings.slots, *shape), custom_message=f"{name} of each replica")
+    return values
+
+
+def nothing_seen(model: Model, system: System, replicas: PyTree) -> tuple[Array, Array] | None:
+    """The first `State.best`. Only a model on a graph keeps its lowest state."""
+    if system.graph is None:
+        return None
+    state = jax.eval_shape(lambda: system.plain(model._take(replicas, jnp.zeros(1, jnp.int32)))[0])
+    return jnp.array(jnp.inf, float_dtype()), jnp.ones(state.shape, state.dtype)
+
+
+def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, Array] | None:
+    if state.best is None:
+        return None
+    energy = jnp.where(state.alive(settings.slots), model._measure(state.replicas)["energy"], jnp.inf)
+    lowest = energy.min()
+    index = jnp.min(jnp.where(energy == lowest, jnp.arange(len(energy)), len(energy) - 1))
+    found = settings.system.plain(model._take(state.replicas, index[None]))[0]
+    return jnp.minimum(lowest, state.best[0]), jnp.where(lowest < state.best[0], found, state.best[1])
+
+
+def measure(key: Array, model: Model, settings: Settings, state: State) -> Records:
+    system, ends = settings.system, state.family_ends
+    moments, histogram = summarise(
+        _observe(model, settings, state.replicas),
+        system,
+        state.alive(settings.slots),
+        genealogy.block_ends(ends),
+        state.influence,
+        settings.moments,
+        settings.energy_bins,
+    )
+    pairs = None
+    if system.pairing and system.graph:
+        packed = state.replicas.packed
+        pairs = record_pairs(key, packed, system.graph, ends, settings.slots, system.pairing, settings.overlap_samples)
+    return {
+        "population_size": ends[-1],
+        "status": state.status,
+        "_moments": moments,
+        "_histogram": histogram,
+        "_pairs": pairs,
+        **genealogy.family_statistics(ends),
+    }

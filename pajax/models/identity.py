@@ -1,0 +1,53 @@
+"""What a `Run` and a checkpoint record of a model, to tell it from others."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pajax._arrays import AnyArray, PyTree
+from pajax._checks import as_key
+from pajax.models.base import PROBE_STATES, Model
+from pajax.models.observables import evaluate, flattened
+from pajax.run import UPDATES, System
+
+MOVE_TRIALS = 64  # many, because a few could all be rejected
+
+
+def _observed(model: Model, states: PyTree) -> dict[str, Array]:
+    return jax.vmap(evaluate, (None, 0))(model._observables, states)
+
+
+def system_of(model: Model) -> System:
+    def measured(model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
+        return model._measure(model._initial(jax.random.key(0), 1)), _observed(model, model._probe_states())
+
+    built_in, own = jax.eval_shape(measured, model)
+    shapes = {name: value.shape[1:] for name, value in (built_in | own).items()}
+    if shapes.get("energy", ()) != ():
+        raise ValueError(f"energy must return one number for one state, got shape {shapes['energy']}: sum it")
+    size = model._graph.num_spins if model._graph else model.size  # type: ignore[attr-defined]
+    return System(model._kind, model._graph, size, tuple(shapes.items()), model._linear)
+
+
+def signature(model: Model, betas: Array) -> dict[str, AnyArray]:
+    """The model's public arrays. Functions cannot be compared or saved, so their values on a few states are."""
+    states = model._probe_states()
+    observed = _observed(model, states)
+    if not dataclasses.is_dataclass(model):
+        densities = [model._log_densities(states, betas[step]) for step in (0, len(betas) // 2, -1)]
+        return {"probe": flattened([model.log_z0, densities, observed])}
+    names = [field.name for field in dataclasses.fields(model) if not (field.metadata or field.name.startswith("_"))]
+    by_state = jax.vmap(flattened)(observed) if observed else None
+    return {name: flattened(getattr(model, name)) for name in names} | {"probe": flattened(by_state)}
+
+
+def update_code(model: Model) -> int:
+    return UPDATES.index(model.update) if hasattr(model, "update") else -1
+
+
+def trial_moves(model: Model, states: PyTree, betas: Array) -> list[PyTree]:
+    """Where one sweep with fixed keys takes the probe states, at the first and at the last beta."""
+    key, parents = as_key(jnp.ones(2, jnp.uint32)), jnp.arange(MOVE_TRIALS) % PROBE_STATES
+    return [model._propagate(key, states, parents, betas[step], jnp.int32(1)) for step in (0, -1)]

@@ -1,0 +1,47 @@
+import ast
+import re
+
+from tests.reference import ROOT
+
+# From the top down. A part may import from the rows below its own, and not from its neighbours in a row.
+LAYERS = [
+    ["__main__"],
+    ["cli"],
+    ["__init__"],
+    ["methods", "plot"],
+    ["execution"],
+    ["io", "analysis", "exact", "annealing"],
+    ["models"],
+    ["status"],
+    ["run"],
+    ["geometry"],
+    ["kernels"],
+    ["_checks"],
+    ["_arrays", "_text", "_version"],
+]
+DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
+SOURCES = {path.relative_to(ROOT / "pajax"): path.read_text(encoding="utf-8") for path in ROOT.glob("pajax/**/*.py")}
+
+
+def imported_parts(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            modules = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            modules = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        yield from (f"{module}.__init__".split(".")[1] for module in modules if module.split(".")[0] == "pajax")
+
+
+def test_no_import_runs_upwards():
+    imports = {(path.parts[0].removesuffix(".py"), part) for path in SOURCES for part in imported_parts(SOURCES[path])}
+    assert ("annealing", "models") in imports
+    assert [(user, used) for user, used in imports if user != used and DEPTH[used] <= DEPTH[user]] == []
+
+
+def test_the_loop_and_its_execution_know_no_particular_model():
+    general = [path for path in SOURCES if path.parts[0] in ("annealing", "execution", "analysis")]
+    particular = re.compile(r"pajax\.models\.(?!base|identity|observables)")
+    assert general and [path for path in general if particular.search(SOURCES[path])] == []
