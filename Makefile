@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SIZE ?= standard
 
-.PHONY: demo test test-slow lint bench paper
+.PHONY: demo test test-slow lint bench calibration paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -21,6 +21,9 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m experiments.bench $(if $(G11),--g11 $(G11))
+
+calibration: $(VENV)/core.installed
+	$(BIN)/python -m experiments.calibration
 
 paper: $(VENV)/plot.installed
 	$(BIN)/python -m experiments.paper --size $(SIZE)

@@ -17,7 +17,9 @@ from pajax.io.instances import read_instance
 from pajax.io.merging import merge
 from pajax.io.paising import read_paising
 from pajax.methods.anneal import anneal
+from pajax.methods.draw import draw
 from pajax.methods.ensemble import ensemble
+from pajax.methods.extend import extend
 from pajax.methods.gradients import fit_ising, log_partition
 from pajax.methods.minimization import minimize
 from pajax.methods.schedules import adaptive_schedule
@@ -42,9 +44,11 @@ __all__ = [
     "density_of_states",
     "diagnose",
     "disorder_average",
+    "draw",
     "ensemble",
     "estimate",
     "exact",
+    "extend",
     "ferromagnet",
     "fit_ising",
     "hardness",

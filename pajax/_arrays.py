@@ -1,7 +1,9 @@
 """Array helpers that every layer shares."""
 
+import functools
 import importlib
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,9 @@ from jax import Array, lax
 # A JAX array, a tracer or a NumPy array: results on the host are NumPy, and JAX under `jit`.
 AnyArray = Any
 PyTree = Any
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _SUM_RADIX = 16
 
@@ -63,3 +68,26 @@ def tree_sum(array: Array, axis: int = -1) -> Array:
         parts = min(_SUM_RADIX, array.shape[axis])
         array = add_all(jnp.split(pad_to_multiple(array, parts, axis), parts, axis))
     return jnp.squeeze(array, axis)
+
+
+def concatenate_padded(arrays: Sequence[AnyArray], axis: int) -> AnyArray:
+    """Zeros make up for any difference along the other axes."""
+    xp: Any = jnp if is_traced(arrays) else np
+    widest = np.max([array.shape for array in arrays], axis=0)
+
+    def padded(array: AnyArray) -> AnyArray:
+        widths = [(0, 0 if a == axis else int(widest[a]) - length) for a, length in enumerate(array.shape)]
+        return xp.pad(array, widths) if np.any(widths) else array
+
+    return xp.concatenate([padded(array) for array in arrays], axis)
+
+
+def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """pajax mixes integers with floats throughout, so it sets strict promotion aside while it traces."""
+
+    @functools.wraps(function)
+    def relaxed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **keywords)
+
+    return relaxed

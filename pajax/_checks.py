@@ -53,7 +53,7 @@ def finite_array(name: str, value: Any) -> AnyArray:
     return array
 
 
-def schedule(betas: Any, starts_at_zero: bool) -> AnyArray:
+def checked_betas(betas: Any, starts_at_zero: bool) -> AnyArray:
     betas = finite_array("betas", betas)
     if betas.ndim != 1 or len(betas) == 0:
         raise ValueError(
@@ -76,6 +76,15 @@ def schedule(betas: Any, starts_at_zero: bool) -> AnyArray:
         if np.abs(betas).max() > np.finfo(float_dtype()).max:
             raise ValueError(f"betas must be finite in {float_dtype()}: rescale the energy")
     return betas.astype(float_dtype())
+
+
+def nearest_steps(simulated: np.ndarray, betas: Any, name: str = "betas") -> np.ndarray:
+    """Where in a schedule each of the betas is. They may be rounded, but not lie beyond its ends."""
+    betas = finite_array(name, betas).ravel()
+    slack = max(np.diff(simulated).max(initial=0) / 2, 1e-6 * np.abs(simulated).max())
+    if len(betas) == 0 or betas.min() < simulated[0] - slack or betas.max() > simulated[-1] + slack:
+        raise ValueError(f"{name} must lie between the simulated {simulated[0]:g} and {simulated[-1]:g}, got {betas}")
+    return np.abs(simulated - betas[:, None]).argmin(1)
 
 
 def key_words(key: Any) -> Array:

@@ -3,6 +3,7 @@
 import argparse
 import csv
 import dataclasses
+import io
 import os
 import re
 import sys
@@ -14,6 +15,7 @@ import numpy as np
 
 import pajax
 from pajax._checks import whole_number
+from pajax._text import SPELL_OUT
 from pajax.analysis.weighting import KINDS
 from pajax.io.instances import FORMATS, Instance
 from pajax.io.text import read_lines
@@ -178,6 +180,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=SPELL_OUT)
     options = _parser().parse_args(arguments)
     try:
         options.action(options)

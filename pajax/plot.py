@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pajax._checks import one_of
+from pajax._checks import nearest_steps, one_of
 from pajax.analysis import weighting
+from pajax.analysis.doubts import LEAST_FAMILIES
 from pajax.analysis.estimates import Estimates, estimate
-from pajax.analysis.inputs import nearest_steps
 from pajax.analysis.measurement import optional_module
 from pajax.analysis.overlaps import Overlap
 from pajax.exact import Solution
@@ -39,6 +39,16 @@ def _one_sample(axes: int, cure: str) -> None:
         raise ValueError(f"there are several disorder samples: plot {cure}")
 
 
+def _shade_doubtful(ax: Any, betas: np.ndarray, doubtful: np.ndarray) -> None:
+    """Each doubtful beta is shaded half way to its neighbours."""
+    order = np.argsort(betas)
+    betas, doubtful = betas[order], doubtful[order]
+    edges = np.concatenate([betas[:1], (betas[:-1] + betas[1:]) / 2, betas[-1:]])
+    for start, end in np.flatnonzero(np.diff(doubtful, prepend=False, append=False)).reshape(-1, 2):
+        labelled = "doubtful" in ax.get_legend_handles_labels()[1]
+        ax.axvspan(edges[start], edges[end], color="tab:red", alpha=0.1, lw=0, label=None if labelled else "doubtful")
+
+
 def thermodynamics(
     estimates: Estimates | Run,
     quantity: str = "heat_capacity",
@@ -47,7 +57,10 @@ def thermodynamics(
     label: str = "pajax",
     ax: Any = None,
 ) -> Any:
-    """A quantity or observable against β, with a band of one error. `exact` comes from `exact.solve`."""
+    """A quantity or observable against β, with a band of one error and the doubtful betas shaded.
+
+    `exact` comes from `exact.solve`.
+    """
     estimates = estimate(estimates) if isinstance(estimates, Run) else estimates
     _one_sample(estimates.betas.ndim, "their disorder_average, or one of them")
     columns = estimates._columns()
@@ -61,6 +74,7 @@ def thermodynamics(
     )
     if exact is not None:
         ax.plot(exact.betas, getattr(exact, quantity), "k--", lw=1, label="exact")
+    _shade_doubtful(ax, np.asarray(estimates.betas), np.asarray(estimates.doubtful))
     ax.set(xlabel=_BETA, ylabel=_LABELS.get(quantity, quantity))
     ax.legend(frameon=False)
     return ax
@@ -88,7 +102,7 @@ def families(runs: Run, *, ax: Any = None) -> Any:
         ("mean surviving family", size / np.asarray(runs.families)),
     ):
         ax.semilogy(betas, np.atleast_2d(np.asarray(values) / size).mean(0), label=label)
-    ax.axhline(0.1, color="k", ls="--", lw=1, label=r"limit for $\rho_t$")
+    ax.axhline(1 / LEAST_FAMILIES, color="k", ls="--", lw=1, label=r"limit for $\rho_t$")
     ax.set(xlabel=_BETA, ylabel="share of the population")
     ax.legend(frameon=False)
     return ax
@@ -102,7 +116,8 @@ def overlap(result: Overlap, *, beta: float | None = None, label: str | None = N
     step, ax = -1 if beta is None else nearest_steps(result.betas, beta).item(), _axes(ax)
     spacing = result.q[1] - result.q[0]
     density, error = result.distribution[step] / spacing, result.distribution_error[step] / spacing
-    (line,) = ax.plot(result.q, density, lw=1, label=label or rf"$\beta$ = {result.betas[step]:.3g}")
+    label = (label or rf"$\beta$ = {result.betas[step]:.3g}") + (" (doubtful)" if result.doubtful[step] else "")
+    (line,) = ax.plot(result.q, density, lw=1, label=label)
     ax.fill_between(result.q, np.maximum(density - error, 0), density + error, color=line.get_color(), alpha=0.3, lw=0)
     ax.set(xlabel="$q$", ylabel="$P(q)$", xlim=(-1, 1))
     ax.legend(frameon=False)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pajax._arrays import AnyArray, PyTree
+from pajax._arrays import AnyArray, PyTree, is_traced
 from pajax.geometry.graph import Graph
 from pajax.kernels.packing import unpack_spins
 
@@ -54,7 +54,6 @@ class Origin(NamedTuple):
 
     key: AnyArray  # (2,) uint32
     population: AnyArray
-    sweeps: AnyArray  # -1 where unknown
     resampling: AnyArray  # index into RESAMPLING_NAMES, -1 where unknown
     update: AnyArray  # index into UPDATES, -1 for a Target
     log_z0: AnyArray
@@ -69,6 +68,12 @@ class Moments(NamedTuple):
     counts: AnyArray  # (T, B)
     sums: AnyArray  # (T, B, K, P)
     influence: AnyArray  # (T, B): each block's contribution to the error of ln Z
+    drift: AnyArray  # (T, B, 2): what the sweeps add to that step's log-weights, and to the magnetization
+
+
+def unknown_drift(influence: np.ndarray) -> np.ndarray:
+    """For runs that did not record it."""
+    return np.full((*influence.shape, 2), np.nan, influence.dtype)
 
 
 class Histogram(NamedTuple):
@@ -89,6 +94,26 @@ class Pairs(NamedTuple):
     sums: AnyArray  # (T, blocks, 4): |q|, q², q⁴ and the link overlap
     sample: AnyArray  # (T, S, words)
     sample_size: AnyArray  # (T,): S, or fewer after a merge
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kept:
+    """Replicas of the final population."""
+
+    states: PyTree  # (n, ...), as they are stored
+    count: AnyArray  # n, or fewer after a merge or where the population fluctuates
+    family_ends: AnyArray  # (R,) if all are kept, so that the run can go on; else empty
+    # `extend` compiles this in, and under `jit` cannot read it from `Origin`. None if the runs differ.
+    resampling: str | None = dataclasses.field(metadata={"static": True})
+
+    def at(self, index: AnyArray) -> PyTree:
+        """The states with the given numbers, `(..., count)` for runs of shape `(...)`."""
+
+        def take(leaf: AnyArray) -> AnyArray:
+            return leaf[(*(axis[..., None] for axis in np.indices(self.count.shape)), index)]
+
+        return jax.tree.map(take, self.states)
 
 
 @jax.tree_util.register_dataclass
@@ -123,10 +148,12 @@ class Run:
     status: AnyArray
     best_energy: AnyArray
     best_state: AnyArray
+    _sweeps: AnyArray  # (T,): 0 at the first beta, and -1 where unknown
     _origin: Origin
     _moments: Moments
     _histogram: Histogram | None
     _pairs: Pairs | None
+    _kept: Kept | None
     _system: System = dataclasses.field(metadata={"static": True})
 
     @property
@@ -143,6 +170,18 @@ class Run:
     def family_exceeds_half(self) -> AnyArray:
         """For each step, whether one family is so large that pairs within the run must be related."""
         return 2 * self.largest_family > self.population_size
+
+    @property
+    def states(self) -> PyTree:
+        """The final states that `keep=` asked for, `(..., n, *state)`. Spins are unpacked now, to int8 ±1.
+
+        A run that has fewer states than another, as with nearest-integer resampling, repeats its first ones.
+        """
+        kept = kept_states(self)
+        room = jax.tree.leaves(kept.states)[0].shape[len(self.shape)]
+        count = room if is_traced(kept) else int(kept.count.max(initial=0))
+        index = np.broadcast_to(np.arange(count), (*self.shape, count)) % kept.count[..., None]
+        return self._system.plain(kept.at(index))
 
     def __len__(self) -> int:
         if not self.shape:
@@ -168,6 +207,42 @@ class Run:
         return f"Run({runs} run(s) of a {self._system.graph or 'Target'}, {self.log_q.shape[-1]} betas)"
 
 
+# The fields with an entry for each beta, beside the betas themselves.
+BY_STEP = (
+    "log_q",
+    "population_size",
+    "rho_t",
+    "rho_s",
+    "families",
+    "largest_family",
+    "histogram_overlap",
+    "status",
+    "_sweeps",
+    "_moments",
+    "_histogram",
+    "_pairs",
+)
+
+
+def kept_states(runs: Run) -> Kept:
+    if runs._kept is None or not (is_traced(runs._kept) or np.all(runs._kept.count)):
+        which = "these runs" if runs._kept is None else "some of these runs"
+        raise ValueError(f'{which} kept no states: pass keep="all", or keep=n for n of each run, to anneal or ensemble')
+    return runs._kept
+
+
+def common_resampling(codes: AnyArray) -> str | None:
+    """The name for `Origin.resampling`, if all runs share it."""
+    distinct = np.unique(codes)
+    return RESAMPLING_NAMES[distinct[0]] if len(distinct) == 1 and distinct[0] >= 0 else None
+
+
+def sweeps_in_short(sweeps: AnyArray) -> np.ndarray:
+    """One θ a run if no run's θ varies, as files and checkpoints state it."""
+    sweeps = np.asarray(sweeps)
+    return sweeps[..., -1] if (sweeps[..., 1:] == sweeps[..., -1:]).all() else sweeps
+
+
 def checked_runs(runs: Any) -> Run:
     if not isinstance(runs, Run):
         hint = "join them with pajax.merge(*runs)" if isinstance(runs, list | tuple) else "anneal and ensemble give one"
@@ -177,14 +252,23 @@ def checked_runs(runs: Any) -> Run:
     return runs
 
 
-def agree(first: AnyArray, second: AnyArray, tolerance: float = 1e-6) -> bool:
-    """Whether two schedules or signatures are the same, up to rounding to 32 bits."""
-    if np.shape(first)[-1:] != np.shape(second)[-1:]:
-        return False
-    first, second = np.asarray(first), np.asarray(second)
-    return bool(np.allclose(first, second, rtol=tolerance, atol=0, equal_nan=True))
+def close(first: AnyArray, second: AnyArray, tolerance: float) -> AnyArray:
+    """Entry by entry, for computed numbers. One that cancels to near zero is judged by the size of the others."""
+    first, second = np.asarray(first, float), np.asarray(second, float)
+    sizes = np.abs(second[np.isfinite(second) & (second != 0)])
+    typical = np.median(sizes) if len(sizes) else 0
+    return np.isclose(first, second, rtol=tolerance, atol=0.1 * tolerance * typical, equal_nan=True)
+
+
+def agree(first: AnyArray, second: AnyArray) -> bool:
+    """Whether two schedules are the same, up to rounding to 32 bits."""
+    return np.shape(first)[-1:] == np.shape(second)[-1:] and np.allclose(first, second, 1e-6, 0, equal_nan=True)
 
 
 def same_signature(first: dict[str, AnyArray], second: dict[str, AnyArray]) -> bool:
-    """Probes are computed, so they may differ more between machines than the couplings do."""
-    return all(agree(first[name], second[name], 1e-4 if name == "probe" else 1e-6) for name in first)
+    """Another CPU rounds differently: drawn couplings a little, and the user's functions of the probe more."""
+    return all(
+        np.shape(first[name])[-1:] == np.shape(second[name])[-1:]
+        and close(first[name], second[name], 1e-4 if name == "probe" else 1e-5).all()
+        for name in first
+    )

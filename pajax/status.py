@@ -19,8 +19,9 @@ class Status(enum.IntEnum):
 
 
 _EXPLANATIONS = {
-    Status.NAN_WEIGHT: "a replica's weight is NaN or infinite. Check that log_density or energy is never NaN "
-    "(0 * inf is), that sample and move never give a forbidden state, and that no energy overflows",
+    Status.NAN_WEIGHT: "a replica's weight is NaN or infinite. Where a likelihood or density is undefined, let "
+    "energy return +inf, or log_density -inf, instead of NaN: jnp.where(jnp.isnan(e), jnp.inf, e). Check also that "
+    "sample and move never give a forbidden state, and that no energy overflows",
     Status.NO_WEIGHT: "no weight is left: every replica is forbidden at this beta. Take smaller steps in "
     "betas, or raise population",
     Status.OVER_CAPACITY: "the nearest-integer population outgrew its padded capacity. Use another key, or "
@@ -35,8 +36,8 @@ _EXPLANATIONS = {
 class AnnealError(RuntimeError):
     """A run failed. The message names the step and the cure.
 
-    `runs` holds all that was computed, so `error.runs[error.runs.ok]` keeps the sound runs of an ensemble.
-    Dropping runs that died out biases ln Z upwards, by about their share.
+    `runs` holds all that was computed, and `runs.ok` says which runs are sound. Whether a run fails mostly
+    depends on the states that it visits, so the sound runs alone are a biased sample: mend the cause instead.
     """
 
     def __init__(self, message: str, runs: Run | None = None) -> None:
@@ -53,9 +54,12 @@ def raise_on_status(status: AnyArray, betas: AnyArray, runs: Run | None = None) 
     reason = _EXPLANATIONS[Status(status[(*run, step)])]
     if not run:
         raise AnnealError(f"the run failed at {where}: {reason}.", runs)
+    others = "The others alone would give a biased result."
+    if np.isin(status, (Status.OK, Status.BAD_SCHEDULE, Status.BAD_MODEL)).all():
+        others = "To go on without them, select error.runs[error.runs.ok]."
     raise AnnealError(
         f"{np.count_nonzero(status[..., -1])} of {status[..., -1].size} runs failed; run {', '.join(map(str, run))} "
-        f"at {where}: {reason}. To go on without them, select error.runs[error.runs.ok].",
+        f"at {where}: {reason}. {others}",
         runs,
     )
 

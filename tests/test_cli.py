@@ -1,10 +1,14 @@
 import csv
+import dataclasses
+import io
+import sys
 
 import numpy as np
 import pytest
 
 import pajax
 from pajax.cli import main
+from tests.reference import ROOT
 
 JOB = "run --ferromagnet 4x4 --beta-max 0.5 --steps 5 --population 500 --sweeps 3 --runs 2"
 
@@ -47,3 +51,12 @@ def test_an_instance_file_is_annealed_and_minimized(command, tmp_path):
     command("run --instance q.txt --format qubo --betas betas.txt --population 32 --sweeps 1 --seed 0 -o q.npz")
     assert pajax.load("q.npz").betas.tolist() == [[0, 0.5, 1]]
     assert "line 1" in command("minimize q.txt --format maxcut", 1).err
+
+
+def test_a_report_to_a_stream_without_greek_letters(tmp_path, monkeypatch):
+    runs = pajax.load(ROOT / "tests/io/formats/version-1-spins.npz")
+    pajax.save(tmp_path / "runs.npz", dataclasses.replace(runs, log_q=runs.log_q * np.arange(len(runs))[:, None]))
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    print(pajax.diagnose(pajax.load(tmp_path / "runs.npz")))
+    assert main(["report", str(tmp_path / "runs.npz")]) == 0
+    assert sys.stdout.buffer.getvalue().decode("cp1252").count("var(betaF)") == 2

@@ -10,7 +10,17 @@ import numpy as np
 from pajax._arrays import AnyArray
 from pajax._checks import one_of, whole_number
 from pajax.analysis.inputs import namespace, real
-from pajax.analysis.jackknife import block_error, jackknife_error, ratio_without_each, trailing
+from pajax.analysis.jackknife import (
+    FEW_RUNS,
+    LEAST_WEIGHT_LEFT,
+    as_units,
+    at_least,
+    block_error,
+    fewer_blocks,
+    jackknife_error,
+    ratio_without_each,
+    trailing,
+)
 from pajax.analysis.measurement import Measurement
 from pajax.analysis.weighting import accumulated_log_z, first_log_z, relative_log_z, weighted_q
 from pajax.run import Run, System
@@ -100,14 +110,16 @@ class Replicates:
     whole: Averages | None  # None: the parts are the runs themselves, for a plain mean
     parts: Averages  # else each leaves out one unit
     shares: AnyArray | None = None  # of the units, where they are unequal blocks
+    floor: "Replicates | None" = None  # another source of errors, which counts where it gives larger ones
 
     def measure(self, function: Callable[[Averages], AnyArray]) -> Measurement:
         parts = function(self.parts)
         if self.whole is None:
-            return Measurement(parts.mean(0), jackknife_error(parts) / (len(parts) - 1))
-        value = function(self.whole)
-        error = jackknife_error(parts) if self.shares is None else block_error(value, parts, self.shares)
-        return Measurement(value, error)
+            value, error = parts.mean(0), jackknife_error(parts) / (len(parts) - 1)
+        else:
+            value = function(self.whole)
+            error = jackknife_error(parts) if self.shares is None else block_error(value, parts, self.shares)
+        return Measurement(value, error if self.floor is None else at_least(error, self.floor.measure(function).error))
 
 
 def _about_zero(moments: AnyArray, centre: AnyArray) -> AnyArray:
@@ -154,16 +166,27 @@ def weighted_replicates(runs: Run, run_weights: AnyArray) -> Replicates:
     return Replicates(whole, parts)
 
 
-def single_run_replicates(runs: Run) -> Replicates:
-    """Leave out one block of families at a time."""
-    xp, betas, common = namespace(runs), real(runs.betas[0]), _log_z_of_first_run(runs)
-    recorded = jax.tree.map(lambda leaf: leaf[0], runs._moments)
-    counts = real(recorded.counts).T
-    sums = xp.swapaxes(power_sums(recorded.counts, recorded.sums, recorded.scale[:, None]), 0, 1)
-    shares = counts / counts.sum(0, keepdims=True)
-    log_z = (xp.zeros_like(common), xp.where(shares < 1, -real(recorded.influence).T / (1 - shares), xp.nan))
+def block_replicates(runs: Run, run_weights: AnyArray) -> Replicates:
+    """Treat the runs as one weighted population, and leave out one block of families at a time."""
+    xp, recorded = namespace(runs), runs._moments
+    centre, per_replica = real(recorded.centre), run_weights / real(runs.population_size)
+    mean_centre = (trailing(run_weights, centre) * centre).sum(0)
+    sums = power_sums(fewer_blocks(recorded.counts), fewer_blocks(recorded.sums), recorded.scale[:, :, None])
+    if len(runs) > 1:
+        sums = shifted(sums, xp.broadcast_to((centre - mean_centre[None])[:, :, None], sums.shape[:-1]))
+    shares, common = as_units(recorded.counts, per_replica), _log_z_of_first_run(runs)
+    influence = as_units(recorded.influence, run_weights)
+    log_z = (xp.zeros_like(common), xp.where(shares < 1 - LEAST_WEIGHT_LEFT, -influence / (1 - shares), xp.nan))
     whole, parts = (
-        averages_from(betas, common, own, _about_zero(moments, real(recorded.centre)), moments, runs._system)
-        for own, moments in zip(log_z, ratio_without_each(sums, counts), strict=True)
+        averages_from(real(runs.betas[0]), common, own, _about_zero(moments, mean_centre), moments, runs._system)
+        for own, moments in zip(log_z, ratio_without_each(as_units(sums, per_replica), shares), strict=True)
     )
     return Replicates(whole, parts, shares)
+
+
+def replicates_of(runs: Run, run_weights: AnyArray, plain: bool) -> Replicates:
+    blocks = block_replicates(runs, run_weights) if len(runs) <= FEW_RUNS else None
+    if blocks and len(runs) == 1:
+        return blocks
+    over_runs = plain_replicates(runs) if plain else weighted_replicates(runs, run_weights)
+    return dataclasses.replace(over_runs, floor=blocks)

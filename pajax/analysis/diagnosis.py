@@ -7,14 +7,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pajax._text import printable
+from pajax.analysis import doubts
 from pajax.analysis.inputs import for_each_sample
 from pajax.analysis.weighting import log_weights, normalised, relative_log_z
 from pajax.run import Run, checked_runs
 
-# The paper calls a sample hard from ρ_t = R / 10 on: about ten families then carry the population.
-_LEAST_FAMILIES = 10
-# Beyond var(β F) = 1 the bias of a single run's ln Z is as large as half its spread.
-_MOST_VARIANCE = 1.0
+# The paper calls a sample hard from ρ_t = R / 10 on.
+_HARD_FOR_OVERLAPS = 0.1
 _LEAST_STEP_OVERLAP = 0.6
 _SAMPLES_SHOWN = 5
 
@@ -33,7 +33,7 @@ class Diagnosis:
     def __repr__(self) -> str:
         verdict = "No sign of poor equilibration." if self.ok else "Doubtful."
         points = [textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in self.findings]
-        return "\n".join([textwrap.fill(f"{verdict} {self.summary}", 100), *points])
+        return printable("\n".join([textwrap.fill(f"{verdict} {self.summary}", 100), *points]))
 
 
 def _where(betas: np.ndarray, doubtful: np.ndarray) -> str:
@@ -43,43 +43,73 @@ def _where(betas: np.ndarray, doubtful: np.ndarray) -> str:
     return f"At beta = {betas[first]:.4g}" + (f" to {betas[last]:.4g}" if first < last else "")
 
 
-def _large_families(runs: Run) -> Iterator[str]:
-    betas, share = runs.betas[0], (runs.rho_t / runs.population_size).mean(0)
-    doubtful = share > 1 / _LEAST_FAMILIES
-    if not doubtful.any():
-        return
-    onset = int(np.argmax(doubtful))
+def _cure(runs: Run, onset: int) -> str:
     step_overlap = runs.histogram_overlap.mean(0)[: onset + 1]
     if onset == 0:
-        cure = "Raise the population R."
-    elif step_overlap.min() < _LEAST_STEP_OVERLAP:
-        cure = (
-            f"The step into beta = {betas[step_overlap.argmin()]:.4g} keeps only {step_overlap.min():.0%} of the "
-            "replicas: raise the number of steps there (adaptive_schedule does), then the population R."
+        return "Raise the population R."
+    if step_overlap.min() < _LEAST_STEP_OVERLAP:
+        return (
+            f"The step into beta = {runs.betas[0, step_overlap.argmin()]:.4g} keeps only {step_overlap.min():.0%} of "
+            "the replicas: raise the number of steps there (adaptive_schedule does), then the population R."
         )
-    else:
-        needed = 10 ** math.ceil(math.log10(30 * runs.rho_t.mean(0).max()))
-        cure = f"Raise the sweeps θ, or the population R to {needed:,} or more."
-    yield (
-        f"{_where(betas, doubtful)}, fewer than {_LEAST_FAMILIES} families carry a run (rho_t reaches "
-        f"{share.max():.2f} R). Each run is biased there, and its own error bars are too small. {cure}"
+    needed = 2 * doubts.SAFE_FAMILIES * runs.rho_t.mean(0).max()
+    unit = 10 ** math.floor(math.log10(needed))
+    return f"Raise the sweeps θ, or the population R to {math.ceil(needed / unit) * unit:,} or more."
+
+
+def _large_families(runs: Run) -> Iterator[str]:
+    betas, doubtful, before = runs.betas[0], doubts.few_families(runs), doubts.before_a_collapse(runs)
+    if not doubtful.any():
+        return
+    largest = doubts.share(runs.rho_t, runs).max()
+    evidence = f"rho_t reaches {largest:.2g} R, and the limit is R/{doubts.LEAST_FAMILIES}"
+    if largest <= 1 / doubts.LEAST_FAMILIES:
+        evidence = (
+            f"rho_s reaches {doubts.share(runs.rho_s, runs).max():.2g} R, and the limit is R/{doubts.SAFE_FAMILIES}"
+        )
+    suddenly = (
+        f" They grow so fast that the betas from {betas[before][0]:.4g} on are in doubt too." if before.any() else ""
     )
-    if runs._pairs is not None:
-        yield (
-            f"{_where(betas, doubtful)}, overlaps within a run come from a few large families, and weighting "
-            f"can make P(q) worse ({runs.family_exceeds_half.mean(0).max():.0%} of the runs have a family above R/2). "
-            'Use overlap(runs, pairs="across") with many runs, or raise the population R.'
+    yield (
+        f"{_where(betas, doubtful)}, a few large families carry a run ({evidence}). Its results can be biased there, "
+        f"with error bars that are too small.{suddenly} {_cure(runs, int(np.argmax(doubtful)))}"
+    )
+
+
+def _related_pairs(runs: Run) -> Iterator[str]:
+    doubtful = doubts.share(runs.rho_t, runs) > _HARD_FOR_OVERLAPS
+    if runs._pairs is None or not doubtful.any():
+        return
+    related = runs.family_exceeds_half.sum(0).max()
+    evidence = f" ({related} of {len(runs)} run(s) have a family above R/2)" if related else ""
+    weighting = ", and weighting can make P(q) worse" if len(runs) > 1 else ""
+    yield (
+        f"{_where(runs.betas[0], doubtful)}, overlaps within a run come from a few large families{evidence}"
+        f'{weighting}. Use overlap(runs, pairs="across") with many runs, or raise the population R.'
+    )
+
+
+def _drift(runs: Run) -> Iterator[str]:
+    doubtful = doubts.drifting(runs)
+    if not doubtful.any():
+        return
+    cure = "Raise the sweeps θ, or the population R."
+    if runs._system.graph is None:
+        cure = (
+            "Check that sample draws from the distribution at the first beta, and that move leaves the one at its "
+            "own beta invariant. If both do, raise the sweeps θ or the population R."
         )
+    yield (
+        f"{_where(runs.betas[0], doubtful)}, the results rest on steps in which the sweeps changed the population's "
+        f"averages by more than chance explains. In equilibrium they would not. {cure}"
+    )
 
 
 def _dominant_weights(runs: Run) -> Iterator[str]:
-    if len(runs) < 2:
-        return
-    betas, log_z = runs.betas[0], relative_log_z(runs)
-    variance = log_z.var(0, ddof=1)
-    doubtful = variance > _MOST_VARIANCE
+    betas, log_z, doubtful = runs.betas[0], relative_log_z(runs), doubts.dominant_weights(runs)
     if not doubtful.any():
         return
+    variance = log_z.var(0, ddof=1)
     effective = 1 / (normalised(log_weights(runs, "free_energy")) ** 2).sum(0)
     yield (
         f"{_where(betas, doubtful)}, the runs disagree on ln Z (var(βF) reaches {variance.max():.2g}), and as few "
@@ -88,7 +118,7 @@ def _dominant_weights(runs: Run) -> Iterator[str]:
     )
     # The weights remember a bad stretch: ln Z has stopped spreading, but keeps the spread that it has.
     still_to_come = (log_z[:, -1:] - log_z).var(0, ddof=1)
-    calm = doubtful & (still_to_come < 0.1 * _MOST_VARIANCE)
+    calm = doubtful & (still_to_come < 0.1 * doubts.MOST_VARIANCE)
     if calm[:-1].sum() >= 0.1 * len(betas):
         yield (
             f"{_where(betas, calm)}, the runs agree on each step again, but the weights stay dominant from the "
@@ -98,8 +128,8 @@ def _dominant_weights(runs: Run) -> Iterator[str]:
 
 
 def _findings(runs: Run) -> list[str]:
-    findings = [*_large_families(runs), *_dominant_weights(runs)]
-    if len(runs) == 1 and np.isnan(runs.rho_t).all():
+    findings = [*_large_families(runs), *_related_pairs(runs), *_drift(runs), *_dominant_weights(runs)]
+    if doubts.unrecorded(runs).any():
         findings.append("One run without family records cannot be judged. Raise the number of runs M.")
     return findings
 
@@ -107,8 +137,8 @@ def _findings(runs: Run) -> list[str]:
 def diagnose(runs: Run) -> Diagnosis:
     """Say where the results are doubtful, and whether to raise R, θ, M or the number of steps.
 
-    It looks at family sizes and at the spread of ln Z between runs. Like any such test, it cannot see a
-    part of state space that no replica has found.
+    It looks at family sizes, at what the sweeps still change and at the spread of ln Z between runs. Like any
+    such test, it cannot see a part of state space that no replica has found.
     """
     each: list[list[str]] = []
     for_each_sample(lambda sample: each.append(_findings(sample)), checked_runs(runs))

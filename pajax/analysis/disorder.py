@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from pajax._arrays import AnyArray
+from pajax._checks import nearest_steps
 from pajax.analysis.estimates import Estimates
-from pajax.analysis.inputs import for_each_sample, nearest_steps
+from pajax.analysis.inputs import for_each_sample
 from pajax.analysis.jackknife import jackknife_error, ratio_without_each
 from pajax.analysis.measurement import Measurement
 from pajax.analysis.overlaps import Overlap, binder_ratio
@@ -44,7 +45,7 @@ def disorder_average(result: Any) -> Any:
         if isinstance(result, Estimates):
             result = dataclasses.replace(result, _replicates=None)
         mean = jax.tree.map(_averaged, result, is_leaf=lambda part: isinstance(part, Measurement))
-        mean = dataclasses.replace(mean, betas=result.betas[0])
+        mean = dataclasses.replace(mean, betas=result.betas[0], doubtful=result.doubtful.any(0))
         if isinstance(result, Estimates):
             return mean
         ones = np.ones(len(result.betas))

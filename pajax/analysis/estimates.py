@@ -9,14 +9,8 @@ import numpy as np
 
 from pajax._arrays import AnyArray
 from pajax._checks import one_of
-from pajax.analysis.averages import (
-    PER_SPIN,
-    Averages,
-    Replicates,
-    plain_replicates,
-    single_run_replicates,
-    weighted_replicates,
-)
+from pajax.analysis.averages import PER_SPIN, Averages, Replicates, replicates_of
+from pajax.analysis.doubts import doubtful_steps
 from pajax.analysis.inputs import for_each_sample, namespace, over_leading_axes, real
 from pajax.analysis.measurement import Measurement, Tabular
 from pajax.analysis.weighting import KINDS, log_weights, normalised, relative_log_z
@@ -71,6 +65,7 @@ class Estimates(Tabular):
         free_energy_bias: β var(F) / 2 per spin, the expected bias of `free_energy`.
         weight_variance: the sample variance of the weights.
         predicted_weight_variance: (exp(var β F) - 1) / M².
+        doubtful: True at the betas that `diagnose` doubts. Tables and plots mark them.
     """
 
     betas: AnyArray
@@ -89,6 +84,7 @@ class Estimates(Tabular):
     free_energy_bias: AnyArray
     weight_variance: AnyArray
     predicted_weight_variance: AnyArray
+    doubtful: AnyArray
     _replicates: Replicates | None
 
     def derive(self, function: Callable[[Averages], AnyArray]) -> Measurement:
@@ -142,10 +138,7 @@ def thermodynamics(replicates: Replicates) -> dict:
 def estimate_sample(runs: Run, kind: str) -> Estimates:
     xp, count = namespace(runs), len(runs)
     run_weights = normalised(log_weights(runs, kind))
-    if count == 1:
-        replicates = single_run_replicates(runs)
-    else:
-        replicates = plain_replicates(runs) if kind == "equal" else weighted_replicates(runs, run_weights)
+    replicates = replicates_of(runs, run_weights, plain=kind == "equal")
     results = thermodynamics(replicates)
 
     error_squared, unknown = results["log_z"].error ** 2, xp.full(runs.log_q.shape[1], xp.nan)
@@ -163,6 +156,7 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
         / (2 * results["betas"] * runs._system.size),
         weight_variance=unknown if count == 1 else xp.var(run_weights, axis=0, ddof=1),
         predicted_weight_variance=unknown if count == 1 else xp.expm1(run_variance) / count**2,
+        doubtful=doubtful_steps(runs),
         _replicates=replicates,
     )
 
@@ -171,7 +165,8 @@ def estimate(runs: Run, *, weights: str = "free_energy") -> Estimates:
     """Weighted estimates with errors, from one run or many.
 
     Means are Σ w x̂, variances and higher moments are those of the weighted pool, and ln Z is
-    Σ_k ln Σ w_{k-1} Q_k. Errors are jackknife errors over runs or, for one run, over blocks of families.
+    Σ_k ln Σ w_{k-1} Q_k. Errors are jackknife errors over runs. For up to ten runs they are at least those
+    of a jackknife over blocks of families, which also serves a single run.
     Concrete runs are analysed in float64 with NumPy; traced ones with JAX, so this works under `jit`.
 
     Args:

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import AnyArray, PyTree, is_traced
-from pajax._checks import finite_array
+from pajax._arrays import AnyArray, PyTree, is_traced, standard_promotion
 from pajax.run import Run, agree, checked_runs, same_signature
 from pajax.status import raise_on_failure
 
@@ -24,15 +23,7 @@ def real(array: AnyArray) -> AnyArray:
     return namespace(array).asarray(array, dtype=float)
 
 
-def nearest_steps(simulated: np.ndarray, betas: Any) -> np.ndarray:
-    """Where in a schedule each of the betas is. They may be rounded, but not lie beyond its ends."""
-    betas = finite_array("betas", betas).ravel()
-    slack = max(np.diff(simulated).max(initial=0) / 2, 1e-6 * np.abs(simulated).max())
-    if len(betas) == 0 or betas.min() < simulated[0] - slack or betas.max() > simulated[-1] + slack:
-        raise ValueError(f"betas must lie between the simulated {simulated[0]:g} and {simulated[-1]:g}, got {betas}")
-    return np.abs(simulated - betas[:, None]).argmin(1)
-
-
+@standard_promotion
 def over_leading_axes(function: Callable[[Any], Result], tree: PyTree, axes: int) -> Result:
     if axes == 0:
         with np.errstate(all="ignore"):

@@ -3,11 +3,15 @@
 A unit is a run, a group of runs, or a block of families of a single run.
 """
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, ceil_div
 from pajax.analysis.inputs import namespace
 
 # Where the other units hold less of the weight than this, one unit is the whole estimate.
 LEAST_WEIGHT_LEFT = 1e-6
+
+# So few runs often agree by chance. Their errors are at least those that their blocks of families give.
+FEW_RUNS = 10
+_BLOCKS = 64
 
 
 def sums_without_each(terms: AnyArray) -> AnyArray:
@@ -44,3 +48,24 @@ def block_error(value: AnyArray, without_each: AnyArray, shares: AnyArray) -> An
     """For blocks of unequal size. With equal shares it is the usual jackknife."""
     xp = namespace((value, without_each))
     return xp.sqrt(((1 - trailing(shares, without_each)) * (without_each - value[None]) ** 2).sum(0))
+
+
+def at_least(error: AnyArray, floor: AnyArray) -> AnyArray:
+    """An unknown error stays unknown, and an unknown floor changes nothing."""
+    return namespace((error, floor)).where(floor > error, floor, error)
+
+
+def fewer_blocks(values: AnyArray) -> AnyArray:
+    """Add up blocks of `(M, T, B, ...)`, until all runs together have about as many as a single run."""
+    runs, steps, blocks = values.shape[:3]
+    each = min(blocks, ceil_div(_BLOCKS, runs))
+    values = namespace(values).pad(values, [(0, -blocks % each * (axis == 2)) for axis in range(values.ndim)])
+    return values.reshape(runs, steps, ceil_div(blocks, each), each, *values.shape[3:]).sum(2, dtype=float)
+
+
+def as_units(values: AnyArray, weights: AnyArray) -> AnyArray:
+    """`(M, T, B, ...)` times weights `(M, T)`, as `(units, T, ...)`."""
+    values = fewer_blocks(values)
+    runs, steps, blocks = values.shape[:3]
+    weighted = namespace((values, weights)).swapaxes(trailing(weights, values) * values, 1, 2)
+    return weighted.reshape(runs * blocks, steps, *values.shape[3:])

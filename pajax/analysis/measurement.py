@@ -57,21 +57,25 @@ class Tabular:
     """Printing and conversion for results that are measurements against beta."""
 
     betas: AnyArray
+    doubtful: AnyArray
 
     def _columns(self) -> dict[str, Measurement]:
         """Each has the shape of `betas`."""
         raise NotImplementedError
 
     def table(self, rows: int | None = None) -> str:
-        """The results as value(error), at `rows` evenly spaced betas or at all."""
+        """The results as value(error), at `rows` evenly spaced betas or at all. A star marks a doubtful beta."""
         betas, columns = np.asarray(self.betas), self._columns()
         count = betas.size if rows is None else min(rows, betas.size)
-        lines = [["sample"] * (betas.ndim - 1) + ["beta", *columns]]
+        lines, marks = [["sample"] * (betas.ndim - 1) + ["beta", *columns]], []
         for flat in np.linspace(betas.size - 1, 0, count).round().astype(int)[::-1]:
             place = np.unravel_index(flat, betas.shape)
             lines.append([*map(str, place[:-1]), f"{betas[place]:.5g}", *(repr(c[place]) for c in columns.values())])
+            marks.append("  *" if self.doubtful[place] else "")
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         text = ["  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in lines]
+        legend = "  * doubtful: see diagnose" if np.any(self.doubtful) else ""
+        text = [line + mark for line, mark in zip(text, [legend, *marks], strict=True)]
         if count < betas.size:
             text.append(f"({count} of {betas.size} rows; .table() gives all)")
         return "\n".join(text)

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from pajax._arrays import AnyArray
-from pajax._checks import one_of
+from pajax._checks import nearest_steps, one_of
 from pajax.analysis import pair_sums
-from pajax.analysis.inputs import for_each_sample, nearest_steps
-from pajax.analysis.jackknife import block_error, jackknife_error, ratio_without_each
+from pajax.analysis.doubts import doubtful_steps
+from pajax.analysis.inputs import for_each_sample
+from pajax.analysis.jackknife import FEW_RUNS, at_least, block_error, jackknife_error, ratio_without_each
 from pajax.analysis.measurement import Measurement, Tabular
 from pajax.analysis.weighting import KINDS, log_weights, normalised
 from pajax.run import Pairs, Run, checked_runs
@@ -33,6 +34,7 @@ class Overlap(Tabular):
         link_overlap: the mean over bonds of s_i s_j s'_i s'_j.
         asymmetry: Σ |P(q) - P(-q)| / 2, between 0 and 1. Without fields it tends to 0.
         large_family_fraction: the share of the runs in which one family exceeds half the population.
+        doubtful: True at the betas that `diagnose` doubts.
     """
 
     betas: AnyArray
@@ -45,6 +47,7 @@ class Overlap(Tabular):
     susceptibility: Measurement
     link_overlap: Measurement
     large_family_fraction: AnyArray
+    doubtful: AnyArray
 
     @property
     def q(self) -> np.ndarray:
@@ -84,10 +87,11 @@ def _from_sums(sums: pair_sums.PairSums) -> tuple[np.ndarray, ...]:
     return distribution, jackknife_error(without), moments, jackknife_error(moments_without)
 
 
-def _single_run_errors(pairs: Pairs) -> np.ndarray:
+def _block_errors(pairs: Pairs, weights: np.ndarray) -> np.ndarray:
     """A jackknife over blocks of neighbouring pairs, which share their families."""
-    counts = pairs.counts[0].astype(float)
-    whole, without = ratio_without_each(pairs.sums[0].astype(float), counts)
+    per_pair = weights[:, None, None] / pairs.counts.sum(1, keepdims=True, dtype=float)
+    counts, sums = ((per_pair * values).reshape(-1, values.shape[-1]) for values in (pairs.counts, pairs.sums))
+    whole, without = ratio_without_each(sums, counts)
     return block_error(_with_binder(whole), _with_binder(without), (counts / counts.sum(0))[:, [0, 1, 2, 3, 1]])
 
 
@@ -100,11 +104,16 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
     def at_step(step: int) -> tuple[np.ndarray, ...]:
         pairs = jax.tree.map(lambda leaf: leaf[:, step], runs._pairs)
         weights = np.nan_to_num(run_weights[:, step])  # no weight at all, where every run is excluded
-        if pairing != "within":
+        if pairing == "within":
+            *results, errors = _from_sums(pair_sums.within_runs(pairs, weights))
+        else:
             method = pair_sums.across_runs if pairing == "across" else pair_sums.independent_runs
-            return _from_sums(method(pairs, weights, graph, np.random.default_rng([*runs._origin.key[0], step])))
-        *results, errors = _from_sums(pair_sums.within_runs(pairs, weights))
-        return *results, _single_run_errors(pairs) if len(runs) == 1 and not large[0, step] else errors
+            generator = np.random.default_rng([*runs._origin.key[0], step])
+            *results, errors = _from_sums(method(pairs, weights, graph, generator))
+        if len(runs) > FEW_RUNS or large[:, step].any():
+            return *results, errors
+        floor = _block_errors(pairs, weights)
+        return *results, floor if len(runs) == 1 else at_least(errors, floor)
 
     distribution, distribution_error, values, errors = map(np.stack, zip(*map(at_step, steps), strict=True))
     measured = {name: Measurement(values[:, i], errors[:, i]) for i, name in enumerate((*_MOMENTS, "binder"))}
@@ -114,6 +123,7 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
         distribution_error=distribution_error,
         susceptibility=jax.tree.map(lambda leaf: graph.num_spins * leaf, measured["mean_square"]),
         large_family_fraction=large.mean(0)[steps],
+        doubtful=doubtful_steps(runs)[steps],
         **measured,
     )
 

@@ -16,10 +16,10 @@ import scipy.sparse
 from scipy.special import logsumexp
 
 from pajax._checks import finite_array
-from pajax.analysis.averages import Replicates, averages_from, power_sums, shifted
+from pajax.analysis.averages import Averages, Replicates, averages_from, power_sums, shifted
 from pajax.analysis.estimates import Estimates, estimate_sample, thermodynamics
 from pajax.analysis.inputs import for_each_sample
-from pajax.analysis.jackknife import LEAST_WEIGHT_LEFT, jackknife_error, sums_without_each
+from pajax.analysis.jackknife import LEAST_WEIGHT_LEFT, jackknife_error, sums_without_each, trailing
 from pajax.analysis.measurement import Measurement
 from pajax.analysis.weighting import accumulated_log_z, first_log_z, log_weights, normalised, weighted_q
 from pajax.run import Histogram, Run, checked_runs
@@ -134,6 +134,26 @@ def _at_beta(pool: _Pool, beta: float) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return log_z, origin, np.einsum("jc,jckp->jkp", probabilities, shifted(moments, origins - origin))
 
 
+def _borrowed(blocks: Replicates, whole: Averages) -> Replicates:
+    """Histograms have no blocks of families, so the variances at the two neighbouring steps are interpolated."""
+    assert blocks.whole is not None and blocks.shares is not None
+    simulated = blocks.whole.betas
+    position = np.atleast_1d(np.interp(whole.betas, simulated, np.arange(len(simulated))))
+    sides = [(np.floor(position).astype(int), 1 - position % 1), (np.ceil(position).astype(int), position % 1)]
+
+    def moved(name: str) -> np.ndarray:
+        deviations = getattr(blocks.parts, name) - getattr(blocks.whole, name)
+        scaled = [(deviations[:, step], trailing(share[None], deviations)) for step, share in sides]
+        return getattr(whole, name) + np.concatenate(
+            [np.where(share > 0, np.sqrt(share) * d, 0) for d, share in scaled]
+        )
+
+    shares = np.concatenate([blocks.shares[:, step] for step, _ in sides])
+    betas, common = (np.broadcast_to(array, shares.shape) for array in (whole.betas, whole._common_log_z))
+    parts = Averages(betas, common, moved("_own_log_z"), moved("_raw"), moved("_central"), whole._system)
+    return Replicates(whole, parts, shares)
+
+
 def _reweight_sample(runs: Run, betas: np.ndarray) -> Estimates:
     simulated, histogram = runs.betas[0].astype(float), _histogram_of(runs)
     slack = 1e-6 * simulated[-1]
@@ -158,17 +178,16 @@ def _reweight_sample(runs: Run, betas: np.ndarray) -> Estimates:
         )
         for rows in (0, slice(1, None))
     )
-    replicates, direct = Replicates(whole, parts), estimate_sample(runs, "free_energy")
+    direct = estimate_sample(runs, "free_energy")
+    blocks = direct._replicates and (direct._replicates if len(runs) == 1 else direct._replicates.floor)
+    floor = blocks and _borrowed(blocks, whole)
+    replicates = floor if floor and len(runs) == 1 else Replicates(whole, parts, floor=floor)
 
     def between(values: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(lambda column: np.interp(betas, simulated, column), 0, values)
 
     def with_error(pooled: Measurement, at_steps: Measurement) -> Measurement:
-        # One run has no groups to leave out, so it borrows the errors of the neighbouring steps.
-        borrowed = between(at_steps.error)
-        return Measurement(
-            pooled.value, borrowed if len(runs) == 1 else np.where(np.isnan(borrowed), np.nan, pooled.error)
-        )
+        return Measurement(pooled.value, np.where(np.isnan(between(at_steps.error)), np.nan, pooled.error))
 
     results = thermodynamics(replicates)
     measured = {name: value for name, value in results.items() if name not in ("betas", "free_energy")}
@@ -179,14 +198,15 @@ def _reweight_sample(runs: Run, betas: np.ndarray) -> Estimates:
     )
     rest = [field.name for field in dataclasses.fields(direct) if field.name not in (*results, "_replicates")]
     results |= {name: between(getattr(direct, name)) for name in rest}
+    results["doubtful"] = results["doubtful"] > 0
     return Estimates(**results, _replicates=replicates)
 
 
 def reweight(runs: Run, betas: Any) -> Estimates:
     """Like `estimate`, at any betas between the simulated ones, from the histograms of all steps and runs.
 
-    Errors are jackknife errors over at most 32 groups of runs. A single run gets the errors of `estimate`,
-    interpolated, and the diagnostics such as `effective_runs` are interpolated always.
+    Errors are jackknife errors over at most 32 groups of runs. For up to ten runs they are at least the errors
+    from blocks of families at the neighbouring steps. Diagnostics such as `effective_runs` are interpolated.
 
     Example:
         >>> model, betas = pajax.ferromagnet((8, 8)), jnp.linspace(0, 0.5, 11)

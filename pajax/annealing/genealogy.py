@@ -33,10 +33,14 @@ def family_statistics(family_ends: Array) -> dict[str, Array]:
     }
 
 
+def block_count(population: int) -> int:
+    return min(population, max(2, min(population // 8, _MOST_BLOCKS)))
+
+
 def block_ends(family_ends: Array) -> Array:
     """Where the blocks end. A block is a fixed set of families, so no family is ever cut in two."""
     population = len(family_ends)
-    blocks = min(population, max(2, min(population // 8, _MOST_BLOCKS)))
+    blocks = block_count(population)
     return family_ends[np.arange(1, blocks + 1) * population // blocks - 1]
 
 

@@ -42,6 +42,7 @@ def summarise(
     alive: Array,
     block_ends: Array,
     influence: Array,
+    drift: Array,
     order: int,
     bins: int,
 ) -> tuple[Moments, Histogram | None]:
@@ -51,7 +52,8 @@ def summarise(
     values = jnp.concatenate([jnp.zeros((0, slots), float_dtype()), *rows])
     if len(values) == 0:
         nothing = jnp.zeros(0, values.dtype)
-        return Moments(nothing, nothing, counts, jnp.zeros((len(counts), 0, order), values.dtype), influence), None
+        no_sums = jnp.zeros((len(counts), 0, order), values.dtype)
+        return Moments(nothing, nothing, counts, no_sums, influence, drift), None
 
     lowest, highest = _extremes(values, alive[None])
     centre = jnp.clip(tree_sum(jnp.where(alive[None], values, 0)) / block_ends[-1], lowest, highest)
@@ -60,7 +62,7 @@ def summarise(
     powers = jnp.stack([deviations.T**power for power in range(1, order + 1)], axis=-1).reshape(slots, -1)
 
     sums = sum_in_blocks(powers, block_ends).reshape(len(counts), -1, order)
-    moments = Moments(centre, scale, counts, sums, influence)
+    moments = Moments(centre, scale, counts, sums, influence, drift)
     if not bins:
         return moments, None
     histogram = _histogram(observables["energy"], alive, powers, bins)

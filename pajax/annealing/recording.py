@@ -1,5 +1,6 @@
 """Step (v): all that is recorded of a population."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from pajax.annealing import genealogy
 from pajax.annealing.measuring import summarise
 from pajax.annealing.pairing import record_pairs
 from pajax.annealing.settings import Settings
-from pajax.annealing.state import State
+from pajax.annealing.state import State, Step
 from pajax.models.base import Model
 from pajax.models.observables import evaluate
 from pajax.run import System
@@ -40,11 +41,15 @@ def over_states(
     return jax.tree.map(lambda value: value.reshape(-1, *value.shape[2:])[:count], values)
 
 
-def _observe(model: Model, settings: Settings, replicas: PyTree) -> dict[str, Array]:
-    values = model._measure(replicas)
-    if model._observables:
-        each = jax.vmap(lambda state: evaluate(model._observables, state))
-        values |= over_states(each, model, settings.system, replicas, jnp.arange(settings.slots))
+def _observe(model: Model, settings: Settings, replicas: PyTree, measured: dict[str, Array]) -> dict[str, Array]:
+    def observe(*names: str) -> dict[str, Array]:
+        each = jax.vmap(lambda state: evaluate({name: model._observables[name] for name in names}, state))
+        return over_states(each, model, settings.system, replicas, jnp.arange(settings.slots)) if names else {}
+
+    values = model._measure(replicas) | observe(*(name for name in model._observables if name not in measured))
+    for name, now in measured.items():
+        unknown = {name: jnp.full((settings.slots, *settings.system.columns[name][1]), jnp.nan, float_dtype())}
+        values |= lax.cond(now, functools.partial(observe, name), unknown.copy)
     for name, shape in settings.system.observables:
         chex.assert_shape(values[name], (settings.slots, *shape), custom_message=f"{name} of each replica")
     return values
@@ -68,14 +73,15 @@ def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, 
     return jnp.minimum(lowest, state.best[0]), jnp.where(lowest < state.best[0], found, state.best[1])
 
 
-def measure(key: Array, model: Model, settings: Settings, state: State) -> Records:
+def measure(key: Array, model: Model, settings: Settings, state: State, entry: Step, drift: Array) -> Records:
     system, ends = settings.system, state.family_ends
     moments, histogram = summarise(
-        _observe(model, settings, state.replicas),
+        _observe(model, settings, state.replicas, entry.measured),
         system,
         state.alive(settings.slots),
         genealogy.block_ends(ends),
         state.influence,
+        drift,
         settings.moments,
         settings.energy_bins,
     )
@@ -86,6 +92,7 @@ def measure(key: Array, model: Model, settings: Settings, state: State) -> Recor
     return {
         "population_size": ends[-1],
         "status": state.status,
+        "_sweeps": jnp.asarray(entry.sweeps, jnp.int32),
         "_moments": moments,
         "_histogram": histogram,
         "_pairs": pairs,

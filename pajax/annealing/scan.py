@@ -1,56 +1,35 @@
 """The anneal as a `lax.scan`, whole or in chunks, and the `Run` made from what it records."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, under_jit
+from pajax._arrays import AnyArray, PyTree, concatenate_padded, float_dtype
+from pajax.annealing.failures import first_status
+from pajax.annealing.keeping import Progress, keep, resume
 from pajax.annealing.recording import Records
 from pajax.annealing.settings import Settings
-from pajax.annealing.state import State, Step
+from pajax.annealing.state import Schedule, State, Step
 from pajax.annealing.step import init, step
 from pajax.models.base import Model
-from pajax.models.identity import signature, trial_moves, update_code
-from pajax.run import RESAMPLING_NAMES, Origin, Run
-
-
-def is_staged(words: AnyArray, model: Model, betas: AnyArray) -> bool:
-    """Whether a JAX transformation is at work. A tracer can also hide in the closure of a user's function."""
-    if under_jit() or is_traced((words, model, betas)):
-        return True
-    return bool(model._graph is None or model._observables) and hides_tracers(model)
-
-
-def hides_tracers(model: Model) -> bool:
-    """Tracing the model's functions, which runs nothing, shows what they close over."""
-
-    def use(betas: Array) -> PyTree:
-        return signature(model, betas), None if model._graph else trial_moves(model, model._probe_states(), betas)
-
-    return is_traced(jax.make_jaxpr(use)(np.zeros(1, float_dtype())).consts)
-
-
-def entries(betas: AnyArray, sweeps: AnyArray, start: int, count: int) -> Step:
-    """Steps `start` to `start + count` of a schedule, idle where it has ended."""
-    xp: Any = jnp if is_traced((betas, sweeps)) else np
-    number = np.arange(start, start + count, dtype=np.int32)
-    idle = (number == 0) | (number >= len(betas))
-    return Step(number, betas[np.minimum(number, len(betas) - 1)], xp.where(idle, 0, sweeps).astype(np.int32), idle)
+from pajax.models.identity import signature, update_code
+from pajax.run import RESAMPLING_NAMES, Kept, Origin, Run
 
 
 def scan_steps(state: State, model: Model, steps: Step, settings: Settings) -> tuple[State, Records]:
     return lax.scan(functools.partial(step, model, settings), state, steps)
 
 
-def origin(key: Array, model: Model, betas: Array, sweeps: AnyArray, settings: Settings) -> Origin:
-    return Origin(
-        key=key,
+def begin(start: Array | State, model: Model, betas: Array, settings: Settings) -> tuple[State, Origin]:
+    """From a run's key, or from the stored state of one that has come some of the way."""
+    state = resume(start, model) if isinstance(start, State) else init(start, model, betas[0], settings)
+    state = state._replace(status=jnp.where(state.status != 0, state.status, first_status(model, betas)))
+    return state, Origin(
+        key=state.key,
         population=jnp.int32(settings.population),
-        sweeps=jnp.asarray(sweeps, jnp.int32),
         resampling=jnp.int8(RESAMPLING_NAMES.index(settings.resampling)),
         update=jnp.int8(update_code(model)),
         log_z0=jnp.asarray(model.log_z0, float_dtype()),
@@ -58,16 +37,26 @@ def origin(key: Array, model: Model, betas: Array, sweeps: AnyArray, settings: S
     )
 
 
-def assemble(betas: AnyArray, records: Records, best: PyTree, origin: Origin, settings: Settings) -> Run:
-    best_energy, best_state = best or (None, None)
+def joined(parts: Sequence[PyTree], axis: int) -> PyTree:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: concatenate_padded(leaves, axis), *parts)
+
+
+def assemble(
+    betas: AnyArray, records: Records, best: PyTree, origin: Origin, kept: Kept | None, settings: Settings
+) -> Run:
+    energy, state = best or (None, None)
     return Run(
-        betas=betas, best_energy=best_energy, best_state=best_state, _origin=origin, _system=settings.system, **records
+        betas, best_energy=energy, best_state=state, _origin=origin, _kept=kept, _system=settings.system, **records
     )
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def whole_anneal(key: Array, model: Model, betas: Array, sweeps: AnyArray, settings: Settings) -> tuple[Run, State]:
-    """One scan over the schedule, for use inside the caller's own `jit` or `vmap`."""
-    steps = entries(betas, sweeps, 0, len(betas))
-    state, records = scan_steps(init(key, model, betas, settings), model, steps, settings)
-    return assemble(betas, records, state.best, origin(key, model, betas, sweeps, settings), settings), state
+def whole_anneal(start: Array | Progress, model: Model, schedule: Schedule, settings: Settings) -> tuple[Run, State]:
+    """One scan over the schedule, from a key or from earlier progress, for use inside the caller's `jit` or `vmap`."""
+    first = start.steps - 1 if isinstance(start, Progress) else 0
+    state, origin = begin(start.state if isinstance(start, Progress) else start, model, schedule.betas, settings)
+    state, records = scan_steps(state, model, schedule.entries(first, len(schedule.betas) - first, first), settings)
+    if isinstance(start, Progress):
+        records = joined([start.records, jax.tree.map(lambda leaf: leaf[1:], records)], 0)
+    kept = keep(state, model, settings) if settings.keep else None
+    return assemble(schedule.betas, records, state.best, origin, kept, settings), state

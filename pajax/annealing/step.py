@@ -9,30 +9,33 @@ from jax import Array
 from pajax._arrays import float_dtype, tree_sum
 from pajax._checks import as_key
 from pajax.annealing import genealogy
-from pajax.annealing.failures import first_status, settle, weight_status
+from pajax.annealing.failures import settle, weight_status
 from pajax.annealing.recording import Records, lowest_seen, measure, nothing_seen
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
 from pajax.kernels.threefry import random_words
+from pajax.kernels.xla import take_rows
 from pajax.models.base import Model
 
 
-def init(key: Array, model: Model, betas: Array, settings: Settings) -> State:
+def init(key: Array, model: Model, beta: Array, settings: Settings) -> State:
     replicas = model._initial(as_key(random_words(as_key(key), 2)), settings.slots)
     family_ends = jnp.arange(1, settings.population + 1, dtype=jnp.int32)
     return State(
         key=key,
-        beta=betas[0],
+        beta=beta,
         replicas=replicas,
         family_ends=family_ends,
         influence=jnp.zeros(len(genealogy.block_ends(family_ends)), float_dtype()),
         best=nothing_seen(model, settings.system, replicas),
-        status=first_status(model, betas),
+        status=jnp.int8(0),
     )
 
 
 class Weights(NamedTuple):
+    offset: Array
+    log_weights: Array  # less the offset
     log_q: Array
     expected: Array  # τ, each replica's expected number of copies
     overlap: Array  # of the histograms before and after
@@ -51,7 +54,21 @@ def weigh(model: Model, state: State, beta: Array, settings: Settings) -> Weight
     log_q = offset + (largest + jnp.log(total / state.family_ends[-1]))
     status = weight_status(log_weights, log_q)
     expected = jnp.where(status == 0, weights * (settings.population / total), alive)
-    return Weights(log_q, expected, tree_sum(jnp.minimum(expected, 1)) / settings.population, status)
+    overlap = tree_sum(jnp.minimum(expected, 1)) / settings.population
+    return Weights(offset, log_weights, log_q, expected, overlap, status)
+
+
+def _drift(model: Model, before: State, weights: Weights, parents: Array, swept: State) -> Array:
+    """What the sweeps add to each block's log-weights and magnetization. In equilibrium, nothing on average."""
+    alive = swept.alive(len(parents))
+    offset, log_weights = model._log_weights(swept.replicas, alive, before.beta, swept.beta)
+    old, new = (model._measure(s.replicas).get("magnetization", jnp.zeros_like(log_weights)) for s in (before, swept))
+    changes = [
+        (offset - weights.offset) + (log_weights - take_rows(weights.log_weights, parents)),
+        new - take_rows(old, parents),
+    ]
+    changes = [jnp.where(alive, change, 0) for change in changes]
+    return genealogy.sum_in_blocks(jnp.stack(changes, axis=1), genealogy.block_ends(swept.family_ends))
 
 
 def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[State, Records]:
@@ -69,9 +86,10 @@ def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[S
 
     # (iv) Equilibrate.
     replicas = model._propagate(sweep_key, state.replicas, parents, entry.beta, entry.sweeps)
-    state = State(state.key, entry.beta, replicas, family_ends, influence, state.best, outcome.status)
+    swept = State(state.key, entry.beta, replicas, family_ends, influence, state.best, outcome.status)
 
     # (v) Measure.
-    records = measure(pair_key, model, settings, state)
+    drift = outcome.if_taken(_drift(model, state, weights, parents, swept), 0)
+    records = measure(pair_key, model, settings, swept, entry, drift)
     records |= {"log_q": outcome.log_q(weights.log_q), "histogram_overlap": outcome.if_taken(weights.overlap, 1)}
-    return state._replace(best=lowest_seen(model, settings, state)), records
+    return swept._replace(best=lowest_seen(model, settings, swept)), records

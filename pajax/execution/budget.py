@@ -2,16 +2,17 @@
 
 import functools
 import math
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import psutil
+import numpy as np
 
-from pajax._arrays import PyTree, ceil_div, float_dtype
+from pajax._arrays import PyTree, ceil_div, float_dtype, is_traced
+from pajax.annealing.genealogy import block_count
 from pajax.annealing.settings import Settings
-from pajax.annealing.step import init
 from pajax.execution.devices import cpu_cores
+from pajax.execution.job import Job
+from pajax.execution.memory import device_memory, host_memory
 from pajax.models.base import Model
 
 _CHUNK_SECONDS = 1.0
@@ -39,28 +40,11 @@ def _readable(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e8 else f"{size / 1e6:.1f} MB"
 
 
-def host_memory() -> int:
-    """Free memory, within the limit of a container or a Slurm job."""
-    free = psutil.virtual_memory().available
-    try:
-        group = Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2]
-        folder = Path("/sys/fs/cgroup", group)
-        limits = [(place / "memory.max") for place in (folder, *folder.parents)]
-        values = [limit.read_text().strip() for limit in limits if limit.exists()]
-    except OSError:
-        return free
-    in_use = psutil.Process().memory_info().rss
-    return min([free, *(int(value) - in_use for value in values if value.isdigit())])
-
-
-def device_memory(device: jax.Device) -> int:
-    statistics = device.memory_stats() or {}
-    return statistics["bytes_limit"] - statistics["bytes_in_use"] if "bytes_limit" in statistics else host_memory()
-
-
-@functools.partial(jax.jit, static_argnames="settings")
-def _first_replicas(model: Model, settings: Settings) -> PyTree:
-    return init(jax.numpy.zeros(2, "uint32"), model, jax.numpy.zeros(1), settings).replicas
+@functools.partial(jax.jit, static_argnames="count")
+def _first_replicas(model: Model, count: int) -> tuple[PyTree, PyTree]:
+    """A population, and one stored replica."""
+    replicas = model._initial(jax.random.key(0), count)
+    return replicas, model._take(replicas, jax.numpy.zeros(1, "int32"))
 
 
 def _columns(settings: Settings) -> int:
@@ -69,7 +53,7 @@ def _columns(settings: Settings) -> int:
 
 def working_bytes(model: Model, settings: Settings, on_cpu: bool) -> int:
     """For one run in progress."""
-    population = _bytes(_first_replicas.eval_shape(model, settings))
+    population = _bytes(_first_replicas.eval_shape(model, settings.slots)[0])
     numbers_a_replica = 12 + _columns(settings) * (2 + settings.moments)
     copies = _COPIES_ON_CPU if on_cpu else _COPIES_ON_ACCELERATOR
     return copies * population + settings.slots * numbers_a_replica * float_dtype().itemsize
@@ -77,31 +61,26 @@ def working_bytes(model: Model, settings: Settings, on_cpu: bool) -> int:
 
 def result_bytes(model: Model, settings: Settings, steps: int) -> int:
     """For one finished run."""
-    blocks = min(64, settings.population // 8 + 2)
-    numbers = 16 + (blocks + settings.energy_bins) * (2 + _columns(settings) * settings.moments)
+    blocks = block_count(settings.population)
+    numbers = 16 + (blocks + settings.energy_bins) * (4 + _columns(settings) * settings.moments)
     if settings.system.pairing:
         kept = min(settings.overlap_samples, settings.slots)
         numbers += 128 + settings.system.size + kept * ceil_div(settings.system.size, 32)
     graph = settings.system.graph
-    return (steps * numbers + (len(graph.edges) + graph.num_spins if graph else 0)) * float_dtype().itemsize
+    records = (steps * numbers + (len(graph.edges) + graph.num_spins if graph else 0)) * float_dtype().itemsize
+    return records + settings.kept_slots * (4 + _bytes(_first_replicas.eval_shape(model, settings.slots)[1]))
 
 
-def plan_budget(
-    model: Model,
-    settings: Settings,
-    steps: int,
-    sweeps: int,
-    runs: int,
-    batch_size: int | None,
-    devices: tuple[jax.Device, ...],
-) -> Budget:
+def plan_budget(job: Job, runs: int, batch_size: int | None, devices: tuple[jax.Device, ...]) -> Budget:
+    model, settings, steps = job.model, job.settings, len(job.schedule.betas)
     on_cpu = devices[0].platform == "cpu"
     working, result = working_bytes(model, settings, on_cpu), result_bytes(model, settings, steps)
     memory = _USABLE_SHARE * device_memory(devices[0])
     if working + result > memory:
+        lower = "population or keep" if settings.keep else "population"
         raise MemoryError(
             f"one run of population {settings.population} needs about {_readable(working + result)}, and "
-            f"{_readable(memory)} are usable: lower population, and combine more runs instead"
+            f"{_readable(memory)} are usable: lower {lower}, and combine more runs instead"
         )
     # Results are held twice while they are joined.
     left = min(memory, _USABLE_SHARE * host_memory()) - 2 * runs * result
@@ -109,7 +88,7 @@ def plan_budget(
         raise MemoryError(
             f"the results of {runs} runs need about {_readable(2 * runs * result + working)}, and "
             f"{_readable(left + 2 * runs * result)} are usable: ask for fewer runs at a time, or record less "
-            "with energy_bins=0, fewer overlap_samples or fewer betas"
+            f"with {'a smaller keep, ' if settings.keep else ''}energy_bins=0, fewer overlap_samples or fewer betas"
         )
     fitting = max(1, int(left // working if on_cpu else memory // (working + result)))
 
@@ -120,7 +99,10 @@ def plan_budget(
     batches = ceil_div(runs, used * min(wanted, fitting))
     each = ceil_div(runs, batches * used)
     threads = min(cpu_cores(), batches, fitting // each) if on_cpu and used == 1 else 1
+    if jax.config.values["jax_disable_jit"]:
+        threads = 1  # the setting would not reach another thread, and neither would a debugger
 
+    sweeps = 10 if is_traced(job.schedule.sweeps) else np.mean(job.schedule.sweeps[1:] if steps > 1 else 0)
     seconds = model._seconds_per_sweep() * (sweeps + 1) * settings.slots * each + 1e-7 * settings.slots * each
     longest = max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else _ACCELERATOR_SPEEDUP)))
     return Budget(batch=each * used, devices=used, threads=threads, chunk=ceil_div(steps, ceil_div(steps, longest)))

@@ -1,5 +1,6 @@
-"""Compile the anneal for a batch of runs, and lay the batch out over devices and processes."""
+"""Compile the anneal for a batch of runs, and lay the batch out over devices."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable
@@ -7,25 +8,22 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pajax._arrays import PyTree
-from pajax.annealing.scan import origin, scan_steps
+from pajax.annealing.keeping import keep
+from pajax.annealing.scan import begin, scan_steps
 from pajax.annealing.settings import Settings
-from pajax.annealing.state import State
-from pajax.annealing.step import init
 from pajax.kernels.xla import COMPILER_OPTIONS
-from pajax.models.base import Model
-from pajax.run import Origin
 
 
 class Programs(NamedTuple):
     """Keys, models, states and records have a leading axis of runs."""
 
-    start: Callable  # (keys, models, betas, sweeps) -> State, Origin
+    begin: Callable  # (keys or stored State, models, betas) -> State, Origin
     advance: Callable  # (State, models, Step) -> State, Records
+    keep: Callable  # (State, models) -> Kept
+    keep_all: Callable
     place: Callable[[PyTree], PyTree]
 
 
@@ -41,11 +39,11 @@ def cpu_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _over_runs(function: Callable, shared: int) -> Callable:
-    """Map over the leading axis of all but the last `shared` arguments."""
+def _over_runs(function: Callable) -> Callable:
+    """Map over the leading axis of the first two arguments."""
 
     def mapped(*arguments: PyTree) -> PyTree:
-        own, common = arguments[:-shared], arguments[-shared:]
+        own, common = arguments[:2], arguments[2:]
         if len(jax.tree.leaves(own)[0]) > 1:
             return jax.vmap(lambda own: function(*own, *common))(own)
         # A batch of one is common, and compiles to faster code without vmap.
@@ -57,13 +55,10 @@ def _over_runs(function: Callable, shared: int) -> Callable:
 
 @functools.lru_cache(maxsize=64)
 def programs(settings: Settings, devices: tuple[jax.Device, ...]) -> Programs:
-    def start(key: Array, model: Model, betas: Array, sweeps: Array) -> tuple[State, Origin]:
-        return init(key, model, betas, settings), origin(key, model, betas, sweeps, settings)
-
     mesh, by_run = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs")
 
-    def compiled(function: Callable, shared: int, donate: tuple[int, ...]) -> Callable:
-        function = _over_runs(function, shared)
+    def compiled(function: Callable, settings: Settings, shared: int, donate: tuple[int, ...] = ()) -> Callable:
+        function = _over_runs(functools.partial(function, settings=settings))
         if len(devices) > 1:
             specs = (by_run, by_run) + (PartitionSpec(),) * shared
             function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=by_run, check_vma=False)
@@ -71,25 +66,9 @@ def programs(settings: Settings, devices: tuple[jax.Device, ...]) -> Programs:
 
     placement = NamedSharding(mesh, by_run) if len(devices) > 1 else devices[0]
     return Programs(
-        start=compiled(start, 2, ()),
-        advance=compiled(functools.partial(scan_steps, settings=settings), 1, (0,)),
+        begin=compiled(begin, settings, 1),
+        advance=compiled(scan_steps, settings, 1, (0,)),
+        keep=compiled(keep, settings, 0),
+        keep_all=compiled(keep, dataclasses.replace(settings, keep="all"), 0),
         place=lambda tree: jax.device_put(tree, placement),
-    )
-
-
-def share_of_this_process(runs: int) -> np.ndarray:
-    """Dealt in turn, so that asking for more runs moves none to another process."""
-    return np.arange(jax.process_index(), runs, jax.process_count())
-
-
-def gather_shares(share: PyTree, runs: int) -> PyTree:
-    """All processes' runs in order, on every process. A share has its runs along axis 0."""
-    processes = jax.process_count()
-    if processes == 1:
-        return share
-    longest = -(-runs // processes)
-    padded = jax.tree.map(lambda leaf: np.pad(leaf, [(0, longest - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)), share)
-    return jax.tree.map(
-        lambda leaf: np.swapaxes(leaf, 0, 1).reshape(longest * processes, *leaf.shape[2:])[:runs],
-        multihost_utils.process_allgather(padded),
     )

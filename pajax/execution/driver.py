@@ -4,48 +4,25 @@ Between two chunks there is time for the progress bar, for a checkpoint and for 
 """
 
 import dataclasses
+import functools
+import operator
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import PyTree, enable_x64, float_dtype, is_traced
-from pajax.annealing.scan import Records, assemble, entries
-from pajax.annealing.settings import Settings
+from pajax._arrays import PyTree, enable_x64, float_dtype, standard_promotion
+from pajax.annealing.keeping import Progress
+from pajax.annealing.recording import Records
+from pajax.annealing.scan import assemble, joined
 from pajax.annealing.state import State
 from pajax.execution.budget import Budget
 from pajax.execution.checkpoint import Checkpoint
 from pajax.execution.devices import Programs
+from pajax.execution.job import Job
 from pajax.run import Run
-
-
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """Runs that share all but their key and their disorder sample."""
-
-    keys: np.ndarray  # (runs, 2)
-    samples: np.ndarray  # (runs,): which of the models each run anneals
-    models: PyTree  # NumPy leaves, with a leading axis of samples
-    betas: np.ndarray
-    sweeps: int
-    settings: Settings
-
-
-def stacked(trees: Sequence[PyTree]) -> PyTree:
-    xp: Any = jnp if is_traced(trees) else np
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
-
-
-def concatenated(trees: list[PyTree], axis: int) -> PyTree:
-    return trees[0] if len(trees) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *trees)
-
-
-def _copied_to_host(tree: PyTree) -> PyTree:
-    return jax.tree.map(np.array, tree)
 
 
 @dataclasses.dataclass
@@ -60,63 +37,69 @@ class Driver:
     _compiled: Callable | None = None
 
     def _advance(self, *arguments: PyTree) -> tuple[State, Records]:
+        if jax.config.values["jax_disable_jit"]:
+            return self.programs.advance(*arguments)
         # Threads that find the program uncompiled would each compile it.
         with self._compiling:
             if self._compiled is None:
                 self._compiled = self.programs.advance.lower(*arguments).compile()  # type: ignore[attr-defined]
         return self._compiled(*arguments)
 
-    def run_batch(self, runs: np.ndarray) -> tuple[Run, State]:
-        """The finished runs on the host, and their last state, padded to a whole batch."""
-        job, steps = self.job, len(self.job.betas)
-        padded = np.resize(runs, self.budget.batch)
-        keys = job.keys[padded]
-        models = self.programs.place(jax.tree.map(lambda leaf: leaf[job.samples[padded]], job.models))
-        state, origin = self.programs.start(self.programs.place(keys), models, job.betas, np.int32(job.sweeps))
-        origin = _copied_to_host(origin)
+    def run_batch(self, runs: np.ndarray, earlier: Progress | None) -> Run:
+        """The finished runs, on the host. A short batch is filled up with repeats."""
+        job, programs, steps = self.job, self.programs, len(self.job.schedule.betas)
+        padded, keys = np.resize(np.arange(len(runs)), self.budget.batch), job.keys[runs]
+        models = programs.place(jax.tree.map(lambda leaf: leaf[job.samples[runs[padded]]], job.models))
+        start = programs.place(jax.tree.map(lambda leaf: leaf[padded], earlier.state if earlier else keys))
+        state, origin = programs.begin(start, models, job.schedule.betas)
+        del start
 
-        def advance(state: State, done: int) -> tuple[State, Records]:
-            return self._advance(state, models, entries(job.betas, job.sweeps, done, self.budget.chunk))
+        def on_host(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: np.array(leaf)[: len(runs)], tree)
 
-        chunks: list[Records] = []
-        done = 0
-        if self.checkpoint and self.checkpoint.has_partial(keys):
-            like = self.programs.advance.eval_shape(state, models, entries(job.betas, 0, 0, 1))  # type: ignore[attr-defined]
-            if saved := self.checkpoint.load_partial(keys, like):
-                state, chunks, done = self.programs.place(saved[0]), [saved[1]], saved[1]["log_q"].shape[1]
-                self.report(done * len(runs))
+        def so_far(keep: Callable | None) -> Run:
+            chunks[:] = [joined(chunks, 1)]
+            betas, kept = np.tile(job.schedule.betas[:done], (len(runs), 1)), keep and on_host(keep(state, models))
+            return assemble(betas, chunks[0], on_host(state.best), on_host(origin), kept, job.settings)
 
-        while done < steps:
-            state, records = advance(state, done)
-            count = min(self.budget.chunk, steps - done)
-            chunks.append(jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:, :count], records))
-            done += count
-            self.report(count * len(runs))
-            stopping = self._stop.is_set()
+        # A stored population is measured once more before it goes on, and that record is dropped.
+        chunks, done = ([earlier.records], earlier.steps) if earlier else ([], 0)
+        first = max(done - 1, 0)
+        for position in range(first, steps, self.budget.chunk):
+            state, records = self._advance(state, models, job.schedule.entries(position, self.budget.chunk, first))
+            reached = min(position + self.budget.chunk, steps)
+            new = slice(done - position, reached - position)
+            chunks.append(jax.tree.map(operator.itemgetter((slice(None), new)), on_host(records)))
+            self.report((reached - done) * len(runs))
+            done, stopping = reached, self._stop.is_set()
             if self.checkpoint and done < steps and (stopping or self.checkpoint.is_due(keys)):
-                chunks = [concatenated(chunks, 1)]
-                self.checkpoint.save_partial(keys, (_copied_to_host(state), chunks[0]))
+                self.checkpoint.save_unfinished(keys, functools.partial(so_far, programs.keep_all))
             if stopping and done < steps:
                 raise InterruptedError
 
-        betas = np.tile(job.betas, (len(padded), 1))
-        finished = assemble(betas, concatenated(chunks, 1), _copied_to_host(state.best), origin, job.settings)
-        finished = jax.tree.map(lambda leaf: leaf[: len(runs)], finished)
+        finished = so_far(programs.keep if job.settings.keep else None)
         if self.checkpoint:
             self.checkpoint.save_finished(keys, finished)
-        return finished, state
+        return finished
 
-    def run_all(self, runs: np.ndarray) -> list[Run]:
-        """The given runs, a batch to each list entry."""
-        batches = [runs[start : start + self.budget.batch] for start in range(0, len(runs), self.budget.batch)]
+    def run_all(self, groups: list[tuple[np.ndarray, Progress | None]]) -> list[Run]:
+        """Groups of runs, each with the progress that it starts from. The result has an entry for each batch."""
+        size = self.budget.batch
+        batches = [
+            jax.tree.map(operator.itemgetter(slice(start, start + size)), group)
+            for group in groups
+            for start in range(0, len(group[0]), size)
+        ]
         if self.budget.threads == 1:
-            return [self.run_batch(batch)[0] for batch in batches]
+            return [self.run_batch(*batch) for batch in batches]
 
         x64 = float_dtype() == np.float64
 
-        def work(batch: np.ndarray) -> Run:
-            with enable_x64(x64):  # a context manager's setting does not reach a new thread
-                return self.run_batch(batch)[0]
+        # A context manager's setting does not reach a new thread.
+        @standard_promotion
+        def work(batch: tuple[np.ndarray, Progress | None]) -> Run:
+            with enable_x64(x64):
+                return self.run_batch(*batch)
 
         pool = ThreadPoolExecutor(self.budget.threads)
         try:

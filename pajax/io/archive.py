@@ -7,15 +7,31 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import is_traced
 from pajax._version import __version__
 from pajax.geometry.graph import Graph
 from pajax.io.files import read_arrays, write_arrays
-from pajax.run import RESAMPLING_NAMES, UPDATES, Histogram, Moments, Origin, Pairs, Run, System, checked_runs
+from pajax.io.trees import filled, outline
+from pajax.run import (
+    RESAMPLING_NAMES,
+    UPDATES,
+    Histogram,
+    Kept,
+    Moments,
+    Origin,
+    Pairs,
+    Run,
+    System,
+    checked_runs,
+    common_resampling,
+    sweeps_in_short,
+    unknown_drift,
+)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _PLAIN = tuple(field.name for field in dataclasses.fields(Run) if not field.name.startswith("_"))
 _GROUPS: dict[str, Any] = {"moments": Moments, "histogram": Histogram, "pairs": Pairs}
@@ -23,7 +39,7 @@ _GROUPS: dict[str, Any] = {"moments": Moments, "histogram": Histogram, "pairs": 
 
 def to_arrays(runs: Run) -> dict[str, np.ndarray]:
     system, graph = runs._system, runs._system.graph
-    description = {
+    description: dict[str, Any] = {
         "format": "pajax",
         "pajax_version": __version__,
         "jax_version": jax.__version__,
@@ -35,11 +51,12 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "pairing": system.pairing,
         "resamplings": RESAMPLING_NAMES,
         "updates": UPDATES,
+        "signature": sorted(runs._origin.signature),
     }
     origin = runs._origin._asdict()
     arrays = {
         "format_version": FORMAT_VERSION,
-        "description": json.dumps(description),
+        "sweeps": sweeps_in_short(runs._sweeps),
         "edges": graph and graph.edges,
         **origin.pop("signature"),
         **origin,
@@ -48,7 +65,31 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
     for prefix in _GROUPS:
         if (group := getattr(runs, f"_{prefix}")) is not None:
             arrays |= {f"{prefix}.{name}": value for name, value in group._asdict().items()}
+    if kept := runs._kept:
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(kept.states)]
+        description |= {"states": outline(kept.states), "state_dtypes": [leaf.dtype.name for leaf in leaves]}
+        arrays |= {"kept.count": kept.count, "kept.family_ends": kept.family_ends}
+        arrays |= {f"kept.states.{number}": _in_numpys_types(leaf) for number, leaf in enumerate(leaves)}
+    arrays["description"] = json.dumps(description)
     return {name: np.asarray(value) for name, value in arrays.items() if value is not None}
+
+
+def _in_numpys_types(array: np.ndarray) -> np.ndarray:
+    """bfloat16 and its like are stored as their bits."""
+    return array if array.dtype.isbuiltin == 1 else array.view(f"u{array.itemsize}")
+
+
+def _kept(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Kept | None:
+    if "states" not in description:
+        return None
+    leaves = [arrays[f"kept.states.{i}"].view(jnp.dtype(name)) for i, name in enumerate(description["state_dtypes"])]
+    states = filled(description["states"], iter(leaves))
+    return Kept(states, arrays["kept.count"], arrays["kept.family_ends"], common_resampling(arrays["resampling"]))
+
+
+def _from_version_1(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
+    arrays["moments.drift"] = unknown_drift(arrays["moments.influence"])
+    description["signature"] = ["couplings", "fields", "probe"] if description["model"] == "spins" else ["probe"]
 
 
 def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Run:
@@ -62,7 +103,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         linear=description["linear"],
         pairing=description["pairing"],
     )
-    signature = {name: arrays[name] for name in (("couplings", "fields", "probe") if spins else ("probe",))}
+    signature = {name: arrays[name] for name in description["signature"]}
     present = {
         "moments": True,
         "histogram": any(name.startswith("histogram.") for name in arrays),
@@ -73,7 +114,16 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         for prefix, kind in _GROUPS.items()
     }
     parts |= {name: arrays[name] if spins or not name.startswith("best_") else None for name in _PLAIN}
-    runs = Run(_origin=Origin._make([*(arrays[n] for n in Origin._fields[:-1]), signature]), _system=system, **parts)
+    sweeps, steps = arrays["sweeps"], arrays["log_q"].shape
+    if sweeps.ndim < len(steps):
+        sweeps = np.where(np.arange(steps[-1]) > 0, sweeps[..., None], 0).astype(sweeps.dtype)
+    parts["_sweeps"] = sweeps
+    runs = Run(
+        _kept=_kept(arrays, description),
+        _origin=Origin._make([*(arrays[n] for n in Origin._fields[:-1]), signature]),
+        _system=system,
+        **parts,
+    )
 
     by_step = [parts[name] for name in parts if not name.startswith("best_")]
     for leaves, shape in ((runs, runs.shape), (by_step, runs.log_q.shape)):
@@ -114,8 +164,10 @@ def load(path: str | os.PathLike) -> Run:
             f"pajax {__version__} reads up to version {FORMAT_VERSION}: upgrade pajax"
         )
     try:
+        if version == 1:
+            _from_version_1(arrays, description)
         return _from_arrays(arrays, description)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}") from error
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, StopIteration) as error:
         raise ValueError(f"{path} is damaged: {error}") from error

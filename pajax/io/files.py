@@ -1,15 +1,26 @@
 """Write and read `.npz` files so that a crash never leaves half a file under the real name."""
 
+import contextlib
 import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import numpy as np
 
 UNFINISHED = ".unfinished"
+
+
+def sync_folder(folder: Path) -> None:
+    """A new name survives a power cut only once its folder is synced. Windows and some file systems cannot."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], compress: bool = False) -> None:
@@ -24,9 +35,10 @@ def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], compress: bool = 
         raise OSError(error.errno, f"{error.strerror}; nothing was written or overwritten", str(path)) from error
     finally:
         temporary.unlink(missing_ok=True)
+    sync_folder(path.parent)
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
+def read_arrays(path: Path, only: Collection[str] | None = None) -> dict[str, np.ndarray]:
     """Raises ValueError for anything but a whole, pickle-free `.npz` file."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
@@ -34,6 +46,6 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
-                return {name: np.asarray(archive[name]) for name in archive.files}
+                return {name: np.asarray(archive[name]) for name in archive.files if only is None or name in only}
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as error:
             raise ValueError(f"{path} is cut short, damaged or not a pajax file ({error})") from error

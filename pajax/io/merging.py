@@ -5,15 +5,15 @@ import dataclasses
 import jax
 import numpy as np
 
-from pajax._arrays import is_traced
-from pajax.run import Histogram, Run, agree, checked_runs, same_signature
+from pajax._arrays import concatenate_padded, is_traced
+from pajax.run import Histogram, Kept, Run, agree, checked_runs, common_resampling, same_signature
 
 
 def _difference(first: Run, other: Run) -> str | None:
     ours, theirs = first._system, other._system
     if other.shape[:-1] != first.shape[:-1]:
         return f"has other disorder samples: its shape is {other.shape}, not {first.shape}"
-    if (ours.graph, ours.size, ours.linear) != (theirs.graph, theirs.size, theirs.linear):
+    if (ours.kind, ours.graph, ours.size, ours.linear) != (theirs.kind, theirs.graph, theirs.size, theirs.linear):
         return f"is of a different model: a {theirs.graph or 'Target'}, not a {ours.graph or 'Target like the first'}"
     if ours.observables != theirs.observables:
         return f"has different observables: {dict(theirs.observables)}, not {dict(ours.observables)}"
@@ -53,6 +53,32 @@ def _with_histogram(run: Run) -> Run:
     return dataclasses.replace(run, _histogram=empty)
 
 
+def _with_states(parts: list[Run]) -> list[Run]:
+    """All in the containers of the first that kept any, since a loaded run may have others. The rest keep 0."""
+    if not any(part._kept for part in parts):
+        return parts
+    resampling = common_resampling(np.concatenate([part._origin.resampling.ravel() for part in parts]))
+    axes = len(parts[0].shape)
+    first_leaves, structure = jax.tree.flatten(next(part._kept.states for part in parts if part._kept))
+
+    def form(leaves: list[np.ndarray]) -> list[tuple[int, ...]]:
+        return [leaf.shape[axes + 1 :] for leaf in leaves]
+
+    def alike(argument: int, part: Run) -> Run:
+        if part._kept is None:
+            leaves = [np.zeros((*part.shape, 0, *leaf.shape[axes + 1 :]), leaf.dtype) for leaf in first_leaves]
+            count, family_ends = np.zeros(part.shape, np.int32), np.zeros((*part.shape, 0), np.int32)
+        else:
+            leaves, count, family_ends = jax.tree.leaves(part._kept.states), part._kept.count, part._kept.family_ends
+        if form(leaves) != form(first_leaves):
+            raise ValueError(f"cannot merge: argument {argument} is of a different model: its states have other shapes")
+        return dataclasses.replace(
+            part, _kept=Kept(jax.tree.unflatten(structure, leaves), count, family_ends, resampling)
+        )
+
+    return [alike(argument, part) for argument, part in enumerate(parts)]
+
+
 def merge(*runs: Run) -> Run:
     """One ensemble from runs and ensembles of the same model and schedule, in the order given.
 
@@ -74,11 +100,5 @@ def merge(*runs: Run) -> Run:
     if any(part._histogram is not None for part in parts):
         parts = list(map(_with_histogram, parts))
     axis = len(parts[0].shape) - 1
-
     # Smaller populations have fewer blocks, bins and kept replicas; empty ones make up the number.
-    def joined(*leaves: np.ndarray) -> np.ndarray:
-        widest = np.max([leaf.shape for leaf in leaves], axis=0)
-        missing = [[(0, 0 if a == axis else widest[a] - n) for a, n in enumerate(leaf.shape)] for leaf in leaves]
-        return np.concatenate([np.pad(leaf, widths) for leaf, widths in zip(leaves, missing, strict=True)], axis)
-
-    return jax.tree.map(joined, *parts)
+    return jax.tree.map(lambda *leaves: concatenate_padded(leaves, axis), *_with_states(parts))

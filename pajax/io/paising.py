@@ -13,7 +13,7 @@ from pajax.geometry.lattices import periodic_lattice
 from pajax.io.merging import merge
 from pajax.io.text import is_title, read_lines
 from pajax.models.constructors import MAX_SPINS
-from pajax.run import Moments, Origin, Run, System
+from pajax.run import Moments, Origin, Run, System, unknown_drift
 
 _COLUMNS = "beta, e, c, |m|, m², m⁴, beta F/N, S/N, R, ln Q"
 
@@ -62,11 +62,11 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
         counts=size.astype(np.int32)[:, None],
         sums=(powers * size[:, None, None])[:, None],
         influence=missing[:, None],
+        drift=unknown_drift(missing[:, None]),
     )
     origin = Origin(
         key=np.frombuffer(hashlib.sha256(size.tobytes() + log_q.astype(np.float32).tobytes()).digest()[:8], "<u4"),
         population=np.int32(size[0]),
-        sweeps=np.int32(-1),
         resampling=np.int8(1),
         update=np.int8(0),
         log_z0=np.float64(spins * math.log(2)),
@@ -84,6 +84,8 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
         _moments=moments,
         _histogram=None,
         _pairs=None,
+        _kept=None,
+        _sweeps=-np.sign(np.arange(steps, dtype=np.int32)),
         _system=System("spins", graph, spins, (("energy", ()), ("magnetization", ())), linear=True),
     )
 

@@ -57,10 +57,18 @@ def words_by_replica(packed: np.ndarray) -> np.ndarray:
     return packed.transpose(0, 3, 2, 1).reshape(-1, packed.shape[1])
 
 
-def unpack_spins(words: Array, num_spins: int) -> Array:
-    """`(..., words)` to int8 spins `(..., num_spins)`."""
+def into_tiles(words: Array, tiles: int, lanes: int) -> Array:
+    """The inverse of `words_by_replica`, padded to whole tiles."""
+    return pad_to_multiple(words, tiles * lanes * WORD).reshape(tiles, lanes, WORD, -1).transpose(0, 3, 2, 1)
+
+
+def unpack_spins(words: AnyArray, num_spins: int) -> AnyArray:
+    """`(..., words)` to int8 spins `(..., num_spins)`. NumPy words stay on the host."""
+    if isinstance(words, np.ndarray):
+        octets = np.ascontiguousarray(words, "<u4").view(np.uint8)
+        return 1 - 2 * np.unpackbits(octets, axis=-1, count=num_spins, bitorder="little").view(np.int8)
     bits = (words[..., None] >> bit_positions(WORD, words.ndim, words.ndim + 1)) & 1
-    return 1 - 2 * bits.reshape(*words.shape[:-1], -1)[..., :num_spins].astype(jnp.int8)
+    return 1 - 2 * bits.reshape(*words.shape[:-1], words.shape[-1] * WORD)[..., :num_spins].astype(jnp.int8)
 
 
 def count_in_words(words: Array) -> Array:

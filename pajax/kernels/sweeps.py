@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import ceil_div, pad_to_multiple
+from pajax._arrays import ceil_div, float_dtype, pad_to_multiple
 from pajax.kernels.block import Block, BlockUpdate
 from pajax.kernels.packing import WORD, count_in_words, slices_to_tile, take_tile, tile_to_slices
 from pajax.kernels.plan import Group, Plan
@@ -25,6 +25,10 @@ class Spins(NamedTuple):
     packed: Array  # (tiles, words, 32, lanes)
     energy: Array  # (replicas,)
     down: Array  # (replicas,), the number of down spins
+
+    @classmethod
+    def unmeasured(cls, packed: Array, replicas: int) -> "Spins":
+        return cls(packed, jnp.zeros(replicas, float_dtype()), jnp.zeros(replicas, jnp.int32))
 
 
 def tiling(replicas: int, words: int) -> tuple[int, int]:

@@ -9,13 +9,15 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from pajax._arrays import float_dtype, tree_sum
-from pajax._checks import as_key, finite_array, key_words, schedule, whole_number
+from pajax._arrays import float_dtype, standard_promotion, tree_sum
+from pajax._checks import as_key, checked_betas, finite_array, key_words, whole_number
 from pajax.annealing.recording import over_states
-from pajax.annealing.scan import hides_tracers, whole_anneal
+from pajax.annealing.scan import whole_anneal
 from pajax.annealing.settings import Settings
-from pajax.annealing.state import State
-from pajax.methods.options import Options, checked_model
+from pajax.annealing.state import Schedule, State
+from pajax.execution.staging import hides_tracers
+from pajax.methods.options import Options
+from pajax.methods.samples import checked_model
 from pajax.models.base import Model
 from pajax.models.constructors import checked_edges, ising
 from pajax.models.spins import SpinModel
@@ -24,11 +26,9 @@ from pajax.status import raise_on_status
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def _anneal_for_log_z(
-    words: Array, model: Model, betas: Array, sweeps: int, settings: Settings
-) -> tuple[Array, Array, State]:
+def _anneal_for_log_z(words: Array, model: Model, schedule: Schedule, settings: Settings) -> tuple[Array, Array, State]:
     """The compiler drops the measurements, so a step leaves only ln Q and its status behind."""
-    run, state = whole_anneal(words, model, betas, sweeps, settings)
+    run, state = whole_anneal(words, model, schedule, settings)
     return run._origin.log_z0 + tree_sum(run.log_q), run.status, state
 
 
@@ -42,7 +42,8 @@ def _mean_log_density(model: Model, settings: Settings, state: State, beta: Arra
     return tree_sum(jnp.where(alive, densities, 0)) / alive.sum()
 
 
-def log_partition(key: Array, model: Model, betas: Any, *, population: int, sweeps: int) -> Array:
+@standard_promotion
+def log_partition(key: Array, model: Model, betas: Any, *, population: int, sweeps: Any) -> Array:
     """One run's ln Z at the last beta, as a scalar that `jax.grad` can differentiate.
 
     The gradient is ∂ ln Z = ⟨∂ ln v⟩ over the final population. Nothing is differentiated through the
@@ -60,14 +61,14 @@ def log_partition(key: Array, model: Model, betas: Any, *, population: int, swee
         (2, 4, 4)
     """
     live = checked_model(model)
-    betas = schedule(betas, live._linear)
+    betas = checked_betas(betas, live._linear)
     fixed_betas, fixed = lax.stop_gradient((betas, live))
     if isinstance(fixed, Target) and hides_tracers(fixed):
         fixed = fixed._detached(fixed_betas[0])
     fixed = checked_model(fixed)
-    settings = Options(population=population, sweeps=sweeps, energy_bins=0).settings(fixed)
-    sweeps = whole_number("sweeps", sweeps, 0)
-    log_z, status, state = lax.stop_gradient(_anneal_for_log_z(key_words(key), fixed, fixed_betas, sweeps, settings))
+    options = Options(population=population, sweeps=sweeps, energy_bins=0)
+    settings, schedule = options.settings(fixed), options.schedule(fixed, fixed_betas)
+    log_z, status, state = lax.stop_gradient(_anneal_for_log_z(key_words(key), fixed, schedule, settings))
     raise_on_status(status, fixed_betas)
     surrogate = _mean_log_density(live, settings, state, betas[-1])
     return log_z + (surrogate - lax.stop_gradient(surrogate)) * jnp.where(status[-1] == 0, 1, jnp.nan)
@@ -78,6 +79,7 @@ class Fit(NamedTuple):
     losses: np.ndarray  # the negative log-likelihood of a state, estimated before each update
 
 
+@standard_promotion
 def fit_ising(
     key: Array,
     spins: Any,
@@ -102,7 +104,7 @@ def fit_ising(
         raise ValueError("spins must be a (states, N) array of +1 and -1; for bits, pass 2 * bits - 1")
     if edges.max(initial=0) >= spins.shape[1]:
         raise ValueError(f"edges name site {edges.max()}, but spins has only {spins.shape[1]} columns")
-    betas = schedule(np.linspace(0, 1, 21) if betas is None else betas, True)
+    betas = checked_betas(np.linspace(0, 1, 21) if betas is None else betas, True)
     if not np.isclose(betas[-1], 1):
         raise ValueError(f"betas must end at 1, got {betas[-1]:g}")
     updates = whole_number("updates", updates, 1)

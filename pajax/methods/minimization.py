@@ -7,18 +7,17 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from pajax._arrays import ceil_div
-from pajax._checks import key_words, schedule, whole_number
-from pajax.annealing.scan import is_staged
-from pajax.annealing.state import State
-from pajax.kernels.packing import WORD, words_by_replica
-from pajax.methods.anneal import anneal_in_chunks
-from pajax.methods.options import Options, checked_model
+from pajax._arrays import ceil_div, standard_promotion
+from pajax._checks import checked_betas, key_words, whole_number
+from pajax.execution.staging import is_staged
+from pajax.kernels.packing import unpack_spins
+from pajax.methods.anneal import anneal
+from pajax.methods.samples import checked_model
 from pajax.models.spins import SpinModel
-from pajax.run import Run
+from pajax.run import Kept, Run, kept_states
 
 _CPU_SECONDS = 2  # that the default population aims at with AVX-512; an old CPU takes ten times as long
-_BONDS_AT_ONCE = 2**22
+_SPINS_AT_ONCE = 2**22
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,25 +74,24 @@ def _descend(model: SpinModel, state: np.ndarray) -> np.ndarray:
     return spins.reshape(state.shape).astype(np.int8)
 
 
-def _candidates(model: SpinModel, last: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The final replicas that 32-bit energies cannot tell from the lowest: families, exact energies, best state."""
-    rough = np.asarray(last.replicas.energy)[0]
-    total = np.abs(model.couplings).sum() + (0 if model.fields is None else np.abs(model.fields).sum())
-    near = np.flatnonzero(rough <= rough.min() + 4e-6 * total)
-    distinct, copies = np.unique(
-        words_by_replica(np.asarray(last.replicas.packed)[0])[near], axis=0, return_inverse=True
-    )
+def _candidates(model: SpinModel, kept: Kept) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The family and the exact energy of each final replica, and the best state."""
+    matrix, fields = _couplings_and_fields(model)
+    distinct, copies = np.unique(np.asarray(kept.states), axis=0, return_inverse=True)
 
-    def states(words: np.ndarray) -> np.ndarray:
-        bits = (words[..., None] >> np.arange(WORD, dtype=np.uint32) & 1).reshape(len(words), -1)[:, : model.num_spins]
-        return (1 - 2 * bits.astype(np.int8)).reshape(len(words), *model._graph.state_shape)
+    def energies_of(words: np.ndarray) -> np.ndarray:
+        spins = unpack_spins(words, model.num_spins).T.astype(float)
+        return -(spins * (matrix @ spins / 2 + fields[:, None])).sum(0)
 
-    batches = min(len(distinct), ceil_div(len(distinct) * (len(model.edges) + model.num_spins), _BONDS_AT_ONCE))
-    energies = np.concatenate([model.energy(states(batch)) for batch in np.array_split(distinct, batches)])
-    families = np.searchsorted(np.asarray(last.family_ends)[0], near, side="right")
-    return families, energies[copies.ravel()], states(distinct[[energies.argmin()]])[0]
+    batches = np.array_split(distinct, ceil_div(len(distinct) * model.num_spins, _SPINS_AT_ONCE))
+    energies = np.concatenate([energies_of(batch) for batch in batches])
+    best = unpack_spins(distinct[energies.argmin()], model.num_spins).reshape(model._graph.state_shape)
+    families = np.searchsorted(np.asarray(kept.family_ends), np.arange(len(kept.states)), side="right")
+    # Measured from the best one, since the matrix leaves out the constant self-bonds.
+    return families, model.energy(best) + (energies - energies.min())[copies.ravel()], best
 
 
+@standard_promotion
 def minimize(
     key: Array, model: SpinModel, *, population: int | None = None, sweeps: int = 20, progress: bool | None = None
 ) -> Minimum:
@@ -109,17 +107,18 @@ def minimize(
     checked, words = checked_model(model), key_words(key)
     if not isinstance(checked, SpinModel):
         raise TypeError("minimize needs a spin model; anneal a Target to a large beta instead")
-    if is_staged(words, checked, 0):
+    if is_staged(checked, words):
         raise TypeError("minimize evaluates exact energies on the host: call it outside jit and vmap")
-    betas, sweeps = schedule(cooling_schedule(checked), True), whole_number("sweeps", sweeps, 0)
+    betas, sweeps = checked_betas(cooling_schedule(checked), True), whole_number("sweeps", sweeps, 0)
     if population is None:
         affordable = _CPU_SECONDS / (checked._seconds_per_sweep() * len(betas) * (sweeps + 1))
         population = 1024 * int(np.clip(min(affordable, 64 * checked.num_spins) // 1024, 1, 64))
-    settings = Options(population=population, sweeps=sweeps, energy_bins=0).settings(checked)
-    run, last = anneal_in_chunks(words, checked, betas, sweeps, settings, progress)
+    run = anneal(
+        key, checked, betas, population=population, sweeps=sweeps, energy_bins=0, keep="all", progress=progress
+    )
 
-    families, energies, lowest = _candidates(checked, last)
+    families, energies, lowest = _candidates(checked, kept_states(run))
     state = min((_descend(checked, start) for start in (lowest, np.asarray(run.best_state))), key=checked.energy)
     energy = float(checked.energy(state))
     found = np.unique(families[energies <= energy + 1e-15 * abs(energy) * math.sqrt(checked.num_spins)])
-    return Minimum(energy, state, max(1, len(found)), run)
+    return Minimum(energy, state, max(1, len(found)), dataclasses.replace(run, _kept=None))

@@ -4,13 +4,18 @@ import dataclasses
 import functools
 import inspect
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from pajax._checks import one_of, whole_number
+import jax.numpy as jnp
+import numpy as np
+
+from pajax._arrays import AnyArray, is_traced, standard_promotion
+from pajax._checks import checked_betas, finite_array, nearest_steps, one_of, whole_number
 from pajax.annealing.pairing import PAIRINGS
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS
 from pajax.annealing.settings import Settings
+from pajax.annealing.state import Schedule
 from pajax.models.base import Model
 from pajax.models.identity import system_of
 from pajax.run import Run
@@ -20,13 +25,18 @@ from pajax.run import Run
 class Options:
     """
     population: the target size R.
-    sweeps: θ, the sweeps at each beta after the first. May be 0.
+    sweeps: θ, the sweeps at each beta after the first; may be 0. In an array `(T,)`, entry i is θ at
+        `betas[i]`, and the first is unused.
     resampling: "systematic", "nearest_integer", "stratified", "residual" or "multinomial".
     overlap: record what `pajax.overlap` needs. True means "index_shift"; the other ways to pair
         replicas within the run are "permutation" and "random_permutation".
     overlap_samples: replicas kept at each beta for overlaps across runs.
     moments: the highest central moment that is recorded of each observable.
     energy_bins: the size of the energy histogram that `reweight` uses; 0 records none.
+    keep: how many evenly spaced final states of each run to keep for `Run.states` and `draw`, or "all",
+        which `extend` needs.
+    measure_at: measure the model's `observables` only at the simulated betas nearest to these; a dict
+        `{name: betas}` chooses for each. They are NaN at the other betas.
     progress: show a progress bar. By default only long jobs do, in a terminal or notebook.
     """
 
@@ -37,6 +47,8 @@ class Options:
     overlap_samples: int = 256
     moments: int = 4
     energy_bins: int | None = None
+    keep: int | str | None = None
+    measure_at: Any = None
     progress: bool | None = None
 
     def settings(self, model: Model) -> Settings:
@@ -48,7 +60,39 @@ class Options:
             moments=whole_number("moments", self.moments, 4, 32),
             energy_bins=self._energy_bins(model, population),
             overlap_samples=whole_number("overlap_samples", self.overlap_samples, 1, 2**15),
+            keep=self._keep(population),
         )
+
+    def schedule(self, model: Model, betas: Any) -> Schedule:
+        betas = checked_betas(betas, model._linear)
+        return Schedule(betas, checked_sweeps(self.sweeps, len(betas), 1), self._measured(model, betas))
+
+    def _keep(self, population: int) -> int | str:
+        if isinstance(self.keep, str | bool):
+            if self.keep != "all":
+                raise ValueError(f'keep must be a number of states or "all", got {self.keep!r}')
+            return "all"
+        return 0 if self.keep is None else whole_number("keep", self.keep, 0, population)
+
+    def _measured(self, model: Model, betas: AnyArray) -> dict[str, AnyArray]:
+        if self.measure_at is None:
+            return {}
+        own = [name for name in model._observables if not (name == "energy" and model._linear)]
+        if not own:
+            raise ValueError("measure_at is for a model's own observables, and this one has none: give it some")
+        chosen = self.measure_at if isinstance(self.measure_at, Mapping) else dict.fromkeys(own, self.measure_at)
+        xp: Any = jnp if is_traced((betas, chosen)) else np
+
+        def steps(wanted: Any) -> AnyArray:
+            if xp is jnp:
+                return jnp.abs(betas[None] - jnp.asarray(wanted).reshape(-1, 1)).argmin(1)
+            return nearest_steps(betas, wanted, "measure_at")
+
+        # A beta that the schedule repeats is measured each time.
+        return {
+            one_of("each name in measure_at", n, own): xp.isin(betas, xp.asarray(betas)[steps(chosen[n])])
+            for n in chosen
+        }
 
     def _pairing(self, model: Model, population: int) -> str | None:
         if not self.overlap:
@@ -70,6 +114,22 @@ class Options:
         return bins
 
 
+def checked_sweeps(sweeps: Any, count: int, unused: int = 0) -> AnyArray:
+    """θ at each of `count` betas, from one number or an array whose first `unused` entries do not count."""
+    if not is_traced(sweeps) and not isinstance(sweeps, list | tuple) and np.ndim(sweeps) == 0:
+        sweeps = np.full(count, whole_number("sweeps", sweeps, 0))
+    sweeps = finite_array("sweeps", sweeps)
+    if sweeps.shape not in ((), (count,)):
+        raise ValueError(f"sweeps must be one number, or {count} with one for each beta; got shape {sweeps.shape}")
+    xp: Any = jnp if is_traced(sweeps) else np
+    if xp is jnp and not jnp.issubdtype(sweeps.dtype, jnp.integer):
+        raise TypeError(f"traced sweeps must be integers, got {sweeps.dtype}")
+    sweeps = xp.where(np.arange(count) < unused, 0, sweeps)
+    if xp is np and len(bad := np.flatnonzero((sweeps < 0) | (sweeps != sweeps.round()) | (sweeps >= 2**31))):
+        raise ValueError(f"sweeps must be whole numbers from 0, but sweeps[{bad[0]}] is {sweeps[bad[0]]:g}")
+    return sweeps.astype(np.int32)
+
+
 def takes_options(function: Callable[..., Run]) -> Callable[..., Run]:
     """Spell out the function's `**options` in its signature, and where its docstring says `options`."""
     own = inspect.signature(function)
@@ -77,6 +137,7 @@ def takes_options(function: Callable[..., Run]) -> Callable[..., Run]:
     whole = own.replace(parameters=parameters)
 
     @functools.wraps(function)
+    @standard_promotion
     def checked(*arguments: Any, **keywords: Any) -> Run:
         try:
             whole.bind(*arguments, **keywords)
@@ -88,18 +149,3 @@ def takes_options(function: Callable[..., Run]) -> Callable[..., Run]:
     checked.__doc__ = (inspect.getdoc(function) or "").replace("    options\n", f"{explained}\n")
     checked.__signature__ = whole  # type: ignore[attr-defined]
     return checked
-
-
-def checked_model(model: Any, samples: bool = False) -> Model:
-    """`samples` admits a model whose arrays have a leading axis of disorder samples."""
-    if not isinstance(model, Model):
-        hint = (
-            "pass its .model" if hasattr(model, "model") else "make one with ferromagnet, spin_glass, ising or Target"
-        )
-        raise TypeError(f"model must be a pajax model, got {type(model).__name__}: {hint}")
-    if len(model._sample_axes) > samples:
-        raise ValueError(
-            f"model holds disorder samples along axes {model._sample_axes}: "
-            "ensemble takes one such axis, and jax.vmap any others"
-        )
-    return model._alike([model])[0]

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import float_dtype
-from pajax._checks import finite_array, key_words, schedule, whole_number
-from pajax.annealing.scan import is_staged
+from pajax._arrays import float_dtype, standard_promotion
+from pajax._checks import checked_betas, finite_array, key_words, whole_number
+from pajax.annealing.scan import begin
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
-from pajax.annealing.step import init, step, weigh
+from pajax.annealing.step import step, weigh
+from pajax.execution.staging import is_staged
 from pajax.kernels.xla import COMPILER_OPTIONS
-from pajax.methods.options import Options, checked_model
+from pajax.methods.options import Options
+from pajax.methods.samples import checked_model
 from pajax.models.base import Model
 from pajax.status import AnnealError, raise_on_status
 
@@ -50,13 +52,14 @@ def _pilot_step(
 ) -> tuple[State, Array]:
     beta, forced = _next_beta(model, state, settings, limit, wanted)
     idle = number == 0
-    entry = Step(number, jnp.where(idle, state.beta, beta), jnp.where(idle, 0, sweeps), idle)
+    entry = Step(number, jnp.where(idle, state.beta, beta), jnp.where(idle, 0, sweeps), idle, {})
     return step(model, settings, state, entry)[0], forced
 
 
-_start = jax.jit(init, static_argnames="settings")
+_begin = jax.jit(begin, static_argnames="settings")
 
 
+@standard_promotion
 def adaptive_schedule(
     key: Array,
     model: Model,
@@ -87,17 +90,17 @@ def adaptive_schedule(
     """
     checked, words = checked_model(model), key_words(key)
     ends: Any = [finite_array("beta_min", beta_min), finite_array("beta_max", beta_max)]
-    if is_staged(words, checked, ends):
+    if is_staged(checked, words, ends):
         raise TypeError("adaptive_schedule decides the length of its result: call it outside jit and vmap")
     if ends[0].shape or ends[1].shape or not ends[0] < ends[1]:
         raise ValueError(f"beta_max must be one number above {beta_min}, got {beta_max}")
     if not 0 < histogram_overlap < 1:
         raise ValueError(f"histogram_overlap must lie between 0 and 1, got {histogram_overlap}")
-    ends = schedule(ends, checked._linear)
+    ends = checked_betas(ends, checked._linear)
     settings = Options(population=population, sweeps=sweeps, energy_bins=0).settings(checked)
     fixed = (np.int32(whole_number("sweeps", sweeps, 0)), ends[1], float_dtype().type(histogram_overlap))
 
-    state, betas, statuses, forced_in_a_row = _start(words, checked, ends, settings), [], [], 0
+    state, betas, statuses, forced_in_a_row = _begin(words, checked, ends, settings)[0], [], [], 0
     for number in range(whole_number("max_steps", max_steps, 1) + 1):
         state, forced = _pilot_step(checked, state, np.int32(number), *fixed, settings)
         betas.append(float(state.beta))

@@ -53,6 +53,10 @@ class Model:
         """Some replicas as they are stored, along axis 0."""
         return jax.tree.map(lambda leaf: take_rows(leaf, indices), replicas)
 
+    def _restore(self, stored: PyTree) -> PyTree:
+        """A population from all its stored replicas. Like a first one, it is propagated before it is looked at."""
+        return stored
+
     def _probe_states(self) -> PyTree:
         """A few plain states that stay the same in every release."""
         return self._initial(as_key(jnp.zeros(2, jnp.uint32)), PROBE_STATES)

@@ -13,8 +13,8 @@ from jax import Array
 from pajax._arrays import AnyArray, float_dtype, is_traced
 from pajax._checks import one_of
 from pajax.geometry.graph import Graph
-from pajax.kernels.packing import take_words
-from pajax.kernels.sweeps import Spins, random_population, sweep_population
+from pajax.kernels.packing import into_tiles, take_words
+from pajax.kernels.sweeps import Spins, random_population, sweep_population, tiling
 from pajax.models.base import Model
 from pajax.models.observables import Observables, checked_observables, flattened
 from pajax.run import UPDATES
@@ -108,8 +108,10 @@ class SpinModel(Model):
         return min(len(self.edges) + 1, 8 * math.isqrt(len(self.edges)) + 8, 384)
 
     def _initial(self, key: Array, count: int) -> Spins:
-        packed = random_population(key, count, self.num_spins)
-        return Spins(packed, jnp.zeros(count, float_dtype()), jnp.zeros(count, jnp.int32))
+        return Spins.unmeasured(random_population(key, count, self.num_spins), count)
+
+    def _restore(self, stored: Array) -> Spins:
+        return Spins.unmeasured(into_tiles(stored, *tiling(*stored.shape)), len(stored))
 
     def _propagate(self, key: Array, replicas: Spins, parents: Array, beta: Array, sweeps: AnyArray) -> Spins:
         return sweep_population(

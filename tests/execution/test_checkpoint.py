@@ -1,5 +1,8 @@
 import errno
+import os
+import platform
 import signal
+import stat
 
 import jax
 import numpy as np
@@ -7,6 +10,7 @@ import pytest
 
 import pajax
 from pajax.execution import budget, checkpoint, driver
+from tests.io.formats.jobs import JOBS
 from tests.reference import assert_identical, finished, python
 
 JOB = {
@@ -51,12 +55,18 @@ pajax.ensemble(jax.random.key(0), pajax.ferromagnet((6, 6)), np.linspace(0, 1, 6
 
 @pytest.fixture(autouse=True)
 def chunks(monkeypatch):
-    """One step a chunk, each followed by a write. The list grows with every chunk computed."""
+    """One step a chunk, each followed by a write. The list grows with every step taken."""
     monkeypatch.setattr(budget, "_CHUNK_SECONDS", 0)
     monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(checkpoint, "_SECONDS_PER_SECOND_WRITING", 0)
     computed, advance = [], driver.Driver._advance
-    monkeypatch.setattr(driver.Driver, "_advance", lambda *arguments: computed.append(1) or advance(*arguments))
+
+    def counted(self, state, models, steps):
+        if steps.number[0] == 0 or not steps.idle[0]:
+            computed.append(len(state.key))
+        return advance(self, state, models, steps)
+
+    monkeypatch.setattr(driver.Driver, "_advance", counted)
     return computed
 
 
@@ -79,7 +89,7 @@ def test_a_killed_job_resumes_identically(write, moment, number, tmp_path, chunk
     assert sorted(path.name.split("-")[0] for path in tmp_path.iterdir()) == ["finished", "finished", "job.npz"]
 
 
-def stop_at_the_first_finished_batch(monkeypatch, folder, saved):
+def stop_at_the_first_finished_batch(monkeypatch, folder, saved, job=JOB):
     write_arrays = checkpoint.write_arrays
 
     def stopping(path, arrays):
@@ -91,7 +101,7 @@ def stop_at_the_first_finished_batch(monkeypatch, folder, saved):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(checkpoint, "write_arrays", stopping)
-        pajax.ensemble(**JOB, checkpoint=folder)
+        pajax.ensemble(**job, checkpoint=folder)
     assert list(folder.glob("partial-*"))
 
 
@@ -108,6 +118,24 @@ def test_progress_stays_until_all_its_runs_are_finished(tmp_path, monkeypatch):
     assert set(tmp_path.glob("partial-*")) == progress
     pajax.ensemble(**JOB, checkpoint=tmp_path)
     assert not list(tmp_path.glob("partial-*"))
+
+
+@pytest.mark.parametrize("change", [{"runs": 1, "batch_size": 2}, {"runs": 3, "batch_size": 1}, {"runs": 4}], ids=str)
+def test_other_batches_go_on_from_the_progress(change, tmp_path, monkeypatch, chunks):
+    stop_at_the_first_finished_batch(monkeypatch, tmp_path, saved=False, job=JOB | {"runs": 2})
+    chunks.clear()
+    resumed = pajax.ensemble(**JOB | change, checkpoint=tmp_path)
+    # Two runs lack only their last step.
+    assert sum(chunks) == min(2, change["runs"]) + 6 * max(0, change["runs"] - 2)
+    assert_identical(resumed, pajax.ensemble(**JOB)[: change["runs"]])
+
+
+def test_the_folder_is_synced_after_each_rename(tmp_path, monkeypatch):
+    events, replace, fsync = [], os.replace, os.fsync
+    monkeypatch.setattr(os, "replace", lambda *paths: events.append("rename") or replace(*paths))
+    monkeypatch.setattr(os, "fsync", lambda file: events.append(stat.S_ISDIR(os.fstat(file).st_mode)) or fsync(file))
+    pajax.ensemble(**JOB | {"runs": 2}, checkpoint=tmp_path)
+    assert events == [True] + [False, "rename", True] * 7
 
 
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, chunks):
@@ -186,3 +214,37 @@ def test_a_target_resumes_and_refuses_another_move(tmp_path, monkeypatch):
     assert_identical(pajax.ensemble(**job(0.5), checkpoint=tmp_path), pajax.ensemble(**same))
     with pytest.raises(ValueError, match="move"):
         pajax.ensemble(**job(0.6), checkpoint=tmp_path)
+
+
+ELSEWHERE = """
+import sys, jax, jax.numpy as jnp, numpy as np, pajax
+from pajax.execution import budget, checkpoint
+data = np.random.RandomState(0).normal(size=(200, 3))
+target = pajax.Target.from_energy(sample=lambda key: jax.random.normal(key, (3,)), step_size=0.1,
+    energy=lambda x: jnp.logaddexp(0, data @ x).sum() / 20, log_prior=lambda x: -(x**2).sum() / 2)
+budget._CHUNK_SECONDS = checkpoint._LEAST_SECONDS = checkpoint._SECONDS_PER_SECOND_WRITING = 0
+if sys.argv[2] == "stop":
+    checkpoint.Checkpoint.save_finished = lambda *arguments: sys.exit(3)
+runs = pajax.ensemble(jax.random.key(0), target, np.linspace(0, 1, 6), runs=2, population=64, sweeps=2,
+                      batch_size=2, checkpoint=sys.argv[1])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="needs a choice of x86 instruction sets")
+def test_a_target_resumes_on_another_cpu_and_other_devices(tmp_path):
+    finished(python(ELSEWHERE, tmp_path, "stop"), status=3)
+    begun = pajax.load(next(tmp_path.glob("partial-*")))
+    finished(python(ELSEWHERE, tmp_path, "go on", XLA_FLAGS="--xla_cpu_max_isa=AVX", JAX_NUM_CPU_DEVICES="2"))
+    resumed = pajax.load(next(tmp_path.glob("finished-*")))
+    np.testing.assert_array_equal(resumed._moments.sums[:, :5], begun._moments.sums)
+    assert resumed.ok.all() and resumed.log_q.shape == (2, 6)
+
+
+def test_a_bfloat16_state_resumes(tmp_path, monkeypatch, chunks):
+    job = JOBS["bfloat16"] | {"runs": 1}
+    stop_at_the_first_finished_batch(monkeypatch, tmp_path, saved=False, job=job)
+    chunks.clear()
+    resumed = pajax.ensemble(**job, checkpoint=tmp_path)
+    assert chunks == [1]
+    assert_identical(resumed, pajax.ensemble(**job))

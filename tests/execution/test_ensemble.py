@@ -16,7 +16,8 @@ JOB = """
 import sys, jax, numpy as np
 if len(sys.argv) > 2:
     jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
-import pajax
+import pajax, time
+time.sleep(45 * jax.process_index())  # longer than a first collective waits
 samples = [pajax.spin_glass(pajax.random_couplings(jax.random.key(seed), (4, 4), "gaussian")) for seed in range(3)]
 runs = pajax.ensemble(jax.random.key(3), samples, np.linspace(0, 1, 6), runs=7, population=100, sweeps=2,
                       resampling="nearest_integer", overlap=True, checkpoint=sys.argv[1] + "-checkpoint")
@@ -83,7 +84,7 @@ def test_several_devices_give_the_same_runs(disordered, tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_same_runs(disordered, tmp_path):
+def test_two_processes_give_the_same_runs_however_late_one_is(disordered, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     processes = [python(JOB, tmp_path / "runs", address, rank, JAX_NUM_CPU_DEVICES="2") for rank in range(2)]

@@ -15,7 +15,7 @@ from tests.io.formats.jobs import JOBS
 FORMATS = Path(__file__).parents[1] / "io/formats"
 
 
-@pytest.mark.parametrize("name", ["spins", "target"])
+@pytest.mark.parametrize("name", JOBS)
 def test_checkpoints_of_version_1_resume_with_no_work_lost(name, tmp_path, monkeypatch):
     folder = shutil.copytree(FORMATS / f"checkpoint-1-{name}", tmp_path / "work")
     finished = pajax.load(next(folder.glob("finished-*")))

@@ -31,7 +31,7 @@ def test_round_trip_at_exactly_the_given_path(large, tmp_path):
         assert_identical(pajax.load(str(tmp_path / "runs")), runs)
     assert [path.name for path in tmp_path.iterdir()] == ["runs"]
     with np.load(tmp_path / "runs", allow_pickle=False) as file:
-        assert file["format_version"] == 1 and (file["sweeps"] == 3).all() and file["key"].shape == (2, 3, 2)
+        assert file["format_version"] == 2 and (file["sweeps"] == 3).all() and file["key"].shape == (2, 3, 2)
         assert json.loads(file["description"].item())["pajax_version"] == pajax.__version__
 
 
@@ -74,7 +74,7 @@ def test_cut_foreign_and_newer_files(large, tmp_path):
             pajax.load(path)
     for content, message in (
         ({"x": np.arange(3)}, r"not one that pajax\.save wrote"),
-        (arrays | {"format_version": 2}, r"newer format version 2.*upgrade"),
+        (arrays | {"format_version": 3}, r"newer format version 3.*upgrade"),
         ({name: array for name, array in arrays.items() if name != "rho_t"}, "lacks 'rho_t'"),
         (arrays | {"rho_t": arrays["rho_t"][:1]}, "disagree"),
         (arrays | {"rho_t": np.array([{}])}, "not a pajax file"),
@@ -147,9 +147,9 @@ def write_paising(path, run):
 
 
 def test_paising_files_are_weighted_like_our_own_runs(large, tmp_path):
-    paths = [write_paising(tmp_path / f"{index}.dat", run) for index, run in enumerate(large[:4])]
-    theirs, ours = pajax.read_paising(*paths, num_spins=16), pajax.estimate(large[:6])
-    own = dataclasses.replace(large[4:6], _pairs=None, _system=dataclasses.replace(large._system, pairing=None))
+    paths = [write_paising(tmp_path / f"{index}.dat", run) for index, run in enumerate(large[:9])]
+    theirs, ours = pajax.read_paising(*paths, num_spins=16), pajax.estimate(large[:11])
+    own = dataclasses.replace(large[9:11], _pairs=None, _system=dataclasses.replace(large._system, pairing=None))
     merged = pajax.merge(theirs, own)
     for name in ("log_z", "heat_capacity", "susceptibility", "binder"):
         for part in ("value", "error"):

@@ -11,7 +11,8 @@ import pytest
 import pajax
 from pajax.annealing import settings
 from pajax.execution import budget
-from pajax.methods.options import Options, checked_model
+from pajax.methods.options import Options
+from pajax.methods.samples import checked_model
 from tests.reference import assert_identical, assert_thermodynamics, finished, lattice_energies, python
 
 KEY = jax.random.key(0)

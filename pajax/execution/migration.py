@@ -1,0 +1,38 @@
+"""The progress files of checkpoint version 1, whose arrays are named by the pytree paths of that release."""
+
+import jax
+import numpy as np
+
+from pajax._arrays import AnyArray
+from pajax.annealing.keeping import Progress, stored_form
+from pajax.annealing.state import State
+from pajax.execution.job import Job
+from pajax.run import BY_STEP, Histogram, Moments, Pairs, unknown_drift
+
+
+def _replicas(arrays: dict[str, np.ndarray], job: Job) -> list[np.ndarray]:
+    if job.settings.system.in_bits:
+        tiled = arrays["[0].replicas.packed"]  # (runs, tiles, words, 32, lanes)
+        return [tiled.transpose(0, 1, 4, 3, 2).reshape(len(tiled), -1, tiled.shape[2])[:, : job.settings.slots]]
+    # NumPy wrote bfloat16 as two raw bytes.
+    leaves = jax.tree.leaves_with_path(stored_form(job.model))
+    return [arrays[f"[0].replicas{jax.tree_util.keystr(place)}"].view(leaf.dtype) for place, leaf in leaves]
+
+
+def progress_from_version_1(arrays: dict[str, AnyArray], job: Job) -> Progress:
+    state = State(
+        replicas=_replicas(arrays, job),
+        best=(arrays["[0].best[0]"], arrays["[0].best[1]"]) if "[0].best[0]" in arrays else None,
+        **{name: arrays[f"[0].{name}"] for name in ("key", "beta", "family_ends", "influence", "status")},
+    )
+    runs, steps = arrays["[1]['log_q']"].shape
+    arrays = arrays | {
+        "[1]['_sweeps']": np.tile(job.schedule.sweeps[:steps], (runs, 1)),
+        "[1]['_moments'].drift": unknown_drift(arrays["[1]['_moments'].influence"]),
+    }
+    groups = {"_moments": Moments, "_histogram": Histogram, "_pairs": Pairs}
+    records: dict = {name: arrays[f"[1]['{name}']"] for name in BY_STEP if name not in groups}
+    for name, group in groups.items():
+        parts = [arrays.get(f"[1]['{name}'].{field}") for field in group._fields]  # type: ignore[attr-defined]
+        records[name] = None if parts[0] is None else group(*parts)
+    return Progress(state, records)

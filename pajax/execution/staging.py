@@ -1,0 +1,51 @@
+"""Jobs inside the caller's own `jit` or `vmap`: one program on one device."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pajax._arrays import PyTree, ceil_div, float_dtype, is_traced, under_jit
+from pajax.annealing.scan import whole_anneal
+from pajax.execution.job import Job
+from pajax.models.base import Model
+from pajax.models.identity import signature, trial_moves
+from pajax.run import Run
+
+
+def is_staged(model: Model, *arguments: PyTree) -> bool:
+    """Whether a JAX transformation is at work. A tracer can also hide in the closure of a user's function."""
+    if under_jit() or is_traced((model, arguments)):
+        return True
+    return bool(model._graph is None or model._observables) and hides_tracers(model)
+
+
+def hides_tracers(model: Model) -> bool:
+    """Tracing the model's functions, which runs nothing, shows what they close over."""
+
+    def use(betas: Array) -> PyTree:
+        return signature(model, betas), None if model._graph else trial_moves(model, model._probe_states(), betas)
+
+    return is_traced(jax.make_jaxpr(use)(np.zeros(1, float_dtype())).consts)
+
+
+def _in_batches(function: Callable, arguments: PyTree, count: int, batch: int) -> PyTree:
+    """`lax.map` with a batch size fails on empty arrays, and compiles a second program for the remainder."""
+    if count == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], arguments)))
+    if batch == 1:
+        return lax.map(function, arguments)
+    members = np.resize(np.arange(count), (ceil_div(count, batch), batch))
+    results = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[members], arguments))
+    return jax.tree.map(lambda leaf: leaf.reshape(members.size, *leaf.shape[2:])[:count], results)
+
+
+def run_staged(job: Job, batch: int) -> Run:
+    def one_run(arguments: tuple[PyTree, Array]) -> Run:
+        start, sample = arguments
+        model = jax.tree.map(lambda leaf: jnp.asarray(leaf)[sample], job.models) if job.samples.any() else job.model
+        return whole_anneal(start, model, job.schedule, job.settings)[0]
+
+    return _in_batches(one_run, (job.earlier or job.keys, job.samples), job.count, batch)

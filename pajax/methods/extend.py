@@ -1,0 +1,119 @@
+"""Cool finished runs further."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pajax._arrays import AnyArray, float_dtype, is_traced, standard_promotion
+from pajax._checks import checked_betas
+from pajax.annealing.keeping import progress_of, stored_form
+from pajax.execution.dispatch import execute
+from pajax.execution.job import Job
+from pajax.methods.options import Options, checked_sweeps
+from pajax.methods.samples import as_samples
+from pajax.models.base import Model
+from pajax.models.identity import signature
+from pajax.run import Run, System, agree, checked_runs, common_resampling, same_signature
+from pajax.status import raise_on_failure
+
+_signatures = jax.jit(jax.vmap(signature, (0, None)))
+
+
+def _options_of(runs: Run) -> dict[str, Any]:
+    """What runs of shape `(runs,)` were made with."""
+    kept, origin, traced = runs._kept, runs._origin, is_traced(runs)
+    if kept is None or not kept.family_ends.size or not (traced or np.all(kept.family_ends.any(1))):
+        raise ValueError('extend needs the whole population of every run: pass keep="all" to anneal or ensemble')
+    resampling = kept.resampling if traced else common_resampling(origin.resampling)
+    if resampling is None or not (traced or np.ptp(origin.population) == 0):
+        raise ValueError("the runs differ in population or resampling: extend each kind alone, then merge them")
+    if runs.log_q.dtype != float_dtype():
+        raise ValueError(f"the runs were made in {runs.log_q.dtype}: set jax_enable_x64 as it was then")
+    return {
+        "population": kept.family_ends.shape[-1] if traced else int(origin.population[0]),
+        "resampling": resampling,
+        "overlap": runs._system.pairing or False,
+        "overlap_samples": runs._pairs.sample.shape[-2] if runs._pairs else 1,
+        "moments": runs._moments.sums.shape[-1],
+        "energy_bins": runs._histogram.counts.shape[-1] if runs._histogram else 0,
+    }
+
+
+def _require_same_model(runs: Run, job: Job) -> None:
+    def described(system: System) -> str:
+        return f"{system.graph or 'Target'} with the observables {dict(system.observables)}"
+
+    if job.settings.system != runs._system:
+        raise ValueError(
+            f"model is a {described(job.settings.system)}, but the runs are of a {described(runs._system)}"
+        )
+    assert job.earlier is not None
+    forms = [(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(stored_form(job.model))]
+    same = forms == [(leaf.shape[2:], leaf.dtype) for leaf in job.earlier.state.replicas]
+    found = _signatures(job.models, runs.betas[0])
+    if same and not is_traced((found, runs)):
+        same = same_signature(runs._origin.signature, {name: np.asarray(found[name])[job.samples] for name in found})
+    if not same:
+        raise ValueError("model is not the one that the runs were made with: its couplings, fields or functions differ")
+
+
+def _whole_schedule(runs: Run, betas: Any, sweeps: Any) -> tuple[AnyArray, AnyArray]:
+    betas = checked_betas(np.atleast_1d(betas) if np.isscalar(betas) else betas, False)
+    sweeps = checked_sweeps(sweeps, len(betas))
+    if not is_traced((runs, betas)):
+        if not agree(runs.betas, runs.betas[:1]):
+            raise ValueError("the runs have different betas: extend each alone")
+        if betas[0] < runs.betas[0, -1]:
+            raise ValueError(f"betas must go on from the runs' last, {runs.betas[0, -1]:g}, but start at {betas[0]:g}")
+    xp: Any = jnp if is_traced((runs, betas, sweeps)) else np
+    return xp.concatenate([runs.betas[0], betas]), xp.concatenate([runs._sweeps[0], sweeps])
+
+
+@standard_promotion
+def extend(
+    runs: Run,
+    model: Model | Sequence[Model],
+    betas: Any,
+    *,
+    sweeps: Any,
+    keep: int | str | None = "all",
+    measure_at: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+) -> Run:
+    """Anneal runs made with `keep="all"` further. The result is that of one call with all the betas, bit for bit.
+
+    Args:
+        model: the one that the runs were made with, or its disorder samples.
+        betas: the further betas only.
+        sweeps: θ, or an array with θ at each of the further betas.
+        keep, measure_at, batch_size, progress, checkpoint: as for `ensemble`. The other options stay as they were.
+
+    Example:
+        >>> model = pajax.ferromagnet((8, 8))
+        >>> warm = pajax.anneal(jax.random.key(0), model, [0, 0.1, 0.2], population=1000, sweeps=5, keep="all")
+        >>> pajax.extend(warm, model, [0.3, 0.4], sweeps=5).betas.shape
+        (5,)
+    """
+    shape, (models, sample_axes) = checked_runs(runs).shape, as_samples(model)
+    if sample_axes != shape[:-1]:
+        raise ValueError(
+            f"runs of shape {shape} need {f'{shape[0]} disorder samples' if shape[:-1] else 'one model'}, "
+            f"but model holds {sample_axes[0] if sample_axes else 1}"
+        )
+    raise_on_failure(runs)
+    runs = runs if is_traced(runs) else jax.tree.map(np.asarray, runs)
+    runs = jax.tree.map(lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :]), runs)
+    made_with, first = _options_of(runs), jax.tree.map(lambda leaf: leaf[0], models)
+    betas, sweeps = _whole_schedule(runs, betas, sweeps)
+    options = Options(sweeps=sweeps, keep=keep, measure_at=measure_at, **made_with)
+    settings = options.settings(first)
+    job = Job(shape, models, options.schedule(first, betas), settings, earlier=progress_of(runs, settings))
+    _require_same_model(runs, job)
+    return execute(job, progress, batch_size, checkpoint)

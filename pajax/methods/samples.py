@@ -1,0 +1,53 @@
+"""Check the model that the user passed, or the disorder samples."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pajax._arrays import PyTree, is_traced
+from pajax.models.base import Model
+
+
+def checked_model(model: Any, samples: bool = False) -> Model:
+    """`samples` admits a model whose arrays have a leading axis of disorder samples."""
+    if not isinstance(model, Model):
+        hint = (
+            "pass its .model" if hasattr(model, "model") else "make one with ferromagnet, spin_glass, ising or Target"
+        )
+        raise TypeError(f"model must be a pajax model, got {type(model).__name__}: {hint}")
+    if len(model._sample_axes) > samples:
+        raise ValueError(
+            f"model holds disorder samples along axes {model._sample_axes}: "
+            "ensemble takes one such axis, and jax.vmap any others"
+        )
+    return model._alike([model])[0]
+
+
+def stacked(trees: Sequence[PyTree]) -> PyTree:
+    xp: Any = jnp if is_traced(trees) else np
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
+
+
+def as_samples(model: Any) -> tuple[PyTree, tuple[int, ...]]:
+    """The models stacked along a leading axis, and that axis if the user gave one."""
+    if not isinstance(model, list | tuple):
+        model = checked_model(model, samples=True)
+        axes = model._sample_axes
+        if axes:
+            return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), model), axes
+        return stacked([model]), ()
+    models = [checked_model(sample) for sample in model]
+    if not models:
+        raise ValueError("model is an empty list: give at least one disorder sample")
+    if len({type(sample) for sample in models}) == 1:
+        models = list(models[0]._alike(models))
+    for index, sample in enumerate(models):
+        if len({jax.tree.structure(sample), jax.tree.structure(models[0])}) > 1:
+            raise ValueError(
+                f"model[{index}] is {sample} and model[0] is {models[0]}: samples may differ in their numbers, but "
+                "must share their graph, update and functions. Call ensemble once for each"
+            )
+    return stacked(models), (len(models),)
