@@ -18,11 +18,12 @@ from pajax.io.merging import merge
 from pajax.io.paising import read_paising
 from pajax.methods.anneal import anneal
 from pajax.methods.draw import draw
+from pajax.methods.effort import adaptive_sweeps
 from pajax.methods.ensemble import ensemble
 from pajax.methods.extend import extend
 from pajax.methods.gradients import fit_ising, log_partition
 from pajax.methods.minimization import minimize
-from pajax.methods.schedules import adaptive_schedule
+from pajax.methods.schedules import adaptive_schedule, temperature_schedule
 from pajax.models.constructors import ferromagnet, ising, random_couplings, spin_glass
 from pajax.models.random_walk import random_walk
 from pajax.models.spins import SpinModel
@@ -40,6 +41,7 @@ __all__ = [
     "Target",
     "__version__",
     "adaptive_schedule",
+    "adaptive_sweeps",
     "anneal",
     "density_of_states",
     "diagnose",
@@ -66,5 +68,6 @@ __all__ = [
     "reweight",
     "save",
     "spin_glass",
+    "temperature_schedule",
     "weights",
 ]

@@ -69,6 +69,19 @@ def boltzmann(energies, beta):
     return scipy.special.softmax(-beta * energies)
 
 
+def chi_square_p(states, probabilities):
+    rare = probabilities * len(states) < 10
+    observed, expected = np.bincount(states, minlength=len(rare)), probabilities * len(states)
+    pooled = [
+        np.append(values[~rare], values[rare].sum())[: None if rare.any() else -1] for values in (observed, expected)
+    ]
+    return scipy.stats.chisquare(*pooled).pvalue
+
+
+def assert_boltzmann(states, probabilities):
+    assert chi_square_p(states, probabilities) > FALSE_ALARM
+
+
 def python(script, *arguments, **environment):
     """Start a fresh interpreter on a script."""
     command = [sys.executable, "-c", script, *map(str, arguments)]

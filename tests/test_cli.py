@@ -3,12 +3,13 @@ import dataclasses
 import io
 import sys
 
+import jax
 import numpy as np
 import pytest
 
 import pajax
 from pajax.cli import main
-from tests.reference import ROOT
+from tests.reference import ROOT, assert_identical
 
 JOB = "run --ferromagnet 4x4 --beta-max 0.5 --steps 5 --population 500 --sweeps 3 --runs 2"
 
@@ -60,3 +61,25 @@ def test_a_report_to_a_stream_without_greek_letters(tmp_path, monkeypatch):
     print(pajax.diagnose(pajax.load(tmp_path / "runs.npz")))
     assert main(["report", str(tmp_path / "runs.npz")]) == 0
     assert sys.stdout.buffer.getvalue().decode("cp1252").count("var(betaF)") == 2
+
+
+@pytest.mark.slow
+def test_states_are_kept_extended_and_drawn(command, tmp_path):
+    (tmp_path / "sweeps.txt").write_text("0 1 2\n3 4\n")
+    (tmp_path / "last.txt").write_text("4")
+    job = "run --ferromagnet 4x4 --population 500 --runs 2 --seed 0 --keep all"
+    command(f"{job} --temperatures 1 2 --steps 3 --sweeps sweeps.txt -o whole.npz")
+    whole = pajax.load("whole.npz")
+    np.testing.assert_allclose(whole.betas[0], [0, 1 / 6, 1 / 3, 0.5, 1])
+    assert "5 with one for each" in command(f"{job} --beta-max 1 --steps 4 --sweeps last.txt -o x.npz", 1).err
+
+    (tmp_path / "sweeps.txt").write_text("0 1 2 3")
+    command(f"{job} --beta-max 0.5 --steps 3 --sweeps sweeps.txt -o warm.npz")
+    command("extend warm.npz --ferromagnet 4x4 --beta-max 1 --steps 1 --sweeps last.txt -o cold.npz")
+    assert_identical(pajax.load("cold.npz"), whole)
+    assert "not the one" in command("extend warm.npz --spin-glass 4x4 --temperatures 1 --sweeps 1 -o x.npz", 1).err
+
+    command("draw cold.npz --count 7 --seed 1 -o states.npy")
+    np.testing.assert_array_equal(np.load("states.npy"), pajax.draw(jax.random.key(1), whole, 7))
+    command(f"{job} --beta-max 1 --steps 4 --sweeps 5 --adaptive-sweeps -o spread.npz")
+    assert np.load("spread.npz")["sweeps"].sum(1).tolist() == [20, 20]

@@ -5,8 +5,9 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -23,11 +24,11 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], compress: bool = False) -> None:
+def write_whole(path: Path, write: Callable[[BinaryIO], None]) -> None:
     temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex}{UNFINISHED}")
     try:
         with temporary.open("xb") as file:
-            (np.savez_compressed if compress else np.savez)(file, **arrays)  # type: ignore[arg-type]
+            write(file)
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, path)
@@ -36,6 +37,10 @@ def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], compress: bool = 
     finally:
         temporary.unlink(missing_ok=True)
     sync_folder(path.parent)
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], compress: bool = False) -> None:
+    write_whole(path, lambda file: (np.savez_compressed if compress else np.savez)(file, **arrays))  # type: ignore[arg-type]
 
 
 def read_arrays(path: Path, only: Collection[str] | None = None) -> dict[str, np.ndarray]:

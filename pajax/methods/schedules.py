@@ -1,4 +1,4 @@
-"""A schedule from a pilot run that holds the histogram overlap constant (Barash et al. 2017)."""
+"""Schedules: from temperatures, or from a pilot run that holds the histogram overlap constant (Barash et al. 2017)."""
 
 import functools
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import float_dtype, standard_promotion
+from pajax._arrays import float_dtype, is_traced, standard_promotion
 from pajax._checks import checked_betas, finite_array, key_words, whole_number
 from pajax.annealing.scan import begin
 from pajax.annealing.settings import Settings
@@ -118,3 +118,27 @@ def adaptive_schedule(
         f"the schedule has reached only beta = {betas[-1]:g} after max_steps = {max_steps} steps: lower "
         "histogram_overlap or beta_max, or raise max_steps."
     )
+
+
+def temperature_schedule(temperatures: Any, *, approach_steps: int | None = None) -> np.ndarray:
+    """Betas that visit the temperatures from the hottest to the coldest, after equal steps from β = 0.
+
+    Args:
+        temperatures: in any order. They become the last entries, so `[-len(temperatures):]` selects them.
+        approach_steps: from 0 to the hottest. By default these are as wide as the mean step between the
+            temperatures, but there are at least 20 and at most 200.
+
+    Example:
+        >>> pajax.temperature_schedule([1.0, 2.0], approach_steps=2).tolist()
+        [0.0, 0.25, 0.5, 1.0]
+    """
+    if is_traced(temperatures):
+        raise TypeError("temperature_schedule decides the length of its result: call it outside jit and vmap")
+    temperatures = np.atleast_1d(finite_array("temperatures", temperatures))
+    if temperatures.ndim != 1 or len(temperatures) == 0 or temperatures.min() <= 0:
+        raise ValueError(f"temperatures must be a list of positive numbers, got {temperatures}")
+    betas = np.sort(1 / temperatures)
+    if approach_steps is None:
+        alike = betas[0] * (len(betas) - 1) / np.ptp(betas) if np.ptp(betas) else 0
+        approach_steps = int(np.clip(round(alike), 20, 200))
+    return np.append(np.linspace(0, betas[0], whole_number("approach_steps", approach_steps, 1), endpoint=False), betas)

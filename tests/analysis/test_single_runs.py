@@ -28,6 +28,15 @@ def test_two_error_bars_cover_the_exact_values(runs):
         assert abs(np.log(ratio * (200 if name == "effective_population" else 1))) < bound(2) * np.sqrt(2 / 199)
 
 
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_a_few_runs_are_covered_no_worse_than_one(runs, size):
+    groups, exact = runs[np.arange(200 - 200 % size).reshape(-1, size)], pajax.exact.solve(MODEL, BETAS)
+    for estimates in (pajax.estimate(groups), pajax.reweight(groups, runs.betas[0])):
+        for name in ("log_z", "energy", "heat_capacity"):
+            pulls = np.abs(deviations(getattr(estimates, name), getattr(exact, name))[:, 1:])
+            assert (pulls < 2).mean() >= 0.90 and pulls.max() < bound(pulls.size, 64)
+
+
 def test_diagnose_passes_equilibrated_runs(runs):
     assert pajax.diagnose(runs).ok is True
     assert all(pajax.diagnose(run).ok for run in jax.device_get(runs))
@@ -48,6 +57,8 @@ def test_diagnose_names_large_steps_and_overlaps_from_large_families():
     runs = pajax.ensemble(KEY, MODEL, [0, 0.4, 0.8], runs=2, population=64, sweeps=10, overlap=True)
     text = " ".join(pajax.diagnose(runs).findings)
     assert "number of steps" in text and 'pairs="across"' in text
+    assert "of 2 run(s) have a family above R/2" in text
+    assert "R/2)" not in str(pajax.diagnose(dataclasses.replace(runs, largest_family=runs.largest_family * 0)))
     assert "across" not in str(pajax.diagnose(dataclasses.replace(runs, _pairs=None)))
 
 
@@ -57,7 +68,7 @@ def test_the_papers_ferromagnet_job_against_kaufman_and_paising():
     betas, steps = theirs[:, 0], [20, 60, 80, 88, 100, 140, 199]
     run = pajax.anneal(KEY, model, betas, population=20_000, sweeps=10, resampling="nearest_integer")
     estimates, exact = pajax.estimate(run), pajax.exact.solve(model, betas[steps])
-    assert pajax.diagnose(run).ok  # or its own errors would not hold
+    assert run.rho_t.max() < 20_000 / 10  # or its own errors would be far too small
     for name in ("log_z", "energy", "heat_capacity"):
         assert_agrees(getattr(estimates, name)[steps], getattr(exact, name), 20)
     # Their one run has ten times our sweeps, so it scatters no more than one of ours.

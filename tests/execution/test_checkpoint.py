@@ -62,7 +62,7 @@ def chunks(monkeypatch):
     computed, advance = [], driver.Driver._advance
 
     def counted(self, state, models, steps):
-        if steps.number[0] == 0 or not steps.idle[0]:
+        if not steps.idle[0]:
             computed.append(len(state.key))
         return advance(self, state, models, steps)
 
@@ -84,7 +84,7 @@ def test_a_killed_job_resumes_identically(write, moment, number, tmp_path, chunk
     assert moment == "after" or list(tmp_path.glob(".*unfinished"))
     resumed = pajax.ensemble(**JOB, checkpoint=tmp_path)
     # Each write but the first saved a chunk; another thread's write may have been under way too.
-    assert 0 < len(chunks) <= min(12, 12 - (write - 3))
+    assert 0 < len(chunks) <= min(10, 12 - (write - 3))
     assert_identical(resumed, pajax.ensemble(**JOB))
     assert sorted(path.name.split("-")[0] for path in tmp_path.iterdir()) == ["finished", "finished", "job.npz"]
 
@@ -126,7 +126,7 @@ def test_other_batches_go_on_from_the_progress(change, tmp_path, monkeypatch, ch
     chunks.clear()
     resumed = pajax.ensemble(**JOB | change, checkpoint=tmp_path)
     # Two runs lack only their last step.
-    assert sum(chunks) == min(2, change["runs"]) + 6 * max(0, change["runs"] - 2)
+    assert sum(chunks) == min(2, change["runs"]) + 5 * max(0, change["runs"] - 2)
     assert_identical(resumed, pajax.ensemble(**JOB)[: change["runs"]])
 
 
@@ -153,13 +153,13 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, chunks):
         pajax.ensemble(**JOB, checkpoint=tmp_path)
     chunks.clear()
     resumed = pajax.ensemble(**JOB, checkpoint=tmp_path)
-    assert len(chunks) == 8
+    assert len(chunks) in (7, 8)  # the first write of each batch holds no step
     assert_identical(resumed, pajax.ensemble(**JOB))
 
 
 def test_only_new_runs_are_computed(tmp_path, chunks):
     expected = pajax.ensemble(**JOB | {"runs": 6})
-    for runs, cost in ((4, 12), (4, 0), (6, 6), (3, 0)):
+    for runs, cost in ((4, 10), (4, 0), (6, 5), (3, 0)):
         chunks.clear()
         assert_identical(pajax.ensemble(**JOB | {"runs": runs}, checkpoint=tmp_path), expected[:runs])
         assert len(chunks) == cost

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import pajax
+from pajax.analysis.estimates import heat_capacity
 from tests.reference import assert_identical, assert_thermodynamics, data_file
 
 FORMATS = Path(__file__).parent / "formats"
@@ -39,7 +40,8 @@ def test_round_trip_at_exactly_the_given_path(large, tmp_path):
 def test_files_of_format_version_1_still_open_whole(name, tmp_path):
     runs = pajax.load(FORMATS / f"version-1-{name}.npz")
     estimates, expected = pajax.estimate(runs), json.loads((FORMATS / "version-1.json").read_text())[name]
-    found = [estimates.log_z.value[-1], estimates.heat_capacity.error[-1], pajax.reweight(runs, 0.3).energy.value[0]]
+    over_runs = dataclasses.replace(estimates._replicates, floor=None).measure(heat_capacity)
+    found = [estimates.log_z.value[-1], over_runs.error[-1], pajax.reweight(runs, 0.3).energy.value[0]]
     found.append(
         pajax.overlap(runs).link_overlap.value[-1] if name == "spins" else estimates.observables["x"].value[-1, 1]
     )

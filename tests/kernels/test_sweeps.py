@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.stats
 
 import pajax
 from pajax.kernels import sweeps
 from pajax.kernels.packing import unpack_spins, words_by_replica
-from tests.reference import FALSE_ALARM, all_states, boltzmann, graph_energies, lattice_energies
+from tests.reference import all_states, assert_boltzmann, boltzmann, graph_energies, lattice_energies
 
 RNG = np.random.default_rng(0)
 IRREGULAR = [(0, 1), (1, 2), (2, 0), (2, 3), (3, 4), (3, 4), (3, 5), (5, 0), (3, 1)]  # and spin 6 is alone
@@ -50,15 +49,6 @@ def sweeper(model, count):
         return model._propagate(key, replicas, jnp.arange(count), beta, times)
 
     return sweep
-
-
-def assert_boltzmann(states, probabilities):
-    rare = probabilities * len(states) < 10
-    observed, expected = np.bincount(states, minlength=len(rare)), probabilities * len(states)
-    pooled = [
-        np.append(values[~rare], values[rare].sum())[: None if rare.any() else -1] for values in (observed, expected)
-    ]
-    assert scipy.stats.chisquare(*pooled).pvalue > FALSE_ALARM
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -68,3 +68,14 @@ def test_bad_arguments():
     ):
         with pytest.raises(ValueError, match=message):
             pajax.adaptive_schedule(KEY, oscillator(1.0), beta_max, population=500, sweeps=1, **options)
+
+
+def test_temperatures_end_a_schedule_from_zero():
+    temperatures = np.linspace(1, 1.6, 31)
+    betas = pajax.temperature_schedule(temperatures)
+    np.testing.assert_allclose(1 / betas[-31:], temperatures[::-1])
+    np.testing.assert_allclose(np.diff(betas[:-30]), np.diff(betas[-31:]).mean())
+    assert betas[0] == 0 and len(pajax.temperature_schedule(2.0)) == 21
+    for bad in ([], [1, 0], [[1, 2]]):
+        with pytest.raises(ValueError, match="positive numbers"):
+            pajax.temperature_schedule(bad)
