@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SIZE ?= standard
 
-.PHONY: demo test test-slow lint bench calibration paper
+.PHONY: demo test test-slow lint bench calibration notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -24,6 +24,9 @@ bench: $(VENV)/bench.installed
 
 calibration: $(VENV)/core.installed
 	$(BIN)/python -m experiments.calibration
+
+notebooks: $(VENV)/test.installed
+	$(BIN)/python -m experiments.notebooks
 
 paper: $(VENV)/plot.installed
 	$(BIN)/python -m experiments.paper --size $(SIZE)

@@ -1,10 +1,12 @@
 """The examples in the README, the docs, the docstrings and the notebooks all run."""
 
 import doctest
+import importlib.util
 import re
 import shutil
 import subprocess
 import sys
+import types
 
 import jax
 import nbclient
@@ -56,6 +58,23 @@ def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
     assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_shows_its_outputs_and_installs_from_a_clone_or_an_upload(path, tmp_path, monkeypatch):
+    cells, installed = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"], []
+    assert all(cell.execution_count for cell in cells) and "image/png" in str(cells)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setattr(subprocess, "run", lambda command, check: installed.append(command[-2]))
+    monkeypatch.chdir(path.parent)
+    exec(cells[0].source, {})
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(RuntimeError, match="not installed"):
+        exec(cells[0].source, {})
+    for module in ("google.colab", "google.colab.files"):
+        monkeypatch.setitem(sys.modules, module, types.SimpleNamespace(upload=lambda: {"pajax.zip": b""}))
+    exec(cells[0].source, {})
+    assert installed == [ROOT.resolve(), tmp_path.resolve() / "pajax.zip"]
 
 
 @pytest.mark.slow
