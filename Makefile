@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SIZE ?= standard
 
-.PHONY: demo test test-slow lint bench calibration notebooks paper
+.PHONY: demo test test-slow lint bench gpu-compile calibration notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -11,8 +11,8 @@ demo: $(VENV)/core.installed
 test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-test-slow: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n 2 -m slow
+test-slow: $(VENV)/test.installed $(if $(filter Linux,$(shell uname)),$(VENV)/cuda)
+	PAJAX_CUDA=$(abspath $(VENV))/cuda $(BIN)/python -m pytest -q -n 2 -m slow
 
 lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff check .
@@ -21,6 +21,9 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m experiments.bench $(if $(G11),--g11 $(G11))
+
+gpu-compile: $(VENV)/core.installed $(VENV)/cuda
+	PYTHONPATH=$(VENV)/cuda/pinned $(BIN)/python -m experiments.gpu_compile $(VENV)/cuda
 
 calibration: $(VENV)/core.installed
 	$(BIN)/python -m experiments.calibration
@@ -33,6 +36,11 @@ paper: $(VENV)/plot.installed
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/cuda: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $@.part jax-cuda12-pjrt==0.10.2 'nvidia-cuda-nvcc-cu12==12.*'
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $@.part/pinned jax==0.10.2 jaxlib==0.10.2
+	mv $@.part $@
 
 .PRECIOUS: $(VENV)/%.installed
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python

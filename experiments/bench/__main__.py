@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -9,55 +10,57 @@ from experiments.bench.isolation import alone
 from experiments.bench.native_peers import CORES
 from experiments.bench.timing import Timing
 
-GLASS = {"shape": (32, 32), "couplings": "bimodal"}
+GLASS = {"kind": "bimodal", "shape": (32, 32)}
+CUBE = {"kind": "gaussian", "shape": (8, 8, 8), "population": 4096}
+DENSE = {"kind": "dense", "population": 1024, "sweeps": 4, "steps": 5}
 LONG = {"sweeps": 1, "steps": 4}
+SAMPLES = {"kind": "bimodal", "shape": (6, 6, 6), "samples": 1000, "population": 1024, "overlap": True}
+
+# name: the label, and the arguments of `own.anneal`
+OWN: dict[str, tuple[str, dict[str, Any]]] = {
+    "main": ("ferromagnet", {}),
+    "four": ("4 runs", {"runs": 4}),
+    "two": ("4 runs, θ = 2", {"runs": 4, "sweeps": 2}),
+    "nearest": ("nearest integer", {"resampling": "nearest_integer"}),
+    "huge": ("R = 10⁶, θ = 1, 4 steps", {**LONG, "population": 10**6}),
+    "square": ("±J, 32×32", GLASS),
+    "overlap": ("±J, 32×32, with the overlap", {**GLASS, "overlap": True}),
+    "diluted": ("{0, ±J}, 32×32", {**GLASS, "kind": "diluted"}),
+    "field": ("±J and ±h, 32×32", {**GLASS, "kind": "field"}),
+    "graph": ("±1, random graph of degree 20, R = 4096", {"kind": "degree 20", "shape": (2000,), "population": 4096}),
+    "samples": ("1000 samples, ±J, 6×6×6, R = 1024, with the overlap", SAMPLES),
+    "gaussian": ("Gaussian, 8×8×8, R = 4096", CUBE),
+    "dense": ("dense Gaussian, N = 512, R = 1024, θ = 4", {**DENSE, "shape": (512,)}),
+    "denser": ("the same, N = 2000", {**DENSE, "shape": (2000,)}),
+}
 
 # name: the label, the function and its arguments
 JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "yardstick": ("C yardstick: sweeps only", "native_peers.yardstick", {}),
-    "main": ("pajax: ferromagnet", "own.anneal", {}),
-    "nearest": ("pajax: nearest integer", "own.anneal", {"resampling": "nearest_integer"}),
-    "two": ("pajax: θ = 2", "own.anneal", {"sweeps": 2}),
-    "square": ("pajax: ±J, 32×32", "own.anneal", GLASS),
-    "overlap": ("pajax: ±J, 32×32, with the overlap", "own.anneal", {**GLASS, "overlap": True}),
-    "cube": ("pajax: ±J, 12×12×12", "own.anneal", {**GLASS, "shape": (12, 12, 12)}),
-    "ensemble16": (
-        "pajax: 50 runs, L = 16, R = 4096",
-        "own.anneal",
-        {"shape": (16, 16), "runs": 50, "population": 4096},
-    ),
-    "ensemble64": ("pajax: 50 runs, R = 512", "own.anneal", {"runs": 50, "population": 512}),
-    "gaussian": (
-        "pajax: Gaussian, 8×8×8, R = 4096",
-        "own.anneal",
-        {"shape": (8, 8, 8), "couplings": "gaussian", "population": 4096},
-    ),
-    "large": ("pajax: R = 10⁵, θ = 1, 4 steps", "own.anneal", {**LONG, "population": 10**5}),
-    "huge": ("pajax: R = 10⁶, θ = 1, 4 steps", "own.anneal", {**LONG, "population": 10**6}),
-    "steps": ("pajax: ±J, 32×32, 200 steps", "own.anneal", {**GLASS, "steps": 200}),
+    **{name: (f"pajax: {label}", "own.anneal", arguments) for name, (label, arguments) in OWN.items()},
     "textbook": ("textbook JAX kernel: sweeps only", "jax_peers.textbook", {}),
     "blackjax": ("BlackJAX tempered SMC: that kernel, resampling and ln Z", "jax_peers.blackjax_smc", {}),
+    "thrml": ("thrml: block Gibbs sweeps only", "jax_peers.thrml", {}),
     "dwave": ("dwave-samplers: simulated annealing on any graph", "native_peers.dwave", {}),
     "dwave-gaussian": ("dwave-samplers: Gaussian, 8×8×8", "native_peers.dwave", {"shape": (8, 8, 8), "gaussian": True}),
     "peapods": ("peapods: one chain a temperature, real couplings", "native_peers.peapods", {}),
     "mcising": ("mcising: one chain a temperature, uniform couplings", "native_peers.mcising", {}),
 }
-PEERS = ("textbook", "blackjax", "dwave", "peapods", "mcising")
+PEERS = ("textbook", "blackjax", "thrml", "dwave", "peapods", "mcising")
 
-# What is divided by what, and the target.
+# What is divided by what.
 RATIOS = (
-    ("ferromagnet / yardstick", "main", "yardstick", "≤ 4"),
-    ("fastest peer / ferromagnet", "peer", "main", "≥ 30"),
-    ("θ = 2 / yardstick", "two", "yardstick", "≤ 8"),
-    ("±J, 32×32 / ferromagnet", "square", "main", "≤ 1.3"),
-    ("±J, 12×12×12 / ferromagnet", "cube", "main", "≤ 1.8"),
-    ("with the overlap / without", "overlap", "square", "≤ 1.15"),
-    ("nearest integer / systematic", "nearest", "main", "≤ 1.1"),
-    ("50 runs, L = 16 / one run, L = 64", "ensemble16", "main", "≤ 1.2"),
-    ("50 runs, L = 64 / one run", "ensemble64", "main", "≤ 1.2"),
-    ("dwave-samplers / pajax, Gaussian", "dwave-gaussian", "gaussian", "≥ 10"),
-    ("R = 10⁶ / R = 10⁵, per flip", "huge", "large", "1"),
-    ("200 steps / 20 steps, per flip", "steps", "square", "1"),
+    ("one run / yardstick", "main", "yardstick"),
+    ("4 runs / yardstick", "four", "yardstick"),
+    ("4 runs, θ = 2 / yardstick", "two", "yardstick"),
+    ("Gaussian / yardstick", "gaussian", "yardstick"),
+    ("fastest peer / one run", "peer", "main"),
+    ("dwave-samplers / pajax, Gaussian", "dwave-gaussian", "gaussian"),
+    ("with the overlap / without", "overlap", "square"),
+    ("{0, ±J} / ±J", "diluted", "square"),
+    ("with fields / without", "field", "square"),
+    ("degree 20, with 5 times the bonds / ±J", "graph", "square"),
+    ("1000 samples / one run", "samples", "main"),
 )
 
 
@@ -75,20 +78,17 @@ def _heading(*cells: str) -> None:
 
 
 def _print_ratios(timings: dict[str, Timing]) -> None:
-    _heading("ratio", "measured", "target")
+    _heading("ratio", "measured")
     if peers := [timings[name] for name in PEERS if name in timings]:
         timings = timings | {"peer": min(peers)}
-    for label, numerator, denominator, target in RATIOS:
+    for label, numerator, denominator in RATIOS:
         if numerator in timings and denominator in timings:
-            _row(label, timings[numerator].ns / timings[denominator].ns, target)
-    if "huge" in timings and "large" in timings:
-        growth = timings["huge"].peak_megabytes - timings["large"].peak_megabytes
-        _row("growth of host memory / growth of the packed population", growth / (0.9 * 64**2 / 8), "≤ 4")
+            _row(label, timings[numerator].ns / timings[denominator].ns)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.bench", description=__doc__)
-    names = [*JOBS, "races"]
+    names = [*JOBS, "cached", "races"]
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="JOB", help=", ".join(names))
     parser.add_argument("--g11", type=Path, help="the Gset instance G11, for the race to its best known cut")
     options = parser.parse_args()
@@ -102,6 +102,10 @@ def main() -> None:
         _row(label, *([result] if isinstance(result, str) else result))
         if isinstance(result, Timing):
             timings[name] = result
+    if "cached" in options.only:
+        with tempfile.TemporaryDirectory() as folder:
+            second = [alone("own.anneal", {"cache": folder}) for _ in range(2)][1]
+        _row("pajax: ferromagnet, in a second process with the cache", *second)
     _print_ratios(timings)
 
     if "races" in options.only:

@@ -64,3 +64,22 @@ def tempered_smc(side: int, population: int, sweeps: int, betas: np.ndarray) -> 
 def blackjax_smc(population: int = 64, sweeps: int = 10, steps: int = 5) -> Timing:
     log_z = tempered_smc(64, population, sweeps, schedule(steps))
     return timed(lambda: log_z(jax.random.key(0)).block_until_ready(), population * 64**2 * sweeps * steps)
+
+
+def thrml(replicas: int = 64, sweeps: int = 20) -> Timing:
+    from thrml import Block, SamplingSchedule, SpinNode, sample_states
+    from thrml.models import IsingEBM, IsingSamplingProgram
+
+    sites = np.arange(64**2).reshape(64, 64)
+    nodes: list[Any] = [SpinNode() for _ in range(sites.size)]
+    edges = [(nodes[i], nodes[j]) for axis in (0, 1) for i, j in enumerate(np.roll(sites, -1, axis).ravel())]
+    model = IsingEBM(nodes, edges, jnp.zeros(len(nodes)), jnp.ones(len(edges)), jnp.array(0.44))
+    parity = np.indices(sites.shape).sum(0) % 2
+    blocks: list[Any] = [Block([nodes[i] for i in sites[parity == colour]]) for colour in (0, 1)]
+    program, start = IsingSamplingProgram(model, blocks, []), [jnp.ones(len(nodes) // 2, bool)] * 2
+
+    def chain(key: Array) -> Any:
+        return sample_states(key, program, SamplingSchedule(sweeps, 1, 1), start, [], blocks)
+
+    chains, keys = jax.jit(jax.vmap(chain)), jax.random.split(jax.random.key(0), replicas)
+    return timed(lambda: jax.block_until_ready(chains(keys)), replicas * 64**2 * sweeps)

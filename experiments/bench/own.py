@@ -1,8 +1,10 @@
 """Whole anneals by pajax, with resampling and measurement."""
 
+import itertools
 from typing import Any
 
 import jax
+import numpy as np
 
 import pajax
 from experiments.bench.timing import Timing, schedule, timed
@@ -13,21 +15,42 @@ def hardware() -> str:
     return f"JAX {jax.__version__} on {len(devices)} x {devices[0].device_kind}"
 
 
+def _model(kind: str, shape: tuple[int, ...], seed: int) -> Any:
+    generator = np.random.default_rng(seed)
+    if kind == "ferromagnet":
+        return pajax.ferromagnet(shape)
+    if kind in ("dense", "degree 20"):
+        pairs = np.array(list(itertools.combinations(range(shape[0]), 2)))
+        if kind == "dense":
+            return pajax.ising(pairs, generator.normal(size=len(pairs)) / np.sqrt(shape[0]))
+        return pajax.ising(generator.choice(pairs, 10 * shape[0], replace=False), -1)
+    size = (len(shape), *shape)
+    if kind == "gaussian":
+        return pajax.spin_glass(generator.normal(size=size))
+    model = pajax.spin_glass(generator.choice([-0.7, 0, 0.7] if kind == "diluted" else [-1, 1], size))
+    if kind == "field":
+        return pajax.ising(model.edges, model.couplings.ravel(), generator.choice([-0.3, 0.3], model.num_spins))
+    return model
+
+
 def anneal(
+    kind: str = "ferromagnet",
     shape: tuple[int, ...] = (64, 64),
-    couplings: str | None = None,
     population: int = 20_000,
     sweeps: int = 10,
     steps: int = 20,
-    runs: int | None = None,
+    runs: int = 1,
+    samples: int = 1,
+    cache: str | None = None,
     **options: Any,
 ) -> Timing:
-    key = jax.random.key(0)
-    model = pajax.spin_glass(pajax.random_couplings(key, shape, couplings)) if couplings else pajax.ferromagnet(shape)
-    options |= {"population": population, "sweeps": sweeps, "progress": False}
+    if cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    key, models = jax.random.key(0), [_model(kind, shape, seed) for seed in range(samples)]
+    options |= {"runs": runs, "population": population, "sweeps": sweeps, "progress": False}
 
     def work() -> None:
-        job = (key, model, schedule(steps))
-        jax.block_until_ready(pajax.ensemble(*job, runs=runs, **options) if runs else pajax.anneal(*job, **options))
+        jax.block_until_ready(pajax.ensemble(key, models, schedule(steps), **options))
 
-    return timed(work, (runs or 1) * population * model.num_spins * sweeps * steps)
+    return timed(work, samples * runs * population * models[0].num_spins * sweeps * steps)

@@ -110,6 +110,9 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
             method = pair_sums.across_runs if pairing == "across" else pair_sums.independent_runs
             generator = np.random.default_rng([*runs._origin.key[0], step])
             *results, errors = _from_sums(method(pairs, weights, graph, generator))
+            # The jackknife cannot see a rare state that no run kept. Its pairs would spread about as widely as P(q).
+            one_replica = 2 * (weights**2 / pairs.sample_size).sum()
+            results[1] = at_least(results[1], one_replica * results[0].max())
         if len(runs) > FEW_RUNS or large[:, step].any():
             return *results, errors
         floor = _block_errors(pairs, weights)

@@ -11,7 +11,7 @@ from pajax.annealing.resampling import owners
 from pajax.geometry.graph import Graph
 from pajax.kernels.packing import WORD, count_broken_bonds, count_in_words, take_tile, take_words, tile_to_slices
 from pajax.kernels.threefry import random_words
-from pajax.kernels.xla import unfused
+from pajax.kernels.xla import map_in_batches, unfused
 from pajax.run import Pairs
 
 PAIRINGS = ("index_shift", "permutation", "random_permutation")
@@ -19,7 +19,7 @@ PAIRINGS = ("index_shift", "permutation", "random_permutation")
 _BLOCKS = 16
 _LINK_PAIRS = 512
 _SEARCH_WINDOW = 128
-_WORDS_AT_ONCE = 2**17
+_WORDS_AT_ONCE = 2**17  # on a CPU
 
 
 def _shuffled(key: Array, slots: int, size: Array) -> Array:
@@ -89,9 +89,7 @@ def _distances(packed: Array, first: Array, second: Array) -> Array:
         ours, theirs = (unfused(lambda replicas: take_words(packed, replicas), members) for members in pair)
         return count_in_words(ours ^ theirs)
 
-    batch = ceil_div(len(first), ceil_div(len(first) * packed.shape[1], _WORDS_AT_ONCE))
-    first_batches, second_batches = (pad_to_multiple(side, batch).reshape(-1, batch) for side in (first, second))
-    return lax.map(of_batch, (first_batches, second_batches)).reshape(-1)[: len(first)]
+    return map_in_batches(of_batch, (first, second), _WORDS_AT_ONCE // packed.shape[1], len(first))
 
 
 def _link_overlaps(packed: Array, graph: Graph, first: Array, second: Array) -> Array:

@@ -9,19 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pajax._arrays import PyTree, ceil_div, float_dtype, pad_to_multiple
+from pajax._arrays import PyTree, float_dtype
 from pajax.annealing import genealogy
 from pajax.annealing.measuring import summarise
 from pajax.annealing.pairing import record_pairs
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
+from pajax.kernels.xla import map_in_batches
 from pajax.models.base import Model
 from pajax.models.observables import evaluate
 from pajax.run import System
 
 Records = dict[str, Any]
 
-_UNPACKED_SPINS = 2**20  # at once
+_UNPACKED_SPINS = (2**20, 2**28)  # at once, on a CPU and elsewhere
 
 
 def over_states(
@@ -35,10 +36,7 @@ def over_states(
     def of_batch(indices: Array) -> PyTree:
         return function(system.plain(model._take(replicas, indices)).astype(float_dtype()))
 
-    count = len(indices)
-    batch = ceil_div(count, ceil_div(count * system.size, _UNPACKED_SPINS))
-    values = lax.map(of_batch, pad_to_multiple(indices, batch).reshape(-1, batch))
-    return jax.tree.map(lambda value: value.reshape(-1, *value.shape[2:])[:count], values)
+    return map_in_batches(of_batch, indices, *(spins // system.size for spins in _UNPACKED_SPINS))
 
 
 def _observe(model: Model, settings: Settings, replicas: PyTree, measured: dict[str, Array]) -> dict[str, Array]:
@@ -87,7 +85,7 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
     )
     pairs = None
     if system.pairing and system.graph:
-        packed = state.replicas.packed
+        packed = state.replicas.words
         pairs = record_pairs(key, packed, system.graph, ends, settings.slots, system.pairing, settings.overlap_samples)
     return {
         "population_size": ends[-1],

@@ -2,6 +2,9 @@
 
 import dataclasses
 
+import numpy as np
+
+from pajax._arrays import AnyArray, is_traced
 from pajax.annealing.resampling import capacity
 from pajax.run import System
 
@@ -18,6 +21,7 @@ class Settings:
     overlap_samples: int
     # A checkpoint from before a field existed stands for its default, so a new field needs one.
     keep: int | str = 0
+    fixed_sweeps: int | None = None  # θ, where compiling it in pays; this changes no result
 
     @property
     def slots(self) -> int:
@@ -26,3 +30,8 @@ class Settings:
     @property
     def kept_slots(self) -> int:
         return self.slots if isinstance(self.keep, str) else self.keep
+
+    def knowing(self, sweeps: AnyArray) -> "Settings":
+        """With θ compiled in, if it is one known number for all steps."""
+        distinct = np.unique([] if is_traced(sweeps) else np.asarray(sweeps)[1:])
+        return dataclasses.replace(self, fixed_sweeps=int(distinct[0]) if len(distinct) == 1 else None)

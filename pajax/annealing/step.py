@@ -14,6 +14,7 @@ from pajax.annealing.recording import Records, lowest_seen, measure, nothing_see
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
+from pajax.kernels.sweeps import Sweeps
 from pajax.kernels.threefry import random_words
 from pajax.kernels.xla import take_rows
 from pajax.models.base import Model
@@ -85,7 +86,9 @@ def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[S
     influence = state.influence + outcome.if_taken(genealogy.shares_gained(weights.expected, state.family_ends), 0)
 
     # (iv) Equilibrate.
-    replicas = model._propagate(sweep_key, state.replicas, parents, entry.beta, entry.sweeps)
+    replicas = model._propagate(
+        sweep_key, state.replicas, parents, entry.beta, Sweeps(entry.sweeps, settings.fixed_sweeps)
+    )
     swept = State(state.key, entry.beta, replicas, family_ends, influence, state.best, outcome.status)
 
     # (v) Measure.

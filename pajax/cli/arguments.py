@@ -72,6 +72,7 @@ def _add_annealing(command: argparse.ArgumentParser, keep: str | None) -> None:
     command.add_argument("--sweeps", type=_sweeps, required=True, help="at each beta, or a text file with one for each")
     command.add_argument("--keep", type=_keep, default=keep, metavar="N|all", help="final states of each run to save")
     command.add_argument("--checkpoint", type=Path, metavar="FOLDER", help="keep the work here, and resume from it")
+    command.add_argument("--memory-limit", type=float, metavar="BYTES", help="in place of 80%% of the free memory")
     _add_output(command)
 
 

@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -61,6 +62,10 @@ def _sweeps(options: argparse.Namespace) -> int | np.ndarray:
     return _numbers(options.sweeps) if isinstance(options.sweeps, Path) else options.sweeps
 
 
+def _chosen(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in (*names, "keep", "checkpoint", "memory_limit")}
+
+
 def _save(output: Path, runs: pajax.Run) -> None:
     pajax.save(output, runs)
     print(f"{output}: {runs}")
@@ -76,7 +81,7 @@ def run(options: argparse.Namespace) -> None:
         pilot_key, population = jax.random.fold_in(key, _PILOT), min(options.population, _PILOT_POPULATION)
         mean = float(np.mean(sweeps))
         sweeps = pajax.adaptive_sweeps(pilot_key, model, betas, population=population, mean_sweeps=mean)
-    chosen = {n: getattr(options, n) for n in ("runs", "population", "resampling", "overlap", "keep", "checkpoint")}
+    chosen = _chosen(options, "runs", "population", "resampling", "overlap")
     _save(output, pajax.ensemble(key, model, betas, sweeps=sweeps, **chosen))
 
 
@@ -86,8 +91,7 @@ def extend(options: argparse.Namespace) -> None:
         betas = pajax.temperature_schedule(options.temperatures)[-len(options.temperatures) :]
     else:
         betas = _numbers(options.betas) if options.betas else _equal_steps(options, float(runs.betas.max()))[1:]
-    chosen = {"sweeps": _sweeps(options), "keep": options.keep, "checkpoint": options.checkpoint}
-    _save(output, pajax.extend(runs, _model(options), betas, **chosen))
+    _save(output, pajax.extend(runs, _model(options), betas, sweeps=_sweeps(options), **_chosen(options)))
 
 
 def draw(options: argparse.Namespace) -> None:

@@ -10,19 +10,15 @@ import numpy as np
 from pajax._arrays import PyTree, ceil_div, float_dtype, is_traced
 from pajax.annealing.genealogy import block_count
 from pajax.annealing.settings import Settings
-from pajax.execution.devices import cpu_cores
+from pajax.execution.devices import Programs, cpu_cores, programs
 from pajax.execution.job import Job
 from pajax.execution.memory import device_memory, host_memory
 from pajax.models.base import Model
 
 _CHUNK_SECONDS = 1.0
 _ACCELERATOR_SPEEDUP = 30  # a guess, which only sets how often progress is reported
-_CACHE_BYTES = 2**21
+_CACHE_BYTES = 2**20
 _USABLE_SHARE = 0.8
-
-# In populations: the old one, the new one and a copy; without tiles, also the sliced bonds and sites.
-_COPIES_ON_CPU = 3
-_COPIES_ON_ACCELERATOR = 10
 
 
 class Budget(NamedTuple):
@@ -51,12 +47,10 @@ def _columns(settings: Settings) -> int:
     return sum(math.prod(shape) for _, shape in settings.system.observables)
 
 
-def working_bytes(model: Model, settings: Settings, on_cpu: bool) -> int:
-    """For one run in progress."""
+def _least_working_bytes(model: Model, settings: Settings) -> int:
+    """For one run in progress: the old population and the new one, and some numbers for each replica."""
     population = _bytes(_first_replicas.eval_shape(model, settings.slots)[0])
-    numbers_a_replica = 12 + _columns(settings) * (2 + settings.moments)
-    copies = _COPIES_ON_CPU if on_cpu else _COPIES_ON_ACCELERATOR
-    return copies * population + settings.slots * numbers_a_replica * float_dtype().itemsize
+    return 2 * population + settings.slots * (4 + _columns(settings)) * float_dtype().itemsize
 
 
 def result_bytes(model: Model, settings: Settings, steps: int) -> int:
@@ -71,31 +65,34 @@ def result_bytes(model: Model, settings: Settings, steps: int) -> int:
     return records + settings.kept_slots * (4 + _bytes(_first_replicas.eval_shape(model, settings.slots)[1]))
 
 
-def plan_budget(job: Job, runs: int, batch_size: int | None, devices: tuple[jax.Device, ...]) -> Budget:
+def plan_budget(
+    job: Job, runs: int, batch_size: int | None, devices: tuple[jax.Device, ...], measured: int = 0
+) -> Budget:
+    """`measured` is what XLA needs for one run, once that is known."""
     model, settings, steps = job.model, job.settings, len(job.schedule.betas)
     on_cpu = devices[0].platform == "cpu"
-    working, result = working_bytes(model, settings, on_cpu), result_bytes(model, settings, steps)
-    memory = _USABLE_SHARE * device_memory(devices[0])
+    least, result = _least_working_bytes(model, settings), result_bytes(model, settings, steps)
+    working, memory = measured or least, job.memory_limit or _USABLE_SHARE * device_memory(devices[0])
     if working + result > memory:
         lower = "population or keep" if settings.keep else "population"
         raise MemoryError(
             f"one run of population {settings.population} needs about {_readable(working + result)}, and "
-            f"{_readable(memory)} are usable: lower {lower}, and combine more runs instead"
+            f"{_readable(memory)} are usable: lower {lower}, and combine more runs instead, or set memory_limit"
         )
     # Results are held twice while they are joined.
-    left = min(memory, _USABLE_SHARE * host_memory()) - 2 * runs * result
+    left = min(memory, job.memory_limit or _USABLE_SHARE * host_memory()) - 2 * runs * result
     if runs > 1 and left < (working if on_cpu else 0):
         raise MemoryError(
             f"the results of {runs} runs need about {_readable(2 * runs * result + working)}, and "
             f"{_readable(left + 2 * runs * result)} are usable: ask for fewer runs at a time, or record less "
             f"with {'a smaller keep, ' if settings.keep else ''}energy_bins=0, fewer overlap_samples or fewer betas"
         )
-    fitting = max(1, int(left // working if on_cpu else memory // (working + result)))
+    fitting = max(1, int(min(left / working if on_cpu else memory / (working + result), runs * len(devices))))
 
     # CPU devices share the host's memory, and a CPU does best on batches that stay in its cache.
     used = min(len(devices), runs, batch_size or runs, fitting if on_cpu else runs)
     fitting = fitting // used if on_cpu else fitting
-    wanted = batch_size // used if batch_size else max(1, _CACHE_BYTES // working) if on_cpu else runs
+    wanted = batch_size // used if batch_size else max(1, _CACHE_BYTES // least) if on_cpu else runs
     batches = ceil_div(runs, used * min(wanted, fitting))
     each = ceil_div(runs, batches * used)
     threads = min(cpu_cores(), batches, fitting // each) if on_cpu and used == 1 else 1
@@ -106,3 +103,20 @@ def plan_budget(job: Job, runs: int, batch_size: int | None, devices: tuple[jax.
     seconds = model._seconds_per_sweep() * (sweeps + 1) * settings.slots * each + 1e-7 * settings.slots * each
     longest = max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else _ACCELERATOR_SPEEDUP)))
     return Budget(batch=each * used, devices=used, threads=threads, chunk=ceil_div(steps, ceil_div(steps, longest)))
+
+
+def fitted_program(
+    job: Job, runs: int, batch_size: int | None, devices: tuple[jax.Device, ...]
+) -> tuple[Budget, Programs]:
+    """Compile the job, and plan again with the memory that XLA then asks for, until the batch fits."""
+    budget, measured = plan_budget(job, runs, batch_size, devices), 0
+    while True:
+        chosen = programs(job.settings, devices[: budget.devices])
+        if jax.config.values["jax_disable_jit"]:
+            return budget, chosen
+        chosen, needed = chosen.compiled_for(job, budget.batch, budget.chunk)
+        measured = max(measured, ceil_div(needed * budget.devices, budget.batch))
+        revised = plan_budget(job, runs, batch_size, devices, measured)
+        if revised.batch >= budget.batch:
+            return budget._replace(threads=min(budget.threads, revised.threads)), chosen
+        budget = revised

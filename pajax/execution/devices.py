@@ -4,27 +4,45 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
-from pajax._arrays import PyTree
+from pajax._arrays import AnyArray, PyTree
 from pajax.annealing.keeping import keep
 from pajax.annealing.scan import begin, scan_steps
 from pajax.annealing.settings import Settings
+from pajax.execution.job import Job
 from pajax.kernels.xla import COMPILER_OPTIONS
 
 
 class Programs(NamedTuple):
     """Keys, models, states and records have a leading axis of runs."""
 
-    begin: Callable  # (keys or stored State, models, betas) -> State, Origin
-    advance: Callable  # (State, models, Step) -> State, Records
+    begin: Any  # (keys or stored State, models, betas) -> State, Origin
+    advance: Any  # (State, models, Step) -> State, Records
     keep: Callable  # (State, models) -> Kept
     keep_all: Callable
-    place: Callable[[PyTree], PyTree]
+    placement: Sharding
+
+    def place(self, tree: PyTree) -> PyTree:
+        return jax.device_put(tree, self.placement)
+
+    def compiled_for(self, job: Job, batch: int, chunk: int) -> tuple["Programs", int]:
+        """With `advance` compiled ahead, and the bytes that XLA needs for it on each device."""
+
+        def batched(leaf: AnyArray) -> jax.ShapeDtypeStruct:
+            dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+            return jax.ShapeDtypeStruct((batch, *leaf.shape[1:]), dtype, sharding=self.placement)
+
+        keys, models = jax.tree.map(batched, (np.zeros((1, 2), np.uint32), job.models))
+        state = jax.tree.map(batched, self.begin.eval_shape(keys, models, job.schedule.betas)[0])
+        advance = self.advance.lower(state, models, job.schedule.entries(0, chunk)).compile()
+        use = advance.memory_analysis()
+        parts = use and (use.argument_size_in_bytes, use.output_size_in_bytes, use.temp_size_in_bytes)
+        return self._replace(advance=advance), sum(parts) - use.alias_size_in_bytes if parts else 0
 
 
 def available_devices() -> tuple[jax.Device, ...]:
@@ -64,11 +82,10 @@ def programs(settings: Settings, devices: tuple[jax.Device, ...]) -> Programs:
             function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=by_run, check_vma=False)
         return jax.jit(function, donate_argnums=donate, compiler_options=COMPILER_OPTIONS)
 
-    placement = NamedSharding(mesh, by_run) if len(devices) > 1 else devices[0]
     return Programs(
         begin=compiled(begin, settings, 1),
         advance=compiled(scan_steps, settings, 1, (0,)),
         keep=compiled(keep, settings, 0),
         keep_all=compiled(keep, dataclasses.replace(settings, keep="all"), 0),
-        place=lambda tree: jax.device_put(tree, placement),
+        placement=NamedSharding(mesh, by_run) if len(devices) > 1 else SingleDeviceSharding(devices[0]),
     )

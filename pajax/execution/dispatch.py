@@ -1,5 +1,6 @@
 """Carry out a job, in whichever way its arguments allow."""
 
+import dataclasses
 import os
 
 import jax
@@ -9,9 +10,9 @@ from pajax._arrays import PyTree
 from pajax._checks import whole_number
 from pajax.annealing.keeping import Progress
 from pajax.annealing.scan import joined
-from pajax.execution.budget import plan_budget
+from pajax.execution.budget import fitted_program, plan_budget
 from pajax.execution.checkpoint import Checkpoint
-from pajax.execution.devices import available_devices, programs
+from pajax.execution.devices import available_devices
 from pajax.execution.driver import Driver
 from pajax.execution.job import Job
 from pajax.execution.processes import gather_shares, share_of_this_process
@@ -40,7 +41,6 @@ def _run_share(
     job: Job, share: np.ndarray, batch_size: int | None, shown: bool | None, store: Checkpoint | None
 ) -> Run:
     devices, steps = available_devices(), len(job.schedule.betas)
-    budget = plan_budget(job, len(share), batch_size, devices)
     parts = store.load_finished(job.keys[share]) if store else []
 
     def positions() -> dict[bytes, int]:
@@ -51,10 +51,10 @@ def _run_share(
     missing = np.array([run for run in share if job.keys[run].tobytes() not in known], int)
     groups = _left_to_do(job, missing, store)
     to_come = sum(len(runs) * (steps - (progress.steps if progress else 0)) for runs, progress in groups)
+    if len(missing):
+        budget, compiled = fitted_program(job, len(share), batch_size, devices)
     with progress_bar(len(share) * steps, len(share) * steps - to_come, shown) as bar:
-        parts += Driver(job, budget, programs(job.settings, devices[: budget.devices]), bar.update, store).run_all(
-            groups
-        )
+        parts += Driver(job, budget, compiled, bar.update, store).run_all(groups) if len(missing) else []
 
     known = positions()
     order = np.array([known[key.tobytes()] for key in job.keys[share]])
@@ -82,6 +82,8 @@ def execute(
     staged = is_staged(job.model, job.key, job.earlier, job.schedule)
     if staged and checkpoint is not None:
         raise ValueError("checkpoint cannot be used under jit or vmap: make the call directly")
+    if staged or available_devices()[0].platform != "cpu":
+        job = dataclasses.replace(job, settings=job.settings.knowing(job.schedule.sweeps))
     # This refuses an impossible job, before even its keys are made.
     budget = plan_budget(job, job.count, batch_size, available_devices()[: 1 if staged else None])
     runs = run_staged(job, budget.batch) if staged else _run_on_host(job, batch_size, progress, checkpoint)

@@ -33,17 +33,9 @@ class Driver:
     report: Callable[[int], object]
     checkpoint: Checkpoint | None = None
     _stop: threading.Event = dataclasses.field(default_factory=threading.Event)
-    _compiling: threading.Lock = dataclasses.field(default_factory=threading.Lock)
-    _compiled: Callable | None = None
 
     def _advance(self, *arguments: PyTree) -> tuple[State, Records]:
-        if jax.config.values["jax_disable_jit"]:
-            return self.programs.advance(*arguments)
-        # Threads that find the program uncompiled would each compile it.
-        with self._compiling:
-            if self._compiled is None:
-                self._compiled = self.programs.advance.lower(*arguments).compile()  # type: ignore[attr-defined]
-        return self._compiled(*arguments)
+        return self.programs.advance(*arguments)
 
     def run_batch(self, runs: np.ndarray, earlier: Progress | None) -> Run:
         """The finished runs, on the host. A short batch is filled up with repeats."""

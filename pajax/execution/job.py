@@ -35,6 +35,7 @@ class Job:
     settings: Settings
     key: AnyArray | None = None  # from which the keys of new runs derive
     earlier: Progress | None = None  # or the runs to go on with
+    memory_limit: float | None = None
 
     @property
     def count(self) -> int:

@@ -97,7 +97,7 @@ def _describe(job: Job, probes: _Probes) -> dict[str, Any]:
         ),
         "overlap": str(system.pairing),
         "precision": str(float_dtype()),
-        **{name: value for name, value in vars(job.settings).items() if name != "system"},
+        **{name: value for name, value in vars(job.settings).items() if name not in ("system", "fixed_sweeps")},
     }
 
 

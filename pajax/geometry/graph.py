@@ -18,7 +18,6 @@ class Graph:
         self.num_spins = num_spins
         self.lattice = lattice
         self._identity = (num_spins, lattice, hashlib.sha256(self.edges.tobytes()).digest())
-        self._plans: dict[bool, Plan] = {}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Graph) and self._identity == other._identity
@@ -40,7 +39,6 @@ class Graph:
         """A colour for each site that no neighbour shares."""
         return colour_lattice(self.lattice) if self.lattice else colour_graph(self.edges, self.num_spins)
 
-    def plan(self, with_fields: bool) -> Plan:
-        if with_fields not in self._plans:
-            self._plans[with_fields] = plan_sweep(self.edges, self.colours, with_fields)
-        return self._plans[with_fields]
+    @functools.cached_property
+    def plan(self) -> Plan:
+        return plan_sweep(self.edges, self.colours)

@@ -1,19 +1,15 @@
-"""What the updates for unit and for real couplings have in common."""
+"""What an update sees of a sweep."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import AnyArray
 from pajax.kernels.threefry import threefry
-
-
-def flip_probability(beta_cost: Array, update: str) -> Array:
-    """From β ΔE. Values above 1 mean certainty."""
-    return jnp.exp(-beta_cost) if update == "metropolis" else jax.nn.sigmoid(-beta_cost)
+from pajax.kernels.xla import as_wide_as, take_rows
 
 
 class Block(NamedTuple):
@@ -26,22 +22,30 @@ class Block(NamedTuple):
     first_lane: Array
     sweep: Array
     key: Sequence[Array]
-    threaded: bool  # large enough to be worth several CPU cores
+    on_cpu: bool = True
 
     def pick(self, table: AnyArray) -> Array:
         return lax.dynamic_index_in_dim(table, self.number, keepdims=False, allow_negative_indices=False)
 
-    def random(self, draw: AnyArray) -> list[Array]:
+    def neighbours(self, table: AnyArray) -> list[Array]:
+        """The words of the slots in a table `(blocks, width, size)`."""
+        return [take_rows(self.slices, slots) for slots in self.pick(table)]
+
+    def random(self, draw: AnyArray = 0) -> list[Array]:
         """Four random words for each word of the block.
 
         Slot, sweep, draw and lane have a counter word each, so no counter wraps or repeats, and a replica
         gets the same numbers however the population is tiled.
         """
-        slot, lane = (lax.broadcasted_iota(jnp.uint32, self.own.shape, axis) for axis in (0, 1))
+        shape = (*np.shape(draw)[:-2], *self.own.shape[-2:])
+        slot, lane = (lax.broadcasted_iota(jnp.uint32, shape, len(shape) + axis) for axis in (-2, -1))
         first_slot, sweep, draw, first_lane = (
             jnp.asarray(part).astype(jnp.uint32) for part in (self.first_slot, self.sweep, draw, self.first_lane)
         )
-        return threefry(self.key, (slot + first_slot, sweep, draw, lane + first_lane))
+        key, counter = self.key, (slot + first_slot, sweep, draw, lane + first_lane)
+        if not self.on_cpu:
+            key = as_wide_as(self.own.reshape(*[1] * (len(shape) - 2), *shape[-2:]), key, sweep)
+        return threefry(key, counter)
 
 
 BlockUpdate = Callable[[Block], Array]

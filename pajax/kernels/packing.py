@@ -117,7 +117,7 @@ def _count_by_bit(slices: Array) -> Array:
     return tree_sum((counts[:, None] >> bit_positions(4, 1, 4, 8)) & 0xFF, axis=0).reshape(WORD, lanes)
 
 
-def count_broken_bonds(slices: Array, ends: np.ndarray, signs: Array) -> Array:
+def count_broken_bonds(slices: Array, ends: AnyArray, signs: Array) -> Array:
     """For each replica, `(32 lanes,)`, the bonds whose two slices in `ends`, `(2, bonds)`, differ.
 
     A sign of all ones counts a bond where they agree instead.

@@ -7,14 +7,15 @@ so one compiled loop serves a group however many colours it has, and a hub widen
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from pajax._arrays import ceil_div
 from pajax.kernels.packing import WORD
+from pajax.kernels.xla import take_rows
 
-# Up to this degree the neighbours are unrolled; above it they are summed in chunks.
-NARROW_DEGREE = 12
-CHUNK = 16
+NARROW_DEGREE = 12  # the largest in the first group
 
 # What starting a block costs, counted in site updates.
 _BLOCK_OVERHEAD = 16
@@ -24,7 +25,8 @@ _BLOCK_OVERHEAD = 16
 class Group:
     """Tables are `(blocks, width, size)`. An absent neighbour is the site itself, with bond -1."""
 
-    first_slot: int
+    slots: np.ndarray  # (blocks, size)
+    sites: np.ndarray  # likewise; -1 for padding
     neighbours: np.ndarray
     bonds: np.ndarray
 
@@ -32,19 +34,22 @@ class Group:
     def degrees(self) -> np.ndarray:
         return (self.bonds >= 0).sum(axis=1)
 
-    @property
-    def narrow(self) -> bool:
-        return self.bonds.shape[1] <= NARROW_DEGREE
+    def of_bonds(self, values: Array) -> Array:
+        """0 for an absent bond."""
+        return take_rows(jnp.pad(values, (1, 0)), self.bonds + 1)
+
+    def of_sites(self, values: Array) -> Array:
+        return take_rows(values, np.maximum(self.sites, 0))
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The last slot is a ghost spin that stays up: a field is a bond to it."""
+    """The last slot is a ghost spin that stays up."""
 
     groups: tuple[Group, ...]
     site_of_slot: np.ndarray
     slot_of_site: np.ndarray  # padded with the ghost to whole words
-    bond_slots: np.ndarray  # (2, bonds): the edges, then the fields
+    bond_slots: np.ndarray  # (2, bonds)
 
     @property
     def slots(self) -> int:
@@ -62,22 +67,19 @@ def _split_into_blocks(sites: np.ndarray, colours: np.ndarray) -> np.ndarray:
     return np.concatenate(padded).reshape(-1, size)
 
 
-def plan_sweep(edges: np.ndarray, colours: np.ndarray, with_fields: bool) -> Plan:
-    num_spins = ghost = len(colours)
-    ends = edges
-    if with_fields:
-        ends = np.concatenate([edges, np.stack([np.arange(ghost), np.full(ghost, ghost)], axis=1)])
+def plan_sweep(edges: np.ndarray, colours: np.ndarray) -> Plan:
+    num_spins = len(colours)
 
     # A bond from a site to itself never changes, so the sweep leaves it out.
-    source, target = np.concatenate([ends, ends[:, ::-1]]).T
-    bond = np.tile(np.arange(len(ends)), 2)
-    kept = np.flatnonzero((source != target) & (source != ghost))
+    source, target = np.concatenate([edges, edges[:, ::-1]]).T
+    bond = np.tile(np.arange(len(edges)), 2)
+    kept = np.flatnonzero(source != target)
     kept = kept[np.argsort(source[kept], kind="stable")]
     source, target, bond = source[kept], target[kept], bond[kept]
     degree = np.bincount(source, minlength=num_spins)
     rank = np.arange(len(source)) - (np.cumsum(degree) - degree)[source]
 
-    bucket = np.searchsorted([NARROW_DEGREE, *(CHUNK * 4 ** np.arange(1, 14))], degree)
+    bucket = np.searchsorted([NARROW_DEGREE, *(16 * 4 ** np.arange(1, 14))], degree)
     layouts = [_split_into_blocks(np.flatnonzero(bucket == b), colours) for b in np.unique(bucket)]
     site_of_slot = np.concatenate([layout.ravel() for layout in layouts] + [[-1]])
     slot_of_site = np.full(num_spins + WORD, len(site_of_slot) - 1, np.int32)
@@ -86,22 +88,21 @@ def plan_sweep(edges: np.ndarray, colours: np.ndarray, with_fields: bool) -> Pla
 
     groups, first = [], 0
     for layout in layouts:
-        largest = max(1, int(degree[layout[layout >= 0]].max()))
-        multiple = 2 if largest <= NARROW_DEGREE else CHUNK
-        width = ceil_div(largest, multiple) * multiple
-        neighbours = np.tile(first + np.arange(layout.size, dtype=np.int32), (width, 1))
+        width = max(1, int(degree[layout[layout >= 0]].max()))
+        slots = first + np.arange(layout.size, dtype=np.int32)
+        neighbours = np.tile(slots, (width, 1))
         bonds = np.full_like(neighbours, -1)
         local = slot_of_site[source] - first
         here = (local >= 0) & (local < layout.size)
         neighbours[rank[here], local[here]] = slot_of_site[target[here]]
         bonds[rank[here], local[here]] = bond[here]
         tables = [table.reshape(width, *layout.shape).swapaxes(0, 1) for table in (neighbours, bonds)]
-        groups.append(Group(first, *tables))
+        groups.append(Group(slots.reshape(layout.shape), layout, *tables))
         first += layout.size
 
     return Plan(
         groups=tuple(groups),
         site_of_slot=np.maximum(site_of_slot, 0).astype(np.int32),
         slot_of_site=slot_of_site[: ceil_div(num_spins, WORD) * WORD],
-        bond_slots=slot_of_site[ends.T],
+        bond_slots=slot_of_site[edges.T],
     )

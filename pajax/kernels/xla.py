@@ -1,24 +1,26 @@
 """Workarounds for XLA. None of them changes a result."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, PyTree, ceil_div, pad_to_multiple, tree_sum
 
 
-def _has_avx512() -> bool:
+def cpu_extensions() -> list[str]:
     extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
-    names = [*extensions.get("baseline", ()), *extensions.get("found", ())]
-    return any(name.startswith(("AVX512", "X86_V4")) for name in names)
+    return [*extensions.get("baseline", ()), *extensions.get("found", ())]
 
+
+_HAS_AVX512 = any(name.startswith(("AVX512", "X86_V4")) for name in cpu_extensions())
 
 # XLA stops at 256-bit vectors unless told otherwise. Wider ones double the speed of a sweep with AVX-512,
 # and spill registers without it. JAX accepts such an option only on an outermost jit.
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512} if _has_avx512() else {}
+COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512} if _HAS_AVX512 else {}
 
 
 def take_rows(array: Array, indices: AnyArray) -> Array:
@@ -26,19 +28,34 @@ def take_rows(array: Array, indices: AnyArray) -> Array:
     return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def unfused(function: Callable[[Array], Array], operand: Array) -> Array:
-    """`function(operand)` as a kernel of its own on a CPU.
+def unfused(function: Callable[..., Array], *operands: Array) -> Array:
+    """`function(*operands)` as a kernel of its own on a CPU.
 
     XLA's CPU backend fuses reshapes and gathers into scalar loops many times slower than their parts. It
     fuses straight through `optimization_barrier`, but not through a branch that the barrier hides.
     """
+    traced_once = jax.jit(lambda *operands: function(*operands), inline=True)
 
-    def in_a_branch(operand: Array) -> Array:
-        result = jax.eval_shape(function, operand)
-        always = lax.optimization_barrier(jnp.array(True))
-        return lax.cond(always, function, lambda _: jnp.zeros(result.shape, result.dtype), operand)
+    def in_a_branch(*operands: Array) -> Array:
+        result = traced_once.eval_shape(*operands)
+        always = lax.optimization_barrier(np.True_)
+        return lax.cond(always, traced_once, lambda *_: lax.empty(result.shape, result.dtype), *operands)
 
-    return lax.platform_dependent(operand, cpu=in_a_branch, default=function)
+    return lax.platform_dependent(*operands, cpu=in_a_branch, default=traced_once)
+
+
+def as_wide_as(words: Array, scalars: Sequence[Array], small: Array) -> list[Array]:
+    """Broadcast by way of a zero that XLA cannot see: the top bit of a `small` uint32.
+
+    On a GPU it would otherwise make a kernel of each part of a formula that has fewer dimensions than the whole.
+    """
+    zero = (words & small) >> 31
+    return [scalar | zero for scalar in scalars]
+
+
+def sum_of_few(array: Array) -> Array:
+    """Of integers along axis 0. A CPU vectorises additions of slices, and a GPU fuses a reduction with its input."""
+    return lax.platform_dependent(array, cpu=lambda a: tree_sum(a, 0), default=lambda a: a.sum(0, dtype=a.dtype))
 
 
 def on_all_cores(index: Array) -> Array:
@@ -47,4 +64,24 @@ def on_all_cores(index: Array) -> Array:
     In JAX 0.12, XLA's CPU backend compiles a loop into a single-threaded kernel unless the loop holds an
     operation that it cannot inline. Sorting two numbers is the cheapest such operation.
     """
-    return lax.sort(index + jnp.arange(2, dtype=index.dtype))[0]
+    if jax.__version_info__ < (0, 11):
+        return index
+    pair = jnp.arange(2, dtype=index.dtype)
+    return lax.platform_dependent(index, cpu=lambda index: lax.sort(index + pair)[0], default=lambda index: index)
+
+
+def map_in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, on_cpu: int, elsewhere: int) -> PyTree:
+    """A function of many rows, for at most so many at once: few enough for a CPU's cache, or a GPU's memory."""
+    count = len(jax.tree.leaves(rows)[0])
+
+    def mapped(most: int, rows: PyTree) -> PyTree:
+        if count <= most:
+            return function(rows)
+        size = ceil_div(count, ceil_div(count, max(most, 1)))
+        values = lax.map(function, jax.tree.map(lambda row: pad_to_multiple(row, size).reshape(-1, size), rows))
+        return jax.tree.map(lambda value: value.reshape(-1, *value.shape[2:])[:count], values)
+
+    if count <= on_cpu:
+        return function(rows)
+    cpu, default = (functools.partial(mapped, most) for most in (on_cpu, elsewhere))
+    return lax.platform_dependent(rows, cpu=cpu, default=default)

@@ -6,7 +6,6 @@ from jax import Array
 
 from pajax._checks import key_words
 from pajax.execution.dispatch import execute
-from pajax.execution.job import Job
 from pajax.methods.options import Options, takes_options
 from pajax.methods.samples import checked_model, stacked
 from pajax.models.base import Model
@@ -34,6 +33,5 @@ def anneal(key: Array, model: Model, betas: Any, **options: Any) -> Run:
     References:
         P. L. Ebert, D. Gessert and M. Weigel, Phys. Rev. E 106, 045303 (2022).
     """
-    checked, chosen = checked_model(model), Options(**options)
-    job = Job((), stacked([checked]), chosen.schedule(checked, betas), chosen.settings(checked), key_words(key))
-    return execute(job, chosen.progress)
+    models, chosen = stacked([checked_model(model)]), Options(**options)
+    return execute(chosen.job((), models, betas, key_words(key)), chosen.progress)

@@ -4,12 +4,10 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 from jax import Array
 
 from pajax._checks import key_words, whole_number
 from pajax.execution.dispatch import execute
-from pajax.execution.job import Job
 from pajax.methods.options import Options, takes_options
 from pajax.methods.samples import as_samples
 from pajax.models.base import Model
@@ -51,8 +49,6 @@ def ensemble(
         >>> pajax.ensemble(jax.random.key(0), model, betas, runs=4, population=1000, sweeps=5).log_q.shape
         (4, 11)
     """
-    models, sample_axes = as_samples(model)
-    first, chosen = jax.tree.map(lambda leaf: leaf[0], models), Options(**options)
-    shape = (*sample_axes, whole_number("runs", runs, 1))
-    job = Job(shape, models, chosen.schedule(first, betas), chosen.settings(first), key_words(key))
+    (models, sample_axes), chosen = as_samples(model), Options(**options)
+    job = chosen.job((*sample_axes, whole_number("runs", runs, 1)), models, betas, key_words(key))
     return execute(job, chosen.progress, batch_size, checkpoint)

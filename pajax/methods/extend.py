@@ -1,5 +1,6 @@
 """Cool finished runs further."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Sequence
@@ -84,6 +85,7 @@ def extend(
     keep: int | str | None = "all",
     measure_at: Any = None,
     batch_size: int | None = None,
+    memory_limit: float | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
 ) -> Run:
@@ -93,7 +95,8 @@ def extend(
         model: the one that the runs were made with, or its disorder samples.
         betas: the further betas only.
         sweeps: θ, or an array with θ at each of the further betas.
-        keep, measure_at, batch_size, progress, checkpoint: as for `ensemble`. The other options stay as they were.
+        keep, measure_at, batch_size, memory_limit, progress, checkpoint: as for `ensemble`. The other options
+            stay as they were.
 
     Example:
         >>> model = pajax.ferromagnet((8, 8))
@@ -110,10 +113,10 @@ def extend(
     raise_on_failure(runs)
     runs = runs if is_traced(runs) else jax.tree.map(np.asarray, runs)
     runs = jax.tree.map(lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :]), runs)
-    made_with, first = _options_of(runs), jax.tree.map(lambda leaf: leaf[0], models)
+    made_with = _options_of(runs)
     betas, sweeps = _whole_schedule(runs, betas, sweeps)
-    options = Options(sweeps=sweeps, keep=keep, measure_at=measure_at, **made_with)
-    settings = options.settings(first)
-    job = Job(shape, models, options.schedule(first, betas), settings, earlier=progress_of(runs, settings))
+    options = Options(sweeps=sweeps, keep=keep, measure_at=measure_at, memory_limit=memory_limit, **made_with)
+    job = options.job(shape, models, betas, None)
+    job = dataclasses.replace(job, earlier=progress_of(runs, job.settings))
     _require_same_model(runs, job)
     return execute(job, progress, batch_size, checkpoint)

@@ -68,6 +68,7 @@ def log_partition(key: Array, model: Model, betas: Any, *, population: int, swee
     fixed = checked_model(fixed)
     options = Options(population=population, sweeps=sweeps, energy_bins=0)
     settings, schedule = options.settings(fixed), options.schedule(fixed, fixed_betas)
+    settings = settings.knowing(schedule.sweeps)
     log_z, status, state = lax.stop_gradient(_anneal_for_log_z(key_words(key), fixed, schedule, settings))
     raise_on_status(status, fixed_betas)
     surrogate = _mean_log_density(live, settings, state, betas[-1])

@@ -3,19 +3,22 @@
 import dataclasses
 import functools
 import inspect
+import numbers
 import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import AnyArray, is_traced, standard_promotion
+from pajax._arrays import AnyArray, PyTree, is_traced, standard_promotion
 from pajax._checks import checked_betas, finite_array, nearest_steps, one_of, whole_number
 from pajax.annealing.pairing import PAIRINGS
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Schedule
+from pajax.execution.job import Job
 from pajax.models.base import Model
 from pajax.models.identity import system_of
 from pajax.run import Run
@@ -37,6 +40,7 @@ class Options:
         which `extend` needs.
     measure_at: measure the model's `observables` only at the simulated betas nearest to these; a dict
         `{name: betas}` chooses for each. They are NaN at the other betas.
+    memory_limit: the bytes that the job may use, in place of 80% of the free memory. `math.inf` refuses no job.
     progress: show a progress bar. By default only long jobs do, in a terminal or notebook.
     """
 
@@ -49,7 +53,15 @@ class Options:
     energy_bins: int | None = None
     keep: int | str | None = None
     measure_at: Any = None
+    memory_limit: float | None = None
     progress: bool | None = None
+
+    def job(self, shape: tuple[int, ...], models: PyTree, betas: Any, key: AnyArray | None) -> Job:
+        """`models` has a leading axis of disorder samples."""
+        first, limit = jax.tree.map(lambda leaf: leaf[0], models), self.memory_limit
+        if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
+            raise ValueError(f"memory_limit must be a positive number of bytes, such as 16e9; got {limit!r}")
+        return Job(shape, models, self.schedule(first, betas), self.settings(first), key, memory_limit=limit)
 
     def settings(self, model: Model) -> Settings:
         population = whole_number("population", self.population, 1, MAX_POPULATION)

@@ -1,15 +1,17 @@
 """What the annealing loop asks of a model. docs/architecture.md shows how to add one."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from pajax._arrays import AnyArray, PyTree
 from pajax._checks import as_key
 from pajax.geometry.graph import Graph
+from pajax.kernels.sweeps import Sweeps
 from pajax.kernels.xla import take_rows
 
 PROBE_STATES = 4
@@ -41,13 +43,14 @@ class Model:
 
     # The form of the replicas.
 
-    def _propagate(self, key: Array, replicas: Any, parents: Array, beta: Array, sweeps: AnyArray) -> PyTree:
+    def _propagate(self, key: Array, replicas: Any, parents: Array, beta: Array, sweeps: Sweeps) -> PyTree:
         """Copy the parents and equilibrate the copies."""
 
-        def sweep(index: Array, replicas: PyTree) -> PyTree:
-            return self._sweep(jax.random.fold_in(key, index), replicas, beta)
+        def sweep(number: Array, active: Array | bool, replicas: PyTree) -> PyTree:
+            moved = self._sweep(jax.random.fold_in(key, number), replicas, beta)
+            return moved if active is True else jax.tree.map(functools.partial(jnp.where, active), moved, replicas)
 
-        return lax.fori_loop(0, sweeps, sweep, self._take(replicas, parents))
+        return sweeps.on_any_platform(sweep, self._take(replicas, parents))
 
     def _take(self, replicas: Any, indices: Array) -> PyTree:
         """Some replicas as they are stored, along axis 0."""

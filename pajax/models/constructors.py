@@ -48,8 +48,8 @@ def ferromagnet(
 def spin_glass(couplings: Any, *, update: str = "metropolis", observables: Observables | None = None) -> SpinModel:
     """The periodic Edwards-Anderson spin glass, H = -Σ J s s.
 
-    Couplings of ±1 take the bit-packed path. Traced couplings take it if their dtype is an integer, and
-    must then be ±1.
+    Couplings in {0, ±J} are the fastest. Traced couplings are as fast if their dtype is an integer, and must
+    then be ±1.
 
     Args:
         couplings: `(d, *shape)`; `couplings[a][x]` joins site x to x + e_a.
@@ -108,7 +108,7 @@ def ising(
 
     Args:
         edges: `(E, 2)`, sites numbered from 0. The couplings of a repeated edge add.
-        couplings: `(E,)`, or one number for all edges. With ±1 and no fields the model is bit-packed.
+        couplings: `(E,)`, or one number for all edges.
         fields: `(N,)`, or one number for all sites.
         num_spins: N, needed only if the last spins are isolated and have no entry in `fields`.
         update, observables: as for `ferromagnet`.

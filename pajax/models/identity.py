@@ -8,6 +8,7 @@ from jax import Array
 
 from pajax._arrays import AnyArray, PyTree
 from pajax._checks import as_key
+from pajax.kernels.sweeps import Sweeps
 from pajax.models.base import PROBE_STATES, Model
 from pajax.models.observables import evaluate, flattened
 from pajax.run import UPDATES, System
@@ -19,11 +20,13 @@ def _observed(model: Model, states: PyTree) -> dict[str, Array]:
     return jax.vmap(evaluate, (None, 0))(model._observables, states)
 
 
-def system_of(model: Model) -> System:
-    def measured(model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
-        return model._measure(model._initial(jax.random.key(0), 1)), _observed(model, model._probe_states())
+@jax.jit
+def _measured(model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
+    return model._measure(model._initial(jax.random.key(0), 1)), _observed(model, model._probe_states())
 
-    built_in, own = jax.eval_shape(measured, model)
+
+def system_of(model: Model) -> System:
+    built_in, own = _measured.eval_shape(model)
     shapes = {name: value.shape[1:] for name, value in (built_in | own).items()}
     if shapes.get("energy", ()) != ():
         raise ValueError(f"energy must return one number for one state, got shape {shapes['energy']}: sum it")
@@ -50,4 +53,4 @@ def update_code(model: Model) -> int:
 def trial_moves(model: Model, states: PyTree, betas: Array) -> list[PyTree]:
     """Where one sweep with fixed keys takes the probe states, at the first and at the last beta."""
     key, parents = as_key(jnp.ones(2, jnp.uint32)), jnp.arange(MOVE_TRIALS) % PROBE_STATES
-    return [model._propagate(key, states, parents, betas[step], jnp.int32(1)) for step in (0, -1)]
+    return [model._propagate(key, states, parents, betas[step], Sweeps(1)) for step in (0, -1)]

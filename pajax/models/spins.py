@@ -13,8 +13,14 @@ from jax import Array
 from pajax._arrays import AnyArray, float_dtype, is_traced
 from pajax._checks import one_of
 from pajax.geometry.graph import Graph
-from pajax.kernels.packing import into_tiles, take_words
-from pajax.kernels.sweeps import Spins, random_population, sweep_population, tiling
+from pajax.kernels.dense_bonds import coupling_matrix, dense_sweeps
+from pajax.kernels.ising import ising_energy, ising_updates, kernel_for
+from pajax.kernels.packing import count_in_words, into_tiles, take_words
+from pajax.kernels.plan import Group
+from pajax.kernels.sweeps import Sweeps, into_slots, out_of_slots, sweep_slices
+from pajax.kernels.threefry import random_words
+from pajax.kernels.tiles import Packed, propagate_tiles, random_population, tiling
+from pajax.kernels.traits import Traits, traits_of
 from pajax.models.base import Model
 from pajax.models.observables import Observables, checked_observables, flattened
 from pajax.run import UPDATES
@@ -26,7 +32,8 @@ class SpinModel(Model):
     """H = -Σ J s s - Σ h s. Made by `ferromagnet`, `spin_glass`, `ising` and `read_instance`.
 
     Concrete couplings and fields are held as float64 NumPy arrays, so exact solutions and exact energies
-    do not suffer from JAX's 32-bit default. `packed` says whether the model takes the bit-packed path.
+    do not suffer from JAX's 32-bit default. `packed` says whether all couplings are ±1 and there are no fields,
+    which is the fastest case.
     """
 
     couplings: AnyArray
@@ -35,6 +42,7 @@ class SpinModel(Model):
     _graph: Graph = dataclasses.field(metadata={"static": True})
     update: str = dataclasses.field(metadata={"static": True})
     packed: bool = dataclasses.field(metadata={"static": True})
+    _traits: Traits = dataclasses.field(default=Traits(), metadata={"static": True})  # set by `_alike`
 
     _kind = "spins"
 
@@ -75,31 +83,46 @@ class SpinModel(Model):
         return np.shape(self.couplings)[:-own_axes]
 
     @property
-    def _with_fields(self) -> bool:
-        return self.fields is not None and not self.packed
-
-    def _bond_strengths(self, with_fields: bool) -> Array:
-        return flattened((self.couplings, self.fields if with_fields else None))
+    def _dense(self) -> bool:
+        """Whether matrix products beat a visit to each neighbour."""
+        degree = 2 * len(self.edges) / self.num_spins
+        return self._graph.lattice is None and degree > max(64 if self._traits.equal else 24, self.num_spins / 16)
 
     @classmethod
     def _alike(cls, models: Sequence[Self]) -> Sequence[Self]:
-        # An optimiser may have moved the couplings away from ±1 since a model was made.
-        def still_packed(model: SpinModel) -> bool:
-            traced = is_traced((model.couplings, model.fields))
-            return model.packed and (traced or takes_packed_path(np.asarray(model.couplings), model.fields))
-
-        return models if all(map(still_packed, models)) else [dataclasses.replace(m, packed=False) for m in models]
+        """An optimiser may have changed the couplings since a model was made, so their traits are found here."""
+        parts: list[Any] = [(model.couplings, model.fields) for model in models]
+        packed = all(model.packed for model in models) and all(is_traced(p) or takes_packed_path(*p) for p in parts)
+        if is_traced(parts):
+            traits = Traits(True, False, False) if packed else Traits(fields=models[0].fields is not None)
+        elif len({np.shape(couplings) + np.shape(fields) for couplings, fields in parts}) > 1:
+            return models
+        else:
+            couplings, fields = zip(*parts, strict=True)
+            samples = len(models) * math.prod(models[0]._sample_axes)
+            rows = [np.array([] if part[0] is None else part) for part in (couplings, fields)]
+            traits = traits_of(*(row.reshape(samples, row.size // samples) for row in rows))
+        return [dataclasses.replace(model, packed=packed, _traits=traits) for model in models]
 
     def _valid(self) -> Array:
         if not self.packed:
-            return jnp.isfinite(self._bond_strengths(True)).all()
+            return jnp.isfinite(flattened((self.couplings, self.fields))).all()
         return (jnp.abs(flattened(self.couplings)) == 1).all() & (flattened(self.fields) == 0).all()
 
     def _seconds_per_sweep(self) -> float:
-        return 1e-9 * sum(
-            group.bonds[:, 0].size * (0.05 if self.packed and group.narrow else 0.4 + 0.05 * group.bonds.shape[1])
-            for group in self._graph.plan(self._with_fields).groups
-        )
+        if self._dense:
+            return 1e-9 * self.num_spins * (2 + self.num_spins / 100)
+
+        def nanoseconds(group: Group) -> float:
+            width = group.bonds.shape[1]
+            by_kernel = {
+                "counting": 0.02 + 0.006 * width,
+                "tabulated": 0.05 + 2**width / 400,
+                "real": 0.4 + 0.05 * width,
+            }
+            return group.slots.size * by_kernel[kernel_for(group, self._traits, 1024)]
+
+        return 1e-9 * sum(map(nanoseconds, self._graph.plan.groups))
 
     def _energy_bins(self) -> int:
         """Enough for a bin a level up to 32x32, where the levels of ±1 couplings are 2 or 4 apart."""
@@ -107,31 +130,41 @@ class SpinModel(Model):
             return 128
         return min(len(self.edges) + 1, 8 * math.isqrt(len(self.edges)) + 8, 384)
 
-    def _initial(self, key: Array, count: int) -> Spins:
-        return Spins.unmeasured(random_population(key, count, self.num_spins), count)
+    def _unmeasured(self, words: Array, count: int) -> Packed:
+        return Packed(words, dict.fromkeys(("energy", "magnetization"), jnp.zeros(count, float_dtype())))
 
-    def _restore(self, stored: Array) -> Spins:
-        return Spins.unmeasured(into_tiles(stored, *tiling(*stored.shape)), len(stored))
+    def _initial(self, key: Array, count: int) -> Packed:
+        return self._unmeasured(random_population(key, count, self.num_spins), count)
 
-    def _propagate(self, key: Array, replicas: Spins, parents: Array, beta: Array, sweeps: AnyArray) -> Spins:
-        return sweep_population(
-            key,
-            replicas.packed,
-            parents,
-            beta,
-            sweeps,
-            plan=self._graph.plan(self._with_fields),
-            couplings=self._bond_strengths(self._with_fields),
-            unit=self.packed,
-            update=self.update,
-        )
+    def _restore(self, stored: Array) -> Packed:
+        return self._unmeasured(into_tiles(stored, *tiling(*stored.shape)), len(stored))
 
-    def _measure(self, replicas: Spins) -> dict[str, Array]:
-        magnetization = jnp.abs(self.num_spins - 2 * replicas.down).astype(float_dtype())
-        return {"energy": replicas.energy, "magnetization": magnetization}
+    def _propagate(self, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps) -> Packed:
+        key_words, couplings = list(random_words(key, 4)), flattened(self.couplings)
+        fields = flattened(self.fields) if self._traits.fields and self.fields is not None else None
+        if self._dense:
+            matrix = coupling_matrix(self.edges, couplings, self.num_spins)
+            every_field = jnp.zeros(self.num_spins, couplings.dtype) if fields is None else fields
+        else:
+            plan = self._graph.plan
+            updates = ising_updates(plan, self._traits, len(parents), couplings, fields, beta, self.update)
 
-    def _take(self, replicas: Spins, indices: Array) -> Array:
-        return take_words(replicas.packed, indices).T
+        def work(tile: Array, first_lane: Array, sweeps: Sweeps) -> Packed:
+            if self._dense:
+                tile, energy = dense_sweeps(tile, matrix, every_field, beta, sweeps, key_words, first_lane, self.update)
+            else:
+                slices = sweep_slices(into_slots(tile, plan), plan, updates, sweeps, key_words, first_lane)
+                tile, energy = out_of_slots(slices, plan), ising_energy(slices, plan, self._traits, couplings, fields)
+            total = self.num_spins - 2 * count_in_words(tile).T.reshape(-1)
+            return Packed(tile, {"energy": energy, "magnetization": jnp.abs(total).astype(energy.dtype)})
+
+        return propagate_tiles(replicas.words, parents, sweeps, work)
+
+    def _measure(self, replicas: Packed) -> dict[str, Array]:
+        return replicas.measured
+
+    def _take(self, replicas: Packed, indices: Array) -> Array:
+        return take_words(replicas.words, indices).T
 
     def _probe_states(self) -> Array:
         return jnp.asarray(np.random.RandomState(0).choice([-1.0, 1.0], (3, *self._graph.state_shape)))

@@ -112,6 +112,8 @@ def test_the_progress_bar_shows_time_left_only_when_asked(capsys):
         ({"batch_size": 0}, ValueError, "batch_size must be at least 1"),
         ({"model": []}, ValueError, "empty list"),
         ({"model": [SAMPLES[0], pajax.ferromagnet((2, 8))]}, ValueError, r"model\[1\].*share their graph"),
+        ({"memory_limit": 1000}, MemoryError, "or set memory_limit"),
+        ({"memory_limit": "16G"}, ValueError, "number of bytes"),
         ({"runs": 2 * 10**9}, MemoryError, r"need about [\d,.]+ GB"),
     ],
 )

@@ -1,7 +1,15 @@
+import math
+
+import jax
 import psutil
 import pytest
 
+import pajax
+from pajax.execution import budget
+from pajax.execution.devices import programs
 from pajax.execution.memory import host_memory
+from pajax.methods.options import Options
+from pajax.methods.samples import as_samples
 
 LIMIT = 3 * 2**30
 
@@ -27,3 +35,15 @@ def test_the_limit_of_a_control_group_counts(groups, files, tmp_path, monkeypatc
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
     assert host_memory(tmp_path) == pytest.approx(max(0, LIMIT - psutil.Process().memory_info().rss), abs=2**24)
+
+
+def test_a_job_is_refused_by_what_xla_needs_unless_the_user_says_otherwise(monkeypatch):
+    model, options = pajax.ferromagnet((8, 8)), {"population": 4096, "sweeps": 1}
+    job, device = Options(**options).job((), as_samples(model)[0], [0, 0.1], None), (jax.devices()[0],)
+    needed = programs(job.settings, device).compiled_for(job, 1, 2)[1]
+    monkeypatch.setattr(budget, "device_memory", lambda device: needed)
+    assert budget.plan_budget(job, 1, None, device).batch == 1
+    with pytest.raises(MemoryError, match="needs about"):
+        pajax.anneal(jax.random.key(0), model, [0, 0.1], **options)
+    for limit in (1.3 * needed, math.inf):
+        assert pajax.anneal(jax.random.key(0), model, [0, 0.1], memory_limit=limit, **options).ok

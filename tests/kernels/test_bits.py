@@ -4,9 +4,16 @@ import numpy as np
 import pytest
 
 from pajax.kernels import packing
+from pajax.kernels.acceptance import (
+    PRIVATE_BITS,
+    bernoulli_bits,
+    binary_count,
+    threshold_planes,
+    to_threshold,
+    uniform_planes,
+)
 from pajax.kernels.block import Block
 from pajax.kernels.threefry import threefry
-from pajax.kernels.unit_bonds import PRIVATE_BITS, at_least, bernoulli_bits, to_threshold
 from tests.reference import bound
 
 ONES = "ffffffff " * 4
@@ -44,7 +51,7 @@ def test_counters_do_not_repeat_at_the_ends_of_their_ranges():
     own, seen = jnp.zeros((2, 2), jnp.uint32), []
     for slot, lane, sweep, draw in np.ndindex(3, 3, 3, 2):
         far = np.array([0, 2**16, 2**31 - 3], np.int32)
-        block = Block(own, own, 0, far[slot], far[lane], far[sweep], hexadecimal(PI[1]), False)
+        block = Block(own, own, 0, far[slot], far[lane], far[sweep], hexadecimal(PI[1]))
         seen.append(np.stack(block.random(draw), axis=-1).reshape(-1, 4))
     assert len(np.unique(np.concatenate(seen), axis=0)) == 54 * 4
 
@@ -74,11 +81,11 @@ def test_broken_bonds_are_counted_without_overflow(bonds):
         np.testing.assert_array_equal(count(packing.fill_word(negative)), expected.sum(0).ravel())
 
 
-def test_at_least_counts_like_a_sum():
-    words = random_words(1, 7, 50)
-    for count, level in enumerate(at_least(list(words), 5), start=1):
-        np.testing.assert_array_equal(bits_of(level), bits_of(words).sum(0) >= count)
-    assert count == 5
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 7, 8, 45])
+def test_binary_digits_count_like_a_sum(count):
+    words = random_words(1, count, 50)
+    total = sum(bits_of(digit) << place for place, digit in enumerate(binary_count(list(words))))
+    np.testing.assert_array_equal(total, bits_of(words).sum(0))
 
 
 def test_certainty_does_not_overflow_the_threshold():
@@ -86,21 +93,28 @@ def test_certainty_does_not_overflow_the_threshold():
     assert thresholds.tolist() == [0, 2**31, 2**32 - 2**8] + [2**32 - 1] * 3
 
 
-def test_acceptance_is_a_comparison_of_32_bit_numbers():
-    assert PRIVATE_BITS >= 7
-    words, thresholds = random_words(2, 8, 4000), random_words(3, 4000)
-    thresholds[:4] = 0, 1, 2**25, 2**32 - 1
-    uniforms = (words[7] >> 7)[:, None] + sum(bits_of(~words[k]) << (25 + k) for k in range(7))
-    accepted = bernoulli_bits(list(jnp.asarray(words)), jnp.asarray(thresholds))
-    np.testing.assert_array_equal(bits_of(accepted), uniforms < thresholds[:, None])
+def test_acceptance_has_the_probability_of_its_threshold():
+    """The 128 patterns of the private bits fill four words. Where the shared word is low, one more is accepted."""
+    assert PRIVATE_BITS == 7
+    probabilities = np.append([0, 2.0**-30, 2.0**-7, 1], np.random.default_rng(3).random(4000)).astype(np.float32)
+    thresholds, shared = np.asarray(to_threshold(probabilities)), random_words(2, len(probabilities), 1)
+    patterns = np.arange(128).reshape(4, 32)
+    private = [((patterns >> k & 1) << np.arange(32)[None]).sum(1).astype(np.uint32)[None] for k in range(7)]
+    accepted = bernoulli_bits([*private, shared], threshold_planes(jnp.asarray(probabilities)))
+    expected = (thresholds >> 25) + (shared[:, 0] < thresholds << 7)
+    np.testing.assert_array_equal(np.bitwise_count(accepted).sum(1), expected)
+
+
+def test_each_replica_reads_seven_different_random_bits():
+    single_bits = np.kron(np.eye(4, 3, dtype=np.uint32), np.uint32(1) << np.arange(32, dtype=np.uint32)[None])
+    reads = bits_of(np.stack(uniform_planes(list(jnp.asarray(single_bits)))[:7]))  # (plane, random bit, replica)
+    assert (reads.sum(1) == 1).all() and reads.sum(0).max() == 1
 
 
 @pytest.mark.parametrize("probability", [1 / 2048, 1 / 256, 0.17, 0.5 + 1 / 256])
-def test_shared_low_bits_raise_the_variance_as_predicted(probability):
-    count = 400_000
-    accepted = bernoulli_bits(list(jnp.asarray(random_words(4, 8, count))), to_threshold(jnp.float32(probability)))
-    squares = (np.bitwise_count(accepted) - 32 * probability) ** 2 / (32 * probability * (1 - probability))
-    low = probability * 128 % 1
-    predicted = 1 + 31 * low * (1 - low) / 128**2 / (probability * (1 - probability))
-    assert predicted <= 1 + 31 / 128
-    assert abs(squares.mean() - predicted) < bound(4) * squares.std() / np.sqrt(count)
+def test_shared_bits_raise_the_variance_of_a_word_by_a_quarter_at_most(probability):
+    count, uniform = 400_000, uniform_planes(list(jnp.asarray(random_words(4, 4, 1, 400_000))))
+    flips = np.bitwise_count(bernoulli_bits(uniform, threshold_planes(jnp.array([probability]))))
+    squares = (flips - 32 * probability) ** 2 / (32 * probability * (1 - probability))
+    assert abs(flips.mean() - 32 * probability) < bound(4) * flips.std() / np.sqrt(count)
+    assert squares.mean() < 1 + 31 / 128 + bound(4) * squares.std() / np.sqrt(count)

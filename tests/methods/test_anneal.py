@@ -188,5 +188,5 @@ def test_lowering_for_cuda(runs):
     program = exported.mlir_module()
     assert exported.platforms == ("cuda",)
     assert "callback" not in program and not re.search(r"[<x]f64", program)
-    # A colour's 2048 sites are updated in all 640 lanes at once, and never in a CPU's tile of 32.
-    assert "2048x640xui32" in program and "2048x32xui32" not in program
+    # A colour's 2048 sites are updated in all 640 lanes at once, and never in a CPU's tile of 16.
+    assert "2048x640xui32" in program and "2048x16xui32" not in program

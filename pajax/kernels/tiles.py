@@ -1,0 +1,66 @@
+"""Copy parents and work on the copies of a packed population, on a CPU one cache-sized tile at a time."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pajax._arrays import ceil_div, pad_to_multiple
+from pajax.kernels.packing import WORD, take_tile
+from pajax.kernels.sweeps import Sweeps
+from pajax.kernels.threefry import random_words, threefry
+from pajax.kernels.xla import unfused
+
+TILE_WORDS = 2**16
+_VECTOR_LANES = 16
+
+
+class Packed(NamedTuple):
+    words: Array  # (tiles, words, 32, lanes)
+    measured: dict[str, Array]  # each (replicas, ...)
+
+
+def tiling(replicas: int, words: int) -> tuple[int, int]:
+    """The number of tiles on a CPU, and the lanes in each: whole vectors, unless there are very few."""
+    lanes = ceil_div(replicas, WORD)
+    if lanes <= _VECTOR_LANES // 2:
+        return 1, 1 << (lanes - 1).bit_length()
+    vectors = ceil_div(lanes, _VECTOR_LANES)
+    tiles = ceil_div(vectors, max(1, TILE_WORDS // (words * WORD * _VECTOR_LANES)))
+    return tiles, ceil_div(vectors, tiles) * _VECTOR_LANES
+
+
+def random_population(key: Array, replicas: int, num_spins: int) -> Array:
+    """Uniform spins, padded to whole tiles."""
+    words = ceil_div(num_spins, WORD)
+    tiles, lanes = tiling(replicas, words)
+    tile, word, bit, lane = (lax.broadcasted_iota(jnp.uint32, (tiles, words, WORD, lanes), a) for a in range(4))
+    key_words = list(random_words(key, 4))
+    random = threefry(key_words, (word, bit, np.uint32(0), tile * lanes + lane))[0]
+    return jnp.where(word == words - 1, random & np.uint32(0xFFFFFFFF >> (-num_spins % WORD)), random)
+
+
+def propagate_tiles(
+    words: Array, parents: Array, sweeps: Sweeps, work: Callable[[Array, Array, Sweeps], Packed]
+) -> Packed:
+    """Replica j becomes a copy of replica `parents[j]`, and goes through `work(tile, first_lane, sweeps)`."""
+    tiles, length, _, lanes = words.shape
+
+    def copied(parents: Array) -> Array:
+        return unfused(functools.partial(take_tile, words), parents)
+
+    def tile_by_tile(parents: Array) -> Packed:
+        places = (parents.reshape(tiles, -1), np.arange(tiles, dtype=np.int32) * lanes)
+        done = lax.map(lambda tile: work(copied(tile[0]), tile[1], Sweeps(sweeps.count)), places)
+        return Packed(done.words, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), done.measured))
+
+    def all_at_once(parents: Array) -> Packed:
+        done = work(copied(parents), jnp.int32(0), sweeps._replace(on_cpu=False))
+        return Packed(jnp.moveaxis(done.words.reshape(length, WORD, tiles, lanes), 2, 0), done.measured)
+
+    done = lax.platform_dependent(pad_to_multiple(parents, tiles * lanes * WORD), cpu=tile_by_tile, default=all_at_once)
+    return Packed(done.words, jax.tree.map(lambda leaf: leaf[: len(parents)], done.measured))
