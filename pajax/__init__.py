@@ -8,10 +8,12 @@ from pajax._version import __version__
 from pajax.analysis.diagnosis import diagnose
 from pajax.analysis.disorder import disorder_average, hardness
 from pajax.analysis.estimates import Estimates, estimate
+from pajax.analysis.levels import density_of_states
 from pajax.analysis.measurement import Measurement
 from pajax.analysis.overlaps import Overlap, overlap
-from pajax.analysis.reweighting import density_of_states, reweight
+from pajax.analysis.reweighting import reweight
 from pajax.analysis.weighting import weights
+from pajax.geometry.lattices import lattice
 from pajax.io.archive import load, save
 from pajax.io.instances import read_instance
 from pajax.io.merging import merge
@@ -22,12 +24,16 @@ from pajax.methods.effort import adaptive_sweeps
 from pajax.methods.ensemble import ensemble
 from pajax.methods.extend import extend
 from pajax.methods.gradients import fit_ising, log_partition
+from pajax.methods.microcanonical import microcanonical
 from pajax.methods.minimization import minimize
 from pajax.methods.schedules import adaptive_schedule, temperature_schedule
+from pajax.models.blume_capel import blume_capel
 from pajax.models.constructors import ferromagnet, ising, random_couplings, spin_glass
+from pajax.models.potts import potts
 from pajax.models.random_walk import random_walk
 from pajax.models.spins import SpinModel
 from pajax.models.target import Target
+from pajax.models.vectors import vector_model
 from pajax.run import Run
 from pajax.status import AnnealError
 
@@ -43,6 +49,7 @@ __all__ = [
     "adaptive_schedule",
     "adaptive_sweeps",
     "anneal",
+    "blume_capel",
     "density_of_states",
     "diagnose",
     "disorder_average",
@@ -55,12 +62,15 @@ __all__ = [
     "fit_ising",
     "hardness",
     "ising",
+    "lattice",
     "load",
     "log_partition",
     "merge",
+    "microcanonical",
     "minimize",
     "overlap",
     "plot",
+    "potts",
     "random_couplings",
     "random_walk",
     "read_instance",
@@ -69,5 +79,6 @@ __all__ = [
     "save",
     "spin_glass",
     "temperature_schedule",
+    "vector_model",
     "weights",
 ]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +10,21 @@ import numpy as np
 
 from pajax._arrays import AnyArray, PyTree, is_traced
 from pajax.geometry.graph import Graph
-from pajax.kernels.packing import unpack_spins
+from pajax.kernels.packing import unpack_codes
 
 # A run names its resampling and its update by their positions here, so new ones go at the end.
 RESAMPLING_NAMES = ("systematic", "nearest_integer", "multinomial", "stratified", "residual")
-UPDATES = ("metropolis", "heat_bath")
+UPDATES = ("metropolis", "heat_bath", "wolff")
+
+# The value of a spin from its code, for the kinds of model whose states are stored in bits.
+DECODERS: dict[str, Callable[[AnyArray], AnyArray]] = {
+    "spins": lambda code: 1 - 2 * code,
+    "potts": lambda code: code,
+    "blume_capel": lambda code: (1 - 2 * (code & 1)) * (1 - (code >> 1)),
+}
+FINEST_LEVEL = 1 / 16  # energies that are multiples of this are exact, and count as discrete
+EXTINCT_LOG_Q = -1e4  # stands for Q = 0, where no replica is under a ceiling; its exponential is 0 in any precision
+TWIST = "(twist)"  # the two terms of the helicity modulus, among the recorded observables
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +37,11 @@ class System:
     observables: tuple[tuple[str, tuple[int, ...]], ...]  # names and shapes, in the order of the columns
     linear: bool  # ln v = -β E + constant
     pairing: str | None = None  # how the overlap was recorded
+    structure_factor: bool = False
+
+    def __str__(self) -> str:
+        kind = "" if self.kind == "spins" else f" of {self.kind} spins"
+        return f"{self.graph}{kind}{' under a ceiling' * self.under_ceiling}" if self.graph else "Target"
 
     @property
     def columns(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
@@ -39,14 +54,20 @@ class System:
 
     @property
     def in_bits(self) -> bool:
-        """Whether states are stored as words of 32 spins."""
-        return self.kind == "spins"
+        """Whether states are stored as words of 32 spins, one plane of bits after another."""
+        return self.kind in DECODERS
+
+    @property
+    def under_ceiling(self) -> bool:
+        """Whether the run is microcanonical, with minus the energy ceiling in the place of β."""
+        return self.graph is not None and not self.linear
 
     def plain(self, stored: PyTree) -> PyTree:
         """Stored states, with any leading axes, as the user knows them."""
         if not (self.in_bits and self.graph):
             return stored
-        return unpack_spins(stored, self.size).reshape(*stored.shape[:-1], *self.graph.state_shape)
+        spins = DECODERS[self.kind](unpack_codes(stored, self.size))
+        return spins.reshape(*stored.shape[:-1], *self.graph.state_shape)
 
 
 class Origin(NamedTuple):
@@ -81,7 +102,7 @@ class Histogram(NamedTuple):
 
     lowest: AnyArray  # (T,)
     width: AnyArray  # (T,)
-    resolved: AnyArray  # (T,): every energy is an integer, and equals lowest + bin · width
+    resolved: AnyArray  # (T,): every energy is discrete, and equals lowest + bin · width
     counts: AnyArray  # (T, H)
     sums: AnyArray  # (T, H, K, P)
 
@@ -134,7 +155,7 @@ class Run:
         histogram_overlap: the share of the population that the step into each beta keeps, Σ min(τ, 1) / R.
         status: 0, or why the run has failed from this step on; see `AnnealError`.
         best_energy: the lowest total energy seen at the end of any step; None for a `Target`.
-        best_state: the ±1 spins that have it.
+        best_state: the spins that have it.
     """
 
     betas: AnyArray
@@ -173,7 +194,7 @@ class Run:
 
     @property
     def states(self) -> PyTree:
-        """The final states that `keep=` asked for, `(..., n, *state)`. Spins are unpacked now, to int8 ±1.
+        """The final states that `keep=` asked for, `(..., n, *state)`. Spins are unpacked now, to int8.
 
         A run that has fewer states than another, as with nearest-integer resampling, repeats its first ones.
         """
@@ -204,7 +225,8 @@ class Run:
         if not hasattr(self.log_q, "shape"):
             return "Run(...)"
         runs = " x ".join(map(str, self.shape)) or "1"
-        return f"Run({runs} run(s) of a {self._system.graph or 'Target'}, {self.log_q.shape[-1]} betas)"
+        steps = f"{self.log_q.shape[-1]} {'ceilings' if self._system.under_ceiling else 'betas'}"
+        return f"Run({runs} run(s) of a {self._system}, {steps})"
 
 
 # The fields with an entry for each beta, beside the betas themselves.

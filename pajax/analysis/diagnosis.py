@@ -9,9 +9,9 @@ import numpy as np
 
 from pajax._text import printable
 from pajax.analysis import doubts
-from pajax.analysis.inputs import for_each_sample
+from pajax.analysis.inputs import for_each_sample, while_populated
 from pajax.analysis.weighting import log_weights, normalised, relative_log_z
-from pajax.run import Run, checked_runs
+from pajax.run import EXTINCT_LOG_Q, Run, checked_runs
 
 # The paper calls a sample hard from ρ_t = R / 10 on.
 _HARD_FOR_OVERLAPS = 0.1
@@ -36,18 +36,22 @@ class Diagnosis:
         return printable("\n".join([textwrap.fill(f"{verdict} {self.summary}", 100), *points]))
 
 
-def _where(betas: np.ndarray, doubtful: np.ndarray) -> str:
+def _name(runs: Run, *steps: int) -> str:
+    name, sign = ("the ceiling E", -1) if runs._system.under_ceiling else ("beta", 1)
+    digits = 7 if runs._system.under_ceiling else 4
+    return f"{name} = " + " to ".join(f"{sign * runs.betas[0, step] + 0:.{digits}g}" for step in dict.fromkeys(steps))
+
+
+def _where(runs: Run, doubtful: np.ndarray) -> str:
     first, last = np.flatnonzero(doubtful)[[0, -1]]
-    if last == len(betas) - 1 and first < last:
-        return f"From beta = {betas[first]:.4g} on"
-    return f"At beta = {betas[first]:.4g}" + (f" to {betas[last]:.4g}" if first < last else "")
+    return f"From {_name(runs, first)} on" if first < last == len(doubtful) - 1 else f"At {_name(runs, first, last)}"
 
 
 def _cure(runs: Run, onset: int) -> str:
     step_overlap = runs.histogram_overlap.mean(0)[: onset + 1]
     if onset == 0:
         return "Raise the population R."
-    if step_overlap.min() < _LEAST_STEP_OVERLAP:
+    if step_overlap.min() < _LEAST_STEP_OVERLAP and not runs._system.under_ceiling:
         return (
             f"The step into beta = {runs.betas[0, step_overlap.argmin()]:.4g} keeps only {step_overlap.min():.0%} of "
             "the replicas: raise the number of steps there (adaptive_schedule does), then the population R."
@@ -58,7 +62,7 @@ def _cure(runs: Run, onset: int) -> str:
 
 
 def _large_families(runs: Run) -> Iterator[str]:
-    betas, doubtful, before = runs.betas[0], doubts.few_families(runs), doubts.before_a_collapse(runs)
+    doubtful, before = doubts.few_families(runs), doubts.before_a_collapse(runs)
     if not doubtful.any():
         return
     largest = doubts.share(runs.rho_t, runs).max()
@@ -68,10 +72,12 @@ def _large_families(runs: Run) -> Iterator[str]:
             f"rho_s reaches {doubts.share(runs.rho_s, runs).max():.2g} R, and the limit is R/{doubts.SAFE_FAMILIES}"
         )
     suddenly = (
-        f" They grow so fast that the betas from {betas[before][0]:.4g} on are in doubt too." if before.any() else ""
+        f" They grow so fast that the steps from {_name(runs, int(before.argmax()))} on are in doubt too."
+        if before.any()
+        else ""
     )
     yield (
-        f"{_where(betas, doubtful)}, a few large families carry a run ({evidence}). Its results can be biased there, "
+        f"{_where(runs, doubtful)}, a few large families carry a run ({evidence}). Its results can be biased there, "
         f"with error bars that are too small.{suddenly} {_cure(runs, int(np.argmax(doubtful)))}"
     )
 
@@ -84,7 +90,7 @@ def _related_pairs(runs: Run) -> Iterator[str]:
     evidence = f" ({related} of {len(runs)} run(s) have a family above R/2)" if related else ""
     weighting = ", and weighting can make P(q) worse" if len(runs) > 1 else ""
     yield (
-        f"{_where(runs.betas[0], doubtful)}, overlaps within a run come from a few large families{evidence}"
+        f"{_where(runs, doubtful)}, overlaps within a run come from a few large families{evidence}"
         f'{weighting}. Use overlap(runs, pairs="across") with many runs, or raise the population R.'
     )
 
@@ -100,7 +106,7 @@ def _drift(runs: Run) -> Iterator[str]:
             "own beta invariant. If both do, raise the sweeps θ or the population R."
         )
     yield (
-        f"{_where(runs.betas[0], doubtful)}, the results rest on steps in which the sweeps changed the population's "
+        f"{_where(runs, doubtful)}, the results rest on steps in which the sweeps changed the population's "
         f"averages by more than chance explains. In equilibrium they would not. {cure}"
     )
 
@@ -109,19 +115,20 @@ def _dominant_weights(runs: Run) -> Iterator[str]:
     betas, log_z, doubtful = runs.betas[0], relative_log_z(runs), doubts.dominant_weights(runs)
     if not doubtful.any():
         return
-    variance = log_z.var(0, ddof=1)
+    variance, died = log_z.var(0, ddof=1), np.count_nonzero(runs.log_q[:, -1] < EXTINCT_LOG_Q / 2)
+    evidence = f"{died} have lost all replicas" if died else f"var(βF) reaches {variance.max():.2g}"
     effective = 1 / (normalised(log_weights(runs, "free_energy")) ** 2).sum(0)
     yield (
-        f"{_where(betas, doubtful)}, the runs disagree on ln Z (var(βF) reaches {variance.max():.2g}), and as few "
+        f"{_where(runs, doubtful)}, the runs disagree on ln Z ({evidence}), and as few "
         f"as {effective.min():.1f} of {len(runs)} runs carry the weight. The bias then falls more slowly than 1/M. "
         "Raise the sweeps θ or the population R first, then the number of runs M."
     )
     # The weights remember a bad stretch: ln Z has stopped spreading, but keeps the spread that it has.
     still_to_come = (log_z[:, -1:] - log_z).var(0, ddof=1)
     calm = doubtful & (still_to_come < 0.1 * doubts.MOST_VARIANCE)
-    if calm[:-1].sum() >= 0.1 * len(betas):
+    if calm[:-1].sum() >= 0.1 * len(betas) and not runs._system.under_ceiling:
         yield (
-            f"{_where(betas, calm)}, the runs agree on each step again, but the weights stay dominant from the "
+            f"{_where(runs, calm)}, the runs agree on each step again, but the weights stay dominant from the "
             'stretch before. If the model equilibrates there, weights="equal" has smaller errors for all but ln Z, '
             "F and the entropy."
         )
@@ -141,7 +148,7 @@ def diagnose(runs: Run) -> Diagnosis:
     such test, it cannot see a part of state space that no replica has found.
     """
     each: list[list[str]] = []
-    for_each_sample(lambda sample: each.append(_findings(sample)), checked_runs(runs))
+    for_each_sample(lambda sample: each.append(_findings(while_populated(sample))), checked_runs(runs))
     share = np.asarray(runs.rho_t) / np.asarray(runs.population_size)
     largest = (share.mean(-2) if runs.shape else share).max()
     summary = f"{(runs.shape or (1,))[-1]} run(s)" + (f"; rho_t is at most {largest:.2g} R." if largest >= 0 else ".")

@@ -12,9 +12,10 @@ from pajax._checks import one_of
 from pajax.analysis.averages import PER_SPIN, Averages, Replicates, replicates_of
 from pajax.analysis.doubts import doubtful_steps
 from pajax.analysis.inputs import for_each_sample, namespace, over_leading_axes, real
+from pajax.analysis.lengths import second_moment_length
 from pajax.analysis.measurement import Measurement, Tabular
 from pajax.analysis.weighting import KINDS, log_weights, normalised, relative_log_z
-from pajax.run import Run
+from pajax.run import TWIST, Run, System, checked_runs
 
 
 def energy(averages: Averages) -> AnyArray:
@@ -41,7 +42,24 @@ def binder(averages: Averages) -> AnyArray:
     return 1 - averages.moment("magnetization", 4) / (3 * averages.moment("magnetization", 2) ** 2)
 
 
-_ESTIMATORS = {"energy": (energy, heat_capacity, entropy), "magnetization": (magnetization, susceptibility, binder)}
+def correlation_length(averages: Averages) -> AnyArray:
+    uniform = averages._system.size * averages.moment("magnetization", 2)
+    return second_moment_length(uniform, averages.mean("structure_factor"), averages._system)
+
+
+def helicity_modulus(averages: Averages) -> AnyArray:
+    terms = averages.mean(TWIST)
+    return (terms[..., 0] - averages.betas * terms[..., 1]) / averages._system.size
+
+
+def _estimators(system: System) -> dict[Callable[[Averages], AnyArray], bool]:
+    """With whether the runs recorded what each needs."""
+    return {
+        **dict.fromkeys((energy, heat_capacity, entropy), ("energy", ()) in system.observables),
+        **dict.fromkeys((magnetization, susceptibility, binder), ("magnetization", ()) in system.observables),
+        correlation_length: system.structure_factor,
+        helicity_modulus: system.kind == "vector" and TWIST in system.columns,
+    }
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +68,7 @@ class Estimates(Tabular):
     """Results against beta. Arrays are `(T,)`, or `(samples, T)` for disorder samples.
 
     Attributes:
-        log_z: ln Z of the whole system. Like the next seven, a `Measurement`, NaN if the model lacks it.
+        log_z: ln Z of the whole system. Like the next nine, a `Measurement`, NaN if the model lacks it.
         free_energy: -ln Z / (β N), which is -inf at β = 0.
         energy: e, per spin.
         heat_capacity: β² N var(e).
@@ -58,7 +76,9 @@ class Estimates(Tabular):
         magnetization: ⟨|m|⟩, per spin.
         susceptibility: β N var(|m|).
         binder: 1 - ⟨m⁴⟩ / (3 ⟨m²⟩²).
-        observables: the mean of each of the user's observables.
+        correlation_length: ξ = √(S(0) / S(k) - 1) / (2 sin(k / 2)), with `structure_factor=True`.
+        helicity_modulus: of XY spins, along a periodic axis.
+        observables: the mean of each of the user's observables, and any "structure_factor" or "signed_magnetization".
         effective_runs: 1 / Σ w², a plain array like the rest.
         effective_population: R_eff = var(e) / error(e)², for all runs together.
         rho_f: R var(β F) of one run.
@@ -77,6 +97,8 @@ class Estimates(Tabular):
     magnetization: Measurement
     susceptibility: Measurement
     binder: Measurement
+    correlation_length: Measurement
+    helicity_modulus: Measurement
     observables: dict[str, Measurement]
     effective_runs: AnyArray
     effective_population: AnyArray
@@ -127,10 +149,9 @@ def thermodynamics(replicates: Replicates) -> dict:
     results["free_energy"] = Measurement(-log_z.value / per_spin, log_z.error / abs(per_spin))
 
     missing = Measurement(xp.full(betas.shape, xp.nan), xp.full(betas.shape, xp.nan))
-    for name, estimators in _ESTIMATORS.items():
-        recorded = (name, ()) in system.observables
-        results |= {function.__name__: replicates.measure(function) if recorded else missing for function in estimators}
-    names = [name for name in system.columns if system.graph is None or name not in PER_SPIN]
+    for function, recorded in _estimators(system).items():
+        results[function.__name__] = replicates.measure(function) if recorded else missing
+    names = [name for name in system.columns if system.graph is None or name not in (*PER_SPIN, TWIST)]
     results["observables"] = {name: replicates.measure(functools.partial(Averages.mean, name=name)) for name in names}
     return results
 
@@ -180,4 +201,8 @@ def estimate(runs: Run, *, weights: str = "free_energy") -> Estimates:
         66
     """
     one_of("weights", weights, KINDS)
+    if checked_runs(runs)._system.under_ceiling:
+        raise ValueError(
+            "these runs are microcanonical, and have no betas: use reweight(runs, betas) or density_of_states"
+        )
     return for_each_sample(lambda sample: estimate_sample(sample, weights), runs, traceable=True)

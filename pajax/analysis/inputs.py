@@ -1,5 +1,6 @@
 """Get runs ready for analysis: checked, in float64 on the host unless traced, one disorder sample at a time."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import AnyArray, PyTree, is_traced, standard_promotion
-from pajax.run import Run, agree, checked_runs, same_signature
+from pajax.run import BY_STEP, EXTINCT_LOG_Q, Run, agree, checked_runs, same_signature
 from pajax.status import raise_on_failure
 
 Result = TypeVar("Result")
@@ -66,3 +67,12 @@ def for_each_sample(function: Callable[[Run], Result], runs: Any, traceable: boo
         return function(sample)
 
     return over_leading_axes(checked, runs, len(runs.shape) - 1)
+
+
+def while_populated(runs: Run) -> Run:
+    """M runs, without the ceilings that are too low for all of them."""
+    if not runs._system.under_ceiling:
+        return runs
+    steps = (runs.log_q > EXTINCT_LOG_Q / 2).sum(1).max()
+    by_step = {name: getattr(runs, name) for name in ("betas", *BY_STEP)}
+    return dataclasses.replace(runs, **jax.tree.map(lambda leaf: leaf[:, :steps], by_step))

@@ -5,7 +5,7 @@ from jax import Array
 
 from pajax._arrays import ceil_div, float_dtype, tree_sum
 from pajax.annealing.genealogy import lengths, sum_in_blocks
-from pajax.run import Histogram, Moments, System
+from pajax.run import FINEST_LEVEL, Histogram, Moments, System
 
 # Replicas that share one accumulator. A scatter adds in sequence, so float32 drifts on longer sums.
 _REPLICAS_A_SUM = 2**15
@@ -22,7 +22,7 @@ def _histogram(energy: Array, alive: Array, powers: Array, bins: int) -> Histogr
     mantissa, exponent = jnp.frexp(jnp.where(needed > 0, needed, 1))
     width = jnp.ldexp(jnp.ones_like(needed), exponent - (mantissa == 0.5))
     position = (energy - lowest) / width
-    resolved = jnp.all(~alive | ((position == jnp.floor(position)) & (energy == jnp.floor(energy))))
+    resolved = jnp.all(~alive | ((position == jnp.floor(position)) & (energy % FINEST_LEVEL == 0)))
 
     groups = ceil_div(len(energy), _REPLICAS_A_SUM)
     group = jnp.arange(len(energy), dtype=jnp.int32) // _REPLICAS_A_SUM

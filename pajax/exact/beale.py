@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import flint
 
 from pajax.exact.kaufman import broken_bond_sum
-from pajax.models.constructors import lattice_shape
+from pajax.geometry.lattices import as_lattice
 
 _MOST_SPINS = 128**2
 
@@ -29,7 +29,9 @@ def density_of_states(shape: Sequence[int]) -> dict[int, int]:
         >>> pajax.exact.density_of_states((2, 2))
         {-8: 2, 0: 12, 8: 2}
     """
-    sides = lattice_shape(shape)
+    if not as_lattice(shape)._is_torus:
+        raise ValueError(f"the density of states is known for the periodic square lattice, not for a {shape}")
+    sides = as_lattice(shape).shape
     if len(sides) != 2 or sides[0] * sides[1] > _MOST_SPINS:
         raise ValueError(f"shape must be two-dimensional with at most {_MOST_SPINS} spins, got {sides}")
     bonds = 2 * sides[0] * sides[1]

@@ -4,8 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pajax.models.discrete import DiscreteModel
+
 MOST_SPINS = 28
 _SPINS_AT_ONCE = 16
+_MOST_STATES = 3**16
+_STATES_AT_ONCE = 2**14
 
 
 def _all_states(spins: int) -> np.ndarray:
@@ -28,8 +32,23 @@ def solve_by_enumeration(edges: np.ndarray, couplings: np.ndarray, fields: np.nd
     """ln Z, ⟨E⟩ and var(E), as `(3, T)`."""
     matrix = np.zeros((len(fields), len(fields)))
     np.add.at(matrix, tuple(edges.T), couplings)
+    return _summed(_energies(matrix, fields), betas)
+
+
+def solve_many_states(model: DiscreteModel, betas: np.ndarray) -> np.ndarray:
+    """The same for spins with any number of states."""
+    count, shape = model._states**model.num_spins, model._graph.state_shape
+    if count > _MOST_STATES:
+        raise ValueError(f"no exact solution is known for {model}: enumeration stops at {_MOST_STATES:,} states")
+    places = model._states ** np.arange(model.num_spins)
+    batches = (np.arange(start, min(start + _STATES_AT_ONCE, count)) for start in range(0, count, _STATES_AT_ONCE))
+    states = (model._values[batch[:, None] // places % model._states].reshape(-1, *shape) for batch in batches)
+    return _summed(map(model.energy, states), betas)
+
+
+def _summed(energy_batches: Iterator[np.ndarray], betas: np.ndarray) -> np.ndarray:
     batches = []
-    for energies in _energies(matrix, fields):
+    for energies in energy_batches:
         levels, counts = np.unique(energies, return_counts=True)
         batches.append([_pooled(np.log(counts) - beta * levels, levels, 0.0) for beta in betas])
     return np.array([_pooled(*at_beta) for at_beta in np.transpose(batches, (1, 2, 0))]).T

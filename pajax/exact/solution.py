@@ -9,9 +9,10 @@ import scipy.sparse
 
 from pajax._arrays import is_traced
 from pajax._checks import finite_array
-from pajax.exact.enumeration import MOST_SPINS, solve_by_enumeration
+from pajax.exact.enumeration import MOST_SPINS, solve_by_enumeration, solve_many_states
 from pajax.exact.fermions import solve_spin_glass
 from pajax.exact.kaufman import solve_ferromagnet
+from pajax.models.discrete import DiscreteModel
 from pajax.models.spins import SpinModel
 
 _QUICK_ENUMERATION = 16
@@ -35,19 +36,23 @@ def _at_infinite_temperature(model: SpinModel, couplings: np.ndarray) -> tuple[f
     return model.num_spins * math.log(2), -bonds.trace(), scipy.sparse.triu(bonds, 1).power(2).sum()
 
 
-def _totals(model: SpinModel, betas: np.ndarray) -> np.ndarray:
-    couplings = np.asarray(model.couplings, float)
+def _totals(model: DiscreteModel, betas: np.ndarray) -> np.ndarray:
+    if not isinstance(model, SpinModel):
+        return solve_many_states(model, betas)
+    lattice, couplings = model._graph.lattice, np.asarray(model.couplings, float)
     fields = np.zeros(model.num_spins) if model.fields is None else np.asarray(model.fields, float)
-    planar = len(model._graph.lattice or ()) in (1, 2) and not fields.any()
+    planar = lattice and lattice.kind == "hypercubic" and len(lattice.shape) <= 2 and not fields.any()
     if model.num_spins <= (_QUICK_ENUMERATION if planar else MOST_SPINS):
         return solve_by_enumeration(model.edges, couplings.ravel(), fields, betas)
-    if not planar:
+    if not (lattice and planar):
         raise ValueError(
-            f"no exact solution is known for {model}: it needs at most {MOST_SPINS} spins, or a periodic "
+            f"no exact solution is known for {model}: it needs at most {MOST_SPINS} spins, or a hypercubic "
             "lattice in one or two dimensions without fields"
         )
-    # A ring is a torus of width 1 whose bonds across are missing.
-    torus = couplings if couplings.ndim == 3 else np.stack([couplings[0], 0 * couplings[0]])[..., None]
+    # An open lattice is a torus with missing bonds, and so is a ring, with a width of 1.
+    closed = np.zeros(lattice._uncut.shape)
+    closed[lattice._uncut] = couplings.ravel()
+    torus = closed if closed.ndim == 3 else np.stack([closed[0], 0 * closed[0]])[..., None]
 
     def at(beta: float) -> tuple[float, ...]:
         if beta == 0:
@@ -57,18 +62,18 @@ def _totals(model: SpinModel, betas: np.ndarray) -> np.ndarray:
     return np.array([at(float(beta)) for beta in betas]).T
 
 
-def solve(model: SpinModel, betas: Any) -> Solution:
+def solve(model: DiscreteModel, betas: Any) -> Solution:
     """The exact thermodynamics of a finite system.
 
-    It uses Kaufman's formula for the two-dimensional ferromagnet, free fermions for any other periodic
-    lattice in one or two dimensions without fields, and enumeration for any model of up to 28 spins.
+    It uses Kaufman's formula for the two-dimensional ferromagnet, free fermions for any other chain or square
+    lattice without fields, and enumeration for up to 28 Ising spins or 3¹⁶ Potts or Blume-Capel states.
 
     Example:
         >>> pajax.exact.solve(pajax.ferromagnet((4, 4)), [0.4]).log_z.round(6)
         array([14.561093])
     """
-    if not isinstance(model, SpinModel) or model._sample_axes:
-        raise TypeError(f"model must be a single spin model, got {model!r:.80}")
+    if not isinstance(model, DiscreteModel) or model._sample_axes:
+        raise TypeError(f"model must be a single spin model with discrete states, got {model!r:.80}")
     if is_traced((model, betas)):
         raise TypeError("exact.solve runs on the host: call it outside jit, vmap and grad")
     betas = finite_array("betas", betas)

@@ -23,7 +23,7 @@ from pajax.run import agree, close, same_signature, sweeps_in_short
 CHECKPOINT_VERSION = 2
 
 _PROBES = "model parameters or move"
-_DEFAULTS = {"measure_at": "{}"} | {
+_DEFAULTS = {"measure_at": "{}", "kind of model": ""} | {
     field.name: field.default for field in dataclasses.fields(Settings) if field.default is not dataclasses.MISSING
 }
 _NUDGE = 1 + 2**-20
@@ -80,7 +80,8 @@ def _same_model(stored: np.ndarray, probes: _Probes, on_graph: bool) -> bool:
 def _describe(job: Job, probes: _Probes) -> dict[str, Any]:
     """By the names that the user knows."""
     system, schedule = job.settings.system, job.schedule
-    graph = system.graph and (system.graph.lattice, digest(system.graph.edges.tobytes()))
+    grid = system.graph.lattice if system.graph else None
+    graph = system.graph and (grid and grid.shape, digest(system.graph.edges.tobytes()))
     if job.earlier:
         start = "runs " + digest(job.keys.tobytes() + job.earlier.records["log_q"].tobytes())
     else:
@@ -88,6 +89,7 @@ def _describe(job: Job, probes: _Probes) -> dict[str, Any]:
     return {
         "key": start,
         "model": json.dumps([graph, system.size, system.linear, len(probes.move)]),
+        "kind of model": "" if system.kind in ("spins", "target") else system.kind,
         "observables": json.dumps(system.observables),
         "betas": schedule.betas,
         _PROBES: np.concatenate([np.ravel(part) for part in (*probes.signature.values(), probes.move)]),

@@ -6,13 +6,14 @@ import hashlib
 import numpy as np
 
 from pajax.geometry.colouring import colour_graph, colour_lattice
+from pajax.geometry.lattices import Lattice
 from pajax.kernels.plan import Plan, plan_sweep
 
 
 class Graph:
     """Compared by content, so that an equal model built again does not compile again."""
 
-    def __init__(self, edges: np.ndarray, num_spins: int, lattice: tuple[int, ...] | None = None) -> None:
+    def __init__(self, edges: np.ndarray, num_spins: int, lattice: Lattice | None = None) -> None:
         self.edges = np.ascontiguousarray(edges, dtype=np.int32).reshape(-1, 2)
         self.edges.flags.writeable = False
         self.num_spins = num_spins
@@ -27,12 +28,12 @@ class Graph:
 
     def __repr__(self) -> str:
         if self.lattice:
-            return f"{'x'.join(map(str, self.lattice))} periodic lattice"
+            return str(self.lattice)
         return f"graph of {self.num_spins} spins and {len(self.edges)} edges"
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        return self.lattice or (self.num_spins,)
+        return self.lattice._state_shape if self.lattice else (self.num_spins,)
 
     @functools.cached_property
     def colours(self) -> np.ndarray:
@@ -42,3 +43,8 @@ class Graph:
     @functools.cached_property
     def plan(self) -> Plan:
         return plan_sweep(self.edges, self.colours)
+
+
+@functools.lru_cache(maxsize=32)
+def graph_of(lattice: Lattice) -> Graph:
+    return Graph(lattice.edges, lattice.num_spins, lattice)

@@ -13,6 +13,7 @@ import numpy as np
 from pajax._arrays import is_traced
 from pajax._version import __version__
 from pajax.geometry.graph import Graph
+from pajax.geometry.lattices import lattice
 from pajax.io.files import read_arrays, write_arrays
 from pajax.io.trees import filled, outline
 from pajax.run import (
@@ -39,13 +40,17 @@ _GROUPS: dict[str, Any] = {"moments": Moments, "histogram": Histogram, "pairs": 
 
 def to_arrays(runs: Run) -> dict[str, np.ndarray]:
     system, graph = runs._system, runs._system.graph
+    grid = graph.lattice if graph else None
     description: dict[str, Any] = {
         "format": "pajax",
         "pajax_version": __version__,
         "jax_version": jax.__version__,
         "model": system.kind,
         "size": system.size,
-        "lattice": graph and graph.lattice,
+        "lattice": grid and grid.shape,
+        "lattice_kind": grid and grid.kind,
+        "boundary": grid and grid.boundary,
+        "structure_factor": system.structure_factor,
         "observables": system.observables,
         "linear": system.linear,
         "pairing": system.pairing,
@@ -89,19 +94,22 @@ def _kept(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Kept | 
 
 def _from_version_1(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
     arrays["moments.drift"] = unknown_drift(arrays["moments.influence"])
+    description |= {"lattice_kind": "hypercubic", "boundary": "periodic", "structure_factor": False}
     description["signature"] = ["couplings", "fields", "probe"] if description["model"] == "spins" else ["probe"]
 
 
 def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Run:
     spins = description["model"] != "target"
-    lattice = description["lattice"] and tuple(description["lattice"])
+    shape = description["lattice"]
+    grid = shape and lattice(shape, kind=description["lattice_kind"], boundary=description["boundary"])
     system = System(
         kind=description["model"],
-        graph=Graph(arrays["edges"], description["size"], lattice) if spins else None,
+        graph=Graph(arrays["edges"], description["size"], grid) if spins else None,
         size=description["size"],
         observables=tuple((name, tuple(shape)) for name, shape in description["observables"]),
         linear=description["linear"],
         pairing=description["pairing"],
+        structure_factor=description["structure_factor"],
     )
     signature = {name: arrays[name] for name in description["signature"]}
     present = {

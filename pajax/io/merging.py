@@ -14,7 +14,7 @@ def _difference(first: Run, other: Run) -> str | None:
     if other.shape[:-1] != first.shape[:-1]:
         return f"has other disorder samples: its shape is {other.shape}, not {first.shape}"
     if (ours.kind, ours.graph, ours.size, ours.linear) != (theirs.kind, theirs.graph, theirs.size, theirs.linear):
-        return f"is of a different model: a {theirs.graph or 'Target'}, not a {ours.graph or 'Target like the first'}"
+        return f"is of a different model: a {theirs}, not a {ours} like the first"
     if ours.observables != theirs.observables:
         return f"has different observables: {dict(theirs.observables)}, not {dict(ours.observables)}"
     if not agree(other.betas, first.betas[..., :1, :]):

@@ -8,8 +8,8 @@ import os
 import numpy as np
 
 from pajax._checks import whole_number
-from pajax.geometry.graph import Graph
-from pajax.geometry.lattices import periodic_lattice
+from pajax.geometry.graph import Graph, graph_of
+from pajax.geometry.lattices import lattice
 from pajax.io.merging import merge
 from pajax.io.text import is_title, read_lines
 from pajax.models.constructors import MAX_SPINS
@@ -102,5 +102,5 @@ def read_paising(*paths: str | os.PathLike, num_spins: int) -> Run:
     if not paths:
         raise ValueError("read_paising needs at least one path")
     side = math.isqrt(whole_number("num_spins", num_spins, 1, MAX_SPINS))
-    graph = periodic_lattice((side, side)) if side**2 == num_spins else Graph(np.zeros((0, 2)), int(num_spins))
+    graph = graph_of(lattice((side, side))) if side**2 == num_spins else Graph(np.zeros((0, 2)), int(num_spins))
     return merge(*(_run(_table(path, graph.num_spins), graph) for path in paths))

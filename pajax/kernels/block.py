@@ -15,8 +15,8 @@ from pajax.kernels.xla import as_wide_as, take_rows
 class Block(NamedTuple):
     """The sites about to be updated, in one tile of the population."""
 
-    slices: Array  # (slots, lanes)
-    own: Array  # (size, lanes)
+    slices: Array  # (slots, lanes), or (slots, planes, lanes)
+    own: Array  # the block's part of them
     number: Array  # within the group
     first_slot: Array
     first_lane: Array
@@ -37,14 +37,15 @@ class Block(NamedTuple):
         Slot, sweep, draw and lane have a counter word each, so no counter wraps or repeats, and a replica
         gets the same numbers however the population is tiled.
         """
-        shape = (*np.shape(draw)[:-2], *self.own.shape[-2:])
+        shape = (*np.shape(draw)[:-2], len(self.own), self.own.shape[-1])
         slot, lane = (lax.broadcasted_iota(jnp.uint32, shape, len(shape) + axis) for axis in (-2, -1))
         first_slot, sweep, draw, first_lane = (
             jnp.asarray(part).astype(jnp.uint32) for part in (self.first_slot, self.sweep, draw, self.first_lane)
         )
         key, counter = self.key, (slot + first_slot, sweep, draw, lane + first_lane)
         if not self.on_cpu:
-            key = as_wide_as(self.own.reshape(*[1] * (len(shape) - 2), *shape[-2:]), key, sweep)
+            words = self.own if self.own.ndim == 2 else self.own[:, 0]
+            key = as_wide_as(words.reshape(*[1] * (len(shape) - 2), *shape[-2:]), key, sweep)
         return threefry(key, counter)
 
 

@@ -1,6 +1,7 @@
 """The bit layouts of a population. A set bit is a down spin.
 
-A word of a replica holds 32 sites: bit b of word w is site 32 w + b, and bits past the last site are clear.
+A word of a replica holds 32 sites: bit b of word w is site 32 w + b, and bits past the last site are clear. Spins with
+more than two states have several planes of such words, one after another.
 
 - Between steps, `(tiles, words, 32, lanes)`: entry `[t, w, k, l]` is word w of replica 32 (t lanes + l) + k.
 - During sweeps, slices `(sites, lanes)` of one tile: bit k of lane l belongs to the tile's replica 32 l + k.
@@ -10,12 +11,13 @@ One is the other with each 32x32 bit matrix transposed, so nothing is transposed
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, add_all, pad_to_multiple, tree_sum
+from pajax._arrays import AnyArray, add_all, ceil_div, pad_to_multiple, tree_sum
 from pajax.kernels.xla import take_rows, unfused
 
 WORD = 32
@@ -62,13 +64,22 @@ def into_tiles(words: Array, tiles: int, lanes: int) -> Array:
     return pad_to_multiple(words, tiles * lanes * WORD).reshape(tiles, lanes, WORD, -1).transpose(0, 3, 2, 1)
 
 
+def unpack_codes(words: AnyArray, num_spins: int) -> AnyArray:
+    """`(..., planes · words)` to int8 `(..., num_spins)`, whose bit p is from plane p. NumPy words stay on the host."""
+
+    def bits_of(words: AnyArray) -> AnyArray:
+        if isinstance(words, np.ndarray):
+            octets = np.ascontiguousarray(words, "<u4").view(np.uint8)
+            return np.unpackbits(octets, axis=-1, count=num_spins, bitorder="little").view(np.int8)
+        bits = (words[..., None] >> bit_positions(WORD, words.ndim, words.ndim + 1)) & 1
+        return bits.reshape(*words.shape[:-1], words.shape[-1] * WORD)[..., :num_spins].astype(jnp.int8)
+
+    each = ceil_div(num_spins, WORD)
+    return add_all([bits_of(words[..., p * each : (p + 1) * each]) << p for p in range(words.shape[-1] // each)])
+
+
 def unpack_spins(words: AnyArray, num_spins: int) -> AnyArray:
-    """`(..., words)` to int8 spins `(..., num_spins)`. NumPy words stay on the host."""
-    if isinstance(words, np.ndarray):
-        octets = np.ascontiguousarray(words, "<u4").view(np.uint8)
-        return 1 - 2 * np.unpackbits(octets, axis=-1, count=num_spins, bitorder="little").view(np.int8)
-    bits = (words[..., None] >> bit_positions(WORD, words.ndim, words.ndim + 1)) & 1
-    return 1 - 2 * bits.reshape(*words.shape[:-1], words.shape[-1] * WORD)[..., :num_spins].astype(jnp.int8)
+    return 1 - 2 * unpack_codes(words, num_spins)
 
 
 def count_in_words(words: Array) -> Array:
@@ -104,7 +115,7 @@ def slices_to_tile(slices: Array) -> Array:
     return transpose_bits(slices.reshape(-1, WORD, slices.shape[1]))
 
 
-def _count_by_bit(slices: Array) -> Array:
+def count_by_bit(slices: Array) -> Array:
     """`(n, lanes)` to `(32, lanes)`. The counts grow side by side in a word: in nibbles, then in bytes."""
     lanes = slices.shape[1]
     counts = slices[:, None, :]
@@ -124,5 +135,9 @@ def count_broken_bonds(slices: Array, ends: AnyArray, signs: Array) -> Array:
     """
     # Padding the tables, with bonds that are never broken, spares padding the far larger words.
     first, second, signs = (pad_to_multiple(table, NIBBLE_TERMS) for table in (*ends, signs))
-    broken = unfused(lambda rows: take_rows(rows, first) ^ take_rows(rows, second) ^ signs[:, None], slices)
-    return unfused(_count_by_bit, broken).T.reshape(-1).astype(jnp.int32)
+    return count_set_bits(lambda: take_rows(slices, first) ^ take_rows(slices, second) ^ signs[:, None])
+
+
+def count_set_bits(rows: Callable[[], Array]) -> Array:
+    """For each replica, `(32 lanes,)`, over slices `(n, lanes)` that are computed in a kernel of their own."""
+    return unfused(count_by_bit, unfused(rows)).T.reshape(-1).astype(jnp.int32)

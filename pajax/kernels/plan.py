@@ -56,18 +56,18 @@ class Plan:
         return len(self.site_of_slot)
 
 
-def _split_into_blocks(sites: np.ndarray, colours: np.ndarray) -> np.ndarray:
-    """`(blocks, size)` site numbers, padded with -1, with the block size that wastes least."""
+def _split_into_blocks(sites: np.ndarray, colours: np.ndarray, size: int | None) -> np.ndarray:
+    """`(blocks, size)` site numbers, padded with -1, by default with the size that wastes least."""
     sites = sites[np.argsort(colours[sites], kind="stable")]
     counts = np.unique(colours[sites], return_counts=True)[1]
     sizes = sorted({ceil_div(int(count), parts) for count in counts for parts in range(1, 9)})
-    size = min(sizes, key=lambda size: (-(-counts // size)).sum() * (size + _BLOCK_OVERHEAD))
+    size = size or min(sizes, key=lambda size: (-(-counts // size)).sum() * (size + _BLOCK_OVERHEAD))
     classes = np.split(sites, np.cumsum(counts)[:-1])
     padded = [np.pad(members, (0, -len(members) % size), constant_values=-1) for members in classes]
     return np.concatenate(padded).reshape(-1, size)
 
 
-def plan_sweep(edges: np.ndarray, colours: np.ndarray) -> Plan:
+def plan_sweep(edges: np.ndarray, colours: np.ndarray, block_size: int | None = None) -> Plan:
     num_spins = len(colours)
 
     # A bond from a site to itself never changes, so the sweep leaves it out.
@@ -80,7 +80,7 @@ def plan_sweep(edges: np.ndarray, colours: np.ndarray) -> Plan:
     rank = np.arange(len(source)) - (np.cumsum(degree) - degree)[source]
 
     bucket = np.searchsorted([NARROW_DEGREE, *(16 * 4 ** np.arange(1, 14))], degree)
-    layouts = [_split_into_blocks(np.flatnonzero(bucket == b), colours) for b in np.unique(bucket)]
+    layouts = [_split_into_blocks(np.flatnonzero(bucket == b), colours, block_size) for b in np.unique(bucket)]
     site_of_slot = np.concatenate([layout.ravel() for layout in layouts] + [[-1]])
     slot_of_site = np.full(num_spins + WORD, len(site_of_slot) - 1, np.int32)
     used = np.flatnonzero(site_of_slot >= 0)

@@ -1,6 +1,7 @@
 """The loops over sweeps, and over the blocks of sites within one."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -53,9 +54,15 @@ def _written(slices: Array, words: Array, group: Group, number: AnyArray) -> Arr
 
 
 def sweep_slices(
-    slices: Array, plan: Plan, updates: Sequence[BlockUpdate], sweeps: Sweeps, key: Sequence[Array], first_lane: Array
+    slices: Array,
+    plan: Plan,
+    updates: Sequence[BlockUpdate],
+    sweeps: Sweeps,
+    key: Sequence[Array],
+    first_lane: Array,
+    afterwards: Callable[[Array, Array | bool, Array], Array] | None = None,
 ) -> Array:
-    """`updates` has an entry for each group of the plan.
+    """`updates` has an entry for each group of the plan, and `afterwards(sweep, active, slices)` ends each sweep.
 
     A block's new words are written only when the next block begins. Otherwise XLA fuses the update with the
     write, and has to copy the whole tile for each block.
@@ -84,18 +91,24 @@ def sweep_slices(
     def over_groups(sweep: Array, active: Array | bool, slices: Array) -> Array:
         for group, update in zip(plan.groups, updates, strict=True):
             slices = ended(over_blocks(group, update, sweep, active, begun(slices, group)), group)
-        return slices
+        return afterwards(sweep, active, slices) if afterwards else slices
 
-    if len(updates) > 1:
+    if len(updates) > 1 or afterwards:
         return sweeps.repeat(over_groups, slices)
     (group,), (update,) = plan.groups, updates
     return ended(sweeps.repeat(functools.partial(over_blocks, group, update), begun(slices, group)), group)
 
 
-def into_slots(tile: Array, plan: Plan) -> Array:
-    not_ghost = lax.broadcasted_iota(jnp.int32, (plan.slots, 1), 0) < plan.slots - 1
-    return jnp.where(not_ghost, take_rows(tile_to_slices(tile), plan.site_of_slot), np.uint32(0))
+def into_slots(tile: Array, plan: Plan, planes: int | None = None) -> Array:
+    """`(slots, lanes)`, or `(slots, planes, lanes)`."""
+    rows = plan.site_of_slot
+    if planes:
+        rows = rows[:, None] + len(plan.slot_of_site) * np.arange(planes, dtype=np.int32)
+    not_ghost = lax.broadcasted_iota(jnp.int32, (plan.slots, *[1] * rows.ndim), 0) < plan.slots - 1
+    return jnp.where(not_ghost, take_rows(tile_to_slices(tile), rows), np.uint32(0))
 
 
 def out_of_slots(slices: Array, plan: Plan) -> Array:
-    return slices_to_tile(take_rows(slices, plan.slot_of_site))
+    planes = math.prod(slices.shape[1:-1])
+    rows = plan.slot_of_site * planes + np.arange(planes, dtype=np.int32)[:, None]
+    return slices_to_tile(take_rows(slices.reshape(-1, slices.shape[-1]), rows.ravel()))

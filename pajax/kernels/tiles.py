@@ -20,8 +20,11 @@ _VECTOR_LANES = 16
 
 
 class Packed(NamedTuple):
-    words: Array  # (tiles, words, 32, lanes)
+    words: Array  # (tiles, words, 32, lanes); vector spins are plain states
     measured: dict[str, Array]  # each (replicas, ...)
+
+
+TileWork = Callable[[Array, Array, Sweeps], Packed]
 
 
 def tiling(replicas: int, words: int) -> tuple[int, int]:
@@ -34,19 +37,34 @@ def tiling(replicas: int, words: int) -> tuple[int, int]:
     return tiles, ceil_div(vectors, tiles) * _VECTOR_LANES
 
 
-def random_population(key: Array, replicas: int, num_spins: int) -> Array:
+def planes_for(states: int) -> int:
+    return (states - 1).bit_length()
+
+
+def random_population(key: Array, replicas: int, num_spins: int, states: int = 2) -> Array:
     """Uniform spins, padded to whole tiles."""
-    words = ceil_div(num_spins, WORD)
-    tiles, lanes = tiling(replicas, words)
-    tile, word, bit, lane = (lax.broadcasted_iota(jnp.uint32, (tiles, words, WORD, lanes), a) for a in range(4))
+    words, planes = ceil_div(num_spins, WORD), planes_for(states)
+    tiles, lanes = tiling(replicas, planes * words)
+    shape = (tiles, planes, words, WORD, lanes)
+    tile, plane, word, bit, lane = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in range(5))
     key_words = list(random_words(key, 4))
-    random = threefry(key_words, (word, bit, np.uint32(0), tile * lanes + lane))[0]
-    return jnp.where(word == words - 1, random & np.uint32(0xFFFFFFFF >> (-num_spins % WORD)), random)
+
+    def random(draw: Array) -> Array:
+        return threefry(key_words, (word, bit, draw, tile * lanes + lane))[0]
+
+    def with_site(site: Array, done: Array) -> Array:
+        site = site.astype(jnp.uint32)
+        return done | ((lax.rem(random(site), np.uint32(states)) >> plane) & 1) << site
+
+    if states == 2**planes:
+        spins = random(plane)
+    else:
+        spins = lax.fori_loop(0, WORD, with_site, jnp.zeros(shape, jnp.uint32))
+    spins = jnp.where(word == words - 1, spins & np.uint32(0xFFFFFFFF >> (-num_spins % WORD)), spins)
+    return spins.reshape(tiles, -1, WORD, lanes)
 
 
-def propagate_tiles(
-    words: Array, parents: Array, sweeps: Sweeps, work: Callable[[Array, Array, Sweeps], Packed]
-) -> Packed:
+def propagate_tiles(words: Array, parents: Array, sweeps: Sweeps, work: TileWork) -> Packed:
     """Replica j becomes a copy of replica `parents[j]`, and goes through `work(tile, first_lane, sweeps)`."""
     tiles, length, _, lanes = words.shape
 

@@ -23,7 +23,7 @@ _HAS_AVX512 = any(name.startswith(("AVX512", "X86_V4")) for name in cpu_extensio
 COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512} if _HAS_AVX512 else {}
 
 
-def take_rows(array: Array, indices: AnyArray) -> Array:
+def take_rows(array: AnyArray, indices: AnyArray) -> Array:
     """`array[indices]` without the clamping, which stops XLA from vectorising the gather."""
     return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -70,14 +70,16 @@ def on_all_cores(index: Array) -> Array:
     return lax.platform_dependent(index, cpu=lambda index: lax.sort(index + pair)[0], default=lambda index: index)
 
 
-def map_in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, on_cpu: int, elsewhere: int) -> PyTree:
-    """A function of many rows, for at most so many at once: few enough for a CPU's cache, or a GPU's memory."""
+def map_in_batches(
+    function: Callable[[PyTree], PyTree], rows: PyTree, on_cpu: int, elsewhere: int, multiple: int = 1
+) -> PyTree:
+    """A function of many rows, for about so many at once: few enough for a CPU's cache, or a GPU's memory."""
     count = len(jax.tree.leaves(rows)[0])
 
     def mapped(most: int, rows: PyTree) -> PyTree:
         if count <= most:
             return function(rows)
-        size = ceil_div(count, ceil_div(count, max(most, 1)))
+        size = multiple * ceil_div(count, multiple * ceil_div(count, max(most, 1)))
         values = lax.map(function, jax.tree.map(lambda row: pad_to_multiple(row, size).reshape(-1, size), rows))
         return jax.tree.map(lambda value: value.reshape(-1, *value.shape[2:])[:count], values)
 

@@ -40,6 +40,7 @@ def _options_of(runs: Run) -> dict[str, Any]:
         "resampling": resampling,
         "overlap": runs._system.pairing or False,
         "overlap_samples": runs._pairs.sample.shape[-2] if runs._pairs else 1,
+        "structure_factor": runs._system.structure_factor,
         "moments": runs._moments.sums.shape[-1],
         "energy_bins": runs._histogram.counts.shape[-1] if runs._histogram else 0,
     }
@@ -47,7 +48,7 @@ def _options_of(runs: Run) -> dict[str, Any]:
 
 def _require_same_model(runs: Run, job: Job) -> None:
     def described(system: System) -> str:
-        return f"{system.graph or 'Target'} with the observables {dict(system.observables)}"
+        return f"{system} with the observables {dict(system.observables)}"
 
     if job.settings.system != runs._system:
         raise ValueError(
@@ -110,6 +111,8 @@ def extend(
             f"runs of shape {shape} need {f'{shape[0]} disorder samples' if shape[:-1] else 'one model'}, "
             f"but model holds {sample_axes[0] if sample_axes else 1}"
         )
+    if runs._system.under_ceiling:
+        raise ValueError("microcanonical runs end at the lowest energy, so there is nowhere to extend them to")
     raise_on_failure(runs)
     runs = runs if is_traced(runs) else jax.tree.map(np.asarray, runs)
     runs = jax.tree.map(lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :]), runs)

@@ -106,7 +106,7 @@ def minimize(
     """
     checked, words = checked_model(model), key_words(key)
     if not isinstance(checked, SpinModel):
-        raise TypeError("minimize needs a spin model; anneal a Target to a large beta instead")
+        raise TypeError("minimize needs a spin model with Ising spins; anneal any other to a large beta instead")
     if is_staged(checked, words):
         raise TypeError("minimize evaluates exact energies on the host: call it outside jit and vmap")
     betas, sweeps = checked_betas(cooling_schedule(checked), True), whole_number("sweeps", sweeps, 0)

@@ -34,6 +34,8 @@ class Options:
     overlap: record what `pajax.overlap` needs. True means "index_shift"; the other ways to pair
         replicas within the run are "permutation" and "random_permutation".
     overlap_samples: replicas kept at each beta for overlaps across runs.
+    structure_factor: record S(k) at the smallest k of each axis of a lattice, for the spins and, with `overlap`,
+        for q. This gives the `correlation_length`.
     moments: the highest central moment that is recorded of each observable.
     energy_bins: the size of the energy histogram that `reweight` uses; 0 records none.
     keep: how many evenly spaced final states of each run to keep for `Run.states` and `draw`, or "all",
@@ -49,6 +51,7 @@ class Options:
     resampling: str = "systematic"
     overlap: bool | str = False
     overlap_samples: int = 256
+    structure_factor: bool = False
     moments: int = 4
     energy_bins: int | None = None
     keep: int | str | None = None
@@ -58,6 +61,7 @@ class Options:
 
     def job(self, shape: tuple[int, ...], models: PyTree, betas: Any, key: AnyArray | None) -> Job:
         """`models` has a leading axis of disorder samples."""
+        models = models._recording_waves() if self.structure_factor else models
         first, limit = jax.tree.map(lambda leaf: leaf[0], models), self.memory_limit
         if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
             raise ValueError(f"memory_limit must be a positive number of bytes, such as 16e9; got {limit!r}")
@@ -66,7 +70,9 @@ class Options:
     def settings(self, model: Model) -> Settings:
         population = whole_number("population", self.population, 1, MAX_POPULATION)
         return Settings(
-            system=dataclasses.replace(system_of(model), pairing=self._pairing(model, population)),
+            system=dataclasses.replace(
+                system_of(model), pairing=self._pairing(model, population), structure_factor=bool(self.structure_factor)
+            ),
             population=population,
             resampling=one_of("resampling", self.resampling, RESAMPLINGS),
             moments=whole_number("moments", self.moments, 4, 32),
@@ -109,8 +115,8 @@ class Options:
     def _pairing(self, model: Model, population: int) -> str | None:
         if not self.overlap:
             return None
-        if model._kind != "spins":
-            raise ValueError("overlap needs a spin model: other models' states have no overlap defined")
+        if model._subject._kind != "spins" or not model._linear:
+            raise ValueError("overlap needs a spin model with Ising spins, annealed in beta: no other has one defined")
         if population < 2:
             raise ValueError("overlap needs a population of 2 or more")
         return one_of("overlap", PAIRINGS[0] if self.overlap is True else self.overlap, PAIRINGS)
@@ -121,7 +127,7 @@ class Options:
         bins = whole_number("energy_bins", self.energy_bins, 0, 2**17)
         if bins == 1:
             raise ValueError("energy_bins must be 2 or more, or 0 to record no histogram")
-        if bins and not model._linear:
+        if bins and not model._subject._linear:
             raise ValueError("energy_bins needs a spin model or Target.from_energy")
         return bins
 

@@ -15,7 +15,9 @@ def checked_model(model: Any, samples: bool = False) -> Model:
     """`samples` admits a model whose arrays have a leading axis of disorder samples."""
     if not isinstance(model, Model):
         hint = (
-            "pass its .model" if hasattr(model, "model") else "make one with ferromagnet, spin_glass, ising or Target"
+            "pass its .model"
+            if hasattr(model, "model")
+            else "make one with ferromagnet, spin_glass, potts, Target and so on"
         )
         raise TypeError(f"model must be a pajax model, got {type(model).__name__}: {hint}")
     if len(model._sample_axes) > samples:

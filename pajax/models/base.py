@@ -78,6 +78,15 @@ class Model:
 
     # The parameters.
 
+    @property
+    def _subject(self) -> "Model":
+        """The model whose parameters identify the runs."""
+        return self
+
+    def _recording_waves(self) -> "Model":
+        """The same model, which also measures its "structure_factor"."""
+        raise ValueError("structure_factor needs a model on a lattice, since other sites have no positions")
+
     @classmethod
     def _alike(cls, models: Sequence[Self]) -> Sequence[Self]:
         """The same models, with one structure if they can share one."""

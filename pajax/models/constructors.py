@@ -1,4 +1,4 @@
-"""The spin models that users ask for by name."""
+"""The Ising models that users ask for by name."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,49 +10,68 @@ from jax import Array
 
 from pajax._arrays import is_traced
 from pajax._checks import as_key, finite_array, key_words, one_of, whole_number
-from pajax.geometry.graph import Graph
-from pajax.geometry.lattices import periodic_lattice
+from pajax.geometry.graph import Graph, graph_of
+from pajax.geometry.lattices import MAX_SPINS, Lattice, as_lattice
 from pajax.models.observables import Observables
 from pajax.models.spins import SpinModel, spin_model
 
-MAX_SPINS = 10_000_000
 
-
-def lattice_shape(shape: Any) -> tuple[int, ...]:
-    if np.ndim(shape) != 1 or len(shape) == 0:
-        raise ValueError(f"shape must list the side lengths, such as (64, 64) or (100,); got {shape!r}")
-    sides = tuple(whole_number("each side of shape", side, 1) for side in shape)
-    whole_number("the number of spins in shape", int(np.prod(sides, dtype=object)), 1, MAX_SPINS)
-    return sides
+def _on_bonds(couplings: Any, lattice: Lattice) -> Any:
+    """An open lattice holds one coupling for each edge."""
+    return couplings[lattice._uncut] if "open" in lattice.boundary else couplings
 
 
 def ferromagnet(
-    shape: Sequence[int], *, update: str = "metropolis", observables: Observables | None = None
+    shape: Sequence[int] | Lattice,
+    *,
+    coupling: Any = 1,
+    field: Any = 0,
+    update: str = "metropolis",
+    observables: Observables | None = None,
 ) -> SpinModel:
-    """The periodic Ising ferromagnet, H = -Σ s s, in any number of dimensions.
+    """The Ising model with one coupling, H = -J Σ s s - Σ h s.
 
     Args:
-        shape: the side lengths. A side of 2 has double bonds; a side of 1 adds a constant to the energy.
-        update: "metropolis" or "heat_bath". Fixed-order Metropolis is not ergodic on chains and on tiny
-            lattices, so prefer heat bath there.
+        shape: a `lattice`, or the sides of a periodic hypercubic one. A side of 2 has double bonds; a side of 1
+            adds a constant to the energy.
+        coupling: J; a negative one gives an antiferromagnet.
+        field: h, one number or one for each site. `Estimates.magnetization` stays ⟨|m|⟩, and with a field
+            `Estimates.observables["signed_magnetization"]` is ⟨m⟩.
+        update: "metropolis", "heat_bath", or "wolff", which adds a cluster flip to each Metropolis sweep.
+            Fixed-order Metropolis is not ergodic on chains and on tiny lattices, so prefer heat bath there.
         observables: `{name: f(spins)}`, where `spins` is a float array of ±1 with this shape.
 
     Example:
         >>> pajax.ferromagnet((64, 64)).num_spins
         4096
     """
-    sides = lattice_shape(shape)
-    return spin_model(periodic_lattice(sides), np.ones((len(sides), *sides)), None, update, observables)
+    lattice, coupling, field = as_lattice(shape), finite_array("coupling", coupling), finite_array("field", field)
+    if coupling.shape:
+        raise ValueError(f"coupling must be one number, got shape {coupling.shape}: spin_glass takes one for each bond")
+    if field.shape not in ((), lattice._state_shape, (lattice.num_spins,)):
+        raise ValueError(f"field must be one number or have shape {lattice._state_shape}, got {field.shape}")
+    in_field = bool(field.shape or is_traced(field) or field)
+    couplings, fields = coupling * np.ones(lattice._uncut.shape), field.ravel() * np.ones(lattice.num_spins)
+    graph = graph_of(lattice)
+    return spin_model(graph, _on_bonds(couplings, lattice), fields if in_field else None, update, observables, in_field)
 
 
-def spin_glass(couplings: Any, *, update: str = "metropolis", observables: Observables | None = None) -> SpinModel:
-    """The periodic Edwards-Anderson spin glass, H = -Σ J s s.
+def spin_glass(
+    couplings: Any,
+    lattice: Sequence[int] | Lattice | None = None,
+    *,
+    update: str = "metropolis",
+    observables: Observables | None = None,
+) -> SpinModel:
+    """The Edwards-Anderson spin glass, H = -Σ J s s.
 
     Couplings in {0, ±J} are the fastest. Traced couplings are as fast if their dtype is an integer, and must
     then be ±1.
 
     Args:
         couplings: `(d, *shape)`; `couplings[a][x]` joins site x to x + e_a.
+        lattice: if it is not periodic and hypercubic. The couplings are then those of `random_couplings` for
+            it, or `(E,)` in the order of its `.edges`.
         update, observables: as for `ferromagnet`.
 
     Example:
@@ -60,21 +79,33 @@ def spin_glass(couplings: Any, *, update: str = "metropolis", observables: Obser
         True
     """
     couplings = finite_array("couplings", couplings)
-    if couplings.ndim < 2 or len(couplings) != couplings.ndim - 1 or couplings.size == 0:
+    if lattice is None and (couplings.ndim < 2 or len(couplings) != couplings.ndim - 1 or couplings.size == 0):
         raise ValueError(
             f"couplings must have shape (d, *shape), such as (2, L, L) in two dimensions; got {couplings.shape}. "
-            "For several samples, pass ensemble a list of models"
+            "For another lattice, pass it as the second argument. For several samples, pass ensemble a list of models"
         )
-    return spin_model(periodic_lattice(lattice_shape(couplings.shape[1:])), couplings, None, update, observables)
+    lattice = as_lattice(couplings.shape[1:] if lattice is None else lattice)
+    graph, whole = graph_of(lattice), lattice._uncut.shape
+    if couplings.shape not in (whole, (len(graph.edges),)):
+        raise ValueError(
+            f"couplings must have shape {whole} or ({len(graph.edges)},) on a {lattice}; got {couplings.shape}"
+        )
+    if couplings.shape == whole:
+        couplings = _on_bonds(couplings, lattice)
+    elif "open" not in lattice.boundary:
+        couplings = couplings.reshape(whole)
+    return spin_model(graph, couplings, None, update, observables)
 
 
-def random_couplings(key: Array, shape: Sequence[int], kind: str = "bimodal") -> Array:
-    """Couplings for `spin_glass`: "bimodal" gives int32 ±1, and "gaussian" standard normal floats."""
-    sides = lattice_shape(shape)
-    key, size = as_key(key_words(key)), (len(sides), *sides)
+def random_couplings(key: Array, shape: Sequence[int] | Lattice, kind: str = "bimodal") -> Array:
+    """Couplings for `spin_glass`: "bimodal" gives int32 ±1, and "gaussian" standard normal floats.
+
+    Their shape is `(bonds of a cell, *shape)`. A bond that would cross an open boundary is 0.
+    """
+    key, uncut = as_key(key_words(key)), as_lattice(shape)._uncut
     if one_of("kind", kind, ("bimodal", "gaussian")) == "gaussian":
-        return jax.random.normal(key, size)
-    return 1 - 2 * (jax.random.bits(key, size, jnp.uint32) >> 31).astype(jnp.int32)
+        return jnp.where(uncut, jax.random.normal(key, uncut.shape), 0)
+    return jnp.where(uncut, 1 - 2 * (jax.random.bits(key, uncut.shape, jnp.uint32) >> 31).astype(jnp.int32), 0)
 
 
 def checked_edges(edges: Any) -> np.ndarray:

@@ -31,17 +31,19 @@ def system_of(model: Model) -> System:
     if shapes.get("energy", ()) != ():
         raise ValueError(f"energy must return one number for one state, got shape {shapes['energy']}: sum it")
     size = model._graph.num_spins if model._graph else model.size  # type: ignore[attr-defined]
-    return System(model._kind, model._graph, size, tuple(shapes.items()), model._linear)
+    return System(model._subject._kind, model._graph, size, tuple(shapes.items()), model._linear)
 
 
 def signature(model: Model, betas: Array) -> dict[str, AnyArray]:
     """The model's public arrays. Functions cannot be compared or saved, so their values on a few states are."""
+    model = model._subject
     states = model._probe_states()
     observed = _observed(model, states)
     if not dataclasses.is_dataclass(model):
         densities = [model._log_densities(states, betas[step]) for step in (0, len(betas) // 2, -1)]
         return {"probe": flattened([model.log_z0, densities, observed])}
-    names = [field.name for field in dataclasses.fields(model) if not (field.metadata or field.name.startswith("_"))]
+    fields = [field for field in dataclasses.fields(model) if not field.metadata or field.metadata.get("identifies")]
+    names = [field.name for field in fields if not field.name.startswith("_")]
     by_state = jax.vmap(flattened)(observed) if observed else None
     return {name: flattened(getattr(model, name)) for name in names} | {"probe": flattened(by_state)}
 

@@ -12,23 +12,27 @@ from jax import Array
 
 from pajax._arrays import AnyArray, float_dtype, is_traced
 from pajax._checks import one_of
+from pajax.geometry.frustration import is_frustrated
 from pajax.geometry.graph import Graph
+from pajax.kernels.block import BlockUpdate
+from pajax.kernels.clusters import cluster_flip
 from pajax.kernels.dense_bonds import coupling_matrix, dense_sweeps
 from pajax.kernels.ising import ising_energy, ising_updates, kernel_for
-from pajax.kernels.packing import count_in_words, into_tiles, take_words
 from pajax.kernels.plan import Group
-from pajax.kernels.sweeps import Sweeps, into_slots, out_of_slots, sweep_slices
-from pajax.kernels.threefry import random_words
-from pajax.kernels.tiles import Packed, propagate_tiles, random_population, tiling
+from pajax.kernels.sweeps import Sweeps, into_slots
+from pajax.kernels.tiles import Packed, TileWork
 from pajax.kernels.traits import Traits, traits_of
-from pajax.models.base import Model
+from pajax.models.discrete import DiscreteModel
 from pajax.models.observables import Observables, checked_observables, flattened
+from pajax.models.on_graph import BUILT_IN, STATIC
 from pajax.run import UPDATES
+
+_SIGNED = "signed_magnetization"
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SpinModel(Model):
+class SpinModel(DiscreteModel):
     """H = -Σ J s s - Σ h s. Made by `ferromagnet`, `spin_glass`, `ising` and `read_instance`.
 
     Concrete couplings and fields are held as float64 NumPy arrays, so exact solutions and exact energies
@@ -39,39 +43,15 @@ class SpinModel(Model):
     couplings: AnyArray
     fields: AnyArray | None
     _observables: dict[str, Any]
-    _graph: Graph = dataclasses.field(metadata={"static": True})
-    update: str = dataclasses.field(metadata={"static": True})
-    packed: bool = dataclasses.field(metadata={"static": True})
-    _traits: Traits = dataclasses.field(default=Traits(), metadata={"static": True})  # set by `_alike`
+    _graph: Graph = dataclasses.field(metadata=STATIC)
+    update: str = dataclasses.field(metadata=STATIC)
+    packed: bool = dataclasses.field(metadata=STATIC)
+    _traits: Traits = dataclasses.field(default=Traits(), metadata=STATIC)  # set by `_alike`
+    _signed: bool = dataclasses.field(default=False, metadata=STATIC)
+    _structure_factor: bool = dataclasses.field(default=False, metadata=STATIC)
 
     _kind = "spins"
-
-    @property
-    def num_spins(self) -> int:
-        return self._graph.num_spins
-
-    @property
-    def edges(self) -> np.ndarray:
-        """`(E, 2)`, in the order of `couplings.ravel()`."""
-        return self._graph.edges
-
-    @property
-    def log_z0(self) -> float:  # type: ignore[override]
-        return self.num_spins * math.log(2)
-
-    def energy(self, spins: AnyArray) -> AnyArray:
-        """The total energy of ±1 states with any leading axes, in float64 unless something is traced."""
-        xp: Any = jnp if is_traced((self, spins)) else np
-        spins, shape = xp.asarray(spins, dtype=float), self._graph.state_shape
-        if spins.shape[-len(shape) :] != shape:
-            raise ValueError(f"spins must end in shape {shape}, got {spins.shape}")
-        spins = spins.reshape(*spins.shape[: -len(shape)], self.num_spins)
-        bonds = spins[..., self.edges[:, 0]] * spins[..., self.edges[:, 1]]
-
-        def weighted_sum(values: AnyArray, strengths: AnyArray) -> AnyArray:
-            return (values * xp.broadcast_to(xp.ravel(strengths), values.shape)).sum(-1)
-
-        return -weighted_sum(bonds, self.couplings) - (0 if self.fields is None else weighted_sum(spins, self.fields))
+    _states = 2
 
     def __repr__(self) -> str:
         fields = "" if self.fields is None else ", with fields"
@@ -79,18 +59,22 @@ class SpinModel(Model):
 
     @property
     def _sample_axes(self) -> tuple[int, ...]:
-        own_axes = 1 + len(self._graph.lattice or ())
+        lattice = self._graph.lattice
+        own_axes = 1 + len(lattice.shape) if lattice and "open" not in lattice.boundary else 1
         return np.shape(self.couplings)[:-own_axes]
 
     @property
     def _dense(self) -> bool:
         """Whether matrix products beat a visit to each neighbour."""
         degree = 2 * len(self.edges) / self.num_spins
-        return self._graph.lattice is None and degree > max(64 if self._traits.equal else 24, self.num_spins / 16)
+        general = self._graph.lattice is None and self.update != "wolff"
+        return general and degree > max(64 if self._traits.equal else 24, self.num_spins / 16)
 
     @classmethod
     def _alike(cls, models: Sequence[Self]) -> Sequence[Self]:
         """An optimiser may have changed the couplings since a model was made, so their traits are found here."""
+        for model in models:
+            model._check_update()
         parts: list[Any] = [(model.couplings, model.fields) for model in models]
         packed = all(model.packed for model in models) and all(is_traced(p) or takes_packed_path(*p) for p in parts)
         if is_traced(parts):
@@ -103,6 +87,20 @@ class SpinModel(Model):
             rows = [np.array([] if part[0] is None else part) for part in (couplings, fields)]
             traits = traits_of(*(row.reshape(samples, row.size // samples) for row in rows))
         return [dataclasses.replace(model, packed=packed, _traits=traits) for model in models]
+
+    def _check_update(self) -> None:
+        if one_of("update", self.update, UPDATES) != "wolff":
+            return
+        if self.fields is not None and (is_traced(self.fields) or np.any(self.fields)):
+            raise ValueError('update="wolff" is not valid with fields, which a cluster flip ignores: use "metropolis"')
+        if is_traced(self.couplings):
+            return
+        samples = np.reshape(self.couplings, (math.prod(self._sample_axes), -1))
+        if any(is_frustrated(self.edges, couplings, self.num_spins) for couplings in samples):
+            raise ValueError(
+                'update="wolff" is for unfrustrated couplings, and these are frustrated: their clusters would span '
+                'the system far above any transition. Use "metropolis"'
+            )
 
     def _valid(self) -> Array:
         if not self.packed:
@@ -120,57 +118,55 @@ class SpinModel(Model):
                 "tabulated": 0.05 + 2**width / 400,
                 "real": 0.4 + 0.05 * width,
             }
-            return group.slots.size * by_kernel[kernel_for(group, self._traits, 1024)]
+            return group.slots.size * (by_kernel[kernel_for(group, self._traits, 1024)] + 3 * (self.update == "wolff"))
 
         return 1e-9 * sum(map(nanoseconds, self._graph.plan.groups))
 
     def _energy_bins(self) -> int:
-        """Enough for a bin a level up to 32x32, where the levels of ±1 couplings are 2 or 4 apart."""
-        if not self.packed:
-            return 128
-        return min(len(self.edges) + 1, 8 * math.isqrt(len(self.edges)) + 8, 384)
+        return super()._energy_bins() if self.packed else 128
 
-    def _unmeasured(self, words: Array, count: int) -> Packed:
-        return Packed(words, dict.fromkeys(("energy", "magnetization"), jnp.zeros(count, float_dtype())))
+    def _strengths(self) -> tuple[AnyArray, AnyArray | None]:
+        return (jnp if is_traced(self) else np).ravel(self.couplings), self.fields
 
-    def _initial(self, key: Array, count: int) -> Packed:
-        return self._unmeasured(random_population(key, count, self.num_spins), count)
+    @property
+    def _flat(self) -> tuple[Array, Array | None]:
+        """The couplings and fields for the kernels."""
+        in_field = self._traits.fields and self.fields is not None
+        return flattened(self.couplings), flattened(self.fields) if in_field else None
 
-    def _restore(self, stored: Array) -> Packed:
-        return self._unmeasured(into_tiles(stored, *tiling(*stored.shape)), len(stored))
+    def _slices(self, tile: Array) -> Array:
+        return into_slots(tile, self._graph.plan)
 
-    def _propagate(self, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps) -> Packed:
-        key_words, couplings = list(random_words(key, 4)), flattened(self.couplings)
-        fields = flattened(self.fields) if self._traits.fields and self.fields is not None else None
-        if self._dense:
-            matrix = coupling_matrix(self.edges, couplings, self.num_spins)
-            every_field = jnp.zeros(self.num_spins, couplings.dtype) if fields is None else fields
-        else:
-            plan = self._graph.plan
-            updates = ising_updates(plan, self._traits, len(parents), couplings, fields, beta, self.update)
+    def _updates(self, beta: Array, replicas: int) -> list[BlockUpdate]:
+        local = "metropolis" if self.update == "wolff" else self.update
+        return ising_updates(self._graph.plan, self._traits, replicas, *self._flat, beta, local)
+
+    def _after_each_sweep(self, key: Sequence[Array], beta: Array, first_lane: Array) -> Any:
+        if self.update != "wolff":
+            return None
+        return cluster_flip(self._graph.plan, self.num_spins, self._flat[0], beta, key, first_lane)
+
+    def _energies(self, slices: Array) -> Array:
+        return ising_energy(slices, self._graph.plan, self._traits, *self._flat)
+
+    def _tile_work(self, key: Sequence[Array], beta: Array, replicas: int) -> TileWork:
+        if not self._dense:
+            return super()._tile_work(key, beta, replicas)
+        couplings, fields = self._flat
+        matrix = coupling_matrix(self.edges, couplings, self.num_spins)
+        every_field = jnp.zeros(self.num_spins, couplings.dtype) if fields is None else fields
 
         def work(tile: Array, first_lane: Array, sweeps: Sweeps) -> Packed:
-            if self._dense:
-                tile, energy = dense_sweeps(tile, matrix, every_field, beta, sweeps, key_words, first_lane, self.update)
-            else:
-                slices = sweep_slices(into_slots(tile, plan), plan, updates, sweeps, key_words, first_lane)
-                tile, energy = out_of_slots(slices, plan), ising_energy(slices, plan, self._traits, couplings, fields)
-            total = self.num_spins - 2 * count_in_words(tile).T.reshape(-1)
-            return Packed(tile, {"energy": energy, "magnetization": jnp.abs(total).astype(energy.dtype)})
+            swept = dense_sweeps(tile, matrix, every_field, beta, sweeps, key, first_lane, self.update)
+            return self._measured(*swept, None)
 
-        return propagate_tiles(replicas.words, parents, sweeps, work)
+        return work
 
-    def _measure(self, replicas: Packed) -> dict[str, Array]:
-        return replicas.measured
+    def _of_order(self, total: Array) -> dict[str, Array]:
+        return super()._of_order(total) | ({_SIGNED: total[0] / self.num_spins} if self._signed else {})
 
-    def _take(self, replicas: Packed, indices: Array) -> Array:
-        return take_words(replicas.words, indices).T
-
-    def _probe_states(self) -> Array:
-        return jnp.asarray(np.random.RandomState(0).choice([-1.0, 1.0], (3, *self._graph.state_shape)))
-
-    def _log_densities(self, states: Array, beta: Array) -> Array:
-        return -beta * self.energy(states)
+    def _measured_shapes(self) -> dict[str, tuple[int, ...]]:
+        return super()._measured_shapes() | ({_SIGNED: ()} if self._signed else {})
 
 
 def takes_packed_path(couplings: AnyArray, fields: AnyArray | None) -> bool:
@@ -183,12 +179,19 @@ def takes_packed_path(couplings: AnyArray, fields: AnyArray | None) -> bool:
 
 
 def spin_model(
-    graph: Graph, couplings: AnyArray, fields: AnyArray | None, update: str, observables: Observables | None
+    graph: Graph,
+    couplings: AnyArray,
+    fields: AnyArray | None,
+    update: str,
+    observables: Observables | None,
+    signed: bool = False,
 ) -> SpinModel:
-    """From checked couplings and fields."""
+    """From checked couplings and fields. `signed` also measures the magnetization with its sign."""
     packed = takes_packed_path(couplings, fields)
     couplings, fields = jax.tree.map(
         lambda leaf: leaf.astype(float_dtype()) if is_traced(leaf) else leaf, (couplings, fields)
     )
-    own = checked_observables(observables, ("energy", "magnetization"))
-    return SpinModel(couplings, fields, own, graph, one_of("update", update, UPDATES), packed)
+    own = checked_observables(observables, (*BUILT_IN, _SIGNED) if signed else BUILT_IN)
+    model = SpinModel(couplings, fields, own, graph, update, packed, _signed=signed)
+    model._check_update()
+    return model

@@ -74,7 +74,7 @@ def test_random_couplings():
         (lambda: pajax.ferromagnet(8), "shape must list"),
         (lambda: pajax.ferromagnet((4, 0)), "each side of shape must be at least 1"),
         (lambda: pajax.ferromagnet((10**6, 10**6)), "at most 10000000"),
-        (lambda: pajax.ferromagnet((4, 4), update="wolff"), "update must be one of"),
+        (lambda: pajax.ferromagnet((4, 4), update="worm"), "update must be one of"),
         (lambda: pajax.ferromagnet((4, 4), observables={"energy": jnp.sum}), "rename it"),
         (lambda: pajax.spin_glass(np.ones((4, 4))), r"couplings must have shape \(d, \*shape\)"),
         (lambda: pajax.spin_glass([[1, np.nan]]), r"couplings\[0, 1\] is nan"),
