@@ -1,4 +1,4 @@
-"""Three targets to copy from, each with a known answer. `python -m experiments.worked_targets` anneals them."""
+"""Two targets to copy from, each with a known answer. `python -m experiments.worked_targets` anneals them."""
 
 import math
 
@@ -10,36 +10,6 @@ import scipy.stats
 from jax import Array
 
 import pajax
-
-
-def potts(side: int, states: int) -> pajax.Target:
-    """The periodic square Potts model, H = -Σ δ(s, s'), with checkerboard heat-bath sweeps."""
-    if side % 2:
-        raise ValueError(f"a checkerboard needs an even side, got {side}")
-    checkerboard = np.add.outer(np.arange(side), np.arange(side)) % 2
-
-    def energy(spins: Array) -> Array:
-        return -(jnp.sum(spins == jnp.roll(spins, 1, 0)) + jnp.sum(spins == jnp.roll(spins, 1, 1)))
-
-    def sweep(key: Array, spins: Array, beta: Array) -> Array:
-        for colour, colour_key in enumerate(jax.random.split(key)):
-            chosen = jax.nn.one_hot(spins, states)
-            alike = sum(jnp.roll(chosen, shift, axis) for shift in (1, -1) for axis in (0, 1))
-            spins = jnp.where(checkerboard == colour, jax.random.categorical(colour_key, beta * alike), spins)
-        return spins
-
-    return pajax.Target.from_energy(
-        sample=lambda key: jax.random.randint(key, (side, side), 0, states),
-        energy=energy,
-        move=sweep,
-        log_z0=side**2 * math.log(states),
-        size=side**2,
-    )
-
-
-def two_state_potts_log_z(side: int, betas: np.ndarray) -> np.ndarray:
-    """δ(s, s') = (1 + s s') / 2, so this is the Ising model at half the beta."""
-    return pajax.exact.solve(pajax.ferromagnet((side, side)), betas / 2).log_z + betas * side**2
 
 
 def hard_rods(count: int) -> pajax.Target:
@@ -105,7 +75,6 @@ def evidence_by_quadrature(datum: float, lower: float = -8.0) -> float:
 def main() -> None:
     data, packings, betas = np.array([1.0, 2.0, 0.8]), np.linspace(0, 0.6, 41), np.linspace(0, 1, 31)
     for name, target, schedule, exact in (
-        ("Potts, q = 2", potts(4, 2), betas, two_state_potts_log_z(4, betas)[-1]),
         ("hard rods", hard_rods(6), packings, tonks_log_z(6, packings)[-1]),
         ("evidence", squared_parameters(data), betas**4, sum(math.log(evidence_by_quadrature(y)) for y in data)),
     ):

@@ -25,6 +25,8 @@ _LABELS = {
     "magnetization": "magnetization $|m|$",
     "susceptibility": r"susceptibility $\chi$",
     "binder": "Binder cumulant",
+    "correlation_length": r"correlation length $\xi$",
+    "helicity_modulus": r"helicity modulus $\Upsilon$",
 }
 
 
@@ -37,6 +39,11 @@ def _axes(ax: Any) -> Any:
 def _one_sample(axes: int, cure: str) -> None:
     if axes > 1:
         raise ValueError(f"there are several disorder samples: plot {cure}")
+
+
+def _control_parameter(runs: Run) -> tuple[np.ndarray, str]:
+    betas = np.atleast_2d(runs.betas)[0]
+    return (-betas, "energy ceiling") if runs._system.under_ceiling else (betas, _BETA)
 
 
 def _shade_doubtful(ax: Any, betas: np.ndarray, doubtful: np.ndarray) -> None:
@@ -83,10 +90,10 @@ def thermodynamics(
 def weights(runs: Run, *, kind: str = "free_energy", ax: Any = None) -> Any:
     """Each run's weight against β, for the 100 runs that are heaviest at the end."""
     _one_sample(len(checked_runs(runs).shape), "runs[sample]")
-    values, betas, ax = weighting.weights(runs, kind), np.atleast_2d(runs.betas)[0], _axes(ax)
+    values, (betas, name), ax = weighting.weights(runs, kind), _control_parameter(runs), _axes(ax)
     ax.plot(betas, values[np.argsort(-values[:, -1])[:100]].T, lw=0.8, alpha=0.8)
     ax.axhline(1 / len(values), color="k", ls="--", lw=1, label="$1/M$")
-    ax.set(xlabel=_BETA, ylabel="weight of each run", ylim=(0, None))
+    ax.set(xlabel=name, ylabel="weight of each run", ylim=(0, None))
     ax.legend(frameon=False)
     return ax
 
@@ -94,7 +101,7 @@ def weights(runs: Run, *, kind: str = "free_energy", ax: Any = None) -> Any:
 def families(runs: Run, *, ax: Any = None) -> Any:
     """Family sizes as shares of the population against β, averaged over the runs."""
     _one_sample(len(checked_runs(runs).shape), "runs[sample]")
-    betas, size, ax = np.atleast_2d(runs.betas)[0], np.asarray(runs.population_size), _axes(ax)
+    (betas, name), size, ax = _control_parameter(runs), np.asarray(runs.population_size), _axes(ax)
     for label, values in (
         ("largest family", runs.largest_family),
         (r"$\rho_t$", runs.rho_t),
@@ -103,7 +110,7 @@ def families(runs: Run, *, ax: Any = None) -> Any:
     ):
         ax.semilogy(betas, np.atleast_2d(np.asarray(values) / size).mean(0), label=label)
     ax.axhline(1 / LEAST_FAMILIES, color="k", ls="--", lw=1, label=r"limit for $\rho_t$")
-    ax.set(xlabel=_BETA, ylabel="share of the population")
+    ax.set(xlabel=name, ylabel="share of the population")
     ax.legend(frameon=False)
     return ax
 
@@ -125,12 +132,20 @@ def overlap(result: Overlap, *, beta: float | None = None, label: str | None = N
 
 
 def spins(state: Any, *, ax: Any = None) -> Any:
-    """A ±1 state, or a run's best one, with up spins dark. Of three or more dimensions, the first plane."""
+    """A state, or a run's best one. Of three or more dimensions, the first plane.
+
+    Up spins are dark, Potts states get a colour each, and vectors one for their angle in the xy plane.
+    """
     if isinstance(state, Run):
         if state.best_state is None:
             raise ValueError("a run of a Target keeps no spin state")
         state = np.asarray(state.best_state)[np.unravel_index(np.argmin(state.best_energy), state.shape)]
-    plane, ax = np.atleast_2d(np.asarray(state)), _axes(ax)
-    ax.imshow(plane[(0,) * (plane.ndim - 2)], cmap="Blues", vmin=-1.2, vmax=1.2, interpolation="nearest")
+    state, colours = np.asarray(state), {"cmap": "Blues", "vmin": -1.2, "vmax": 1.2}
+    if (state % 1).any() and state.shape[-1] in (2, 3) and np.allclose((state**2).sum(-1), 1, atol=1e-4):
+        state, colours = np.arctan2(state[..., 1], state[..., 0]), {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
+    elif state.min() >= 0 and state.max() > 1:
+        colours = {"cmap": "turbo", "vmin": 0}
+    plane, ax = np.atleast_2d(state), _axes(ax)
+    ax.imshow(plane[(0,) * (plane.ndim - 2)], interpolation="nearest", **colours)
     ax.set(xticks=[], yticks=[])
     return ax

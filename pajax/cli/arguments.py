@@ -6,22 +6,8 @@ from pathlib import Path
 import pajax
 from pajax.analysis.weighting import KINDS
 from pajax.cli import commands
-from pajax.io.instances import FORMATS
-from pajax.run import RESAMPLING_NAMES, UPDATES
-
-
-def _shape(text: str) -> tuple[int, ...]:
-    try:
-        return tuple(int(side) for side in text.lower().split("x"))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a shape such as 64x64") from None
-
-
-def _seed(text: str) -> int:
-    # In 32-bit mode JAX would drop the higher bits, and two jobs could share a key.
-    if not (text.isdigit() and int(text) < 2**32):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to {2**32 - 1}")
-    return int(text)
+from pajax.cli.models import add_file_options, add_model_options, seed
+from pajax.run import RESAMPLING_NAMES
 
 
 def _sweeps(text: str) -> int | Path:
@@ -39,31 +25,14 @@ def _keep(text: str) -> int | str:
     return text if text == "all" else int(text)
 
 
-def _add_file_options(command: argparse.ArgumentParser, required: bool) -> None:
-    command.add_argument("--format", choices=FORMATS, required=required, help="what the instance file means")
-    command.add_argument("--maximize", action="store_true", help="seek a QUBO's largest value")
-    command.add_argument("--index-base", type=int, choices=(0, 1), help="where the file leaves it open")
-    command.add_argument("--mirrored", choices=("add", "once"), help="if the file lists every pair in both orders")
-
-
 def _add_output(command: argparse.ArgumentParser, suffix: str = ".npz") -> None:
     command.add_argument("-o", "--output", type=Path, required=True, help=f"the {suffix} file to write")
     command.add_argument("--force", action="store_true", help="replace it if it exists")
 
 
-def _add_model(command: argparse.ArgumentParser) -> None:
-    model = command.add_mutually_exclusive_group(required=True)
-    model.add_argument("--ferromagnet", type=_shape, metavar="64x64")
-    model.add_argument("--spin-glass", type=_shape, metavar="32x32")
-    model.add_argument("--instance", type=Path, metavar="FILE")
-    command.add_argument("--couplings", choices=("bimodal", "gaussian"), default="bimodal", help="of the spin glass")
-    command.add_argument("--disorder-seed", type=_seed, default=0, help="picks the spin glass's sample (default 0)")
-    command.add_argument("--update", choices=UPDATES, default="metropolis")
-    _add_file_options(command, required=False)
-
-
-def _add_annealing(command: argparse.ArgumentParser, keep: str | None) -> None:
-    _add_model(command)
+def _add_annealing(command: argparse.ArgumentParser, keep: str | None) -> argparse._MutuallyExclusiveGroup:
+    """Returns the choice of schedules."""
+    add_model_options(command)
     schedule = command.add_mutually_exclusive_group(required=True)
     schedule.add_argument("--beta-max", type=float, help="anneal to here in equal steps")
     schedule.add_argument("--betas", type=Path, metavar="FILE", help="or through the betas in a text file")
@@ -74,16 +43,19 @@ def _add_annealing(command: argparse.ArgumentParser, keep: str | None) -> None:
     command.add_argument("--checkpoint", type=Path, metavar="FOLDER", help="keep the work here, and resume from it")
     command.add_argument("--memory-limit", type=float, metavar="BYTES", help="in place of 80%% of the free memory")
     _add_output(command)
+    return schedule
 
 
 def _add_run_options(run: argparse.ArgumentParser) -> None:
-    _add_annealing(run, keep=None)
-    run.add_argument("--seed", type=_seed, required=True, help="different for every job, such as its array index")
+    schedule = _add_annealing(run, keep=None)
+    schedule.add_argument("--microcanonical", action="store_true", help="or lower an energy ceiling, level by level")
+    run.add_argument("--seed", type=seed, required=True, help="different for every job, such as its array index")
     run.add_argument("--population", type=int, required=True, help="R")
     run.add_argument("--runs", type=int, default=1, help="M (default 1)")
     run.add_argument("--adaptive-sweeps", action="store_true", help="let a pilot run spread --sweeps over the betas")
     run.add_argument("--resampling", choices=RESAMPLING_NAMES, default="systematic")
     run.add_argument("--overlap", action="store_true", help="record the spin overlap")
+    run.add_argument("--structure-factor", action="store_true", help="record what the correlation length needs")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -105,7 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
     draw = command("draw", commands.draw, "save equally weighted states from runs that were saved with --keep")
     draw.add_argument("files", type=Path, nargs="+")
     draw.add_argument("--count", type=int, required=True)
-    draw.add_argument("--seed", type=_seed, default=0)
+    draw.add_argument("--seed", type=seed, default=0)
     _add_output(draw, ".npy")
 
     merge = command("merge", commands.merge, "join saved runs into one file")
@@ -116,11 +88,12 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("files", type=Path, nargs="+")
     report.add_argument("--csv", action="store_true", help="print CSV, with the diagnosis on standard error")
     report.add_argument("--weights", choices=KINDS, default="free_energy")
+    report.add_argument("--at", type=float, nargs="+", metavar="BETA", help="reweight to these betas")
 
     minimize = command("minimize", commands.minimize, "search for the optimum of an instance file")
     minimize.add_argument("instance", type=Path)
-    _add_file_options(minimize, required=True)
-    minimize.add_argument("--seed", type=_seed, default=0)
+    add_file_options(minimize, required=True)
+    minimize.add_argument("--seed", type=seed, default=0)
     minimize.add_argument("--population", type=int, help="by default chosen from the size of the instance")
     minimize.add_argument("--sweeps", type=int, default=20)
     return parser

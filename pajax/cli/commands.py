@@ -2,7 +2,6 @@
 
 import argparse
 import csv
-import dataclasses
 import os
 import re
 import sys
@@ -15,28 +14,12 @@ import numpy as np
 
 import pajax
 from pajax._checks import whole_number
+from pajax.cli import models
 from pajax.io.files import write_whole
-from pajax.io.instances import FORMATS, Instance
 from pajax.io.text import read_lines
 
 _PILOT = 2**32 - 1  # no run has this number
 _PILOT_POPULATION = 2048
-
-
-def _instance(options: argparse.Namespace) -> Instance:
-    if options.format is None:
-        raise ValueError(f"--instance needs --format: one of {', '.join(FORMATS)}")
-    extras = {name: getattr(options, name) for name in ("maximize", "index_base", "mirrored")}
-    return pajax.read_instance(options.instance, options.format, **extras)
-
-
-def _model(options: argparse.Namespace) -> pajax.SpinModel:
-    if options.ferromagnet:
-        return pajax.ferromagnet(options.ferromagnet, update=options.update)
-    if options.spin_glass:
-        couplings = pajax.random_couplings(jax.random.key(options.disorder_seed), options.spin_glass, options.couplings)
-        return pajax.spin_glass(couplings, update=options.update)
-    return dataclasses.replace(_instance(options).model, update=options.update)
 
 
 def _writable(options: argparse.Namespace) -> Path:
@@ -72,7 +55,18 @@ def _save(output: Path, runs: pajax.Run) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    output, model, key, sweeps = _writable(options), _model(options), jax.random.key(options.seed), _sweeps(options)
+    output, model, key, sweeps = (
+        _writable(options),
+        models.model(options),
+        jax.random.key(options.seed),
+        _sweeps(options),
+    )
+    chosen = _chosen(options, "runs", "population", "resampling", "overlap", "structure_factor")
+    if options.microcanonical:
+        if options.adaptive_sweeps or options.steps is not None:
+            raise ValueError("--microcanonical makes its own schedule: leave out --steps and --adaptive-sweeps")
+        _save(output, pajax.microcanonical(key, model, sweeps=sweeps, **chosen))
+        return
     if options.temperatures:
         betas = pajax.temperature_schedule(options.temperatures, approach_steps=options.steps)
     else:
@@ -81,7 +75,6 @@ def run(options: argparse.Namespace) -> None:
         pilot_key, population = jax.random.fold_in(key, _PILOT), min(options.population, _PILOT_POPULATION)
         mean = float(np.mean(sweeps))
         sweeps = pajax.adaptive_sweeps(pilot_key, model, betas, population=population, mean_sweeps=mean)
-    chosen = _chosen(options, "runs", "population", "resampling", "overlap")
     _save(output, pajax.ensemble(key, model, betas, sweeps=sweeps, **chosen))
 
 
@@ -91,7 +84,7 @@ def extend(options: argparse.Namespace) -> None:
         betas = pajax.temperature_schedule(options.temperatures)[-len(options.temperatures) :]
     else:
         betas = _numbers(options.betas) if options.betas else _equal_steps(options, float(runs.betas.max()))[1:]
-    _save(output, pajax.extend(runs, _model(options), betas, sweeps=_sweeps(options), **_chosen(options)))
+    _save(output, pajax.extend(runs, models.model(options), betas, sweeps=_sweeps(options), **_chosen(options)))
 
 
 def draw(options: argparse.Namespace) -> None:
@@ -128,7 +121,7 @@ def report(options: argparse.Namespace) -> None:
 
 
 def minimize(options: argparse.Namespace) -> None:
-    instance = _instance(options)
+    instance = models.instance(options)
     best = pajax.minimize(
         jax.random.key(options.seed), instance.model, population=options.population, sweeps=options.sweeps
     )

@@ -56,10 +56,8 @@ def random_population(key: Array, replicas: int, num_spins: int, states: int = 2
         site = site.astype(jnp.uint32)
         return done | ((lax.rem(random(site), np.uint32(states)) >> plane) & 1) << site
 
-    if states == 2**planes:
-        spins = random(plane)
-    else:
-        spins = lax.fori_loop(0, WORD, with_site, jnp.zeros(shape, jnp.uint32))
+    empty = jnp.zeros(shape, jnp.uint32)
+    spins = random(plane) if states == 2**planes else lax.fori_loop(0, WORD, with_site, empty)
     spins = jnp.where(word == words - 1, spins & np.uint32(0xFFFFFFFF >> (-num_spins % WORD)), spins)
     return spins.reshape(tiles, -1, WORD, lanes)
 

@@ -55,7 +55,7 @@ def _ceilings(model: DiscreteModel) -> tuple[np.ndarray, int]:
 
 
 @standard_promotion
-def microcanonical(key: Array, model: Any, *, runs: int, population: int, sweeps: int, **options: Any) -> Run:
+def microcanonical(key: Array, model: Any, *, runs: int, population: int, sweeps: Any, **options: Any) -> Run:
     """Anneal in an energy ceiling, which crosses first-order transitions, for `density_of_states` and `reweight`.
 
     All states up to the ceiling have equal weight. Each step lowers it by one level, drops the replicas above it,

@@ -18,24 +18,6 @@ def estimates_of(target, betas, **options):
 
 
 @pytest.mark.slow
-def test_two_state_potts_is_ising():
-    estimates = estimates_of(worked_targets.potts(4, 2), BETAS)
-    assert_agrees(estimates.log_z[1:], worked_targets.two_state_potts_log_z(4, BETAS)[1:], 32)
-    assert_agrees(
-        estimates.heat_capacity[1:], pajax.exact.solve(pajax.ferromagnet((4, 4)), BETAS[1:] / 2).heat_capacity, 32
-    )
-    assert np.isnan(estimates.magnetization.value).all()
-
-
-@pytest.mark.slow
-def test_three_state_potts_matches_enumeration():
-    a, b, c, d = np.indices((3,) * 4).reshape(4, -1)
-    satisfied = 2 * np.sum([a == b, c == d, a == c, b == d], axis=0)
-    exact = scipy.special.logsumexp(np.outer(BETAS[1:], satisfied), axis=1)
-    assert_agrees(estimates_of(worked_targets.potts(2, 3), BETAS).log_z[1:], exact, 32)
-
-
-@pytest.mark.slow
 def test_hard_rods_are_the_tonks_gas():
     packings = np.linspace(0, 0.6, 21)
     estimates = estimates_of(worked_targets.hard_rods(5), packings, resampling="nearest_integer")
