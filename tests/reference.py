@@ -82,6 +82,16 @@ def assert_boltzmann(states, probabilities):
     assert chi_square_p(states, probabilities) > FALSE_ALARM
 
 
+def assert_sound_plan(graph):
+    plan, visited = graph.plan, []
+    for group in plan.groups:
+        for block, slots in enumerate(group.slots):
+            assert not np.isin(group.neighbours[block][group.bonds[block] >= 0], slots).any()
+            visited += [slot for slot in slots if plan.slot_of_site[plan.site_of_slot[slot]] == slot]
+    assert sorted(plan.site_of_slot[visited]) == list(range(graph.num_spins))
+    return plan
+
+
 def python(script, *arguments, **environment):
     """Start a fresh interpreter on a script."""
     command = [sys.executable, "-c", script, *map(str, arguments)]

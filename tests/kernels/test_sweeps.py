@@ -11,7 +11,7 @@ from pajax.kernels.ising import kernel_for
 from pajax.kernels.packing import unpack_spins, words_by_replica
 from pajax.kernels.sweeps import Sweeps
 from pajax.methods.samples import checked_model
-from tests.reference import all_states, assert_boltzmann, boltzmann, graph_energies, lattice_energies
+from tests.reference import all_states, assert_boltzmann, assert_sound_plan, boltzmann, graph_energies, lattice_energies
 
 RNG = np.random.default_rng(0)
 IRREGULAR = [(0, 1), (1, 2), (2, 0), (2, 3), (3, 4), (3, 4), (3, 5), (5, 0), (3, 1)]  # and spin 6 is alone
@@ -71,7 +71,7 @@ def sweeper(model, count, fixed=None):
     return sweep
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [*list(CASES)[:-1], pytest.param("dense heat bath", marks=pytest.mark.slow)])
 def test_sweeps_keep_the_boltzmann_distribution(name):
     (model, energies), beta, lanes = CASES[name], 0.35, 2**15
     probabilities = boltzmann(energies, beta)
@@ -113,16 +113,6 @@ def test_tiles_change_nothing_and_the_accelerator_branch_agrees(couplings, monke
     for result in results[1:]:
         np.testing.assert_array_equal(result.measured["energy"], results[0].measured["energy"])
         np.testing.assert_array_equal(*(words_by_replica(np.asarray(r.words))[:2000] for r in (result, results[0])))
-
-
-def assert_sound_plan(graph):
-    plan, visited = graph.plan, []
-    for group in plan.groups:
-        for block, slots in enumerate(group.slots):
-            assert not np.isin(group.neighbours[block][group.bonds[block] >= 0], slots).any()
-            visited += [slot for slot in slots if plan.slot_of_site[plan.site_of_slot[slot]] == slot]
-    assert sorted(plan.site_of_slot[visited]) == list(range(graph.num_spins))
-    return plan
 
 
 def test_no_block_of_a_lattice_holds_neighbours():

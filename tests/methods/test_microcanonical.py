@@ -1,0 +1,73 @@
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import pajax
+from tests.reference import assert_agrees, assert_identical, assert_thermodynamics, bound, deviations
+
+KEY = jax.random.key(0)
+slow = pytest.mark.slow
+
+
+def beale(shape, energies):
+    counts = pajax.exact.density_of_states(shape)
+    return np.array([math.log(counts[energy]) for energy in energies])
+
+
+def test_a_tiny_population_is_right_although_most_runs_die_out(tmp_path):
+    model = pajax.ferromagnet((4, 4))
+    runs = pajax.microcanonical(KEY, model, runs=4000, population=16, sweeps=2)
+    found = pajax.density_of_states(runs)
+    low = found.energies <= 8
+    assert (pajax.weights(runs)[:, -1] == 0).mean() > 0.5 and runs.ok.all()
+    assert_agrees(found.log_states[low], beale((4, 4), found.energies[low]), 32)
+    assert found.energies[0] == -32 and -28 in found.unreached
+    assert sorted([*found.energies, *found.unreached]) == list(range(-32, 33, 4))
+    assert_thermodynamics(pajax.reweight(runs, [0.2, 0.44, 0.8]), pajax.exact.solve(model, [0.2, 0.44, 0.8]), 32)
+    pajax.save(tmp_path / "runs.npz", runs[:5])
+    assert_identical(pajax.load(tmp_path / "runs.npz"), runs[:5])
+    with pytest.raises(ValueError, match="use reweight"):
+        pajax.estimate(runs)
+
+
+@slow
+def test_beales_density_of_states_with_honest_errors():
+    runs = pajax.microcanonical(KEY, pajax.ferromagnet((32, 32)), runs=32, population=512, sweeps=10)
+    found = pajax.density_of_states(runs)
+    low = (found.energies <= 0) & (found.energies > -2000)
+    assert low.sum() == 500
+    exact = beale((32, 32), found.energies[low])
+    assert_agrees(found.log_states[low], exact, 32)
+    # The errors add up from level to level, so only the steps between far levels are independent.
+    assert found.log_states.error[low].max() < 0.2
+    pulls = [
+        deviations(
+            pajax.density_of_states(group).log_states[60:61],
+            beale((32, 32), pajax.density_of_states(group).energies[60:61]),
+        )
+        for group in runs[np.arange(32).reshape(2, 16)]
+    ]
+    assert np.abs(pulls).max() < bound(2, 16)
+
+
+@slow
+def test_levels_that_no_replica_reached_are_reported_and_cold_results_doubted():
+    runs = pajax.microcanonical(KEY, pajax.potts((8, 8), 10), runs=10, population=8, sweeps=1)
+    found = pajax.density_of_states(runs)
+    assert found.energies[0] > -128 and found.unreached[0] == -128
+    assert pajax.reweight(runs, [3]).doubtful.all() and not pajax.diagnose(runs).ok
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (pajax.vector_model((4, 4), 2), "discrete energies"),
+        (pajax.ferromagnet((4, 4), field=0.1), "multiples of"),
+        (pajax.blume_capel((4, 4), 1.9655), "multiples of"),
+    ],
+)
+def test_models_without_levels_are_refused(model, cause):
+    with pytest.raises(ValueError, match=cause):
+        pajax.microcanonical(KEY, model, runs=2, population=8, sweeps=1)
