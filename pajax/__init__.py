@@ -12,11 +12,12 @@ from pajax.analysis.levels import density_of_states
 from pajax.analysis.measurement import Measurement
 from pajax.analysis.overlaps import Overlap, overlap
 from pajax.analysis.reweighting import reweight
+from pajax.analysis.scaling import crossing
 from pajax.analysis.weighting import weights
 from pajax.geometry.lattices import lattice
 from pajax.io.archive import load, save
 from pajax.io.instances import read_instance
-from pajax.io.merging import merge
+from pajax.io.merging import merge, stack
 from pajax.io.paising import read_paising
 from pajax.methods.anneal import anneal
 from pajax.methods.draw import draw
@@ -26,6 +27,7 @@ from pajax.methods.extend import extend
 from pajax.methods.gradients import fit_ising, log_partition
 from pajax.methods.microcanonical import microcanonical
 from pajax.methods.minimization import minimize
+from pajax.methods.reanneal import reanneal
 from pajax.methods.schedules import adaptive_schedule, temperature_schedule
 from pajax.models.blume_capel import blume_capel
 from pajax.models.constructors import ferromagnet, ising, random_couplings, spin_glass
@@ -50,6 +52,7 @@ __all__ = [
     "adaptive_sweeps",
     "anneal",
     "blume_capel",
+    "crossing",
     "density_of_states",
     "diagnose",
     "disorder_average",
@@ -75,9 +78,11 @@ __all__ = [
     "random_walk",
     "read_instance",
     "read_paising",
+    "reanneal",
     "reweight",
     "save",
     "spin_glass",
+    "stack",
     "temperature_schedule",
     "vector_model",
     "weights",

@@ -1,5 +1,6 @@
 """Pictures of results, with matplotlib (the `plot` extra). Each draws on `ax`, or a new one, and returns it."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from pajax.analysis.doubts import LEAST_FAMILIES
 from pajax.analysis.estimates import Estimates, estimate
 from pajax.analysis.measurement import optional_module
 from pajax.analysis.overlaps import Overlap
+from pajax.analysis.scaling import scaling_curve
 from pajax.exact import Solution
 from pajax.run import Run, checked_runs
 
-__all__ = ["families", "overlap", "spins", "thermodynamics", "weights"]
+__all__ = ["families", "overlap", "scaling", "spins", "thermodynamics", "weights"]
 
 _BETA = r"$\beta$"
 _LABELS = {
@@ -83,6 +85,27 @@ def thermodynamics(
         ax.plot(exact.betas, getattr(exact, quantity), "k--", lw=1, label="exact")
     _shade_doubtful(ax, np.asarray(estimates.betas), np.asarray(estimates.doubtful))
     ax.set(xlabel=_BETA, ylabel=_LABELS.get(quantity, quantity))
+    ax.legend(frameon=False)
+    return ax
+
+
+def scaling(
+    results: Iterable[Estimates | Overlap],
+    quantity: str = "correlation_length",
+    *,
+    temperature: bool = False,
+    ax: Any = None,
+) -> Any:
+    """ξ / L or the "binder" ratio of several sizes, against β or the temperature. Doubtful points are hollow."""
+    curves, ax = sorted((scaling_curve(result, quantity) for result in results), key=lambda c: c.side), _axes(ax)
+    for side, betas, values, doubtful in curves:
+        shown = betas > 0 if temperature else np.ones(len(betas), bool)
+        x, values, doubtful = 1 / betas[shown] if temperature else betas, values[shown], doubtful[shown]
+        colour = ax.errorbar(x, values.value, values.error, lw=1, label=f"$L$ = {side}")[0].get_color()
+        ax.scatter(
+            x, values.value, 12, ["white" if doubt else colour for doubt in doubtful], edgecolors=colour, zorder=3
+        )
+    ax.set(xlabel="$T$" if temperature else _BETA, ylabel=_LABELS["binder"] if quantity == "binder" else r"$\xi / L$")
     ax.legend(frameon=False)
     return ax
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +27,16 @@ EXTINCT_LOG_Q = -1e4  # stands for Q = 0, where no replica is under a ceiling; i
 TWIST = "(twist)"  # the two terms of the helicity modulus, among the recorded observables
 
 
+def _side_by_side(
+    shapes: Iterable[tuple[str, tuple[int, ...]]], start: int
+) -> dict[str, tuple[slice, tuple[int, ...]]]:
+    columns = {}
+    for name, shape in shapes:
+        columns[name] = (slice(start, start + math.prod(shape)), shape)
+        start += math.prod(shape)
+    return columns
+
+
 @dataclasses.dataclass(frozen=True)
 class System:
     """The static description of what was annealed and measured."""
@@ -38,6 +48,9 @@ class System:
     linear: bool  # ln v = -β E + constant
     pairing: str | None = None  # how the overlap was recorded
     structure_factor: bool = False
+    pair_observables: tuple[tuple[str, tuple[int, ...]], ...] = ()
+    # For pairs across runs. A file does not hold them.
+    pair_functions: dict[str, Callable] | None = dataclasses.field(default=None, compare=False, repr=False)
 
     def __str__(self) -> str:
         kind = "" if self.kind == "spins" else f" of {self.kind} spins"
@@ -46,11 +59,21 @@ class System:
     @property
     def columns(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
         """Where each observable's components stand among the K recorded columns, and its shape."""
-        columns, start = {}, 0
-        for name, shape in self.observables:
-            columns[name] = (slice(start, start + math.prod(shape)), shape)
-            start += math.prod(shape)
-        return columns
+        return _side_by_side(self.observables, 0)
+
+    @property
+    def waves(self) -> int:
+        """The number of wave vectors at which a structure factor is recorded."""
+        return len(self.graph.lattice.shape) if self.structure_factor and self.graph and self.graph.lattice else 0
+
+    @property
+    def pair_columns(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
+        """The same for the user's pair observables, which follow |q|, q², q⁴, the link overlap and the waves."""
+        return _side_by_side(self.pair_observables, 4 + self.waves)
+
+    @property
+    def pair_width(self) -> int:
+        return 4 + self.waves + sum(math.prod(shape) for _, shape in self.pair_observables)
 
     @property
     def in_bits(self) -> bool:
@@ -111,8 +134,8 @@ class Pairs(NamedTuple):
     """Overlaps within a run, and S replicas kept for overlaps across runs."""
 
     histogram: AnyArray  # (T, N + 1): pairs by the number of spins that agree
-    counts: AnyArray  # (T, blocks, 4): how many pairs entered `sums`
-    sums: AnyArray  # (T, blocks, 4): |q|, q², q⁴ and the link overlap
+    counts: AnyArray  # (T, blocks, C): how many pairs entered `sums`
+    sums: AnyArray  # (T, blocks, C): see `System.pair_columns`
     sample: AnyArray  # (T, S, words)
     sample_size: AnyArray  # (T,): S, or fewer after a merge
 
@@ -272,25 +295,3 @@ def checked_runs(runs: Any) -> Run:
     if 0 in runs.shape:
         raise ValueError("runs is empty: the selection left no run")
     return runs
-
-
-def close(first: AnyArray, second: AnyArray, tolerance: float) -> AnyArray:
-    """Entry by entry, for computed numbers. One that cancels to near zero is judged by the size of the others."""
-    first, second = np.asarray(first, float), np.asarray(second, float)
-    sizes = np.abs(second[np.isfinite(second) & (second != 0)])
-    typical = np.median(sizes) if len(sizes) else 0
-    return np.isclose(first, second, rtol=tolerance, atol=0.1 * tolerance * typical, equal_nan=True)
-
-
-def agree(first: AnyArray, second: AnyArray) -> bool:
-    """Whether two schedules are the same, up to rounding to 32 bits."""
-    return np.shape(first)[-1:] == np.shape(second)[-1:] and np.allclose(first, second, 1e-6, 0, equal_nan=True)
-
-
-def same_signature(first: dict[str, AnyArray], second: dict[str, AnyArray]) -> bool:
-    """Another CPU rounds differently: drawn couplings a little, and the user's functions of the probe more."""
-    return all(
-        np.shape(first[name])[-1:] == np.shape(second[name])[-1:]
-        and close(first[name], second[name], 1e-4 if name == "probe" else 1e-5).all()
-        for name in first
-    )

@@ -92,3 +92,38 @@ def test_the_command_keeps_what_it_compiles(tmp_path):
         line = f"{JOB} --seed {seed} -o {tmp_path}/{seed}.npz".split()
         output = finished(python(script, *line, HOME=str(tmp_path), XDG_CACHE_HOME="", JAX_LOG_COMPILES="1"))
         assert ("cache hit for 'jit_mapped'" in output) == (seed == 2)
+
+
+@pytest.mark.slow
+def test_a_job_array_over_disorder_samples(command):
+    glass = "--spin-glass 4x4 --update heat_bath"
+    job = f"run {glass} --beta-max 1 --steps 5 --sweeps 3 --overlap --structure-factor --lean"
+    command(f"{job} --population 512 --disorder-seed 0-2 --seed 0 -o a.npz")
+    command(f"{job} --population 512 --disorder-seed 3 --seed 1 -o b.npz")
+    command(f"{job} --population 16 --disorder-seed 4-5 --seed 2 -o c.npz")
+    assert "6 x 1 run(s)" in command("stack a.npz b.npz c.npz -o all.npz").out
+    overlap = pajax.disorder_average(pajax.overlap(pajax.load("all.npz")))
+    printed = command("report a.npz b.npz c.npz").out
+    assert overlap.table() in printed and printed.endswith("c.npz\n")
+    rows = list(csv.DictReader(command("report all.npz --csv").out.splitlines()))
+    assert float(rows[-1]["overlap.correlation_length"]) == overlap.correlation_length.value[-1]
+    assert "of all.npz is the same run as run 0 of b.npz" in command("report b.npz all.npz", 1).err
+
+    again = f"reanneal all.npz {glass} --population 512 --sweeps 3 --seed 3 -o mended.npz --disorder-seed"
+    assert "not the one" in command(f"{again} 1-6", 1).err
+    command(f"{again} 0-5")
+    assert (pajax.load("mended.npz").population_size == 512).all()
+
+
+@pytest.mark.slow
+def test_other_models_and_the_energy_ceiling(command):
+    job = (
+        "run --potts 3x3 --lattice triangular --population 500 --sweeps 3 --runs 12 --seed 0 --microcanonical -o p.npz"
+    )
+    assert "--potts needs --states" in command(job, 1).err
+    assert "--potts takes no --field" in command(f"{job} --states 3 --field 1", 1).err
+    command(f"{job} --states 3")
+    levels = list(csv.DictReader(command("report p.npz --csv").out.splitlines()))
+    assert float(levels[0]["energy"]) == -27 and "not reached" in command("report p.npz").out
+    assert pajax.reweight(pajax.load("p.npz"), [0.5, 1]).table() in command("report p.npz --at 0.5 1").out
+    assert "cannot go with" in command(f"report p.npz {ROOT}/tests/io/formats/version-1-spins.npz", 1).err

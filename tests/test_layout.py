@@ -12,7 +12,7 @@ LAYERS = [
     ["execution"],
     ["io", "analysis", "exact", "annealing"],
     ["models"],
-    ["status"],
+    ["status", "sameness"],
     ["run"],
     ["geometry"],
     ["kernels"],

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -107,12 +108,12 @@ def averages_from(
 class Replicates:
     """Averages of all the data, if they are pooled, and of its parts along a leading axis."""
 
-    whole: Averages | None  # None: the parts are the runs themselves, for a plain mean
-    parts: Averages  # else each leaves out one unit
+    whole: Any  # `Averages` or `PairAverages`. None: the parts are the runs themselves, for a plain mean
+    parts: Any  # else each leaves out one unit
     shares: AnyArray | None = None  # of the units, where they are unequal blocks
     floor: "Replicates | None" = None  # another source of errors, which counts where it gives larger ones
 
-    def measure(self, function: Callable[[Averages], AnyArray]) -> Measurement:
+    def measure(self, function: Callable[[Any], AnyArray]) -> Measurement:
         parts = function(self.parts)
         if self.whole is None:
             value, error = parts.mean(0), jackknife_error(parts) / (len(parts) - 1)

@@ -3,28 +3,33 @@
 import dataclasses
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from pajax._text import printable
 from pajax.analysis import doubts
-from pajax.analysis.inputs import for_each_sample, while_populated
+from pajax.analysis.inputs import fingerprint_of, for_each_sample, refuse_repeated_samples, while_populated
+from pajax.analysis.link_test import LinkTest
 from pajax.analysis.weighting import log_weights, normalised, relative_log_z
 from pajax.run import EXTINCT_LOG_Q, Run, checked_runs
 
 # The paper calls a sample hard from ρ_t = R / 10 on.
 _HARD_FOR_OVERLAPS = 0.1
 _LEAST_STEP_OVERLAP = 0.6
-_SAMPLES_SHOWN = 5
+_SAMPLES_SHOWN, _SAMPLES_NAMED = 5, 100
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Diagnosis:
-    """Print it. `ok` is False if there are `findings`, each of which says where, why and what to raise."""
+    """Print it. `ok` is False if there are `findings`, each of which says where, why and what to raise.
+
+    `doubtful_samples` holds the numbers of the disorder samples that have findings of their own.
+    """
 
     findings: tuple[str, ...]
     summary: str
+    doubtful_samples: tuple[int, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -141,21 +146,58 @@ def _findings(runs: Run) -> list[str]:
     return findings
 
 
-def diagnose(runs: Run) -> Diagnosis:
+def _link_verdict(test: LinkTest) -> tuple[list[str], str]:
+    """Findings, and a sentence for the summary."""
+    if (result := test.deviations()) is None:
+        return [], ""
+    deviations, limit = abs(result[0]), result[1]
+    name = "the test of Katzgraber, Palassini and Young"
+    if deviations.max() <= limit:
+        return [], f" Energy and link overlap pass {name}, within {deviations.max():.1f} errors."
+    finding = (
+        f"{_where(test.first, deviations > limit)}, the disorder averages of the energy and of the link overlap fail "
+        f"{name} for Gaussian couplings, by up to {deviations.max():.1f} errors. "
+        "Raise the sweeps θ or the population R."
+    )
+    return [finding], ""
+
+
+def diagnose(runs: Run | Iterable[Run]) -> Diagnosis:
     """Say where the results are doubtful, and whether to raise R, θ, M or the number of steps.
 
-    It looks at family sizes, at what the sweeps still change and at the spread of ln Z between runs. Like any
+    It looks at family sizes, at what the sweeps still change and at the spread of ln Z between runs. Ten or more
+    samples with Gaussian couplings and the overlap also get the test of Katzgraber, Palassini and Young. Like any
     such test, it cannot see a part of state space that no replica has found.
+
+    Args:
+        runs: or a list or generator of runs of different disorder samples, which are read one at a time.
     """
+    several = isinstance(runs, Iterable) and not isinstance(runs, Run)
     each: list[list[str]] = []
-    for_each_sample(lambda sample: each.append(_findings(while_populated(sample))), checked_runs(runs))
-    share = np.asarray(runs.rho_t) / np.asarray(runs.population_size)
-    largest = (share.mean(-2) if runs.shape else share).max()
-    summary = f"{(runs.shape or (1,))[-1]} run(s)" + (f"; rho_t is at most {largest:.2g} R." if largest >= 0 else ".")
-    if len(runs.shape) < 2:
-        return Diagnosis(tuple(each[0]), summary)
-    doubtful = [sample for sample, findings in enumerate(each) if findings]
-    shown = [f"Sample {sample}: {text}" for sample in doubtful[:_SAMPLES_SHOWN] for text in each[sample]]
+    counts, shares, prints, link_test = set(), [], [], LinkTest()
+
+    def judge(sample: Run) -> np.ndarray:
+        each.append(_findings(while_populated(sample)))
+        counts.add(len(sample))
+        shares.append(doubts.share(sample.rho_t, sample).max())
+        link_test.add(sample)
+        return fingerprint_of(sample)
+
+    for part in runs if several else [runs]:
+        prints.append(np.atleast_2d(for_each_sample(judge, checked_runs(part))))
+    if not each:
+        raise ValueError("runs is empty: there is nothing to diagnose")
+    refuse_repeated_samples([found.reshape(-1, found.shape[-1]) for found in prints])
+
+    largest, count = np.max(shares), " to ".join(map(str, sorted({min(counts), max(counts)})))
+    summary = f"{count} run(s)" + (f"; rho_t is at most {largest:.2g} R." if largest >= 0 else ".")
+    doubtful = tuple(sample for sample, findings in enumerate(each) if findings)
+    if not several and len(checked_runs(runs).shape) < 2:
+        return Diagnosis(tuple(each[0]), summary, doubtful)
+    shown, passed = _link_verdict(link_test)
+    shown += [f"Sample {sample}: {text}" for sample in doubtful[:_SAMPLES_SHOWN] for text in each[sample]]
     if len(doubtful) > _SAMPLES_SHOWN:
-        shown.append(f"Also doubtful: samples {', '.join(map(str, doubtful[_SAMPLES_SHOWN:]))}.")
-    return Diagnosis(tuple(shown), f"{len(each) - len(doubtful)} of {len(each)} samples pass, each with {summary}")
+        more = ", and the others in doubtful_samples" if len(doubtful) > _SAMPLES_NAMED else ""
+        shown.append(f"Also doubtful: samples {', '.join(map(str, doubtful[_SAMPLES_SHOWN:_SAMPLES_NAMED]))}{more}.")
+    summary = f"{len(each) - len(doubtful)} of {len(each)} samples pass, each with {summary}{passed}"
+    return Diagnosis(tuple(shown), summary, doubtful)

@@ -1,61 +1,149 @@
 """Averages over disorder samples, and the samples' hardness."""
 
 import dataclasses
+import itertools
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, PyTree
 from pajax._checks import nearest_steps
-from pajax.analysis.estimates import Estimates
-from pajax.analysis.inputs import for_each_sample
-from pajax.analysis.jackknife import jackknife_error, ratio_without_each
+from pajax.analysis.averages import Replicates
+from pajax.analysis.estimates import Estimates, correlation_length
+from pajax.analysis.inputs import for_each_sample, refuse_repeated_samples
 from pajax.analysis.measurement import Measurement
-from pajax.analysis.overlaps import Overlap, binder_ratio
-from pajax.run import Run, agree, checked_runs
+from pajax.analysis.overlaps import Overlap
+from pajax.run import Run, checked_runs
+from pajax.sameness import agree
 
 
-def _mean_with_error(values: AnyArray) -> Measurement:
-    whole, without_each = ratio_without_each(values, np.ones(len(values)))
-    return Measurement(whole, jackknife_error(without_each))
+class _Spread(NamedTuple):
+    """Of an array over the samples so far."""
+
+    samples: int
+    mean: np.ndarray
+    squares: np.ndarray  # of the deviations, summed
+
+    @classmethod
+    def of(cls, values: Any) -> "_Spread":
+        values = np.asarray(values.value if isinstance(values, Measurement) else values, float)
+        return cls(len(values), values.mean(0), len(values) * np.var(values - values[:1], axis=0))
+
+    def plus(self, other: "_Spread") -> "_Spread":
+        samples = self.samples + other.samples
+        between = (self.mean - other.mean) ** 2 * self.samples * other.samples / samples
+        mean = (self.samples * self.mean + other.samples * other.mean) / samples
+        return _Spread(samples, mean, self.squares + other.squares + between)
+
+    def measured(self) -> Measurement:
+        return Measurement(self.mean, np.sqrt(self.squares / (self.samples * (self.samples - 1))))
 
 
-def _averaged(part: AnyArray) -> AnyArray:
-    return _mean_with_error(part.value) if isinstance(part, Measurement) else part.mean(0)
+def _whole(part: Any) -> bool:
+    return isinstance(part, Measurement | _Spread)
 
 
-def disorder_average(result: Any) -> Any:
-    """The plain mean over samples of `estimate(runs)`, `overlap(runs)` or one `Measurement` of them.
+def _over_samples(each: PyTree) -> Replicates:
+    """The mean along axis 0, and the means that leave out one sample."""
+    whole = jax.tree.map(lambda leaf: leaf.mean(0), each)
+    return Replicates(whole, jax.tree.map(lambda mean, leaf: mean + (mean - leaf) / (len(leaf) - 1), whole, each))
 
-    Errors are sample-to-sample errors, which include each sample's own noise. The spin-glass Binder ratio
-    is formed from the averaged moments; everything else is the mean of the samples' values.
-    """
-    if not isinstance(result, Estimates | Overlap | Measurement):
-        raise TypeError(f"disorder_average takes the result of estimate or overlap, got {type(result).__name__}")
-    with np.errstate(all="ignore"):
-        if isinstance(result, Measurement):
-            if np.ndim(result.value) == 0:
-                raise ValueError("the measurement has no axis of disorder samples")
-            return _mean_with_error(result.value)
-        if result.betas.ndim < 2:
-            raise ValueError("the result has no axis of disorder samples: pass ensemble a list of models")
-        if not agree(result.betas, result.betas[:1]):
+
+def _joined(parts: list[PyTree]) -> PyTree:
+    leaves = zip(*map(jax.tree.leaves, parts), strict=True)
+    return jax.tree.unflatten(jax.tree.structure(parts[0]), [np.concatenate(same, dtype=float) for same in leaves])
+
+
+def _of_measurements(parts: Iterable[Any], function: Callable[[Any], AnyArray] | None) -> Any:
+    def values(measurement: Any) -> np.ndarray:
+        if not isinstance(measurement, Measurement):
+            raise TypeError(
+                f"disorder_average takes the result of estimate or overlap, got {type(measurement).__name__}"
+            )
+        if np.ndim(measurement.value) == 0:
+            raise ValueError("the measurement has no axis of disorder samples")
+        return np.asarray(measurement.value)
+
+    each = _joined([jax.tree.map(values, part, is_leaf=lambda node: not isinstance(node, dict)) for part in parts])
+    if function is not None:
+        return _over_samples(each).measure(function)
+    return jax.tree.map(lambda leaf: _Spread.of(leaf).measured(), each)
+
+
+def _form(result: Any) -> tuple:
+    system = result._replicates.parts._system
+    lattice = system.graph and system.graph.lattice
+    return type(result), system.kind, system.size, lattice, system.observables, system.pair_observables
+
+
+def _of_results(parts: Iterable[Any]) -> Any:
+    """Only a few means of each sample are held, however large a part is."""
+    first: Any = None
+    total: dict[str, Any] = {}
+    own_means, prints = [], []
+    for number, part in enumerate(parts):
+        if not isinstance(part, Estimates | Overlap) or (first is not None and _form(part) != _form(first)):
+            raise ValueError(f"part {number} is of another system than the first, or has other observables")
+        if part.betas.ndim == 1 and np.isinf(part._fingerprint).any():
+            raise ValueError("the result has no axis of disorder samples: it is an average over them already")
+        part = jax.tree.map(lambda leaf: np.asarray(leaf)[None], part) if part.betas.ndim == 1 else part
+        first = jax.tree.map(lambda leaf: np.array(leaf[0]), part) if first is None else first
+        if not agree(part.betas, first.betas):
             raise ValueError("the samples have different betas: reweight them to common ones first")
-        if isinstance(result, Estimates):
-            result = dataclasses.replace(result, _replicates=None)
-        mean = jax.tree.map(_averaged, result, is_leaf=lambda part: isinstance(part, Measurement))
-        mean = dataclasses.replace(mean, betas=result.betas[0], doubtful=result.doubtful.any(0))
-        if isinstance(result, Estimates):
-            return mean
-        ones = np.ones(len(result.betas))
-        squares, fourths = (ratio_without_each(m.value, ones) for m in (result.mean_square, result.mean_fourth))
-        whole, without_each = map(binder_ratio, squares, fourths)
-        return dataclasses.replace(
-            mean,
-            binder=Measurement(whole, jackknife_error(without_each)),
-            distribution_error=_mean_with_error(result.distribution).error,
-        )
+        whole, runs = part._replicates.whole, part._replicates.parts
+        own_means.append(whole or jax.tree.map(lambda leaf, axis=part.betas.ndim - 1: leaf.mean(axis), runs))
+        prints.append(np.reshape(part._fingerprint, (-1, part._fingerprint.shape[-1])))
+        public = {name: value for name, value in vars(part).items() if not name.startswith("_")}
+        spreads = jax.tree.map(_Spread.of, public, is_leaf=_whole)
+        total = jax.tree.map(_Spread.plus, total, spreads, is_leaf=_whole) if total else spreads
+    refuse_repeated_samples(prints)
+
+    def averaged(example: Any, spread: _Spread) -> Any:
+        return spread.measured() if isinstance(example, Measurement) else spread.mean
+
+    fields = jax.tree.map(averaged, {name: getattr(first, name) for name in total}, total, is_leaf=_whole)
+    fields |= {"betas": first.betas, "doubtful": fields["doubtful"] > 0}
+    replicates = _over_samples(_joined(own_means))
+    if first.betas.ndim > 1:  # further leading axes stay in front of the jackknife's
+        moved = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, first.betas.ndim - 1), replicates.parts)
+        replicates = dataclasses.replace(replicates, parts=moved)
+    mean = type(first)(**fields, _replicates=replicates, _fingerprint=np.full(first._fingerprint.shape, np.inf))
+    if isinstance(mean, Estimates):
+        waves = replicates.whole._system.waves
+        return dataclasses.replace(mean, correlation_length=mean.derive(correlation_length)) if waves else mean
+    ratios: Any = {name: mean.derive(operator.attrgetter(name)) for name in ("binder", "correlation_length")}
+    return dataclasses.replace(mean, distribution_error=total["distribution"].measured().error, **ratios)
+
+
+def disorder_average(result: Any, function: Callable[[Any], AnyArray] | None = None) -> Any:
+    """The plain mean over samples of `estimate(runs)`, `overlap(runs)`, a `Measurement` of them or a dict of those.
+
+    Errors are sample-to-sample errors, which include each sample's own noise. Correlation lengths and the
+    spin-glass Binder ratio are formed from the averaged moments; everything else is the mean of the samples'
+    values. `derive` of the result gives any function of the disorder averages.
+
+    Args:
+        result: or a list or generator of results for different samples, such as one a file. They are read one
+            at a time. A sample whose `Estimates` or `Overlap` come twice is refused.
+        function: gives `function(means)` with its jackknife error over samples. It is also
+            called with an extra leading axis.
+    """
+    single = isinstance(result, Estimates | Overlap | Measurement | dict)
+    if not single and (isinstance(result, Run) or not isinstance(result, Iterable)):
+        raise TypeError(f"disorder_average takes the result of estimate or overlap, got {type(result).__name__}")
+    parts = iter([result] if single else result)
+    if (first := next(parts, None)) is None:
+        raise ValueError("result is empty: there is no sample to average")
+    with np.errstate(all="ignore"):
+        if not isinstance(first, Estimates | Overlap):
+            return _of_measurements(itertools.chain([first], parts), function)
+        if single and first.betas.ndim < 2:
+            raise ValueError("the result has no axis of disorder samples: pass ensemble a list of models")
+        mean = _of_results(itertools.chain([first], parts))
+        return mean if function is None else mean.derive(function)
 
 
 class Hardness(NamedTuple):

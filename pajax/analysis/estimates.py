@@ -11,7 +11,7 @@ from pajax._arrays import AnyArray
 from pajax._checks import one_of
 from pajax.analysis.averages import PER_SPIN, Averages, Replicates, replicates_of
 from pajax.analysis.doubts import doubtful_steps
-from pajax.analysis.inputs import for_each_sample, namespace, over_leading_axes, real
+from pajax.analysis.inputs import fingerprint_of, for_each_sample, namespace, over_leading_axes, real
 from pajax.analysis.lengths import second_moment_length
 from pajax.analysis.measurement import Measurement, Tabular
 from pajax.analysis.weighting import KINDS, log_weights, normalised, relative_log_z
@@ -107,20 +107,20 @@ class Estimates(Tabular):
     weight_variance: AnyArray
     predicted_weight_variance: AnyArray
     doubtful: AnyArray
-    _replicates: Replicates | None
+    _replicates: Replicates
+    _fingerprint: AnyArray
 
     def derive(self, function: Callable[[Averages], AnyArray]) -> Measurement:
         """Any function of averages, with its error.
 
         The function gets an object with `.betas`, `.log_z`, `.mean(name)`, `.moment(name, order)` and
-        `.central_moment(name, order)`. It is also called with an extra leading axis, for the error.
+        `.central_moment(name, order)`. It is also called with an extra leading axis, for the error. After
+        `disorder_average` these are the samples' means, and the error is a jackknife over samples.
 
         Example:
             >>> skewness = estimates.derive(  # doctest: +SKIP
             ...     lambda a: a.central_moment("energy", 3) / a.central_moment("energy", 2) ** 1.5)
         """
-        if self._replicates is None:
-            raise ValueError("derive comes before averaging over disorder: use disorder_average(est.derive(...))")
         return over_leading_axes(lambda sample: sample.measure(function), self._replicates, self.betas.ndim - 1)
 
     def central_moment(self, name: str, order: int) -> Measurement:
@@ -131,11 +131,7 @@ class Estimates(Tabular):
         names = [field.name for field in dataclasses.fields(self)]
         own = {name: getattr(self, name) for name in names if isinstance(getattr(self, name), Measurement)}
         columns = {name: column for name, column in own.items() if not np.isnan(column.value).all()}
-        for name, column in self.observables.items():
-            label = name if name not in {*columns, "beta"} else f"observables.{name}"
-            for index in np.ndindex(column.value.shape[self.betas.ndim :] if name not in PER_SPIN else (0,)):
-                columns[f"{label}{list(index) or ''}"] = column[(..., *index)]
-        return columns
+        return self._with_components(columns, {n: c for n, c in self.observables.items() if n not in PER_SPIN})
 
 
 def thermodynamics(replicates: Replicates) -> dict:
@@ -179,6 +175,7 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
         predicted_weight_variance=unknown if count == 1 else xp.expm1(run_variance) / count**2,
         doubtful=doubtful_steps(runs),
         _replicates=replicates,
+        _fingerprint=fingerprint_of(runs),
     )
 
 

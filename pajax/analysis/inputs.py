@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import AnyArray, PyTree, is_traced, standard_promotion
-from pajax.run import BY_STEP, EXTINCT_LOG_Q, Run, agree, checked_runs, same_signature
+from pajax.run import BY_STEP, EXTINCT_LOG_Q, Run, checked_runs
+from pajax.sameness import agree, fingerprints, first_occurrences, same_signature
 from pajax.status import raise_on_failure
 
 Result = TypeVar("Result")
@@ -76,3 +77,18 @@ def while_populated(runs: Run) -> Run:
     steps = (runs.log_q > EXTINCT_LOG_Q / 2).sum(1).max()
     by_step = {name: getattr(runs, name) for name in ("betas", *BY_STEP)}
     return dataclasses.replace(runs, **jax.tree.map(lambda leaf: leaf[:, :steps], by_step))
+
+
+def fingerprint_of(runs: Run) -> np.ndarray:
+    """Of M runs of one model."""
+    return fingerprints({name: values[0] for name, values in runs._origin.signature.items()})
+
+
+def refuse_repeated_samples(parts: list[np.ndarray]) -> None:
+    """From the fingerprints of each part's samples."""
+    first, part = first_occurrences(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+    for sample in np.flatnonzero(first != np.arange(len(first))):
+        raise ValueError(
+            f"sample {sample}, in part {part[sample]}, is sample {first[sample]} of part {part[first[sample]]} again, "
+            "and would count twice: join their runs with merge or stack first"
+        )

@@ -63,6 +63,14 @@ class Tabular:
         """Each has the shape of `betas`."""
         raise NotImplementedError
 
+    def _with_components(self, columns: dict[str, Measurement], observables: dict[str, Measurement]) -> dict:
+        """The columns, and one for each component of the observables."""
+        for name, column in observables.items():
+            label = name if name not in {*columns, "beta"} else f"observables.{name}"
+            for index in np.ndindex(column.value.shape[self.betas.ndim :]):
+                columns[f"{label}{list(index) or ''}"] = column[(..., *index)]
+        return columns
+
     def table(self, rows: int | None = None) -> str:
         """The results as value(error), at `rows` evenly spaced betas or at all. A star marks a doubtful beta."""
         betas, columns = np.asarray(self.betas), self._columns()

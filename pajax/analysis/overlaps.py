@@ -1,6 +1,9 @@
 """The spin overlap: P(q), its moments and the link overlap."""
 
 import dataclasses
+import functools
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,14 +12,16 @@ import numpy as np
 from pajax._arrays import AnyArray
 from pajax._checks import nearest_steps, one_of
 from pajax.analysis import pair_sums
+from pajax.analysis.averages import Replicates
 from pajax.analysis.doubts import doubtful_steps
-from pajax.analysis.inputs import for_each_sample
-from pajax.analysis.jackknife import FEW_RUNS, at_least, block_error, jackknife_error, ratio_without_each
+from pajax.analysis.inputs import fingerprint_of, for_each_sample, over_leading_axes
+from pajax.analysis.jackknife import at_least, jackknife_error
 from pajax.analysis.measurement import Measurement, Tabular
+from pajax.analysis.pair_averages import PairAverages, pair_replicates
 from pajax.analysis.weighting import KINDS, log_weights, normalised
 from pajax.run import Pairs, Run, checked_runs
 
-_MOMENTS = ("mean_abs", "mean_square", "mean_fourth", "link_overlap")
+_TABULATED = ("mean_abs", "mean_square", "mean_fourth", "link_overlap", "binder", "susceptibility")
 
 
 @jax.tree_util.register_dataclass
@@ -28,10 +33,13 @@ class Overlap(Tabular):
         q: the N + 1 possible overlaps, from -1 to 1.
         distribution: `(T, N + 1)`, the probability of each; a row sums to 1.
         distribution_error: its error; NaN for a single run.
-        mean_abs, mean_square, mean_fourth: ⟨|q|⟩, ⟨q²⟩ and ⟨q⁴⟩, each a `Measurement` like the next three.
+        mean_abs, mean_square, mean_fourth: ⟨|q|⟩, ⟨q²⟩ and ⟨q⁴⟩, each a `Measurement` like the next six.
         binder: the spin-glass Binder ratio, (3 - ⟨q⁴⟩ / ⟨q²⟩²) / 2.
         susceptibility: N ⟨q²⟩.
         link_overlap: the mean over bonds of s_i s_j s'_i s'_j.
+        structure_factor: `(T, axes)`, the susceptibility ⟨|Σ s s' exp(i k x)|²⟩ / N at the smallest k of each axis.
+        correlation_length: ξ from the two susceptibilities. Both need `structure_factor=True`.
+        observables: the mean of each of the `pair_observables`. Across runs, NaN if the runs come from a file.
         asymmetry: Σ |P(q) - P(-q)| / 2, between 0 and 1. Without fields it tends to 0.
         large_family_fraction: the share of the runs in which one family exceeds half the population.
         doubtful: True at the betas that `diagnose` doubts.
@@ -46,8 +54,20 @@ class Overlap(Tabular):
     binder: Measurement
     susceptibility: Measurement
     link_overlap: Measurement
+    structure_factor: Measurement
+    correlation_length: Measurement
+    observables: dict[str, Measurement]
     large_family_fraction: AnyArray
     doubtful: AnyArray
+    _replicates: Replicates
+    _fingerprint: AnyArray
+
+    def derive(self, function: Callable[[PairAverages], AnyArray]) -> Measurement:
+        """Any function of the means, with its error, as `Estimates.derive`.
+
+        The function gets an object with `.betas`, and with arrays under the names of the measurements here.
+        """
+        return over_leading_axes(lambda sample: sample.measure(function), self._replicates, self.betas.ndim - 1)
 
     @property
     def q(self) -> np.ndarray:
@@ -58,7 +78,8 @@ class Overlap(Tabular):
         return np.abs(self.distribution - self.distribution[..., ::-1]).sum(-1) / 2
 
     def _columns(self) -> dict[str, Measurement]:
-        return {name: getattr(self, name) for name in (*_MOMENTS, "binder", "susceptibility")}
+        names = (*_TABULATED, "correlation_length") if self.structure_factor.value.size else _TABULATED
+        return self._with_components({name: getattr(self, name) for name in names}, self.observables)
 
     def to_xarray(self) -> Any:
         """A Dataset with the variables of `to_pandas`, and the distribution."""
@@ -67,68 +88,56 @@ class Overlap(Tabular):
         return super().to_xarray().assign(arrays).assign_coords(q=self.q)
 
 
-def binder_ratio(mean_square: np.ndarray, mean_fourth: np.ndarray) -> np.ndarray:
-    return (3 - mean_fourth / mean_square**2) / 2
-
-
-def _with_binder(moments: np.ndarray) -> np.ndarray:
-    return np.concatenate([moments, binder_ratio(moments[..., 1:2], moments[..., 2:3])], axis=-1)
-
-
 def _from_sums(sums: pair_sums.PairSums) -> tuple[np.ndarray, ...]:
-    """P(q) and its error, then the moments with the Binder ratio and their errors."""
+    """P(q) and its error, then the means of all pairs and without each unit."""
     q, total = np.linspace(-1, 1, len(sums.histogram)), sums.histogram.sum()
     powers = np.stack([np.abs(q), q**2, q**4], axis=1)
     distribution = sums.histogram / total
     without = pair_sums.normalised_rows(sums.histogram_without, sums.histogram_without.sum(1, keepdims=True), total)
-    link_without = pair_sums.normalised_rows(sums.link_without[:, 1:], sums.link_without[:, :1], sums.link[0])
-    moments = _with_binder(np.append(distribution @ powers, sums.link[1] / sums.link[0]))
-    moments_without = _with_binder(np.concatenate([without @ powers, link_without], axis=1))
-    return distribution, jackknife_error(without), moments, jackknife_error(moments_without)
-
-
-def _block_errors(pairs: Pairs, weights: np.ndarray) -> np.ndarray:
-    """A jackknife over blocks of neighbouring pairs, which share their families."""
-    per_pair = weights[:, None, None] / pairs.counts.sum(1, keepdims=True, dtype=float)
-    counts, sums = ((per_pair * values).reshape(-1, values.shape[-1]) for values in (pairs.counts, pairs.sums))
-    whole, without = ratio_without_each(sums, counts)
-    return block_error(_with_binder(whole), _with_binder(without), (counts / counts.sum(0))[:, [0, 1, 2, 3, 1]])
+    extras = pair_sums.normalised_rows(sums.extras_without[:, 1:], sums.extras_without[:, :1], sums.extras[0])
+    means = np.append(distribution @ powers, sums.extras[1:] / sums.extras[0])
+    return distribution, jackknife_error(without), means, np.concatenate([without @ powers, extras], axis=1)
 
 
 def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas: Any) -> Overlap:
-    graph, large = runs._system.graph, runs.family_exceeds_half
-    assert graph is not None
-    run_weights = normalised(np.where(large & exclude, -np.inf, log_weights(runs, kind)))
+    system, large = runs._system, runs.family_exceeds_half
+    # No weight at all, where every run is excluded.
+    run_weights = np.nan_to_num(normalised(np.where(large & exclude, -np.inf, log_weights(runs, kind))))
     steps = np.arange(runs.betas.shape[1]) if betas is None else nearest_steps(runs.betas[0], betas)
 
-    def at_step(step: int) -> tuple[np.ndarray, ...]:
-        pairs = jax.tree.map(lambda leaf: leaf[:, step], runs._pairs)
-        weights = np.nan_to_num(run_weights[:, step])  # no weight at all, where every run is excluded
-        if pairing == "within":
-            *results, errors = _from_sums(pair_sums.within_runs(pairs, weights))
-        else:
-            method = pair_sums.across_runs if pairing == "across" else pair_sums.independent_runs
-            generator = np.random.default_rng([*runs._origin.key[0], step])
-            *results, errors = _from_sums(method(pairs, weights, graph, generator))
-            # The jackknife cannot see a rare state that no run kept. Its pairs would spread about as widely as P(q).
-            one_replica = 2 * (weights**2 / pairs.sample_size).sum()
-            results[1] = at_least(results[1], one_replica * results[0].max())
-        if len(runs) > FEW_RUNS or large[:, step].any():
-            return *results, errors
-        floor = _block_errors(pairs, weights)
-        return *results, floor if len(runs) == 1 else at_least(errors, floor)
+    def pairs_at(steps: AnyArray) -> Pairs:
+        return jax.tree.map(lambda leaf: leaf[:, steps], runs._pairs)
 
-    distribution, distribution_error, values, errors = map(np.stack, zip(*map(at_step, steps), strict=True))
-    measured = {name: Measurement(values[:, i], errors[:, i]) for i, name in enumerate((*_MOMENTS, "binder"))}
+    def at_step(step: int) -> tuple[np.ndarray, ...]:
+        pairs, weights = pairs_at(step), run_weights[:, step]
+        if pairing == "within":
+            return _from_sums(pair_sums.within_runs(pairs, weights))
+        method = pair_sums.across_runs if pairing == "across" else pair_sums.independent_runs
+        generator = np.random.default_rng([*runs._origin.key[0], step])
+        distribution, error, *means = _from_sums(method(pairs, weights, system, generator))
+        # The jackknife cannot see a rare state that no run kept. Its pairs would spread about as widely as P(q).
+        one_replica = 2 * (weights**2 / pairs.sample_size).sum()
+        return distribution, at_least(error, one_replica * distribution.max()), *means
+
+    distribution, distribution_error, means, without = map(np.stack, zip(*map(at_step, steps), strict=True))
+    chosen, for_blocks = runs.betas[0, steps].astype(float), np.where(large.any(0), np.nan, run_weights)[:, steps]
+    replicates = pair_replicates(chosen, means, without.swapaxes(0, 1), pairs_at(steps), for_blocks, system)
+    names = (*_TABULATED, "structure_factor", "correlation_length")
     return Overlap(
-        betas=runs.betas[0, steps].astype(float),
+        betas=chosen,
         distribution=distribution,
         distribution_error=distribution_error,
-        susceptibility=jax.tree.map(lambda leaf: graph.num_spins * leaf, measured["mean_square"]),
+        observables={name: replicates.measure(functools.partial(_own, name)) for name in system.pair_columns},
         large_family_fraction=large.mean(0)[steps],
         doubtful=doubtful_steps(runs)[steps],
-        **measured,
+        _replicates=replicates,
+        _fingerprint=fingerprint_of(runs),
+        **{name: replicates.measure(operator.attrgetter(name)) for name in names},
     )
+
+
+def _own(name: str, averages: PairAverages) -> AnyArray:
+    return averages.observables[name]
 
 
 def overlap(

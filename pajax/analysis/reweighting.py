@@ -93,7 +93,7 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
         for rows in (0, slice(1, None))
     )
     direct = estimate_sample(runs, "free_energy")
-    blocks = direct._replicates and (direct._replicates if len(runs) == 1 else direct._replicates.floor)
+    blocks = direct._replicates if len(runs) == 1 else direct._replicates.floor
     floor = _borrowed(blocks, whole) if blocks and not under_ceiling else None
     replicates = floor if floor and len(runs) == 1 else Replicates(whole, parts, floor=floor)
 
@@ -111,14 +111,14 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
     results["free_energy"] = Measurement(
         results["free_energy"].value, results["log_z"].error / (betas * runs._system.size)
     )
-    rest = [field.name for field in dataclasses.fields(direct) if field.name not in (*results, "_replicates")]
+    rest = [field.name for field in dataclasses.fields(direct) if field.name not in results and field.name[0] != "_"]
     results |= {name: between(getattr(direct, name)) for name in rest}
     results["doubtful"] = results["doubtful"] > 0
     if under_ceiling:
         results["free_energy_bias"] = results["log_z"].error ** 2 / (2 * betas * runs._system.size)
         # Unless the lowest level found is the lowest conceivable, there may be others below it.
         results["doubtful"] |= (-places == pool.energies[0]) & (pool.energies[0] > -all_steps.betas[0, -1])
-    return Estimates(**results, _replicates=replicates)
+    return Estimates(**results, _replicates=replicates, _fingerprint=direct._fingerprint)
 
 
 def reweight(runs: Run, betas: Any) -> Estimates:

@@ -7,7 +7,6 @@ from jax import Array
 from pajax._arrays import float_dtype, pad_to_multiple, tree_sum
 from pajax.kernels.xla import take_rows
 
-_MOST_BLOCKS = 64
 _CHUNK = 32
 
 
@@ -33,14 +32,9 @@ def family_statistics(family_ends: Array) -> dict[str, Array]:
     }
 
 
-def block_count(population: int) -> int:
-    return min(population, max(2, min(population // 8, _MOST_BLOCKS)))
-
-
-def block_ends(family_ends: Array) -> Array:
+def block_ends(family_ends: Array, blocks: int) -> Array:
     """Where the blocks end. A block is a fixed set of families, so no family is ever cut in two."""
     population = len(family_ends)
-    blocks = block_count(population)
     return family_ends[np.arange(1, blocks + 1) * population // blocks - 1]
 
 
@@ -54,11 +48,11 @@ def sum_in_blocks(values: Array, ends: Array) -> Array:
     return lengths(take_rows(before, chunk) + partial)
 
 
-def shares_gained(expected: Array, family_ends: Array) -> Array:
+def shares_gained(expected: Array, family_ends: Array, blocks: int) -> Array:
     """For each block, its share of the weight less its share of the replicas.
 
     Summed over the steps, this is the block's first-order contribution to the error of ln Z.
     """
-    ends = block_ends(family_ends)
+    ends = block_ends(family_ends, blocks)
     copies = sum_in_blocks(expected[:, None], ends)[:, 0]
     return copies / len(family_ends) - lengths(ends) / ends[-1]

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key
-from pajax.annealing import genealogy
 from pajax.annealing.recording import Records
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
@@ -50,7 +49,7 @@ def progress_of(runs: Run, settings: Settings) -> Progress:
         beta=runs.betas[:, -1],
         replicas=[leaf[:, : settings.slots] for leaf in jax.tree.leaves(kept.states)],
         family_ends=kept.family_ends[:, : settings.population],
-        influence=runs._moments.influence[:, -1, : genealogy.block_count(settings.population)],
+        influence=runs._moments.influence[:, -1, : settings.blocks],
         best=None if runs.best_energy is None else (runs.best_energy, runs.best_state),
         status=runs.status[:, -1],
     )

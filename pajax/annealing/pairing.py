@@ -1,5 +1,7 @@
 """Pair replicas of one run, avoiding relatives, and record their overlaps."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,16 +10,18 @@ from pajax._arrays import ceil_div, float_dtype, pad_to_multiple, tree_sum
 from pajax._checks import as_key
 from pajax.annealing.genealogy import lengths
 from pajax.annealing.resampling import owners
-from pajax.geometry.graph import Graph
+from pajax.annealing.settings import Settings
 from pajax.kernels.packing import WORD, count_broken_bonds, count_in_words, take_tile, take_words, tile_to_slices
 from pajax.kernels.threefry import random_words
+from pajax.kernels.waves import count_in_planes, structure_factors
 from pajax.kernels.xla import map_in_batches, unfused
-from pajax.run import Pairs
+from pajax.run import Pairs, System
 
 PAIRINGS = ("index_shift", "permutation", "random_permutation")
 
 _BLOCKS = 16
 _LINK_PAIRS = 512
+_MOST_SPACED = 2**15  # whose square fits in int32
 _SEARCH_WINDOW = 128
 _WORDS_AT_ONCE = 2**17  # on a CPU
 
@@ -92,38 +96,51 @@ def _distances(packed: Array, first: Array, second: Array) -> Array:
     return map_in_batches(of_batch, (first, second), _WORDS_AT_ONCE // packed.shape[1], len(first))
 
 
-def _link_overlaps(packed: Array, graph: Graph, first: Array, second: Array) -> Array:
-    if len(graph.edges) == 0:
-        return jnp.full(len(first), jnp.nan)
+def _by_site(packed: Array, system: System, first: Array, second: Array) -> Array:
+    """`(pairs, 1 + waves)`: the link overlap, and the overlap's structure factors."""
+    graph = system.graph
+    assert graph is not None
     differ = unfused(lambda pair: take_tile(packed, pair[0]) ^ take_tile(packed, pair[1]), jnp.stack([first, second]))
-    changed = count_broken_bonds(tile_to_slices(differ), graph.edges.T, jnp.zeros(len(graph.edges), jnp.uint32))
-    return 1 - 2 * changed / len(graph.edges)
+    slices, bonds, link = tile_to_slices(differ), len(graph.edges), jnp.full(len(first), jnp.nan)
+    if bonds:
+        link = 1 - 2 * count_broken_bonds(slices, graph.edges.T, jnp.zeros(bonds, jnp.uint32)) / bonds
+    if not (system.structure_factor and graph.lattice):
+        return link[:, None]
+    waves = structure_factors(graph.lattice._waves, lambda at: len(at) - 2 * count_in_planes(slices[:, None], at))
+    return jnp.column_stack([link, waves.swapaxes(0, 1).reshape(len(first), -1)])
 
 
 def record_pairs(
-    key: Array, packed: Array, graph: Graph, family_ends: Array, slots: int, pairing: str, samples: int
+    key: Array, packed: Array, family_ends: Array, settings: Settings, own: Callable[[Array, Array], Array]
 ) -> Pairs:
+    """`own(first, second)` gives the user's pair observables, `(pairs, columns)`."""
+    system, slots = settings.system, settings.slots
+    assert system.pairing is not None
     pair_key, link_key, sample_key = as_key(random_words(key, 3, 2))
-    first, second, count = choose_pairs(pair_key, family_ends, slots, pairing)
+    first, second, count = choose_pairs(pair_key, family_ends, slots, system.pairing)
     distance = _distances(packed, first, second)
     real = jnp.arange(len(first)) < count
-    histogram = jnp.zeros(graph.num_spins + 1, jnp.int32).at[graph.num_spins - distance].add(real.astype(jnp.int32))
+    histogram = jnp.zeros(system.size + 1, jnp.int32).at[system.size - distance].add(real.astype(jnp.int32))
 
     def in_blocks(values: Array, valid: Array) -> Array:
-        masked = jnp.where(valid, values, 0).astype(float_dtype())
-        return tree_sum(pad_to_multiple(masked, _BLOCKS).reshape(_BLOCKS, -1))
+        masked = jnp.where(valid[:, None], values, 0).astype(float_dtype())
+        return tree_sum(pad_to_multiple(masked, _BLOCKS).reshape(_BLOCKS, -1, values.shape[1]), axis=1)
 
-    # The link overlap costs a pass over the bonds, and scatters little, so some of the pairs suffice.
-    some = _evenly_spaced(link_key, min(_LINK_PAIRS, ceil_div(len(first), WORD) * WORD), count)
-    q = (graph.num_spins - 2 * distance) / graph.num_spins
-    measured = [(jnp.abs(q), real), (q**2, real), (q**4, real)]
-    measured.append((_link_overlaps(packed, graph, first[some], second[some]), count > 0))
+    # Links and waves cost a pass over the sites, so some of the pairs must do. Links scatter little.
+    wanted = max(min(_LINK_PAIRS, len(first)), min(_MOST_SPACED, len(first) // 4) * system.structure_factor)
+    some = _evenly_spaced(link_key, ceil_div(wanted, WORD) * WORD, count)
+    q = (system.size - 2 * distance) / system.size
+    measured = [
+        (jnp.stack([jnp.abs(q), q**2, q**4], axis=1), real),
+        (_by_site(packed, system, first[some], second[some]), jnp.full(len(some), count > 0)),
+        *([(own(first, second), real)] if system.pair_observables else []),
+    ]
 
-    kept = _evenly_spaced(sample_key, min(samples, slots), family_ends[-1])
+    kept = _evenly_spaced(sample_key, min(settings.overlap_samples, slots), family_ends[-1])
     return Pairs(
         histogram=histogram,
-        counts=jnp.stack([in_blocks(jnp.ones_like(values), valid) for values, valid in measured], axis=-1),
-        sums=jnp.stack([in_blocks(values, valid) for values, valid in measured], axis=-1),
+        counts=jnp.concatenate([in_blocks(jnp.ones_like(values), valid) for values, valid in measured], axis=-1),
+        sums=jnp.concatenate([in_blocks(values, valid) for values, valid in measured], axis=-1),
         sample=take_words(packed, kept).T,
         sample_size=jnp.int32(len(kept)),
     )

@@ -17,7 +17,7 @@ from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
 from pajax.kernels.xla import map_in_batches
 from pajax.models.base import Model
-from pajax.models.observables import evaluate
+from pajax.models.observables import evaluate, flattened
 from pajax.run import System
 
 Records = dict[str, Any]
@@ -26,15 +26,15 @@ _UNPACKED_SPINS = (2**20, 2**28)  # at once, on a CPU and elsewhere
 
 
 def over_states(
-    function: Callable[[PyTree], PyTree], model: Model, system: System, replicas: PyTree, indices: Array
+    function: Callable[..., PyTree], model: Model, system: System, replicas: PyTree, *indices: Array
 ) -> PyTree:
-    """A function of a batch of plain states, for the given replicas. Packed spins become floats, a few at a time."""
+    """A function of batches of plain states, for the given replicas. Packed spins become floats, a few at a time."""
     if not system.in_bits:
-        return function(model._take(replicas, indices))
+        return function(*(model._take(replicas, chosen) for chosen in indices))
 
     @jax.checkpoint  # or a gradient would keep all batches
-    def of_batch(indices: Array) -> PyTree:
-        return function(system.plain(model._take(replicas, indices)).astype(float_dtype()))
+    def of_batch(indices: tuple[Array, ...]) -> PyTree:
+        return function(*(system.plain(model._take(replicas, chosen)).astype(float_dtype()) for chosen in indices))
 
     return map_in_batches(of_batch, indices, *(spins // system.size for spins in _UNPACKED_SPINS))
 
@@ -77,16 +77,20 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
         _observe(model, settings, state.replicas, entry.measured),
         system,
         state.alive(settings.slots),
-        genealogy.block_ends(ends),
+        genealogy.block_ends(ends, settings.blocks),
         state.influence,
         drift,
         settings.moments,
         settings.energy_bins,
     )
-    pairs = None
-    if system.pairing and system.graph:
-        packed = state.replicas.words
-        pairs = record_pairs(key, packed, system.graph, ends, settings.slots, system.pairing, settings.overlap_samples)
+
+    def of_pairs(first: Array, second: Array) -> Array:
+        def own(states: Array, others: Array) -> Array:
+            return jax.vmap(lambda *pair: flattened(evaluate(model._pair_observables, *pair)))(states, others)
+
+        return over_states(own, model, system, state.replicas, first, second)
+
+    pairs = record_pairs(key, state.replicas.words, ends, settings, of_pairs) if system.pairing else None
     return {
         "population_size": ends[-1],
         "status": state.status,

@@ -9,6 +9,11 @@ from pajax.annealing.resampling import capacity
 from pajax.run import System
 
 
+def block_count(population: int, lean: bool) -> int:
+    """Of families, for the errors of a single run."""
+    return min(population, max(2, min(population // 8, 32 if lean else 64)))
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """Everything that the compiled anneal depends on, beside the shapes of its arguments."""
@@ -21,11 +26,16 @@ class Settings:
     overlap_samples: int
     # A checkpoint from before a field existed stands for its default, so a new field needs one.
     keep: int | str = 0
+    lean: bool = False
     fixed_sweeps: int | None = None  # θ, where compiling it in pays; this changes no result
 
     @property
     def slots(self) -> int:
         return capacity(self.population, self.resampling)
+
+    @property
+    def blocks(self) -> int:
+        return block_count(self.population, self.lean)
 
     @property
     def kept_slots(self) -> int:

@@ -28,7 +28,7 @@ def init(key: Array, model: Model, beta: Array, settings: Settings) -> State:
         beta=beta,
         replicas=replicas,
         family_ends=family_ends,
-        influence=jnp.zeros(len(genealogy.block_ends(family_ends)), float_dtype()),
+        influence=jnp.zeros(settings.blocks, float_dtype()),
         best=nothing_seen(model, settings.system, replicas),
         status=jnp.int8(0),
     )
@@ -69,7 +69,9 @@ def _drift(model: Model, before: State, weights: Weights, parents: Array, swept:
         new - take_rows(old, parents),
     ]
     changes = [jnp.where(alive, change, 0) for change in changes]
-    return genealogy.sum_in_blocks(jnp.stack(changes, axis=1), genealogy.block_ends(swept.family_ends))
+    return genealogy.sum_in_blocks(
+        jnp.stack(changes, axis=1), genealogy.block_ends(swept.family_ends, len(swept.influence))
+    )
 
 
 def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[State, Records]:
@@ -83,7 +85,8 @@ def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[S
     outcome, copy_ends = settle(state, entry, weights.status, copy_ends)
     parents = owners(copy_ends, settings.slots)
     family_ends = genealogy.inherit(state.family_ends, copy_ends)
-    influence = state.influence + outcome.if_taken(genealogy.shares_gained(weights.expected, state.family_ends), 0)
+    gains = genealogy.shares_gained(weights.expected, state.family_ends, settings.blocks)
+    influence = state.influence + outcome.if_taken(gains, 0)
 
     # (iv) Equilibrate.
     replicas = model._propagate(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pajax
 from pajax.analysis.weighting import KINDS
-from pajax.cli import commands
+from pajax.cli import commands, reporting
 from pajax.cli.models import add_file_options, add_model_options, seed
 from pajax.run import RESAMPLING_NAMES
 
@@ -38,12 +38,16 @@ def _add_annealing(command: argparse.ArgumentParser, keep: str | None) -> argpar
     schedule.add_argument("--betas", type=Path, metavar="FILE", help="or through the betas in a text file")
     schedule.add_argument("--temperatures", type=float, nargs="+", metavar="T", help="or through these temperatures")
     command.add_argument("--steps", type=int, help="to --beta-max (default 100), or to the hottest of --temperatures")
-    command.add_argument("--sweeps", type=_sweeps, required=True, help="at each beta, or a text file with one for each")
     command.add_argument("--keep", type=_keep, default=keep, metavar="N|all", help="final states of each run to save")
+    _add_effort(command)
+    return schedule
+
+
+def _add_effort(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--sweeps", type=_sweeps, required=True, help="at each beta, or a text file with one for each")
     command.add_argument("--checkpoint", type=Path, metavar="FOLDER", help="keep the work here, and resume from it")
     command.add_argument("--memory-limit", type=float, metavar="BYTES", help="in place of 80%% of the free memory")
     _add_output(command)
-    return schedule
 
 
 def _add_run_options(run: argparse.ArgumentParser) -> None:
@@ -56,6 +60,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument("--resampling", choices=RESAMPLING_NAMES, default="systematic")
     run.add_argument("--overlap", action="store_true", help="record the spin overlap")
     run.add_argument("--structure-factor", action="store_true", help="record what the correlation length needs")
+    run.add_argument("--lean", action="store_true", help="record less, for thousands of samples")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -84,11 +89,25 @@ def build_parser() -> argparse.ArgumentParser:
     merge.add_argument("files", type=Path, nargs="+")
     _add_output(merge)
 
-    report = command("report", commands.report, "print the weighted estimates of saved runs, and the diagnosis")
+    stack = command("stack", commands.stack, "join saved runs of different disorder samples into one file")
+    stack.add_argument("files", type=Path, nargs="+")
+    _add_output(stack)
+
+    reanneal = command("reanneal", commands.reanneal, "anneal the doubtful samples of a file afresh, with more effort")
+    reanneal.add_argument("files", type=Path, nargs="+")
+    add_model_options(reanneal)
+    reanneal.add_argument("--seed", type=seed, required=True)
+    reanneal.add_argument("--population", type=int, required=True, help="R")
+    _add_effort(reanneal)
+
+    report = command("report", reporting.report, "print the estimates of saved runs or samples, and the diagnosis")
     report.add_argument("files", type=Path, nargs="+")
     report.add_argument("--csv", action="store_true", help="print CSV, with the diagnosis on standard error")
     report.add_argument("--weights", choices=KINDS, default="free_energy")
     report.add_argument("--at", type=float, nargs="+", metavar="BETA", help="reweight to these betas")
+    report.add_argument(
+        "--pairs", choices=("within", "across", "independent"), default="within", help="for the overlap"
+    )
 
     minimize = command("minimize", commands.minimize, "search for the optimum of an instance file")
     minimize.add_argument("instance", type=Path)

@@ -1,11 +1,7 @@
 """What each command does."""
 
 import argparse
-import csv
 import os
-import re
-import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +11,7 @@ import numpy as np
 import pajax
 from pajax._checks import whole_number
 from pajax.cli import models
+from pajax.cli.files import joined
 from pajax.io.files import write_whole
 from pajax.io.text import read_lines
 
@@ -61,10 +58,12 @@ def run(options: argparse.Namespace) -> None:
         jax.random.key(options.seed),
         _sweeps(options),
     )
-    chosen = _chosen(options, "runs", "population", "resampling", "overlap", "structure_factor")
+    chosen = _chosen(options, "runs", "population", "resampling", "overlap", "structure_factor", "lean")
     if options.microcanonical:
         if options.adaptive_sweeps or options.steps is not None:
             raise ValueError("--microcanonical makes its own schedule: leave out --steps and --adaptive-sweeps")
+        if isinstance(model, list):
+            raise ValueError("--microcanonical takes one disorder seed, since samples differ in their levels")
         _save(output, pajax.microcanonical(key, model, sweeps=sweeps, **chosen))
         return
     if options.temperatures:
@@ -73,13 +72,13 @@ def run(options: argparse.Namespace) -> None:
         betas = _numbers(options.betas) if options.betas else _equal_steps(options, 0)
     if options.adaptive_sweeps:
         pilot_key, population = jax.random.fold_in(key, _PILOT), min(options.population, _PILOT_POPULATION)
-        mean = float(np.mean(sweeps))
-        sweeps = pajax.adaptive_sweeps(pilot_key, model, betas, population=population, mean_sweeps=mean)
+        mean, first = float(np.mean(sweeps)), model[0] if isinstance(model, list) else model
+        sweeps = pajax.adaptive_sweeps(pilot_key, first, betas, population=population, mean_sweeps=mean)
     _save(output, pajax.ensemble(key, model, betas, sweeps=sweeps, **chosen))
 
 
 def extend(options: argparse.Namespace) -> None:
-    output, runs = _writable(options), _merged(options.files)
+    output, runs = _writable(options), joined(options.files)
     if options.temperatures:
         betas = pajax.temperature_schedule(options.temperatures)[-len(options.temperatures) :]
     else:
@@ -89,35 +88,26 @@ def extend(options: argparse.Namespace) -> None:
 
 def draw(options: argparse.Namespace) -> None:
     output = _writable(options)
-    states = pajax.draw(jax.random.key(options.seed), _merged(options.files), options.count)
+    states = pajax.draw(jax.random.key(options.seed), joined(options.files), options.count)
     write_whole(output, lambda file: np.save(file, states))
     print(f"{output}: states of shape {states.shape}")
 
 
-def _merged(paths: Sequence[Path]) -> pajax.Run:
-    parts = [pajax.load(path) for path in paths]
-    try:
-        return pajax.merge(*parts)
-    except ValueError as error:
-        raise ValueError(re.sub(r"argument (\d+)", lambda match: str(paths[int(match[1])]), str(error))) from None
-
-
 def merge(options: argparse.Namespace) -> None:
-    _save(_writable(options), _merged(options.files))
+    _save(_writable(options), joined(options.files))
 
 
-def report(options: argparse.Namespace) -> None:
-    runs = _merged(options.files)
-    estimates = pajax.estimate(runs, weights=options.weights)
-    estimates = pajax.disorder_average(estimates) if len(runs.shape) == 2 else estimates
-    if options.csv:
-        columns = {"beta": estimates.betas, **estimates._arrays()}
-        csv.writer(sys.stdout, lineterminator="\n").writerows(
-            [list(columns), *np.transpose(list(columns.values())).tolist()]
-        )
-    else:
-        print(estimates.table(), end="\n\n")
-    print(pajax.diagnose(runs), file=sys.stderr if options.csv else sys.stdout)
+def stack(options: argparse.Namespace) -> None:
+    _save(_writable(options), joined(options.files, pajax.stack))
+
+
+def reanneal(options: argparse.Namespace) -> None:
+    output, runs, samples = _writable(options), joined(options.files, pajax.stack), models.model(options)
+    samples = samples if isinstance(samples, list) else [samples]
+    chosen = {name: getattr(options, name) for name in ("population", "checkpoint", "memory_limit")}
+    runs = pajax.reanneal(jax.random.key(options.seed), runs, samples, sweeps=_sweeps(options), **chosen)
+    _save(output, runs)
+    print(pajax.diagnose(runs))
 
 
 def minimize(options: argparse.Namespace) -> None:

@@ -38,6 +38,15 @@ def seed(text: str) -> int:
     return int(text)
 
 
+def _seeds(text: str) -> int | range:
+    if "-" not in text:
+        return seed(text)
+    first, last = map(seed, text.split("-", 1))
+    if first > last:
+        raise argparse.ArgumentTypeError(f"the range {text} is empty")
+    return range(first, last + 1)
+
+
 def add_file_options(command: argparse.ArgumentParser, required: bool) -> None:
     command.add_argument("--format", choices=FORMATS, required=required, help="what the instance file means")
     command.add_argument("--maximize", action="store_true", help="seek a QUBO's largest value")
@@ -59,7 +68,14 @@ def add_model_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--states", type=int, help="q of the Potts model")
     command.add_argument("--crystal-field", type=float, help="D of the Blume-Capel model")
     command.add_argument("--couplings", choices=("bimodal", "gaussian"), default="bimodal", help="of the spin glass")
-    command.add_argument("--disorder-seed", type=seed, default=0, help="picks the spin glass's sample (default 0)")
+    command.add_argument(
+        "--disorder-seed",
+        "--disorder-seeds",
+        type=_seeds,
+        default=0,
+        metavar="N|N-M",
+        help="picks the spin glass's sample (default 0), or a range of them with both ends",
+    )
     command.add_argument("--update", choices=UPDATES, help="of Ising spins (default metropolis)")
     add_file_options(command, required=False)
 
@@ -84,6 +100,8 @@ def model(options: argparse.Namespace) -> Any:
         raise ValueError(f"{_flag(kind)} takes no {_flag(name)}")
     for name in {"states", "crystal_field"}.intersection(_OWN_OPTIONS[kind]) - given.keys():
         raise ValueError(f"{_flag(kind)} needs {_flag(name)}")
+    if kind != "spin_glass" and isinstance(options.disorder_seed, range):
+        raise ValueError(f"{_flag(kind)} has no disorder samples: a range of disorder seeds needs --spin-glass")
     if kind == "instance":
         return dataclasses.replace(instance(options).model, **given)
 
@@ -94,5 +112,10 @@ def model(options: argparse.Namespace) -> Any:
         return pajax.vector_model(lattice, 2 if kind == "xy" else 3)
     if kind != "spin_glass":
         return getattr(pajax, kind)(lattice, **given)
-    couplings = pajax.random_couplings(jax.random.key(options.disorder_seed), lattice, options.couplings)
-    return pajax.spin_glass(couplings, lattice, **given)
+
+    def sample(number: int) -> pajax.SpinModel:
+        couplings = pajax.random_couplings(jax.random.key(number), lattice, options.couplings)
+        return pajax.spin_glass(couplings, lattice, **given)
+
+    seeds = options.disorder_seed
+    return list(map(sample, seeds)) if isinstance(seeds, range) else sample(seeds)

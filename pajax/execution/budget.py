@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from pajax._arrays import PyTree, ceil_div, float_dtype, is_traced
-from pajax.annealing.genealogy import block_count
 from pajax.annealing.settings import Settings
 from pajax.execution.devices import Programs, cpu_cores, programs
 from pajax.execution.job import Job
@@ -55,11 +54,10 @@ def _least_working_bytes(model: Model, settings: Settings) -> int:
 
 def result_bytes(model: Model, settings: Settings, steps: int) -> int:
     """For one finished run."""
-    blocks = block_count(settings.population)
-    numbers = 16 + (blocks + settings.energy_bins) * (4 + _columns(settings) * settings.moments)
+    numbers = 16 + (settings.blocks + settings.energy_bins) * (4 + _columns(settings) * settings.moments)
     if settings.system.pairing:
         kept = min(settings.overlap_samples, settings.slots)
-        numbers += 128 + settings.system.size + kept * ceil_div(settings.system.size, 32)
+        numbers += 32 * settings.system.pair_width + settings.system.size + kept * ceil_div(settings.system.size, 32)
     graph = settings.system.graph
     records = (steps * numbers + (len(graph.edges) + graph.num_spins if graph else 0)) * float_dtype().itemsize
     return records + settings.kept_slots * (4 + _bytes(_first_replicas.eval_shape(model, settings.slots)[1]))
@@ -85,7 +83,7 @@ def plan_budget(
         raise MemoryError(
             f"the results of {runs} runs need about {_readable(2 * runs * result + working)}, and "
             f"{_readable(left + 2 * runs * result)} are usable: ask for fewer runs at a time, or record less "
-            f"with {'a smaller keep, ' if settings.keep else ''}energy_bins=0, fewer overlap_samples or fewer betas"
+            f"with {'a smaller keep, ' if settings.keep else ''}lean=True or fewer betas"
         )
     fitting = max(1, int(min(left / working if on_cpu else memory / (working + result), runs * len(devices))))
 

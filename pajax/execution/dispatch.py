@@ -88,6 +88,8 @@ def execute(
     budget = plan_budget(job, job.count, batch_size, available_devices()[: 1 if staged else None])
     runs = run_staged(job, budget.batch) if staged else _run_on_host(job, batch_size, progress, checkpoint)
     runs = jax.tree.map(lambda leaf: leaf.reshape((*job.shape, *leaf.shape[1:])), runs)
-    runs = runs if staged else jax.device_put(runs)
+    if not staged:
+        system = dataclasses.replace(runs._system, pair_functions=dict(job.model._pair_observables) or None)
+        runs = jax.device_put(dataclasses.replace(runs, _system=system))
     raise_on_failure(runs)
     return runs

@@ -18,12 +18,13 @@ from pajax.io.files import read_arrays, write_arrays
 from pajax.models.base import Model
 from pajax.models.identity import MOVE_TRIALS, signature, trial_moves, update_code
 from pajax.models.observables import flattened
-from pajax.run import agree, close, same_signature, sweeps_in_short
+from pajax.run import sweeps_in_short
+from pajax.sameness import agree, close, same_signature
 
 CHECKPOINT_VERSION = 2
 
 _PROBES = "model parameters or move"
-_DEFAULTS = {"measure_at": "{}", "kind of model": ""} | {
+_DEFAULTS = {"measure_at": "{}", "kind of model": "", "pair_observables": "[]"} | {
     field.name: field.default for field in dataclasses.fields(Settings) if field.default is not dataclasses.MISSING
 }
 _NUDGE = 1 + 2**-20
@@ -91,6 +92,7 @@ def _describe(job: Job, probes: _Probes) -> dict[str, Any]:
         "model": json.dumps([graph, system.size, system.linear, len(probes.move)]),
         "kind of model": "" if system.kind in ("spins", "target") else system.kind,
         "observables": json.dumps(system.observables),
+        "pair_observables": json.dumps(system.pair_observables),
         "betas": schedule.betas,
         _PROBES: np.concatenate([np.ravel(part) for part in (*probes.signature.values(), probes.move)]),
         "sweeps": sweeps_in_short(schedule.sweeps),

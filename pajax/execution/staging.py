@@ -19,7 +19,7 @@ def is_staged(model: Model, *arguments: PyTree) -> bool:
     """Whether a JAX transformation is at work. A tracer can also hide in the closure of a user's function."""
     if under_jit() or is_traced((model, arguments)):
         return True
-    return bool(model._graph is None or model._observables) and hides_tracers(model)
+    return bool(model._graph is None or model._observables or model._pair_observables) and hides_tracers(model)
 
 
 def hides_tracers(model: Model) -> bool:

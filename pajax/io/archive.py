@@ -52,6 +52,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "boundary": grid and grid.boundary,
         "structure_factor": system.structure_factor,
         "observables": system.observables,
+        "pair_observables": system.pair_observables,
         "linear": system.linear,
         "pairing": system.pairing,
         "resamplings": RESAMPLING_NAMES,
@@ -95,6 +96,7 @@ def _kept(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Kept | 
 def _from_version_1(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
     arrays["moments.drift"] = unknown_drift(arrays["moments.influence"])
     description |= {"lattice_kind": "hypercubic", "boundary": "periodic", "structure_factor": False}
+    description["pair_observables"] = []
     description["signature"] = ["couplings", "fields", "probe"] if description["model"] == "spins" else ["probe"]
 
 
@@ -110,6 +112,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         linear=description["linear"],
         pairing=description["pairing"],
         structure_factor=description["structure_factor"],
+        pair_observables=tuple((name, tuple(shape)) for name, shape in description["pair_observables"]),
     )
     signature = {name: arrays[name] for name in description["signature"]}
     present = {

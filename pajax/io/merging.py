@@ -1,38 +1,46 @@
 """Join runs that were made apart."""
 
+import collections
 import dataclasses
+import operator
+from collections.abc import Iterable
 
 import jax
 import numpy as np
 
 from pajax._arrays import concatenate_padded, is_traced
-from pajax.run import Histogram, Kept, Run, agree, checked_runs, common_resampling, same_signature
+from pajax.run import Histogram, Kept, Run, checked_runs, common_resampling
+from pajax.sameness import agree, fingerprints, first_occurrences, same_signature
 
 
-def _difference(first: Run, other: Run) -> str | None:
+def difference_between(first: Run, other: Run, betas: np.ndarray) -> str | None:
+    """In anything but the numbers of the model."""
     ours, theirs = first._system, other._system
-    if other.shape[:-1] != first.shape[:-1]:
-        return f"has other disorder samples: its shape is {other.shape}, not {first.shape}"
     if (ours.kind, ours.graph, ours.size, ours.linear) != (theirs.kind, theirs.graph, theirs.size, theirs.linear):
         return f"is of a different model: a {theirs}, not a {ours} like the first"
-    if ours.observables != theirs.observables:
-        return f"has different observables: {dict(theirs.observables)}, not {dict(ours.observables)}"
-    if not agree(other.betas, first.betas[..., :1, :]):
+    if (ours.observables, ours.pair_observables) != (theirs.observables, theirs.pair_observables):
+        found, wanted = (dict(system.observables + system.pair_observables) for system in (theirs, ours))
+        return f"has different observables: {found}, not {wanted}"
+    if not agree(other.betas, betas):
         return (
             f"has a different schedule: its {other.betas.shape[-1]} betas up to {other.betas.max():g} are not the "
             f"first's {first.betas.shape[-1]} betas up to {first.betas.max():g}"
         )
-    if not same_signature(other._origin.signature, {n: v[..., :1, :] for n, v in first._origin.signature.items()}):
-        return "is of a different model: its couplings, fields or functions differ"
     if ours.pairing != theirs.pairing:
         return f"was made with overlap={theirs.pairing or False!r}, not overlap={ours.pairing or False!r}"
     orders = [run._moments.sums.shape[-1] for run in (other, first)]
     return None if orders[0] == orders[1] else f"was made with moments={orders[0]}, not moments={orders[1]}"
 
 
-def _refuse_repeats(runs: list[Run]) -> None:
+def _other_model(first: Run, other: Run) -> str | None:
+    if same_signature(other._origin.signature, {n: v[..., :1, :] for n, v in first._origin.signature.items()}):
+        return None
+    return "is of a different model: its couplings, fields or functions differ. Other disorder samples go to stack"
+
+
+def _refuse_repeats(runs: Iterable[tuple[int, Run]]) -> None:
     seen: dict[tuple, tuple[int, int]] = {}
-    for argument, run in enumerate(runs):
+    for argument, run in runs:
         for *sample, number in np.ndindex(run.shape):
             identity = (*sample, run._origin.key[(*sample, number)].tobytes())
             if identity in seen:
@@ -79,6 +87,23 @@ def _with_states(parts: list[Run]) -> list[Run]:
     return [alike(argument, part) for argument, part in enumerate(parts)]
 
 
+def concatenated(parts: list[Run], axis: int) -> Run:
+    """Smaller populations have fewer blocks, bins and kept replicas; empty ones make up the number."""
+    if any(part._histogram is not None for part in parts):
+        parts = list(map(_with_histogram, parts))
+    return jax.tree.map(lambda *leaves: concatenate_padded(leaves, axis), *_with_states(parts))
+
+
+def _on_host(runs: tuple[Run, ...], axes: int, name: str) -> list[Run]:
+    """With at least so many leading axes."""
+    if not runs:
+        raise ValueError(f"{name} needs at least one run")
+    if is_traced([checked_runs(run) for run in runs]):
+        raise TypeError(f"{name} runs on the host: call it outside jit and vmap")
+    new_axes = [(None,) * (axes - len(run.shape)) for run in runs]
+    return [jax.tree.map(lambda leaf, new=new: np.asarray(leaf)[new], r) for r, new in zip(runs, new_axes, strict=True)]
+
+
 def merge(*runs: Run) -> Run:
     """One ensemble from runs and ensembles of the same model and schedule, in the order given.
 
@@ -88,17 +113,58 @@ def merge(*runs: Run) -> Run:
     Raises:
         ValueError: for different models, schedules or records, and for a run that appears twice.
     """
-    if not runs:
-        raise ValueError("merge needs at least one run")
-    if is_traced([checked_runs(run) for run in runs]):
-        raise TypeError("merge runs on the host: call it outside jit and vmap")
-    parts = [jax.tree.map(lambda leaf, run=run: np.asarray(leaf)[() if run.shape else None], run) for run in runs]
+    parts = _on_host(runs, 1, "merge")
     for argument, part in enumerate(parts):
-        if difference := _difference(parts[0], part):
+        if part.shape[:-1] != parts[0].shape[:-1]:
+            raise ValueError(
+                f"cannot merge: argument {argument} has other disorder samples: its shape is {part.shape}, not "
+                f"{parts[0].shape}"
+            )
+        if difference := difference_between(parts[0], part, parts[0].betas[..., :1, :]) or _other_model(parts[0], part):
             raise ValueError(f"cannot merge: argument {argument} {difference}")
-    _refuse_repeats(parts)
-    if any(part._histogram is not None for part in parts):
-        parts = list(map(_with_histogram, parts))
-    axis = len(parts[0].shape) - 1
-    # Smaller populations have fewer blocks, bins and kept replicas; empty ones make up the number.
-    return jax.tree.map(lambda *leaves: concatenate_padded(leaves, axis), *_with_states(parts))
+    _refuse_repeats(enumerate(parts))
+    return concatenated(parts, len(parts[0].shape) - 1)
+
+
+def stack(*runs: Run) -> Run:
+    """Runs of different disorder samples as one `Run` of shape `(samples, runs)`, in the order given.
+
+    An argument holds one sample or several. A sample that an earlier argument holds too is merged with it, and
+    all samples must end up with equally many runs. `disorder_average` and `diagnose` also work without
+    stacking, part by part.
+
+    Raises:
+        ValueError: for different lattices, schedules or records, and for a run that appears twice.
+    """
+    parts = _on_host(runs, 2, "stack")
+    for argument, part in enumerate(parts):
+        if len(part.shape) > 2:
+            raise ValueError(f"cannot stack: argument {argument} has shape {part.shape}, not (samples, runs)")
+        if difference := difference_between(parts[0], part, parts[0].betas[0, 0]):
+            raise ValueError(f"cannot stack: argument {argument} {difference}")
+        if jax.tree.map(np.shape, part[0, 0]._origin.signature) != jax.tree.map(
+            np.shape, parts[0][0, 0]._origin.signature
+        ):
+            raise ValueError(f"cannot stack: argument {argument} differs from the first in having fields or functions")
+
+    groups = collections.defaultdict(list)
+    firsts = iter(first_occurrences([fingerprints(part._origin.signature)[:, 0] for part in parts]))
+    for argument, part in enumerate(parts):
+        for sample in range(len(part)):
+            groups[next(firsts)].append((argument, jax.tree.map(operator.itemgetter(slice(sample, sample + 1)), part)))
+
+    samples: list[Run] = []
+    for group in groups.values():
+        _refuse_repeats(group)
+        for argument, part in group[1:]:
+            if _other_model(group[0][1], part):
+                raise ValueError(
+                    f"cannot stack: argument {argument} has a sample of argument {group[0][0]}, with other functions"
+                )
+        samples.append(concatenated([part for _, part in group], 1) if len(group) > 1 else group[0][1])
+        if samples[-1].shape != samples[0].shape:
+            raise ValueError(
+                f"cannot stack: the first sample has {samples[0].shape[1]} run(s), but sample {len(samples) - 1}, from "
+                f"argument {group[0][0]}, has {samples[-1].shape[1]}. The runs of a sample that is given twice add up"
+            )
+    return concatenated(samples, 0)

@@ -79,7 +79,7 @@ def unpack_codes(words: AnyArray, num_spins: int) -> AnyArray:
 
 
 def unpack_spins(words: AnyArray, num_spins: int) -> AnyArray:
-    return 1 - 2 * unpack_codes(words, num_spins)
+    return 1 - 2 * unpack_codes(words[..., : ceil_div(num_spins, WORD)], num_spins)
 
 
 def count_in_words(words: Array) -> Array:

@@ -15,53 +15,34 @@ from pajax._checks import checked_betas
 from pajax.annealing.keeping import progress_of, stored_form
 from pajax.execution.dispatch import execute
 from pajax.execution.job import Job
-from pajax.methods.options import Options, checked_sweeps
-from pajax.methods.samples import as_samples
+from pajax.methods.options import Options, checked_sweeps, recorded_options
+from pajax.methods.samples import as_samples, require_same_models
 from pajax.models.base import Model
-from pajax.models.identity import signature
-from pajax.run import Run, System, agree, checked_runs, common_resampling, same_signature
+from pajax.run import Run, checked_runs, common_resampling
+from pajax.sameness import agree
 from pajax.status import raise_on_failure
 
-_signatures = jax.jit(jax.vmap(signature, (0, None)))
 
-
-def _options_of(runs: Run) -> dict[str, Any]:
+def _options_of(runs: Run, pair_observables: Any) -> dict[str, Any]:
     """What runs of shape `(runs,)` were made with."""
     kept, origin, traced = runs._kept, runs._origin, is_traced(runs)
     if kept is None or not kept.family_ends.size or not (traced or np.all(kept.family_ends.any(1))):
         raise ValueError('extend needs the whole population of every run: pass keep="all" to anneal or ensemble')
     resampling = kept.resampling if traced else common_resampling(origin.resampling)
-    if resampling is None or not (traced or np.ptp(origin.population) == 0):
-        raise ValueError("the runs differ in population or resampling: extend each kind alone, then merge them")
+    alike = traced or np.ptp(origin.population) == np.ptp(np.count_nonzero(runs._moments.counts[:, 0], axis=1)) == 0
+    if resampling is None or not alike:
+        raise ValueError("the runs differ in population, resampling or lean: extend each kind alone, then merge them")
     if runs.log_q.dtype != float_dtype():
         raise ValueError(f"the runs were made in {runs.log_q.dtype}: set jax_enable_x64 as it was then")
-    return {
-        "population": kept.family_ends.shape[-1] if traced else int(origin.population[0]),
-        "resampling": resampling,
-        "overlap": runs._system.pairing or False,
-        "overlap_samples": runs._pairs.sample.shape[-2] if runs._pairs else 1,
-        "structure_factor": runs._system.structure_factor,
-        "moments": runs._moments.sums.shape[-1],
-        "energy_bins": runs._histogram.counts.shape[-1] if runs._histogram else 0,
-    }
+    population = kept.family_ends.shape[-1] if traced else int(origin.population[0])
+    return {"population": population, "resampling": resampling} | recorded_options(runs, population, pair_observables)
 
 
-def _require_same_model(runs: Run, job: Job) -> None:
-    def described(system: System) -> str:
-        return f"{system} with the observables {dict(system.observables)}"
-
-    if job.settings.system != runs._system:
-        raise ValueError(
-            f"model is a {described(job.settings.system)}, but the runs are of a {described(runs._system)}"
-        )
+def _require_same_states(job: Job) -> None:
     assert job.earlier is not None
     forms = [(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(stored_form(job.model))]
-    same = forms == [(leaf.shape[2:], leaf.dtype) for leaf in job.earlier.state.replicas]
-    found = _signatures(job.models, runs.betas[0])
-    if same and not is_traced((found, runs)):
-        same = same_signature(runs._origin.signature, {name: np.asarray(found[name])[job.samples] for name in found})
-    if not same:
-        raise ValueError("model is not the one that the runs were made with: its couplings, fields or functions differ")
+    if forms != [(leaf.shape[2:], leaf.dtype) for leaf in job.earlier.state.replicas]:
+        raise ValueError("model is not the one that the runs were made with: its states have another form")
 
 
 def _whole_schedule(runs: Run, betas: Any, sweeps: Any) -> tuple[AnyArray, AnyArray]:
@@ -85,6 +66,7 @@ def extend(
     sweeps: Any,
     keep: int | str | None = "all",
     measure_at: Any = None,
+    pair_observables: Any = None,
     batch_size: int | None = None,
     memory_limit: float | None = None,
     progress: bool | None = None,
@@ -96,6 +78,7 @@ def extend(
         model: the one that the runs were made with, or its disorder samples.
         betas: the further betas only.
         sweeps: θ, or an array with θ at each of the further betas.
+        pair_observables: those of the runs, if they were loaded from a file.
         keep, measure_at, batch_size, memory_limit, progress, checkpoint: as for `ensemble`. The other options
             stay as they were.
 
@@ -116,10 +99,11 @@ def extend(
     raise_on_failure(runs)
     runs = runs if is_traced(runs) else jax.tree.map(np.asarray, runs)
     runs = jax.tree.map(lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :]), runs)
-    made_with = _options_of(runs)
+    made_with = _options_of(runs, pair_observables)
     betas, sweeps = _whole_schedule(runs, betas, sweeps)
     options = Options(sweeps=sweeps, keep=keep, measure_at=measure_at, memory_limit=memory_limit, **made_with)
     job = options.job(shape, models, betas, None)
     job = dataclasses.replace(job, earlier=progress_of(runs, job.settings))
-    _require_same_model(runs, job)
+    require_same_models(runs, job, job.samples)
+    _require_same_states(job)
     return execute(job, progress, batch_size, checkpoint)

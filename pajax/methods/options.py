@@ -16,11 +16,13 @@ from pajax._arrays import AnyArray, PyTree, is_traced, standard_promotion
 from pajax._checks import checked_betas, finite_array, nearest_steps, one_of, whole_number
 from pajax.annealing.pairing import PAIRINGS
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS
-from pajax.annealing.settings import Settings
+from pajax.annealing.settings import Settings, block_count
 from pajax.annealing.state import Schedule
 from pajax.execution.job import Job
+from pajax.methods.samples import stacked
 from pajax.models.base import Model
 from pajax.models.identity import system_of
+from pajax.models.observables import Observables, checked_observables
 from pajax.run import Run
 
 
@@ -33,11 +35,14 @@ class Options:
     resampling: "systematic", "nearest_integer", "stratified", "residual" or "multinomial".
     overlap: record what `pajax.overlap` needs. True means "index_shift"; the other ways to pair
         replicas within the run are "permutation" and "random_permutation".
-    overlap_samples: replicas kept at each beta for overlaps across runs.
+    overlap_samples: replicas kept at each beta for overlaps across runs; by default 256.
+    pair_observables: `{name: f(s, t)}` of two replicas' spins, with `overlap`. The means are `Overlap.observables`.
     structure_factor: record S(k) at the smallest k of each axis of a lattice, for the spins and, with `overlap`,
         for q. This gives the `correlation_length`.
     moments: the highest central moment that is recorded of each observable.
     energy_bins: the size of the energy histogram that `reweight` uses; 0 records none.
+    lean: record less, for thousands of samples: by default no energy histogram and 8 `overlap_samples`, and half
+        as many blocks for the errors of a single run.
     keep: how many evenly spaced final states of each run to keep for `Run.states` and `draw`, or "all",
         which `extend` needs.
     measure_at: measure the model's `observables` only at the simulated betas nearest to these; a dict
@@ -50,10 +55,12 @@ class Options:
     sweeps: Any
     resampling: str = "systematic"
     overlap: bool | str = False
-    overlap_samples: int = 256
+    overlap_samples: int | None = None
+    pair_observables: Observables | None = None
     structure_factor: bool = False
     moments: int = 4
     energy_bins: int | None = None
+    lean: bool = False
     keep: int | str | None = None
     measure_at: Any = None
     memory_limit: float | None = None
@@ -62,13 +69,23 @@ class Options:
     def job(self, shape: tuple[int, ...], models: PyTree, betas: Any, key: AnyArray | None) -> Job:
         """`models` has a leading axis of disorder samples."""
         models = models._recording_waves() if self.structure_factor else models
+        models = self._with_pair_observables(models, shape[0] if len(shape) == 2 else 1)
         first, limit = jax.tree.map(lambda leaf: leaf[0], models), self.memory_limit
         if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
             raise ValueError(f"memory_limit must be a positive number of bytes, such as 16e9; got {limit!r}")
         return Job(shape, models, self.schedule(first, betas), self.settings(first), key, memory_limit=limit)
 
+    def _with_pair_observables(self, models: Any, samples: int) -> PyTree:
+        functions = checked_observables(self.pair_observables, (), "pair_observables")
+        if not functions:
+            return models
+        if not self._pairing(models, 2):
+            raise ValueError("pair_observables needs pairs of replicas: pass overlap=True too")
+        return dataclasses.replace(models, _pair_observables=stacked([functions] * samples))
+
     def settings(self, model: Model) -> Settings:
         population = whole_number("population", self.population, 1, MAX_POPULATION)
+        samples = (8 if self.lean else 256) if self.overlap_samples is None else self.overlap_samples
         return Settings(
             system=dataclasses.replace(
                 system_of(model), pairing=self._pairing(model, population), structure_factor=bool(self.structure_factor)
@@ -77,7 +94,8 @@ class Options:
             resampling=one_of("resampling", self.resampling, RESAMPLINGS),
             moments=whole_number("moments", self.moments, 4, 32),
             energy_bins=self._energy_bins(model, population),
-            overlap_samples=whole_number("overlap_samples", self.overlap_samples, 1, 2**15),
+            overlap_samples=whole_number("overlap_samples", samples, 1, 2**15),
+            lean=bool(self.lean),
             keep=self._keep(population),
         )
 
@@ -123,13 +141,31 @@ class Options:
 
     def _energy_bins(self, model: Model, population: int) -> int:
         if self.energy_bins is None:
-            return min(model._energy_bins(), max(population, 33))
+            return 0 if self.lean else min(model._energy_bins(), max(population, 33))
         bins = whole_number("energy_bins", self.energy_bins, 0, 2**17)
         if bins == 1:
             raise ValueError("energy_bins must be 2 or more, or 0 to record no histogram")
         if bins and not model._subject._linear:
             raise ValueError("energy_bins needs a spin model or Target.from_energy")
         return bins
+
+
+def recorded_options(runs: Run, population: int, pair_observables: Observables | None) -> dict[str, Any]:
+    """The options that say what these runs recorded."""
+    system, counts = runs._system, runs._moments.counts
+    pair_observables = system.pair_functions if pair_observables is None else pair_observables
+    if sorted(pair_observables or ()) != list(system.pair_columns):
+        raise ValueError(f"the runs recorded the pair observables {list(system.pair_columns)}: pass those again")
+    blocks = counts.shape[-1] if is_traced(counts) else np.count_nonzero(counts[(0,) * (counts.ndim - 1)])
+    return {
+        "overlap": system.pairing or False,
+        "overlap_samples": runs._pairs.sample.shape[-2] if runs._pairs else 1,
+        "pair_observables": pair_observables,
+        "structure_factor": system.structure_factor,
+        "moments": runs._moments.sums.shape[-1],
+        "energy_bins": runs._histogram.counts.shape[-1] if runs._histogram else 0,
+        "lean": blocks < block_count(population, False),
+    }
 
 
 def checked_sweeps(sweeps: Any, count: int, unused: int = 0) -> AnyArray:

@@ -8,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import PyTree, is_traced
+from pajax.execution.job import Job
 from pajax.models.base import Model
+from pajax.models.identity import signature
+from pajax.run import Run, System
+from pajax.sameness import same_signature
 
 
 def checked_model(model: Any, samples: bool = False) -> Model:
@@ -53,3 +57,23 @@ def as_samples(model: Any) -> tuple[PyTree, tuple[int, ...]]:
                 "must share their graph, update and functions. Call ensemble once for each"
             )
     return stacked(models), (len(models),)
+
+
+_signatures = jax.jit(jax.vmap(signature, (0, None)))
+
+
+def require_same_models(runs: Run, job: Job, samples: np.ndarray) -> None:
+    """Each of the runs, of shape `(runs,)`, must have been made with its one of the job's samples."""
+
+    def described(system: System) -> str:
+        return f"{system} with the observables {dict(system.observables + system.pair_observables)}"
+
+    if job.settings.system != runs._system:
+        raise ValueError(
+            f"model is a {described(job.settings.system)}, but the runs are of a {described(runs._system)}"
+        )
+    found = _signatures(job.models, runs.betas[0])
+    if is_traced((found, runs)):
+        return
+    if not same_signature(runs._origin.signature, {name: np.asarray(found[name])[samples] for name in found}):
+        raise ValueError("model is not the one that the runs were made with: its couplings, fields or functions differ")

@@ -1,7 +1,8 @@
 """What the annealing loop asks of a model. docs/architecture.md shows how to add one."""
 
 import functools
-from collections.abc import Sequence
+import types
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -27,6 +28,7 @@ class Model:
     _kind: ClassVar[str]  # its name in saved files
     _graph: Graph | None
     _observables: dict[str, Any]  # the user's
+    _pair_observables: Mapping[str, Any] = types.MappingProxyType({})  # the user's functions of two replicas
     log_z0: AnyArray  # ln Z at the first beta
 
     def _initial(self, key: Array, count: int) -> PyTree:

@@ -20,18 +20,28 @@ def _observed(model: Model, states: PyTree) -> dict[str, Array]:
     return jax.vmap(evaluate, (None, 0))(model._observables, states)
 
 
+def _observed_in_pairs(model: Model, states: PyTree) -> dict[str, Array]:
+    if not model._pair_observables:
+        return {}
+    return jax.vmap(evaluate, (None, 0, 0))(model._pair_observables, states, jnp.roll(states, 1, axis=0))
+
+
 @jax.jit
-def _measured(model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
-    return model._measure(model._initial(jax.random.key(0), 1)), _observed(model, model._probe_states())
+def _measured(model: Model) -> tuple[dict[str, Array], ...]:
+    replicas, states = model._initial(jax.random.key(0), 1), model._probe_states()
+    return model._measure(replicas), _observed(model, states), _observed_in_pairs(model, states)
 
 
 def system_of(model: Model) -> System:
-    built_in, own = _measured.eval_shape(model)
+    built_in, own, of_pairs = _measured.eval_shape(model)
     shapes = {name: value.shape[1:] for name, value in (built_in | own).items()}
     if shapes.get("energy", ()) != ():
         raise ValueError(f"energy must return one number for one state, got shape {shapes['energy']}: sum it")
     size = model._graph.num_spins if model._graph else model.size  # type: ignore[attr-defined]
-    return System(model._subject._kind, model._graph, size, tuple(shapes.items()), model._linear)
+    pairs = tuple((name, value.shape[1:]) for name, value in of_pairs.items())
+    return System(
+        model._subject._kind, model._graph, size, tuple(shapes.items()), model._linear, pair_observables=pairs
+    )
 
 
 def signature(model: Model, betas: Array) -> dict[str, AnyArray]:
@@ -44,7 +54,7 @@ def signature(model: Model, betas: Array) -> dict[str, AnyArray]:
         return {"probe": flattened([model.log_z0, densities, observed])}
     fields = [field for field in dataclasses.fields(model) if not field.metadata or field.metadata.get("identifies")]
     names = [field.name for field in fields if not field.name.startswith("_")]
-    by_state = jax.vmap(flattened)(observed) if observed else None
+    by_state = [jax.vmap(flattened)(observed) if observed else None, _observed_in_pairs(model, states)]
     return {name: flattened(getattr(model, name)) for name in names} | {"probe": flattened(by_state)}
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from pajax._arrays import PyTree, float_dtype
 
-Observables = Mapping[str, Callable[[Any], Any]]
+Observables = Mapping[str, Callable[..., Any]]
 
 
 def as_pytree(name: str, function: Any) -> jax.tree_util.Partial:
@@ -19,18 +19,18 @@ def as_pytree(name: str, function: Any) -> jax.tree_util.Partial:
     return function if isinstance(function, jax.tree_util.Partial) else jax.tree_util.Partial(function)
 
 
-def checked_observables(observables: Observables | None, built_in: Collection[str]) -> dict[str, Any]:
+def checked_observables(observables: Any, built_in: Collection[str], what: str = "observables") -> dict[str, Any]:
     observables = {} if observables is None else observables
     if not isinstance(observables, Mapping) or not all(isinstance(name, str) for name in observables):
-        raise TypeError(f"observables must be a dict from names to functions of a state, got {observables!r:.80}")
+        raise TypeError(f"{what} must be a dict from names to functions, got {observables!r:.80}")
     for name in observables:
         if name in built_in:
-            raise ValueError(f"observables cannot be named {name!r}, which is measured already: rename it")
-    return {name: as_pytree(f"observables[{name!r}]", observables[name]) for name in sorted(observables)}
+            raise ValueError(f"{what} cannot be named {name!r}, which is measured already: rename it")
+    return {name: as_pytree(f"{what}[{name!r}]", observables[name]) for name in sorted(observables)}
 
 
-def evaluate(observables: Observables, state: PyTree) -> dict[str, Array]:
-    values = {name: jnp.asarray(function(state)) for name, function in observables.items()}
+def evaluate(observables: Observables, *states: PyTree) -> dict[str, Array]:
+    values = {name: jnp.asarray(function(*states)) for name, function in observables.items()}
     for name, value in values.items():
         if jnp.iscomplexobj(value):
             raise TypeError(f"observables[{name!r}] is complex: return its real and imaginary parts, stacked")

@@ -49,6 +49,7 @@ class SpinModel(DiscreteModel):
     _traits: Traits = dataclasses.field(default=Traits(), metadata=STATIC)  # set by `_alike`
     _signed: bool = dataclasses.field(default=False, metadata=STATIC)
     _structure_factor: bool = dataclasses.field(default=False, metadata=STATIC)
+    _pair_observables: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     _kind = "spins"
     _states = 2

@@ -58,7 +58,9 @@ def test_a_collapse_marks_the_betas_before_it_in_tables_and_plots():
     estimates = pajax.estimate(runs)
     assert np.flatnonzero(estimates.doubtful).tolist() == list(range(13, 19))
     np.testing.assert_array_equal(jax.jit(pajax.estimate)(runs).doubtful, estimates.doubtful)
-    assert "From beta = 0.85 on" in str(pajax.diagnose(runs)) and "from 0.75 on" in pajax.diagnose(runs).findings[0]
+    assert (
+        "From beta = 0.85 on" in str(pajax.diagnose(runs)) and "from beta = 0.75 on" in pajax.diagnose(runs).findings[0]
+    )
     header, *rows = estimates.table().splitlines()
     assert "* doubtful" in header and [row.endswith("*") for row in rows] == estimates.doubtful.tolist()
     (shade,) = pajax.plot.thermodynamics(estimates, "x").patches
