@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SIZE ?= standard
 
-.PHONY: demo test test-slow lint bench gpu-compile calibration notebooks paper
+.PHONY: demo test test-slow lint bench gpu-compile calibration glass notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -27,6 +27,9 @@ gpu-compile: $(VENV)/core.installed $(VENV)/cuda
 
 calibration: $(VENV)/core.installed
 	$(BIN)/python -m experiments.calibration
+
+glass: $(VENV)/plot.installed
+	$(BIN)/python -m experiments.glass --size $(SIZE)
 
 notebooks: $(VENV)/test.installed
 	$(BIN)/python -m experiments.notebooks

@@ -70,6 +70,9 @@ def boltzmann(energies, beta):
 
 
 def chi_square_p(states, probabilities):
+    if not probabilities[states].all():
+        return 0
+    states, probabilities = np.cumsum(probabilities > 0)[states] - 1, probabilities[probabilities > 0]
     rare = probabilities * len(states) < 10
     observed, expected = np.bincount(states, minlength=len(rare)), probabilities * len(states)
     pooled = [

@@ -44,3 +44,12 @@ def test_every_figure_of_the_paper_at_the_quick_size(tmp_path):
 def test_the_benchmark_prints_its_ratios():
     output = finished(python(module("bench"), "--only", "square", "overlap", "blackjax"))
     assert re.search(r"with the overlap / without \| \d", output) and re.search(r"ln Z \| \d", output)
+
+
+@pytest.mark.slow
+def test_the_spin_glass_study_at_the_quick_size_resumes(tmp_path):
+    first, second = (finished(python(module("glass"), "--size", "quick", "--pools", tmp_path)) for _ in range(2))
+    assert first == second and (tmp_path / "glass_crossing.png").exists()
+    for side, published in ((4, 0.6205), (8, 0.6446)):
+        value, error = re.search(rf"\| {side} \| 32 \| (0\.\d+)\((\d+)\)", first).groups()
+        assert abs(float(value) - published) < bound(2, 32) * int(error) * 10.0 ** (2 - len(value))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pajax.analysis.doubts import doubtful_steps
 from pajax.analysis.inputs import for_each_sample, while_populated
 from pajax.analysis.jackknife import jackknife_error
 from pajax.analysis.measurement import Measurement
@@ -22,15 +23,23 @@ class DensityOfStates(_Levels):
     Attributes:
         unreached: the levels that no replica had. They may be empty or only rare. For microcanonical runs they
             cover all conceivable energies, and otherwise those between the lowest and the highest found.
+        doubtful: for each of the energies, whether it rests on steps that `diagnose` doubts.
     """
 
     unreached: np.ndarray
+    doubtful: np.ndarray
 
 
 def _unreached(energies: np.ndarray, lowest: float, highest: float) -> np.ndarray:
     spacing = FINEST_LEVEL * np.gcd.reduce(np.round((energies - energies[0]) / FINEST_LEVEL).astype(int)) or 1
     steps = np.arange(-((energies[0] - lowest) // spacing), (highest - energies[0]) // spacing + 1)
     return np.setdiff1d(energies[0] + spacing * steps, energies)
+
+
+def _highest_doubtful(runs: Run) -> float:
+    """The ceiling, or the mean energy, of the first doubtful step."""
+    energies = runs._moments.centre[..., runs._system.columns["energy"][0].start].mean(0)
+    return (-runs.betas[0] if runs._system.under_ceiling else energies)[doubtful_steps(runs)].max(initial=-np.inf)
 
 
 def density_of_states(runs: Run) -> DensityOfStates:
@@ -53,6 +62,7 @@ def density_of_states(runs: Run) -> DensityOfStates:
         found = DensityOfStates(pool.energies, Measurement(pool.log_states[0], jackknife_error(pool.log_states[1:])))
         ends = -all_steps.betas[0, [-1, 0]] if sample._system.under_ceiling else pool.energies[[0, -1]]
         found.unreached = _unreached(pool.energies, *ends)
+        found.doubtful = pool.energies <= _highest_doubtful(sample)
         return found
 
     return for_each_sample(of_sample, runs)

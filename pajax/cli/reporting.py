@@ -28,7 +28,7 @@ def _print_levels(runs: pajax.Run, as_csv: bool) -> None:
         return
     print(f"{'energy':>10}  log_states")
     for level, energy in enumerate(found.energies):
-        print(f"{energy:10.8g}  {found.log_states[level]}")
+        print(f"{energy:10.8g}  {found.log_states[level]}{'  * doubtful' * bool(found.doubtful[level])}")
     print(f"{len(found.unreached)} conceivable levels were not reached.\n")
 
 

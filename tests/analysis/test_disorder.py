@@ -17,7 +17,7 @@ COUPLINGS = np.random.default_rng(0).normal(size=(40, 2, 3, 4))
 SAMPLES = [pajax.spin_glass(couplings, update="heat_bath") for couplings in COUPLINGS]
 OWN = {"first_row": lambda s, t: s[0] * t[0] * s[1] * t[1], "square": lambda s, t: (s * t).mean() ** 2}
 OPTIONS = {"runs": 12, "population": 512, "sweeps": 4, "overlap": True, "structure_factor": True, "lean": True}
-OPTIONS |= {"pair_observables": OWN, "batch_size": 12}
+OPTIONS |= {"pair_observables": OWN, "overlap_samples": 512, "batch_size": 12}
 
 
 @pytest.fixture(scope="module")

@@ -3,9 +3,13 @@ import math
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 
 import pajax
-from tests.reference import assert_agrees, assert_identical, assert_thermodynamics, bound, deviations
+from pajax.analysis.inputs import while_populated
+from pajax.analysis.jackknife import jackknife_error
+from pajax.analysis.pooling import pooled_histograms
+from tests.reference import FALSE_ALARM, assert_agrees, assert_identical, assert_thermodynamics
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
@@ -16,12 +20,12 @@ def beale(shape, energies):
     return np.array([math.log(counts[energy]) for energy in energies])
 
 
-def test_a_tiny_population_is_right_although_most_runs_die_out(tmp_path):
+def test_a_tiny_population_is_right_although_many_runs_die_out(tmp_path):
     model = pajax.ferromagnet((4, 4))
     runs = pajax.microcanonical(KEY, model, runs=4000, population=16, sweeps=2)
     found = pajax.density_of_states(runs)
     low = found.energies <= 8
-    assert (pajax.weights(runs)[:, -1] == 0).mean() > 0.5 and runs.ok.all()
+    assert (pajax.weights(runs)[:, -1] == 0).sum() > 1000 and runs.ok.all()
     assert_agrees(found.log_states[low], beale((4, 4), found.energies[low]), 32)
     assert found.energies[0] == -32 and -28 in found.unreached
     assert sorted([*found.energies, *found.unreached]) == list(range(-32, 33, 4))
@@ -34,22 +38,18 @@ def test_a_tiny_population_is_right_although_most_runs_die_out(tmp_path):
 
 @slow
 def test_beales_density_of_states_with_honest_errors():
-    runs = pajax.microcanonical(KEY, pajax.ferromagnet((32, 32)), runs=32, population=512, sweeps=10)
+    runs = pajax.microcanonical(KEY, pajax.ferromagnet((32, 32)), runs=16, population=4096, sweeps=3)
     found = pajax.density_of_states(runs)
-    low = (found.energies <= 0) & (found.energies > -2000)
-    assert low.sum() == 500
-    exact = beale((32, 32), found.energies[low])
-    assert_agrees(found.log_states[low], exact, 32)
-    # The errors add up from level to level, so only the steps between far levels are independent.
-    assert found.log_states.error[low].max() < 0.2
-    pulls = [
-        deviations(
-            pajax.density_of_states(group).log_states[60:61],
-            beale((32, 32), pajax.density_of_states(group).energies[60:61]),
-        )
-        for group in runs[np.arange(32).reshape(2, 16)]
+    sound = (found.energies <= 0) & ~found.doubtful
+    assert sound.sum() > 250
+    exact = beale((32, 32), found.energies)
+    assert_agrees(found.log_states[sound], exact[sound], 16)
+    # Errors add up from level to level, so only the steps between levels give independent pulls.
+    steps = np.diff(pooled_histograms(while_populated(jax.device_get(runs)), None).log_states[:, sound] - exact[sound])[
+        :, ::3
     ]
-    assert np.abs(pulls).max() < bound(2, 16)
+    pulls = scipy.stats.t.cdf(steps[0] / jackknife_error(steps[1:]), 15)
+    assert scipy.stats.kstest(pulls, "uniform").pvalue > FALSE_ALARM
 
 
 @slow

@@ -44,12 +44,12 @@ def test_the_entropy_of_the_triangular_antiferromagnet():
 
 
 def test_the_binder_cumulants_cross_at_the_critical_point_in_three_dimensions():
-    """Ferrenberg, Xu and Landau, Phys. Rev. E 97, 043301 (2018). Crossings approach it like L^-(ω + 1/ν)."""
+    """Ferrenberg, Xu and Landau, Phys. Rev. E 97, 043301 (2018)."""
     betas, fine, curves = np.linspace(0, 0.228, 58), np.linspace(0.216, 0.228, 25), []
-    for side in (4, 8, 16):
+    for side in (8, 16):
         model, key = pajax.ferromagnet((side,) * 3), jax.random.fold_in(KEY, side)
         sweeps = np.where(betas > 0.2, side**2 // 4, 4)
         curves.append(pajax.reweight(pajax.ensemble(key, model, betas, runs=24, population=4096, sweeps=sweeps), fine))
-    near = pajax.crossing(*curves[1:], "binder").beta
+    near = pajax.crossing(*curves, "binder").beta
     assert_agrees(near, 0.221654626, 24)
     assert near.error < 2e-4
