@@ -1,6 +1,7 @@
 """Time pajax and its peers, each job in a process of its own, and print Markdown tables. Use an idle machine."""
 
 import argparse
+import itertools
 import math
 import tempfile
 from pathlib import Path
@@ -13,6 +14,8 @@ from experiments.bench.timing import Timing
 GLASS = {"kind": "bimodal", "shape": (32, 32)}
 CUBE = {"kind": "gaussian", "shape": (8, 8, 8), "population": 4096}
 DENSE = {"kind": "dense", "population": 1024, "sweeps": 4, "steps": 5}
+SMALL = {"shape": (32, 32), "population": 4096}
+STUDY = {"kind": "bimodal", "shape": (12, 12, 12), "population": 4096, "runs": 4, "overlap": True, "lean": True}
 LONG = {"sweeps": 1, "steps": 4}
 SAMPLES = {"kind": "bimodal", "shape": (6, 6, 6), "samples": 1000, "population": 1024, "overlap": True}
 
@@ -32,6 +35,14 @@ OWN: dict[str, tuple[str, dict[str, Any]]] = {
     "gaussian": ("Gaussian, 8×8×8, R = 4096", CUBE),
     "dense": ("dense Gaussian, N = 512, R = 1024, θ = 4", {**DENSE, "shape": (512,)}),
     "denser": ("the same, N = 2000", {**DENSE, "shape": (2000,)}),
+    "potts": ("Potts, q = 10, 32×32, R = 4096", {**SMALL, "kind": "potts"}),
+    "capel": ("Blume-Capel, the same", {**SMALL, "kind": "blume_capel"}),
+    "xy": ("XY, 32×32, R = 512, two updates a spin", {**SMALL, "kind": "xy", "population": 512}),
+    "heisenberg": ("Heisenberg, the same", {**SMALL, "kind": "heisenberg", "population": 512}),
+    "waves": ("4 runs with the structure factor", {"runs": 4, "structure_factor": True}),
+    "potts-waves": ("Potts with the structure factor", {**SMALL, "kind": "potts", "structure_factor": True}),
+    "study": ("4 runs, ±J, 12×12×12, R = 4096, with the overlap, lean", STUDY),
+    "study-waves": ("the same with the structure factor", {**STUDY, "structure_factor": True}),
 }
 
 # name: the label, the function and its arguments
@@ -61,6 +72,13 @@ RATIOS = (
     ("with fields / without", "field", "square"),
     ("degree 20, with 5 times the bonds / ±J", "graph", "square"),
     ("1000 samples / one run", "samples", "main"),
+    ("Potts / Gaussian", "potts", "gaussian"),
+    ("Blume-Capel / Gaussian", "capel", "gaussian"),
+    ("XY / Gaussian", "xy", "gaussian"),
+    ("Heisenberg / Gaussian", "heisenberg", "gaussian"),
+    ("with the structure factor / without: ferromagnet", "waves", "four"),
+    ("the same: Potts", "potts-waves", "potts"),
+    ("the same: glass", "study-waves", "study"),
 )
 
 
@@ -112,6 +130,9 @@ def main() -> None:
         _heading("answer", "code", "time")
         for code in ("pajax", "BlackJAX"):
             _row("ln Z of 8×8 at β = 0.5, to 0.01", code, alone("races.time_to_log_z", {"code": code}))
+        for side, code in itertools.product((64, 128), ("pajax", "peapods")):
+            result = alone("binder_race.time_to_binder", {"code": code, "side": side})
+            _row(f"the Binder cumulant of {side}×{side} at β_c, to 0.001", code, result)
         for code in ("pajax", "dwave-samplers"):
             arguments = {"code": code, "path": options.g11}
             result = alone("races.time_to_best_cut", arguments) if options.g11 else "not run: pass --g11"

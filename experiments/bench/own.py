@@ -1,6 +1,7 @@
 """Whole anneals by pajax, with resampling and measurement."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,14 @@ import numpy as np
 
 import pajax
 from experiments.bench.timing import Timing, schedule, timed
+
+_UNIFORM: dict[str, Callable[[tuple[int, ...]], Any]] = {
+    "ferromagnet": pajax.ferromagnet,
+    "potts": lambda shape: pajax.potts(shape, 10),
+    "blume_capel": lambda shape: pajax.blume_capel(shape, 1),
+    "xy": lambda shape: pajax.vector_model(shape, 2),
+    "heisenberg": lambda shape: pajax.vector_model(shape, 3),
+}
 
 
 def hardware() -> str:
@@ -17,8 +26,8 @@ def hardware() -> str:
 
 def _model(kind: str, shape: tuple[int, ...], seed: int) -> Any:
     generator = np.random.default_rng(seed)
-    if kind == "ferromagnet":
-        return pajax.ferromagnet(shape)
+    if kind in _UNIFORM:
+        return _UNIFORM[kind](shape)
     if kind in ("dense", "degree 20"):
         pairs = np.array(list(itertools.combinations(range(shape[0]), 2)))
         if kind == "dense":

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import float_dtype, pad_to_multiple, tree_sum
-from pajax.kernels.xla import take_rows
+from pajax.kernels.xla import take_rows, unfused
 
 _CHUNK = 32
 
@@ -40,7 +40,7 @@ def block_ends(family_ends: Array, blocks: int) -> Array:
 
 def sum_in_blocks(values: Array, ends: Array) -> Array:
     """Sums of `(replicas, columns)` between the ends, as accurate for millions of replicas as for few."""
-    chunks = pad_to_multiple(values, _CHUNK).reshape(-1, _CHUNK, values.shape[1])
+    chunks = unfused(lambda: pad_to_multiple(values, _CHUNK)).reshape(-1, _CHUNK, values.shape[1])
     before = jnp.pad(jnp.cumsum(tree_sum(chunks, axis=1), axis=0), ((1, 0), (0, 0)))
     chunk, inside = jnp.divmod(ends, _CHUNK)
     cut = take_rows(chunks, jnp.minimum(chunk, len(chunks) - 1))

@@ -1,10 +1,13 @@
 """Reduce a population's observables to the few sums that all estimators need."""
 
+import math
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pajax._arrays import ceil_div, float_dtype, tree_sum
 from pajax.annealing.genealogy import lengths, sum_in_blocks
+from pajax.kernels.xla import unfused
 from pajax.run import FINEST_LEVEL, Histogram, Moments, System
 
 # Replicas that share one accumulator. A scatter adds in sequence, so float32 drifts on longer sums.
@@ -36,6 +39,14 @@ def _histogram(energy: Array, alive: Array, powers: Array, bins: int) -> Histogr
     return Histogram(lowest, width, resolved & jnp.isfinite(needed), binned(alive.astype(jnp.int32)), binned(powers))
 
 
+def _powers(values: Array, order: int) -> Array:
+    """Along a new axis 1. A CPU vectorises a choice, but not a concatenation."""
+    place = lax.broadcasted_iota(jnp.int32, (len(values), order, values.shape[1]), 1)
+    return math.prod(
+        (jnp.where(place >= power, values[:, None], 1) for power in range(1, order)), start=values[:, None]
+    )
+
+
 def summarise(
     observables: dict[str, Array],
     system: System,
@@ -58,8 +69,9 @@ def summarise(
     lowest, highest = _extremes(values, alive[None])
     centre = jnp.clip(tree_sum(jnp.where(alive[None], values, 0)) / block_ends[-1], lowest, highest)
     scale = jnp.where(highest > lowest, highest - lowest, 1)
-    deviations = jnp.where(alive[None], (values - centre[:, None]) / scale[:, None], 0)
-    powers = jnp.stack([deviations.T**power for power in range(1, order + 1)], axis=-1).reshape(slots, -1)
+    deviations = unfused(lambda: jnp.where(alive[None], (values - centre[:, None]) / scale[:, None], 0))
+    powers = unfused(lambda: _powers(deviations, order))
+    powers = unfused(jnp.transpose, powers.reshape(-1, slots))
 
     sums = sum_in_blocks(powers, block_ends).reshape(len(counts), -1, order)
     moments = Moments(centre, scale, counts, sums, influence, drift)

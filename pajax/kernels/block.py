@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from pajax._arrays import AnyArray
 from pajax.kernels.threefry import threefry
-from pajax.kernels.xla import as_wide_as, take_rows
+from pajax.kernels.xla import as_wide_as, take_rows, unfused
 
 
 class Block(NamedTuple):
@@ -30,6 +30,12 @@ class Block(NamedTuple):
     def neighbours(self, table: AnyArray) -> list[Array]:
         """The words of the slots in a table `(blocks, width, size)`."""
         return [take_rows(self.slices, slots) for slots in self.pick(table)]
+
+    def own_planes(self) -> list[Array]:
+        """Copies, since a CPU does not vectorise a long formula that reads slices of a slice."""
+        rows, planes = self.slices.reshape(-1, self.slices.shape[-1]), self.own.shape[1]
+        first = (self.first_slot + jnp.arange(len(self.own), dtype=jnp.int32)) * planes
+        return [unfused(lambda plane=plane: take_rows(rows, first + plane)) for plane in range(planes)]
 
     def random(self, draw: AnyArray = 0) -> list[Array]:
         """Four random words for each word of the block.

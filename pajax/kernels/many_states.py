@@ -13,7 +13,7 @@ from pajax.kernels.block import Block, BlockUpdate
 from pajax.kernels.packing import fill_word
 from pajax.kernels.plan import Group
 from pajax.kernels.threefry import rotate_left
-from pajax.kernels.xla import unfused
+from pajax.kernels.xla import take_rows, unfused
 
 Code = Sequence[Array]  # a word for each plane
 
@@ -47,11 +47,12 @@ def proposing_update(group: Group, states: int, beta_costs: Array, rule: Rule) -
     thresholds, exists = threshold_planes(jnp.exp(-beta_costs))[:, None], fill_word(group.bonds >= 0)
 
     def updated(block: Block) -> Array:
-        planes = block.own.shape[1]
+        planes, masks = block.own.shape[1], unfused(lambda: block.pick(exists))
+        around = unfused(lambda: take_rows(block.slices, block.pick(group.neighbours)))
 
         def accepted() -> Array:
             uniform = uniform_planes(block.random(1))
-            others = zip(block.neighbours(group.neighbours), block.pick(exists), strict=True)
+            others = zip(around, masks, strict=True)
             return rule(
                 jnp.unstack(block.own, axis=1),
                 propose(block.random(), states, planes),

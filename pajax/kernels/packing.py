@@ -115,17 +115,19 @@ def slices_to_tile(slices: Array) -> Array:
     return transpose_bits(slices.reshape(-1, WORD, slices.shape[1]))
 
 
+def _add_fields(counts: Array, terms: int, fields: int, width: int, mask: int) -> Array:
+    shift = bit_positions(fields, 1, 4, width)
+    parts = jnp.split(pad_to_multiple(counts, terms)[:, None], terms)
+    return add_all([(part >> shift) & np.uint32(mask) for part in parts])
+
+
 def count_by_bit(slices: Array) -> Array:
     """`(n, lanes)` to `(32, lanes)`. The counts grow side by side in a word: in nibbles, then in bytes."""
-    lanes = slices.shape[1]
-    counts = slices[:, None, :]
-    for terms, fields, width, mask in ((NIBBLE_TERMS, 4, 1, 0x11111111), (17, 2, 4, 0x0F0F0F0F)):
-        terms = min(terms, len(counts))
-        shift = bit_positions(fields, 1, 4, width)
-        parts = jnp.split(pad_to_multiple(counts, terms)[:, None], terms)
-        counts = add_all([(part >> shift) & np.uint32(mask) for part in parts])
+    counts, lanes = slices[:, None, :], slices.shape[1]
+    for terms, *layout in ((NIBBLE_TERMS, 4, 1, 0x11111111), (17, 2, 4, 0x0F0F0F0F)):
+        counts = unfused(lambda c, t=terms, layout=layout: _add_fields(c, min(t, len(c)), *layout), counts)
         counts = counts.reshape(len(counts), -1, lanes)
-    return tree_sum((counts[:, None] >> bit_positions(4, 1, 4, 8)) & 0xFF, axis=0).reshape(WORD, lanes)
+    return unfused(lambda: tree_sum((counts[:, None] >> bit_positions(4, 1, 4, 8)) & 0xFF, axis=0)).reshape(WORD, lanes)
 
 
 def count_broken_bonds(slices: Array, ends: AnyArray, signs: Array) -> Array:
@@ -140,4 +142,4 @@ def count_broken_bonds(slices: Array, ends: AnyArray, signs: Array) -> Array:
 
 def count_set_bits(rows: Callable[[], Array]) -> Array:
     """For each replica, `(32 lanes,)`, over slices `(n, lanes)` that are computed in a kernel of their own."""
-    return unfused(count_by_bit, unfused(rows)).T.reshape(-1).astype(jnp.int32)
+    return count_by_bit(unfused(rows)).T.reshape(-1).astype(jnp.int32)

@@ -14,7 +14,7 @@ from pajax.kernels.xla import take_rows, unfused
 def count_in_planes(slices: Array, planes: np.ndarray) -> Array:
     """The set bits of slices `(rows, kinds, lanes)` in the rows `(n, planes)`, as `(planes, kinds, 32, lanes)`."""
     gathered = unfused(lambda: take_rows(slices.reshape(len(slices), -1), planes.ravel()))
-    counts = unfused(count_by_bit, gathered.reshape(len(planes), -1)).reshape(WORD, planes.shape[1], *slices.shape[1:])
+    counts = count_by_bit(gathered.reshape(len(planes), -1)).reshape(WORD, planes.shape[1], *slices.shape[1:])
     return unfused(lambda: jnp.moveaxis(counts, 0, 2).astype(jnp.int32).astype(float_dtype()))
 
 

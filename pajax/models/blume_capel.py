@@ -1,6 +1,7 @@
 """The Blume-Capel model. A spin's two planes say whether it is down, and whether it is 0."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,21 +17,24 @@ from pajax.geometry.lattices import Lattice, as_lattice
 from pajax.kernels.acceptance import binary_count, by_digits, choose
 from pajax.kernels.block import BlockUpdate
 from pajax.kernels.many_states import Code, proposing_update
-from pajax.kernels.packing import count_set_bits
+from pajax.kernels.packing import count_set_bits, fill_word
+from pajax.kernels.plan import Group
 from pajax.kernels.xla import take_rows
 from pajax.models.discrete import DiscreteModel
 from pajax.models.observables import Observables, checked_observables
 from pajax.models.on_graph import BUILT_IN, STATIC
 
 
-def _accepted(old: Code, new: Code, others: list[tuple[Code, Array]], with_cost: Callable[[int], Array]) -> Array:
-    """The count is that of the neighbours, less their field along the move. See `_updates` for the costs."""
-    rising, levels = old[0] | ~(new[0] | new[1]), 2 * len(others) + 1
-    terms = [term for (down, zero), exists in others for term in (~(down | zero) & exists, ~(down & exists))]
-    digits = binary_count([term ^ rising for term in terms])
-    costs = [[with_cost(kind * levels + count) for count in range(levels)] for kind in range(3)]
-    turn, vanish, appear = [None] * (len(others) + 1) + costs[0][len(others) + 1 :], costs[1], costs[2]
-    return choose(old[1], choose(new[1], by_digits(digits, turn), by_digits(digits, vanish)), by_digits(digits, appear))
+def _accepted(
+    downhill: Array, old: Code, new: Code, others: list[tuple[Code, Array]], with_cost: Callable[[int], Array]
+) -> Array:
+    """The count is that of the neighbours, plus their field along the spin. For a 0 it is that of the way back."""
+    down, levels = old[0] | (old[1] & new[0]), 2 * len(others) + 1
+    terms = [term for (other, zero), exists in others for term in (~(other | zero) & exists, ~(other & exists))]
+    digits = binary_count([term ^ down for term in terms])
+    turn = by_digits(digits, [None] * (len(others) + 1) + [with_cost(levels + step) for step in range(len(others))])
+    uphill_accepted = by_digits(digits, [with_cost(count) for count in range(levels)])
+    return choose(old[1] | new[1], turn, uphill_accepted | (old[1] ^ by_digits(digits, list(downhill))))
 
 
 @jax.tree_util.register_dataclass
@@ -61,12 +65,14 @@ class BlumeCapel(DiscreteModel):
         return spins * spins
 
     def _updates(self, beta: Array, replicas: int) -> list[BlockUpdate]:
-        def costs(degree: int) -> Array:
-            """Of turning over, of becoming 0 and of leaving 0."""
-            against = jnp.arange(-degree, degree + 1, dtype=beta.dtype)
-            return beta * jnp.concatenate([2 * against, against - self.crystal_field, against + self.crystal_field])
+        def update(group: Group) -> BlockUpdate:
+            degree = group.bonds.shape[1]
+            field = jnp.arange(-degree, degree + 1, dtype=beta.dtype)
+            vanishing, turning = field - self.crystal_field, 2 * field[degree + 1 :]
+            rule = functools.partial(_accepted, fill_word(vanishing < 0))
+            return proposing_update(group, 3, beta * jnp.concatenate([jnp.abs(vanishing), turning]), rule)
 
-        return [proposing_update(g, 3, costs(g.bonds.shape[1]), _accepted) for g in self._graph.plan.groups]
+        return list(map(update, self._graph.plan.groups))
 
     def _energies(self, slices: Array) -> Array:
         def vacant() -> Array:
