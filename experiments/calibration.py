@@ -111,11 +111,11 @@ def main() -> None:
     print("|---" * (3 + len(GROUP_SIZES)) + "|")
     cells = []
     for number, (name, make) in enumerate(CASES.items()):
-        case = make()
+        case, pool = make(), POOL // 2 if name.endswith("64") else POOL
         for sweeps in SWEEPS:
             path = folder / f"{number}-{sweeps}.pickle"
             if not path.exists():
-                path.with_suffix(".part").write_bytes(pickle.dumps(row(case, sweeps, seed=100 * number + sweeps)))
+                path.with_suffix(".part").write_bytes(pickle.dumps(row(case, sweeps, 100 * number + sweeps, pool)))
                 path.with_suffix(".part").replace(path)
             found = pickle.loads(path.read_bytes())
             cells += found.values()

@@ -71,3 +71,18 @@ def test_levels_that_no_replica_reached_are_reported_and_cold_results_doubted():
 def test_models_without_levels_are_refused(model, cause):
     with pytest.raises(ValueError, match=cause):
         pajax.microcanonical(KEY, model, runs=2, population=8, sweeps=1)
+
+
+@slow
+def test_ten_potts_states_have_ten_ground_states_and_diagnose_objects_to_a_hasty_anneal():
+    model, betas = pajax.potts((8, 8), 10), np.linspace(0, 1.8, 19)
+    runs = pajax.microcanonical(KEY, model, runs=12, population=8192, sweeps=10)
+    levels = pajax.density_of_states(runs)
+    assert levels.energies[:2].tolist() == [-128, -124] and levels.unreached[:3].tolist() == [-127, -126, -125]
+    assert_agrees(levels.log_states[:2], np.log([10, 10 * 64 * 9]), 12)
+    assert levels.log_states.error[0] < 0.3
+
+    right = pajax.reweight(runs, betas[1:]).energy
+    hasty = pajax.estimate(pajax.ensemble(KEY, model, betas, runs=12, population=512, sweeps=1))
+    wrong = abs(hasty.energy.value[1:] - right.value) > bound(18, 12) * np.hypot(hasty.energy.error[1:], right.error)
+    assert wrong.any() and hasty.doubtful[1:][wrong].all()
