@@ -20,7 +20,7 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/mypy
 
 bench: $(VENV)/bench.installed
-	$(BIN)/python -m experiments.bench $(if $(G11),--g11 $(G11))
+	$(BIN)/python -m experiments.bench $(if $(GSET),--gset $(GSET))
 
 gpu-compile: $(VENV)/core.installed $(VENV)/cuda
 	PYTHONPATH=$(VENV)/cuda/pinned $(BIN)/python -m experiments.gpu_compile $(VENV)/cuda

@@ -1,7 +1,9 @@
 """Population annealing with weighted averages, in JAX.
 
-The names in `__all__` are the public interface, with the modules `exact` and `plot`.
+The names in `__all__` are the public interface, with the modules `exact`, `plot` and `dimod`.
 """
+
+import importlib
 
 from pajax import exact, plot
 from pajax._version import __version__
@@ -16,7 +18,8 @@ from pajax.analysis.scaling import crossing
 from pajax.analysis.weighting import weights
 from pajax.geometry.lattices import lattice
 from pajax.io.archive import load, save
-from pajax.io.instances import read_instance
+from pajax.io.instance_files import read_instance
+from pajax.io.instances import as_instance
 from pajax.io.merging import merge, stack
 from pajax.io.paising import read_paising
 from pajax.methods.anneal import anneal
@@ -51,6 +54,7 @@ __all__ = [
     "adaptive_schedule",
     "adaptive_sweeps",
     "anneal",
+    "as_instance",
     "blume_capel",
     "crossing",
     "density_of_states",
@@ -87,3 +91,9 @@ __all__ = [
     "vector_model",
     "weights",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "dimod":  # an optional extra, so imported on first use
+        return importlib.import_module("pajax.dimod")
+    raise AttributeError(f"module 'pajax' has no attribute {name!r}")

@@ -8,6 +8,7 @@ LAYERS = [
     ["__main__"],
     ["cli"],
     ["__init__"],
+    ["dimod"],
     ["methods", "plot"],
     ["execution"],
     ["io", "analysis", "exact", "annealing"],

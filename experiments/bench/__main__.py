@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from experiments.bench import optimum_race
 from experiments.bench.isolation import alone
 from experiments.bench.native_peers import CORES
 from experiments.bench.timing import Timing
@@ -106,9 +107,11 @@ def _print_ratios(timings: dict[str, Timing]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.bench", description=__doc__)
-    names = [*JOBS, "cached", "races"]
+    names = [*JOBS, "cached", "races", "optima"]
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="JOB", help=", ".join(names))
-    parser.add_argument("--g11", type=Path, help="the Gset instance G11, for the race to its best known cut")
+    parser.add_argument(
+        "--gset", type=Path, default=Path(), help="a folder with the Gset instances G14.txt and G22.txt"
+    )
     options = parser.parse_args()
 
     print(f"{alone('own.hardware', {})}, {CORES} cores. Unless noted: 64×64, R = 20000, θ = 10, 20 steps.")
@@ -129,14 +132,17 @@ def main() -> None:
     if "races" in options.only:
         _heading("answer", "code", "time")
         for code in ("pajax", "BlackJAX"):
-            _row("ln Z of 8×8 at β = 0.5, to 0.01", code, alone("races.time_to_log_z", {"code": code}))
+            _row("ln Z of 8×8 at β = 0.5, to 0.01", code, alone("log_z_race.time_to_log_z", {"code": code}))
         for side, code in itertools.product((64, 128), ("pajax", "peapods")):
             result = alone("binder_race.time_to_binder", {"code": code, "side": side})
             _row(f"the Binder cumulant of {side}×{side} at β_c, to 0.001", code, result)
-        for code in ("pajax", "dwave-samplers"):
-            arguments = {"code": code, "path": options.g11}
-            result = alone("races.time_to_best_cut", arguments) if options.g11 else "not run: pass --g11"
-            _row("the cut 564 of G11", code, result)
+
+    if "optima" in options.only:
+        _heading("problem", *optimum_race.SETTINGS)
+        for problem in optimum_race.PROBLEMS:
+            where = {"problem": problem, "folder": options.gset}
+            results = [alone("optimum_race.attempts", {"code": code, **where}) for code in optimum_race.SETTINGS]
+            _row(problem, *optimum_race.verdicts(problem, options.gset, results))
 
 
 if __name__ == "__main__":

@@ -114,5 +114,6 @@ def build_parser() -> argparse.ArgumentParser:
     add_file_options(minimize, required=True)
     minimize.add_argument("--seed", type=seed, default=0)
     minimize.add_argument("--population", type=int, help="by default chosen from the size of the instance")
-    minimize.add_argument("--sweeps", type=int, default=20)
+    minimize.add_argument("--sweeps", type=int, help="at each beta (default 20)")
+    minimize.add_argument("--seconds", type=float, help="search for about this long")
     return parser

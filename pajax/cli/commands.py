@@ -113,8 +113,14 @@ def reanneal(options: argparse.Namespace) -> None:
 def minimize(options: argparse.Namespace) -> None:
     instance = models.instance(options)
     best = pajax.minimize(
-        jax.random.key(options.seed), instance.model, population=options.population, sweeps=options.sweeps
+        jax.random.key(options.seed),
+        instance.model,
+        population=options.population,
+        sweeps=options.sweeps,
+        seconds=options.seconds,
     )
     state = (best.state + 1) // 2 if options.format == "qubo" else best.state
     print(f"objective {instance.objective(best.energy):.16g}\nenergy {best.energy:.16g}\nfamilies {best.families}")
     print("state", *state.ravel())
+    if list(instance.labels) not in (list(range(state.size)), list(range(1, state.size + 1))):
+        print("labels", *instance.labels)

@@ -52,6 +52,11 @@ def add_file_options(command: argparse.ArgumentParser, required: bool) -> None:
     command.add_argument("--maximize", action="store_true", help="seek a QUBO's largest value")
     command.add_argument("--index-base", type=int, choices=(0, 1), help="where the file leaves it open")
     command.add_argument("--mirrored", choices=("add", "once"), help="if the file lists every pair in both orders")
+    command.add_argument(
+        "--symmetric", action=argparse.BooleanOptionalAction, help="a QUBO lists one triangle of its Q"
+    )
+    command.add_argument("--number", type=int, help="which instance of an OR-Library file, from 1")
+    command.add_argument("--drop-unused", action=argparse.BooleanOptionalAction, help="leave out sites in no term")
 
 
 def add_model_options(command: argparse.ArgumentParser) -> None:
@@ -87,7 +92,10 @@ def _flag(name: str) -> str:
 def instance(options: argparse.Namespace) -> Instance:
     if options.format is None:
         raise ValueError(f"--instance needs --format: one of {', '.join(FORMATS)}")
-    extras = {name: getattr(options, name) for name in ("maximize", "index_base", "mirrored")}
+    extras = {
+        name: getattr(options, name)
+        for name in ("maximize", "index_base", "mirrored", "symmetric", "number", "drop_unused")
+    }
     return pajax.read_instance(options.instance, options.format, **extras)
 
 

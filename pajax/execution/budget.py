@@ -99,7 +99,7 @@ def plan_budget(
 
     sweeps = 10 if is_traced(job.schedule.sweeps) else np.mean(job.schedule.sweeps[1:] if steps > 1 else 0)
     seconds = model._seconds_per_sweep() * (sweeps + 1) * settings.slots * each + 1e-7 * settings.slots * each
-    longest = max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else _ACCELERATOR_SPEEDUP)))
+    longest = job.chunk or max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else _ACCELERATOR_SPEEDUP)))
     return Budget(batch=each * used, devices=used, threads=threads, chunk=ceil_div(steps, ceil_div(steps, longest)))
 
 

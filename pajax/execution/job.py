@@ -36,6 +36,7 @@ class Job:
     key: AnyArray | None = None  # from which the keys of new runs derive
     earlier: Progress | None = None  # or the runs to go on with
     memory_limit: float | None = None
+    chunk: int | None = None  # steps a call, where jobs of different θ are to share one program
 
     @property
     def count(self) -> int:

@@ -1,120 +1,157 @@
-"""The layouts of instance files: from lines to 0-based terms `i j value`."""
+"""`read_instance`: find a file's layout, and obey what it says about itself."""
 
+import dataclasses
+import itertools
 import os
-from typing import NamedTuple
+import re
+import warnings
 
 import numpy as np
 
-from pajax.io.text import Line, is_title, read_lines
-from pajax.models.constructors import MAX_SPINS
+from pajax._checks import one_of, whole_number
+from pajax.io import matrix_files, named_files, term_lists
+from pajax.io.instances import Instance, checked_format, interpret
+from pajax.io.terms import MAX_TERMS, Terms
+from pajax.io.text import Line, read_lines
+from pajax.io.unpacking import plain_suffix
+from pajax.models.constructors import spin_glass
 
-MAX_TERMS = 200_000_000
-
-
-class Header(NamedTuple):
-    line: Line | None = None
-    spins: int | None = None
-    terms: int | None = None
-    index_base: int | None = None  # where the kind of header fixes it
-
-
-class Terms(NamedTuple):
-    num_spins: int
-    sites: np.ndarray  # (terms, 2)
-    values: np.ndarray
-    lines: list[Line]
+_VARTYPE = re.compile(r"\W*vartype\s*[=:]\s*(?:vartype\.)?(\w+)", re.IGNORECASE)
+_OFFSET = re.compile(r"\W*(?:c\s+)?(?:objective[ _]?offset[\s:=,;]*|offset\s*[:=]\s*)(\S*?)[\s,;\"]*$", re.IGNORECASE)
+_QS_COUNTS = re.compile(r"\W*vars\W+non-?zeros", re.IGNORECASE)
+_TRIANGLE_SUFFIXES = (".sparse", ".qs", ".bq")
 
 
-def _header(line: Line) -> Header:
-    words = line.words
-
-    def spins(column: int) -> int:
-        return line.count(column, "the number of spins", MAX_SPINS)
-
-    def terms(column: int) -> int:
-        return line.count(column, "the number of terms", MAX_TERMS)
-
-    if words[:2] == ["p", "qubo"]:
-        line.expect(6, "p qubo target variables diagonals couplers")
-        return Header(line, spins(3), terms(4) + terms(5), 0)
-    if len(words) == 1:
-        return Header(line, spins(0))
-    return Header(line, spins(0), terms(1)) if len(words) == 2 else Header()
-
-
-def split_file(path: str | os.PathLike) -> tuple[Header, list[Line]]:
-    """The header, if there is one, and the lines of data. Titles before the data are dropped."""
-    header = None
-    data: list[Line] = []
-    for line in read_lines(path):
-        if not data and line.words[:2] != ["p", "qubo"] and is_title(line):
-            continue
-        if header is None:
-            header = _header(line)
-            if header.line:
-                continue
-        data.append(line)
-    if header is None or (not data and header.terms != 0):
-        raise ValueError(f"{os.fspath(path)} has no lines of the form 'i j value': it is empty, or cut short")
-    return header, data
+def _declarations(remarks: list[Line], format: str) -> tuple[float, bool | None]:
+    """The constant of the objective, and whether the lines are one triangle of a symmetric Q."""
+    offsets, one_triangle = [], None
+    for line in remarks:
+        if vartype := _VARTYPE.match(line.text):
+            one_triangle, kind = False, vartype[1].upper()
+            if kind != ("BINARY" if format == "qubo" else "SPIN"):
+                cure = {"BINARY": 'pass format="qubo"', "SPIN": 'pass format="ising"'}.get(
+                    kind, "it must be SPIN or BINARY"
+                )
+                raise line.error(f"the file's vartype is {kind}, which clashes with format={format!r}: {cure}")
+        elif offset := _OFFSET.match(line.text):
+            offsets.append(dataclasses.replace(line, words=[offset[1]], fault=None).number(0))
+            if offsets[-1] != offsets[0]:
+                raise line.error(f"an earlier line gives the offset as {offsets[0]:g}")
+        if one_triangle is None and (_QS_COUNTS.match(line.text) or "objectiveoffset" in line.text.lower()):
+            one_triangle = True
+    return offsets[0] if offsets else 0.0, one_triangle
 
 
-def _index_base(header: Header, lines: list[Line], sites: np.ndarray, usual: int | None) -> int:
-    if len(sites) == 0 or sites.min() == 0:
-        return 0
-    if sites.max() >= (header.spins or MAX_SPINS + 1) or (header.spins is None and sites.min() == 1):
-        return 1
-    if usual is not None and header.terms is not None:
-        return usual
-    raise (header.line or lines[0]).error(
-        f"it is ambiguous whether sites count from 0 or from 1, since they run from {sites.min()} to "
-        f"{sites.max()}: pass index_base=0 or index_base=1"
+def _in_text(
+    lines: list[Line], format: str, index_base: int | None, number: int | None, drop_unused: bool | None
+) -> Terms | np.ndarray | None:
+    """The terms, or the couplings of a torus."""
+    data = [line for line in lines if line.words]
+    banner = next((line for line in lines[:100] if line.text.lower().lstrip('% "').startswith("matrixmarket")), None)
+    header, rows = term_lists.Header(), data
+    terms: Terms | None
+    if banner:
+        terms = matrix_files.matrix_market(banner, [line for line in data if line.position > banner.position])
+    elif matrix := matrix_files.labelled_matrix(lines):
+        terms = matrix
+    elif named := named_files.by_column_names(lines):
+        header, rows = term_lists.read_header(named[0][0]) if named[0] else header, named[1]
+        terms = named_files.terms_with_labels(rows) if named_files.has_labels(rows) else None
+    elif (terms := named_files.networkx_list(lines) or matrix_files.text_matrix(data, format)) is None:
+        header, rows = term_lists.split_header(data)
+
+    if collection := term_lists.is_collection(header, rows):
+        header, rows = term_lists.one_of_collection(header, rows, number)
+    elif number not in (None, 1):
+        raise ValueError(f"number={number}, but the file holds one instance")
+    if terms or (not rows and header.terms != 0):
+        return terms
+    qbsolv = header.line is not None and header.line.words[:2] == ["p", "qubo"]
+    if header.line and qbsolv and format != "qubo":
+        raise header.line.error(f'this is a QUBO file, but format={format!r}: pass format="qubo"')
+    if format in ("ising", "spin_glass") and term_lists.is_torus(header, rows):
+        return term_lists.torus_couplings(header, rows)
+    terms = term_lists.listed_terms(header, rows, format, index_base, drop_unused)
+    return dataclasses.replace(
+        terms, one_triangle=collection or (False if qbsolv else None), counted=header.terms is not None
     )
 
 
-def edge_list(header: Header, lines: list[Line], index_base: int | None, usual_base: int | None) -> Terms:
-    """`usual_base` is the format's custom for files with a header `n m`, and decides where the sites do not."""
-    rows = []
-    for line in lines:
-        line.expect(3, "i j value")
-        rows.append((line.count(0, "the site", MAX_SPINS), line.count(1, "the site", MAX_SPINS), line.number(2)))
-    if header.line and header.terms not in (None, len(rows)):
-        cause = "the file is cut short" if len(rows) < (header.terms or 0) else "the header is wrong"
-        raise header.line.error(f"the header announces {header.terms} terms, but {len(rows)} follow: {cause}")
-    table = np.array(rows).reshape(-1, 3)
-    sites = table[:, :2].astype(np.int64)
-    base = next((known for known in (index_base, header.index_base) if known is not None), None)
-    base = _index_base(header, lines, sites, usual_base) if base is None else base
-    num_spins = int(sites.max()) + 1 - base if header.spins is None else header.spins
-    if num_spins == 0 and header.line:
-        raise header.line.error("the header announces no spins")
-    outside = ((sites < base) | (sites >= num_spins + base)).any(1)
-    if outside.any():
-        raise lines[outside.argmax()].error(f"with {num_spins} spins, sites run from {base} to {num_spins - 1 + base}")
-    return Terms(num_spins, sites - base, table[:, 2], lines)
-
-
-def is_torus(header: Header, lines: list[Line]) -> bool:
-    return header.terms is not None and bool(lines) and len(lines[0].words) == 4 and lines[0].words[2].isalpha()
-
-
-def torus_couplings(header: Header, lines: list[Line]) -> np.ndarray:
-    """`(2, Lx, Ly)` from a header `Lx Ly` and lines `x y E|S J`: E leads to x + 1, and S to y + 1."""
-    assert header.line and header.spins is not None and header.terms is not None
-    shape = (header.spins, header.terms)
-    if not 0 < shape[0] * shape[1] <= MAX_SPINS:
-        raise header.line.error(f"a torus needs from 1 spin up to the limit of {MAX_SPINS}")
-    if len(lines) < 2 * shape[0] * shape[1]:
-        raise header.line.error(
-            f"this torus has {2 * shape[0] * shape[1]} bonds, but {len(lines)} follow: the file is cut short"
+def _whole_matrix(terms: Terms, symmetric: bool | None, declared: bool | None, path: str | os.PathLike) -> Terms:
+    """A QUBO's terms, with those off the diagonal doubled where they are one triangle of a symmetric matrix."""
+    proper = terms.sites[:, 0] != terms.sites[:, 1]
+    pairs = terms.sites[proper] @ [len(terms.labels), 1], terms.sites[proper] @ [1, len(terms.labels)]
+    both, stated = np.isin(*pairs), declared if terms.one_triangle is None else terms.one_triangle
+    if symmetric and both.any():
+        raise terms.error(
+            np.flatnonzero(proper)[both.argmax()], "symmetric=True needs one triangle, but this pair is in both"
         )
-    couplings = np.full((2, *shape), np.nan)
-    for line in lines:
-        line.expect(4, "x y E|S J")
-        if line.words[2].upper() not in ("E", "S"):
-            raise line.error("the direction must be E or S")
-        bond = ("ES".index(line.words[2].upper()), line.count(0, "x", shape[0] - 1), line.count(1, "y", shape[1] - 1))
-        if not np.isnan(couplings[bond]):
-            raise line.error("this bond is given twice")
-        couplings[bond] = line.number(3)
-    return couplings
+    if symmetric and stated is False and not terms.matrix:
+        raise ValueError(f"{os.fspath(path)} says that each term counts once, which clashes with symmetric=True")
+    if stated is None and plain_suffix(path) in _TRIANGLE_SUFFIXES:
+        stated = True
+    if symmetric is None and stated is None and terms.counted and np.unique(np.sign(pairs[0] - pairs[1])).size == 1:
+        warnings.warn(
+            f"{os.fspath(path)} lists one triangle, and each line counts once. If it is half of a symmetric Q, as in "
+            "Biq Mac's files, pass symmetric=True; else symmetric=False",
+            stacklevel=3,
+        )
+    doubled = stated and not both.any() if symmetric is None else symmetric
+    return dataclasses.replace(terms, values=np.where(proper, 2, 1) * terms.values) if doubled else terms
+
+
+def read_instance(
+    path: str | os.PathLike,
+    format: str,
+    *,
+    maximize: bool = False,
+    index_base: int | None = None,
+    mirrored: str | None = None,
+    symmetric: bool | None = None,
+    number: int | None = None,
+    drop_unused: bool | None = None,
+) -> Instance:
+    """Read a list of terms `i j value`, a graph or a matrix, packed or not. docs/instance-files.md has the layouts.
+
+    Args:
+        format: "maxcut" (maximise the cut), "qubo" (Σ value x_i x_j over the lines, with x = 0 or 1),
+            "ising" (E = +Σ J s s + Σ h s) or "spin_glass" (H = -Σ J s s - Σ h s). `i i h` is a field.
+        maximize: for a QUBO, seek the largest value.
+        index_base: 0 or 1, for a file whose site numbers leave it open.
+        mirrored: for a file that lists every pair in both orders: "add" them, or count them "once".
+            A QUBO adds by default, and any other matrix counts once.
+        symmetric: whether a QUBO's lines are one triangle of a symmetric matrix, so that those off the diagonal
+            count twice. By default the file's name or header decides.
+        number: which instance of an OR-Library file, from 1.
+        drop_unused: leave out the sites that are in no term.
+
+    Raises:
+        ValueError: with the line and the cause, for anything ambiguous, cut short or not a number, and
+            for more than 10⁷ spins.
+    """
+    checked_format(format, maximize)
+    index_base = None if index_base is None else whole_number("index_base", index_base, 0, 1)
+    number = None if number is None else whole_number("number", number, 1)
+    mirrored = None if mirrored is None else one_of("mirrored", mirrored, ("add", "once"))
+    if format != "qubo" and (symmetric or plain_suffix(path) == ".qs"):
+        cause = "symmetric=True applies to a QUBO only" if symmetric else f"{os.fspath(path)} is a QUBO by its name"
+        raise ValueError(f"{cause}, but format={format!r}")
+
+    found: Terms | np.ndarray | None = matrix_files.numpy_matrix(path)
+    offset, declared = 0.0, None
+    if found is None:
+        lines = list(itertools.islice(read_lines(path, comments=True), MAX_TERMS + 1))
+        if len(lines) > MAX_TERMS:
+            raise lines[-1].error(f"the limit is {MAX_TERMS} lines")
+        offset, declared = _declarations(
+            [line for line in lines if not line.words or line.words[0][0].isalpha()], format
+        )
+        found = _in_text(lines, format, index_base, number, drop_unused)
+    if found is None:
+        raise ValueError(f"{os.fspath(path)} has no lines of the form 'i j value': it is empty, or cut short")
+    if isinstance(found, np.ndarray):
+        model = spin_glass(found * (1 if format == "spin_glass" else -1))
+        return Instance(model, offset, labels=list(np.ndindex(found.shape[1:])))
+    terms = found.without_unused() if drop_unused else found
+    terms = _whole_matrix(terms, symmetric, declared, path) if format == "qubo" else terms
+    return interpret(terms, format, maximize, mirrored, offset)

@@ -10,16 +10,47 @@ import numpy as np
 from pajax._checks import whole_number
 from pajax.geometry.graph import Graph, graph_of
 from pajax.geometry.lattices import lattice
+from pajax.io.columns import cells, find_columns, selected, separator_of
 from pajax.io.merging import merge
-from pajax.io.text import is_title, read_lines
+from pajax.io.text import Line, is_title, read_lines
 from pajax.models.constructors import MAX_SPINS
 from pajax.run import Moments, Origin, Run, System, unknown_drift
 
 _COLUMNS = "beta, e, c, |m|, m², m⁴, beta F/N, S/N, R, ln Q"
 
 
+_NAMES = {
+    "beta": ("beta", "b", "inversetemperature"),
+    "e": ("e", "en", "energy"),
+    "c": ("c", "cn", "cv", "heatcapacity", "specificheat"),
+    "|m|": ("absm", "mabs", "m", "mn", "magnetization", "magnetisation"),
+    "m²": ("m2", "msquared"),
+    "m⁴": ("m4", "mfourth"),
+    "beta F/N": ("betafn", "betaf", "bf", "bfn", "f", "freeenergy"),
+    "S/N": ("sn", "s", "entropy"),
+    "R": ("r", "population", "populationsize", "size"),
+    "ln Q": ("lnq", "logq"),
+}
+
+
+def _rows(lines: list[Line]) -> list[Line]:
+    """In PAising's order, whatever order a line of names gives."""
+    titles = list(itertools.takewhile(lambda line: not line.words or is_title(line), lines))
+    for header in titles:
+        found = find_columns(names := cells(header, separator_of(header)), _NAMES)
+        if len(found) == len(_NAMES) and (separator_of(header) or len(names) == len(lines[-1].words)):
+            rows = (line for line in lines if line.position > header.position and line.words)
+            return [selected(header, line, list(found.values())) for line in rows]
+        moved = any(list(_NAMES).index(role) != column for role, column in found.items())
+        if moved and len(found) > len(_NAMES) // 2 and (separator_of(header) or len(names) == len(_NAMES)):
+            raise header.error(
+                f"no column is named {', '.join(role for role in _NAMES if role not in found)}: rename it"
+            )
+    return [line for line in lines[len(titles) :] if line.words]
+
+
 def _table(path: str | os.PathLike, num_spins: int) -> np.ndarray:
-    lines = list(itertools.dropwhile(is_title, read_lines(path)))
+    lines = _rows(list(read_lines(path, comments=True)))
     if not lines:
         raise ValueError(f"{os.fspath(path)} has no rows of {_COLUMNS}")
     for line in lines:

@@ -2,16 +2,17 @@
 
 import codecs
 import dataclasses
+import io
 import math
 import os
 import re
 from collections.abc import Iterator
-from pathlib import Path
+
+from pajax.io.unpacking import MAX_LINE, unpacked
 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
-_COMMENT = re.compile(r"#|%|//|!|^\s*[cC](?:[\s,;]|$)")
+_COMMENT = re.compile(r"#|%|//|!|^\s*[cC](?!\w)")
 _EMPTY_CELL = re.compile(r"[,;]\s*[,;]")
-_NEWLINE = re.compile(r"\r\n|\r|\n")
 _TYPOGRAPHY = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", '"': " ", "\ufeff": " ", "\u200b": " ", "\x1a": " "}
 )
@@ -31,13 +32,16 @@ def is_number(word: str) -> bool:
 class Line:
     path: str
     position: int
-    text: str
+    text: str  # with its comment and its line break
     words: list[str]
+    fault: str | None = None  # in the separators; it counts once a number is read
 
     def error(self, cause: str) -> ValueError:
         return ValueError(f"{self.path}, line {self.position} ({self.text.strip()!r:.70}): {cause}")
 
     def expect(self, count: int, meaning: str) -> None:
+        if self.fault:
+            raise self.error(self.fault)
         if len(self.words) == count:
             return
         cause = f"expected {count} values ({meaning}), found {len(self.words)}"
@@ -48,6 +52,8 @@ class Line:
         raise self.error(cause)
 
     def number(self, column: int) -> float:
+        if self.fault:
+            raise self.error(self.fault)
         word = self.words[column]
         if not is_number(word):
             raise self.error(f"{word!r:.30} is not a number")
@@ -65,37 +71,49 @@ class Line:
         return int(value)
 
 
-def _decoded(path: str, data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKED_ENCODINGS if data.startswith(mark)), None)
-    if encoding is None and 0 in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        # Without a mark, only comments and titles can hold anything but ASCII, so the code page is no matter.
-        text = data.decode(encoding) if encoding else data.decode("utf-8", errors="replace")
-    except UnicodeDecodeError as error:
-        raise ValueError(f"{path} is cut short, or is not text: {error.reason} in {encoding}") from None
-    if "\0" in text or data.startswith((b"\x1f\x8b", b"PK\x03\x04")):
-        raise ValueError(f"{path} is not a text file; if it is compressed, unpack it first")
-    return text
+def _texts(name: str) -> Iterator[str]:
+    with unpacked(name) as stream:
+        start = stream.peek(4)[:4]
+        encoding = next((name for mark, name in _MARKED_ENCODINGS if start.startswith(mark)), None)
+        if encoding is None and 0 in start[:2]:
+            encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+        # Without a mark, only comments and names can hold anything but ASCII, so the code page is no matter.
+        with io.TextIOWrapper(stream, encoding or "utf-8-sig", "strict" if encoding else "replace") as file:
+            try:
+                while text := file.readline(MAX_LINE + 1):
+                    if "\0" in text or start == b"PK\x03\x04":
+                        raise ValueError(f"{name} is not a text file; if it is a zip or tar archive, unpack it first")
+                    yield text
+            except UnicodeDecodeError as error:
+                raise ValueError(f"{name} is cut short, or is not text: {error.reason} in {encoding}") from None
 
 
-def read_lines(path: str | os.PathLike) -> Iterator[Line]:
-    """The lines that hold more than a comment, split at white space, commas and semicolons."""
+def _fault(content: str) -> str | None:
+    if _EMPTY_CELL.search(content):
+        return "a value is missing between two separators"
+    # "1 2,5" could be a cut line with a decimal comma as well as three values.
+    if "," in content and not all(len(cell.split()) <= 1 and ";" not in cell for cell in content.split(",")):
+        return "commas are mixed with other separators; write decimals with a point, and no thousands separator"
+    return None
+
+
+def plain(text: str) -> str:
+    return text.translate(_TYPOGRAPHY)
+
+
+def read_lines(path: str | os.PathLike, comments: bool = False) -> Iterator[Line]:
+    """Split at white space, commas and semicolons. A line that is only a comment has no words, if it is wanted."""
     name = os.fspath(path)
-    for position, text in enumerate(_NEWLINE.split(_decoded(name, Path(path).read_bytes())), start=1):
-        content = _COMMENT.split(text.translate(_TYPOGRAPHY), maxsplit=1)[0].rstrip(" \t,;")
-        line = Line(name, position, text, content.replace(",", " ").replace(";", " ").split())
-        if not line.words or content.strip() == "sep=":
-            continue
-        if is_number(line.words[0]):
-            if _EMPTY_CELL.search(content):
-                raise line.error("a value is missing between two separators")
-            # "1 2,5" could be a cut line with a decimal comma as well as three values.
-            if "," in content and not all(len(cell.split()) == 1 and ";" not in cell for cell in content.split(",")):
-                raise line.error(
-                    "commas are mixed with other separators; write decimals with a point, and no thousands separator"
-                )
-        yield line
+    for position, text in enumerate(_texts(name), start=1):
+        if len(text.rstrip("\n")) > MAX_LINE:
+            raise Line(name, position, text[:80], []).error(
+                f"the line is longer than the limit of {MAX_LINE:,} characters"
+            )
+        content, *comment = _COMMENT.split(plain(text), maxsplit=1)
+        content = content.rstrip(" \t\n,;")
+        words = content.replace(",", " ").replace(";", " ").split()
+        if (words or (comments and comment)) and content.strip() != "sep=":
+            yield Line(name, position, text, words, _fault(content))
 
 
 def is_title(line: Line) -> bool:

@@ -38,7 +38,7 @@ def test_random_files_mean_what_their_format_says(read, seed):
         header = generator.choice([f"{spins} {len(i)}\n", f"{spins}\n", "My 2 instances\n", "#\n", ""])
         separator = generator.choice([" ", "\t", ",", ", ", ";"])
         rows = [separator.join(map(str, row)) for row in zip(i + base, j + base, weights, strict=True)]
-        instance = read(header + "\n".join(rows), format, maximize=maximize)
+        instance = read(header + "\n".join(rows), format, maximize=maximize, drop_unused=False, symmetric=False)
         ising = np.where(i == j, s[:, i], s[:, i] * s[:, j]) @ weights
         qubo, cut = ((s[:, i] > 0) & (s[:, j] > 0)) @ weights, (s[:, i] != s[:, j]) @ weights
         expected = {"ising": ising, "spin_glass": -ising, "qubo": qubo, "maxcut": cut}[format]

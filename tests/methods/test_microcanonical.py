@@ -9,7 +9,7 @@ import pajax
 from pajax.analysis.inputs import while_populated
 from pajax.analysis.jackknife import jackknife_error
 from pajax.analysis.pooling import pooled_histograms
-from tests.reference import FALSE_ALARM, assert_agrees, assert_identical, assert_thermodynamics
+from tests.reference import FALSE_ALARM, assert_agrees, assert_identical, assert_thermodynamics, bound
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow

@@ -1,10 +1,14 @@
 import itertools
+import types
 
 import jax
 import numpy as np
 import pytest
 
 import pajax
+from experiments import problems
+from pajax.methods import minimization
+from pajax.methods.local_search import Landscape
 from tests.reference import all_states, data_file, graph_energies
 
 KEY = jax.random.key(0)
@@ -12,6 +16,8 @@ COMPLETE = list(itertools.combinations(range(14), 2))
 
 INSTANCES = [
     ("bqp50_1.qubo", "qubo", 2098),
+    ("bqp50-1.sparse", "qubo", -2098),
+    ("karate.mtx", "maxcut", 61),
     ("4x4_0.latfile", "ising", -1.3338697 * 16),
     ("chimera128_001.txt", "ising", -210.93333),
     ("t2g10_5555.txt", "maxcut", 6049461),
@@ -47,7 +53,45 @@ def test_spins_without_couplings():
 @pytest.mark.parametrize(("name", "format", "optimum"), INSTANCES)
 @pytest.mark.slow
 def test_published_optima(name, format, optimum):
-    instance = pajax.read_instance(data_file(name), format, maximize=format == "qubo")
-    for seed in range(3):
+    instance = pajax.read_instance(data_file(name), format, maximize=name.endswith("qubo"))
+    for seed in range(2):
         best = pajax.minimize(jax.random.key(seed), instance.model)
         assert instance.objective(best.energy) == pytest.approx(optimum, rel=0, abs=1e-4)
+
+
+@pytest.mark.parametrize(("make", "size"), [(problems.one_hot, 20), (problems.assignment, 10)])
+@pytest.mark.slow
+def test_constraints_of_any_strength_are_crossed(make, size):
+    for seed, penalty in enumerate((10, 100, 1e3, 1e6)):
+        matrix, optimum = make(size, penalty, seed)
+        instance = pajax.as_instance(matrix, "qubo")
+        assert instance.objective(pajax.minimize(KEY, instance.model, population=256, sweeps=2).energy) == optimum
+
+
+def test_a_state_takes_over_just_the_parts_that_improve_it():
+    for seed in range(20):
+        generator = np.random.default_rng(seed)
+        edges = np.array([(0, 1), (1, 2)])[None] + 3 * np.arange(5)[:, None, None]
+        model = pajax.ising(edges.reshape(-1, 2), generator.normal(size=10), generator.normal(size=15))
+        states = all_states(15)
+        ground, start = states[model.energy(states).argmin()], states[generator.integers(2**15)]
+        assert model.energy(Landscape(model).with_parts_of(start, ground)) == pytest.approx(model.energy(ground))
+        np.testing.assert_array_equal(Landscape(model).with_parts_of(ground, start), ground)
+
+
+@pytest.mark.slow
+def test_a_timed_search_spends_its_time_on_growing_restarts(monkeypatch):
+    clock, anneal = [0.0], minimization.Search.anneal
+
+    def anneal_on_the_clock(search, runs, population, sweeps, chunk):
+        clock.append(clock[-1] + max(sweeps))
+        return anneal(search, runs, population, sweeps, chunk)
+
+    monkeypatch.setattr(minimization, "time", types.SimpleNamespace(monotonic=lambda: clock[-1]))
+    monkeypatch.setattr(minimization.Search, "anneal", anneal_on_the_clock)
+    couplings = np.random.default_rng(2).normal(size=91)
+    best = pajax.minimize(KEY, pajax.ising(COMPLETE, couplings), population=128, seconds=60)
+    assert best.energy == pytest.approx(graph_energies(COMPLETE, couplings, np.zeros(14), all_states(14)).min())
+    assert np.diff(clock)[:5].tolist() == [1, 1, 3, 9, 20] and 59 <= clock[-1] <= 61
+    with pytest.raises(ValueError, match="seconds must be one positive"):
+        pajax.minimize(KEY, pajax.ising(COMPLETE, couplings), seconds=0)

@@ -1,0 +1,32 @@
+"""The time to ln Z, without compiling."""
+
+import time
+
+import jax
+import numpy as np
+
+import pajax
+from experiments.bench.jax_peers import tempered_smc
+from experiments.bench.timing import schedule
+
+WANTED_ERROR = 0.01
+
+
+def time_to_log_z(code: str, side: int = 8, sweeps: int = 5, runs: int = 100) -> str:
+    """The error of a mean falls like the root of the time, from the measured error of one run."""
+    model, betas, key = pajax.ferromagnet((side, side)), schedule(20), jax.random.key(0)
+    population = 4096 if code == "pajax" else 256
+    theirs = None if code == "pajax" else tempered_smc(side, population, sweeps, betas)
+
+    def log_z(count: int) -> np.ndarray:
+        if theirs:
+            return np.array([theirs(run_key) for run_key in jax.random.split(key, count)])
+        result = pajax.ensemble(key, model, betas, runs=runs, population=population, sweeps=sweeps, progress=False)
+        return model.log_z0 + np.asarray(result.log_q, float).sum(1)
+
+    log_z(1)
+    start = time.perf_counter()
+    values = log_z(runs)
+    seconds = (time.perf_counter() - start) / runs
+    error = np.sqrt(np.mean((values - pajax.exact.solve(model, betas[-1]).log_z) ** 2))
+    return f"{seconds * (error / WANTED_ERROR) ** 2:.3g} s (R = {population}: error {error:.2g} in {seconds:.2g} s)"

@@ -1,0 +1,110 @@
+"""Population annealing as a dimod sampler (the `dimod` extra)."""
+
+import math
+import secrets
+from typing import Any
+
+import jax
+import numpy as np
+
+from pajax._arrays import standard_promotion
+from pajax._checks import finite_array, whole_number
+from pajax.analysis.estimates import estimate
+from pajax.analysis.measurement import optional_module
+from pajax.io.instances import Instance, as_instance
+from pajax.kernels.packing import unpack_spins
+from pajax.methods.draw import draw
+from pajax.methods.ensemble import ensemble
+from pajax.methods.local_search import Landscape
+from pajax.methods.minimization import checked_search, typical_field
+from pajax.models.constructors import ising
+
+__all__ = ["PopulationAnnealingSampler"]
+
+dimod = optional_module("dimod", "dimod")
+_RUNS = 16
+
+
+def _lowest(
+    key: jax.Array, instance: Instance, reads: int, total: int | None, population: int | None
+) -> tuple[np.ndarray, dict]:
+    search = checked_search(key, instance.model, False)
+    search.once(population, 20 if total is None else math.ceil(total / len(search.betas)))
+    (final,) = search.finals
+    others = unpack_spins(final[np.arange(reads - 1) * len(final) // reads], instance.model.num_spins)
+    return np.vstack([search.minimum().state, others]), {"beta_range": [0.0, float(search.betas[-1])]}
+
+
+def _thermal(
+    key: jax.Array, instance: Instance, reads: int, total: int | None, population: int | None, beta: float
+) -> tuple[np.ndarray, dict]:
+    # Metropolis in a fixed order is not ergodic on every graph.
+    given, (anneal_key, draw_key) = instance.model, jax.random.split(key)
+    model = ising(given.edges, given.couplings, given.fields, num_spins=given.num_spins, update="heat_bath")
+    # Equal steps until the spins freeze, and equal ratios from there on.
+    unit = 1 / typical_field(Landscape(model))
+    span = math.asinh(beta / unit)
+    betas = unit * np.sinh(np.linspace(0, span, 2 + math.ceil(span * max(10, 2 * math.sqrt(model.num_spins)))))
+    options: dict[str, Any] = {"runs": _RUNS, "population": population or max(1024, reads // 4), "keep": "all"}
+    sweeps = 10 if total is None else math.ceil(total / len(betas))
+    runs = ensemble(anneal_key, model, betas, sweeps=sweeps, energy_bins=0, progress=False, **options)
+    found = estimate(runs)
+    return np.asarray(draw(draw_key, runs, reads)), {
+        "beta_range": [0.0, beta],
+        "log_z": float(found.log_z.value[-1] - beta * instance.objective(0)),
+        "log_z_error": float(found.log_z.error[-1]),
+        "doubtful": bool(found.doubtful[-1]),
+    }
+
+
+class PopulationAnnealingSampler(dimod.Sampler):  # type: ignore[name-defined]
+    """Stands in for dwave-samplers' `SimulatedAnnealingSampler`, with `sample`, `sample_ising` and `sample_qubo`."""
+
+    @property
+    def parameters(self) -> dict[str, list]:
+        return {name: [] for name in ("num_reads", "seed", "beta_range", "num_sweeps", "population")}
+
+    @property
+    def properties(self) -> dict[str, Any]:
+        return {}
+
+    @standard_promotion
+    def sample(
+        self,
+        bqm: Any,
+        beta_range: Any = None,
+        num_reads: int | None = None,
+        num_sweeps: int | None = None,
+        *,
+        seed: int | None = None,
+        population: int | None = None,
+        **unknown: Any,
+    ) -> Any:
+        """A `SampleSet` with the model's labels and vartype.
+
+        Args:
+            beta_range: its second entry is the final β; the anneal always starts at 0. With it the reads are
+                Boltzmann samples, and `info` has "log_z", "log_z_error" and "doubtful". Without it the first read
+                is the result of `minimize`, and the others come from its final population.
+            num_reads: by default 1.
+            num_sweeps: of each replica, over the whole schedule.
+        """
+        self.remove_unknown_kwargs(**unknown)
+        reads = 1 if num_reads is None else whole_number("num_reads", num_reads, 1)
+        total = None if num_sweeps is None else whole_number("num_sweeps", num_sweeps, 0)
+        population = None if population is None else whole_number("population", population, 1)
+        key = jax.random.key(secrets.randbits(32) if seed is None else whole_number("seed", seed, 0, 2**32 - 1))
+        ends = None if beta_range is None else finite_array("beta_range", beta_range)
+        if ends is not None and (ends.shape != (2,) or not 0 <= ends[0] <= ends[1]):
+            raise ValueError(f"beta_range must be two inverse temperatures from 0, the lower first; got {beta_range}")
+        if not bqm.num_variables:
+            info = (
+                {} if ends is None else {"log_z": float(-ends[1] * bqm.offset), "log_z_error": 0.0, "doubtful": False}
+            )
+            return dimod.SampleSet.from_samples_bqm((np.zeros((reads, 0), np.int8), []), bqm, info=info)
+
+        instance = as_instance(bqm)
+        job = (key, instance, reads, total, population)
+        spins, info = _lowest(*job) if ends is None else _thermal(*job, float(ends[1]))
+        values = (spins + 1) // 2 if bqm.vartype is dimod.BINARY else spins
+        return dimod.SampleSet.from_samples_bqm((values, instance.labels), bqm, info=info)

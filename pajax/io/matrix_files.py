@@ -1,0 +1,100 @@
+"""Instance files that hold a matrix: `.npy`, MatrixMarket, or rows of text."""
+
+import io
+import os
+import warnings
+
+import numpy as np
+import scipy.io
+
+from pajax.io.columns import cells, selected, separator_of
+from pajax.io.terms import MAX_TERMS, Terms, matrix_terms
+from pajax.io.text import Line, is_number, is_title
+from pajax.io.unpacking import unpacked
+from pajax.models.constructors import MAX_SPINS
+
+
+def numpy_matrix(path: str | os.PathLike) -> Terms | None:
+    with unpacked(path) as stream:
+        if not stream.peek(6).startswith(b"\x93NUMPY"):
+            return None
+        try:
+            return matrix_terms(np.load(stream, allow_pickle=False))
+        except (ValueError, TypeError, EOFError, MemoryError) as error:
+            raise ValueError(f"{os.fspath(path)} holds no whole matrix of numbers: {error}") from None
+
+
+def matrix_market(banner: Line, lines: list[Line]) -> Terms:
+    """SciPy reads the layout. The numbers are checked first, since it would take "1,5" for 1."""
+    kind = banner.text.lower().replace(",", " ").split()[1:]
+    if len(kind) != 4 or kind[2] not in ("real", "integer", "pattern") or kind[3] not in ("general", "symmetric"):
+        raise banner.error("the matrix must be real, integer or a pattern, and general or symmetric")
+    if not lines:
+        raise banner.error("no size follows: the file is cut short")
+    (size, *entries), sparse = lines, kind[1] == "coordinate"
+    size.expect(2 + sparse, "rows, columns and entries" if sparse else "rows and columns")
+    rows, columns = (size.count(column, "the number of spins", MAX_SPINS) for column in (0, 1))
+    whole = rows * columns if kind[3] == "general" else rows * (rows + 1) // 2
+    count = size.count(2, "the number of terms", MAX_TERMS) if sparse else whole
+    if count != len(entries):
+        raise size.error(f"the header announces {count} entries, but {len(entries)} follow: is the file cut short?")
+
+    def clean(line: Line) -> str:
+        line.expect(2 * sparse + (kind[2] != "pattern"), f"an entry of a {kind[2]} {kind[1]} matrix")
+        sites = [line.count(column, "the site", rows) for column in range(2 * sparse)]
+        if 0 in sites:
+            raise line.error("MatrixMarket counts sites from 1")
+        return " ".join(map(repr, [*sites, *map(line.number, range(len(sites), len(line.words)))]))
+
+    head = [f"%%MatrixMarket {' '.join(kind).replace('integer', 'real')}", f"{rows} {columns}" + f" {count}" * sparse]
+    try:
+        matrix = scipy.io.mmread(io.StringIO("\n".join([*head, *map(clean, entries), ""])))
+        return matrix_terms(matrix, range(1, rows + 1))
+    except ValueError as error:
+        raise error if str(error).startswith(size.path) else size.error(str(error)) from None
+
+
+def _numbers(lines: list[Line]) -> np.ndarray:
+    return np.array([[line.number(column) for column in range(len(line.words))] for line in lines])
+
+
+def _is_matrix(rows: list[Line], format: str) -> bool:
+    """Two or three rows could also be terms, which then go first unless they make no sense."""
+    matrix = _numbers(rows)
+    symmetric, triangular = (matrix == matrix.T).all(), not (np.tril(matrix, -1).any() and np.triu(matrix, 1).any())
+    if len(rows) > 3 or (symmetric and not matrix.diagonal().any()):
+        return True
+    if ((matrix[:, :-1] < 0) | (matrix[:, :-1] % 1 > 0)).any():
+        return symmetric or triangular or format == "qubo"
+    if len(rows) == 3 and (symmetric or triangular):
+        warnings.warn(
+            f"{rows[0].path} is read as three terms i j value, but could be a 3x3 matrix. Put a line 'n 3' in front "
+            "of terms for n spins, or pass a matrix to as_instance",
+            stacklevel=2,
+        )
+    return False
+
+
+def labelled_matrix(lines: list[Line]) -> Terms | None:
+    """As pandas writes it: an empty corner, and the same labels along the top and down the side."""
+    lines = [line for line in lines if line.text[0] not in "#%"]
+    separator = lines and separator_of(lines[0])
+    if not separator or (names := cells(lines[0], separator))[0] or len(names) != len(lines):
+        return None
+    if [cells(line, separator)[0] for line in lines[1:]] != names[1:]:
+        return None
+    rows = [selected(lines[0], line, range(1, len(names))) for line in lines[1:]]
+    return matrix_terms(_numbers(rows), [int(name) if name.isdigit() else name for name in names[1:]])
+
+
+def text_matrix(lines: list[Line], format: str) -> Terms | None:
+    """N rows of N numbers, alone or after a line with N or with 0 to N - 1."""
+    lines = lines[next((i for i, line in enumerate(lines) if not is_title(line)), len(lines)) :]
+    if not lines or not all(map(is_number, lines[-1].words)):
+        return None
+    size = len(lines[-1].words)
+    heads = [[str(size)], *([list(map(str, range(size)))] if size > 3 else [])]
+    rows = lines[1:] if len(lines) == size + 1 and lines[0].words in heads else lines
+    if len(rows) == size > 1 and all(len(row.words) == size for row in rows) and _is_matrix(rows, format):
+        return matrix_terms(_numbers(rows))
+    return None

@@ -1,0 +1,194 @@
+"""Instance files that list terms between numbered sites, with or without a header."""
+
+import dataclasses
+import itertools
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from pajax.io.terms import MAX_TERMS, Terms
+from pajax.io.text import Line, is_number, is_title
+from pajax.models.constructors import MAX_SPINS
+
+_PROBLEMS = ("qubo", "edge", "edges", "col")  # of a line that starts with p
+
+
+class Header(NamedTuple):
+    line: Line | None = None
+    spins: int | None = None
+    terms: int | None = None
+    index_base: int | None = None  # where the kind of header fixes it
+
+
+def read_header(line: Line) -> Header:
+    def spins(column: int) -> int:
+        return line.count(column, "the number of spins", MAX_SPINS)
+
+    def terms(column: int) -> int:
+        return line.count(column, "the number of terms", MAX_TERMS)
+
+    if line.words[:2] == ["p", "qubo"]:
+        line.expect(6, "p qubo target variables diagonals couplers")
+        return Header(line, spins(3), terms(4) + terms(5), 0)
+    if line.words[0] == "p":
+        if line.words[1] not in _PROBLEMS:
+            raise line.error(f"the kind of problem must be one of {', '.join(_PROBLEMS)}")
+        line.expect(4, "p edge vertices edges")
+        return Header(line, spins(2), terms(3), 1)
+    return Header(line, spins(0), terms(1) if line.words[1:] else None)
+
+
+def _is_whole(word: str) -> bool:
+    return is_number(word) and "d" not in word.lower() and float(word) >= 0 and float(word).is_integer()
+
+
+def _starts_with_counts(first: Line, rest: list[Line]) -> bool:
+    """Two numbers are `n m`, unless the file shows that they are an edge or a linear term like others."""
+    if len(first.words) != 2:
+        return len(first.words) == 1
+    if not all(map(_is_whole, first.words)) or not float(first.words[0]):
+        return not is_number(first.words[0])
+    spins, count = map(float, first.words)
+    pairs = [line for line in rest if len(line.words) == 2]
+    if len(pairs) == len(rest) > 0:
+        within = all(
+            not is_number(word) or float(word.lower().replace("d", "e")) <= spins
+            for line in rest
+            for word in line.words
+        )
+        return within and count >= len(rest)
+    if count == len(rest) and not any(line.words[0].isdigit() and int(line.words[0]) > spins for line in rest):
+        return True
+    return (count == len(rest) and not pairs) or not any(line.text.endswith("\n") for line in pairs)
+
+
+def split_header(lines: list[Line]) -> tuple[Header, list[Line]]:
+    """Titles before the data are dropped."""
+
+    def is_problem(line: Line) -> bool:
+        return line.words[0] == "p" and len(line.words) > 2 and is_number(line.words[-1])
+
+    def without_titles(lines: list[Line]) -> list[Line]:
+        return list(itertools.dropwhile(lambda line: is_title(line) and not is_problem(line), lines))
+
+    lines = without_titles(lines)
+    if lines and is_problem(lines[0]):
+        header, rest = read_header(lines[0]), [line for line in lines[1:] if line.words[0][0] not in "cC"]
+        if lines[0].words[1] == "qubo":
+            return header, without_titles(rest)
+        for line in rest:
+            if line.words[0] != "e" or len(line.words) < 3:
+                raise line.error("expected an edge 'e i j', or 'e i j weight'")
+        return header, [dataclasses.replace(line, words=line.words[1:]) for line in rest]
+    rest = without_titles(lines[1:])
+    return (read_header(lines[0]), rest) if lines and _starts_with_counts(lines[0], rest) else (Header(), lines)
+
+
+def is_collection(header: Header, lines: list[Line]) -> bool:
+    """OR-Library's layout: the number of instances, and then each with a header `n m`."""
+    widths = [len(line.words) for line in lines[:2]]
+    return bool(header.line) and header.terms is None and widths == [2, 3] and all(map(str.isdigit, lines[0].words))
+
+
+def one_of_collection(header: Header, lines: list[Line], number: int | None) -> tuple[Header, list[Line]]:
+    assert header.line is not None and header.spins is not None
+    starts = [place for place, line in enumerate(lines) if len(line.words) == 2]
+    if len(starts) != header.spins:
+        raise header.line.error(
+            f"the header announces {header.spins} instances, but {len(starts)} follow: is it cut short?"
+        )
+    if (number is None and len(starts) > 1) or (number or 1) > len(starts):
+        raise header.line.error(f"the file holds {len(starts)} instance(s): pass number= from 1 to {len(starts)}")
+    start, end = [*starts, len(lines)][(number or 1) - 1 :][:2]
+    return read_header(lines[start])._replace(index_base=1), lines[start + 1 : end]
+
+
+def _index_base(header: Header, sites: np.ndarray, usual: int | None) -> int:
+    if len(sites) == 0 or sites.min() == 0:
+        return 0
+    if header.line is None or header.spins is None:
+        return int(sites.min() == 1)
+    if sites.max() >= header.spins:
+        return 1
+    if usual is not None and header.terms is not None:
+        return usual
+    raise header.line.error(
+        f"it is ambiguous whether sites count from 0 or from 1, since they run from {sites.min()} to "
+        f"{sites.max()}: pass index_base=0 or index_base=1"
+    )
+
+
+def _rows(header: Header, lines: list[Line], format: str) -> np.ndarray:
+    """Two columns throughout are edges of weight 1. Among terms, and without a header `n m`, they are `i h`."""
+
+    def site(line: Line, column: int) -> int:
+        return line.count(column, "the site", MAX_SPINS)
+
+    def term(line: Line) -> tuple[int, int, float]:
+        # A last line that stops before its line break may have lost its value.
+        if linear and len(line.words) == 2 and (line.text.endswith("\n") or short > 1):
+            return site(line, 0), site(line, 0), line.number(1)
+        line.expect(3, "i j value")
+        return site(line, 0), site(line, 1), line.number(2)
+
+    short, linear = sum(len(line.words) == 2 for line in lines), format != "maxcut" and header.terms is None
+    if short < len(lines) or (linear and not all(_is_whole(line.words[1]) for line in lines)):
+        return np.array(list(map(term, lines)))
+    return np.array([(site(line, 0), site(line, 1), 1) for line in lines]).reshape(-1, 3)
+
+
+def listed_terms(
+    header: Header, lines: list[Line], format: str, index_base: int | None, drop_unused: bool | None
+) -> Terms:
+    table = _rows(header, lines, format)
+    if header.line and header.terms not in (None, len(table)):
+        cause = "the file is cut short" if len(table) < (header.terms or 0) else "the header is wrong"
+        raise header.line.error(f"the header announces {header.terms} terms, but {len(table)} follow: {cause}")
+    sites = table[:, :2].astype(np.int64)
+    base = next((known for known in (index_base, header.index_base) if known is not None), None)
+    if base is None and drop_unused:
+        base = int(sites.min(initial=1) > 0)  # the labels are the same either way
+    base = _index_base(header, sites, 1 if format == "maxcut" else None) if base is None else base
+    num_spins = int(sites.max()) + 1 - base if header.spins is None else header.spins
+    if num_spins == 0 and header.line:
+        raise header.line.error("the header announces no spins")
+    outside = ((sites < base) | (sites >= num_spins + base)).any(1)
+    if outside.any():
+        raise lines[outside.argmax()].error(f"with {num_spins} spins, sites run from {base} to {num_spins - 1 + base}")
+
+    unused = num_spins - len(np.unique(sites))
+    unannounced = header.spins is None and (unused > 2 or sites.min() > 1)
+    if drop_unused is None and lines and (unannounced or (unused > 2 and 2 * unused > num_spins)):
+        warnings.warn(
+            f"{lines[0].path}: {unused} of the {num_spins} spins are in no term, and dilute every per-spin value. "
+            "Pass drop_unused=True to leave them out, or drop_unused=False to keep them",
+            stacklevel=2,
+        )
+    return Terms(range(base, base + num_spins), sites - base, table[:, 2], lines)
+
+
+def is_torus(header: Header, lines: list[Line]) -> bool:
+    return header.terms is not None and bool(lines) and len(lines[0].words) == 4 and lines[0].words[2].isalpha()
+
+
+def torus_couplings(header: Header, lines: list[Line]) -> np.ndarray:
+    """`(2, Lx, Ly)` from a header `Lx Ly` and lines `x y E|S J`: E leads to x + 1, and S to y + 1."""
+    assert header.line and header.spins is not None and header.terms is not None
+    shape = (header.spins, header.terms)
+    if not 0 < shape[0] * shape[1] <= MAX_SPINS:
+        raise header.line.error(f"a torus needs from 1 spin up to the limit of {MAX_SPINS}")
+    if len(lines) < 2 * shape[0] * shape[1]:
+        raise header.line.error(
+            f"this torus has {2 * shape[0] * shape[1]} bonds, but {len(lines)} follow: the file is cut short"
+        )
+    couplings = np.full((2, *shape), np.nan)
+    for line in lines:
+        line.expect(4, "x y E|S J")
+        if line.words[2].upper() not in ("E", "S"):
+            raise line.error("the direction must be E or S")
+        bond = ("ES".index(line.words[2].upper()), line.count(0, "x", shape[0] - 1), line.count(1, "y", shape[1] - 1))
+        if not np.isnan(couplings[bond]):
+            raise line.error("this bond is given twice")
+        couplings[bond] = line.number(3)
+    return couplings
