@@ -86,6 +86,7 @@ def verdicts(problem: str, folder: Path, results: list[list[Attempts] | str]) ->
         hits = [(one.seconds, np.count_nonzero(np.array(one.energies) <= target + 1e-6)) for one in result]
         if times := [(seconds / count, count) for seconds, count in hits if count]:
             return "{:.2g} s ({} hits)".format(*min(times))
-        return f"misses by {abs(instance.objective(min(min(one.energies) for one in result)) - instance.objective(target)):.3g}"
+        lowest = min(min(one.energies) for one in result)
+        return f"misses by {abs(instance.objective(lowest) - instance.objective(target)):.3g}"
 
     return [result if isinstance(result, str) else verdict(result) for result in results]

@@ -47,7 +47,7 @@ def _in_text(
 ) -> Terms | np.ndarray | None:
     """The terms, or the couplings of a torus."""
     data = [line for line in lines if line.words]
-    banner = next((line for line in lines[:100] if line.text.lower().lstrip('% "').startswith("matrixmarket")), None)
+    banner = next((line for line in lines[:100] if "%%matrixmarket" in line.text.lower()), None)
     header, rows = term_lists.Header(), data
     terms: Terms | None
     if banner:

@@ -81,7 +81,9 @@ def labelled_matrix(lines: list[Line]) -> Terms | None:
     separator = lines and separator_of(lines[0])
     if not separator or (names := cells(lines[0], separator))[0] or len(names) != len(lines):
         return None
-    if [cells(line, separator)[0] for line in lines[1:]] != names[1:]:
+    # A symmetric matrix with an empty first entry looks the same, but for its values.
+    labels = len(set(names)) == len(names) and all(name.isdigit() or not is_number(name) for name in names)
+    if not labels or [cells(line, separator)[0] for line in lines[1:]] != names[1:]:
         return None
     rows = [selected(lines[0], line, range(1, len(names))) for line in lines[1:]]
     return matrix_terms(_numbers(rows), [int(name) if name.isdigit() else name for name in names[1:]])

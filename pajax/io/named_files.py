@@ -66,6 +66,7 @@ def by_column_names(lines: list[Line]) -> tuple[list[Line], list[Line]] | None:
                 not counts
                 and len(rows) > 1
                 and 0 < len(rows[0].words) < min(3, len(rows[1].words))
+                and rows[0].words[0].isdigit()
                 and not rows[0].fault
             ):
                 counts, rows = rows[:1], rows[1:]

@@ -12,6 +12,7 @@ from pajax.io.unpacking import MAX_LINE, unpacked
 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _COMMENT = re.compile(r"#|%|//|!|^\s*[cC](?!\w)")
+_SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 _EMPTY_CELL = re.compile(r"[,;]\s*[,;]")
 _TYPOGRAPHY = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", '"': " ", "\ufeff": " ", "\u200b": " ", "\x1a": " "}
@@ -98,7 +99,8 @@ def _fault(content: str) -> str | None:
 
 
 def plain(text: str) -> str:
-    return text.translate(_TYPOGRAPHY)
+    """A spreadsheet's error must not pass for a comment."""
+    return _SPREADSHEET_ERROR.sub("NaN", text.translate(_TYPOGRAPHY))
 
 
 def read_lines(path: str | os.PathLike, comments: bool = False) -> Iterator[Line]:

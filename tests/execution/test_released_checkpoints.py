@@ -1,4 +1,4 @@
-"""Folders written by commit 8bd9228: run 0 is finished, and run 1 has passed three of its six betas."""
+"""Folders of each checkpoint version, the first from commit 8bd9228. Run 0 is finished, and run 1 is half way."""
 
 import json
 import shutil
@@ -10,7 +10,8 @@ import pytest
 
 import pajax
 from pajax.execution import budget, driver
-from tests.io.formats.jobs import JOBS
+from tests.io.formats.jobs import JOBS, JOBS_2
+from tests.reference import assert_identical
 
 FORMATS = Path(__file__).parents[1] / "io/formats"
 
@@ -37,3 +38,20 @@ def test_checkpoints_of_version_1_resume_with_no_work_lost(name, tmp_path, monke
     np.testing.assert_allclose(runs.log_q[1, :4], json.loads((FORMATS / "checkpoint-1.json").read_text())[name], 1e-5)
     assert runs.ok.all() and (np.diff(runs.families[1]) <= 0).all()
     assert not list(folder.glob("partial-*"))
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "glass" else pytest.mark.slow) for name in JOBS_2]
+)
+def test_checkpoints_of_version_2_resume_with_no_work_lost(name, tmp_path):
+    folder = shutil.copytree(FORMATS / f"checkpoint-2-{name}", tmp_path / "work")
+    finished, partial = (pajax.load(next(folder.glob(f"{kind}-*"))) for kind in ("finished", "partial"))
+    expected = json.loads((FORMATS / "checkpoint-2.json").read_text())[name]
+    # These files are also the saved runs of format version 2.
+    found = [pajax.estimate(finished).energy.value[-1], sum(leaf.sum() for leaf in jax.tree.leaves(finished.states))]
+    np.testing.assert_allclose(found, expected["finished"], 1e-5)
+
+    runs = jax.device_get(pajax.ensemble(**JOBS_2[name], checkpoint=folder))
+    assert_identical(runs[:1], finished)
+    np.testing.assert_array_equal(runs._moments.sums[1:, :3], partial._moments.sums)
+    np.testing.assert_allclose(runs.log_q[1, :4], expected["log_q"], 1e-5)

@@ -58,3 +58,17 @@ JOBS = {
         "energy_bins": 0,
     },
 }
+
+_STRIP = pajax.lattice((2, 3), kind="honeycomb", boundary=("open", "periodic"))
+_NEWER = _COMMON | {"population": 32, "keep": 3, "structure_factor": True, "sweeps": [0, 1, 2, 1, 2, 3]}
+JOBS_2 = {
+    "glass": _NEWER
+    | {
+        "model": pajax.spin_glass(np.random.RandomState(0).randn(15), _STRIP),
+        "overlap": True,
+        "lean": True,
+        "pair_observables": {"cell": lambda s, t: s[0, 0] * t[0, 0]},
+    },
+    "potts": _NEWER | {"model": pajax.potts(_STRIP, 5), "energy_bins": 8},
+    "target": JOBS["target"] | {"keep": "all"},
+}
