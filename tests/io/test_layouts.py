@@ -96,7 +96,7 @@ def test_files_give_their_optimum(read, content, format, options, spins, best):
         ("0 1 0 0 / 2 0 0 0 / 0 0 0 1 / 0 0 1 0", "ising", {}, "neither symmetric nor triangular"),
         (b"0 1 1\n1 2", "ising", {}, "cut short"),
         (b"0 1 1\n" + b"1" * 2_000_000, "ising", {}, "line 2 .*limit of 1,000,000 characters"),
-        (gzip.compress(b"0 1 1\n" * 99)[:-9], "ising", {}, "cut short or damaged"),
+        (gzip.compress(b"0 1 1\n" * 99, mtime=0)[:-9], "ising", {}, "cut short or damaged"),
     ],
     ids=lambda value: str(value)[:30],
 )
