@@ -15,6 +15,7 @@ from pajax.kernels.xla import sum_of_few, take_rows, unfused
 
 _CHUNK = 16  # bonds that are added in one kernel
 _REPLICAS_A_DRAW = 4
+_WIDEST_FORMULA_ON_A_GPU = 16  # bonds; a sum along an axis takes more kernels, and a wider formula is slow to compile
 
 
 def uniform_of(random: Array, dtype: np.dtype) -> Array:
@@ -45,11 +46,14 @@ def _bond_sums(slices: Array, first: AnyArray, second: AnyArray, couplings: Arra
 
 
 def real_update(group: Group, couplings: Array, fields: Array | None, beta: Array, update: str) -> BlockUpdate:
-    strengths, narrow = group.of_bonds(2 * beta * couplings), group.bonds.shape[1] <= NARROW_DEGREE
+    strengths = group.of_bonds(2 * beta * couplings)
     own_fields = None if fields is None else group.of_sites(2 * beta * fields)
 
     def updated(block: Block) -> Array:
         strength, draws = block.pick(strengths), bit_positions(WORD // _REPLICAS_A_DRAW, 0, 3)
+        if not block.on_cpu:  # masks that are computed would each take a kernel
+            draws = np.arange(len(draws), dtype=np.uint32).reshape(draws.shape)
+        narrow = len(strength) <= (NARROW_DEGREE if block.on_cpu else _WIDEST_FORMULA_ON_A_GPU)
         if not narrow:
             own_slots = block.first_slot + lax.broadcasted_iota(jnp.int32, strength.shape, 1)
             sums = _bond_sums(block.slices, own_slots, block.pick(group.neighbours), strength).swapaxes(0, 1)

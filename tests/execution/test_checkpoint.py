@@ -25,9 +25,10 @@ JOB = {
 
 # The job signals itself at its n-th write: while half of the file is written, or just after the write.
 INTERRUPTED = """
-import io, itertools, os, sys, threading, time, jax, numpy as np, pajax
+import io, itertools, os, signal, sys, threading, time, jax, numpy as np, pajax
 from pajax.execution import budget, checkpoint
 folder, fatal, moment, number = sys.argv[1], int(sys.argv[2]), sys.argv[3], int(sys.argv[4])
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 budget._CHUNK_SECONDS = checkpoint._LEAST_SECONDS = checkpoint._SECONDS_PER_SECOND_WRITING = 0
 writes, savez, replace, one_at_a_time = itertools.count(1), np.savez, os.replace, threading.Lock()
 

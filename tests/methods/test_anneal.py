@@ -12,7 +12,7 @@ import pajax
 from pajax.annealing import settings
 from pajax.execution import budget
 from pajax.methods.options import Options
-from pajax.methods.samples import checked_model
+from pajax.methods.samples import as_samples, checked_model
 from tests.reference import assert_identical, assert_thermodynamics, finished, lattice_energies, python
 
 KEY = jax.random.key(0)
@@ -92,8 +92,8 @@ def test_new_keys_betas_and_couplings_do_not_compile(caplog):
 def test_chunks_change_nothing(monkeypatch):
     whole = anneal(KEY, MODEL, BETAS)
     monkeypatch.setattr(budget, "_CHUNK_SECONDS", 5e-5)
-    checked = Options(**OPTIONS).settings(MODEL)
-    assert budget.plan_budget(MODEL, checked, 9, 3, 1, None, tuple(jax.devices())).chunk == 2
+    job = Options(**OPTIONS).job((), as_samples(MODEL)[0], BETAS, None)
+    assert 1 < budget.plan_budget(job, 1, None, tuple(jax.devices())).chunk < len(BETAS) / 2
     assert_identical(whole, anneal(KEY, MODEL, BETAS))
 
 
