@@ -1,5 +1,6 @@
-"""`make notebooks`: run the notebooks, and store their outputs in them."""
+"""`make notebooks`: run the notebooks, or those named, and store their outputs in them."""
 
+import sys
 from pathlib import Path
 
 import nbclient
@@ -7,7 +8,7 @@ import nbformat
 
 
 def main() -> None:
-    for path in sorted(Path("notebooks").glob("*.ipynb")):
+    for path in sys.argv[1:] or sorted(Path("notebooks").glob("*.ipynb")):
         notebook = nbclient.execute(nbformat.read(path, 4), timeout=3600, record_timing=False)
         for cell in notebook.cells:
             if cell.cell_type == "code":  # progress bars go to standard error

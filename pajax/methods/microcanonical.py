@@ -63,7 +63,8 @@ def microcanonical(key: Array, model: Any, *, runs: int, population: int, sweeps
 
     Args:
         model: an Ising, Potts or Blume-Capel model whose couplings and fields are multiples of 1/16.
-        runs, population, sweeps, options: as for `ensemble`. Errors come from the runs, so make ten or more.
+        sweeps: at each ceiling; or a function that gives them for an array of ceilings, which are total energies.
+        runs, population, options: as for `ensemble`. Errors come from the runs, so make ten or more.
 
     Example:
         >>> runs = pajax.microcanonical(jax.random.key(0), pajax.potts((3, 3), 3), runs=10, population=2000, sweeps=5)
@@ -80,7 +81,7 @@ def microcanonical(key: Array, model: Any, *, runs: int, population: int, sweeps
     if is_traced(checked):
         raise TypeError("microcanonical reads its schedule off the model, which therefore cannot be traced")
     ceilings, bins = _ceilings(checked)
-    options = {"energy_bins": bins} | options
+    options, sweeps = {"energy_bins": bins} | options, sweeps(ceilings) if callable(sweeps) else sweeps
     return ensemble(
         key, UnderCeiling(checked), 0 - ceilings, runs=runs, population=population, sweeps=sweeps, **options
     )

@@ -54,7 +54,9 @@ def test_beales_density_of_states_with_honest_errors():
 
 @slow
 def test_levels_that_no_replica_reached_are_reported_and_cold_results_doubted():
-    runs = pajax.microcanonical(KEY, pajax.potts((8, 8), 10), runs=10, population=8, sweeps=1)
+    model = pajax.potts((8, 8), 10)
+    runs = pajax.microcanonical(KEY, model, runs=10, population=8, sweeps=lambda ceilings: 1 + (ceilings < -30))
+    assert (runs._sweeps[0, 1:] == 1 + (runs.betas[0, 1:] > 30)).all()
     found = pajax.density_of_states(runs)
     assert found.energies[0] > -128 and found.unreached[0] == -128
     assert pajax.reweight(runs, [3]).doubtful.all() and not pajax.diagnose(runs).ok
