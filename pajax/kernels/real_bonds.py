@@ -50,9 +50,9 @@ def real_update(group: Group, couplings: Array, fields: Array | None, beta: Arra
     own_fields = None if fields is None else group.of_sites(2 * beta * fields)
 
     def updated(block: Block) -> Array:
-        strength, draws = block.pick(strengths), bit_positions(WORD // _REPLICAS_A_DRAW, 0, 3)
-        if not block.on_cpu:  # masks that are computed would each take a kernel
-            draws = np.arange(len(draws), dtype=np.uint32).reshape(draws.shape)
+        strength, count = block.pick(strengths), WORD // _REPLICAS_A_DRAW
+        # On a GPU, masks that are computed would each take a kernel.
+        draws = bit_positions(count, 0, 3) if block.on_cpu else np.arange(count, dtype=np.uint32)[:, None, None]
         narrow = len(strength) <= (NARROW_DEGREE if block.on_cpu else _WIDEST_FORMULA_ON_A_GPU)
         if not narrow:
             own_slots = block.first_slot + lax.broadcasted_iota(jnp.int32, strength.shape, 1)
