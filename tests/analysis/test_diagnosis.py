@@ -15,10 +15,10 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("sweeps", "least_passes"), [(2, 0), (3, 0), (10, 0.5)])
-def test_a_part_of_the_calibration(sweeps, least_passes):
+@pytest.mark.parametrize(("sweeps", "least", "most"), [(2, 0, 0.1), (3, 0, 0.1), (10, 0.5, 1)])
+def test_a_part_of_the_calibration(sweeps, least, most):
     for cell in calibration.row(calibration.ferromagnet(32, 45), sweeps, seed=1000 + sweeps, pool=96).values():
-        assert cell.honest(FALSE_ALARM) and cell.lenient(FALSE_ALARM) and cell.passed.mean() >= least_passes
+        assert cell.honest(FALSE_ALARM) and cell.lenient(FALSE_ALARM) and least <= cell.passed.mean() <= most
 
 
 def log_density(x, beta):

@@ -14,6 +14,7 @@ def well(energy):
     return pajax.Target.from_energy(energy=energy, **parts)
 
 
+@pytest.mark.slow
 def test_a_target_runs_without_jit():
     target, options = well(lambda x: x**4), {"runs": 2, "population": 8, "sweeps": 1, "energy_bins": 0}
     with jax.disable_jit():

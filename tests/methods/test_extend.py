@@ -22,7 +22,7 @@ def warm():
     return pajax.ensemble(betas=BETAS[:3], sweeps=SWEEPS[:3], **job("spins"))
 
 
-@pytest.mark.parametrize("name", ["spins", "target", pytest.param("bfloat16", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["spins", *(pytest.param(n, marks=pytest.mark.slow) for n in ("target", "bfloat16"))])
 def test_saved_runs_cooled_further_are_those_of_one_call(name, tmp_path):
     whole, model = pajax.ensemble(betas=BETAS, sweeps=SWEEPS, **job(name)), JOBS[name]["model"]
     for number, run in enumerate(pajax.ensemble(betas=BETAS[:3], sweeps=SWEEPS[:3], **job(name))):

@@ -94,6 +94,9 @@ def assert_invariant(name, model, beta, probabilities):
     # One replica from each word, since the replicas of a word share random bits.
     assert_boltzmann(after[32 * np.arange(words) + np.arange(words) % 32], probabilities)
     assert (after != start).mean() > 0.5
+    # The mean energy of all replicas shows a slightly wrong β, which so many cells hide.
+    gains = (energies[after] - energies[start]).reshape(words, 32).mean(1)
+    assert abs(gains.mean()) < bound(1) * gains.std() / np.sqrt(words)
     np.testing.assert_allclose(measured["energy"], energies[after], atol=1e-5)
 
 
