@@ -85,7 +85,8 @@ def verdicts(problem: str, folder: Path, results: list[list[Attempts] | str]) ->
     def verdict(result: list[Attempts]) -> str:
         hits = [(one.seconds, np.count_nonzero(np.array(one.energies) <= target + 1e-6)) for one in result]
         if times := [(seconds / count, count) for seconds, count in hits if count]:
-            return "{:.2g} s ({} hits)".format(*min(times))
+            seconds, count = min(times)
+            return f"{seconds:.2g} s ({count} hit{'s' * int(count > 1)})"
         lowest = min(min(one.energies) for one in result)
         return f"misses by {abs(instance.objective(lowest) - instance.objective(target)):.3g}"
 
