@@ -1,13 +1,14 @@
 """Weighted averages over thousands of groups of M runs from one pool, with errors that allow for the reuse."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.optimize
 
 import pajax
-from experiments.paper.pools import steps_at
+from experiments.paper.betas import steps_at
 from pajax import Measurement
 
 QUANTITIES = ("energy", "free_energy", "heat_capacity", "susceptibility")
@@ -45,24 +46,42 @@ def fit_power(sizes: np.ndarray, biases: np.ndarray, pool: float = np.inf) -> tu
     return scale * biases[0], exponent
 
 
+@dataclasses.dataclass(frozen=True)
 class Groups:
-    """Recombines each run's own estimates, which is far quicker than an `estimate` for every group.
+    """Recombines each run's own estimates, which is far quicker than an `estimate` for every group."""
 
-    One group is always checked against `estimate`. The first beta, where f is infinite, is left out.
-    """
+    betas: np.ndarray
+    steps: np.ndarray  # where they stand in the schedule
+    single: dict[str, np.ndarray]  # (runs, betas)
+    spins: int
+    _weights: np.ndarray  # (runs, all steps)
+    _q: np.ndarray  # likewise
+    _log_z0: float
 
-    def __init__(self, pool: pajax.Run, betas: np.ndarray | None = None) -> None:
-        each, simulated = pajax.estimate(pool[:, None]), np.asarray(pool.betas[0], float)
-        self.steps = np.arange(1, len(simulated)) if betas is None else steps_at(simulated, betas)
-        self.count, self.betas = len(pool), simulated[self.steps]
-        self.single = {name: getattr(each, name).value[:, self.steps] for name in (*QUANTITIES, "magnetization")}
-        self._weights, self._q = pajax.weights(pool), np.exp(np.asarray(pool.log_q, float))
-        self._log_z0, self._spins = each.log_z.value[0, 0], pool.best_state[0].size
+    @classmethod
+    def of(cls, pool: pajax.Run, betas: np.ndarray) -> Self:
+        """One group is checked against `estimate`."""
+        each, steps = pajax.estimate(pool[:, None]), steps_at(pool.betas[0], betas)
+        single = {name: getattr(each, name).value[:, steps] for name in (*QUANTITIES, "magnetization", "log_z")}
+        single["simplified weight"] = pajax.weights(pool, "simplified")[:, steps]
+        simulated, q = np.asarray(pool.betas[0, steps], float), np.exp(np.asarray(pool.log_q, float))
+        groups = cls(simulated, steps, single, pool.best_state[0].size, pajax.weights(pool), q, each.log_z.value[0, 0])
 
         direct = pajax.estimate(pool[:3])
         for name in QUANTITIES:
-            expected = getattr(direct, name).value[self.steps]
-            np.testing.assert_allclose(self.weighted(name, np.arange(3)[None])[0], expected, 1e-5, 1e-12)
+            expected = getattr(direct, name).value[steps]
+            np.testing.assert_allclose(groups.weighted(name, np.arange(3)[None])[0], expected, 1e-5, 1e-12)
+        return groups
+
+    @property
+    def count(self) -> int:
+        return len(self._weights)
+
+    def at(self, betas: np.ndarray) -> Self:
+        kept = steps_at(self.betas, betas)
+        np.testing.assert_allclose(self.betas[kept], betas, 1e-6)
+        single = {name: values[:, kept] for name, values in self.single.items()}
+        return dataclasses.replace(self, betas=self.betas[kept], steps=self.steps[kept], single=single)
 
     def weights(self, groups: np.ndarray) -> np.ndarray:
         weights = self._weights[:, self.steps][groups]
@@ -76,12 +95,12 @@ class Groups:
         if name == "free_energy":
             earlier = self._weights[groups, : self.steps.max()]
             log_q = np.log((earlier * self._q[groups, 1 : self.steps.max() + 1]).sum(1) / earlier.sum(1))
-            return -(self._log_z0 + log_q.cumsum(1)[:, self.steps - 1]) / (self.betas * self._spins)
+            return -(self._log_z0 + log_q.cumsum(1)[:, self.steps - 1]) / (self.betas * self.spins)
         if name == "energy":
             return self.configurational(name, groups)
         mean, power = ("energy", 2) if name == "heat_capacity" else ("magnetization", 1)
         spread = (self.single[mean][groups] - self.configurational(mean, groups)[:, None]) ** 2
-        between_runs = self.betas**power * self._spins * (self.weights(groups) * spread).sum(1)
+        between_runs = self.betas**power * self.spins * (self.weights(groups) * spread).sum(1)
         return self.configurational(name, groups) + between_runs
 
     def bias(self, name: str, members: np.ndarray, size: int) -> np.ndarray:

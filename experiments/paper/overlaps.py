@@ -1,50 +1,88 @@
-"""P(q) in coarse bins, and averages of it over groups, for the scripts on the overlap."""
+"""P(q) in coarse bins, and ⟨|q|⟩, of single runs and of groups from one pool."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Iterable
+from typing import NamedTuple, Self
 
 import numpy as np
 
 import pajax
+from experiments.paper.betas import HARDNESS_BETA, OVERLAP_BETAS, steps_at
 from experiments.paper.groups import draw, mean_of
-from experiments.paper.pools import HARDNESS_BETA, Pools, steps_at
+from experiments.paper.report import pooled
 from pajax import Measurement
 
 Q = np.linspace(-1, 1, 33)
-
-
-def density(distribution: np.ndarray) -> np.ndarray:
-    """At `Q`. Each overlap is shared between the two nearest points, which keeps ⟨q⟩."""
-    q, spacing = np.linspace(-1, 1, distribution.shape[-1]), Q[1] - Q[0]
-    return distribution @ np.maximum(0, 1 - np.abs(q[:, None] - Q) / spacing) / spacing
+SPACING = Q[1] - Q[0]
 
 
 def mean_q(densities: np.ndarray) -> np.ndarray:
     """Exactly 0 in equilibrium, and raised by pairs of relatives."""
-    return densities @ Q * (Q[1] - Q[0])
+    return densities @ Q * SPACING
 
 
-def densities_of(groups: pajax.Run, **options: Any) -> np.ndarray:
-    """`(groups, Q)`, from runs of shape `(groups, M)`."""
-    return density(pajax.overlap(groups, betas=[HARDNESS_BETA], **options).distribution[:, 0])
+def methods(size: int) -> dict[str, tuple[str, int]]:
+    """The choice of pairs, and M."""
+    return {
+        "one run": ("within", 1),
+        "weighted, pairs within": ("within", size),
+        "weighted, pairs across": ("across", size),
+    }
 
 
-def disjoint(pool: pajax.Run, size: int) -> pajax.Run:
-    return pool[np.arange(len(pool) // size * size).reshape(-1, size)]
+class Found(NamedTuple):
+    """For each of some disjoint groups of runs."""
+
+    density: Measurement  # (groups, Q), at β = 2.4
+    mean_abs: Measurement  # (groups, OVERLAP_BETAS)
 
 
-def reference_density(pools: Pools, sample: int) -> Measurement:
-    each = densities_of(pools.reference(sample)[:, None])
-    return mean_of((each + each[:, ::-1]) / 2)
+def _density(distribution: np.ndarray) -> np.ndarray:
+    """Each overlap is shared between the two nearest points of `Q`, which keeps ⟨q⟩."""
+    q = np.linspace(-1, 1, distribution.shape[-1])
+    return distribution @ np.maximum(0, 1 - np.abs(q[:, None] - Q) / SPACING) / SPACING
 
 
-class WithinRuns:
-    """The paper's Σ w P̂(q) for any group of a pool, from each run's own histogram."""
+def _found(pool: pajax.Run, size: int, pairs: str) -> Found:
+    groups = pool[np.arange(len(pool) // size * size).reshape(-1, size)]
+    result = pajax.overlap(
+        groups, pairs=pairs, weights="equal" if pairs == "independent" else "free_energy", betas=OVERLAP_BETAS
+    )
+    # Neighbouring overlaps move together, so their errors add.
+    density = Measurement(_density(result.distribution[:, -1]), _density(result.distribution_error[:, -1]))
+    return Found(density, result.mean_abs)
 
-    def __init__(self, pool: pajax.Run) -> None:
-        self.count, self.single = len(pool), densities_of(pool[:, None])
-        self._weights = pajax.weights(pool)[:, steps_at(pool.betas[0], HARDNESS_BETA)]
+
+@dataclasses.dataclass(frozen=True)
+class Overlaps:
+    found: dict[tuple[str, int], Found]  # by the choice of pairs, and M
+    weights: np.ndarray  # this and the next two: of each run, at β = 2.4
+    large_family: np.ndarray
+    rho_t: np.ndarray
+
+    @classmethod
+    def of(cls, pool: pajax.Run, sizes: Iterable[int] = ()) -> Self:
+        wanted = [("within", 1), *((pairs, size) for size in sizes if size > 1 for pairs in ("within", "across"))]
+        wanted += [("independent", 2)] if ("across", 2) in wanted else []
+        step = steps_at(pool.betas[0], HARDNESS_BETA)
+        each = (pajax.weights(pool), pool.family_exceeds_half, pool.rho_t)
+        return cls({(pairs, size): _found(pool, size, pairs) for pairs, size in wanted}, *(x[:, step] for x in each))
+
+    @property
+    def count(self) -> int:
+        return len(self.weights)
+
+    def densities(self, pairs: str = "within", size: int = 1) -> np.ndarray:
+        return np.asarray(self.found[pairs, size].density.value)
+
+    def mean_abs(self, pairs: str, size: int) -> Measurement:
+        """The mean over the groups. A few groups have no reliable scatter, so their own errors count."""
+        each = self.found[pairs, size].mean_abs
+        groups = self.count // size
+        return mean_of(each.value) if size < groups else pooled([each[group] for group in range(groups)])
 
     def mean(self, members: np.ndarray, size: int) -> np.ndarray:
+        """The paper's Σ w P̂(q), averaged over many groups of the members."""
         groups = draw(members, size)
-        weights = self._weights[groups] / self._weights[groups].sum(1, keepdims=True)
-        return np.einsum("gm,gmq->q", weights, self.single[groups]) / len(groups)
+        weights = self.weights[groups] / self.weights[groups].sum(1, keepdims=True)
+        return np.einsum("gm,gmq->q", weights, self.densities()[groups]) / len(groups)

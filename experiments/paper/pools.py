@@ -1,164 +1,160 @@
-"""Pools of independent runs. Each is a checkpoint folder, so it resumes, and grows when more runs are asked for."""
+"""Pools of independent runs. Of each, a small file keeps what the figures need, so the work resumes pool by pool."""
 
 import functools
+import pickle
+import shutil
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import pajax
+from experiments.paper.betas import (
+    FERROMAGNET_STEP,
+    GLASS_STEP,
+    HARDNESS_BETA,
+    HISTOGRAM_BETA,
+    LAST_GLASS_BETA,
+    schedule,
+)
+from experiments.paper.groups import Groups
+from experiments.paper.overlaps import Found, Overlaps
 from experiments.paper.sizes import INFINITE, Job, Size
+from pajax import Measurement
 
-FERROMAGNET_STEP, GLASS_STEP = 0.005, 0.03
-HISTOGRAM_BETA, HARDNESS_BETA, LAST_GLASS_BETA = 0.44, 2.4, 3.0
-CRITICAL_BETAS = np.arange(0.42, 0.4601, 0.005)
 GLASS_SWEEPS = (2, 5, 10)
-GLASS_EXACT_BETAS = np.array([0.6, 1.2, 1.8, 2.4, 3.0])
 EXACT_QUANTITIES = ("energy", "free_energy", "heat_capacity")
 
-
-def schedule(step: float, last: float, first: float = 0) -> np.ndarray:
-    return step * np.arange(round(first / step), round(last / step) + 1)
+_FLIPS_WORTH_A_CHECKPOINT = 5e12
 
 
-def steps_at(simulated: Any, betas: Any) -> Any:
-    """Where each of the betas, or a single one, stands in a schedule."""
-    return np.abs(np.asarray(simulated) - np.asarray(betas)[..., None]).argmin(-1)
+class Glass(NamedTuple):
+    groups: Groups  # at the multiples of 0.3
+    overlaps: Overlaps  # None unless θ = 10
 
 
 def glass_model(side: int, sample: int) -> pajax.SpinModel:
     return pajax.spin_glass(pajax.random_couplings(jax.random.key(sample), (side, side)))
 
 
-def describe(job: Job) -> str:
-    return f"L = {job.side}, R = {job.population}"
-
-
-def ferromagnet_reference(best: pajax.Run, betas: np.ndarray) -> dict[str, np.ndarray]:
-    """Exact e, f and c. χ comes from a well-equilibrated pool, and is NaN beyond its last beta."""
-    solution, measured = pajax.exact.solve(pajax.ferromagnet(best.best_state.shape[1:]), betas), pajax.estimate(best)
-    susceptibility = np.interp(betas - 1e-7, measured.betas, measured.susceptibility.value, right=np.nan)
-    return {name: getattr(solution, name) for name in EXACT_QUANTITIES} | {"susceptibility": susceptibility}
-
-
 class Pools:
     def __init__(self, size: Size, folder: Path) -> None:
         self.size, self.folder = size, folder / size.name
 
-    def _pool(self, name: str, job: Job, betas: np.ndarray, sweeps: int, model: Any, **options: Any) -> pajax.Run:
-        pool = pajax.ensemble(
-            jax.random.key(zlib.crc32(name.encode())),
-            model,
-            betas,
-            runs=job.runs,
-            population=job.population,
-            sweeps=sweeps,
-            resampling="nearest_integer",
-            energy_bins=0,
-            checkpoint=self.folder / name,
-            **options,
-        )
-        return jax.device_get(pool)
-
-    def _kept(self, name: str, compute: Callable[[], Any]) -> np.ndarray:
-        path = self.folder / f"{name}.npy"
+    def _kept(self, name: str, compute: Callable[[], Any]) -> Any:
+        path = self.folder / f"{name}.pickle"
         if not path.exists():
             self.folder.mkdir(parents=True, exist_ok=True)
-            np.save(path.with_suffix(".part.npy"), compute())
-            path.with_suffix(".part.npy").replace(path)
-        return np.load(path)
+            path.with_suffix(".part").write_bytes(pickle.dumps(compute()))
+            path.with_suffix(".part").replace(path)
+        return pickle.loads(path.read_bytes())
 
-    def _ferromagnet(self, name: str, job: Job, betas: np.ndarray, sweeps: int) -> pajax.Run:
-        return self._pool(name, job, betas, sweeps, pajax.ferromagnet((job.side, job.side)))
+    def _pool(
+        self, name: str, job: Job, model: Any, betas: np.ndarray, sweeps: int, summary: Callable, **options: Any
+    ) -> Any:
+        name = f"{name}-{job.side}-{job.population}-{sweeps}"
+        key, unfinished = jax.random.key(zlib.crc32(name.encode())), self.folder / "unfinished" / name
+        options |= {"runs": job.runs, "population": job.population, "resampling": "nearest_integer", "energy_bins": 0}
+        if job.runs * job.population * job.side**2 * len(betas) * (sweeps + 3) > _FLIPS_WORTH_A_CHECKPOINT:
+            options["checkpoint"] = unfinished
+        kept = self._kept(
+            f"{name}-{job.runs}",
+            lambda: summary(jax.device_get(pajax.ensemble(key, model, betas, sweeps=sweeps, **options))),
+        )
+        shutil.rmtree(unfinished, ignore_errors=True)
+        return kept
 
-    def _glass(self, name: str, job: Job, sample: int, last: float, sweeps: int, **options: Any) -> pajax.Run:
-        options = {"overlap": True, "overlap_samples": 128, **options}
-        betas, model = schedule(GLASS_STEP, last), glass_model(job.side, sample)
-        return self._pool(f"{name}-{sample}-{sweeps}", job, betas, sweeps, model, **options)
-
-    def _ranking(self, name: str, job: Job, samples: int) -> np.ndarray:
-        models = [glass_model(job.side, sample) for sample in range(samples)]
-        return pajax.hardness(self._pool(name, job, schedule(GLASS_STEP, HARDNESS_BETA), 10, models)).ranking
-
-    def critical(self, reference: bool = False) -> pajax.Run:
-        betas = schedule(FERROMAGNET_STEP, 0.46)
-        if self.size.quick_start:
-            betas = np.concatenate([schedule(0.01, 0.09), 0.1 + schedule(0.015, 0.195), betas[betas > 0.309]])
-        if reference:
-            return self._ferromagnet("critical-reference", self.size.critical_reference, betas, 40)
-        return self._ferromagnet("critical", self.size.critical, betas, 2)
-
-    def ferromagnet(self, sweeps: int) -> pajax.Run:
+    def ferromagnet(self, sweeps: int) -> Groups:
         job, last = self.size.ferromagnets[sweeps]
-        return self._ferromagnet(f"ferromagnet-{sweeps}", job, schedule(FERROMAGNET_STEP, last), sweeps)
+        betas = schedule(FERROMAGNET_STEP, last)
+        if sweeps in self.size.quick_start:
+            betas = np.concatenate([schedule(0.01, 0.09), 0.1 + schedule(0.015, 0.195), betas[betas > 0.309]])
+        model, summary = pajax.ferromagnet((job.side, job.side)), functools.partial(Groups.of, betas=betas[1:])
+        return self._pool("ferromagnet", job, model, betas, sweeps, summary)
+
+    def ferromagnet_exact(self, betas: np.ndarray) -> dict[str, np.ndarray]:
+        """e, f and c. χ has no exact solution, and comes from the best equilibrated pool."""
+        side, best = self.size.ferromagnets[40][0].side, self.ferromagnet(40).at(betas)
+        solution = pajax.exact.solve(pajax.ferromagnet((side, side)), betas)
+        susceptibility = best.weighted("susceptibility", np.arange(best.count)[None])[0]
+        return {name: getattr(solution, name) for name in EXACT_QUANTITIES} | {"susceptibility": susceptibility}
 
     def histogram(self, side: int, sweeps: float) -> np.ndarray:
-        """Each run's last ln Z. It is kept, since even reopening a θ = ∞ pool takes minutes of exact counting."""
-        name, job = f"histogram-{side}-{sweeps}", self.size.histograms[side, sweeps]
-        betas = schedule(FERROMAGNET_STEP, HISTOGRAM_BETA)
+        """Each run's last ln Z."""
+        ideal, betas = sweeps == INFINITE, schedule(FERROMAGNET_STEP, HISTOGRAM_BETA)
 
-        def log_z() -> Any:
-            if sweeps == INFINITE:
-                pool = self._pool(name, job, betas, 1, pajax.exact.ideal_ferromagnet((side, side)))
-            else:
-                pool = self._ferromagnet(name, job, betas, int(sweeps))
+        def log_z(pool: pajax.Run) -> Any:
             return pajax.estimate(pool[:, None]).log_z.value[:, -1]
 
-        return self._kept(f"{name}-{job.population}-{job.runs}", log_z)
+        def compute() -> np.ndarray:
+            model = (pajax.exact.ideal_ferromagnet if ideal else pajax.ferromagnet)((side, side))
+            return self._pool("ideal" if ideal else "histogram", job, model, betas, 1 if ideal else int(sweeps), log_z)
+
+        # Even building the model for θ = ∞ takes minutes of exact counting.
+        job = self.size.histograms[side, sweeps]
+        return self._kept(f"log-z-{side}-{job.population}-{sweeps}-{job.runs}", compute)
 
     @functools.cached_property
     def samples(self) -> list[int]:
         """From the hardest to the easiest."""
-        ranks = np.linspace(0, self.size.screened - 1, self.size.samples).round().astype(int)
-        return self._ranking("screening", self.size.screening, self.size.screened)[ranks].tolist()
+        job, betas = self.size.glass._replace(runs=self.size.screening_runs), schedule(GLASS_STEP, HARDNESS_BETA)
+        models = [glass_model(job.side, sample) for sample in range(self.size.samples)]
+        name = f"screening-{len(models)}"
+        return self._pool(name, job, models, betas, 10, lambda pool: pajax.hardness(pool).ranking.tolist())
+
+    @property
+    def hard(self) -> list[int]:
+        return self.samples[: max(1, len(self.samples) // 5)]
 
     @property
     def by_hardness(self) -> dict[str, list[int]]:
-        hard = max(1, len(self.samples) // 5)
-        return {"hardest 20%": self.samples[:hard], "remaining 80%": self.samples[hard:]}
+        return {"hardest 20%": self.hard, "remaining 80%": self.samples[len(self.hard) :]}
 
-    def glass(self, sample: int, sweeps: int) -> pajax.Run:
-        job = self.size.glass
-        if (sample, sweeps) == (self.samples[0], 10):
-            job = job._replace(runs=self.size.hardest_runs)
-        return self._glass("glass", job, sample, LAST_GLASS_BETA, sweeps, overlap=sweeps == 10)
+    def _glass(
+        self, name: str, job: Job, sample: int, last: float, sweeps: int, sizes: Any = (), **options: Any
+    ) -> Glass:
+        """`sizes` are the M for which groups get their overlaps."""
 
-    def glass_exact(self, sample: int, betas: np.ndarray, side: int | None = None) -> dict[str, np.ndarray]:
+        def summary(pool: pajax.Run) -> tuple:
+            overlaps = Overlaps.of(pool, sizes) if options["overlap"] else None
+            return Groups.of(pool, schedule(0.3, last, 0.3)), overlaps
+
+        options = {"overlap": sweeps >= 10, "overlap_samples": 128} | options
+        model, betas = glass_model(job.side, sample), schedule(GLASS_STEP, last)
+        return Glass(*self._pool(f"{name}-{sample}", job, model, betas, sweeps, summary, **options))
+
+    def glass(self, sample: int, sweeps: int) -> Glass:
+        job, sizes = self.size.glass, {self.size.overlap_group}
+        if sample in {2: [], 5: self.samples[:1], 10: [*self.hard, self.samples[-1]]}[sweeps]:
+            job, sizes = job._replace(runs=self.size.more_runs), {*sizes, *self.size.groups, self.size.large_factor}
+        return self._glass("glass", job, sample, LAST_GLASS_BETA, sweeps, sizes)
+
+    def glass_exact(self, sample: int, betas: np.ndarray) -> dict[str, np.ndarray]:
         """e, f and c. Each beta can take seconds, so the results are kept."""
-        side = side or self.size.glass.side
+        side = self.size.glass.side
 
-        def solved() -> list:
+        def solved() -> dict[str, np.ndarray]:
             solution = pajax.exact.solve(glass_model(side, sample), betas)
-            return [getattr(solution, name) for name in EXACT_QUANTITIES]
+            return {name: getattr(solution, name) for name in EXACT_QUANTITIES}
 
-        values = self._kept(f"exact-{side}-{sample}-{zlib.crc32(betas.round(6).tobytes())}", solved)
-        return dict(zip(EXACT_QUANTITIES, values, strict=True))
+        return self._kept(f"exact-{side}-{sample}-{zlib.crc32(betas.round(6).tobytes())}", solved)
 
-    def paired(self, pairing: str) -> pajax.Run:
+    def paired(self, pairing: str) -> Overlaps:
         """The hardest sample with one of Wang's pairings."""
-        return self._glass(pairing, self.size.glass, self.samples[0], HARDNESS_BETA, 10, overlap=pairing)
+        job = self.size.glass._replace(runs=self.size.more_runs)
+        return self._glass(pairing, job, self.samples[0], HARDNESS_BETA, 10, overlap=pairing).overlaps
 
-    def large(self, sample: int, sweeps: int) -> pajax.Run:
+    def large(self, sample: int, sweeps: int) -> Glass:
         """Runs of size M R."""
         job = Job(self.size.glass.side, self.size.large_factor * self.size.glass.population, self.size.large_runs)
         return self._glass("large", job, sample, HARDNESS_BETA, sweeps)
 
-    def reference(self, sample: int) -> pajax.Run:
-        """Large, well-equilibrated runs that stand in for the exact P(q)."""
-        return self._glass("reference", self.size.reference, sample, HARDNESS_BETA, 25)
-
-    @functools.cached_property
-    def showcase_sample(self) -> int:
-        return int(self._ranking("showcase-screening", self.size.showcase_screening, self.size.showcase_screened)[0])
-
-    def showcase(self) -> pajax.Run:
-        return self._glass(
-            "showcase", self.size.showcase, self.showcase_sample, LAST_GLASS_BETA, 10, overlap_samples=256
-        )
-
-    def showcase_reference(self) -> pajax.Run:
-        job, sweeps = self.size.showcase_reference
-        return self._glass("showcase-reference", job, self.showcase_sample, HARDNESS_BETA, sweeps)
+    def reference(self, sample: int, pairs: str = "across") -> Found:
+        """Well-equilibrated runs, weighted, stand in for the exact overlap."""
+        job, sweeps = self.size.references[sample not in self.hard], self.size.reference_sweeps
+        pool = self._glass("reference", job, sample, HARDNESS_BETA, sweeps, [job.runs], overlap_samples=1024)
+        density, mean_abs = (part[0] for part in pool.overlaps.found[pairs, job.runs])
+        return Found(Measurement(*((x + x[::-1]) / 2 for x in (density.value, density.error))), mean_abs)

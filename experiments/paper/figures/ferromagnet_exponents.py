@@ -4,10 +4,18 @@ from typing import Any
 
 import numpy as np
 
-import pajax
+from experiments.paper.betas import (
+    CRITICAL_BETAS,
+)
 from experiments.paper.groups import QUANTITIES, SYMBOLS, Groups, by_halves, draw, fit_power
-from experiments.paper.pools import CRITICAL_BETAS, Pools, describe, ferromagnet_reference
-from experiments.paper.report import Finding, Report, finish, number, panels
+from experiments.paper.pools import Pools
+from experiments.paper.report import (
+    Finding,
+    Report,
+    finish,
+    number,
+    panels,
+)
 from pajax import Measurement
 
 PAPER = {
@@ -19,7 +27,7 @@ PAPER = {
 _PARTITIONS, _HALVES = 25, 100
 
 
-def _exponent(ax: Any, groups: Groups, sizes: np.ndarray, name: str, best: pajax.Run, sweeps: int) -> Finding:
+def _exponent(ax: Any, groups: Groups, sizes: np.ndarray, name: str, pools: Pools, sweeps: int) -> Finding:
     def means(members: np.ndarray) -> np.ndarray:
         return np.array([groups.weighted(name, draw(members, size, _PARTITIONS)).mean(0) for size in sizes])
 
@@ -30,14 +38,13 @@ def _exponent(ax: Any, groups: Groups, sizes: np.ndarray, name: str, best: pajax
         scale, exponent = fit_power(sizes, biases, pool)
         return np.append(biases / scale + pool**-exponent, exponent)
 
-    def reference_from(runs: pajax.Run) -> np.ndarray:
-        return ferromagnet_reference(runs, CRITICAL_BETAS)[name]
-
-    reference, everyone = reference_from(best), np.arange(groups.count)
+    reference, everyone = pools.ferromagnet_exact(CRITICAL_BETAS)[name], np.arange(groups.count)
     result = by_halves(lambda members: curve_and_exponent(means(members), members, reference), groups.count, _HALVES)
     if name == "susceptibility":  # its reference is simulated too
-        found = means(everyone)
-        moved = by_halves(lambda half: curve_and_exponent(found, everyone, reference_from(best[half])), len(best))
+        found, best = means(everyone), pools.ferromagnet(40).at(CRITICAL_BETAS)
+        moved = by_halves(
+            lambda half: curve_and_exponent(found, everyone, best.weighted(name, half[None])[0]), best.count
+        )
         result = Measurement(result.value, np.hypot(result.error, moved.error))
 
     points = ax.errorbar(sizes, result.value[:-1], result.error[:-1], fmt="o", ms=3, label=SYMBOLS[name])
@@ -49,13 +56,10 @@ def _exponent(ax: Any, groups: Groups, sizes: np.ndarray, name: str, best: pajax
 def report(pools: Pools) -> Report:
     figure, axes = panels(1, 2)
     findings, sizes_run = [], []
-    for ax, sweeps, job, pool, best in (
-        (axes[0], 2, pools.size.critical, pools.critical(), pools.critical(reference=True)),
-        (axes[1], 10, pools.size.ferromagnets[10][0], pools.ferromagnet(10), pools.ferromagnet(40)),
-    ):
-        groups = Groups(pool, CRITICAL_BETAS)
+    for ax, sweeps in zip(axes, PAPER, strict=True):
+        job, groups = pools.size.ferromagnets[sweeps][0], pools.ferromagnet(sweeps).at(CRITICAL_BETAS)
         sizes = np.array(groups.sizes(pools.size.groups))
-        findings += [_exponent(ax, groups, sizes, name, best, sweeps) for name in QUANTITIES]
+        findings += [_exponent(ax, groups, sizes, name, pools, sweeps) for name in QUANTITIES]
         finish(ax, "M", "|bias| / a", f"θ = {sweeps}")
-        sizes_run.append(f"θ = {sweeps}: {describe(job)}, {groups.count} runs, M up to {sizes[-1]}.")
+        sizes_run.append(f"θ = {sweeps}: {job}, {groups.count} runs, M up to {sizes[-1]}.")
     return Report(figure, " ".join(sizes_run), findings)

@@ -3,14 +3,22 @@
 import numpy as np
 
 import pajax
-from experiments.paper.groups import Groups, by_halves, draw, mean_of
-from experiments.paper.pools import Pools, describe
-from experiments.paper.report import BETA, Report, above, band, finish, number, panels
+from experiments.paper.groups import by_halves, draw, mean_of
+from experiments.paper.pools import Pools
+from experiments.paper.report import (
+    BETA,
+    Report,
+    above,
+    band,
+    finish,
+    number,
+    panels,
+)
 
 
 def report(pools: Pools) -> Report:
     job = pools.size.ferromagnets[10][0]
-    groups, spins = Groups(pools.ferromagnet(10)), job.side**2
+    groups, spins = pools.ferromagnet(10), job.side**2
     betas, cold = groups.betas, groups.betas >= 0.6
     exact = pajax.exact.solve(pajax.ferromagnet((job.side, job.side)), betas).free_energy
 
@@ -37,7 +45,7 @@ def report(pools: Pools) -> Report:
     single = mean_of((groups.single["free_energy"][:, -1] - exact[-1]) * betas[-1] * spins)
     return Report(
         figure,
-        f"{describe(job)}, θ = 10, {groups.count} runs up to β = {betas[-1]:.2g}, where the table applies.",
+        f"{job}, θ = 10, {groups.count} runs up to β = {betas[-1]:.2g}, where the table applies.",
         [
             above("bias of β F for M = 1, against the exact F", single, 0, "positive beyond β_c"),
             number(

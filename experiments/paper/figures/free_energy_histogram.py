@@ -4,9 +4,19 @@ import numpy as np
 import scipy.stats
 
 import pajax
+from experiments.paper.betas import (
+    HISTOGRAM_BETA,
+)
 from experiments.paper.groups import by_halves
-from experiments.paper.pools import HISTOGRAM_BETA, Pools, describe
-from experiments.paper.report import Report, above, finish, note, number, panels
+from experiments.paper.pools import Pools
+from experiments.paper.report import (
+    Report,
+    above,
+    finish,
+    note,
+    number,
+    panels,
+)
 from experiments.paper.sizes import INFINITE
 
 PAPER_SPANS = {16: (238.35, 238.42), 128: (15212, 15218)}
@@ -39,5 +49,5 @@ def report(pools: Pools) -> Report:
             inside = by_halves(lambda m, x=log_z, a=low, b=high: ((x[m] > a) & (x[m] < b)).mean(), job.runs)
             findings.append(above(f"{where}: share of runs in the paper's span", inside, 0.8, f"about {low} to {high}"))
             findings.append(note(f"{where}: span", f"{log_z.min():.2f} to {log_z.max():.2f}, exactly {exact:.2f}"))
-        counts.append(f"{describe(job)}, θ = {theta}: {job.runs} runs")
+        counts.append(f"{job}, θ = {theta}: {job.runs} runs")
     return Report(figure, "; ".join(counts) + ". Lines are normal distributions, and the exact value.", findings)

@@ -2,9 +2,17 @@
 
 import numpy as np
 
-from experiments.paper.groups import SYMBOLS, Groups, by_halves, draw, fit_power
-from experiments.paper.pools import EXACT_QUANTITIES, GLASS_EXACT_BETAS, GLASS_SWEEPS, Pools, describe
-from experiments.paper.report import Finding, Report, finish, note, number, panels
+from experiments.paper.betas import (
+    GLASS_EXACT_BETAS,
+)
+from experiments.paper.groups import SYMBOLS, draw, fit_power
+from experiments.paper.pools import EXACT_QUANTITIES, GLASS_SWEEPS, Pools
+from experiments.paper.report import (
+    Report,
+    finish,
+    number,
+    panels,
+)
 from pajax import Measurement
 
 PAPER = {
@@ -14,25 +22,16 @@ PAPER = {
 }
 
 
-def _of_the_hard_sample(pools: Pools, name: str) -> Finding:
-    groups = Groups(pools.showcase(), GLASS_EXACT_BETAS[-1:])
-    sizes = np.array(groups.sizes(pools.size.groups))
-
-    def exponent(members: np.ndarray) -> float:
-        means = np.array([groups.weighted(name, draw(members, size)).mean() for size in sizes])
-        return fit_power(sizes, np.abs(means - groups.weighted(name, members[None]).item()), len(members))[1]
-
-    where = f"the one hard sample at {describe(pools.size.showcase)}, M up to {sizes[-1]}"
-    return note(f"b of {SYMBOLS[name]}, θ = 10: {where}", by_halves(exponent, groups.count))
-
-
 def report(pools: Pools) -> Report:
     figure, axes = panels(1, 3)
     members, findings = np.arange(pools.size.glass.runs), []
     exact = [pools.glass_exact(sample, GLASS_EXACT_BETAS) for sample in pools.samples]
     for sweeps in GLASS_SWEEPS:
-        samples = [Groups(pools.glass(sample, sweeps)[members], GLASS_EXACT_BETAS[-1:]) for sample in pools.samples]
-        sizes, pool = np.array(samples[0].sizes(pools.size.groups)), len(members) if sweeps > 2 else np.inf
+        samples = [pools.glass(sample, sweeps).groups.at(GLASS_EXACT_BETAS[-1:]) for sample in pools.samples]
+        sizes, pool = (
+            np.array([size for size in pools.size.groups if 4 * size <= len(members)]),
+            len(members) if sweeps > 2 else np.inf,
+        )
         for ax, name in zip(axes, EXACT_QUANTITIES, strict=True):
             means = np.array([[one.weighted(name, draw(members, size)).mean() for size in sizes] for one in samples])
             whole = [one.weighted(name, members[None]).item() for one in samples]
@@ -48,6 +47,5 @@ def report(pools: Pools) -> Report:
             (points,) = ax.plot(sizes, restored[0] / restored, "o", ms=3, label=f"θ = {sweeps}")
             ax.plot(sizes, restored[0] / scale * sizes**exponent, ":", color=points.get_color())
             finish(ax, "M", "bias of one run / bias of M", SYMBOLS[name])
-    findings.append(_of_the_hard_sample(pools, "free_energy"))
-    size_run = f"{describe(pools.size.glass)}, {len(exact)} samples, {len(members)} runs for each sample and θ, "
+    size_run = f"{pools.size.glass}, {len(exact)} samples, {len(members)} runs for each sample and θ, "
     return Report(figure, size_run + f"M up to {sizes[-1]}. Errors are jackknife errors over samples.", findings)

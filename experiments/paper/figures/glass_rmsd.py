@@ -4,13 +4,22 @@ import functools
 
 import numpy as np
 
-from experiments.paper.groups import SYMBOLS, Groups, by_halves, draw
-from experiments.paper.pools import GLASS_EXACT_BETAS, Pools, describe
-from experiments.paper.report import BETA, Report, below, finish, panels
+from experiments.paper.betas import (
+    GLASS_EXACT_BETAS,
+)
+from experiments.paper.groups import SYMBOLS, by_halves, draw
+from experiments.paper.pools import Pools
+from experiments.paper.report import (
+    BETA,
+    Report,
+    below,
+    finish,
+    panels,
+)
 
 
 def report(pools: Pools) -> Report:
-    samples = [Groups(pools.glass(sample, 2), GLASS_EXACT_BETAS) for sample in pools.samples]
+    samples = [pools.glass(sample, 2).groups.at(GLASS_EXACT_BETAS) for sample in pools.samples]
     exact = [pools.glass_exact(sample, GLASS_EXACT_BETAS) for sample in pools.samples]
     count = samples[0].count
     sizes = sorted({5, min(25, count // 4)})
@@ -36,5 +45,5 @@ def report(pools: Pools) -> Report:
         finish(ax, BETA, f"RMSD of {SYMBOLS[name]}")
         measured = by_halves(functools.partial(ratio, name=name), count)
         findings.append(below(f"{SYMBOLS[name]} at β = 3: weighted / plain", measured, 1, "weighted is better"))
-    size_run = f"{describe(pools.size.glass)}, θ = 2, {len(samples)} samples of {count} runs."
+    size_run = f"{pools.size.glass}, θ = 2, {len(samples)} samples of {count} runs."
     return Report(figure, f"{size_run} The table has M = {sizes[0]}.", findings)

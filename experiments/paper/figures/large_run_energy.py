@@ -2,20 +2,29 @@
 
 import numpy as np
 
-import pajax
+from experiments.paper.betas import (
+    OVERLAP_BETAS,
+)
 from experiments.paper.groups import Groups, by_halves, draw, mean_of
-from experiments.paper.pools import Pools, describe
-from experiments.paper.report import BETA, Report, above, band, difference, finish, number, panels
-
-BETAS = np.arange(0.9, 2.401, 0.3)
+from experiments.paper.pools import Pools
+from experiments.paper.report import (
+    BETA,
+    Report,
+    above,
+    band,
+    difference,
+    finish,
+    number,
+    panels,
+)
 
 
 def report(pools: Pools) -> Report:
     figure, axes = panels(1, 2)
-    sample, size, findings, counts = pools.samples[0], pools.size.large_factor, [], []
-    exact, spins = pools.glass_exact(sample, BETAS)["energy"], pools.size.glass.side**2
+    sample, size, findings = pools.samples[0], pools.size.large_factor, []
+    exact, spins = pools.glass_exact(sample, OVERLAP_BETAS)["energy"], pools.size.glass.side**2
     for ax, sweeps in zip(axes, (5, 10), strict=True):
-        groups, large = Groups(pools.glass(sample, sweeps), BETAS), pools.large(sample, sweeps)
+        groups, large = (pool(sample, sweeps).groups.at(OVERLAP_BETAS) for pool in (pools.glass, pools.large))
 
         def weighted_bias(members: np.ndarray, groups: Groups = groups) -> np.ndarray:
             return spins * (groups.weighted("energy", draw(members, size)).mean(0) - exact)
@@ -24,13 +33,13 @@ def report(pools: Pools) -> Report:
             return spins * (groups.single["energy"][members, -1].mean() - exact[-1]) - weighted_bias(members)[-1]
 
         single, weighted = mean_of(spins * (groups.single["energy"] - exact)), by_halves(weighted_bias, groups.count)
-        one_large = mean_of(spins * (pajax.estimate(large[:, None]).energy.value[:, groups.steps] - exact))
+        one_large = mean_of(spins * (large.single["energy"] - exact))
         for label, curve in (
             ("one run of R", single),
             (f"{size} runs of R", weighted),
             (f"one of {size} R", one_large),
         ):
-            band(ax, BETAS, curve, label, marker=".")
+            band(ax, OVERLAP_BETAS, curve, label, marker=".")
         ax.axhline(0, color="k", lw=0.5)
         finish(ax, BETA, "bias of the total energy", f"θ = {sweeps}")
 
@@ -39,7 +48,7 @@ def report(pools: Pools) -> Report:
             above(f"θ = {sweeps}: bias that weighting removes", by_halves(removed, groups.count), 0, "most of it"),
             number(f"θ = {sweeps}: M runs less one large run", gap, 0, resolution=abs(single.value[-1]) / 2),
         ]
-        counts.append(f"{groups.count} at θ = {sweeps}")
-    size_run = f"{describe(pools.size.glass)}, M = {size}; {len(large)} runs of size M R at each θ, "
-    size_run += f"and of size R {' and '.join(counts)}."
+    size_run = (
+        f"{pools.size.glass}, M = {size}; at each θ, {groups.count} runs of size R and {large.count} of size M R."
+    )
     return Report(figure, size_run + " The table has total energies at β = 2.4.", findings)

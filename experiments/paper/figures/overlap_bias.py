@@ -2,26 +2,33 @@
 
 import numpy as np
 
-from experiments.paper.groups import by_halves
-from experiments.paper.overlaps import Q, WithinRuns, densities_of, disjoint, mean_q, reference_density
-from experiments.paper.pools import Pools, describe
-from experiments.paper.report import Report, above, band, below, difference, finish, note, panels, pooled
+from experiments.paper.groups import by_halves, mean_of
+from experiments.paper.overlaps import SPACING, Q, mean_q
+from experiments.paper.pools import Pools
+from experiments.paper.report import (
+    Report,
+    above,
+    band,
+    below,
+    difference,
+    finish,
+    note,
+    panels,
+    pooled,
+)
 from pajax import Measurement
 
 
 def _sample(pools: Pools, sample: int, size: int) -> dict[str, Measurement]:
-    pool, reference = pools.glass(sample, 10), reference_density(pools, sample)
-    within = WithinRuns(pool)
-    across = densities_of(disjoint(pool, size), pairs="across")
-    across_error = across.std(0, ddof=1) / np.sqrt(len(across))
+    within, reference = pools.glass(sample, 10).overlaps, pools.reference(sample).density
     return {
-        "one run": difference(by_halves(lambda m: within.mean(m, 1), len(pool)), reference),
-        "weighted, pairs within": difference(by_halves(lambda m: within.mean(m, size), len(pool)), reference),
-        "weighted, pairs across": difference(Measurement(across.mean(0), across_error), reference),
-        "plain ⟨q⟩": by_halves(lambda m: mean_q(within.mean(m, 1)), len(pool)),
-        "amplification": by_halves(lambda m: mean_q(within.mean(m, size) - within.mean(m, 1)), len(pool)),
+        "one run": difference(by_halves(lambda m: within.mean(m, 1), within.count), reference),
+        "weighted, pairs within": difference(by_halves(lambda m: within.mean(m, size), within.count), reference),
+        "weighted, pairs across": difference(mean_of(within.densities("across", size)), reference),
+        "plain ⟨q⟩": by_halves(lambda m: mean_q(within.mean(m, 1)), within.count),
+        "amplification": by_halves(lambda m: mean_q(within.mean(m, size) - within.mean(m, 1)), within.count),
         "tails": by_halves(
-            lambda m: (within.mean(m, size) - within.mean(m, 1)) @ (np.abs(Q) < 0.3) * (Q[1] - Q[0]), len(pool)
+            lambda m: (within.mean(m, size) - within.mean(m, 1)) @ (np.abs(Q) < 0.3) * SPACING, within.count
         ),
     }
 
@@ -43,5 +50,5 @@ def report(pools: Pools) -> Report:
                 below(f"{title}: change of P(|q| < 0.3) by weighting", mean["tails"], 0, "weight moves to large |q|")
             )
     counts = " and ".join(str(len(samples)) for samples in pools.by_hardness.values())
-    size_run = f"{describe(pools.size.glass)}, θ = 10, β = 2.4, M = {size}; {counts} samples of "
+    size_run = f"{pools.size.glass}, θ = 10, β = 2.4, M = {size}; {counts} samples of "
     return Report(figure, f"{size_run}{pools.size.glass.runs} or more runs.", findings)

@@ -4,13 +4,25 @@ import functools
 
 import numpy as np
 
-from experiments.paper.groups import SYMBOLS, Groups, by_halves, draw
-from experiments.paper.pools import CRITICAL_BETAS, Pools, describe, steps_at
-from experiments.paper.report import BETA, Report, band, below, finish, panels
+from experiments.paper.betas import (
+    CRITICAL_BETAS,
+    schedule,
+    steps_at,
+)
+from experiments.paper.groups import SYMBOLS, by_halves, draw
+from experiments.paper.pools import Pools
+from experiments.paper.report import (
+    BETA,
+    Report,
+    band,
+    below,
+    finish,
+    panels,
+)
 
 
 def report(pools: Pools) -> Report:
-    groups = Groups(pools.ferromagnet(10), np.arange(0.38, 0.5201, 0.005))
+    groups = pools.ferromagnet(10).at(schedule(0.005, 0.52, 0.38))
     sizes = [size for size in groups.sizes(pools.size.groups) if size in (1, 2, 5, 15, 50)]
     critical = steps_at(groups.betas, CRITICAL_BETAS)
 
@@ -42,5 +54,5 @@ def report(pools: Pools) -> Report:
             below(f"{where}, configurational: bias in %", by_halves(wrong, groups.count), 0, "stays negative"),
             below(f"{where}, weighted variance: share of the bias left", by_halves(left, groups.count), 1, "reduced"),
         ]
-    size_run = f"{describe(pools.size.ferromagnets[10][0])}, θ = 10, {groups.count} runs."
+    size_run = f"{pools.size.ferromagnets[10][0]}, θ = 10, {groups.count} runs."
     return Report(figure, f"{size_run} The table averages over 0.42 ≤ β ≤ 0.46.", findings)

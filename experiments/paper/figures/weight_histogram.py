@@ -2,18 +2,26 @@
 
 import numpy as np
 
-import pajax
+from experiments.paper.betas import (
+    HARDNESS_BETA,
+)
 from experiments.paper.groups import draw, mean_of
-from experiments.paper.pools import GLASS_SWEEPS, HARDNESS_BETA, Pools, describe, steps_at
-from experiments.paper.report import Report, above, below, finish, note, panels
+from experiments.paper.pools import GLASS_SWEEPS, Pools
+from experiments.paper.report import (
+    Report,
+    above,
+    below,
+    finish,
+    note,
+    panels,
+)
 
 GROUP = 10
 
 
 def _weights(pools: Pools, sample: int, sweeps: int) -> np.ndarray:
-    pool = pools.glass(sample, sweeps)[: pools.size.glass.runs]
-    weights = pajax.weights(pool)[draw(np.arange(len(pool)), GROUP), steps_at(pool.betas[0], HARDNESS_BETA)]
-    return (weights / weights.sum(1, keepdims=True)).ravel()
+    pool = pools.glass(sample, sweeps).groups.at(np.array([HARDNESS_BETA]))
+    return pool.weights(draw(np.arange(pools.size.glass.runs), GROUP)).ravel()
 
 
 def report(pools: Pools) -> Report:
@@ -33,6 +41,6 @@ def report(pools: Pools) -> Report:
     ]
     return Report(
         figure,
-        f"{describe(pools.size.glass)}, {len(pools.samples)} samples of {pools.size.glass.runs} runs, M = {GROUP}.",
+        f"{pools.size.glass}, {len(pools.samples)} samples of {pools.size.glass.runs} runs, M = {GROUP}.",
         findings,
     )

@@ -2,15 +2,27 @@
 
 import numpy as np
 
-import pajax
-from experiments.paper.groups import by_halves, draw
-from experiments.paper.pools import Pools, describe
-from experiments.paper.report import BETA, Report, above, band, finish, note, number, panels
+from experiments.paper.betas import (
+    schedule,
+)
+from experiments.paper.groups import Groups, by_halves, draw
+from experiments.paper.pools import Pools
+from experiments.paper.report import (
+    BETA,
+    Report,
+    above,
+    band,
+    finish,
+    note,
+    number,
+    panels,
+)
+from pajax import Measurement
 
 
-def _variances(pool: pajax.Run, size: int) -> pajax.Measurement:
+def _variances(pool: Groups, size: int) -> Measurement:
     """The measured variance, the predicted one, and the logarithm of their ratio."""
-    weights, log_z = pajax.weights(pool, "simplified")[:, 1:], pajax.estimate(pool[:, None]).log_z.value[:, 1:]
+    weights, log_z = pool.single["simplified weight"], pool.single["log_z"]
 
     def statistic(members: np.ndarray) -> np.ndarray:
         drawn = weights[draw(members, size)]
@@ -18,30 +30,24 @@ def _variances(pool: pajax.Run, size: int) -> pajax.Measurement:
         predicted = np.expm1(log_z[members].var(0, ddof=1)) / size**2
         return np.array([measured, predicted, np.log10(predicted / measured)])
 
-    return by_halves(statistic, len(pool))
+    return by_halves(statistic, pool.count)
 
 
 def report(pools: Pools) -> Report:
     figure, ax = panels(1, 1)
     findings, counts = [], []
-    others = [(sweeps, job, pools.ferromagnet(sweeps)) for sweeps, (job, _) in pools.size.ferromagnets.items()]
-    for sweeps, job, pool in [(2, pools.size.critical, pools.critical()), *others]:
-        label = f"L = {job.side}, θ = {sweeps}"
-        size, betas = min(30, len(pool) // 2), pool.betas[0, 1:]
-        result, shown = _variances(pool, size), (betas > 0.379) & (betas < 0.501)
-        # Scaled, because a small pool has smaller groups.
-        scaled = pajax.Measurement(size**2 * result.value[0, shown], size**2 * result.error[0, shown])
-        colour = band(ax, betas[shown], scaled, label)
-        ax.semilogy(betas[shown], size**2 * result.value[1, shown], "--", color=colour)
+    betas, size = schedule(0.005, 0.5, 0.38), min(30, pools.size.ferromagnets[40][0].runs // 2)
+    for sweeps, (job, _) in pools.size.ferromagnets.items():
+        result = _variances(pools.ferromagnet(sweeps).at(betas), size)
+        ax.semilogy(betas, result.value[1], "--", color=band(ax, betas, result[0], f"θ = {sweeps}"))
 
-        last = np.flatnonzero(shown)[-1]
-        name, ratio = f"{label}, β = {betas[last]:.2g}: log₁₀(predicted / measured)", result[2, last]
+        name, ratio = f"θ = {sweeps}, β = 0.5: log₁₀(predicted / measured)", result[2, -1]
         if job.side <= 32 or sweeps == 40:
             findings.append(number(name, ratio, 0, 0.1))
         elif sweeps == 2:
             findings.append(above(name, ratio, 0, "too large; from β = 0.48 on more than tenfold"))
         else:
             findings.append(note(name, ratio))
-        counts.append(f"{describe(job)}, θ = {sweeps}: {len(pool)} runs, M = {size}")
-    finish(ax, BETA, "M² var(w)")
-    return Report(figure, f"{'; '.join(counts)}. Dashed lines are predictions.", findings)
+        counts.append(f"{job.runs} runs at θ = {sweeps}")
+    finish(ax, BETA, "var(w)")
+    return Report(figure, f"{job}, M = {size}; {', '.join(counts)}. Dashed lines are predictions.", findings)
