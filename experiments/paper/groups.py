@@ -24,6 +24,11 @@ def draw(members: np.ndarray, size: int, least_partitions: int = 1) -> np.ndarra
     return np.concatenate([generator.permutation(members)[: each * size] for _ in range(partitions)]).reshape(-1, size)
 
 
+def sizes_for(runs: int, wanted: tuple[int, ...]) -> list[int]:
+    """The M for which half the runs make at least two groups."""
+    return [size for size in wanted if 4 * size <= runs]
+
+
 def by_halves(statistic: Callable[..., Any], count: int, repeats: int = 24) -> Measurement:
     """A statistic of a pool's members. Its spread over random halves of them is the error of the whole."""
     generator = np.random.default_rng(count)
@@ -110,7 +115,3 @@ class Groups:
         """
         excess = self.weighted(name, draw(members, size)).mean(0) - self.weighted(name, members[None])[0]
         return excess / (1 - size / len(members))
-
-    def sizes(self, wanted: tuple[int, ...]) -> list[int]:
-        """Those for which half the pool has at least two groups."""
-        return [size for size in wanted if 4 * size <= self.count]

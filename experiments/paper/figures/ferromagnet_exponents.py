@@ -4,18 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from experiments.paper.betas import (
-    CRITICAL_BETAS,
-)
-from experiments.paper.groups import QUANTITIES, SYMBOLS, Groups, by_halves, draw, fit_power
+from experiments.paper.betas import CRITICAL_BETAS
+from experiments.paper.groups import QUANTITIES, SYMBOLS, Groups, by_halves, draw, fit_power, sizes_for
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    Finding,
-    Report,
-    finish,
-    number,
-    panels,
-)
+from experiments.paper.report import Finding, Report, finish, number, panels
 from pajax import Measurement
 
 PAPER = {
@@ -58,7 +50,7 @@ def report(pools: Pools) -> Report:
     findings, sizes_run = [], []
     for ax, sweeps in zip(axes, PAPER, strict=True):
         job, groups = pools.size.ferromagnets[sweeps][0], pools.ferromagnet(sweeps).at(CRITICAL_BETAS)
-        sizes = np.array(groups.sizes(pools.size.groups))
+        sizes = np.array(sizes_for(groups.count, pools.size.groups))
         findings += [_exponent(ax, groups, sizes, name, pools, sweeps) for name in QUANTITIES]
         finish(ax, "M", "|bias| / a", f"θ = {sweeps}")
         sizes_run.append(f"θ = {sweeps}: {job}, {groups.count} runs, M up to {sizes[-1]}.")

@@ -4,33 +4,18 @@ import functools
 
 import numpy as np
 
-from experiments.paper.betas import (
-    CRITICAL_BETAS,
-    schedule,
-    steps_at,
-)
-from experiments.paper.groups import SYMBOLS, by_halves, draw
+from experiments.paper.betas import CRITICAL_BETAS, schedule, steps_at
+from experiments.paper.groups import SYMBOLS, by_halves, draw, sizes_for
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    BETA,
-    Report,
-    above,
-    below,
-    finish,
-    note,
-    panels,
-)
+from experiments.paper.report import BETA, Report, above, below, finish, note, panels
 
 BETAS = schedule(0.005, 0.55, 0.38)
 
 
 def report(pools: Pools) -> Report:
     groups, reference = pools.ferromagnet(2).at(BETAS), pools.ferromagnet_exact(BETAS)
-    many, everyone, critical = (
-        groups.sizes(pools.size.groups)[-1],
-        np.arange(groups.count),
-        steps_at(BETAS, CRITICAL_BETAS),
-    )
+    many, everyone = sizes_for(groups.count, pools.size.groups)[-1], np.arange(groups.count)
+    critical = steps_at(BETAS, CRITICAL_BETAS)
 
     def rmsd(members: np.ndarray, name: str, size: int, weighted: bool) -> np.ndarray:
         drawn = draw(members, size)
@@ -49,10 +34,8 @@ def report(pools: Pools) -> Report:
             (line,) = ax.semilogy(BETAS, rmsd(everyone, name, size, True), label=f"weighted, M = {size}")
             ax.semilogy(BETAS, rmsd(everyone, name, size, False), "--", color=line.get_color(), label="plain")
         finish(ax, BETA, f"RMSD of {SYMBOLS[name]}")
-        ratio, where = (
-            by_halves(functools.partial(ratios, name=name), groups.count),
-            f"{SYMBOLS[name]}: weighted / plain",
-        )
+        ratio = by_halves(functools.partial(ratios, name=name), groups.count)
+        where = f"{SYMBOLS[name]}: weighted / plain"
         findings += [
             below(f"{where}, averaged over 0.42 ≤ β ≤ 0.46", ratio[-1], 1, "weighted is better at most such β"),
             note(f"{where} at β = 0.44", ratio[steps_at(BETAS, 0.44)]),

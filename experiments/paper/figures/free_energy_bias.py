@@ -3,17 +3,9 @@
 import numpy as np
 
 import pajax
-from experiments.paper.groups import by_halves, draw, mean_of
+from experiments.paper.groups import by_halves, draw, mean_of, sizes_for
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    BETA,
-    Report,
-    above,
-    band,
-    finish,
-    number,
-    panels,
-)
+from experiments.paper.report import BETA, Report, above, band, finish, number, panels
 
 
 def report(pools: Pools) -> Report:
@@ -33,7 +25,7 @@ def report(pools: Pools) -> Report:
         return np.polyfit(1 / betas[cold], bias(members, 2)[cold], 1)
 
     figure, ax = panels(1, 1)
-    sizes = [size for size in groups.sizes(pools.size.groups) if size in (1, 2, 5, 15, 50)]
+    sizes = [size for size in sizes_for(groups.count, pools.size.groups) if size in (1, 2, 5, 15, 50)]
     for size in sizes:
         colour = band(ax, betas, by_halves(lambda m, size=size: bias(m, size), groups.count), f"M = {size}")
         label = r"$\beta$ var(F) / 2" if size == sizes[-1] else None

@@ -4,19 +4,10 @@ import numpy as np
 import scipy.stats
 
 import pajax
-from experiments.paper.betas import (
-    HISTOGRAM_BETA,
-)
+from experiments.paper.betas import HISTOGRAM_BETA
 from experiments.paper.groups import by_halves
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    Report,
-    above,
-    finish,
-    note,
-    number,
-    panels,
-)
+from experiments.paper.report import Report, above, finish, note, number, panels
 from experiments.paper.sizes import INFINITE
 
 PAPER_SPANS = {16: (238.35, 238.42), 128: (15212, 15218)}

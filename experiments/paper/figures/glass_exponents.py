@@ -2,17 +2,10 @@
 
 import numpy as np
 
-from experiments.paper.betas import (
-    GLASS_EXACT_BETAS,
-)
-from experiments.paper.groups import SYMBOLS, draw, fit_power
+from experiments.paper.betas import GLASS_EXACT_BETAS
+from experiments.paper.groups import SYMBOLS, draw, fit_power, sizes_for
 from experiments.paper.pools import EXACT_QUANTITIES, GLASS_SWEEPS, Pools
-from experiments.paper.report import (
-    Report,
-    finish,
-    number,
-    panels,
-)
+from experiments.paper.report import Report, finish, number, panels
 from pajax import Measurement
 
 PAPER = {
@@ -26,12 +19,10 @@ def report(pools: Pools) -> Report:
     figure, axes = panels(1, 3)
     members, findings = np.arange(pools.size.glass.runs), []
     exact = [pools.glass_exact(sample, GLASS_EXACT_BETAS) for sample in pools.samples]
+    sizes = np.array(sizes_for(len(members), pools.size.groups))
     for sweeps in GLASS_SWEEPS:
         samples = [pools.glass(sample, sweeps).groups.at(GLASS_EXACT_BETAS[-1:]) for sample in pools.samples]
-        sizes, pool = (
-            np.array([size for size in pools.size.groups if 4 * size <= len(members)]),
-            len(members) if sweeps > 2 else np.inf,
-        )
+        pool = len(members) if sweeps > 2 else np.inf
         for ax, name in zip(axes, EXACT_QUANTITIES, strict=True):
             means = np.array([[one.weighted(name, draw(members, size)).mean() for size in sizes] for one in samples])
             whole = [one.weighted(name, members[None]).item() for one in samples]

@@ -4,18 +4,10 @@ import functools
 
 import numpy as np
 
-from experiments.paper.betas import (
-    GLASS_EXACT_BETAS,
-)
+from experiments.paper.betas import GLASS_EXACT_BETAS
 from experiments.paper.groups import SYMBOLS, by_halves, draw
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    BETA,
-    Report,
-    below,
-    finish,
-    panels,
-)
+from experiments.paper.report import BETA, Report, below, finish, panels
 
 
 def report(pools: Pools) -> Report:

@@ -4,24 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from experiments.paper.betas import (
-    GLASS_EXACT_BETAS,
-)
+from experiments.paper.betas import GLASS_EXACT_BETAS
 from experiments.paper.groups import by_halves, mean_of
 from experiments.paper.overlaps import Q, mean_q, methods
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    BETA,
-    Finding,
-    Report,
-    above,
-    band,
-    difference,
-    finish,
-    note,
-    number,
-    panels,
-)
+from experiments.paper.report import BETA, Finding, Report, above, band, difference, finish, note, number, panels
 from pajax import Measurement
 
 

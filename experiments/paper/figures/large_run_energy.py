@@ -2,21 +2,10 @@
 
 import numpy as np
 
-from experiments.paper.betas import (
-    OVERLAP_BETAS,
-)
+from experiments.paper.betas import OVERLAP_BETAS
 from experiments.paper.groups import Groups, by_halves, draw, mean_of
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    BETA,
-    Report,
-    above,
-    band,
-    difference,
-    finish,
-    number,
-    panels,
-)
+from experiments.paper.report import BETA, Report, above, band, difference, finish, number, panels
 
 
 def report(pools: Pools) -> Report:

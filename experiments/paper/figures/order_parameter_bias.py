@@ -2,22 +2,10 @@
 
 import numpy as np
 
-from experiments.paper.betas import (
-    OVERLAP_BETAS,
-)
+from experiments.paper.betas import OVERLAP_BETAS
 from experiments.paper.overlaps import methods
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    BETA,
-    Report,
-    above,
-    band,
-    difference,
-    finish,
-    note,
-    panels,
-    pooled,
-)
+from experiments.paper.report import BETA, Report, above, band, difference, finish, note, panels, pooled
 from pajax import Measurement
 
 

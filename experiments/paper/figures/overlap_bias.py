@@ -5,17 +5,7 @@ import numpy as np
 from experiments.paper.groups import by_halves, mean_of
 from experiments.paper.overlaps import SPACING, Q, mean_q
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    Report,
-    above,
-    band,
-    below,
-    difference,
-    finish,
-    note,
-    panels,
-    pooled,
-)
+from experiments.paper.report import Report, above, band, below, difference, finish, note, panels, pooled
 from pajax import Measurement
 
 

@@ -5,15 +5,7 @@ import numpy as np
 from experiments.paper.groups import by_halves, mean_of
 from experiments.paper.overlaps import SPACING, Q, mean_q
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    Report,
-    band,
-    difference,
-    finish,
-    note,
-    number,
-    panels,
-)
+from experiments.paper.report import Report, band, difference, finish, note, number, panels
 from pajax import Measurement
 
 PAPER_EXCLUDED = {"Wang": "15.4%", "Wang, random": "15.4%", "index shift": "15.8%", "two runs": "28.6%"}

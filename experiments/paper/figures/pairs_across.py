@@ -5,14 +5,7 @@ import numpy as np
 from experiments.paper.groups import mean_of
 from experiments.paper.overlaps import SPACING, mean_q
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    Report,
-    difference,
-    finish,
-    note,
-    panels,
-    pooled,
-)
+from experiments.paper.report import Report, difference, finish, note, panels, pooled
 from pajax import Measurement
 
 

@@ -4,26 +4,15 @@ import functools
 
 import numpy as np
 
-from experiments.paper.betas import (
-    CRITICAL_BETAS,
-    schedule,
-    steps_at,
-)
-from experiments.paper.groups import SYMBOLS, by_halves, draw
+from experiments.paper.betas import CRITICAL_BETAS, schedule, steps_at
+from experiments.paper.groups import SYMBOLS, by_halves, draw, sizes_for
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    BETA,
-    Report,
-    band,
-    below,
-    finish,
-    panels,
-)
+from experiments.paper.report import BETA, Report, band, below, finish, panels
 
 
 def report(pools: Pools) -> Report:
     groups = pools.ferromagnet(10).at(schedule(0.005, 0.52, 0.38))
-    sizes = [size for size in groups.sizes(pools.size.groups) if size in (1, 2, 5, 15, 50)]
+    sizes = [size for size in sizes_for(groups.count, pools.size.groups) if size in (1, 2, 5, 15, 50)]
     critical = steps_at(groups.betas, CRITICAL_BETAS)
 
     def relative_bias(members: np.ndarray, name: str, size: int, right: bool) -> np.ndarray:

@@ -2,19 +2,10 @@
 
 import numpy as np
 
-from experiments.paper.betas import (
-    HARDNESS_BETA,
-)
+from experiments.paper.betas import HARDNESS_BETA
 from experiments.paper.groups import draw, mean_of
 from experiments.paper.pools import GLASS_SWEEPS, Pools
-from experiments.paper.report import (
-    Report,
-    above,
-    below,
-    finish,
-    note,
-    panels,
-)
+from experiments.paper.report import Report, above, below, finish, note, panels
 
 GROUP = 10
 

@@ -2,21 +2,10 @@
 
 import numpy as np
 
-from experiments.paper.betas import (
-    schedule,
-)
+from experiments.paper.betas import schedule
 from experiments.paper.groups import Groups, by_halves, draw
 from experiments.paper.pools import Pools
-from experiments.paper.report import (
-    BETA,
-    Report,
-    above,
-    band,
-    finish,
-    note,
-    number,
-    panels,
-)
+from experiments.paper.report import BETA, Report, above, band, finish, note, number, panels
 from pajax import Measurement
 
 
