@@ -44,12 +44,18 @@ def test_the_entropy_of_the_triangular_antiferromagnet():
 
 
 def test_the_binder_cumulants_cross_at_the_critical_point_in_three_dimensions():
-    """Ferrenberg, Xu and Landau, Phys. Rev. E 97, 043301 (2018)."""
-    betas, fine, curves = np.linspace(0, 0.228, 58), np.linspace(0.216, 0.228, 25), []
-    for side in (8, 16):
+    """Ferrenberg, Xu and Landau, Phys. Rev. E 97, 043301 (2018), once the sizes' L^-(ω + 1/ν) term is taken out."""
+    betas, fine = np.linspace(0, 0.228, 58), np.linspace(0.216, 0.228, 25)
+
+    def curve(side):
         model, key = pajax.ferromagnet((side,) * 3), jax.random.fold_in(KEY, side)
         sweeps = np.where(betas > 0.2, side**2 // 4, 4)
-        curves.append(pajax.reweight(pajax.ensemble(key, model, betas, runs=24, population=4096, sweeps=sweeps), fine))
-    near = pajax.crossing(*curves, "binder").beta
+        return pajax.reweight(pajax.ensemble(key, model, betas, runs=24, population=4096, sweeps=sweeps), fine)
+
+    small, large = (pajax.crossing(curve(side), curve(2 * side), "binder").beta for side in (6, 8))
+    ratio = (8 / 6) ** (0.83 + 1 / 0.63)
+    near = Measurement(
+        (ratio * large.value - small.value) / (ratio - 1), np.hypot(ratio * large.error, small.error) / (ratio - 1)
+    )
     assert_agrees(near, 0.221654626, 24)
     assert near.error < 2e-4
