@@ -40,14 +40,15 @@ def test_a_tiny_population_is_right_although_many_runs_die_out(tmp_path):
 def test_beales_density_of_states_with_honest_errors():
     runs = pajax.microcanonical(KEY, pajax.ferromagnet((32, 32)), runs=16, population=4096, sweeps=3)
     found = pajax.density_of_states(runs)
-    sound = (found.energies <= 0) & ~found.doubtful
-    assert sound.sum() > 250
+    # Doubted levels must agree too: dropping replicas alone gives ρ_t ≈ 400 at E = -1000, which is above R / 25.
+    compared = (found.energies <= 0) & ((found.energies >= -1000) | ~found.doubtful)
+    assert compared.sum() > 250 and found.doubtful[0] and not found.doubtful[compared].all()
     exact = beale((32, 32), found.energies)
-    assert_agrees(found.log_states[sound], exact[sound], 16)
+    assert_agrees(found.log_states[compared], exact[compared], 16)
     # Errors add up from level to level, so only the steps between levels give independent pulls.
-    steps = np.diff(pooled_histograms(while_populated(jax.device_get(runs)), None).log_states[:, sound] - exact[sound])[
-        :, ::3
-    ]
+    with np.errstate(divide="ignore", invalid="ignore"):  # a replicate can lack a rare level
+        pool = pooled_histograms(while_populated(jax.device_get(runs)), None)
+    steps = np.diff((pool.log_states - exact)[:, compared])[:, ::3]
     pulls = scipy.stats.t.cdf(steps[0] / jackknife_error(steps[1:]), 15)
     assert scipy.stats.kstest(pulls, "uniform").pvalue > FALSE_ALARM
 
