@@ -26,6 +26,7 @@ def report(pools: Pools) -> Report:
         ax.hist(log_z, "auto", density=True, alpha=0.3, color=line.get_color())
         ax.axvline(exact, color="k", lw=0.5)
         ax.ticklabel_format(axis="x", useOffset=False)
+        ax.locator_params(axis="x", nbins=4)
         finish(ax, r"$-\beta F$", "density", f"L = {side}")
 
         where = f"L = {side}, θ = {theta}"
