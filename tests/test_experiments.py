@@ -15,6 +15,15 @@ def test_halves_give_the_error_of_a_mean():
     assert abs((ratios**2).mean() - 1) < bound(1) * np.sqrt(2 / 23 / 50)
 
 
+@pytest.mark.parametrize("count, size", [(240, 50), (60, 20), (7, 3), (5, 5), (5, 1)])
+def test_groups_use_every_run_equally_often_and_none_twice(count, size):
+    members = 3 * np.arange(count)
+    drawn = groups.draw(members, size)
+    used, times = np.unique(drawn, return_counts=True)
+    assert drawn.shape[1] == size and (np.diff(np.sort(drawn)) > 0).all()
+    assert np.array_equal(used, members) and np.ptp(times) == 0
+
+
 @pytest.mark.parametrize("pool", [np.inf, 100])
 def test_the_fit_finds_a_planted_exponent(pool):
     sizes = np.array([1, 2, 5, 10, 20])

@@ -17,11 +17,11 @@ SYMBOLS = {"energy": "e", "free_energy": "f", "heat_capacity": "c", "susceptibil
 _RUNS_DRAWN = 8000
 
 
-def draw(members: np.ndarray, size: int, least_partitions: int = 1) -> np.ndarray:
-    """`(groups, size)`: random partitions of the members, so that each is used about equally often."""
-    generator, each = np.random.default_rng([size, *members]), len(members) // size
-    partitions = 1 if size in (1, len(members)) else max(least_partitions, _RUNS_DRAWN // len(members))
-    return np.concatenate([generator.permutation(members)[: each * size] for _ in range(partitions)]).reshape(-1, size)
+def draw(members: np.ndarray, size: int, least_orders: int = 1) -> np.ndarray:
+    """`(groups, size)`: random groups that use each member equally often, or a bias would drown in drawing noise."""
+    generator, length = np.random.default_rng([size, *members]), np.lcm(len(members), size)
+    orders = 1 if size in (1, len(members)) else max(least_orders, _RUNS_DRAWN // length)
+    return np.concatenate([np.resize(generator.permutation(members), length) for _ in range(orders)]).reshape(-1, size)
 
 
 def sizes_for(runs: int, wanted: tuple[int, ...]) -> list[int]:

@@ -16,12 +16,12 @@ PAPER = {
 }
 
 # Enough for the drawing to add little to an error, and for the error itself to be known to 7%.
-_PARTITIONS, _HALVES = 25, 100
+_ORDERS, _HALVES = 25, 100
 
 
 def _exponent(ax: Any, groups: Groups, sizes: np.ndarray, name: str, pools: Pools, sweeps: int) -> Finding:
     def means(members: np.ndarray) -> np.ndarray:
-        return np.array([groups.weighted(name, draw(members, size, _PARTITIONS)).mean(0) for size in sizes])
+        return np.array([groups.weighted(name, draw(members, size, _ORDERS)).mean(0) for size in sizes])
 
     def curve_and_exponent(found: np.ndarray, members: np.ndarray, reference: np.ndarray) -> np.ndarray:
         unit = reference if name in ("heat_capacity", "susceptibility") else 1
