@@ -128,7 +128,7 @@ class Pools:
 
     def glass(self, sample: int, sweeps: int) -> Glass:
         job, sizes = self.size.glass, {self.size.overlap_group}
-        if sample in {2: [], 5: self.samples[:1], 10: [*self.hard, self.samples[-1]]}[sweeps]:
+        if sample in {2: [], 5: self.hard, 10: [*self.hard, self.samples[-1]]}[sweeps]:
             job, sizes = job._replace(runs=self.size.more_runs), {*sizes, *self.size.groups, self.size.large_factor}
         return self._glass("glass", job, sample, LAST_GLASS_BETA, sweeps, sizes)
 

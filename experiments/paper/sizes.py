@@ -27,7 +27,7 @@ class Size:
     samples: int
     screening_runs: int  # to rank the samples by hardness
     glass: Job  # for each sample and θ
-    more_runs: int  # in the pools that have figures of their own
+    more_runs: int  # for the hardest fifth of the samples, and for the easiest one
     overlap_group: int  # M for the overlap's bias over all samples
     large_factor: int  # M, where M runs of size R meet one of size M R
     large_runs: int

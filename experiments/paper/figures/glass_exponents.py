@@ -3,7 +3,7 @@
 import numpy as np
 
 from experiments.paper.betas import GLASS_EXACT_BETAS
-from experiments.paper.groups import SYMBOLS, draw, fit_power, sizes_for
+from experiments.paper.groups import SYMBOLS, Groups, draw, fit_power, sizes_for
 from experiments.paper.pools import EXACT_QUANTITIES, GLASS_SWEEPS, Pools
 from experiments.paper.report import Report, finish, number, panels
 from pajax import Measurement
@@ -15,28 +15,42 @@ PAPER = {
 }
 
 
+def _means(pool: Groups, name: str, sizes: list[int]) -> list[float]:
+    return [pool.weighted(name, draw(np.arange(pool.count), size)).mean() for size in sizes]
+
+
+def _fit(sizes: np.ndarray, biases: np.ndarray, runs: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """a, b and the mean bias with the pools' own put back. A pool's size counts by its sample's share of the bias."""
+    pool = np.exp(np.average(np.log(runs), weights=biases[:, 0]))
+    scale, exponent = fit_power(sizes, biases.mean(0), pool)
+    return scale, exponent, biases.mean(0) + scale * pool**-exponent
+
+
 def report(pools: Pools) -> Report:
     figure, axes = panels(1, 3)
-    members, findings = np.arange(pools.size.glass.runs), []
-    exact = [pools.glass_exact(sample, GLASS_EXACT_BETAS) for sample in pools.samples]
-    sizes = np.array(sizes_for(len(members), pools.size.groups))
+    sizes, findings = np.array(sizes_for(pools.size.glass.runs, pools.size.groups)), []
+    coldest = GLASS_EXACT_BETAS[-1:]
+    exact = [pools.glass_exact(sample, coldest) for sample in pools.samples]
     for sweeps in GLASS_SWEEPS:
-        samples = [pools.glass(sample, sweeps).groups.at(GLASS_EXACT_BETAS[-1:]) for sample in pools.samples]
-        pool = len(members) if sweeps > 2 else np.inf
+        samples = [pools.glass(sample, sweeps).groups.at(coldest) for sample in pools.samples]
+        runs = np.array([one.count if sweeps > 2 else np.inf for one in samples])
         for ax, name in zip(axes, EXACT_QUANTITIES, strict=True):
-            means = np.array([[one.weighted(name, draw(members, size)).mean() for size in sizes] for one in samples])
-            whole = [one.weighted(name, members[None]).item() for one in samples]
-            biases = np.abs(means - np.array(whole if sweeps > 2 else [known[name][-1] for known in exact])[:, None])
+            means = np.array([_means(one, name, [*sizes, one.count]) for one in samples])
+            references = means[:, -1] if sweeps > 2 else np.array([known[name][-1] for known in exact])
+            biases = np.abs(means[:, :-1] - references[:, None])
 
-            scale, exponent = fit_power(sizes, biases.mean(0), pool)
-            without = [fit_power(sizes, np.delete(biases, i, 0).mean(0), pool)[1] for i in range(len(samples))]
+            scale, exponent, restored = _fit(sizes, biases, runs)
+            without = [_fit(sizes, np.delete(biases, i, 0), np.delete(runs, i))[1] for i in range(len(samples))]
             measured = Measurement(exponent, np.sqrt((len(samples) - 1) * np.var(without)))
             paper, paper_error = PAPER[name][sweeps]
             findings.append(number(f"b of {SYMBOLS[name]}, θ = {sweeps}", measured, paper, 0.15, paper_error))
 
-            restored = biases.mean(0) + scale * pool**-exponent
             (points,) = ax.plot(sizes, restored[0] / restored, "o", ms=3, label=f"θ = {sweeps}")
             ax.plot(sizes, restored[0] / scale * sizes**exponent, ":", color=points.get_color())
             finish(ax, "M", "bias of one run / bias of M", SYMBOLS[name])
-    size_run = f"{pools.size.glass}, {len(exact)} samples, {len(members)} runs for each sample and θ, "
-    return Report(figure, size_run + f"M up to {sizes[-1]}. Errors are jackknife errors over samples.", findings)
+    size_run = (
+        f"{pools.size.glass}, {len(exact)} samples, {pools.size.glass.runs} runs for each sample and θ, and "
+        f"{pools.size.more_runs} for the hardest {len(pools.hard)} at θ = 5 and 10. M is up to {sizes[-1]}. "
+        "Errors are jackknife errors over samples."
+    )
+    return Report(figure, size_run, findings)
