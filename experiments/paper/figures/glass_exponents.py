@@ -29,10 +29,9 @@ def _fit(sizes: np.ndarray, biases: np.ndarray, runs: np.ndarray) -> tuple[float
 def report(pools: Pools) -> Report:
     figure, axes = panels(1, 3)
     sizes, findings = np.array(sizes_for(pools.size.glass.runs, pools.size.groups)), []
-    coldest = GLASS_EXACT_BETAS[-1:]
-    exact = [pools.glass_exact(sample, coldest) for sample in pools.samples]
+    exact = [pools.glass_exact(sample, GLASS_EXACT_BETAS) for sample in pools.samples]
     for sweeps in GLASS_SWEEPS:
-        samples = [pools.glass(sample, sweeps).groups.at(coldest) for sample in pools.samples]
+        samples = [pools.glass(sample, sweeps).groups.at(GLASS_EXACT_BETAS[-1:]) for sample in pools.samples]
         runs = np.array([one.count if sweeps > 2 else np.inf for one in samples])
         for ax, name in zip(axes, EXACT_QUANTITIES, strict=True):
             means = np.array([_means(one, name, [*sizes, one.count]) for one in samples])
