@@ -1,5 +1,7 @@
 """The jobs behind the checkpoint folders in this directory. Each release must resume them as they stand."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,3 +74,30 @@ JOBS_2 = {
     "potts": _NEWER | {"model": pajax.potts(_STRIP, 5), "energy_bins": 8},
     "target": JOBS["target"] | {"keep": "all"},
 }
+
+# Release 0.2.0, commit 4b20060: `write.py` made the folder "0.2.0" from these.
+_FIELDS = np.random.RandomState(1).randn(5)
+MODELS = {
+    "ising": pajax.ferromagnet((3, 4), coupling=0.5, field=0.25, observables={"corner": lambda spins: spins[0, 0]}),
+    "graph": pajax.ising([(0, 1), (1, 2), (2, 0), (2, 3)], [1, -0.5, 0.25, 2], _FIELDS, update="heat_bath"),
+    "potts": pajax.potts((3, 3), 3),
+    "blume-capel": pajax.blume_capel((2, 3), 0.5),
+    "xy": pajax.vector_model((3, 3), 2),
+    "target": JOBS["target"]["model"],
+}
+SMALL = {"runs": 2, "population": 32, "sweeps": 2, "batch_size": 1, "keep": "all"}
+KEY, BETAS = _COMMON["key"], _COMMON["betas"]
+
+
+def checkpointed(name, folder):
+    """The calls whose checkpoints were stopped half way through their second run."""
+    kind, _, model = name.rpartition(" ")
+    if kind == "microcanonical":
+        return pajax.microcanonical(KEY, MODELS[model], checkpoint=folder, **SMALL)
+    if kind == "extended":
+        warm = pajax.load(Path(__file__).parent / f"0.2.0/{model}.npz")
+        return pajax.extend(warm, MODELS[model], np.linspace(0.5, 1, 6), sweeps=2, batch_size=1, checkpoint=folder)
+    return pajax.ensemble(KEY, MODELS[model], BETAS, checkpoint=folder, **SMALL)
+
+
+CHECKPOINTS = [*MODELS, "microcanonical potts", "extended ising"]
