@@ -7,10 +7,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from experiments.bench import optimum_race
 from experiments.bench.isolation import alone
 from experiments.bench.native_peers import CORES
-from experiments.bench.timing import Timing
 
 GLASS = {"kind": "bimodal", "shape": (32, 32)}
 CUBE = {"kind": "gaussian", "shape": (8, 8, 8), "population": 4096}
@@ -58,6 +59,7 @@ JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "peapods": ("peapods: one chain a temperature, real couplings", "native_peers.peapods", {}),
     "mcising": ("mcising: one chain a temperature, uniform couplings", "native_peers.mcising", {}),
 }
+_CACHED = "pajax: ferromagnet, in a second process with the cache"
 PEERS = ("textbook", "blackjax", "thrml", "dwave", "peapods", "mcising")
 
 # What is divided by what.
@@ -96,13 +98,29 @@ def _heading(*cells: str) -> None:
     _row(*["---"] * len(cells))
 
 
-def _print_ratios(timings: dict[str, Timing]) -> None:
-    _heading("ratio", "measured")
-    if peers := [timings[name] for name in PEERS if name in timings]:
-        timings = timings | {"peer": min(peers)}
+def _time_jobs(names: list[str], rounds: int) -> None:
+    """Each round times every job once, so that a slow spell of the machine hits both sides of a ratio."""
+    with tempfile.TemporaryDirectory() as folder:
+        jobs = JOBS | {"cached": (_CACHED, "own.anneal", {"cache": folder})}
+        if "cached" in names:
+            alone(*jobs["cached"][1:])
+        results = [{name: alone(*jobs[name][1:]) for name in jobs if name in names} for _ in range(rounds)]
+    _heading("job", "ns per flip", "compiling, s", "peak memory, MB", "busy cores")
+    times = {}
+    for name, first in results[0].items():
+        if isinstance(first, str):
+            _row(jobs[name][0], first)
+            continue
+        timings = np.array([result[name] for result in results])
+        times[name] = timings[:, 0]
+        _row(jobs[name][0], *np.median(timings, axis=0))
+    if peers := [times[name] for name in PEERS if name in times]:
+        times["peer"] = min(peers, key=np.median)
+    _heading("ratio", "median", "least", "most")
     for label, numerator, denominator in RATIOS:
-        if numerator in timings and denominator in timings:
-            _row(label, timings[numerator].ns / timings[denominator].ns)
+        if numerator in times and denominator in times:
+            ratios = times[numerator] / times[denominator]
+            _row(label, np.median(ratios), ratios.min(), ratios.max())
 
 
 def main() -> None:
@@ -112,30 +130,18 @@ def main() -> None:
     parser.add_argument(
         "--gset", type=Path, default=Path(), help="a folder with the Gset instances G14.txt and G22.txt"
     )
+    parser.add_argument("--rounds", type=int, default=3, help="timings of each job, taken in turn")
     options = parser.parse_args()
 
     print(f"{alone('own.hardware', {})}, {CORES} cores. Unless noted: 64×64, R = 20000, θ = 10, 20 steps.")
-    _heading("job", "ns per flip", "compiling, s", "peak memory, MB", "busy cores")
-    timings = {}
-    for name in (name for name in JOBS if name in options.only):
-        label, *job = JOBS[name]
-        result = alone(*job)  # type: ignore[arg-type]
-        _row(label, *([result] if isinstance(result, str) else result))
-        if isinstance(result, Timing):
-            timings[name] = result
-    if "cached" in options.only:
-        with tempfile.TemporaryDirectory() as folder:
-            second = [alone("own.anneal", {"cache": folder}) for _ in range(2)][1]
-        _row("pajax: ferromagnet, in a second process with the cache", *second)
-    _print_ratios(timings)
-
+    _time_jobs(options.only, options.rounds)
     if "races" in options.only:
         _heading("answer", "code", "time")
         for code in ("pajax", "BlackJAX"):
             _row("ln Z of 8×8 at β = 0.5, to 0.01", code, alone("log_z_race.time_to_log_z", {"code": code}))
         for side, code in itertools.product((64, 128), ("pajax", "peapods")):
             result = alone("binder_race.time_to_binder", {"code": code, "side": side})
-            _row(f"the Binder cumulant of {side}×{side} at β_c, to 0.001", code, result)
+            _row(f"the Binder cumulant of {side}×{side} at β_c, to 0.001, tuned by hand", code, result)
 
     if "optima" in options.only:
         _heading("problem", *optimum_race.SETTINGS)

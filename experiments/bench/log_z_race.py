@@ -1,13 +1,11 @@
-"""The time to ln Z, without compiling."""
-
-import time
+"""The time to ln Z, with compiling."""
 
 import jax
 import numpy as np
 
 import pajax
 from experiments.bench.jax_peers import tempered_smc
-from experiments.bench.timing import schedule
+from experiments.bench.timing import schedule, seconds_of
 
 WANTED_ERROR = 0.01
 
@@ -24,9 +22,10 @@ def time_to_log_z(code: str, side: int = 8, sweeps: int = 5, runs: int = 100) ->
         result = pajax.ensemble(key, model, betas, runs=runs, population=population, sweeps=sweeps, progress=False)
         return model.log_z0 + np.asarray(result.log_q, float).sum(1)
 
-    log_z(1)
-    start = time.perf_counter()
-    values = log_z(runs)
-    seconds = (time.perf_counter() - start) / runs
-    error = np.sqrt(np.mean((values - pajax.exact.solve(model, betas[-1]).log_z) ** 2))
-    return f"{seconds * (error / WANTED_ERROR) ** 2:.3g} s (R = {population}: error {error:.2g} in {seconds:.2g} s)"
+    first = seconds_of(lambda: log_z(runs))[0]
+    later = float(np.median([seconds_of(lambda: log_z(runs))[0] for _ in range(3)]))
+    error = np.sqrt(np.mean((log_z(runs) - pajax.exact.solve(model, betas[-1]).log_z) ** 2))
+    compiling, work = max(0, first - later), later / runs * (error / WANTED_ERROR) ** 2
+    return (
+        f"{compiling + work:.2g} s, of which {compiling:.2g} s compile (R = {population}: one run's error {error:.2g})"
+    )

@@ -1,4 +1,4 @@
-"""The time to the optimum of a problem, without compiling, with every core at work."""
+"""The time to the optimum of a problem, with compiling, and with every core at work."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -16,11 +16,11 @@ from experiments.bench.native_peers import CORES
 GSET = {"G14": 3064, "G22": 13359}
 PROBLEMS = (*GSET, "Gaussian glass, 10×10×10", "dense QUBO, N = 500", "assignment, 10×10, P = 1000")
 
-# Short and long attempts: in seconds, sweeps and milliseconds.
+# Each code's defaults, and a long attempt: in seconds, sweeps and milliseconds.
 SETTINGS: dict[str, list[dict[str, Any]]] = {
-    "pajax": [{"population": 128, "sweeps": 4}, {"seconds": 15}],
-    "dwave-samplers, annealing": [{"num_sweeps": 2000}, {"num_sweeps": 50_000}],
-    "dwave-samplers, tabu": [{"timeout": 50}, {"timeout": 2500}],
+    "pajax": [{}, {"seconds": 15}],
+    "dwave-samplers, annealing": [{}, {"num_sweeps": 50_000}],
+    "dwave-samplers, tabu": [{}, {"timeout": 2500}],
 }
 _SECONDS = (2, 12)
 
@@ -64,8 +64,6 @@ def attempts(code: str, problem: str, folder: Path) -> list[Attempts]:
 
     found = []
     for setting, seconds in zip(SETTINGS[code], _SECONDS, strict=True):
-        if code == "pajax" and "seconds" not in setting:
-            ours(0, setting)
         start, energies = time.perf_counter(), list[float]()
         while time.perf_counter() - start < seconds:
             energies += (ours if code == "pajax" else theirs)(1 + len(energies), setting)

@@ -31,10 +31,10 @@ def seconds_of(work: Callable[[], object]) -> tuple[float, float]:
 
 
 def timed(work: Callable[[], object], flips: int) -> Timing:
-    """The best of a few calls. What the call before them takes on top is the time to compile."""
+    """The median of a few calls. What the call before them takes on top is the time to compile."""
     first, repeats = seconds_of(work)[0], [seconds_of(work)]
     while len(repeats) < _MOST_REPEATS and sum(clock for clock, _ in repeats) < _ENOUGH_SECONDS:
         repeats.append(seconds_of(work))
-    clock, cores = min(repeats)
+    clock, cores = np.median(repeats, axis=0)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
     return Timing(clock / flips * 1e9, max(0, first - clock), peak, cores / clock)
