@@ -19,8 +19,8 @@ from pajax.analysis.weighting import weights
 from pajax.geometry.lattices import lattice
 from pajax.io.archive import load, save
 from pajax.io.instance_files import read_instance
-from pajax.io.instances import as_instance
 from pajax.io.merging import merge, stack
+from pajax.io.objects import as_instance
 from pajax.io.paising import read_paising
 from pajax.methods.anneal import anneal
 from pajax.methods.draw import draw

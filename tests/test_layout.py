@@ -18,7 +18,7 @@ LAYERS = [
     ["geometry"],
     ["kernels"],
     ["_checks"],
-    ["_arrays", "_text", "_version"],
+    ["_arrays", "_memory", "_text", "_version"],
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 SOURCES = {path.relative_to(ROOT / "pajax"): path.read_text(encoding="utf-8") for path in ROOT.glob("pajax/**/*.py")}

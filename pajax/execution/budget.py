@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from pajax._arrays import PyTree, ceil_div, float_dtype, is_traced
+from pajax._memory import device_memory, host_memory, readable
 from pajax.annealing.settings import Settings
 from pajax.execution.devices import Programs, cpu_cores, programs
 from pajax.execution.job import Job
-from pajax.execution.memory import device_memory, host_memory
 from pajax.models.base import Model
 
 _CHUNK_SECONDS = 1.0
@@ -29,10 +29,6 @@ class Budget(NamedTuple):
 
 def _bytes(tree: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
-def _readable(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e8 else f"{size / 1e6:.1f} MB"
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -74,15 +70,15 @@ def plan_budget(
     if working + result > memory:
         lower = "population or keep" if settings.keep else "population"
         raise MemoryError(
-            f"one run of population {settings.population} needs about {_readable(working + result)}, and "
-            f"{_readable(memory)} are usable: lower {lower}, and combine more runs instead, or set memory_limit"
+            f"one run of population {settings.population} needs about {readable(working + result)}, and "
+            f"{readable(memory)} are usable: lower {lower}, and combine more runs instead, or set memory_limit"
         )
     # Results are held twice while they are joined.
     left = min(memory, job.memory_limit or _USABLE_SHARE * host_memory()) - 2 * runs * result
     if runs > 1 and left < (working if on_cpu else 0):
         raise MemoryError(
-            f"the results of {runs} runs need about {_readable(2 * runs * result + working)}, and "
-            f"{_readable(left + 2 * runs * result)} are usable: ask for fewer runs at a time, or record less "
+            f"the results of {runs} runs need about {readable(2 * runs * result + working)}, and "
+            f"{readable(left + 2 * runs * result)} are usable: ask for fewer runs at a time, or record less "
             f"with {'a smaller keep, ' if settings.keep else ''}lean=True or fewer betas"
         )
     fitting = max(1, int(min(left / working if on_cpu else memory / (working + result), runs * len(devices))))

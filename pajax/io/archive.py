@@ -161,7 +161,10 @@ def load(path: str | os.PathLike) -> Run:
     Raises:
         ValueError: if the file is cut short, foreign, or from a newer pajax.
     """
-    arrays = read_arrays(Path(path))
+    return runs_in(read_arrays(Path(path)), path)
+
+
+def runs_in(arrays: dict[str, np.ndarray], path: str | os.PathLike) -> Run:
     try:
         version, description = int(arrays["format_version"].item()), json.loads(arrays["description"].item())
         foreign = description["format"] != "pajax" or version < 1

@@ -1,80 +1,79 @@
 """`read_instance`: find a file's layout, and obey what it says about itself."""
 
 import dataclasses
-import itertools
 import os
-import re
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
 from pajax._checks import one_of, whole_number
-from pajax.io import matrix_files, named_files, term_lists
+from pajax.io import foreign_files, matrix_files, named_files, term_lists
 from pajax.io.instances import Instance, checked_format, interpret
-from pajax.io.terms import MAX_TERMS, Terms
-from pajax.io.text import Line, read_lines
+from pajax.io.remarks import Declared, declared_by
+from pajax.io.terms import Terms
+from pajax.io.text import Line, Lines, read_lines
 from pajax.io.unpacking import plain_suffix
 from pajax.models.constructors import spin_glass
 
-_VARTYPE = re.compile(r"\W*vartype\s*[=:]\s*(?:vartype\.)?(\w+)", re.IGNORECASE)
-_OFFSET = re.compile(r"\W*(?:c\s+)?(?:objective[ _]?offset[\s:=,;]*|offset\s*[:=]\s*)(\S*?)[\s,;\"]*$", re.IGNORECASE)
-_QS_COUNTS = re.compile(r"\W*vars\W+non-?zeros", re.IGNORECASE)
 _TRIANGLE_SUFFIXES = (".sparse", ".qs", ".bq")
 
 
-def _declarations(remarks: list[Line], format: str) -> tuple[float, bool | None]:
-    """The constant of the objective, and whether the lines are one triangle of a symmetric Q."""
-    offsets, one_triangle = [], None
-    for line in remarks:
-        if vartype := _VARTYPE.match(line.text):
-            one_triangle, kind = False, vartype[1].upper()
-            if kind != ("BINARY" if format == "qubo" else "SPIN"):
-                cure = {"BINARY": 'pass format="qubo"', "SPIN": 'pass format="ising"'}.get(
-                    kind, "it must be SPIN or BINARY"
-                )
-                raise line.error(f"the file's vartype is {kind}, which clashes with format={format!r}: {cure}")
-        elif offset := _OFFSET.match(line.text):
-            offsets.append(dataclasses.replace(line, words=[offset[1]], fault=None).number(0))
-            if offsets[-1] != offsets[0]:
-                raise line.error(f"an earlier line gives the offset as {offsets[0]:g}")
-        if one_triangle is None and (_QS_COUNTS.match(line.text) or "objectiveoffset" in line.text.lower()):
-            one_triangle = True
-    return offsets[0] if offsets else 0.0, one_triangle
+class _Layout(NamedTuple):
+    """How a file's lines are used. All others are remarks."""
+
+    rows: Lines
+    terms: Terms | None = None  # unless the rows are a list of terms between numbered sites
+    header: term_lists.Header = term_lists.Header()
+    names: Line | None = None
+
+
+def _layout(lines: Lines, format: str) -> _Layout:
+    data = lines.part(lines.widths > 0)
+    foreign_files.refuse_other_formats(data)
+    if banner := next((line for line in lines.part(slice(100)) if "%%matrixmarket" in line.text.lower()), None):
+        return _Layout(data.after(banner), matrix_files.matrix_market(banner, data.after(banner)))
+    if matrix := matrix_files.labelled_matrix(lines):
+        return _Layout(*matrix[::-1])
+    if table := named_files.by_column_names(lines):
+        header = term_lists.read_header(table.counts) if table.counts else term_lists.Header()
+        if not named_files.has_labels(table.rows):
+            return _Layout(table.rows, None, header, table.names)
+        header.require_terms(len(table.rows))
+        return _Layout(table.rows, named_files.terms_with_labels(table.rows), header, table.names)
+    if (edges := named_files.networkx_list(lines)) and edges.lines:
+        return _Layout(edges.lines, edges)
+    if matrix := matrix_files.text_matrix(data, format):
+        return _Layout(*matrix[::-1])
+    header, rows = term_lists.split_header(data)
+    return _Layout(rows, None, header)
 
 
 def _in_text(
-    lines: list[Line], format: str, index_base: int | None, number: int | None, drop_unused: bool | None
-) -> Terms | np.ndarray | None:
+    lines: Lines, format: str, maximize: bool, index_base: int | None, number: int | None, drop_unused: bool | None
+) -> tuple[Terms | np.ndarray | None, Declared]:
     """The terms, or the couplings of a torus."""
-    data = [line for line in lines if line.words]
-    banner = next((line for line in lines[:100] if "%%matrixmarket" in line.text.lower()), None)
-    header, rows = term_lists.Header(), data
-    terms: Terms | None
-    if banner:
-        terms = matrix_files.matrix_market(banner, [line for line in data if line.position > banner.position])
-    elif matrix := matrix_files.labelled_matrix(lines):
-        terms = matrix
-    elif named := named_files.by_column_names(lines):
-        header, rows = term_lists.read_header(named[0][0]) if named[0] else header, named[1]
-        terms = named_files.terms_with_labels(rows) if named_files.has_labels(rows) else None
-    elif (terms := named_files.networkx_list(lines) or matrix_files.text_matrix(data, format)) is None:
-        header, rows = term_lists.split_header(data)
-
-    if collection := term_lists.is_collection(header, rows):
+    rows, terms, header, names = _layout(lines, format)
+    qbsolv = header.line is not None and header.line.words[:2] == ["p", "qubo"]
+    if not (terms or rows or header.terms == 0):
+        return None, Declared(format, maximize, qbsolv)
+    used = np.append(rows.positions, [line.position for line in (header.line, names) if line]).astype(np.int32)
+    remarks = lines.part(~np.isin(lines.positions, used))
+    declared = declared_by(remarks, int(rows.widths.max(initial=0)), format, maximize, qbsolv)
+    foreign_files.refuse_thousands_points(rows)
+    if collection := terms is None and term_lists.is_collection(header, rows):
         header, rows = term_lists.one_of_collection(header, rows, number)
     elif number not in (None, 1):
         raise ValueError(f"number={number}, but the file holds one instance")
-    if terms or (not rows and header.terms != 0):
-        return terms
-    qbsolv = header.line is not None and header.line.words[:2] == ["p", "qubo"]
+    if terms:
+        return terms, declared
     if header.line and qbsolv and format != "qubo":
         raise header.line.error(f'this is a QUBO file, but format={format!r}: pass format="qubo"')
     if format in ("ising", "spin_glass") and term_lists.is_torus(header, rows):
-        return term_lists.torus_couplings(header, rows)
+        return term_lists.torus_couplings(header, rows), declared
     terms = term_lists.listed_terms(header, rows, format, index_base, drop_unused)
-    return dataclasses.replace(
-        terms, one_triangle=collection or (False if qbsolv else None), counted=header.terms is not None
-    )
+    one_triangle = collection or (False if qbsolv else None)
+    return dataclasses.replace(terms, one_triangle=one_triangle, counted=header.terms is not None), declared
 
 
 def _whole_matrix(terms: Terms, symmetric: bool | None, declared: bool | None, path: str | os.PathLike) -> Terms:
@@ -127,7 +126,7 @@ def read_instance(
 
     Raises:
         ValueError: with the line and the cause, for anything ambiguous, cut short or not a number, and
-            for more than 10⁷ spins.
+            for more than 10⁷ spins or more lines than fit in memory.
     """
     checked_format(format, maximize)
     index_base = None if index_base is None else whole_number("index_base", index_base, 0, 1)
@@ -138,20 +137,20 @@ def read_instance(
         raise ValueError(f"{cause}, but format={format!r}")
 
     found: Terms | np.ndarray | None = matrix_files.numpy_matrix(path)
-    offset, declared = 0.0, None
+    declared = Declared(format, maximize, False)
     if found is None:
-        lines = list(itertools.islice(read_lines(path, comments=True), MAX_TERMS + 1))
-        if len(lines) > MAX_TERMS:
-            raise lines[-1].error(f"the limit is {MAX_TERMS} lines")
-        offset, declared = _declarations(
-            [line for line in lines if not line.words or line.words[0][0].isalpha()], format
+        found, declared = _in_text(read_lines(path, comments=True), format, maximize, index_base, number, drop_unused)
+    if found is None:
+        raise ValueError(
+            f"{os.fspath(path)} has no lines of the form 'i j value': it is empty, or cut short. If its sites have "
+            "names, begin it with a line that names the columns, such as source,target,weight"
         )
-        found = _in_text(lines, format, index_base, number, drop_unused)
-    if found is None:
-        raise ValueError(f"{os.fspath(path)} has no lines of the form 'i j value': it is empty, or cut short")
+    offset, scale = declared.numbers.get("offset", 0.0), declared.numbers.get("scale", 1.0)
     if isinstance(found, np.ndarray):
         model = spin_glass(found * (1 if format == "spin_glass" else -1))
         return Instance(model, offset, labels=list(np.ndindex(found.shape[1:])))
     terms = found.without_unused() if drop_unused else found
-    terms = _whole_matrix(terms, symmetric, declared, path) if format == "qubo" else terms
-    return interpret(terms, format, maximize, mirrored, offset)
+    terms = _whole_matrix(terms, symmetric, declared.one_triangle, path) if format == "qubo" else terms
+    return interpret(
+        dataclasses.replace(terms, values=scale * terms.values), format, maximize, mirrored, scale * offset
+    )

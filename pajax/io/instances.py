@@ -1,15 +1,14 @@
-"""What the terms of a problem mean in each format, and `as_instance` for problems in memory."""
+"""What the terms of a problem mean in each format."""
 
 import dataclasses
-import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pajax._arrays import AnyArray, is_traced
 from pajax._checks import one_of
-from pajax.io.terms import Terms, graph_terms, labelled_terms, matrix_terms
+from pajax.io.terms import Terms
 from pajax.models.constructors import ising
 from pajax.models.spins import SpinModel
 
@@ -100,69 +99,3 @@ def interpret(terms: Terms, format: str, maximize: bool, mirrored: str | None, o
         return instance(sign * weights / 4, sign * fields, linear.sum() / 2 + weights.sum() / 4, -sign)
     sign = 1.0 if format == "spin_glass" else -1.0
     return instance(sign * weights, sign * linear, 0, 1)
-
-
-def _dict_terms(quadratic: Mapping, linear: Mapping) -> Terms:
-    def pair(key: Any) -> tuple:
-        if isinstance(key, tuple) and len(key) > 2:
-            raise ValueError(f"the term {key!r} has more than two variables, and pajax takes pairs only")
-        return (key[0], key[-1]) if isinstance(key, tuple) else (key, key)
-
-    triples = [
-        *((label, label, value) for label, value in linear.items()),
-        *((*pair(k), v) for k, v in quadratic.items()),
-    ]
-    labels = dict.fromkeys(label for *ends, _ in triples for label in ends)
-    return labelled_terms(
-        triples, sorted(labels) if all(isinstance(label, numbers.Integral) for label in labels) else labels
-    )
-
-
-def _terms_of(problem: Any) -> Terms:
-    if hasattr(problem, "nodes") and hasattr(problem, "edges"):
-        return graph_terms(problem)
-    if isinstance(problem, Mapping):
-        return _dict_terms(problem, {})
-    if isinstance(problem, tuple) and len(problem) == 2 and isinstance(problem[1], Mapping):
-        return _dict_terms(problem[1], problem[0] if isinstance(problem[0], Mapping) else dict(enumerate(problem[0])))
-    if hasattr(problem, "columns"):
-        if list(problem.columns) != list(problem.index):
-            raise ValueError("a DataFrame must be a matrix, with the same labels for its rows and its columns")
-        return matrix_terms(problem.to_numpy(), list(problem.columns))
-    if not (hasattr(problem, "shape") or isinstance(problem, list | tuple)):
-        raise TypeError(
-            "problem must be a networkx graph, a matrix, a dict or a dimod BinaryQuadraticModel, got "
-            f"{type(problem).__name__}; read_instance reads files"
-        )
-    return matrix_terms(problem)
-
-
-def as_instance(problem: Any, format: str | None = None, *, maximize: bool = False) -> Instance:
-    """An instance from a problem in memory, whose `.assignment(state)` answers under the problem's own labels.
-
-    Args:
-        problem: a networkx graph, whose edges have a "weight" or count 1; a dense or sparse matrix; a dict
-            `{(u, v): value}`, in which `(u, u)` is a linear term; a pair of dicts `(h, J)`; or a dimod model.
-            A QUBO's matrix means x'Qx. In the other formats a symmetric matrix holds each coupling twice, and it
-            counts once.
-        format, maximize: as for `read_instance`. Only a dimod model needs no format.
-
-    Example:
-        >>> instance = pajax.as_instance({("a", "a"): -1, ("a", "b"): 2}, "qubo")
-        >>> instance.assignment([1, -1])
-        {'a': 1, 'b': 0}
-    """
-    if hasattr(problem, "quadratic") and hasattr(getattr(problem, "vartype", None), "name"):
-        own = "qubo" if problem.vartype.name == "BINARY" else "ising"
-        if format not in (None, own):
-            raise ValueError(
-                f"the model's vartype is {problem.vartype.name}, which clashes with format={format!r}: leave format out"
-            )
-        triples = [*((v, v, bias) for v, bias in problem.linear.items()), *problem.iter_quadratic()]
-        return interpret(labelled_terms(triples), checked_format(own, maximize), maximize, "add", float(problem.offset))
-    terms = _terms_of(problem)
-    if format is None:
-        raise ValueError(
-            f"the problem does not say what its numbers mean: pass format, one of {', '.join(map(repr, FORMATS))}"
-        )
-    return interpret(terms, checked_format(format, maximize), maximize, None, 0.0)

@@ -1,16 +1,17 @@
 """Instance files that hold a matrix: `.npy`, MatrixMarket, or rows of text."""
 
 import io
+import itertools
 import os
 import warnings
 
 import numpy as np
 import scipy.io
 
-from pajax.io.columns import cells, selected, separator_of
+from pajax.io.columns import cells, selecting, separator_of
 from pajax.io.terms import MAX_TERMS, Terms, matrix_terms
-from pajax.io.text import Line, is_number, is_title
-from pajax.io.unpacking import unpacked
+from pajax.io.text import Line, Lines, is_number, is_title
+from pajax.io.unpacking import require_room, unpacked
 from pajax.models.constructors import MAX_SPINS
 
 
@@ -18,20 +19,21 @@ def numpy_matrix(path: str | os.PathLike) -> Terms | None:
     with unpacked(path) as stream:
         if not stream.peek(6).startswith(b"\x93NUMPY"):
             return None
+        require_room(path)
         try:
             return matrix_terms(np.load(stream, allow_pickle=False))
         except (ValueError, TypeError, EOFError, MemoryError) as error:
             raise ValueError(f"{os.fspath(path)} holds no whole matrix of numbers: {error}") from None
 
 
-def matrix_market(banner: Line, lines: list[Line]) -> Terms:
+def matrix_market(banner: Line, lines: Lines) -> Terms:
     """SciPy reads the layout. The numbers are checked first, since it would take "1,5" for 1."""
     kind = banner.text.lower().replace(",", " ").split()[1:]
     if len(kind) != 4 or kind[2] not in ("real", "integer", "pattern") or kind[3] not in ("general", "symmetric"):
         raise banner.error("the matrix must be real, integer or a pattern, and general or symmetric")
     if not lines:
         raise banner.error("no size follows: the file is cut short")
-    (size, *entries), sparse = lines, kind[1] == "coordinate"
+    size, entries, sparse = lines[0], lines.part(slice(1, None)), kind[1] == "coordinate"
     size.expect(2 + sparse, "rows, columns and entries" if sparse else "rows and columns")
     rows, columns = (size.count(column, "the number of spins", MAX_SPINS) for column in (0, 1))
     whole = rows * columns if kind[3] == "general" else rows * (rows + 1) // 2
@@ -39,30 +41,50 @@ def matrix_market(banner: Line, lines: list[Line]) -> Terms:
     if count != len(entries):
         raise size.error(f"the header announces {count} entries, but {len(entries)} follow: is the file cut short?")
 
+    sides = set()
+
     def clean(line: Line) -> str:
         line.expect(2 * sparse + (kind[2] != "pattern"), f"an entry of a {kind[2]} {kind[1]} matrix")
         sites = [line.count(column, "the site", rows) for column in range(2 * sparse)]
         if 0 in sites:
             raise line.error("MatrixMarket counts sites from 1")
+        if sparse and kind[3] == "symmetric" and sites[0] != sites[1]:
+            sides.add(sites[0] < sites[1])
         return " ".join(map(repr, [*sites, *map(line.number, range(len(sites), len(line.words)))]))
 
     head = [f"%%MatrixMarket {' '.join(kind).replace('integer', 'real')}", f"{rows} {columns}" + f" {count}" * sparse]
+    text = io.BytesIO()
+    text.writelines(f"{row}\n".encode() for row in itertools.chain(head, map(clean, entries)))
+    if len(sides) > 1:
+        _refuse_mirrored_entries(entries)
     try:
-        matrix = scipy.io.mmread(io.StringIO("\n".join([*head, *map(clean, entries), ""])))
-        return matrix_terms(matrix, range(1, rows + 1))
+        text.seek(0)
+        return matrix_terms(scipy.io.mmread(text), range(1, rows + 1))
     except ValueError as error:
-        raise error if str(error).startswith(size.path) else size.error(str(error)) from None
+        raise size.error(str(error)) from None
 
 
-def _numbers(lines: list[Line]) -> np.ndarray:
-    return np.array([[line.number(column) for column in range(len(line.words))] for line in lines])
+def _refuse_mirrored_entries(entries: Lines) -> None:
+    first, second = np.fromiter(((line.number(0), line.number(1)) for line in entries), (np.int64, 2)).T
+    mirrored = np.isin(first << 32 | second, second << 32 | first) & (first != second)
+    if mirrored.any():
+        raise entries[mirrored.argmax()].error(
+            'a symmetric matrix lists one triangle, but this entry is in both: remove one, or call the matrix "general"'
+        )
 
 
-def _is_matrix(rows: list[Line], format: str) -> bool:
+def _numbers(lines: Lines) -> np.ndarray:
+    width = int(lines.widths[0])
+    return np.fromiter(([line.number(column) for column in range(width)] for line in lines), (float, width), len(lines))
+
+
+def _is_matrix(rows: Lines, format: str) -> bool:
     """Two or three rows could also be terms, which then go first unless they make no sense."""
+    if len(rows) > 3:
+        return True
     matrix = _numbers(rows)
     symmetric, triangular = (matrix == matrix.T).all(), not (np.tril(matrix, -1).any() and np.triu(matrix, 1).any())
-    if len(rows) > 3 or (symmetric and not matrix.diagonal().any()):
+    if symmetric and not matrix.diagonal().any():
         return True
     if ((matrix[:, :-1] < 0) | (matrix[:, :-1] % 1 > 0)).any():
         return symmetric or triangular or format == "qubo"
@@ -75,28 +97,29 @@ def _is_matrix(rows: list[Line], format: str) -> bool:
     return False
 
 
-def labelled_matrix(lines: list[Line]) -> Terms | None:
+def labelled_matrix(lines: Lines) -> tuple[Terms, Lines] | None:
     """As pandas writes it: an empty corner, and the same labels along the top and down the side."""
-    lines = [line for line in lines if line.text[0] not in "#%"]
-    separator = lines and separator_of(lines[0])
-    if not separator or (names := cells(lines[0], separator))[0] or len(names) != len(lines):
+    lines = lines.without_first(lambda line: line.text[0] in "#%")
+    separator = separator_of(lines[0]) if lines else None
+    if not separator or (names := cells(lines[0], separator))[0] or len(names) > len(lines):
         return None
+    lines = lines.part(lines.mask(lambda line: line.text[0] not in "#%" or cells(line, separator)[0] in names))
     # A symmetric matrix with an empty first entry looks the same, but for its values.
     labels = len(set(names)) == len(names) and all(name.isdigit() or not is_number(name) for name in names)
-    if not labels or [cells(line, separator)[0] for line in lines[1:]] != names[1:]:
+    if not labels or [cells(line, separator)[0] for line in lines] != names:
         return None
-    rows = [selected(lines[0], line, range(1, len(names))) for line in lines[1:]]
-    return matrix_terms(_numbers(rows), [int(name) if name.isdigit() else name for name in names[1:]])
+    rows = lines.part(slice(1, None)).changed(selecting(lines[0], range(1, len(names))), len(names) - 1)
+    return matrix_terms(_numbers(rows), [int(name) if name.isdecimal() else name for name in names[1:]]), lines
 
 
-def text_matrix(lines: list[Line], format: str) -> Terms | None:
+def text_matrix(lines: Lines, format: str) -> tuple[Terms, Lines] | None:
     """N rows of N numbers, alone or after a line with N or with 0 to N - 1."""
-    lines = lines[next((i for i, line in enumerate(lines) if not is_title(line)), len(lines)) :]
+    lines = lines.without_first(is_title)
     if not lines or not all(map(is_number, lines[-1].words)):
         return None
     size = len(lines[-1].words)
     heads = [[str(size)], *([list(map(str, range(size)))] if size > 3 else [])]
-    rows = lines[1:] if len(lines) == size + 1 and lines[0].words in heads else lines
-    if len(rows) == size > 1 and all(len(row.words) == size for row in rows) and _is_matrix(rows, format):
-        return matrix_terms(_numbers(rows))
+    rows = lines.part(slice(1, None)) if len(lines) == size + 1 and lines[0].words in heads else lines
+    if len(rows) == size > 1 and (rows.widths == size).all() and _is_matrix(rows, format):
+        return matrix_terms(_numbers(rows)), lines
     return None

@@ -10,7 +10,7 @@ import numpy as np
 from pajax._checks import whole_number
 from pajax.geometry.graph import Graph, graph_of
 from pajax.geometry.lattices import lattice
-from pajax.io.columns import cells, find_columns, selected, separator_of
+from pajax.io.columns import column_names, find_columns, selecting, separator_of
 from pajax.io.merging import merge
 from pajax.io.text import Line, is_title, read_lines
 from pajax.models.constructors import MAX_SPINS
@@ -37,10 +37,10 @@ def _rows(lines: list[Line]) -> list[Line]:
     """In PAising's order, whatever order a line of names gives."""
     titles = list(itertools.takewhile(lambda line: not line.words or is_title(line), lines))
     for header in titles:
-        found = find_columns(names := cells(header, separator_of(header)), _NAMES)
+        found = find_columns(names := column_names(header), _NAMES)
         if len(found) == len(_NAMES) and (separator_of(header) or len(names) == len(lines[-1].words)):
             rows = (line for line in lines if line.position > header.position and line.words)
-            return [selected(header, line, list(found.values())) for line in rows]
+            return list(map(selecting(header, list(found.values())), rows))
         moved = any(list(_NAMES).index(role) != column for role, column in found.items())
         if moved and len(found) > len(_NAMES) // 2 and (separator_of(header) or len(names) == len(_NAMES)):
             raise header.error(

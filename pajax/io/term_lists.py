@@ -1,14 +1,13 @@
 """Instance files that list terms between numbered sites, with or without a header."""
 
 import dataclasses
-import itertools
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from pajax.io.terms import MAX_TERMS, Terms
-from pajax.io.text import Line, is_number, is_title
+from pajax.io.text import Line, Lines, is_number, is_title
 from pajax.models.constructors import MAX_SPINS
 
 _PROBLEMS = ("qubo", "edge", "edges", "col")  # of a line that starts with p
@@ -19,6 +18,11 @@ class Header(NamedTuple):
     spins: int | None = None
     terms: int | None = None
     index_base: int | None = None  # where the kind of header fixes it
+
+    def require_terms(self, count: int) -> None:
+        if self.line and self.terms not in (None, count):
+            cause = "the file is cut short" if count < (self.terms or 0) else "the header is wrong"
+            raise self.line.error(f"the header announces {self.terms} terms, but {count} follow: {cause}")
 
 
 def read_header(line: Line) -> Header:
@@ -43,14 +47,14 @@ def _is_whole(word: str) -> bool:
     return is_number(word) and "d" not in word.lower() and float(word) >= 0 and float(word).is_integer()
 
 
-def _starts_with_counts(first: Line, rest: list[Line]) -> bool:
+def _starts_with_counts(first: Line, rest: Lines) -> bool:
     """Two numbers are `n m`, unless the file shows that they are an edge or a linear term like others."""
     if len(first.words) != 2:
         return len(first.words) == 1
     if not all(map(_is_whole, first.words)) or not float(first.words[0]):
         return not is_number(first.words[0])
     spins, count = map(float, first.words)
-    pairs = [line for line in rest if len(line.words) == 2]
+    pairs = rest.part(rest.widths == 2)
     if len(pairs) == len(rest) > 0:
         within = all(
             not is_number(word) or float(word.lower().replace("d", "e")) <= spins
@@ -58,42 +62,57 @@ def _starts_with_counts(first: Line, rest: list[Line]) -> bool:
             for word in line.words
         )
         return within and count >= len(rest)
-    if count == len(rest) and not any(line.words[0].isdigit() and int(line.words[0]) > spins for line in rest):
+    if (
+        count == len(rest)
+        and pairs
+        and not any(line.words[0].isdigit() and int(line.words[0]) > spins for line in rest)
+    ):
         return True
     return (count == len(rest) and not pairs) or not any(line.text.endswith("\n") for line in pairs)
 
 
-def split_header(lines: list[Line]) -> tuple[Header, list[Line]]:
+def split_header(lines: Lines) -> tuple[Header, Lines]:
     """Titles before the data are dropped."""
 
     def is_problem(line: Line) -> bool:
         return line.words[0] == "p" and len(line.words) > 2 and is_number(line.words[-1])
 
-    def without_titles(lines: list[Line]) -> list[Line]:
-        return list(itertools.dropwhile(lambda line: is_title(line) and not is_problem(line), lines))
+    def without_titles(lines: Lines) -> Lines:
+        return lines.without_first(lambda line: is_title(line) and not is_problem(line))
 
-    lines = without_titles(lines)
-    if lines and is_problem(lines[0]):
-        header, rest = read_header(lines[0]), [line for line in lines[1:] if line.words[0][0] not in "cC"]
-        if lines[0].words[1] == "qubo":
-            return header, without_titles(rest)
-        for line in rest:
-            if line.words[0] != "e" or len(line.words) < 3:
-                raise line.error("expected an edge 'e i j', or 'e i j weight'")
-        return header, [dataclasses.replace(line, words=line.words[1:]) for line in rest]
-    rest = without_titles(lines[1:])
-    return (read_header(lines[0]), rest) if lines and _starts_with_counts(lines[0], rest) else (Header(), lines)
+    def edge(line: Line) -> Line:
+        if line.words[0] != "e" or len(line.words) < 3:
+            raise line.error("expected an edge 'e i j', or 'e i j weight'")
+        return dataclasses.replace(line, words=line.words[1:])
+
+    if not (lines := without_titles(lines)):
+        return Header(), lines
+    first, rest = lines[0], lines.part(slice(1, None))
+    if is_problem(first):
+        header, rest = read_header(first), rest.part(rest.mask(lambda line: line.words[0][0] not in "cC"))
+        return header, without_titles(rest) if first.words[1] == "qubo" else rest.changed(edge, rest.widths - 1)
+    rest = without_titles(rest)
+    _refuse_empty_cells(lines)
+    return (read_header(first), rest) if _starts_with_counts(first, rest) else (Header(), lines)
 
 
-def is_collection(header: Header, lines: list[Line]) -> bool:
+def _refuse_empty_cells(lines: Lines) -> None:
+    """A term that lacks a cell would pass for a header or a linear term."""
+    usual = lines[-1].gaps if lines.widths[-1] > 2 else lines[lines.widths.argmax()].gaps
+    for line in lines.part(lines.widths < min(3, lines.widths.max())):
+        if line.gaps > usual and not is_title(line):
+            raise line.error("a value is missing before or between the separators")
+
+
+def is_collection(header: Header, lines: Lines) -> bool:
     """OR-Library's layout: the number of instances, and then each with a header `n m`."""
-    widths = [len(line.words) for line in lines[:2]]
+    widths = lines.widths[:2].tolist()
     return bool(header.line) and header.terms is None and widths == [2, 3] and all(map(str.isdigit, lines[0].words))
 
 
-def one_of_collection(header: Header, lines: list[Line], number: int | None) -> tuple[Header, list[Line]]:
+def one_of_collection(header: Header, lines: Lines, number: int | None) -> tuple[Header, Lines]:
     assert header.line is not None and header.spins is not None
-    starts = [place for place, line in enumerate(lines) if len(line.words) == 2]
+    starts = np.flatnonzero(lines.widths == 2).tolist()
     if len(starts) != header.spins:
         raise header.line.error(
             f"the header announces {header.spins} instances, but {len(starts)} follow: is it cut short?"
@@ -101,7 +120,7 @@ def one_of_collection(header: Header, lines: list[Line], number: int | None) -> 
     if (number is None and len(starts) > 1) or (number or 1) > len(starts):
         raise header.line.error(f"the file holds {len(starts)} instance(s): pass number= from 1 to {len(starts)}")
     start, end = [*starts, len(lines)][(number or 1) - 1 :][:2]
-    return read_header(lines[start])._replace(index_base=1), lines[start + 1 : end]
+    return read_header(lines[start])._replace(index_base=1), lines.part(slice(start + 1, end))
 
 
 def _index_base(header: Header, sites: np.ndarray, usual: int | None) -> int:
@@ -119,7 +138,7 @@ def _index_base(header: Header, sites: np.ndarray, usual: int | None) -> int:
     )
 
 
-def _rows(header: Header, lines: list[Line], format: str) -> np.ndarray:
+def _rows(header: Header, lines: Lines, format: str) -> np.ndarray:
     """Two columns throughout are edges of weight 1. Among terms, and without a header `n m`, they are `i h`."""
 
     def site(line: Line, column: int) -> int:
@@ -132,19 +151,15 @@ def _rows(header: Header, lines: list[Line], format: str) -> np.ndarray:
         line.expect(3, "i j value")
         return site(line, 0), site(line, 1), line.number(2)
 
-    short, linear = sum(len(line.words) == 2 for line in lines), format != "maxcut" and header.terms is None
+    short, linear = np.count_nonzero(lines.widths == 2), format != "maxcut" and header.terms is None
     if short < len(lines) or (linear and not all(_is_whole(line.words[1]) for line in lines)):
-        return np.array(list(map(term, lines)))
-    return np.array([(site(line, 0), site(line, 1), 1) for line in lines]).reshape(-1, 3)
+        return np.fromiter(map(term, lines), (float, 3), len(lines))
+    return np.fromiter(((site(line, 0), site(line, 1), 1) for line in lines), (float, 3), len(lines))
 
 
-def listed_terms(
-    header: Header, lines: list[Line], format: str, index_base: int | None, drop_unused: bool | None
-) -> Terms:
+def listed_terms(header: Header, lines: Lines, format: str, index_base: int | None, drop_unused: bool | None) -> Terms:
     table = _rows(header, lines, format)
-    if header.line and header.terms not in (None, len(table)):
-        cause = "the file is cut short" if len(table) < (header.terms or 0) else "the header is wrong"
-        raise header.line.error(f"the header announces {header.terms} terms, but {len(table)} follow: {cause}")
+    header.require_terms(len(table))
     sites = table[:, :2].astype(np.int64)
     base = next((known for known in (index_base, header.index_base) if known is not None), None)
     if base is None and drop_unused:
@@ -165,14 +180,14 @@ def listed_terms(
             "Pass drop_unused=True to leave them out, or drop_unused=False to keep them",
             stacklevel=2,
         )
-    return Terms(range(base, base + num_spins), sites - base, table[:, 2], lines)
+    return Terms(range(base, base + num_spins), sites - base, table[:, 2].copy(), lines)
 
 
-def is_torus(header: Header, lines: list[Line]) -> bool:
+def is_torus(header: Header, lines: Lines) -> bool:
     return header.terms is not None and bool(lines) and len(lines[0].words) == 4 and lines[0].words[2].isalpha()
 
 
-def torus_couplings(header: Header, lines: list[Line]) -> np.ndarray:
+def torus_couplings(header: Header, lines: Lines) -> np.ndarray:
     """`(2, Lx, Ly)` from a header `Lx Ly` and lines `x y E|S J`: E leads to x + 1, and S to y + 1."""
     assert header.line and header.spins is not None and header.terms is not None
     shape = (header.spins, header.terms)

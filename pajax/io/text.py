@@ -1,18 +1,24 @@
 """Numbers from text files, however they were saved. Errors name the file and the line."""
 
+import array
 import codecs
 import dataclasses
 import io
 import math
 import os
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from pajax.io.unpacking import MAX_LINE, unpacked
+import numpy as np
+
+from pajax.io.unpacking import MAX_LINE, require_room, unpacked
 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
-_COMMENT = re.compile(r"#|%|//|!|^\s*[cC](?!\w)")
-_SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
+_ONLY_NUMBERS = re.compile(r"[-+.0-9eE \t]*\n?")
+_COMMENT = re.compile(r"#|(?<![0-9])%|//|!|^\s*[cC](?!\w)")
+SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 _EMPTY_CELL = re.compile(r"[,;]\s*[,;]")
 _TYPOGRAPHY = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", '"': " ", "\ufeff": " ", "\u200b": " ", "\x1a": " "}
@@ -37,8 +43,16 @@ class Line:
     words: list[str]
     fault: str | None = None  # in the separators; it counts once a number is read
 
+    @property
+    def gaps(self) -> int:
+        """The empty cells before its last word."""
+        return sum(not cell.strip(' "') for cell in re.split("[,;\t]", self.text.rstrip(' ,;\t\n"')))
+
     def error(self, cause: str) -> ValueError:
         return ValueError(f"{self.path}, line {self.position} ({self.text.strip()!r:.70}): {cause}")
+
+    def warn(self, cause: str) -> None:
+        warnings.warn(str(self.error(cause)), stacklevel=2)
 
     def expect(self, count: int, meaning: str) -> None:
         if self.fault:
@@ -72,14 +86,23 @@ class Line:
         return int(value)
 
 
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8. In any other code page they give other letters, but different names still differ."""
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error("pajax.windows", _as_windows_1252)
+
+
 def _texts(name: str) -> Iterator[str]:
     with unpacked(name) as stream:
         start = stream.peek(4)[:4]
         encoding = next((name for mark, name in _MARKED_ENCODINGS if start.startswith(mark)), None)
         if encoding is None and 0 in start[:2]:
             encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
-        # Without a mark, only comments and names can hold anything but ASCII, so the code page is no matter.
-        with io.TextIOWrapper(stream, encoding or "utf-8-sig", "strict" if encoding else "replace") as file:
+        with io.TextIOWrapper(stream, encoding or "utf-8-sig", "strict" if encoding else "pajax.windows") as file:
             try:
                 while text := file.readline(MAX_LINE + 1):
                     if "\0" in text or start == b"PK\x03\x04":
@@ -100,22 +123,69 @@ def _fault(content: str) -> str | None:
 
 def plain(text: str) -> str:
     """A spreadsheet's error must not pass for a comment."""
-    return _SPREADSHEET_ERROR.sub("NaN", text.translate(_TYPOGRAPHY))
+    return SPREADSHEET_ERROR.sub("NaN", text.translate(_TYPOGRAPHY))
 
 
-def read_lines(path: str | os.PathLike, comments: bool = False) -> Iterator[Line]:
+def _split(path: str, position: int, text: str) -> Line:
+    if _ONLY_NUMBERS.fullmatch(text):
+        return Line(path, position, text, text.split())
+    content = _COMMENT.split(plain(text), maxsplit=1)[0].rstrip(" \t\n,;")
+    return Line(path, position, text, content.replace(",", " ").replace(";", " ").split(), _fault(content))
+
+
+@dataclasses.dataclass(frozen=True)
+class Lines:
+    """Some lines of a file. A `Line` takes ten times the room of its text, so each is made only when it is needed."""
+
+    line_at: Callable[[int], Line]
+    positions: np.ndarray  # in the file, from 1
+    widths: np.ndarray  # the number of words in each
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __iter__(self) -> Iterator[Line]:
+        return map(self.line_at, map(int, self.positions))
+
+    def __getitem__(self, place: int | np.integer) -> Line:
+        return self.line_at(int(self.positions[place]))
+
+    def part(self, index: Any) -> "Lines":
+        return Lines(self.line_at, self.positions[index], self.widths[index])
+
+    def after(self, line: Line) -> "Lines":
+        return self.part(slice(np.searchsorted(self.positions, line.position, "right"), None))
+
+    def without_first(self, dropped: Callable[[Line], bool]) -> "Lines":
+        return self.part(slice(next((place for place, line in enumerate(self) if not dropped(line)), len(self)), None))
+
+    def mask(self, test: Callable[[Line], object]) -> np.ndarray:
+        return np.fromiter((bool(test(line)) for line in self), bool, len(self))
+
+    def changed(self, change: Callable[[Line], Line], widths: Any) -> "Lines":
+        return Lines(lambda at: change(self.line_at(at)), self.positions, np.broadcast_to(widths, len(self)))
+
+
+def read_lines(path: str | os.PathLike, comments: bool = False) -> Lines:
     """Split at white space, commas and semicolons. A line that is only a comment has no words, if it is wanted."""
-    name = os.fspath(path)
+    name, content, ends, widths = os.fspath(path), bytearray(), array.array("q", [0]), array.array("i")
+    require_room(name)
     for position, text in enumerate(_texts(name), start=1):
         if len(text.rstrip("\n")) > MAX_LINE:
             raise Line(name, position, text[:80], []).error(
                 f"the line is longer than the limit of {MAX_LINE:,} characters"
             )
-        content, *comment = _COMMENT.split(plain(text), maxsplit=1)
-        content = content.rstrip(" \t\n,;")
-        words = content.replace(",", " ").replace(";", " ").split()
-        if (words or (comments and comment)) and content.strip() != "sep=":
-            yield Line(name, position, text, words, _fault(content))
+        words = _split(name, position, text).words
+        wanted = words != ["sep="] and (words or (comments and _COMMENT.search(plain(text))))
+        content += text.encode()
+        ends.append(len(content))
+        widths.append(len(words) if wanted else -1)
+
+    def line_at(position: int) -> Line:
+        return _split(name, position, content[ends[position - 1] : ends[position]].decode())
+
+    kept = np.flatnonzero(np.asarray(widths) >= 0).astype(np.int32)
+    return Lines(line_at, kept + 1, np.asarray(widths)[kept])
 
 
 def is_title(line: Line) -> bool:

@@ -10,8 +10,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from pajax._memory import host_memory, readable
+
 MAX_UNPACKED_BYTES = 2 * 10**9
 MAX_LINE = 10**6  # characters
+_CHUNK = 2**20
+_BYTES_A_LINE, _BYTES_A_WORD = 160, 24  # at the peak of reading, beside the text
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"BZh": bz2.open}
 
@@ -30,13 +34,25 @@ def unpacked(path: str | os.PathLike) -> Iterator[Any]:
             yield file
             return
         try:
-            # Measured first, since its lines would fill the memory long before the limit.
             with opener(file) as stream:
-                too_large = stream.seek(MAX_UNPACKED_BYTES + 1) > MAX_UNPACKED_BYTES
+                yield stream
         except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
             raise ValueError(f"{os.fspath(path)} cannot be unpacked, so it is cut short or damaged: {error}") from None
-        if too_large:
-            raise ValueError(f"{os.fspath(path)} unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes")
-        file.seek(0)
-        with opener(file) as stream:
-            yield stream
+
+
+def require_room(path: str | os.PathLike) -> None:
+    """Refuse a file that cannot fit, before any of it is held. A pipe can be read only once, and is let through."""
+    size, lines, words, free = 0, 0, 0, host_memory()
+    if not Path(path).is_file():
+        return
+    with unpacked(path) as stream:
+        while chunk := stream.read(_CHUNK):
+            size, lines = size + len(chunk), lines + max(map(chunk.count, b"\n\r"))
+            words += sum(map(chunk.count, b" \t,;"))
+            if size > MAX_UNPACKED_BYTES:
+                raise ValueError(f"{os.fspath(path)} unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes")
+            if 2 * size + _BYTES_A_LINE * lines + _BYTES_A_WORD * words > free:
+                raise ValueError(
+                    f"{os.fspath(path)} is too large: its first {lines:,} lines already need all the free memory, "
+                    f"{readable(free)}"
+                )

@@ -5,9 +5,9 @@ import psutil
 import pytest
 
 import pajax
+from pajax._memory import host_memory
 from pajax.execution import budget
 from pajax.execution.devices import programs
-from pajax.execution.memory import host_memory
 from pajax.methods.options import Options
 from pajax.methods.samples import as_samples
 
@@ -35,6 +35,28 @@ def test_the_limit_of_a_control_group_counts(groups, files, tmp_path, monkeypatc
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
     assert host_memory(tmp_path) == pytest.approx(max(0, LIMIT - psutil.Process().memory_info().rss), abs=2**24)
+
+
+@pytest.mark.parametrize(
+    ("group", "folder", "names"),
+    [
+        ("0::/job", "job", ("memory.max", "memory.current", "inactive_file")),
+        ("4:memory:/job", "memory/job", ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")),
+    ],
+)
+def test_what_other_tasks_of_the_group_use_is_subtracted_but_not_cached_files(
+    group, folder, names, tmp_path, monkeypatch
+):
+    free = psutil.virtual_memory()._replace(available=2**50)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: free)
+    files = {names[0]: 9 * 2**40, names[1]: 8 * 2**40, "memory.stat": f"anon 1\n{names[2]} {2**41}"}
+    for name, content in {
+        "proc/self/cgroup": group,
+        **{f"sys/fs/cgroup/{folder}/{n}": v for n, v in files.items()},
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    assert host_memory(tmp_path) == 3 * 2**40
 
 
 def test_a_job_is_refused_by_what_xla_needs_unless_the_user_says_otherwise(monkeypatch):
