@@ -1,9 +1,10 @@
 PYTHON ?= python3
+NEW_PYTHON ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 SIZE ?= standard
 
-.PHONY: demo test test-slow lint bench gpu-compile calibration glass notebooks paper
+.PHONY: demo test test-slow test-versions lint bench gpu-compile calibration glass notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -13,6 +14,18 @@ test: $(VENV)/test.installed
 
 test-slow: $(VENV)/test.installed $(if $(filter Linux,$(shell uname)),$(VENV)/cuda)
 	PAJAX_CUDA=$(abspath $(VENV))/cuda $(BIN)/python -m pytest -q -n 2 -m slow
+
+# Colab's JAX, and the newest. That needs a recent Python: NEW_PYTHON=python3.13, say.
+test-versions:
+	$(call on_other_jax,oldest,$(PYTHON),jax==0.7.2 jaxlib==0.7.2)
+	$(call on_other_jax,newest,$(NEW_PYTHON),--upgrade jax jaxlib)
+
+define on_other_jax
+$(2) -m venv $(VENV)/$(1)
+$(VENV)/$(1)/bin/python -m pip install --quiet $(3) pytest --editable ".[plot]"
+$(VENV)/$(1)/bin/python -W error -c "import jax, pajax; print('JAX', jax.__version__)"
+$(VENV)/$(1)/bin/python -m pytest -q -W error -m slow tests/test_versions.py
+endef
 
 lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff check .

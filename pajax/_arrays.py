@@ -82,12 +82,21 @@ def concatenate_padded(arrays: Sequence[AnyArray], axis: int) -> AnyArray:
     return xp.concatenate([padded(array) for array in arrays], axis)
 
 
-def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """pajax mixes integers with floats throughout, so it sets strict promotion aside while it traces."""
+def on_device(tree: PyTree) -> PyTree:
+    """A user's function may index its arrays with tracers, or use `.at`, which NumPy's arrays do not allow."""
+    return jax.tree.map(jnp.asarray, tree)
+
+
+def tracing_defaults(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Sets strict promotion aside, since pajax mixes integers with floats throughout.
+
+    Unless the user has chosen a precision, matrix products get the full one. A GPU would keep only ten bits.
+    """
 
     @functools.wraps(function)
-    def relaxed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with jax.numpy_dtype_promotion("standard"):
+    def with_defaults(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        precision = jax.config.values["jax_default_matmul_precision"] or "highest"
+        with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision(precision):
             return function(*arguments, **keywords)
 
-    return relaxed
+    return with_defaults

@@ -21,3 +21,24 @@ codecs.register_error(SPELL_OUT, _spell_out)
 def printable(text: str) -> str:
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, SPELL_OUT).decode(encoding)
+
+
+def on_one_line(name: str) -> str:
+    """With line breaks and a terminal's escape codes spelled out."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in name)
+
+
+def _is_formula(text: str) -> bool:
+    return text.lstrip().startswith(tuple("=+-@"))
+
+
+def as_cell(name: str) -> str:
+    """For CSV. A spreadsheet takes a cell for text if it starts with an apostrophe."""
+    return "'" * _is_formula(name) + on_one_line(name)
+
+
+def as_word(label: object) -> str:
+    """For a line of labels with spaces between them."""
+    text = str(label)
+    bare = text.isprintable() and text.split() == [text] and not (_is_formula(text) or text[0] in "'\"")
+    return repr(text) if isinstance(label, str) and not bare else text

@@ -7,49 +7,65 @@ from typing import Any
 import jax
 import numpy as np
 
-from pajax._arrays import standard_promotion
+from pajax._arrays import tracing_defaults
 from pajax._checks import finite_array, whole_number
 from pajax.analysis.estimates import estimate
 from pajax.analysis.measurement import optional_module
-from pajax.io.instances import Instance, as_instance
-from pajax.kernels.packing import unpack_spins
-from pajax.methods.draw import draw
+from pajax.io.instances import Instance
+from pajax.io.objects import as_instance
 from pajax.methods.ensemble import ensemble
 from pajax.methods.local_search import Landscape
 from pajax.methods.minimization import checked_search, typical_field
+from pajax.methods.samples import checked_model
 from pajax.models.constructors import ising
+from pajax.models.spins import SpinModel
 
 __all__ = ["PopulationAnnealingSampler"]
 
 dimod = optional_module("dimod", "dimod")
-_RUNS = 16
+_LEAST_RUNS = 16  # for the error of ln Z
+_SECONDS = 4  # that the default populations of all reads aim at
+
+
+def _affordable(model: SpinModel, runs: int, sweeps: int, least: int) -> int:
+    """A population for each of so many runs, with so many sweeps in all."""
+    replicas = _SECONDS / (runs * (sweeps + 1) * (model._seconds_per_sweep() + 1e-8))
+    return 2 ** int(np.clip(math.log2(replicas), math.log2(least), 10))
 
 
 def _lowest(
     key: jax.Array, instance: Instance, reads: int, total: int | None, population: int | None
 ) -> tuple[np.ndarray, dict]:
     search = checked_search(key, instance.model, False)
-    search.once(population, 20 if total is None else math.ceil(total / len(search.betas)))
-    (final,) = search.finals
-    others = unpack_spins(final[np.arange(reads - 1) * len(final) // reads], instance.model.num_spins)
-    return np.vstack([search.minimum().state, others]), {"beta_range": [0.0, float(search.betas[-1])]}
+    sweeps, info = (
+        20 if total is None else math.ceil(total / len(search.betas)),
+        {"beta_range": [0.0, float(search.betas[-1])]},
+    )
+    if reads == 1:
+        search.once(population, sweeps)
+        return search.minimum().state[None], info
+    population = population or _affordable(search.model, reads, sweeps * len(search.betas), 32)
+    return search.independent(reads, population, sweeps), info
 
 
 def _thermal(
     key: jax.Array, instance: Instance, reads: int, total: int | None, population: int | None, beta: float
 ) -> tuple[np.ndarray, dict]:
     # Metropolis in a fixed order is not ergodic on every graph.
-    given, (anneal_key, draw_key) = instance.model, jax.random.split(key)
-    model = ising(given.edges, given.couplings, given.fields, num_spins=given.num_spins, update="heat_bath")
+    given = instance.model
+    model: Any = checked_model(
+        ising(given.edges, given.couplings, given.fields, num_spins=given.num_spins, update="heat_bath")
+    )
     # Equal steps until the spins freeze, and equal ratios from there on.
     unit = 1 / typical_field(Landscape(model))
     span = math.asinh(beta / unit)
     betas = unit * np.sinh(np.linspace(0, span, 2 + math.ceil(span * max(10, 2 * math.sqrt(model.num_spins)))))
-    options: dict[str, Any] = {"runs": _RUNS, "population": population or max(1024, reads // 4), "keep": "all"}
-    sweeps = 10 if total is None else math.ceil(total / len(betas))
-    runs = ensemble(anneal_key, model, betas, sweeps=sweeps, energy_bins=0, progress=False, **options)
+    sweeps, count = 10 if total is None else math.ceil(total / len(betas)), max(reads, _LEAST_RUNS)
+    population = population or _affordable(model, count, sweeps * len(betas), 128)
+    options: dict[str, Any] = {"runs": count, "population": population, "sweeps": sweeps, "keep": 1, "lean": True}
+    runs = ensemble(key, model, betas, progress=False, **options)
     found = estimate(runs)
-    return np.asarray(draw(draw_key, runs, reads)), {
+    return np.asarray(runs.states[:reads, 0]), {
         "beta_range": [0.0, beta],
         "log_z": float(found.log_z.value[-1] - beta * instance.objective(0)),
         "log_z_error": float(found.log_z.error[-1]),
@@ -68,7 +84,7 @@ class PopulationAnnealingSampler(dimod.Sampler):  # type: ignore[name-defined]
     def properties(self) -> dict[str, Any]:
         return {}
 
-    @standard_promotion
+    @tracing_defaults
     def sample(
         self,
         bqm: Any,
@@ -84,9 +100,10 @@ class PopulationAnnealingSampler(dimod.Sampler):  # type: ignore[name-defined]
 
         Args:
             beta_range: its second entry is the final β; the anneal always starts at 0. With it the reads are
-                Boltzmann samples, and `info` has "log_z", "log_z_error" and "doubtful". Without it the first read
-                is the result of `minimize`, and the others come from its final population.
-            num_reads: by default 1.
+                Boltzmann samples, and `info` has "log_z", "log_z_error" and "doubtful". Without it each read is
+                the lowest state of a search.
+            num_reads: by default 1. Each read comes from a run of its own, so reads are independent.
+            population: of each run. By default it shrinks as the reads get more.
             num_sweeps: of each replica, over the whole schedule.
         """
         self.remove_unknown_kwargs(**unknown)

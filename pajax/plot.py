@@ -98,7 +98,7 @@ def scaling(
 ) -> Any:
     """ξ / L or the "binder" ratio of several sizes, against β or the temperature. Doubtful points are hollow."""
     curves, ax = sorted((scaling_curve(result, quantity) for result in results), key=lambda c: c.side), _axes(ax)
-    for side, betas, values, doubtful in curves:
+    for side, betas, values, doubtful, *_ in curves:
         shown = betas > 0 if temperature else np.ones(len(betas), bool)
         x, values, doubtful = 1 / betas[shown] if temperature else betas, values[shown], doubtful[shown]
         colour = ax.errorbar(x, values.value, values.error, lw=1, label=f"$L$ = {side}")[0].get_color()

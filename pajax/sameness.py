@@ -1,12 +1,16 @@
 """Whether two runs have the same schedule, or the same model."""
 
 import functools
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.spatial
 
 from pajax._arrays import AnyArray, is_traced
+from pajax.run import Run
 
+PROBE_STATES = 4
 _PROJECTIONS = 4
 _ROUNDING = 2e-5  # of a fingerprint, relative to the length of the model's numbers
 
@@ -60,3 +64,41 @@ def first_occurrences(parts: list[np.ndarray]) -> np.ndarray:
         if part[earliest := known[min(others)]] < part[position]:
             first[position] = first[earliest]
     return first
+
+
+def constants(signature: dict[str, AnyArray]) -> dict[str, AnyArray]:
+    """Each parameter of the models, where it is the same on all their sites or bonds. NaN stands for disorder."""
+    xp: Any = jnp if is_traced(signature) else np
+
+    def constant(values: AnyArray) -> AnyArray:
+        if not values.shape[-1]:
+            return np.zeros(values.shape[:-1])
+        return xp.where((values == values[..., :1]).all(-1), values[..., 0], xp.nan)
+
+    return {name: constant(values) for name, values in signature.items() if name != "probe"}
+
+
+def differing_constant(each: list[dict[str, AnyArray]]) -> str | None:
+    """A parameter that differs between samples, although none of them has any disorder in it."""
+    for name in each[0]:
+        values = np.concatenate([np.ravel(part.get(name, np.nan)) for part in each])
+        if not np.isnan(values).any() and not close(values, values[:1], 1e-5).all():
+            return f"{name} ({values.min():g} to {values.max():g})"
+    return None
+
+
+def is_thermal(runs: Run) -> tuple[AnyArray, AnyArray]:
+    """Whether a `Target`'s ln v changes by -Δβ E with its "energy": up to a function of β, and exactly.
+
+    Its probe holds ln Z₀, ln v of a few states at three betas, and then each of their observables.
+    """
+    xp: Any = jnp if is_traced(runs) else np
+    if ("energy", ()) not in runs._system.observables:
+        return xp.asarray(False), xp.asarray(False)
+    probe, betas = runs._origin.signature["probe"][0, 1:].reshape(-1, PROBE_STATES), runs.betas[0]
+    first, densities, energy = probe[:1], probe[1:3], probe[3 + runs._system.columns["energy"][0].start][None]
+    work = (betas[np.array([len(betas) // 2, -1])] - betas[0])[:, None] * energy
+    rest = xp.where(xp.isfinite(densities - first + work), densities - first + work, xp.nan)
+    slack = 1e-5 * (abs(densities) + abs(first) + abs(work))
+    apart = abs(rest[:, None] - rest[..., None]) > slack[:, None] + slack[..., None]
+    return ~apart.any(), ~(abs(rest) > slack).any()

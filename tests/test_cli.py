@@ -40,6 +40,9 @@ def test_a_job_array_from_start_to_report(command):
     assert "run 0 of all.npz is the same run as run 0 of 1.npz" in command("report 1.npz all.npz", 1).err
     assert "--force" in command(f"{JOB} --seed 3 -o 1.npz", 1).err
     assert "folder that exists" in command(f"{JOB} --seed 3 -o nowhere/1.npz", 1).err
+    glasses = "--spin-glass 4x4 --disorder-seed 0-4000000000 --beta-max 1 --sweeps 1 -o x.npz"
+    assert "need about" in command(f"run {glasses} --population 8 --seed 0", 1).err
+    assert "but the files hold 1" in command(f"extend 1.npz {glasses}", 1).err
     assert "missing.npz" in command("report missing.npz", 1).err
 
 
@@ -51,6 +54,8 @@ def test_an_instance_file_is_annealed_and_minimized(command, tmp_path):
     assert "objective 3\n" in printed and "state 0 1 0" in printed
     command("run --instance q.txt --format qubo --betas betas.txt --population 32 --sweeps 1 --seed 0 -o q.npz")
     assert pajax.load("q.npz").betas.tolist() == [[0, 0.5, 1]]
+    (tmp_path / "named.csv").write_text("source,target\n=1+1,a b\na b,\x1b[2J\n")
+    assert "labels '=1+1' 'a b' '\\x1b[2J'\n" in command("minimize named.csv --format maxcut --population 32").out
     assert "line 1" in command("minimize q.txt --format maxcut", 1).err
 
 
@@ -86,12 +91,14 @@ def test_states_are_kept_extended_and_drawn(command, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_command_keeps_what_it_compiles(tmp_path):
+def test_the_command_keeps_what_it_compiles_and_replaces_what_is_cut_short(tmp_path):
     script = "import os, runpy; os.environ.pop('JAX_COMPILATION_CACHE_DIR', ''); runpy.run_module('pajax')"
-    for seed in (1, 2):
+    for seed in (1, 2, 3):
+        for entry in tmp_path.glob(".cache/pajax/*/*") if seed == 2 else ():
+            entry.write_bytes(entry.read_bytes()[:100])
         line = f"{JOB} --seed {seed} -o {tmp_path}/{seed}.npz".split()
         output = finished(python(script, *line, HOME=str(tmp_path), XDG_CACHE_HOME="", JAX_LOG_COMPILES="1"))
-        assert ("cache hit for 'jit_mapped'" in output) == (seed == 2)
+        assert ("cache hit for 'jit_mapped'" in output) == (seed == 3)
 
 
 @pytest.mark.slow

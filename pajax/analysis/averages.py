@@ -10,7 +10,7 @@ import numpy as np
 
 from pajax._arrays import AnyArray
 from pajax._checks import one_of, whole_number
-from pajax.analysis.inputs import namespace, real
+from pajax.analysis.inputs import namespace, over_leading_axes, real
 from pajax.analysis.jackknife import (
     FEW_RUNS,
     LEAST_WEIGHT_LEFT,
@@ -22,11 +22,12 @@ from pajax.analysis.jackknife import (
     ratio_without_each,
     trailing,
 )
-from pajax.analysis.measurement import Measurement
+from pajax.analysis.measurement import Measurement, of_samples
 from pajax.analysis.weighting import accumulated_log_z, first_log_z, relative_log_z, weighted_q
 from pajax.run import Run, System
 
 PER_SPIN = ("energy", "magnetization")
+_ROUNDING = 1e-12
 
 
 def shifted(moments: AnyArray, offset: AnyArray) -> AnyArray:
@@ -112,6 +113,11 @@ class Replicates:
     parts: Any  # else each leaves out one unit
     shares: AnyArray | None = None  # of the units, where they are unequal blocks
     floor: "Replicates | None" = None  # another source of errors, which counts where it gives larger ones
+    unseen: Any = None  # the averages with one more replica, where all replicas so far have had the same value
+
+    @property
+    def centre(self) -> Any:
+        return self.whole or jax.tree.map(lambda leaf: leaf.mean(0), self.parts)
 
     def measure(self, function: Callable[[Any], AnyArray]) -> Measurement:
         parts = function(self.parts)
@@ -120,7 +126,17 @@ class Replicates:
         else:
             value = function(self.whole)
             error = jackknife_error(parts) if self.shares is None else block_error(value, parts, self.shares)
-        return Measurement(value, error if self.floor is None else at_least(error, self.floor.measure(function).error))
+        if self.floor is not None:
+            error = at_least(error, self.floor.measure(function).error)
+        if self.unseen is not None:
+            change = abs(function(self.unseen) - function(self.centre))
+            xp = namespace((error, change))
+            error = xp.where(xp.isnan(change) & (error <= _ROUNDING * abs(value)), xp.nan, at_least(error, change))
+        return Measurement(value, error)
+
+
+def derived(function: Callable[[Any], AnyArray], replicates: Replicates, sample_axes: int) -> Measurement:
+    return of_samples(over_leading_axes(lambda one: one.measure(function), replicates, sample_axes), sample_axes)
 
 
 def _about_zero(moments: AnyArray, centre: AnyArray) -> AnyArray:
@@ -185,9 +201,36 @@ def block_replicates(runs: Run, run_weights: AnyArray) -> Replicates:
     return Replicates(whole, parts, shares)
 
 
+def _with_unseen_replica(runs: Run, run_weights: AnyArray, seen: Averages) -> Averages:
+    """Replicas that all agree have no spread, yet a rarer state may matter: at a low temperature it is all of c.
+
+    The one more replica differs by the last spread that was seen, or by NaN if there never was one.
+    """
+    xp, recorded = namespace(runs), runs._moments
+    spread = xp.where((recorded.sums[..., 1] > 0).any(2), real(recorded.scale), 0).max(0)
+    frozen = (spread == 0) & xp.isfinite(recorded.centre).all(0)
+    last = xp.maximum.accumulate(xp.where(spread > 0, xp.arange(len(spread))[:, None], -1), axis=0)
+    gap = xp.where(last >= 0, xp.take_along_axis(spread, last, 0), spread.max(0, keepdims=True))
+    gap = xp.where(gap > 0, gap, xp.nan)
+    share = (run_weights**2 / real(runs.population_size)).sum(0)[:, None, None]
+
+    def mixed(moments: AnyArray, value: AnyArray) -> AnyArray:
+        powers = xp.stack([value**order for order in range(moments.shape[-1])], axis=-1)
+        return xp.where(frozen[..., None], moments + share * (powers - moments), moments)
+
+    # If no step has told the replicas apart, ln Z has no error to show, and yet is not known.
+    blind = (xp.cumsum((runs.histogram_overlap != 1).any(0)) == 0) & (runs.betas[0] != runs.betas[0, 0])
+    return dataclasses.replace(
+        seen,
+        _own_log_z=xp.where(blind, xp.nan, seen._own_log_z),
+        _raw=mixed(seen._raw, seen._raw[..., 1] + gap),
+        _central=mixed(seen._central, gap),
+    )
+
+
 def replicates_of(runs: Run, run_weights: AnyArray, plain: bool) -> Replicates:
-    blocks = block_replicates(runs, run_weights) if len(runs) <= FEW_RUNS else None
-    if blocks and len(runs) == 1:
-        return blocks
-    over_runs = plain_replicates(runs) if plain else weighted_replicates(runs, run_weights)
-    return dataclasses.replace(over_runs, floor=blocks)
+    found = block_replicates(runs, run_weights) if len(runs) <= FEW_RUNS else None
+    if not (found and len(runs) == 1):
+        over_runs = plain_replicates(runs) if plain else weighted_replicates(runs, run_weights)
+        found = dataclasses.replace(over_runs, floor=found)
+    return dataclasses.replace(found, unseen=_with_unseen_replica(runs, run_weights, found.centre))

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import operator
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from pajax.analysis.inputs import for_each_sample, refuse_repeated_samples
 from pajax.analysis.measurement import Measurement
 from pajax.analysis.overlaps import Overlap
 from pajax.run import Run, checked_runs
-from pajax.sameness import agree
+from pajax.sameness import agree, differing_constant
 
 
 class _Spread(NamedTuple):
@@ -26,20 +27,27 @@ class _Spread(NamedTuple):
     samples: int
     mean: np.ndarray
     squares: np.ndarray  # of the deviations, summed
+    noise: np.ndarray  # the squares of the samples' own errors, summed
 
     @classmethod
     def of(cls, values: Any) -> "_Spread":
-        values = np.asarray(values.value if isinstance(values, Measurement) else values, float)
-        return cls(len(values), values.mean(0), len(values) * np.var(values - values[:1], axis=0))
+        values, errors = (values.value, values.error) if isinstance(values, Measurement) else (values, 0)
+        values = np.asarray(values, float)
+        noise = (np.broadcast_to(errors, values.shape) ** 2).sum(0, dtype=float)
+        return cls(len(values), values.mean(0), len(values) * np.var(values - values[:1], axis=0), noise)
 
     def plus(self, other: "_Spread") -> "_Spread":
         samples = self.samples + other.samples
         between = (self.mean - other.mean) ** 2 * self.samples * other.samples / samples
         mean = (self.samples * self.mean + other.samples * other.mean) / samples
-        return _Spread(samples, mean, self.squares + other.squares + between)
+        return _Spread(samples, mean, self.squares + other.squares + between, self.noise + other.noise)
 
     def measured(self) -> Measurement:
-        return Measurement(self.mean, np.sqrt(self.squares / (self.samples * (self.samples - 1))))
+        """Samples that agree, as in their ground states, still have their own errors."""
+        error = np.sqrt(self.squares / (self.samples * (self.samples - 1)))
+        return Measurement(
+            self.mean, np.where(error <= 1e-12 * abs(self.mean), np.sqrt(self.noise) / self.samples, error)
+        )
 
 
 def _whole(part: Any) -> bool:
@@ -58,19 +66,23 @@ def _joined(parts: list[PyTree]) -> PyTree:
 
 
 def _of_measurements(parts: Iterable[Any], function: Callable[[Any], AnyArray] | None) -> Any:
-    def values(measurement: Any) -> np.ndarray:
+    one_each = []
+
+    def by_sample(measurement: Any) -> Measurement:
         if not isinstance(measurement, Measurement):
             raise TypeError(
                 f"disorder_average takes the result of estimate or overlap, got {type(measurement).__name__}"
             )
-        if np.ndim(measurement.value) == 0:
-            raise ValueError("the measurement has no axis of disorder samples")
-        return np.asarray(measurement.value)
+        one_each.append(measurement._sample_axes == 0 or np.ndim(measurement.value) == 0)
+        parts = np.broadcast_arrays(measurement.value, measurement.error)
+        return Measurement(*(part[None] if one_each[-1] else part for part in parts))
 
-    each = _joined([jax.tree.map(values, part, is_leaf=lambda node: not isinstance(node, dict)) for part in parts])
+    each = _joined([jax.tree.map(by_sample, part, is_leaf=lambda node: not isinstance(node, dict)) for part in parts])
+    if any(len(leaf) < 2 for leaf in jax.tree.leaves(each)) and any(one_each):
+        raise ValueError("the measurement has no axis of disorder samples: pass a list with one for each sample")
     if function is not None:
-        return _over_samples(each).measure(function)
-    return jax.tree.map(lambda leaf: _Spread.of(leaf).measured(), each)
+        return _over_samples(jax.tree.map(lambda part: part.value, each, is_leaf=_whole)).measure(function)
+    return jax.tree.map(lambda leaf: _Spread.of(leaf).measured(), each, is_leaf=_whole)
 
 
 def _form(result: Any) -> tuple:
@@ -83,7 +95,7 @@ def _of_results(parts: Iterable[Any]) -> Any:
     """Only a few means of each sample are held, however large a part is."""
     first: Any = None
     total: dict[str, Any] = {}
-    own_means, prints = [], []
+    own_means, prints, uniform = [], [], []
     for number, part in enumerate(parts):
         if not isinstance(part, Estimates | Overlap) or (first is not None and _form(part) != _form(first)):
             raise ValueError(f"part {number} is of another system than the first, or has other observables")
@@ -95,21 +107,28 @@ def _of_results(parts: Iterable[Any]) -> Any:
             raise ValueError("the samples have different betas: reweight them to common ones first")
         whole, runs = part._replicates.whole, part._replicates.parts
         own_means.append(whole or jax.tree.map(lambda leaf, axis=part.betas.ndim - 1: leaf.mean(axis), runs))
+        uniform.append(part._constants)
         prints.append(np.reshape(part._fingerprint, (-1, part._fingerprint.shape[-1])))
         public = {name: value for name, value in vars(part).items() if not name.startswith("_")}
+        public["unseen"] = jax.tree.leaves(part._replicates.unseen or own_means[-1])
         spreads = jax.tree.map(_Spread.of, public, is_leaf=_whole)
         total = jax.tree.map(_Spread.plus, total, spreads, is_leaf=_whole) if total else spreads
     refuse_repeated_samples(prints)
+    if parameter := differing_constant(uniform):
+        warnings.warn(f"these are different models and no disorder samples: they differ in {parameter}", stacklevel=3)
+    unseen = jax.tree.unflatten(jax.tree.structure(own_means[0]), [spread.mean for spread in total.pop("unseen")])
 
     def averaged(example: Any, spread: _Spread) -> Any:
         return spread.measured() if isinstance(example, Measurement) else spread.mean
 
     fields = jax.tree.map(averaged, {name: getattr(first, name) for name in total}, total, is_leaf=_whole)
     fields |= {"betas": first.betas, "doubtful": fields["doubtful"] > 0}
-    replicates = _over_samples(_joined(own_means))
+    replicates = dataclasses.replace(_over_samples(_joined(own_means)), unseen=unseen)
     if first.betas.ndim > 1:  # further leading axes stay in front of the jackknife's
         moved = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, first.betas.ndim - 1), replicates.parts)
         replicates = dataclasses.replace(replicates, parts=moved)
+    shared = {name: np.concatenate([part[name] for part in uniform]) for name in first._constants}
+    fields["_constants"] = {name: np.where((each == each[:1]).all(0), each[0], np.nan) for name, each in shared.items()}
     mean = type(first)(**fields, _replicates=replicates, _fingerprint=np.full(first._fingerprint.shape, np.inf))
     if isinstance(mean, Estimates):
         waves = replicates.whole._system.waves
@@ -126,8 +145,8 @@ def disorder_average(result: Any, function: Callable[[Any], AnyArray] | None = N
     values. `derive` of the result gives any function of the disorder averages.
 
     Args:
-        result: or a list or generator of results for different samples, such as one a file. They are read one
-            at a time. A sample whose `Estimates` or `Overlap` come twice is refused.
+        result: or a list or generator of results for different samples, such as one a file, or `[a.energy, b.energy]`.
+            They are read one at a time. A sample whose `Estimates` or `Overlap` come twice is refused.
         function: gives `function(means)` with its jackknife error over samples. It is also
             called with an extra leading axis.
     """

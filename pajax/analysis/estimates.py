@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -9,13 +10,14 @@ import numpy as np
 
 from pajax._arrays import AnyArray
 from pajax._checks import one_of
-from pajax.analysis.averages import PER_SPIN, Averages, Replicates, replicates_of
+from pajax.analysis.averages import PER_SPIN, Averages, Replicates, derived, replicates_of
 from pajax.analysis.doubts import doubtful_steps
-from pajax.analysis.inputs import fingerprint_of, for_each_sample, namespace, over_leading_axes, real
+from pajax.analysis.inputs import constants_of, fingerprint_of, for_each_sample, namespace, real
 from pajax.analysis.lengths import second_moment_length
 from pajax.analysis.measurement import Measurement, Tabular
 from pajax.analysis.weighting import KINDS, log_weights, normalised, relative_log_z
 from pajax.run import TWIST, Run, System, checked_runs
+from pajax.sameness import is_thermal
 
 
 def energy(averages: Averages) -> AnyArray:
@@ -78,7 +80,8 @@ class Estimates(Tabular):
         binder: 1 - ⟨m⁴⟩ / (3 ⟨m²⟩²).
         correlation_length: ξ = √(S(0) / S(k) - 1) / (2 sin(k / 2)), with `structure_factor=True`.
         helicity_modulus: of XY spins, along a periodic axis.
-        observables: the mean of each of the user's observables, and any "structure_factor" or "signed_magnetization".
+        observables: the mean of each of the user's observables, never divided by N, and any "structure_factor" or
+            "signed_magnetization".
         effective_runs: 1 / Σ w², a plain array like the rest.
         effective_population: R_eff = var(e) / error(e)², for all runs together.
         rho_f: R var(β F) of one run.
@@ -109,6 +112,7 @@ class Estimates(Tabular):
     doubtful: AnyArray
     _replicates: Replicates
     _fingerprint: AnyArray
+    _constants: dict[str, AnyArray]
 
     def derive(self, function: Callable[[Averages], AnyArray]) -> Measurement:
         """Any function of averages, with its error.
@@ -121,7 +125,7 @@ class Estimates(Tabular):
             >>> skewness = estimates.derive(  # doctest: +SKIP
             ...     lambda a: a.central_moment("energy", 3) / a.central_moment("energy", 2) ** 1.5)
         """
-        return over_leading_axes(lambda sample: sample.measure(function), self._replicates, self.betas.ndim - 1)
+        return derived(function, self._replicates, self.betas.ndim - 1)
 
     def central_moment(self, name: str, order: int) -> Measurement:
         """The weighted ⟨(x - ⟨x⟩)^order⟩ of "energy" or "magnetization" per spin, or of an observable."""
@@ -131,7 +135,32 @@ class Estimates(Tabular):
         names = [field.name for field in dataclasses.fields(self)]
         own = {name: getattr(self, name) for name in names if isinstance(getattr(self, name), Measurement)}
         columns = {name: column for name, column in own.items() if not np.isnan(column.value).all()}
-        return self._with_components(columns, {n: c for n, c in self.observables.items() if n not in PER_SPIN})
+        undivided = self._replicates.parts._system.size > 1
+        shown = {
+            n: c
+            for n, c in self.observables.items()
+            if n not in columns.keys() & PER_SPIN or (undivided and n != "energy")
+        }
+        return self._with_components(columns, shown)
+
+
+def _as_returned(name: str, averages: Averages) -> AnyArray:
+    return averages.mean(name) * (averages._system.size if name in PER_SPIN else 1)
+
+
+def _only_if_thermal(results: dict, runs: Run) -> dict:
+    """A `Target`'s β may be a field or a density, and its "energy" any observable."""
+    xp, unknown = namespace(runs), {}
+    responds, exactly = is_thermal(runs)
+    for name, holds in (("heat_capacity", responds), ("susceptibility", responds), ("entropy", exactly)):
+        unknown[name] = jax.tree.map(lambda part, holds=holds: xp.where(holds, part, xp.nan), results[name])
+    if lost := [n for n in unknown if xp is np and np.isnan(unknown[n].value).all() > np.isnan(results[n].value).all()]:
+        warnings.warn(
+            f"{' and '.join(lost)} would need a log_density of -beta · energy plus a part that beta does not change. "
+            'This Target has none, so they are NaN: use central_moment, or rename its "energy" and "magnetization"',
+            stacklevel=2,
+        )
+    return results | unknown
 
 
 def thermodynamics(replicates: Replicates) -> dict:
@@ -148,7 +177,7 @@ def thermodynamics(replicates: Replicates) -> dict:
     for function, recorded in _estimators(system).items():
         results[function.__name__] = replicates.measure(function) if recorded else missing
     names = [name for name in system.columns if system.graph is None or name not in (*PER_SPIN, TWIST)]
-    results["observables"] = {name: replicates.measure(functools.partial(Averages.mean, name=name)) for name in names}
+    results["observables"] = {name: replicates.measure(functools.partial(_as_returned, name)) for name in names}
     return results
 
 
@@ -157,6 +186,7 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
     run_weights = normalised(log_weights(runs, kind))
     replicates = replicates_of(runs, run_weights, plain=kind == "equal")
     results = thermodynamics(replicates)
+    results = results if runs._system.linear or runs._system.graph else _only_if_thermal(results, runs)
 
     error_squared, unknown = results["log_z"].error ** 2, xp.full(runs.log_q.shape[1], xp.nan)
     run_variance = error_squared if count == 1 else xp.var(relative_log_z(runs), axis=0, ddof=1)
@@ -176,6 +206,7 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
         doubtful=doubtful_steps(runs),
         _replicates=replicates,
         _fingerprint=fingerprint_of(runs),
+        _constants=constants_of(runs),
     )
 
 

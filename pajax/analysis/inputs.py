@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import AnyArray, PyTree, is_traced, standard_promotion
+from pajax._arrays import AnyArray, PyTree, is_traced, tracing_defaults
 from pajax.run import BY_STEP, EXTINCT_LOG_Q, Run, checked_runs
-from pajax.sameness import agree, fingerprints, first_occurrences, same_signature
+from pajax.sameness import agree, constants, fingerprints, first_occurrences, same_signature
 from pajax.status import raise_on_failure
 
 Result = TypeVar("Result")
@@ -25,7 +25,7 @@ def real(array: AnyArray) -> AnyArray:
     return namespace(array).asarray(array, dtype=float)
 
 
-@standard_promotion
+@tracing_defaults
 def over_leading_axes(function: Callable[[Any], Result], tree: PyTree, axes: int) -> Result:
     if axes == 0:
         with np.errstate(all="ignore"):
@@ -82,6 +82,11 @@ def while_populated(runs: Run) -> Run:
 def fingerprint_of(runs: Run) -> np.ndarray:
     """Of M runs of one model."""
     return fingerprints({name: values[0] for name, values in runs._origin.signature.items()})
+
+
+def constants_of(runs: Run) -> dict[str, AnyArray]:
+    """Of M runs of one model."""
+    return constants({name: values[0] for name, values in runs._origin.signature.items()})
 
 
 def refuse_repeated_samples(parts: list[np.ndarray]) -> None:

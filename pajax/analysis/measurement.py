@@ -2,13 +2,17 @@
 
 import dataclasses
 import importlib
+import itertools
 import math
+import numbers
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import numpy as np
 
 from pajax._arrays import AnyArray, is_traced
+from pajax._text import on_one_line
 
 _PRINTED_ROWS = 21
 
@@ -35,8 +39,15 @@ class Measurement:
     value: AnyArray
     error: AnyArray
 
+    _sample_axes = None  # how many leading axes count disorder samples, where that is known
+
     def __getitem__(self, index: Any) -> "Measurement":
-        return Measurement(self.value[index], self.error[index])
+        part, axes = Measurement(self.value[index], self.error[index]), self._sample_axes
+        leading = (index if isinstance(index, tuple) else (index,))[:axes]
+        if axes is None or any(entry is None for entry in leading):
+            return part
+        fixed = itertools.takewhile(lambda entry: entry is not Ellipsis, leading)
+        return of_samples(part, axes - sum(isinstance(entry, numbers.Integral) for entry in fixed))
 
     def __repr__(self) -> str:
         if is_traced(self) or not (hasattr(self.value, "shape") or isinstance(self.value, int | float)):
@@ -46,11 +57,22 @@ class Measurement:
         return np.array2string(places, formatter={"int": lambda i: with_error(float(value[i]), float(error[i]))})
 
 
+def of_samples(measurement: Measurement, axes: int) -> Measurement:
+    """Note its axes of samples, outside the pytree, so that `disorder_average` can tell them from that of β."""
+    object.__setattr__(measurement, "_sample_axes", axes)
+    return measurement
+
+
 def optional_module(name: str, extra: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
         raise ImportError(f'this needs {name}: install it, or pajax\'s extra with pip install ".[{extra}]"') from error
+
+
+def _clashes(name: str, columns: Collection[str]) -> bool:
+    """Each column comes with one for its errors."""
+    return any(other in columns for other in (name, f"{name}_error", name.removesuffix("_error")))
 
 
 class Tabular:
@@ -59,6 +81,12 @@ class Tabular:
     betas: AnyArray
     doubtful: AnyArray
 
+    def __post_init__(self) -> None:
+        for field in vars(self).values() if hasattr(self.betas, "ndim") else ():
+            for part in field.values() if isinstance(field, dict) else [field]:
+                if isinstance(part, Measurement):
+                    of_samples(part, self.betas.ndim - 1)
+
     def _columns(self) -> dict[str, Measurement]:
         """Each has the shape of `betas`."""
         raise NotImplementedError
@@ -66,16 +94,20 @@ class Tabular:
     def _with_components(self, columns: dict[str, Measurement], observables: dict[str, Measurement]) -> dict:
         """The columns, and one for each component of the observables."""
         for name, column in observables.items():
-            label = name if name not in {*columns, "beta"} else f"observables.{name}"
-            for index in np.ndindex(column.value.shape[self.betas.ndim :]):
-                columns[f"{label}{list(index) or ''}"] = column[(..., *index)]
+            indices = {f"{list(index) or ''}": index for index in np.ndindex(column.value.shape[self.betas.ndim :])}
+            while any(_clashes(name + suffix, columns) or self._is_an_axis(name + suffix) for suffix in indices):
+                name = f"observables.{name}"
+            columns |= {name + suffix: column[(..., *index)] for suffix, index in indices.items()}
         return columns
+
+    def _is_an_axis(self, name: str) -> bool:
+        return name in self._dimensions() or (self.betas.ndim > 1 and name == "betas")
 
     def table(self, rows: int | None = None) -> str:
         """The results as value(error), at `rows` evenly spaced betas or at all. A star marks a doubtful beta."""
         betas, columns = np.asarray(self.betas), self._columns()
         count = betas.size if rows is None else min(rows, betas.size)
-        lines, marks = [["sample"] * (betas.ndim - 1) + ["beta", *columns]], []
+        lines, marks = [["sample"] * (betas.ndim - 1) + ["beta", *map(on_one_line, columns)]], []
         for flat in np.linspace(betas.size - 1, 0, count).round().astype(int)[::-1]:
             place = np.unravel_index(flat, betas.shape)
             lines.append([*map(str, place[:-1]), f"{betas[place]:.5g}", *(repr(c[place]) for c in columns.values())])
@@ -96,9 +128,9 @@ class Tabular:
         extra = np.ndim(self.betas) - 1
         return [*(["sample"] if extra == 1 else [f"sample_{axis}" for axis in range(extra)]), "beta"]
 
-    def _arrays(self) -> dict[str, np.ndarray]:
+    def _arrays(self, taken: Collection[str] = ()) -> dict[str, np.ndarray]:
         return {
-            name + suffix: np.asarray(array)
+            "observables." * (name in taken) + name + suffix: np.asarray(array)
             for name, column in self._columns().items()
             for suffix, array in (("", column.value), ("_error", column.error))
         }

@@ -12,12 +12,12 @@ import numpy as np
 from pajax._arrays import AnyArray
 from pajax._checks import nearest_steps, one_of
 from pajax.analysis import pair_sums
-from pajax.analysis.averages import Replicates
+from pajax.analysis.averages import Replicates, derived
 from pajax.analysis.doubts import doubtful_steps
-from pajax.analysis.inputs import fingerprint_of, for_each_sample, over_leading_axes
+from pajax.analysis.inputs import constants_of, fingerprint_of, for_each_sample
 from pajax.analysis.jackknife import at_least, jackknife_error
 from pajax.analysis.measurement import Measurement, Tabular
-from pajax.analysis.pair_averages import PairAverages, pair_replicates
+from pajax.analysis.pair_averages import PairAverages, pair_replicates, with_unseen_pair
 from pajax.analysis.weighting import KINDS, log_weights, normalised
 from pajax.run import Pairs, Run, checked_runs
 
@@ -61,13 +61,14 @@ class Overlap(Tabular):
     doubtful: AnyArray
     _replicates: Replicates
     _fingerprint: AnyArray
+    _constants: dict[str, AnyArray]
 
     def derive(self, function: Callable[[PairAverages], AnyArray]) -> Measurement:
         """Any function of the means, with its error, as `Estimates.derive`.
 
         The function gets an object with `.betas`, and with arrays under the names of the measurements here.
         """
-        return over_leading_axes(lambda sample: sample.measure(function), self._replicates, self.betas.ndim - 1)
+        return derived(function, self._replicates, self.betas.ndim - 1)
 
     @property
     def q(self) -> np.ndarray:
@@ -80,6 +81,9 @@ class Overlap(Tabular):
     def _columns(self) -> dict[str, Measurement]:
         names = (*_TABULATED, "correlation_length") if self.structure_factor.value.size else _TABULATED
         return self._with_components({name: getattr(self, name) for name in names}, self.observables)
+
+    def _is_an_axis(self, name: str) -> bool:
+        return super()._is_an_axis(name) or name in ("q", "distribution", "distribution_error")
 
     def to_xarray(self) -> Any:
         """A Dataset with the variables of `to_pandas`, and the distribution."""
@@ -99,6 +103,11 @@ def _from_sums(sums: pair_sums.PairSums) -> tuple[np.ndarray, ...]:
     return distribution, jackknife_error(without), means, np.concatenate([without @ powers, extras], axis=1)
 
 
+def _one_pair(pairs: Pairs, weights: np.ndarray) -> np.ndarray:
+    """The weight of one more pair, as runs along axis 0 have them."""
+    return (weights**2 / np.maximum(pairs.histogram.sum(-1), 1)).sum(0)
+
+
 def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas: Any) -> Overlap:
     system, large = runs._system, runs.family_exceeds_half
     # No weight at all, where every run is excluded.
@@ -111,7 +120,8 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
     def at_step(step: int) -> tuple[np.ndarray, ...]:
         pairs, weights = pairs_at(step), run_weights[:, step]
         if pairing == "within":
-            return _from_sums(pair_sums.within_runs(pairs, weights))
+            distribution, error, *means = _from_sums(pair_sums.within_runs(pairs, weights))
+            return distribution, np.where(error == 0, _one_pair(pairs, weights), error), *means
         method = pair_sums.across_runs if pairing == "across" else pair_sums.independent_runs
         generator = np.random.default_rng([*runs._origin.key[0], step])
         distribution, error, *means = _from_sums(method(pairs, weights, system, generator))
@@ -122,6 +132,7 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
     distribution, distribution_error, means, without = map(np.stack, zip(*map(at_step, steps), strict=True))
     chosen, for_blocks = runs.betas[0, steps].astype(float), np.where(large.any(0), np.nan, run_weights)[:, steps]
     replicates = pair_replicates(chosen, means, without.swapaxes(0, 1), pairs_at(steps), for_blocks, system)
+    replicates = with_unseen_pair(replicates, _one_pair(pairs_at(steps), run_weights[:, steps]))
     names = (*_TABULATED, "structure_factor", "correlation_length")
     return Overlap(
         betas=chosen,
@@ -132,6 +143,7 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
         doubtful=doubtful_steps(runs)[steps],
         _replicates=replicates,
         _fingerprint=fingerprint_of(runs),
+        _constants=constants_of(runs),
         **{name: replicates.measure(operator.attrgetter(name)) for name in names},
     )
 

@@ -11,6 +11,8 @@ from pajax.analysis.jackknife import FEW_RUNS, ratio_without_each
 from pajax.analysis.lengths import second_moment_length
 from pajax.run import Pairs, System
 
+_ROUNDING = 1e-12
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -79,3 +81,11 @@ def pair_replicates(
     whole, without = ratio_without_each(sums, counts)
     blocks = Replicates(averages(means), averages(means + (without - whole)), (counts / counts.sum(0))[..., 0])
     return blocks if len(weights) == 1 else Replicates(averages(means), averages(without_runs), floor=blocks)
+
+
+def with_unseen_pair(replicates: Replicates, weight: np.ndarray) -> Replicates:
+    """Where all pairs agree on a value, one more might have had 0. If they agree on 0, nothing tells its size."""
+    means = replicates.whole._means
+    alike = (abs(replicates.parts._means - means[None]) <= _ROUNDING * abs(means[None])).all(0)
+    unseen = np.where(alike, np.where(means == 0, np.nan, means * (1 - weight[:, None])), means)
+    return dataclasses.replace(replicates, unseen=dataclasses.replace(replicates.whole, _means=unseen))

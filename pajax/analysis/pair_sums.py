@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pajax._arrays import on_device
 from pajax.analysis.jackknife import LEAST_WEIGHT_LEFT, sums_without_each
 from pajax.kernels.packing import unpack_codes
 from pajax.run import Pairs, System
@@ -54,7 +55,9 @@ def _extras(system: System, words: np.ndarray) -> np.ndarray:
     for name, (_, shape) in system.pair_columns.items():
         values = np.full((count, *shape), np.nan)
         if system.pair_functions:
-            values = np.asarray(jax.vmap(system.pair_functions[name])(*jnp.asarray(system.plain(words), float)), float)
+            values = np.asarray(
+                jax.vmap(on_device(system.pair_functions[name]))(*jnp.asarray(system.plain(words), float)), float
+            )
         columns.append(values.reshape(count, math.prod(shape)))
     return np.column_stack(columns)
 

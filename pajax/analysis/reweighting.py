@@ -118,7 +118,7 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
         results["free_energy_bias"] = results["log_z"].error ** 2 / (2 * betas * runs._system.size)
         # Unless the lowest level found is the lowest conceivable, there may be others below it.
         results["doubtful"] |= (-places == pool.energies[0]) & (pool.energies[0] > -all_steps.betas[0, -1])
-    return Estimates(**results, _replicates=replicates, _fingerprint=direct._fingerprint)
+    return Estimates(**results, _replicates=replicates, _fingerprint=direct._fingerprint, _constants=direct._constants)
 
 
 def reweight(runs: Run, betas: Any) -> Estimates:

@@ -1,6 +1,6 @@
 """Finite-size scaling: the curves that do not depend on the size at a critical point, and where they cross."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pajax.analysis.overlaps import Overlap
 
 QUANTITIES = ("correlation_length", "binder")
 _APART = 2  # errors by which the curves must differ on either side, for the crossing to have an error
+_LEAST_GROWTH = 0.25  # the power of N
 
 
 class Curve(NamedTuple):
@@ -18,6 +19,8 @@ class Curve(NamedTuple):
     betas: np.ndarray  # increasing
     values: Measurement
     doubtful: np.ndarray
+    spins: int
+    square: np.ndarray  # of the order parameter, per spin
 
 
 def scaling_curve(result: Estimates | Overlap, quantity: str) -> Curve:
@@ -32,7 +35,44 @@ def scaling_curve(result: Estimates | Overlap, quantity: str) -> Curve:
     side = max(system.graph.lattice.shape) if system.graph and system.graph.lattice else system.size
     betas, order = np.unique(result.betas, return_index=True)
     unit = side if quantity == "correlation_length" else 1
-    return Curve(side, betas, Measurement(values.value / unit, values.error / unit)[order], result.doubtful[order])
+    square = (
+        result.mean_square if isinstance(result, Overlap) else result.derive(lambda a: a.moment("magnetization", 2))
+    )
+    values = Measurement(values.value / unit, values.error / unit)[order]
+    return Curve(side, betas, values, result.doubtful[order], system.size, square.value[order])
+
+
+def _family(result: Estimates | Overlap) -> dict[str, Any]:
+    """What two sizes of one model share."""
+    system = result._replicates.parts._system
+    lattice = system.graph and system.graph.lattice
+    return {
+        "order parameter": "the overlap" if isinstance(result, Overlap) else "the magnetization",
+        "kind of spin": system.kind,
+        "lattice": lattice and f"{lattice.kind} in {len(lattice.shape)} dimensions, {'/'.join(lattice.boundary)}",
+        **{name: "disordered" if np.isnan(value) else f"{value + 0:.5g}" for name, value in result._constants.items()},
+    }
+
+
+def _require_one_model(first: Estimates | Overlap, second: Estimates | Overlap) -> None:
+    ours, theirs = _family(first), _family(second)
+    for name in ours:
+        if ours[name] != theirs.get(name):
+            raise ValueError(
+                f"a crossing needs two sizes of one model, but these differ in their {name}: "
+                f"{ours[name]} and {theirs.get(name)}"
+            )
+
+
+def _require_order(curves: list[Curve], betas: np.ndarray) -> None:
+    """N ⟨m²⟩ grows at least like √N at a transition, and not at all if m is blind to the order that sets in."""
+    small, large = (curve.spins * np.interp(betas, curve.betas, curve.square) for curve in curves)
+    if (large < small * (curves[1].spins / curves[0].spins) ** _LEAST_GROWTH).all():
+        raise ValueError(
+            f"the order parameter shows no order at beta = {betas[0]:.4g}: its susceptibility does not grow with the "
+            "size there, so the curves can only cross by chance. The magnetization cannot see antiferromagnetic, "
+            "striped or glassy order"
+        )
 
 
 class Crossing(NamedTuple):
@@ -63,6 +103,7 @@ def crossing(first: Estimates | Overlap, second: Estimates | Overlap, quantity: 
     curves = sorted((scaling_curve(result, quantity) for result in (first, second)), key=lambda curve: curve.side)
     if curves[0].side == curves[1].side:
         raise ValueError(f"both results are for size {curves[0].side}: a crossing needs two sizes")
+    _require_one_model(first, second)
 
     def at(betas: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Both curves' values and errors."""
@@ -78,6 +119,8 @@ def crossing(first: Estimates | Overlap, second: Estimates | Overlap, quantity: 
     below, above = np.maximum.accumulate(-gap / error), np.maximum.accumulate((gap / error)[::-1])[::-1]
     clearness = np.minimum(below[:-1], above[1:])
     if clearness.max(initial=0) <= 0:
+        if len(betas):
+            _require_order(curves, betas[::-1])
         raise ValueError(
             f"size {curves[1].side} does not overtake size {curves[0].side} in {quantity} at the betas where both "
             "have a value and an error: widen the range"
@@ -87,6 +130,7 @@ def crossing(first: Estimates | Overlap, second: Estimates | Overlap, quantity: 
     betas, gap, error = betas[between], gap[between], error[between]
 
     beta, spread, value_error = _zero(betas, gap), np.nan, np.nan
+    _require_order(curves, np.array([beta]))
     values, errors = at(beta)
     if clearness.max() >= _APART:
         ends = np.array([_zero(betas, gap + error), _zero(betas, gap - error)])

@@ -10,10 +10,15 @@ import numpy as np
 
 import pajax
 from pajax._checks import whole_number
+from pajax._text import as_word
 from pajax.cli import models
 from pajax.cli.files import joined
+from pajax.execution.budget import plan_budget
+from pajax.execution.devices import available_devices
 from pajax.io.files import write_whole
 from pajax.io.text import read_lines
+from pajax.methods.options import Options
+from pajax.methods.samples import checked_model, stacked
 
 _PILOT = 2**32 - 1  # no run has this number
 _PILOT_POPULATION = 2048
@@ -51,25 +56,35 @@ def _save(output: Path, runs: pajax.Run) -> None:
     print(f"{output}: {runs}")
 
 
+def _model_of(runs: pajax.Run, options: argparse.Namespace) -> Any:
+    def require_as_many(first: pajax.SpinModel, samples: int) -> None:
+        if samples != (held := runs.shape[0] if len(runs.shape) > 1 else 1):
+            raise ValueError(f"--disorder-seed names {samples:,} samples, but the files hold {held}")
+
+    return models.model(options, require_as_many)
+
+
 def run(options: argparse.Namespace) -> None:
-    output, model, key, sweeps = (
-        _writable(options),
-        models.model(options),
-        jax.random.key(options.seed),
-        _sweeps(options),
-    )
+    output, key, sweeps = _writable(options), jax.random.key(options.seed), _sweeps(options)
     chosen = _chosen(options, "runs", "population", "resampling", "overlap", "structure_factor", "lean")
     if options.microcanonical:
         if options.adaptive_sweeps or options.steps is not None:
             raise ValueError("--microcanonical makes its own schedule: leave out --steps and --adaptive-sweeps")
-        if isinstance(model, list):
+        if isinstance(options.disorder_seed, range):
             raise ValueError("--microcanonical takes one disorder seed, since samples differ in their levels")
-        _save(output, pajax.microcanonical(key, model, sweeps=sweeps, **chosen))
+        _save(output, pajax.microcanonical(key, models.model(options), sweeps=sweeps, **chosen))
         return
     if options.temperatures:
         betas = pajax.temperature_schedule(options.temperatures, approach_steps=options.steps)
     else:
         betas = _numbers(options.betas) if options.betas else _equal_steps(options, 0)
+
+    def require_room(first: pajax.SpinModel, samples: int) -> None:
+        recorded = {name: value for name, value in chosen.items() if name not in ("runs", "checkpoint")}
+        job = Options(sweeps=0, **recorded).job((), stacked([checked_model(first)]), betas, None)
+        plan_budget(job, samples * whole_number("runs", options.runs, 1), None, available_devices())
+
+    model = models.model(options, require_room)
     if options.adaptive_sweeps:
         pilot_key, population = jax.random.fold_in(key, _PILOT), min(options.population, _PILOT_POPULATION)
         mean, first = float(np.mean(sweeps)), model[0] if isinstance(model, list) else model
@@ -83,7 +98,7 @@ def extend(options: argparse.Namespace) -> None:
         betas = pajax.temperature_schedule(options.temperatures)[-len(options.temperatures) :]
     else:
         betas = _numbers(options.betas) if options.betas else _equal_steps(options, float(runs.betas.max()))[1:]
-    _save(output, pajax.extend(runs, models.model(options), betas, sweeps=_sweeps(options), **_chosen(options)))
+    _save(output, pajax.extend(runs, _model_of(runs, options), betas, sweeps=_sweeps(options), **_chosen(options)))
 
 
 def draw(options: argparse.Namespace) -> None:
@@ -102,7 +117,8 @@ def stack(options: argparse.Namespace) -> None:
 
 
 def reanneal(options: argparse.Namespace) -> None:
-    output, runs, samples = _writable(options), joined(options.files, pajax.stack), models.model(options)
+    output, runs = _writable(options), joined(options.files, pajax.stack)
+    samples = _model_of(runs, options)
     samples = samples if isinstance(samples, list) else [samples]
     chosen = {name: getattr(options, name) for name in ("population", "checkpoint", "memory_limit")}
     runs = pajax.reanneal(jax.random.key(options.seed), runs, samples, sweeps=_sweeps(options), **chosen)
@@ -123,4 +139,4 @@ def minimize(options: argparse.Namespace) -> None:
     print(f"objective {instance.objective(best.energy):.16g}\nenergy {best.energy:.16g}\nfamilies {best.families}")
     print("state", *state.ravel())
     if list(instance.labels) not in (list(range(state.size)), list(range(1, state.size + 1))):
-        print("labels", *instance.labels)
+        print("labels", *map(as_word, instance.labels))

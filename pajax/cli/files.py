@@ -9,7 +9,7 @@ import scipy.sparse
 
 import pajax
 from pajax.io.merging import difference_between
-from pajax.sameness import close, fingerprints, first_occurrences
+from pajax.sameness import close, constants, differing_constant, fingerprints, first_occurrences
 
 
 def joined(paths: Sequence[Path], join: Callable[..., pajax.Run] = pajax.merge) -> pajax.Run:
@@ -23,7 +23,7 @@ def joined(paths: Sequence[Path], join: Callable[..., pajax.Run] = pajax.merge) 
 
 def by_samples(paths: Sequence[Path]) -> list[tuple[list[Path], Callable[..., pajax.Run]]]:
     """Groups of files with no disorder sample in common, each with the way to join it."""
-    prints, first = [], pajax.load(paths[0])
+    prints, uniform, first = [], [], pajax.load(paths[0])
     first = first[(0,) * len(first.shape)] if first.shape else first
     for path in paths:
         runs = pajax.load(path)
@@ -32,8 +32,13 @@ def by_samples(paths: Sequence[Path]) -> list[tuple[list[Path], Callable[..., pa
                 fingerprints(runs._origin.signature)[..., 0, :] if runs.shape else fingerprints(runs._origin.signature)
             )
         )
+        uniform.append(constants(runs._origin.signature))
         if difference := difference_between(first, runs, first.betas):
             raise ValueError(f"{path} cannot go with {paths[0]}: it {difference}")
+    if parameter := differing_constant(uniform):
+        raise ValueError(
+            f"the runs differ in {parameter}, so they are different models and no disorder samples: report each alone"
+        )
     file = np.repeat(np.arange(len(paths)), list(map(len, prints)))
     links = scipy.sparse.coo_array((np.ones(len(file)), (file, file[first_occurrences(prints)])), (len(paths),) * 2)
     count, group = scipy.sparse.csgraph.connected_components(links, directed=False)

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -99,7 +100,8 @@ def instance(options: argparse.Namespace) -> Instance:
     return pajax.read_instance(options.instance, options.format, **extras)
 
 
-def model(options: argparse.Namespace) -> Any:
+def model(options: argparse.Namespace, check: Callable[[pajax.SpinModel, int], None] = lambda *_: None) -> Any:
+    """`check(first, count)` can refuse a range of disorder samples before they are built."""
     (kind,) = (name for name in _OWN_OPTIONS if getattr(options, name))
     given = {
         name: value for own in _OWN_OPTIONS.values() for name in own if (value := getattr(options, name)) is not None
@@ -126,4 +128,7 @@ def model(options: argparse.Namespace) -> Any:
         return pajax.spin_glass(couplings, lattice, **given)
 
     seeds = options.disorder_seed
-    return list(map(sample, seeds)) if isinstance(seeds, range) else sample(seeds)
+    if not isinstance(seeds, range):
+        return sample(seeds)
+    check(sample(seeds[0]), len(seeds))
+    return list(map(sample, seeds))

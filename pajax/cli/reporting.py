@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 import pajax
+from pajax._text import as_cell
 from pajax.cli.files import by_samples, joined
 
 
 def _write_csv(columns: dict[str, np.ndarray]) -> None:
     csv.writer(sys.stdout, lineterminator="\n").writerows(
-        [list(columns), *np.transpose(list(columns.values())).tolist()]
+        [list(map(as_cell, columns)), *np.transpose(list(columns.values())).tolist()]
     )
 
 
@@ -61,7 +62,9 @@ def report(options: argparse.Namespace) -> None:
                 functools.partial(pajax.overlap, pairs=options.pairs, weights=options.weights)
             )
         if options.csv:
-            columns = {prefix + name: a for prefix, table in tables.items() for name, a in table._arrays().items()}
+            columns: dict[str, np.ndarray] = {}
+            for prefix, table in reversed(tables.items()):
+                columns = {prefix + name: array for name, array in table._arrays(columns).items()} | columns
             _write_csv({"beta": tables[""].betas, **columns})
         else:
             print("\n\nThe overlap:\n".join(table.table() for table in tables.values()), end="\n\n")

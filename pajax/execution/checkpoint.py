@@ -1,23 +1,24 @@
 """A folder that holds an ensemble's work so far.
 
-Every file is written whole or not at all, and no file refers to another, so a crash at any moment
-leaves a folder that resumes. A run is known by its key.
+Every file is written whole or not at all, and says which job it belongs to. So a crash at any moment, or the loss of
+any file, leaves a folder that resumes.
 """
 
 import contextlib
 import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pajax.annealing.keeping import Progress, progress_of
 from pajax.execution.job import Job
-from pajax.execution.job_file import claim, digest
+from pajax.execution.job_file import CHECKPOINT_VERSION, JobIdentity, OtherJob
 from pajax.execution.migration import progress_from_version_1
-from pajax.io.archive import load, to_arrays
+from pajax.io.archive import runs_in, to_arrays
 from pajax.io.files import UNFINISHED, read_arrays, sync_folder, write_arrays
 from pajax.run import Run
 
@@ -26,78 +27,128 @@ _LEAST_SECONDS = 1.0
 _SECONDS_PER_SECOND_WRITING = 20
 
 
-def _keys_in(path: Path) -> set[bytes]:
+_OURS_BY_ITS_FOLDER = 1  # the version whose unfinished runs say nothing of their model
+
+Rows = dict[int, int]  # for each run of the job that a file holds, its row there
+
+
+def _keys_in(path: Path) -> np.ndarray:
     """Version 1 named a progress file's array of keys in the plural."""
     (keys,) = read_arrays(path, only=("key", "keys")).values()
-    return {key.tobytes() for key in keys}
+    return keys
 
 
 class Checkpoint:
+    """`runs` are numbers within the job."""
+
     def __init__(self, path: str | os.PathLike, job: Job) -> None:
-        self.folder, self._job = Path(path), job
+        self.folder, self._job, self._identity = Path(path), job, JobIdentity(job)
         self._due: dict[bytes, float] = {}
+        self._version = CHECKPOINT_VERSION
         if self.folder.exists() and not self.folder.is_dir():
             raise NotADirectoryError(f"checkpoint must be a folder, but {self.folder} is a file")
         self.folder.mkdir(parents=True, exist_ok=True)
         sync_folder(self.folder.parent)
-        claim(self.folder, job)
+        try:
+            self._claim()
+        except OtherJob as difference:
+            raise ValueError(
+                f"the checkpoint in {self.folder} was made with different {difference}: "
+                "repeat the first call's settings, or use another folder"
+            ) from None
 
-    def _path(self, kind: str, keys: np.ndarray) -> Path:
-        return self.folder / f"{kind}-{digest(keys.tobytes())}.npz"
+    def _claim(self) -> None:
+        """Check the job against `job.npz`, or without that against the runs in the folder."""
+        path = self.folder / "job.npz"
+        try:
+            found = read_arrays(path)
+        except (FileNotFoundError, ValueError) as error:
+            self._require_own_runs()
+            if isinstance(error, ValueError):
+                warnings.warn(f"{error}; it is written again, and no run is lost", stacklevel=2)
+            write_arrays(path, self._identity.whole())
+            found = read_arrays(path)  # another process may have written it since
+        self._version = int(found.get("checkpoint version", 0))
+        if self._version > CHECKPOINT_VERSION:
+            raise ValueError(f"the checkpoint in {self.folder} is from a newer pajax: upgrade pajax")
+        self._identity.require_whole(found)
 
-    def load_finished(self, keys: np.ndarray) -> list[Run]:
-        """The finished batches that hold any of these runs."""
-        wanted, batches = {key.tobytes() for key in keys}, []
-        for path in sorted(self.folder.glob("finished-*.npz")):
+    def _require_own_runs(self) -> None:
+        difference = None
+        for path in (*self._files("finished"), *self._files("partial")):
             try:
-                batch = load(path)
-            except ValueError as error:
-                warnings.warn(f"{error}; its runs are computed again", stacklevel=2)
+                if self._read(path)[0]:
+                    return
+            except OtherJob as error:
+                difference = error
+            except (FileNotFoundError, KeyError, ValueError):
                 continue
-            if any(key.tobytes() in wanted for key in batch._origin.key):
-                batches.append(batch)
-        return batches
+        if difference:
+            raise difference
 
-    def save_finished(self, keys: np.ndarray, runs: Run) -> None:
-        write_arrays(self._path("finished", keys), to_arrays(runs))
-        self._path("partial", keys).unlink(missing_ok=True)
+    def _files(self, kind: str) -> list[Path]:
+        return sorted(self.folder.glob(f"{kind}-*.npz"))
 
-    def _progress(self, path: Path) -> Progress:
-        if "keys" in read_arrays(path, only=("keys",)):
-            return progress_from_version_1(read_arrays(path), self._job)
-        return progress_of(load(path), self._job.settings)
+    def _read(self, path: Path) -> tuple[Rows, Any]:
+        """A finished `Run`, or `Progress`."""
+        arrays, finished = read_arrays(path), path.name.startswith("finished")
+        if "keys" in arrays:
+            if self._version != _OURS_BY_ITS_FOLDER:
+                raise ValueError("only its lost job.npz said which model it belongs to")
+            rows = {key.tobytes(): row for row, key in enumerate(arrays["keys"])}
+            found = {run: rows[key.tobytes()] for run, key in enumerate(self._job.keys) if key.tobytes() in rows}
+            return found, progress_from_version_1(arrays, self._job)
+        stored = runs_in(arrays, path)
+        found = self._identity.rows_of(stored, arrays, finished)
+        return found, stored if finished else progress_of(stored, self._job.settings)
 
-    def load_unfinished(self, keys: np.ndarray) -> list[Progress]:
-        """The unfinished batches that hold any of these runs, the furthest first."""
-        wanted, batches = {key.tobytes() for key in keys}, []
-        for path in sorted(self.folder.glob("partial-*.npz")) if wanted else ():
+    def _load(self, kind: str, runs: np.ndarray) -> Iterator[tuple[Rows, Any]]:
+        keys, wanted = {key.tobytes() for key in self._job.keys[runs]}, set(runs.tolist())
+        for path in self._files(kind) if wanted else ():
             try:
-                if _keys_in(path) & wanted:
-                    batches.append(self._progress(path))
+                if keys.isdisjoint(key.tobytes() for key in _keys_in(path)):
+                    continue
+                rows, stored = self._read(path)
             except FileNotFoundError:
                 continue  # another process has just finished its runs
+            except OtherJob as difference:
+                warnings.warn(f"{path} was made with different {difference}, and is left alone", stacklevel=2)
             except (KeyError, ValueError) as error:
-                warnings.warn(f"{path} cannot be used ({error}); its runs start again", stacklevel=2)
-        return sorted(batches, key=lambda progress: -progress.steps)
+                warnings.warn(f"{path} cannot be used ({error}); its runs are computed again", stacklevel=2)
+            else:
+                yield {run: row for run, row in rows.items() if run in wanted}, stored
 
-    def is_due(self, keys: np.ndarray) -> bool:
+    def load_finished(self, runs: np.ndarray) -> list[tuple[Rows, Run]]:
+        return list(self._load("finished", runs))
+
+    def load_unfinished(self, runs: np.ndarray) -> list[tuple[Rows, Progress]]:
+        """The furthest first."""
+        return sorted(self._load("partial", runs), key=lambda found: -found[1].steps)
+
+    def _path(self, kind: str, runs: np.ndarray) -> Path:
+        return self.folder / f"{kind}-{self._identity.name_of(runs)}.npz"
+
+    def save_finished(self, runs: np.ndarray, finished: Run) -> None:
+        write_arrays(self._path("finished", runs), to_arrays(finished) | self._identity.stamp(runs))
+        self._path("partial", runs).unlink(missing_ok=True)
+
+    def is_due(self, runs: np.ndarray) -> bool:
         now = time.monotonic()
-        return now >= self._due.setdefault(keys.tobytes(), now)
+        return now >= self._due.setdefault(runs.tobytes(), now)
 
-    def save_unfinished(self, keys: np.ndarray, so_far: Callable[[], Run]) -> None:
+    def save_unfinished(self, runs: np.ndarray, so_far: Callable[[], Run]) -> None:
         """An unfinished run is stored as a shorter one that kept all its states."""
         start = time.monotonic()
-        write_arrays(self._path("partial", keys), to_arrays(so_far()))
+        write_arrays(self._path("partial", runs), to_arrays(so_far()) | self._identity.stamp(runs))
         end = time.monotonic()
-        self._due[keys.tobytes()] = end + max(_LEAST_SECONDS, _SECONDS_PER_SECOND_WRITING * (end - start))
+        self._due[runs.tobytes()] = end + max(_LEAST_SECONDS, _SECONDS_PER_SECOND_WRITING * (end - start))
 
-    def remove_leftovers(self, finished_keys: np.ndarray) -> None:
-        """What a killed process left: files that it was still writing, and the progress of runs now finished."""
-        finished = {key.tobytes() for key in finished_keys}
-        for path in self.folder.glob("partial-*.npz"):
-            # Another process may remove the file first, and a damaged one cannot say whose it is.
+    def remove_leftovers(self) -> None:
+        """What a killed process left of a job now finished: files that it was still writing, and progress."""
+        for path in self._files("partial"):
+            # Another process may remove the file first, and a damaged or foreign one is not ours to remove.
             with contextlib.suppress(FileNotFoundError, KeyError, ValueError):
-                if _keys_in(path) <= finished:
+                if all(map(self._identity.knows, _keys_in(path))) and self._read(path)[0]:
                     path.unlink()
         for pattern in ("job", "finished-*", "partial-*"):
             for path in self.folder.glob(f".{pattern}.npz.*{UNFINISHED}"):

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from pajax._arrays import AnyArray, PyTree
 from pajax.annealing.keeping import keep
 from pajax.annealing.scan import begin, scan_steps
 from pajax.annealing.settings import Settings
 from pajax.execution.job import Job
-from pajax.kernels.xla import COMPILER_OPTIONS
+from pajax.kernels.xla import compiler_options
 
 
 class Programs(NamedTuple):
@@ -80,12 +80,12 @@ def programs(settings: Settings, devices: tuple[jax.Device, ...]) -> Programs:
         if len(devices) > 1:
             specs = (by_run, by_run) + (PartitionSpec(),) * shared
             function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=by_run, check_vma=False)
-        return jax.jit(function, donate_argnums=donate, compiler_options=COMPILER_OPTIONS)
+        return jax.jit(function, donate_argnums=donate, compiler_options=compiler_options())
 
     return Programs(
         begin=compiled(begin, settings, 1),
         advance=compiled(scan_steps, settings, 1, (0,)),
         keep=compiled(keep, settings, 0),
         keep_all=compiled(keep, dataclasses.replace(settings, keep="all"), 0),
-        placement=NamedSharding(mesh, by_run) if len(devices) > 1 else SingleDeviceSharding(devices[0]),
+        placement=NamedSharding(mesh, by_run if len(devices) > 1 else PartitionSpec()),
     )

@@ -15,7 +15,7 @@ from pajax.execution.checkpoint import Checkpoint
 from pajax.execution.devices import available_devices
 from pajax.execution.driver import Driver
 from pajax.execution.job import Job
-from pajax.execution.processes import gather_shares, share_of_this_process
+from pajax.execution.processes import gathering, share_of_this_process
 from pajax.execution.progress import progress_bar
 from pajax.execution.staging import is_staged, run_staged
 from pajax.run import Run
@@ -29,9 +29,8 @@ def _rows(tree: PyTree, index: np.ndarray) -> PyTree:
 def _left_to_do(job: Job, runs: np.ndarray, store: Checkpoint | None) -> list[tuple[np.ndarray, Progress | None]]:
     """The runs in groups that have come equally far, the furthest first."""
     groups: list[tuple[np.ndarray, Progress | None]] = []
-    for saved in store.load_unfinished(job.keys[runs]) if store else ():
-        rows = {key.tobytes(): row for row, key in enumerate(saved.state.key)}
-        found = np.array([rows.get(key.tobytes(), -1) for key in job.keys[runs]], int)
+    for rows, saved in store.load_unfinished(runs) if store else ():
+        found = np.array([rows.get(run, -1) for run in runs], int)
         groups.append((runs[found >= 0], _rows(saved, found[found >= 0])))
         runs = runs[found < 0]
     return [*groups, (runs, job.earlier and _rows(job.earlier, runs))]
@@ -41,14 +40,8 @@ def _run_share(
     job: Job, share: np.ndarray, batch_size: int | None, shown: bool | None, store: Checkpoint | None
 ) -> Run:
     devices, steps = available_devices(), len(job.schedule.betas)
-    parts = store.load_finished(job.keys[share]) if store else []
-
-    def positions() -> dict[bytes, int]:
-        keys = [key for part in parts for key in part._origin.key]
-        return {key.tobytes(): position for position, key in enumerate(keys)}
-
-    known = positions()
-    missing = np.array([run for run in share if job.keys[run].tobytes() not in known], int)
+    parts = store.load_finished(share) if store else []
+    missing = np.setdiff1d(share, [run for rows, _ in parts for run in rows])
     groups = _left_to_do(job, missing, store)
     to_come = sum(len(runs) * (steps - (progress.steps if progress else 0)) for runs, progress in groups)
     if len(missing):
@@ -56,9 +49,10 @@ def _run_share(
     with progress_bar(len(share) * steps, len(share) * steps - to_come, shown) as bar:
         parts += Driver(job, budget, compiled, bar.update, store).run_all(groups) if len(missing) else []
 
-    known = positions()
-    order = np.array([known[key.tobytes()] for key in job.keys[share]])
-    runs = joined(parts, 0)
+    order, start = np.zeros(job.count, int), 0
+    for rows, part in parts:
+        order[list(rows)], start = start + np.array(list(rows.values()), int), start + len(part)
+    order, runs = order[share], joined([part for _, part in parts], 0)
     parts.clear()
     return runs if np.array_equal(order, np.arange(len(runs))) else runs[order]
 
@@ -67,11 +61,12 @@ def _run_on_host(job: Job, batch_size: int | None, progress: bool | None, folder
     store = None if folder is None else Checkpoint(folder, job)
     if job.shape:
         shown = progress if jax.process_index() == 0 else False
-        runs = gather_shares(_run_share(job, share_of_this_process(job.count), batch_size, shown, store), job.count)
+        gather = gathering(job.count)
+        runs = gather(_run_share(job, share_of_this_process(job.count), batch_size, shown, store))
     else:
         runs = _run_share(job, np.zeros(1, int), batch_size, progress, store)
     if store:
-        store.remove_leftovers(job.keys)
+        store.remove_leftovers()
     return runs
 
 

@@ -13,13 +13,13 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 import jax
 import numpy as np
 
-from pajax._arrays import PyTree, enable_x64, float_dtype, standard_promotion
+from pajax._arrays import PyTree, enable_x64, float_dtype, tracing_defaults
 from pajax.annealing.keeping import Progress
 from pajax.annealing.recording import Records
 from pajax.annealing.scan import assemble, joined
 from pajax.annealing.state import State
 from pajax.execution.budget import Budget
-from pajax.execution.checkpoint import Checkpoint
+from pajax.execution.checkpoint import Checkpoint, Rows
 from pajax.execution.devices import Programs
 from pajax.execution.job import Job
 from pajax.run import Run
@@ -37,7 +37,7 @@ class Driver:
     def _advance(self, *arguments: PyTree) -> tuple[State, Records]:
         return self.programs.advance(*arguments)
 
-    def run_batch(self, runs: np.ndarray, earlier: Progress | None) -> Run:
+    def run_batch(self, runs: np.ndarray, earlier: Progress | None) -> tuple[Rows, Run]:
         """The finished runs, on the host. A short batch is filled up with repeats."""
         job, programs, steps = self.job, self.programs, len(self.job.schedule.betas)
         padded, keys = np.resize(np.arange(len(runs)), self.budget.batch), job.keys[runs]
@@ -64,17 +64,17 @@ class Driver:
             chunks.append(jax.tree.map(operator.itemgetter((slice(None), new)), on_host(records)))
             self.report((reached - done) * len(runs))
             done, stopping = reached, self._stop.is_set()
-            if self.checkpoint and done < steps and (stopping or self.checkpoint.is_due(keys)):
-                self.checkpoint.save_unfinished(keys, functools.partial(so_far, programs.keep_all))
+            if self.checkpoint and done < steps and (stopping or self.checkpoint.is_due(runs)):
+                self.checkpoint.save_unfinished(runs, functools.partial(so_far, programs.keep_all))
             if stopping and done < steps:
                 raise InterruptedError
 
         finished = so_far(programs.keep if job.settings.keep else None)
         if self.checkpoint:
-            self.checkpoint.save_finished(keys, finished)
-        return finished
+            self.checkpoint.save_finished(runs, finished)
+        return {run: row for row, run in enumerate(runs.tolist())}, finished
 
-    def run_all(self, groups: list[tuple[np.ndarray, Progress | None]]) -> list[Run]:
+    def run_all(self, groups: list[tuple[np.ndarray, Progress | None]]) -> list[tuple[Rows, Run]]:
         """Groups of runs, each with the progress that it starts from. The result has an entry for each batch."""
         size = self.budget.batch
         batches = [
@@ -85,12 +85,12 @@ class Driver:
         if self.budget.threads == 1:
             return [self.run_batch(*batch) for batch in batches]
 
-        x64 = float_dtype() == np.float64
+        x64, precision = float_dtype() == np.float64, jax.config.values["jax_default_matmul_precision"]
 
         # A context manager's setting does not reach a new thread.
-        @standard_promotion
-        def work(batch: tuple[np.ndarray, Progress | None]) -> Run:
-            with enable_x64(x64):
+        @tracing_defaults
+        def work(batch: tuple[np.ndarray, Progress | None]) -> tuple[Rows, Run]:
+            with enable_x64(x64), jax.default_matmul_precision(precision):
                 return self.run_batch(*batch)
 
         pool = ThreadPoolExecutor(self.budget.threads)

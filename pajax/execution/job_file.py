@@ -1,10 +1,9 @@
-"""A checkpoint's `job.npz`: what must not change between a call and its resumption."""
+"""What must not change between a call and its resumption, and whether a checkpoint's file belongs to a job."""
 
 import collections
 import dataclasses
 import hashlib
 import json
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +13,13 @@ import numpy as np
 from pajax._arrays import AnyArray, PyTree, float_dtype
 from pajax.annealing.settings import Settings
 from pajax.execution.job import Job
-from pajax.io.files import read_arrays, write_arrays
 from pajax.models.base import Model
 from pajax.models.identity import MOVE_TRIALS, signature, trial_moves, update_code
 from pajax.models.observables import flattened
-from pajax.run import sweeps_in_short
+from pajax.run import RESAMPLING_NAMES, Run, System, sweeps_in_short
 from pajax.sameness import agree, close, same_signature
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 
 _PROBES = "model parameters or move"
 _DEFAULTS = {"measure_at": "{}", "kind of model": "", "pair_observables": "[]"} | {
@@ -63,70 +61,147 @@ def _probe(models: PyTree, betas: AnyArray) -> _Probes:
     return jax.vmap(of_sample)(models)
 
 
-def _same_model(stored: np.ndarray, probes: _Probes, on_graph: bool) -> bool:
+def _same_move(stored: np.ndarray, probes: _Probes, on_graph: bool) -> bool:
     """Up to the rounding of another CPU. A trial that a nudge sends elsewhere is chaotic, and says nothing."""
+    if stored.shape != probes.move.shape:
+        return False
+    if on_graph:
+        return np.array_equal(stored[:, 0], probes.move[:, 0])  # version 1 also noted the kernel, which may change
+    odd, chaotic = (set(probes.trial[~close(other, probes.move, 1e-4)]) for other in (stored, probes.nudged))
+    return len(odd - chaotic) <= _MOST_ODD_TRIALS
+
+
+def _same_models(stored: np.ndarray, probes: _Probes, on_graph: bool) -> bool:
     parts = [*probes.signature.values(), probes.move]
     ends = np.cumsum([part.size for part in parts])
     if len(stored) != ends[-1]:
         return False
     *old, move = (values.reshape(part.shape) for values, part in zip(np.split(stored, ends[:-1]), parts, strict=True))
-    if not same_signature(dict(zip(probes.signature, old, strict=True)), probes.signature):
-        return False
-    if on_graph:
-        return np.array_equal(move[:, 0], probes.move[:, 0])  # version 1 also noted the kernel, which may change
-    odd, chaotic = (set(probes.trial[~close(other, probes.move, 1e-4)]) for other in (move, probes.nudged))
-    return len(odd - chaotic) <= _MOST_ODD_TRIALS
+    same = same_signature(dict(zip(probes.signature, old, strict=True)), probes.signature)
+    return same and _same_move(move, probes, on_graph)
 
 
-def _describe(job: Job, probes: _Probes) -> dict[str, Any]:
-    """By the names that the user knows."""
-    system, schedule = job.settings.system, job.schedule
+def _of_system(system: System, samples: int) -> dict[str, Any]:
     grid = system.graph.lattice if system.graph else None
     graph = system.graph and (grid and grid.shape, digest(system.graph.edges.tobytes()))
+    return {
+        "model": json.dumps([graph, system.size, system.linear, samples]),
+        "kind of model": "" if system.kind in ("spins", "target") else system.kind,
+        "observables": json.dumps(system.observables),
+        "pair_observables": json.dumps(system.pair_observables),
+        "overlap": str(system.pairing),
+    }
+
+
+def _describe(job: Job, samples: int) -> dict[str, Any]:
+    """By the names that the user knows."""
     if job.earlier:
         start = "runs " + digest(job.keys.tobytes() + job.earlier.records["log_q"].tobytes())
     else:
         start = str(np.asarray(job.key).tolist())
+    measured = {name: np.flatnonzero(now).tolist() for name, now in sorted(job.schedule.measured.items())}
     return {
         "key": start,
-        "model": json.dumps([graph, system.size, system.linear, len(probes.move)]),
-        "kind of model": "" if system.kind in ("spins", "target") else system.kind,
-        "observables": json.dumps(system.observables),
-        "pair_observables": json.dumps(system.pair_observables),
-        "betas": schedule.betas,
-        _PROBES: np.concatenate([np.ravel(part) for part in (*probes.signature.values(), probes.move)]),
-        "sweeps": sweeps_in_short(schedule.sweeps),
-        "measure_at": json.dumps(
-            {name: np.flatnonzero(now).tolist() for name, now in sorted(schedule.measured.items())}
-        ),
-        "overlap": str(system.pairing),
+        **_of_system(job.settings.system, samples),
+        "betas": job.schedule.betas,
+        "sweeps": sweeps_in_short(job.schedule.sweeps),
+        "measure_at": json.dumps(measured),
         "precision": str(float_dtype()),
         **{name: value for name, value in vars(job.settings).items() if name not in ("system", "fixed_sweeps")},
     }
 
 
-def claim(folder: Path, job: Job) -> None:
-    """Write the job file of a new folder, or check the job against that of an old one."""
-    path, probes = folder / "job.npz", jax.device_get(_probe(job.models, job.schedule.betas))
-    wanted = {name: np.asarray(value) for name, value in _describe(job, probes).items()}
-    if not path.exists():
-        # Another process may have written the file, and runs, since the first look.
-        if any(folder.glob("finished-*.npz")) and not path.exists():
-            raise ValueError(f"{folder} holds runs but no job.npz to say what they are: use another folder")
-        write_arrays(path, {"checkpoint version": np.asarray(CHECKPOINT_VERSION), **wanted})
-    found: dict[str, Any] = _DEFAULTS | read_arrays(path)
-    if found.get("checkpoint version", 0) > CHECKPOINT_VERSION:
-        raise ValueError(f"the checkpoint in {folder} is from a newer pajax: upgrade pajax")
+def _implied(runs: Run, job: Job, samples: int, finished: bool) -> dict[str, Any]:
+    """Before version 3 a file of runs did not describe its job, but its records tell most of it."""
+    settings, origin = job.settings, runs._origin
+    rest = slice(0) if finished else slice(runs.log_q.shape[1], None)
+    kept = 0 if runs._kept is None else "all" if runs._kept.family_ends.size else int(runs._kept.count[0])
+    pairs = runs._pairs and runs._pairs.sample.shape[-2]
+    return _of_system(runs._system, samples) | {
+        "betas": np.append(runs.betas[0], job.schedule.betas[rest]),
+        "sweeps": sweeps_in_short(np.append(runs._sweeps[0], job.schedule.sweeps[rest])),
+        "precision": str(runs.log_q.dtype),
+        "population": origin.population[0],
+        "resampling": RESAMPLING_NAMES[origin.resampling[0]],
+        "moments": runs._moments.sums.shape[-1],
+        "energy_bins": runs._histogram.counts.shape[-1] if runs._histogram else 0,
+        "overlap_samples": pairs if pairs and pairs != settings.slots else settings.overlap_samples,
+        "lean": settings.lean == (runs._moments.counts.shape[-1] == settings.blocks),
+        "keep": kept if finished else settings.keep,
+    }
 
-    def same(name: str, old: Any, new: np.ndarray) -> bool:
-        if name == _PROBES:
-            return _same_model(old, probes, job.settings.system.graph is not None)
-        return agree(old, new) if name == "betas" else np.array_equal(old, new)
 
-    for name, value in wanted.items():
-        if name not in found or not same(name, found[name], value):
-            detail = f" ({found.get(name)}, and now {value})" if value.ndim == 0 and name != "model" else ""
-            raise ValueError(
-                f"the checkpoint in {folder} was made with different {name}{detail}: "
-                "repeat the first call's settings, or use another folder"
+class OtherJob(ValueError):
+    """Its text names what differs."""
+
+
+class JobIdentity:
+    """A run is known by its job, its key and its model. Two disorder samples may well share a key."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._probes = job, jax.device_get(_probe(job.models, job.schedule.betas))
+        self._on_graph = job.settings.system.graph is not None
+        self._described = {name: np.asarray(value) for name, value in _describe(job, len(self._probes.move)).items()}
+        self._with_key = collections.defaultdict(list)
+        for run, key in enumerate(job.keys):
+            self._with_key[key.tobytes()].append(run)
+
+    def knows(self, key: np.ndarray) -> bool:
+        return key.tobytes() in self._with_key
+
+    def name_of(self, runs: np.ndarray) -> str:
+        """For their file, which thus never replaces that of another job."""
+        models = [part[self._job.samples[runs]] for part in (*self._probes.signature.values(), self._probes.move)]
+        return digest(b"".join(part.tobytes() for part in (runs, *self._described.values(), *models)))
+
+    def whole(self) -> dict[str, np.ndarray]:
+        """The content of `job.npz`."""
+        probes = np.concatenate([np.ravel(part) for part in (*self._probes.signature.values(), self._probes.move)])
+        return {"checkpoint version": np.asarray(CHECKPOINT_VERSION), **self._described, _PROBES: probes}
+
+    def stamp(self, runs: np.ndarray) -> dict[str, np.ndarray]:
+        """What a file of these runs holds beside them."""
+        moves = {"move": self._probes.move[np.unique(self._job.samples[runs])]}
+        return {f"job.{name}": value for name, value in (self._described | moves).items()}
+
+    def _require_settings(self, found: dict[str, Any]) -> None:
+        for name, value in self._described.items():
+            if name not in found or not (agree if name == "betas" else np.array_equal)(found[name], value):
+                detail = f" ({found.get(name)}, and now {value})" if value.ndim == 0 and name != "model" else ""
+                raise OtherJob(f"{name}{detail}")
+
+    def require_whole(self, found: dict[str, Any]) -> None:
+        self._require_settings(_DEFAULTS | found)
+        if not _same_models(found[_PROBES], self._probes, self._on_graph):
+            raise OtherJob(_PROBES)
+
+    def _is_run(self, stored: Run, row: int, run: int) -> bool:
+        theirs = {name: part[row] for name, part in stored._origin.signature.items()}
+        ours = {name: part[self._job.samples[run]] for name, part in self._probes.signature.items()}
+        past = self._job.earlier.records["log_q"][run] if self._job.earlier else np.zeros(0)
+        return same_signature(theirs, ours) and np.array_equal(stored.log_q[row, : len(past)], past)
+
+    def rows_of(self, stored: Run, arrays: dict[str, np.ndarray], finished: bool) -> dict[int, int]:
+        """For each run of the job that a file holds, its row there."""
+        stamp = {name.removeprefix("job."): value for name, value in arrays.items() if name.startswith("job.")}
+        self._require_settings(
+            _DEFAULTS | stamp
+            if stamp
+            else self._described | _implied(stored, self._job, len(self._probes.move), finished)
+        )
+        rows: dict[int, int] = {}
+        for row, key in enumerate(stored._origin.key):
+            same = [run for run in self._with_key.get(key.tobytes(), ()) if self._is_run(stored, row, run)]
+            if self.knows(key) and not same:
+                raise OtherJob(_PROBES)
+            rows |= dict.fromkeys(same, row)
+        probes = jax.tree.map(lambda leaf: leaf[np.unique(self._job.samples[list(rows)])], self._probes)
+        if self._on_graph:
+            same_move = (stored._origin.update == self._probes.move[0, 0]).all()
+        else:  # with fewer runs than before, some of the file's samples may be left out
+            same_move = (
+                len(stamp.get("move", ())) != len(probes.move) or not rows or _same_move(stamp["move"], probes, False)
             )
+        if not same_move:
+            raise OtherJob(_PROBES)
+        return rows

@@ -25,10 +25,10 @@ def is_staged(model: Model, *arguments: PyTree) -> bool:
 def hides_tracers(model: Model) -> bool:
     """Tracing the model's functions, which runs nothing, shows what they close over."""
 
-    def use(betas: Array) -> PyTree:
+    def use(model: Model, betas: Array) -> PyTree:
         return signature(model, betas), None if model._graph else trial_moves(model, model._probe_states(), betas)
 
-    return is_traced(jax.make_jaxpr(use)(np.zeros(1, float_dtype())).consts)
+    return is_traced(jax.make_jaxpr(use)(model, np.zeros(1, float_dtype())).consts)
 
 
 def _in_batches(function: Callable, arguments: PyTree, count: int, batch: int) -> PyTree:

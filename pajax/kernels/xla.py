@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,27 @@ def cpu_extensions() -> list[str]:
     return [*extensions.get("baseline", ()), *extensions.get("found", ())]
 
 
-_HAS_AVX512 = any(name.startswith(("AVX512", "X86_V4")) for name in cpu_extensions())
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
 
-# XLA stops at 256-bit vectors unless told otherwise. Wider ones double the speed of a sweep with AVX-512,
-# and spill registers without it. JAX accepts such an option only on an outermost jit.
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512} if _HAS_AVX512 else {}
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Those that this XLA knows, since any other is fatal. JAX accepts them only on an outermost jit."""
+    # XLA stops at 256-bit vectors unless told otherwise. Wider ones double the speed of a sweep with AVX-512,
+    # and spill registers without it.
+    wide = any(name.startswith(("AVX512", "X86_V4")) for name in cpu_extensions())
+    wanted = {"xla_cpu_prefer_vector_width": 512} if wide else {}
+    return {option: value for option, value in wanted.items() if _is_known(option, value)}
+
+
+@functools.cache
+def outermost_jit(function: Callable, *static_names: str) -> Callable:
+    return jax.jit(function, static_argnames=static_names, compiler_options=compiler_options())
 
 
 def take_rows(array: AnyArray, indices: AnyArray) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, standard_promotion
+from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, tracing_defaults
 from pajax._checks import as_key, key_words, whole_number
 from pajax.analysis.weighting import weights
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS, owners
@@ -16,14 +16,14 @@ from pajax.run import Run, checked_runs, kept_states
 
 @functools.partial(jax.jit, static_argnames=("room", "count"))
 def _choose(key: Array, run_weights: AnyArray, kept: AnyArray, room: int, count: int) -> tuple[Array, Array]:
-    """The run and the place of each draw. Stratified resampling repeats fewer states than independent draws."""
+    """The run and the place of each draw. Systematic resampling repeats a state only if it must."""
     pick_key, order_key = jax.random.split(key)
     expected = jnp.where(jnp.arange(room)[None] < kept[:, None], (count * run_weights / kept)[:, None], 0)
-    chosen = owners(RESAMPLINGS["stratified"](pick_key, expected.ravel(), count), count)
+    chosen = owners(RESAMPLINGS["systematic"](pick_key, expected.ravel(), count), count)
     return jnp.divmod(jax.random.permutation(order_key, chosen), room)
 
 
-@standard_promotion
+@tracing_defaults
 def draw(key: Array, runs: Run, count: int) -> PyTree:
     """Equally weighted states at the last beta, in random order, from runs made with `keep=`.
 

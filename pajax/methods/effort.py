@@ -1,6 +1,5 @@
 """Spread the sweeps over a schedule, from the relaxation that a pilot run measures at each beta."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,14 +9,14 @@ import scipy.ndimage
 import scipy.optimize
 from jax import Array, lax
 
-from pajax._arrays import standard_promotion
+from pajax._arrays import tracing_defaults
 from pajax._checks import checked_betas, finite_array, key_words, whole_number
 from pajax.annealing.scan import begin
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
 from pajax.annealing.step import step, weigh
 from pajax.execution.staging import is_staged
-from pajax.kernels.xla import COMPILER_OPTIONS
+from pajax.kernels.xla import outermost_jit
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model
 from pajax.models.base import Model
@@ -26,7 +25,6 @@ from pajax.status import raise_on_status
 _LEAST_EXPECTED = 0.01  # copies; keeps the logarithm of a forbidden replica's weight finite
 
 
-@functools.partial(jax.jit, static_argnames="settings", compiler_options=COMPILER_OPTIONS)
 def _pilot(words: Array, model: Model, betas: Array, sweeps: Array, settings: Settings) -> tuple[Array, Array]:
     """At each beta but the last, the covariance of the next log-weights before and after more and more sweeps."""
 
@@ -62,7 +60,7 @@ def _shared_out(need: np.ndarray, mean: float) -> np.ndarray:
     return 1 + np.diff(np.cumsum(np.maximum(scale * need - 1, 0)).round(), prepend=0).astype(np.int32)
 
 
-@standard_promotion
+@tracing_defaults
 def adaptive_sweeps(key: Array, model: Model, betas: Any, *, population: int, mean_sweeps: float) -> np.ndarray:
     """An array for `sweeps=` with about this mean, which puts the effort where relaxation is slow.
 
@@ -88,7 +86,7 @@ def adaptive_sweeps(key: Array, model: Model, betas: Any, *, population: int, me
 
     lags = np.append(0, 2 ** np.arange(max(6, (2 * flat).bit_length()) + 1))
     stages = np.append(flat, np.diff(lags)).astype(np.int32)
-    covariances, status = jax.device_get(_pilot(words, checked, betas, stages, settings))
+    covariances, status = jax.device_get(outermost_jit(_pilot, "settings")(words, checked, betas, stages, settings))
     raise_on_status(status, betas)
     covariances = covariances[1:].astype(float)
     need = (covariances[:, 0] * _correlation_times(covariances, lags, settings.population)) ** 0.75

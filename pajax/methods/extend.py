@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import AnyArray, float_dtype, is_traced, standard_promotion
+from pajax._arrays import AnyArray, float_dtype, is_traced, tracing_defaults
 from pajax._checks import checked_betas
 from pajax.annealing.keeping import progress_of, stored_form
 from pajax.execution.dispatch import execute
@@ -57,7 +57,7 @@ def _whole_schedule(runs: Run, betas: Any, sweeps: Any) -> tuple[AnyArray, AnyAr
     return xp.concatenate([runs.betas[0], betas]), xp.concatenate([runs._sweeps[0], sweeps])
 
 
-@standard_promotion
+@tracing_defaults
 def extend(
     runs: Run,
     model: Model | Sequence[Model],

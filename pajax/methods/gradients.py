@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from pajax._arrays import float_dtype, standard_promotion, tree_sum
+from pajax._arrays import float_dtype, on_device, tracing_defaults, tree_sum
 from pajax._checks import as_key, checked_betas, finite_array, key_words, whole_number
 from pajax.annealing.recording import over_states
 from pajax.annealing.scan import whole_anneal
@@ -42,7 +42,7 @@ def _mean_log_density(model: Model, settings: Settings, state: State, beta: Arra
     return tree_sum(jnp.where(alive, densities, 0)) / alive.sum()
 
 
-@standard_promotion
+@tracing_defaults
 def log_partition(key: Array, model: Model, betas: Any, *, population: int, sweeps: Any) -> Array:
     """One run's ln Z at the last beta, as a scalar that `jax.grad` can differentiate.
 
@@ -64,14 +64,14 @@ def log_partition(key: Array, model: Model, betas: Any, *, population: int, swee
     betas = checked_betas(betas, live._linear)
     fixed_betas, fixed = lax.stop_gradient((betas, live))
     if isinstance(fixed, Target) and hides_tracers(fixed):
-        fixed = fixed._detached(fixed_betas[0])
+        fixed = on_device(fixed)._detached(fixed_betas[0])
     fixed = checked_model(fixed)
     options = Options(population=population, sweeps=sweeps, energy_bins=0)
     settings, schedule = options.settings(fixed), options.schedule(fixed, fixed_betas)
     settings = settings.knowing(schedule.sweeps)
     log_z, status, state = lax.stop_gradient(_anneal_for_log_z(key_words(key), fixed, schedule, settings))
     raise_on_status(status, fixed_betas)
-    surrogate = _mean_log_density(live, settings, state, betas[-1])
+    surrogate = _mean_log_density(on_device(live) if isinstance(live, Target) else live, settings, state, betas[-1])
     return log_z + (surrogate - lax.stop_gradient(surrogate)) * jnp.where(status[-1] == 0, 1, jnp.nan)
 
 
@@ -80,7 +80,7 @@ class Fit(NamedTuple):
     losses: np.ndarray  # the negative log-likelihood of a state, estimated before each update
 
 
-@standard_promotion
+@tracing_defaults
 def fit_ising(
     key: Array,
     spins: Any,

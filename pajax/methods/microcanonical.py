@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from pajax._arrays import is_traced, standard_promotion
+from pajax._arrays import is_traced, tracing_defaults
 from pajax.methods.ensemble import ensemble
 from pajax.methods.samples import checked_model
 from pajax.models.ceiling import UnderCeiling
@@ -54,7 +54,7 @@ def _ceilings(model: DiscreteModel) -> tuple[np.ndarray, int]:
     return np.append(highest, energies[0] + spacing * np.arange(first, last - 1, -1)), int(bins) + 16
 
 
-@standard_promotion
+@tracing_defaults
 def microcanonical(key: Array, model: Any, *, runs: int, population: int, sweeps: Any, **options: Any) -> Run:
     """Anneal in an energy ceiling, which crosses first-order transitions, for `density_of_states` and `reweight`.
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from pajax._arrays import ceil_div, standard_promotion
+from pajax._arrays import ceil_div, tracing_defaults
 from pajax._checks import as_key, checked_betas, finite_array, key_words, whole_number
 from pajax.execution.devices import cpu_cores
 from pajax.execution.dispatch import execute
@@ -82,7 +82,6 @@ class Search:
     def __init__(self, key: Array, model: SpinModel, progress: bool | None) -> None:
         self.model, self.landscape, self._key, self._progress = model, Landscape(model), as_key(key), progress
         self.betas = checked_betas(cooling_schedule(self.landscape), True)
-        self.finals: list[np.ndarray] = []  # the last anneal's populations, packed
         self._generator = np.random.default_rng(np.asarray(key))
         self._best, self._lowest = np.ones(model.num_spins, np.int8), np.inf
         self._family_energies: list[np.ndarray] = []
@@ -102,17 +101,32 @@ class Search:
         chosen = np.argsort(energies)[np.unique(np.geomspace(1, len(energies), _WALKS).astype(int)) - 1]
         return np.vstack([unpack_spins(distinct[chosen], size), run.best_state.reshape(1, -1)])
 
-    def anneal(self, runs: int, population: int, sweeps: Any, chunk: int | None = None) -> Run:
+    def anneal(self, runs: int, population: int, sweeps: Any, chunk: int | None = None, keep: Any = "all") -> Run:
         self._key, key = jax.random.split(self._key)
-        options = Options(population=population, sweeps=sweeps, energy_bins=0, keep="all")
+        options = Options(population=population, sweeps=sweeps, energy_bins=0, keep=keep)
         job = options.job((runs,), stacked([self.model]), self.betas, key_words(key))
         return jax.device_get(execute(dataclasses.replace(job, chunk=chunk), self._progress))
 
+    def _tabu_steps(self, seconds: float, walks: int) -> int:
+        size = self.model.num_spins
+        return min(int(seconds / (_SECONDS_A_STEP + _SECONDS_A_SPIN * walks * size)), 20 * size**2)
+
+    def independent(self, count: int, population: int, sweeps: int) -> np.ndarray:
+        """The lowest state of each of so many searches, which share nothing."""
+        starts, each = (
+            self.anneal(count, population, sweeps, keep=None).best_state.reshape(count, -1),
+            max(1, _WALKS // count),
+        )
+        # A walk's tenure follows from its place, so the places are dealt at random.
+        places = self._generator.permutation(count * each)
+        found = self.landscape.tabu_search(starts[places % count], self._tabu_steps(1, len(places)), self._generator)
+        found = found[np.argsort(places)].reshape(each, count, -1)
+        lowest = np.argmin([self.landscape.energies(walks) for walks in found], axis=0)
+        return np.array([self.landscape.descended(state) for state in found[lowest, np.arange(count)]])
+
     def improve(self, runs: Run, seconds: float) -> None:
         """With about so many seconds of tabu search, by a fixed estimate of its speed."""
-        self.finals = [kept_states(run).states for run in runs]
-        found, size = np.vstack([self._judged(run) for run in runs]), self.model.num_spins
-        steps = min(int(seconds / (_SECONDS_A_STEP + _SECONDS_A_SPIN * _WALKS * size)), 20 * size**2)
+        found, steps = np.vstack([self._judged(run) for run in runs]), self._tabu_steps(seconds, _WALKS)
         starts = found[np.arange(_WALKS) * len(found) // _WALKS]
         found = np.vstack([found, self.landscape.tabu_search(starts, steps, self._generator), self._best])
         found = np.unique(found, axis=0)
@@ -166,7 +180,7 @@ def checked_search(key: Array, model: SpinModel, progress: bool | None) -> Searc
     return Search(words, checked, progress)
 
 
-@standard_promotion
+@tracing_defaults
 def minimize(
     key: Array,
     model: SpinModel,

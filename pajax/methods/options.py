@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import AnyArray, PyTree, is_traced, standard_promotion
+from pajax._arrays import AnyArray, PyTree, is_traced, tracing_defaults
 from pajax._checks import checked_betas, finite_array, nearest_steps, one_of, whole_number
 from pajax.annealing.pairing import PAIRINGS
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS
@@ -191,7 +191,7 @@ def takes_options(function: Callable[..., Run]) -> Callable[..., Run]:
     whole = own.replace(parameters=parameters)
 
     @functools.wraps(function)
-    @standard_promotion
+    @tracing_defaults
     def checked(*arguments: Any, **keywords: Any) -> Run:
         try:
             whole.bind(*arguments, **keywords)

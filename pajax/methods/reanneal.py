@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from pajax._arrays import is_traced, standard_promotion
+from pajax._arrays import is_traced, tracing_defaults
 from pajax.analysis.diagnosis import diagnose
 from pajax.io.merging import concatenated
 from pajax.methods.ensemble import ensemble
@@ -25,7 +25,7 @@ def _chosen(samples: Any, count: int) -> np.ndarray:
         raise ValueError(f"samples must be numbers below {count}, or a mask of that length: {error}") from None
 
 
-@standard_promotion
+@tracing_defaults
 def reanneal(
     key: Array, runs: Run, models: Sequence[Model], *, population: int, sweeps: Any, samples: Any = None, **options: Any
 ) -> Run:

@@ -1,6 +1,5 @@
 """Schedules: from temperatures, or from a pilot run that holds the histogram overlap constant (Barash et al. 2017)."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import float_dtype, is_traced, standard_promotion
+from pajax._arrays import float_dtype, is_traced, tracing_defaults
 from pajax._checks import checked_betas, finite_array, key_words, whole_number
 from pajax.annealing.scan import begin
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
 from pajax.annealing.step import step, weigh
 from pajax.execution.staging import is_staged
-from pajax.kernels.xla import COMPILER_OPTIONS
+from pajax.kernels.xla import outermost_jit
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model
 from pajax.models.base import Model
@@ -46,7 +45,6 @@ def _next_beta(model: Model, state: State, settings: Settings, limit: Array, wan
     return jnp.maximum(beta, least), beta < least
 
 
-@functools.partial(jax.jit, static_argnames="settings", compiler_options=COMPILER_OPTIONS)
 def _pilot_step(
     model: Model, state: State, number: Array, sweeps: Array, limit: Array, wanted: Array, settings: Settings
 ) -> tuple[State, Array]:
@@ -59,7 +57,7 @@ def _pilot_step(
 _begin = jax.jit(begin, static_argnames="settings")
 
 
-@standard_promotion
+@tracing_defaults
 def adaptive_schedule(
     key: Array,
     model: Model,
@@ -102,7 +100,7 @@ def adaptive_schedule(
 
     state, betas, statuses, forced_in_a_row = _begin(words, checked, ends, settings)[0], [], [], 0
     for number in range(whole_number("max_steps", max_steps, 1) + 1):
-        state, forced = _pilot_step(checked, state, np.int32(number), *fixed, settings)
+        state, forced = outermost_jit(_pilot_step, "settings")(checked, state, np.int32(number), *fixed, settings)
         betas.append(float(state.beta))
         statuses.append(int(state.status))
         raise_on_status(np.array(statuses), np.array(betas))

@@ -14,8 +14,7 @@ from pajax._checks import as_key
 from pajax.geometry.graph import Graph
 from pajax.kernels.sweeps import Sweeps
 from pajax.kernels.xla import take_rows
-
-PROBE_STATES = 4
+from pajax.sameness import PROBE_STATES
 
 
 class Model:
@@ -107,7 +106,8 @@ class Model:
 
     def _seconds_per_sweep(self) -> float:
         """Roughly, for one replica on a CPU."""
-        return 5e-8 * sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(self._probe_states))) / PROBE_STATES
+        states = jax.eval_shape(type(self)._probe_states, self)
+        return 5e-8 * sum(leaf.size for leaf in jax.tree.leaves(states)) / PROBE_STATES
 
     def _energy_bins(self) -> int:
         return 128 if self._linear else 0

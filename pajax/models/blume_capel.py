@@ -59,7 +59,12 @@ class BlumeCapel(DiscreteModel):
         return jnp.isfinite(self.crystal_field)
 
     def _strengths(self) -> tuple[AnyArray, AnyArray]:
-        return np.ones(len(self.edges)), -self.crystal_field * np.ones(self.num_spins)
+        return 1.0 * np.not_equal(*self.edges.T), -self._on_site * np.ones(self.num_spins)
+
+    @property
+    def _on_site(self) -> AnyArray:
+        """A bond from a site to itself is -s², and so lowers D. Every site has equally many."""
+        return self.crystal_field - np.equal(*self.edges.T).sum() / self.num_spins
 
     def _single(self, spins: AnyArray) -> AnyArray:
         return spins * spins
@@ -68,7 +73,7 @@ class BlumeCapel(DiscreteModel):
         def update(group: Group) -> BlockUpdate:
             degree = group.bonds.shape[1]
             field = jnp.arange(-degree, degree + 1, dtype=beta.dtype)
-            vanishing, turning = field - self.crystal_field, 2 * field[degree + 1 :]
+            vanishing, turning = field - self._on_site, 2 * field[degree + 1 :]
             rule = functools.partial(_accepted, fill_word(vanishing < 0))
             return proposing_update(group, 3, beta * jnp.concatenate([jnp.abs(vanishing), turning]), rule)
 

@@ -9,9 +9,10 @@ from jax import Array
 from pajax._arrays import AnyArray, PyTree
 from pajax._checks import as_key
 from pajax.kernels.sweeps import Sweeps
-from pajax.models.base import PROBE_STATES, Model
+from pajax.models.base import Model
 from pajax.models.observables import evaluate, flattened
 from pajax.run import UPDATES, System
+from pajax.sameness import PROBE_STATES
 
 MOVE_TRIALS = 64  # many, because a few could all be rejected
 

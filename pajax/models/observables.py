@@ -29,12 +29,21 @@ def checked_observables(observables: Any, built_in: Collection[str], what: str =
     return {name: as_pytree(f"{what}[{name!r}]", observables[name]) for name in sorted(observables)}
 
 
+def _as_numbers(name: str, value: Any) -> Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"observables[{name!r}] must return a number or one array, got {type(value).__name__}: "
+            "give each part a name and a function of its own"
+        ) from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"observables[{name!r}] is complex: return its real and imaginary parts, stacked")
+    return array.astype(float_dtype())
+
+
 def evaluate(observables: Observables, *states: PyTree) -> dict[str, Array]:
-    values = {name: jnp.asarray(function(*states)) for name, function in observables.items()}
-    for name, value in values.items():
-        if jnp.iscomplexobj(value):
-            raise TypeError(f"observables[{name!r}] is complex: return its real and imaginary parts, stacked")
-    return {name: value.astype(float_dtype()) for name, value in values.items()}
+    return {name: _as_numbers(name, function(*states)) for name, function in observables.items()}
 
 
 def flattened(tree: PyTree) -> Array:

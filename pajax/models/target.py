@@ -47,8 +47,9 @@ class Target(Model):
         log_density: `log_density(state, beta)` is ln v, and -inf for a forbidden state. A state that is
             forbidden at one beta must stay so at all later ones.
         move: `move(key, state, beta)` is one sweep, and must leave v(·, beta) invariant.
-        observables: `{name: f(state)}`, numbers or arrays. One named "energy" also gives the estimates
-            `.energy`, `.heat_capacity` and `.entropy`.
+        observables: `{name: f(state)}`, numbers or arrays. One named "energy" or "magnetization" is a total,
+            which the estimate of that name divides by `size`. If ln v is -β energy plus a part without β, they
+            also give `.heat_capacity`, `.entropy` and `.susceptibility`.
         log_z0: ln Σ v(·, betas[0]); 0 for a normalised prior.
         size: what the per-spin estimates are divided by.
 

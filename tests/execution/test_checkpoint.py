@@ -188,10 +188,43 @@ def test_a_damaged_file_is_computed_again(tmp_path):
         ({"model": pajax.ferromagnet((6, 6), update="heat_bath")}, "model parameters or move"),
     ],
 )
-def test_other_settings_are_refused(change, name, tmp_path):
-    pajax.ensemble(**JOB, checkpoint=tmp_path)
-    with pytest.raises(ValueError, match=f"different {name}"):
-        pajax.ensemble(**JOB | change, checkpoint=tmp_path)
+def test_other_settings_are_refused_even_without_the_job_file(change, name, tmp_path, monkeypatch):
+    stop_at_the_first_finished_batch(monkeypatch, tmp_path, saved=False)
+    for _ in ("with it", "without"):
+        with pytest.raises(ValueError, match=f"different {name}"):
+            pajax.ensemble(**JOB | change, checkpoint=tmp_path)
+        (tmp_path / "job.npz").unlink(missing_ok=True)
+
+
+def test_a_damaged_job_file_costs_no_work(tmp_path, chunks):
+    expected = pajax.ensemble(**JOB, checkpoint=tmp_path)
+    (tmp_path / "job.npz").write_bytes(b"PK")
+    chunks.clear()
+    with pytest.warns(UserWarning, match="no run is lost"):
+        assert_identical(pajax.ensemble(**JOB, checkpoint=tmp_path), expected)
+    assert chunks == []
+
+
+def test_a_stray_file_of_another_job_is_neither_used_nor_removed(tmp_path, monkeypatch):
+    other = JOB | {"model": pajax.spin_glass(-np.ones((2, 6, 6)))}
+    stop_at_the_first_finished_batch(monkeypatch, tmp_path / "other", saved=False, job=other)
+    pajax.ensemble(**JOB | {"runs": 2}, checkpoint=tmp_path)
+    strays = [path.rename(tmp_path / path.name) for path in tmp_path.glob("other/partial-*")]
+    for path in tmp_path.glob("finished-*"):
+        path.unlink()
+    with pytest.warns(UserWarning, match="left alone"):
+        assert_identical(pajax.ensemble(**JOB, checkpoint=tmp_path), pajax.ensemble(**JOB))
+    assert all(path.exists() for path in strays)
+
+
+def test_samples_that_share_a_key_stay_apart(tmp_path):
+    samples = [pajax.spin_glass(np.random.default_rng(seed).choice([-1, 1], (2, 6, 6))) for seed in range(2)]
+    job = JOB | {"runs": 2, "keep": "all"}
+    whole = pajax.stack(*(pajax.ensemble(**job | {"model": sample}) for sample in samples))
+    warm = pajax.stack(*(pajax.ensemble(**job | {"model": s, "betas": JOB["betas"][:3]}) for s in samples))
+    for folder in (None, tmp_path, tmp_path):
+        cold = pajax.extend(warm, samples, JOB["betas"][3:], sweeps=2, batch_size=2, checkpoint=folder)
+        assert_identical(cold, whole)
 
 
 @pytest.mark.slow

@@ -84,10 +84,12 @@ def test_several_devices_give_the_same_runs(disordered, tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_same_runs_however_late_one_is(disordered, tmp_path):
+def test_two_processes_give_the_same_runs_however_late_one_is_and_whatever_their_devices(disordered, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    processes = [python(JOB, tmp_path / "runs", address, rank, JAX_NUM_CPU_DEVICES="2") for rank in range(2)]
+    processes = [
+        python(JOB, tmp_path / "runs", address, rank, JAX_NUM_CPU_DEVICES=str(1 + 2 * rank)) for rank in range(2)
+    ]
     try:
         for rank, process in enumerate(processes):
             assert "4 devices" in finished(process)

@@ -1,5 +1,6 @@
 """Folders of each checkpoint version, the first from commit 8bd9228. Run 0 is finished, and run 1 is half way."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -10,7 +11,8 @@ import pytest
 
 import pajax
 from pajax.execution import budget, driver
-from tests.io.formats.jobs import JOBS, JOBS_2
+from tests.io.formats.jobs import BETAS, CHECKPOINTS, JOBS, JOBS_2, KEY, MODELS, SMALL, checkpointed
+from tests.io.formats.write import numbers
 from tests.reference import assert_identical
 
 FORMATS = Path(__file__).parents[1] / "io/formats"
@@ -55,3 +57,64 @@ def test_checkpoints_of_version_2_resume_with_no_work_lost(name, tmp_path):
     assert_identical(runs[:1], finished)
     np.testing.assert_array_equal(runs._moments.sums[1:, :3], partial._moments.sums)
     np.testing.assert_allclose(runs.log_q[1, :4], expected["log_q"], 1e-5)
+
+
+def mostly_slow(names, *quick):
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+
+
+def place_of(name):
+    return FORMATS / "0.2.0" / name.replace(" ", "-")
+
+
+def assert_goes_on_from(runs, earlier):
+    """The records so far are kept, and the next weights are those of the stored population."""
+    done = earlier.log_q.shape[-1]
+    np.testing.assert_array_equal(runs.log_q[:, :done], earlier.log_q)
+    np.testing.assert_array_equal(runs.rho_t[:, :done], earlier.rho_t)
+    assert runs.ok.all() and runs.log_q.shape[-1] > done
+
+
+def next_log_q(model, earlier, beta):
+    energy = jax.vmap(jax.vmap(model.observables["energy"])) if isinstance(model, pajax.Target) else model.energy
+    energies = np.asarray(energy(earlier.states), float)
+    return np.log(np.exp(-(beta - earlier.betas[0, -1]) * energies).mean(1))
+
+
+@pytest.mark.parametrize("name", [*MODELS, "microcanonical ising", "microcanonical potts"])
+def test_runs_saved_by_0_2_0_open_whole(name):
+    expected = json.loads(place_of("expected.json").read_text())[name]
+    np.testing.assert_allclose(numbers(pajax.load(place_of(f"{name}.npz"))), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", mostly_slow(MODELS, "ising"))
+def test_runs_saved_by_0_2_0_extend_and_merge(name):
+    warm, model = pajax.load(place_of(f"{name}.npz")), MODELS[name]
+    cold = jax.device_get(pajax.extend(warm, model, BETAS[3:], sweeps=2, batch_size=1))
+    assert_goes_on_from(cold, warm)
+    np.testing.assert_allclose(cold.log_q[:, 3], next_log_q(model, warm, BETAS[3]), atol=1e-5)
+    merged = pajax.merge(cold, pajax.ensemble(jax.random.fold_in(KEY, 9), model, BETAS, **SMALL))
+    assert np.isfinite(pajax.estimate(merged).heat_capacity.value).all()
+
+
+@pytest.mark.parametrize("lost", [False, True], ids=["whole", "without job.npz"])
+@pytest.mark.parametrize("name", mostly_slow(CHECKPOINTS, "ising"))
+def test_checkpoints_of_0_2_0_resume_with_no_work_lost(name, lost, tmp_path):
+    folder = shutil.copytree(place_of(f"checkpoint {name}"), tmp_path / "work")
+    finished, partial = (pajax.load(next(folder.glob(f"{kind}-*"))) for kind in ("finished", "partial"))
+    if lost:
+        (folder / "job.npz").unlink()
+    runs = jax.device_get(checkpointed(name, folder))
+    assert_identical(runs[:1], finished)
+    assert_goes_on_from(runs[1:], partial)
+    assert not list(folder.glob("partial-*"))
+
+
+def test_an_old_unfinished_run_is_not_given_to_another_model(tmp_path):
+    folder = shutil.copytree(place_of("checkpoint ising"), tmp_path / "work")
+    for path in (folder / "job.npz", *folder.glob("finished-*")):
+        path.unlink()
+    other = dataclasses.replace(MODELS["ising"], couplings=2 * MODELS["ising"].couplings)
+    with pytest.raises(ValueError, match="different model parameters"):
+        pajax.ensemble(KEY, other, BETAS, checkpoint=folder, **SMALL)
+    assert len(list(folder.iterdir())) == 1

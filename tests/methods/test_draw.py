@@ -102,3 +102,9 @@ def test_the_memory_check_counts_kept_states():
     with pytest.raises(MemoryError, match="smaller keep"):
         options = {"runs": 10**5, "population": 10**5, "sweeps": 1, "keep": "all"}
         pajax.ensemble(KEY, pajax.ferromagnet((64, 64)), BETAS, **options)
+
+
+def test_no_state_repeats_unless_its_run_must_give_more_than_it_kept(runs):
+    some = dataclasses.replace(runs[:500], log_q=0 * runs.log_q[:500])
+    distinct = dataclasses.replace(some._kept, states=np.arange(8000, dtype=np.uint32).reshape(500, 16, 1))
+    assert len(set(numbers(pajax.draw(KEY, dataclasses.replace(some, _kept=distinct), 7000)))) == 7000

@@ -59,6 +59,7 @@ CASES = {
     "potts 10": potts(pajax.lattice((3,)), 10),
     "blume-capel": blume_capel(STRIP, 1.5),
     "blume-capel, D < 0": blume_capel(SQUARE, -0.5),
+    "blume-capel, bonds to itself": blume_capel(pajax.lattice((3, 1)), 1.5),
     "wolff": ising(pajax.ferromagnet(STRIP, update="wolff"), 1),
     "wolff, mixed signs": ising(pajax.spin_glass(MATTIS, STRIP, update="wolff"), MATTIS),
     "antiferromagnet in a field": ising(pajax.ferromagnet(STRIP, coupling=-1, field=FIELDS), -1, FIELDS.ravel()),
@@ -109,7 +110,8 @@ def test_sweeps_keep_the_boltzmann_distribution(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["potts 3", *(pytest.param(n, marks=slow) for n in ("blume-capel", "antiferromagnet in a field"))]
+    "name",
+    ["potts 3", *(pytest.param(n, marks=slow) for n in ("blume-capel, bonds to itself", "antiferromagnet in a field"))],
 )
 def test_sweeps_under_a_ceiling_keep_all_allowed_states_equally_likely(name):
     model, _, _, energies = enumerated(name)

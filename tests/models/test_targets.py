@@ -1,3 +1,5 @@
+import re
+
 import blackjax
 import jax
 import jax.numpy as jnp
@@ -132,6 +134,7 @@ def test_the_ideal_ferromagnet_is_unbiased():
         ({"log_density": lambda x, beta: jnp.stack([x, x])}, ValueError, "log_density must return one number"),
         ({"sample": 3}, TypeError, "sample must be a function"),
         ({"observables": {"z": lambda x: 1j * x}}, TypeError, "complex"),
+        ({"observables": {"z": lambda x: {"a": x}}}, TypeError, "'z'.* a number or one array, got dict"),
         ({"sample": _level, "move": pajax.random_walk(lambda x, beta: 0.0, 1.0)}, TypeError, "floating-point"),
     ],
 )
@@ -139,3 +142,26 @@ def test_bad_targets(change, error, message):
     parts = {"sample": jax.random.normal, "log_density": lambda x, beta: -x * x, "move": _stay}
     with pytest.raises(error, match=message):
         pajax.anneal(KEY, pajax.Target(**parts | change), BETAS, population=4, sweeps=1)
+
+
+def _looked_up(table, level):
+    return table.at[0].set(0)[level]
+
+
+def test_the_arrays_of_a_partial_are_jaxs_wherever_the_function_is_called(tmp_path):
+    energy = jax.tree_util.Partial(_looked_up, np.arange(8.0))
+    target = pajax.Target.from_energy(sample=_level, energy=energy, move=_stay, log_z0=np.log(8))
+    runs = pajax.ensemble(KEY, target, BETAS, runs=32, population=500, sweeps=2, checkpoint=tmp_path)
+    exact = scipy.special.logsumexp(-np.arange(8))
+    assert_agrees(pajax.estimate(runs).log_z[-1], exact, 32)
+    assert jax.eval_shape(lambda: pajax.log_partition(KEY, target, BETAS, population=500, sweeps=2)).shape == ()
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH")])
+def test_matrix_products_get_the_full_precision_unless_the_user_chooses(chosen, expected):
+    target = pajax.Target.from_energy(
+        sample=lambda key: jax.random.normal(key, (3,)), energy=lambda x: x @ x, move=_stay
+    )
+    with jax.default_matmul_precision(chosen):
+        program = str(jax.make_jaxpr(lambda: pajax.anneal(KEY, target, BETAS, population=4, sweeps=1))())
+    assert set(re.findall(r"precision=\(?(?:Precision\.)?(\w+)", program)) == {expected}

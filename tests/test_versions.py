@@ -1,0 +1,47 @@
+"""A short tour for other versions of JAX. `make test-versions` runs it on the oldest and the newest."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pajax
+from pajax.execution import processes
+from pajax.kernels import xla
+from tests.reference import assert_agrees, assert_identical, assert_thermodynamics
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
+
+KEY, BETAS = jax.random.key(0), np.linspace(0, 0.5, 6)
+
+
+def test_spins_from_the_anneal_to_a_file(tmp_path):
+    model, options = pajax.ferromagnet((4, 4)), {"runs": 32, "population": 512, "sweeps": 3, "overlap": True}
+    runs = pajax.ensemble(KEY, model, BETAS, checkpoint=tmp_path / "work", keep=4, **options)
+    assert_thermodynamics(pajax.estimate(runs), pajax.exact.solve(model, BETAS), 32)
+    pajax.save(tmp_path / "runs.npz", runs)
+    assert_identical(pajax.load(tmp_path / "runs.npz"), runs)
+    assert pajax.draw(KEY, runs, 5).shape == (5, 4, 4) and pajax.overlap(runs).mean_abs.value[-1] > 0.5
+
+
+def test_a_target_with_a_pilot_and_a_gradient():
+    def target(stiffness):
+        parts = {"sample": jax.random.normal, "log_prior": lambda x: -(x**2) / 2, "step_size": 1.0}
+        return pajax.Target.from_energy(energy=lambda x: stiffness * x**2 / 2, **parts)
+
+    betas = pajax.adaptive_schedule(KEY, target(3.0), 1.0, population=500, sweeps=3)
+    slope = jax.grad(
+        lambda stiffness, key: pajax.log_partition(key, target(stiffness), betas, population=500, sweeps=3)
+    )
+    found = np.asarray(jax.jit(jax.vmap(slope, (None, 0)))(jnp.asarray(3.0), jax.random.split(KEY, 32)))
+    assert_agrees(pajax.Measurement(found.mean(), found.std(ddof=1) / 32**0.5), -1 / 8, 32)
+
+
+def test_what_pajax_assumes_of_jaxs_internals(monkeypatch):
+    assert xla._is_known("xla_cpu_prefer_vector_width", 512) and not xla._is_known("xla_cpu_no_such_option", 1)
+    from jax._src.lib import _jax
+
+    assert hasattr(_jax.DistributedRuntimeClient, "wait_at_barrier")
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    with pytest.warns(UserWarning, match="cannot wait"):
+        processes.gathering(4)
