@@ -7,31 +7,26 @@ import importlib
 
 from pajax import exact, plot
 from pajax._version import __version__
+from pajax.analysis.averaging.measurement import Measurement
+from pajax.analysis.averaging.weighting import weights
 from pajax.analysis.diagnosis import diagnose
-from pajax.analysis.disorder import disorder_average, hardness
-from pajax.analysis.estimates import Estimates, estimate
-from pajax.analysis.levels import density_of_states
-from pajax.analysis.measurement import Measurement
-from pajax.analysis.overlaps import Overlap, overlap
-from pajax.analysis.reweighting import reweight
+from pajax.analysis.glasses.disorder import disorder_average, hardness
+from pajax.analysis.glasses.overlaps import Overlap, overlap
 from pajax.analysis.scaling import crossing
-from pajax.analysis.weighting import weights
+from pajax.analysis.thermal.estimates import Estimates, estimate
+from pajax.analysis.thermal.levels import density_of_states
+from pajax.analysis.thermal.reweighting import reweight
 from pajax.geometry.lattices import lattice
 from pajax.io.archive import load, save
-from pajax.io.instance_files import read_instance
 from pajax.io.merging import merge, stack
-from pajax.io.objects import as_instance
 from pajax.io.paising import read_paising
 from pajax.methods.anneal import anneal
 from pajax.methods.draw import draw
-from pajax.methods.effort import adaptive_sweeps
 from pajax.methods.ensemble import ensemble
 from pajax.methods.extend import extend
 from pajax.methods.gradients import fit_ising, log_partition
 from pajax.methods.microcanonical import microcanonical
-from pajax.methods.minimization import minimize
 from pajax.methods.reanneal import reanneal
-from pajax.methods.schedules import adaptive_schedule, temperature_schedule
 from pajax.models.blume_capel import blume_capel
 from pajax.models.constructors import ferromagnet, ising, random_couplings, spin_glass
 from pajax.models.potts import potts
@@ -39,8 +34,13 @@ from pajax.models.random_walk import random_walk
 from pajax.models.spins import SpinModel
 from pajax.models.target import Target
 from pajax.models.vectors import vector_model
-from pajax.run import Run
-from pajax.status import AnnealError
+from pajax.optimisation.files.instance_files import read_instance
+from pajax.optimisation.minimization import minimize
+from pajax.optimisation.objects import as_instance
+from pajax.records.run import Run
+from pajax.records.status import AnnealError
+from pajax.tuning.effort import adaptive_sweeps
+from pajax.tuning.schedules import adaptive_schedule, temperature_schedule
 
 __all__ = [
     "AnnealError",

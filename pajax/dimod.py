@@ -9,16 +9,16 @@ import numpy as np
 
 from pajax._arrays import tracing_defaults
 from pajax._checks import finite_array, whole_number
-from pajax.analysis.estimates import estimate
-from pajax.analysis.measurement import optional_module
-from pajax.io.instances import Instance
-from pajax.io.objects import as_instance
+from pajax.analysis.averaging.measurement import optional_module
+from pajax.analysis.thermal.estimates import estimate
 from pajax.methods.ensemble import ensemble
-from pajax.methods.local_search import Landscape
-from pajax.methods.minimization import checked_search, typical_field
 from pajax.methods.samples import checked_model
 from pajax.models.constructors import ising
 from pajax.models.spins import SpinModel
+from pajax.optimisation.instances import Instance
+from pajax.optimisation.local_search import Landscape
+from pajax.optimisation.minimization import checked_search, typical_field
+from pajax.optimisation.objects import as_instance
 
 __all__ = ["PopulationAnnealingSampler"]
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from pajax._checks import nearest_steps, one_of
-from pajax.analysis import weighting
-from pajax.analysis.doubts import LEAST_FAMILIES
-from pajax.analysis.estimates import Estimates, estimate
-from pajax.analysis.measurement import optional_module
-from pajax.analysis.overlaps import Overlap
+from pajax.analysis.averaging import weighting
+from pajax.analysis.averaging.doubts import LEAST_FAMILIES
+from pajax.analysis.averaging.measurement import optional_module
+from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.scaling import scaling_curve
+from pajax.analysis.thermal.estimates import Estimates, estimate
 from pajax.exact import Solution
-from pajax.run import Run, checked_runs
+from pajax.records.run import Run, checked_runs
 
 __all__ = ["families", "overlap", "scaling", "spins", "thermodynamics", "weights"]
 
@@ -45,7 +45,7 @@ def _one_sample(axes: int, cure: str) -> None:
 
 def _control_parameter(runs: Run) -> tuple[np.ndarray, str]:
     betas = np.atleast_2d(runs.betas)[0]
-    return (-betas, "energy ceiling") if runs._system.under_ceiling else (betas, _BETA)
+    return (-betas, "energy ceiling") if runs.system.under_ceiling else (betas, _BETA)
 
 
 def _shade_doubtful(ax: Any, betas: np.ndarray, doubtful: np.ndarray) -> None:
@@ -72,7 +72,7 @@ def thermodynamics(
     """
     estimates = estimate(estimates) if isinstance(estimates, Run) else estimates
     _one_sample(estimates.betas.ndim, "their disorder_average, or one of them")
-    columns = estimates._columns()
+    columns = estimates.columns()
     column = columns[one_of("quantity", quantity, columns)]
     if exact is not None and not hasattr(exact, quantity):
         raise ValueError(f"the exact solution has no {quantity}: leave exact out")

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import pajax
+from pajax import _xla as xla
 from pajax.execution import processes
-from pajax.kernels import xla
 from tests.reference import assert_agrees, assert_identical, assert_thermodynamics
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]

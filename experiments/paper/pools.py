@@ -44,7 +44,7 @@ class Pools:
     def __init__(self, size: Size, folder: Path) -> None:
         self.size, self.folder = size, folder / size.name
 
-    def _kept(self, name: str, compute: Callable[[], Any]) -> Any:
+    def kept(self, name: str, compute: Callable[[], Any]) -> Any:
         path = self.folder / f"{name}.pickle"
         if not path.exists():
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -60,7 +60,7 @@ class Pools:
         options |= {"runs": job.runs, "population": job.population, "resampling": "nearest_integer", "energy_bins": 0}
         if job.runs * job.population * job.side**2 * len(betas) * (sweeps + 3) > _FLIPS_WORTH_A_CHECKPOINT:
             options["checkpoint"] = unfinished
-        kept = self._kept(
+        kept = self.kept(
             f"{name}-{job.runs}",
             lambda: summary(jax.device_get(pajax.ensemble(key, model, betas, sweeps=sweeps, **options))),
         )
@@ -95,7 +95,7 @@ class Pools:
 
         # Even building the model for θ = ∞ takes minutes of exact counting.
         job = self.size.histograms[side, sweeps]
-        return self._kept(f"log-z-{side}-{job.population}-{sweeps}-{job.runs}", compute)
+        return self.kept(f"log-z-{side}-{job.population}-{sweeps}-{job.runs}", compute)
 
     @functools.cached_property
     def samples(self) -> list[int]:
@@ -140,7 +140,7 @@ class Pools:
             solution = pajax.exact.solve(glass_model(side, sample), betas)
             return {name: getattr(solution, name) for name in EXACT_QUANTITIES}
 
-        return self._kept(f"exact-{side}-{sample}-{zlib.crc32(betas.round(6).tobytes())}", solved)
+        return self.kept(f"exact-{side}-{sample}-{zlib.crc32(betas.round(6).tobytes())}", solved)
 
     def paired(self, pairing: str) -> Overlaps:
         """The hardest sample with one of Wang's pairings."""

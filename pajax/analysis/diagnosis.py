@@ -8,11 +8,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from pajax._text import printable
-from pajax.analysis import doubts
-from pajax.analysis.inputs import fingerprint_of, for_each_sample, refuse_repeated_samples, while_populated
-from pajax.analysis.link_test import LinkTest
-from pajax.analysis.weighting import log_weights, normalised, relative_log_z
-from pajax.run import EXTINCT_LOG_Q, Run, checked_runs
+from pajax.analysis.averaging import doubts
+from pajax.analysis.averaging.inputs import fingerprint_of, for_each_sample, refuse_repeated_samples, while_populated
+from pajax.analysis.averaging.weighting import log_weights, normalised, relative_log_z
+from pajax.analysis.glasses.link_test import LinkTest
+from pajax.records.parts import EXTINCT_LOG_Q
+from pajax.records.run import Run, checked_runs
 
 # The paper calls a sample hard from ρ_t = R / 10 on.
 _HARD_FOR_OVERLAPS = 0.1
@@ -42,8 +43,8 @@ class Diagnosis:
 
 
 def _name(runs: Run, *steps: int) -> str:
-    name, sign = ("the ceiling E", -1) if runs._system.under_ceiling else ("beta", 1)
-    digits = 7 if runs._system.under_ceiling else 4
+    name, sign = ("the ceiling E", -1) if runs.system.under_ceiling else ("beta", 1)
+    digits = 7 if runs.system.under_ceiling else 4
     return f"{name} = " + " to ".join(f"{sign * runs.betas[0, step] + 0:.{digits}g}" for step in dict.fromkeys(steps))
 
 
@@ -56,7 +57,7 @@ def _cure(runs: Run, onset: int) -> str:
     step_overlap = runs.histogram_overlap.mean(0)[: onset + 1]
     if onset == 0:
         return "Raise the population R."
-    if step_overlap.min() < _LEAST_STEP_OVERLAP and not runs._system.under_ceiling:
+    if step_overlap.min() < _LEAST_STEP_OVERLAP and not runs.system.under_ceiling:
         return (
             f"The step into beta = {runs.betas[0, step_overlap.argmin()]:.4g} keeps only {step_overlap.min():.0%} of "
             "the replicas: raise the number of steps there (adaptive_schedule does), then the population R."
@@ -89,7 +90,7 @@ def _large_families(runs: Run) -> Iterator[str]:
 
 def _related_pairs(runs: Run) -> Iterator[str]:
     doubtful = doubts.share(runs.rho_t, runs) > _HARD_FOR_OVERLAPS
-    if runs._pairs is None or not doubtful.any():
+    if runs.pairs is None or not doubtful.any():
         return
     related = runs.family_exceeds_half.sum(0).max()
     evidence = f" ({related} of {len(runs)} run(s) have a family above R/2)" if related else ""
@@ -105,7 +106,7 @@ def _drift(runs: Run) -> Iterator[str]:
     if not doubtful.any():
         return
     cure = "Raise the sweeps θ, or the population R."
-    if runs._system.graph is None:
+    if runs.system.graph is None:
         cure = (
             "Check that sample draws from the distribution at the first beta, and that move leaves the one at its "
             "own beta invariant. If both do, raise the sweeps θ or the population R."
@@ -131,7 +132,7 @@ def _dominant_weights(runs: Run) -> Iterator[str]:
     # The weights remember a bad stretch: ln Z has stopped spreading, but keeps the spread that it has.
     still_to_come = (log_z[:, -1:] - log_z).var(0, ddof=1)
     calm = doubtful & (still_to_come < 0.1 * doubts.MOST_VARIANCE)
-    if calm[:-1].sum() >= 0.1 * len(betas) and not runs._system.under_ceiling:
+    if calm[:-1].sum() >= 0.1 * len(betas) and not runs.system.under_ceiling:
         yield (
             f"{_where(runs, calm)}, the runs agree on each step again, but the weights stay dominant from the "
             'stretch before. If the model equilibrates there, weights="equal" has smaller errors for all but ln Z, '

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pajax._checks import one_of
-from pajax.analysis.estimates import Estimates
-from pajax.analysis.measurement import Measurement
-from pajax.analysis.overlaps import Overlap
+from pajax.analysis.averaging.measurement import Measurement
+from pajax.analysis.glasses.overlaps import Overlap
+from pajax.analysis.thermal.estimates import Estimates
 
 QUANTITIES = ("correlation_length", "binder")
 _APART = 2  # errors by which the curves must differ on either side, for the crossing to have an error
@@ -29,7 +29,7 @@ def scaling_curve(result: Estimates | Overlap, quantity: str) -> Curve:
         raise TypeError(f"each size must be a result of estimate, reweight or overlap, got {type(result).__name__}")
     if result.betas.ndim > 1:
         raise ValueError("there are several disorder samples: pass their disorder_average")
-    system, values = result._replicates.parts._system, getattr(result, one_of("quantity", quantity, QUANTITIES))
+    system, values = result.replicates.parts.system, getattr(result, one_of("quantity", quantity, QUANTITIES))
     if np.isnan(values.value).all():
         raise ValueError(f"the result has no {quantity}: a correlation length needs structure_factor=True")
     side = max(system.graph.lattice.shape) if system.graph and system.graph.lattice else system.size
@@ -44,13 +44,13 @@ def scaling_curve(result: Estimates | Overlap, quantity: str) -> Curve:
 
 def _family(result: Estimates | Overlap) -> dict[str, Any]:
     """What two sizes of one model share."""
-    system = result._replicates.parts._system
+    system = result.replicates.parts.system
     lattice = system.graph and system.graph.lattice
     return {
         "order parameter": "the overlap" if isinstance(result, Overlap) else "the magnetization",
         "kind of spin": system.kind,
         "lattice": lattice and f"{lattice.kind} in {len(lattice.shape)} dimensions, {'/'.join(lattice.boundary)}",
-        **{name: "disordered" if np.isnan(value) else f"{value + 0:.5g}" for name, value in result._constants.items()},
+        **{name: "disordered" if np.isnan(value) else f"{value + 0:.5g}" for name, value in result.constants.items()},
     }
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from pajax.annealing.state import State, Step
 from pajax.models.base import Model
-from pajax.status import Status
+from pajax.records.status import Status
 
 
 def first_status(model: Model, betas: Array) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import float_dtype, pad_to_multiple, tree_sum
-from pajax.kernels.xla import take_rows, unfused
+from pajax._xla import take_rows, unfused
 
 _CHUNK = 32
 

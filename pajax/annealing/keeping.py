@@ -7,13 +7,14 @@ import jax.numpy as jnp
 
 from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key
+from pajax._threefry import random_words
 from pajax.annealing.recording import Records
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State
-from pajax.kernels.threefry import random_words
 from pajax.models.base import Model
-from pajax.run import BY_STEP, Kept, Run, kept_states
+from pajax.records.parts import Kept
+from pajax.records.run import BY_STEP, Run, kept_states
 
 _KEEPING_STREAM = 2**32 - 1  # step i draws from stream i + 1
 
@@ -45,11 +46,11 @@ def progress_of(runs: Run, settings: Settings) -> Progress:
     """From runs of shape `(runs,)` that kept all states. A merge may have padded their arrays."""
     kept = kept_states(runs)
     state = State(
-        key=runs._origin.key,
+        key=runs.origin.key,
         beta=runs.betas[:, -1],
         replicas=[leaf[:, : settings.slots] for leaf in jax.tree.leaves(kept.states)],
         family_ends=kept.family_ends[:, : settings.population],
-        influence=runs._moments.influence[:, -1, : settings.blocks],
+        influence=runs.moments.influence[:, -1, : settings.blocks],
         best=None if runs.best_energy is None else (runs.best_energy, runs.best_state),
         status=runs.status[:, -1],
     )

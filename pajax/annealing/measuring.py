@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pajax._arrays import ceil_div, float_dtype, tree_sum
+from pajax._xla import unfused
 from pajax.annealing.genealogy import lengths, sum_in_blocks
-from pajax.kernels.xla import unfused
-from pajax.run import FINEST_LEVEL, Histogram, Moments, System
+from pajax.records.parts import FINEST_LEVEL, Histogram, Moments
+from pajax.records.system import System
 
 # Replicas that share one accumulator. A scatter adds in sequence, so float32 drifts on longer sums.
 _REPLICAS_A_SUM = 2**15

@@ -8,14 +8,15 @@ from jax import Array, lax
 
 from pajax._arrays import ceil_div, float_dtype, pad_to_multiple, tree_sum
 from pajax._checks import as_key
+from pajax._threefry import random_words
+from pajax._xla import map_in_batches, unfused
 from pajax.annealing.genealogy import lengths
 from pajax.annealing.resampling import owners
 from pajax.annealing.settings import Settings
-from pajax.kernels.packing import WORD, count_broken_bonds, count_in_words, take_tile, take_words, tile_to_slices
-from pajax.kernels.threefry import random_words
-from pajax.kernels.waves import count_in_planes, structure_factors
-from pajax.kernels.xla import map_in_batches, unfused
-from pajax.run import Pairs, System
+from pajax.engines.xla.packing import WORD, count_broken_bonds, count_in_words, take_tile, take_words, tile_to_slices
+from pajax.engines.xla.waves import count_in_planes, structure_factors
+from pajax.records.parts import Pairs
+from pajax.records.system import System
 
 PAIRINGS = ("index_shift", "permutation", "random_permutation")
 
@@ -106,7 +107,7 @@ def _by_site(packed: Array, system: System, first: Array, second: Array) -> Arra
         link = 1 - 2 * count_broken_bonds(slices, graph.edges.T, jnp.zeros(bonds, jnp.uint32)) / bonds
     if not (system.structure_factor and graph.lattice):
         return link[:, None]
-    waves = structure_factors(graph.lattice._waves, lambda at: len(at) - 2 * count_in_planes(slices[:, None], at))
+    waves = structure_factors(graph.lattice.waves, lambda at: len(at) - 2 * count_in_planes(slices[:, None], at))
     return jnp.column_stack([link, waves.swapaxes(0, 1).reshape(len(first), -1)])
 
 

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pajax._arrays import PyTree, float_dtype
+from pajax._xla import map_in_batches
 from pajax.annealing import genealogy
 from pajax.annealing.measuring import summarise
 from pajax.annealing.pairing import record_pairs
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
-from pajax.kernels.xla import map_in_batches
 from pajax.models.base import Model
 from pajax.models.observables import evaluate, flattened
-from pajax.run import System
+from pajax.records.system import System
 
 Records = dict[str, Any]
 
@@ -94,9 +94,9 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
     return {
         "population_size": ends[-1],
         "status": state.status,
-        "_sweeps": jnp.asarray(entry.sweeps, jnp.int32),
-        "_moments": moments,
-        "_histogram": histogram,
-        "_pairs": pairs,
+        "sweeps": jnp.asarray(entry.sweeps, jnp.int32),
+        "moments": moments,
+        "histogram": histogram,
+        "pairs": pairs,
         **genealogy.family_statistics(ends),
     }

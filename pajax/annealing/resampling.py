@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax.kernels.threefry import random_words
-from pajax.kernels.xla import take_rows
+from pajax._threefry import random_words
+from pajax._xla import take_rows
 
 MAX_POPULATION = 2**28
 

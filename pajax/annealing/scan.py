@@ -16,7 +16,8 @@ from pajax.annealing.state import Schedule, State, Step
 from pajax.annealing.step import init, step
 from pajax.models.base import Model
 from pajax.models.identity import signature, update_code
-from pajax.run import RESAMPLING_NAMES, Kept, Origin, Run
+from pajax.records.parts import RESAMPLING_NAMES, Kept, Origin
+from pajax.records.run import Run
 
 
 def scan_steps(state: State, model: Model, steps: Step, settings: Settings) -> tuple[State, Records]:
@@ -45,9 +46,7 @@ def assemble(
     betas: AnyArray, records: Records, best: PyTree, origin: Origin, kept: Kept | None, settings: Settings
 ) -> Run:
     energy, state = best or (None, None)
-    return Run(
-        betas, best_energy=energy, best_state=state, _origin=origin, _kept=kept, _system=settings.system, **records
-    )
+    return Run(betas, best_energy=energy, best_state=state, origin=origin, kept=kept, system=settings.system, **records)
 
 
 @functools.partial(jax.jit, static_argnames="settings")

@@ -6,7 +6,7 @@ import numpy as np
 
 from pajax._arrays import AnyArray, is_traced
 from pajax.annealing.resampling import capacity
-from pajax.run import System
+from pajax.records.system import System
 
 
 def block_count(population: int, lean: bool) -> int:

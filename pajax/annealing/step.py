@@ -8,15 +8,15 @@ from jax import Array
 
 from pajax._arrays import float_dtype, tree_sum
 from pajax._checks import as_key
+from pajax._threefry import random_words
+from pajax._xla import take_rows
 from pajax.annealing import genealogy
 from pajax.annealing.failures import settle, weight_status
 from pajax.annealing.recording import Records, lowest_seen, measure, nothing_seen
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
-from pajax.kernels.sweeps import Sweeps
-from pajax.kernels.threefry import random_words
-from pajax.kernels.xla import take_rows
+from pajax.engines.xla.sweeps import Sweeps
 from pajax.models.base import Model
 
 

@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 
 import pajax
-from pajax.analysis.weighting import KINDS
+from pajax.analysis.averaging.weighting import KINDS
 from pajax.cli import commands, reporting
 from pajax.cli.models import add_file_options, add_model_options, seed
-from pajax.run import RESAMPLING_NAMES
+from pajax.records.parts import RESAMPLING_NAMES
 
 
 def _sweeps(text: str) -> int | Path:

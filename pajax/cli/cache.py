@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import platformdirs
 
-from pajax.kernels.xla import cpu_extensions
+from pajax._xla import cpu_extensions
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 

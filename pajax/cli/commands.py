@@ -16,9 +16,9 @@ from pajax.cli.files import joined
 from pajax.execution.budget import plan_budget
 from pajax.execution.devices import available_devices
 from pajax.io.files import write_whole
-from pajax.io.text import read_lines
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
+from pajax.reading.text import read_lines
 
 _PILOT = 2**32 - 1  # no run has this number
 _PILOT_POPULATION = 2048

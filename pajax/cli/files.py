@@ -9,7 +9,7 @@ import scipy.sparse
 
 import pajax
 from pajax.io.merging import difference_between
-from pajax.sameness import close, constants, differing_constant, fingerprints, first_occurrences
+from pajax.records.sameness import close, constants, differing_constant, fingerprints, first_occurrences
 
 
 def joined(paths: Sequence[Path], join: Callable[..., pajax.Run] = pajax.merge) -> pajax.Run:
@@ -29,10 +29,10 @@ def by_samples(paths: Sequence[Path]) -> list[tuple[list[Path], Callable[..., pa
         runs = pajax.load(path)
         prints.append(
             np.atleast_2d(
-                fingerprints(runs._origin.signature)[..., 0, :] if runs.shape else fingerprints(runs._origin.signature)
+                fingerprints(runs.origin.signature)[..., 0, :] if runs.shape else fingerprints(runs.origin.signature)
             )
         )
-        uniform.append(constants(runs._origin.signature))
+        uniform.append(constants(runs.origin.signature))
         if difference := difference_between(first, runs, first.betas):
             raise ValueError(f"{path} cannot go with {paths[0]}: it {difference}")
     if parameter := differing_constant(uniform):

@@ -10,8 +10,8 @@ import jax
 
 import pajax
 from pajax.geometry.cells import LATTICE_KINDS
-from pajax.io.instances import FORMATS, Instance
-from pajax.run import UPDATES
+from pajax.optimisation.instances import FORMATS, Instance
+from pajax.records.parts import UPDATES
 
 # The options that only some models take.
 _OWN_OPTIONS = {

@@ -43,7 +43,7 @@ def report(options: argparse.Namespace) -> None:
     def parts() -> Iterator[pajax.Run]:
         return map(load, range(len(groups)))
 
-    system, one_sample = load(0)._system, len(groups) == 1 and len(load(0).shape) == 1
+    system, one_sample = load(0).system, len(groups) == 1 and len(load(0).shape) == 1
 
     def averaged(analyse: Callable[[pajax.Run], Any]) -> Any:
         return analyse(load(0)) if one_sample else pajax.disorder_average(map(analyse, parts()))
@@ -64,7 +64,7 @@ def report(options: argparse.Namespace) -> None:
         if options.csv:
             columns: dict[str, np.ndarray] = {}
             for prefix, table in reversed(tables.items()):
-                columns = {prefix + name: array for name, array in table._arrays(columns).items()} | columns
+                columns = {prefix + name: array for name, array in table.arrays(columns).items()} | columns
             _write_csv({"beta": tables[""].betas, **columns})
         else:
             print("\n\nThe overlap:\n".join(table.table() for table in tables.values()), end="\n\n")

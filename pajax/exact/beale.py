@@ -29,7 +29,7 @@ def density_of_states(shape: Sequence[int]) -> dict[int, int]:
         >>> pajax.exact.density_of_states((2, 2))
         {-8: 2, 0: 12, 8: 2}
     """
-    if not as_lattice(shape)._is_torus:
+    if not as_lattice(shape).is_torus:
         raise ValueError(f"the density of states is known for the periodic square lattice, not for a {shape}")
     sides = as_lattice(shape).shape
     if len(sides) != 2 or sides[0] * sides[1] > _MOST_SPINS:

@@ -50,8 +50,8 @@ def _totals(model: DiscreteModel, betas: np.ndarray) -> np.ndarray:
             "lattice in one or two dimensions without fields"
         )
     # An open lattice is a torus with missing bonds, and so is a ring, with a width of 1.
-    closed = np.zeros(lattice._uncut.shape)
-    closed[lattice._uncut] = couplings.ravel()
+    closed = np.zeros(lattice.uncut.shape)
+    closed[lattice.uncut] = couplings.ravel()
     torus = closed if closed.ndim == 3 else np.stack([closed[0], 0 * closed[0]])[..., None]
 
     def at(beta: float) -> tuple[float, ...]:
@@ -72,7 +72,7 @@ def solve(model: DiscreteModel, betas: Any) -> Solution:
         >>> pajax.exact.solve(pajax.ferromagnet((4, 4)), [0.4]).log_z.round(6)
         array([14.561093])
     """
-    if not isinstance(model, DiscreteModel) or model._sample_axes:
+    if not isinstance(model, DiscreteModel) or model.sample_axes:
         raise TypeError(f"model must be a single spin model with discrete states, got {model!r:.80}")
     if is_traced((model, betas)):
         raise TypeError("exact.solve runs on the host: call it outside jit, vmap and grad")

@@ -20,7 +20,7 @@ from pajax.execution.job_file import CHECKPOINT_VERSION, JobIdentity, OtherJob
 from pajax.execution.migration import progress_from_version_1
 from pajax.io.archive import runs_in, to_arrays
 from pajax.io.files import UNFINISHED, read_arrays, sync_folder, write_arrays
-from pajax.run import Run
+from pajax.records.run import Run
 
 # Unfinished runs are written at most this often, and rarely enough to cost 5% of the time.
 _LEAST_SECONDS = 1.0

@@ -11,11 +11,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from pajax._arrays import AnyArray, PyTree
+from pajax._xla import compiler_options
 from pajax.annealing.keeping import keep
 from pajax.annealing.scan import begin, scan_steps
 from pajax.annealing.settings import Settings
 from pajax.execution.job import Job
-from pajax.kernels.xla import compiler_options
 
 
 class Programs(NamedTuple):

@@ -18,8 +18,8 @@ from pajax.execution.job import Job
 from pajax.execution.processes import gathering, share_of_this_process
 from pajax.execution.progress import progress_bar
 from pajax.execution.staging import is_staged, run_staged
-from pajax.run import Run
-from pajax.status import raise_on_failure
+from pajax.records.run import Run
+from pajax.records.status import raise_on_failure
 
 
 def _rows(tree: PyTree, index: np.ndarray) -> PyTree:
@@ -84,7 +84,7 @@ def execute(
     runs = run_staged(job, budget.batch) if staged else _run_on_host(job, batch_size, progress, checkpoint)
     runs = jax.tree.map(lambda leaf: leaf.reshape((*job.shape, *leaf.shape[1:])), runs)
     if not staged:
-        system = dataclasses.replace(runs._system, pair_functions=dict(job.model._pair_observables) or None)
-        runs = jax.device_put(dataclasses.replace(runs, _system=system))
+        system = dataclasses.replace(runs.system, pair_functions=dict(job.model._pair_observables) or None)
+        runs = jax.device_put(dataclasses.replace(runs, system=system))
     raise_on_failure(runs)
     return runs

@@ -22,7 +22,7 @@ from pajax.execution.budget import Budget
 from pajax.execution.checkpoint import Checkpoint, Rows
 from pajax.execution.devices import Programs
 from pajax.execution.job import Job
-from pajax.run import Run
+from pajax.records.run import Run
 
 
 @dataclasses.dataclass

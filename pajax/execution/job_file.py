@@ -16,8 +16,10 @@ from pajax.execution.job import Job
 from pajax.models.base import Model
 from pajax.models.identity import MOVE_TRIALS, signature, trial_moves, update_code
 from pajax.models.observables import flattened
-from pajax.run import RESAMPLING_NAMES, Run, System, sweeps_in_short
-from pajax.sameness import agree, close, same_signature
+from pajax.records.parts import RESAMPLING_NAMES, sweeps_in_short
+from pajax.records.run import Run
+from pajax.records.sameness import agree, close, same_signature
+from pajax.records.system import System
 
 CHECKPOINT_VERSION = 3
 
@@ -113,20 +115,20 @@ def _describe(job: Job, samples: int) -> dict[str, Any]:
 
 def _implied(runs: Run, job: Job, samples: int, finished: bool) -> dict[str, Any]:
     """Before version 3 a file of runs did not describe its job, but its records tell most of it."""
-    settings, origin = job.settings, runs._origin
+    settings, origin = job.settings, runs.origin
     rest = slice(0) if finished else slice(runs.log_q.shape[1], None)
-    kept = 0 if runs._kept is None else "all" if runs._kept.family_ends.size else int(runs._kept.count[0])
-    pairs = runs._pairs and runs._pairs.sample.shape[-2]
-    return _of_system(runs._system, samples) | {
+    kept = 0 if runs.kept is None else "all" if runs.kept.family_ends.size else int(runs.kept.count[0])
+    pairs = runs.pairs and runs.pairs.sample.shape[-2]
+    return _of_system(runs.system, samples) | {
         "betas": np.append(runs.betas[0], job.schedule.betas[rest]),
-        "sweeps": sweeps_in_short(np.append(runs._sweeps[0], job.schedule.sweeps[rest])),
+        "sweeps": sweeps_in_short(np.append(runs.sweeps[0], job.schedule.sweeps[rest])),
         "precision": str(runs.log_q.dtype),
         "population": origin.population[0],
         "resampling": RESAMPLING_NAMES[origin.resampling[0]],
-        "moments": runs._moments.sums.shape[-1],
-        "energy_bins": runs._histogram.counts.shape[-1] if runs._histogram else 0,
+        "moments": runs.moments.sums.shape[-1],
+        "energy_bins": runs.histogram.counts.shape[-1] if runs.histogram else 0,
         "overlap_samples": pairs if pairs and pairs != settings.slots else settings.overlap_samples,
-        "lean": settings.lean == (runs._moments.counts.shape[-1] == settings.blocks),
+        "lean": settings.lean == (runs.moments.counts.shape[-1] == settings.blocks),
         "keep": kept if finished else settings.keep,
     }
 
@@ -176,7 +178,7 @@ class JobIdentity:
             raise OtherJob(_PROBES)
 
     def _is_run(self, stored: Run, row: int, run: int) -> bool:
-        theirs = {name: part[row] for name, part in stored._origin.signature.items()}
+        theirs = {name: part[row] for name, part in stored.origin.signature.items()}
         ours = {name: part[self._job.samples[run]] for name, part in self._probes.signature.items()}
         past = self._job.earlier.records["log_q"][run] if self._job.earlier else np.zeros(0)
         return same_signature(theirs, ours) and np.array_equal(stored.log_q[row, : len(past)], past)
@@ -190,14 +192,14 @@ class JobIdentity:
             else self._described | _implied(stored, self._job, len(self._probes.move), finished)
         )
         rows: dict[int, int] = {}
-        for row, key in enumerate(stored._origin.key):
+        for row, key in enumerate(stored.origin.key):
             same = [run for run in self._with_key.get(key.tobytes(), ()) if self._is_run(stored, row, run)]
             if self.knows(key) and not same:
                 raise OtherJob(_PROBES)
             rows |= dict.fromkeys(same, row)
         probes = jax.tree.map(lambda leaf: leaf[np.unique(self._job.samples[list(rows)])], self._probes)
         if self._on_graph:
-            same_move = (stored._origin.update == self._probes.move[0, 0]).all()
+            same_move = (stored.origin.update == self._probes.move[0, 0]).all()
         else:  # with fewer runs than before, some of the file's samples may be left out
             same_move = (
                 len(stamp.get("move", ())) != len(probes.move) or not rows or _same_move(stamp["move"], probes, False)

@@ -7,7 +7,8 @@ from pajax._arrays import AnyArray
 from pajax.annealing.keeping import Progress, stored_form
 from pajax.annealing.state import State
 from pajax.execution.job import Job
-from pajax.run import BY_STEP, Histogram, Moments, Pairs, unknown_drift
+from pajax.records.parts import Histogram, Moments, Pairs, unknown_drift
+from pajax.records.run import BY_STEP
 
 
 def _replicas(arrays: dict[str, np.ndarray], job: Job) -> list[np.ndarray]:
@@ -27,12 +28,12 @@ def progress_from_version_1(arrays: dict[str, AnyArray], job: Job) -> Progress:
     )
     runs, steps = arrays["[1]['log_q']"].shape
     arrays = arrays | {
-        "[1]['_sweeps']": np.tile(job.schedule.sweeps[:steps], (runs, 1)),
         "[1]['_moments'].drift": unknown_drift(arrays["[1]['_moments'].influence"]),
     }
-    groups = {"_moments": Moments, "_histogram": Histogram, "_pairs": Pairs}
-    records: dict = {name: arrays[f"[1]['{name}']"] for name in BY_STEP if name not in groups}
+    groups = {"moments": Moments, "histogram": Histogram, "pairs": Pairs}
+    records: dict = {name: arrays[f"[1]['{name}']"] for name in BY_STEP if name not in (*groups, "sweeps")}
+    records["sweeps"] = np.tile(job.schedule.sweeps[:steps], (runs, 1))
     for name, group in groups.items():
-        parts = [arrays.get(f"[1]['{name}'].{field}") for field in group._fields]  # type: ignore[attr-defined]
+        parts = [arrays.get(f"[1]['_{name}'].{field}") for field in group._fields]  # type: ignore[attr-defined]
         records[name] = None if parts[0] is None else group(*parts)
     return Progress(state, records)

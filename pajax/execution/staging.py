@@ -12,7 +12,7 @@ from pajax.annealing.scan import whole_anneal
 from pajax.execution.job import Job
 from pajax.models.base import Model
 from pajax.models.identity import signature, trial_moves
-from pajax.run import Run
+from pajax.records.run import Run
 
 
 def is_staged(model: Model, *arguments: PyTree) -> bool:

@@ -15,8 +15,8 @@ def _rings(lattice: Lattice, count: int) -> tuple[np.ndarray, ...]:
 
 
 def colour_lattice(lattice: Lattice) -> np.ndarray:
-    if len(lattice._cell.sites) > 1:
-        return np.arange(lattice.num_spins) % len(lattice._cell.sites)
+    if len(lattice.cell.sites) > 1:
+        return np.arange(lattice.num_spins) % len(lattice.cell.sites)
     closed = [side for side, end in zip(lattice.shape, lattice.boundary, strict=True) if end == "periodic"]
     count = 2 if all(side % 2 == 0 or side == 1 for side in closed) else 3
     if lattice.kind == "hypercubic":

@@ -5,9 +5,9 @@ import hashlib
 
 import numpy as np
 
+from pajax.engines.xla.plan import Plan, plan_sweep
 from pajax.geometry.colouring import colour_graph, colour_lattice
 from pajax.geometry.lattices import Lattice
-from pajax.kernels.plan import Plan, plan_sweep
 
 
 class Graph:
@@ -33,7 +33,7 @@ class Graph:
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        return self.lattice._state_shape if self.lattice else (self.num_spins,)
+        return self.lattice.state_shape if self.lattice else (self.num_spins,)
 
     @functools.cached_property
     def colours(self) -> np.ndarray:

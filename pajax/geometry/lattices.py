@@ -30,7 +30,7 @@ class Lattice:
 
     @property
     def num_spins(self) -> int:
-        return math.prod(self._state_shape)
+        return math.prod(self.state_shape)
 
     @property
     def edges(self) -> np.ndarray:
@@ -38,54 +38,54 @@ class Lattice:
         sites, axes = np.arange(self.num_spins).reshape(*self.shape, -1), tuple(range(len(self.shape)))
         ends = [
             np.stack([sites[..., first], np.roll(sites[..., second], np.negative(offset), axes)], axis=-1)
-            for first, second, offset in self._cell.bonds
+            for first, second, offset in self.cell.bonds
         ]
-        return np.stack(ends)[self._uncut]
+        return np.stack(ends)[self.uncut]
 
     @property
-    def _cell(self) -> Cell:
+    def cell(self) -> Cell:
         return unit_cell(self.kind, len(self.shape))
 
     @property
-    def _state_shape(self) -> tuple[int, ...]:
-        return self.shape if len(self._cell.sites) == 1 else (*self.shape, len(self._cell.sites))
+    def state_shape(self) -> tuple[int, ...]:
+        return self.shape if len(self.cell.sites) == 1 else (*self.shape, len(self.cell.sites))
 
     @property
-    def _is_torus(self) -> bool:
+    def is_torus(self) -> bool:
         return self.kind == "hypercubic" and "open" not in self.boundary
 
     @functools.cached_property
-    def _uncut(self) -> np.ndarray:
+    def uncut(self) -> np.ndarray:
         """`(bonds of a cell, *shape)`: False where a bond would cross an open boundary."""
-        uncut = np.ones((len(self._cell.bonds), *self.shape), bool)
-        for mask, (*_, offset) in zip(uncut, self._cell.bonds, strict=True):
+        uncut = np.ones((len(self.cell.bonds), *self.shape), bool)
+        for mask, (*_, offset) in zip(uncut, self.cell.bonds, strict=True):
             for axis in np.flatnonzero(offset):
                 if self.boundary[axis] == "open":
                     np.moveaxis(mask, axis, 0)[-1 if offset[axis] > 0 else 0] = False
         return uncut
 
     @property
-    def _longest_axes(self) -> list[int]:
+    def longest_axes(self) -> list[int]:
         return [axis for axis, side in enumerate(self.shape) if side == max(self.shape)]
 
     @functools.cached_property
-    def _waves(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def waves(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For the longest wave along each axis: the sites `(n, planes)` that share a phase, and those phases."""
         waves = []
         for axis, cells in enumerate(np.indices(self.shape)):
-            position = (cells[..., None] + self._cell.sites[:, axis]).ravel()
+            position = (cells[..., None] + self.cell.sites[:, axis]).ravel()
             planes = np.unique(position)
             sites = np.argsort(position, kind="stable").reshape(len(planes), -1).T
             waves.append((sites.astype(np.int32), 2 * np.pi * planes / self.shape[axis]))
         return waves
 
     @property
-    def _twists(self) -> np.ndarray:
+    def twists(self) -> np.ndarray:
         """`(axes, E)`: each bond's length along a twist, for the longest periodic axes, scaled to a volume of N."""
-        cell, periodic = self._cell, np.array(self.boundary) == "periodic"
+        cell, periodic = self.cell, np.array(self.boundary) == "periodic"
         axes = periodic & (np.array(self.shape) == np.max(self.shape, where=periodic, initial=0))
         spacings = 1 / np.linalg.norm(np.linalg.inv(cell.vectors), axis=0)
-        offsets = np.array([offset for *_, offset in cell.bonds])[np.nonzero(self._uncut)[0]]
+        offsets = np.array([offset for *_, offset in cell.bonds])[np.nonzero(self.uncut)[0]]
         return (offsets * spacings).T[axes] * np.sqrt(len(cell.sites) / abs(np.linalg.det(cell.vectors)))
 
 

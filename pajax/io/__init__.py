@@ -1,1 +1,1 @@
-"""Saved runs and instance files. Internal; the public names are in `pajax`."""
+"""Runs in files."""

@@ -1,6 +1,5 @@
 """`save` and `load`. The format is documented in docs/file-format.md."""
 
-import dataclasses
 import json
 import os
 from pathlib import Path
@@ -16,7 +15,7 @@ from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import lattice
 from pajax.io.files import read_arrays, write_arrays
 from pajax.io.trees import filled, outline
-from pajax.run import (
+from pajax.records.parts import (
     RESAMPLING_NAMES,
     UPDATES,
     Histogram,
@@ -24,22 +23,21 @@ from pajax.run import (
     Moments,
     Origin,
     Pairs,
-    Run,
-    System,
-    checked_runs,
     common_resampling,
     sweeps_in_short,
     unknown_drift,
 )
+from pajax.records.run import BY_STEP, Run, checked_runs
+from pajax.records.system import System
 
 FORMAT_VERSION = 2
 
-_PLAIN = tuple(field.name for field in dataclasses.fields(Run) if not field.name.startswith("_"))
 _GROUPS: dict[str, Any] = {"moments": Moments, "histogram": Histogram, "pairs": Pairs}
+_PLAIN = ("betas", *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps")), "best_energy", "best_state")
 
 
 def to_arrays(runs: Run) -> dict[str, np.ndarray]:
-    system, graph = runs._system, runs._system.graph
+    system, graph = runs.system, runs.system.graph
     grid = graph.lattice if graph else None
     description: dict[str, Any] = {
         "format": "pajax",
@@ -57,21 +55,21 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "pairing": system.pairing,
         "resamplings": RESAMPLING_NAMES,
         "updates": UPDATES,
-        "signature": sorted(runs._origin.signature),
+        "signature": sorted(runs.origin.signature),
     }
-    origin = runs._origin._asdict()
+    origin = runs.origin._asdict()
     arrays = {
         "format_version": FORMAT_VERSION,
-        "sweeps": sweeps_in_short(runs._sweeps),
+        "sweeps": sweeps_in_short(runs.sweeps),
         "edges": graph and graph.edges,
         **origin.pop("signature"),
         **origin,
         **{name: getattr(runs, name) for name in _PLAIN},
     }
     for prefix in _GROUPS:
-        if (group := getattr(runs, f"_{prefix}")) is not None:
+        if (group := getattr(runs, prefix)) is not None:
             arrays |= {f"{prefix}.{name}": value for name, value in group._asdict().items()}
-    if kept := runs._kept:
+    if kept := runs.kept:
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(kept.states)]
         description |= {"states": outline(kept.states), "state_dtypes": [leaf.dtype.name for leaf in leaves]}
         arrays |= {"kept.count": kept.count, "kept.family_ends": kept.family_ends}
@@ -121,18 +119,18 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         "pairs": system.pairing is not None,
     }
     parts: dict[str, Any] = {
-        f"_{prefix}": kind(*(arrays[f"{prefix}.{name}"] for name in kind._fields)) if present[prefix] else None
+        prefix: kind(*(arrays[f"{prefix}.{name}"] for name in kind._fields)) if present[prefix] else None
         for prefix, kind in _GROUPS.items()
     }
     parts |= {name: arrays[name] if spins or not name.startswith("best_") else None for name in _PLAIN}
     sweeps, steps = arrays["sweeps"], arrays["log_q"].shape
     if sweeps.ndim < len(steps):
         sweeps = np.where(np.arange(steps[-1]) > 0, sweeps[..., None], 0).astype(sweeps.dtype)
-    parts["_sweeps"] = sweeps
+    parts["sweeps"] = sweeps
     runs = Run(
-        _kept=_kept(arrays, description),
-        _origin=Origin._make([*(arrays[n] for n in Origin._fields[:-1]), signature]),
-        _system=system,
+        kept=_kept(arrays, description),
+        origin=Origin._make([*(arrays[n] for n in Origin._fields[:-1]), signature]),
+        system=system,
         **parts,
     )
 

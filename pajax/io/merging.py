@@ -9,13 +9,14 @@ import jax
 import numpy as np
 
 from pajax._arrays import concatenate_padded, is_traced
-from pajax.run import Histogram, Kept, Run, checked_runs, common_resampling
-from pajax.sameness import agree, fingerprints, first_occurrences, same_signature
+from pajax.records.parts import Histogram, Kept, common_resampling
+from pajax.records.run import Run, checked_runs
+from pajax.records.sameness import agree, fingerprints, first_occurrences, same_signature
 
 
 def difference_between(first: Run, other: Run, betas: np.ndarray) -> str | None:
     """In anything but the numbers of the model."""
-    ours, theirs = first._system, other._system
+    ours, theirs = first.system, other.system
     if (ours.kind, ours.graph, ours.size, ours.linear) != (theirs.kind, theirs.graph, theirs.size, theirs.linear):
         return f"is of a different model: a {theirs}, not a {ours} like the first"
     if (ours.observables, ours.pair_observables) != (theirs.observables, theirs.pair_observables):
@@ -28,12 +29,12 @@ def difference_between(first: Run, other: Run, betas: np.ndarray) -> str | None:
         )
     if ours.pairing != theirs.pairing:
         return f"was made with overlap={theirs.pairing or False!r}, not overlap={ours.pairing or False!r}"
-    orders = [run._moments.sums.shape[-1] for run in (other, first)]
+    orders = [run.moments.sums.shape[-1] for run in (other, first)]
     return None if orders[0] == orders[1] else f"was made with moments={orders[0]}, not moments={orders[1]}"
 
 
 def _other_model(first: Run, other: Run) -> str | None:
-    if same_signature(other._origin.signature, {n: v[..., :1, :] for n, v in first._origin.signature.items()}):
+    if same_signature(other.origin.signature, {n: v[..., :1, :] for n, v in first.origin.signature.items()}):
         return None
     return "is of a different model: its couplings, fields or functions differ. Other disorder samples go to stack"
 
@@ -42,7 +43,7 @@ def _refuse_repeats(runs: Iterable[tuple[int, Run]]) -> None:
     seen: dict[tuple, tuple[int, int]] = {}
     for argument, run in runs:
         for *sample, number in np.ndindex(run.shape):
-            identity = (*sample, run._origin.key[(*sample, number)].tobytes())
+            identity = (*sample, run.origin.key[(*sample, number)].tobytes())
             if identity in seen:
                 earlier = seen[identity]
                 raise ValueError(
@@ -54,34 +55,34 @@ def _refuse_repeats(runs: Iterable[tuple[int, Run]]) -> None:
 
 def _with_histogram(run: Run) -> Run:
     """An empty one, so that the histograms of the other runs need not be dropped."""
-    if run._histogram is not None:
+    if run.histogram is not None:
         return run
-    zeros, sums = np.zeros_like(run.log_q), run._moments.sums[..., :0, :, :]
+    zeros, sums = np.zeros_like(run.log_q), run.moments.sums[..., :0, :, :]
     empty = Histogram(zeros, zeros, zeros.astype(bool), np.zeros((*zeros.shape, 0), np.int32), sums)
-    return dataclasses.replace(run, _histogram=empty)
+    return dataclasses.replace(run, histogram=empty)
 
 
 def _with_states(parts: list[Run]) -> list[Run]:
     """All in the containers of the first that kept any, since a loaded run may have others. The rest keep 0."""
-    if not any(part._kept for part in parts):
+    if not any(part.kept for part in parts):
         return parts
-    resampling = common_resampling(np.concatenate([part._origin.resampling.ravel() for part in parts]))
+    resampling = common_resampling(np.concatenate([part.origin.resampling.ravel() for part in parts]))
     axes = len(parts[0].shape)
-    first_leaves, structure = jax.tree.flatten(next(part._kept.states for part in parts if part._kept))
+    first_leaves, structure = jax.tree.flatten(next(part.kept.states for part in parts if part.kept))
 
     def form(leaves: list[np.ndarray]) -> list[tuple[int, ...]]:
         return [leaf.shape[axes + 1 :] for leaf in leaves]
 
     def alike(argument: int, part: Run) -> Run:
-        if part._kept is None:
+        if part.kept is None:
             leaves = [np.zeros((*part.shape, 0, *leaf.shape[axes + 1 :]), leaf.dtype) for leaf in first_leaves]
             count, family_ends = np.zeros(part.shape, np.int32), np.zeros((*part.shape, 0), np.int32)
         else:
-            leaves, count, family_ends = jax.tree.leaves(part._kept.states), part._kept.count, part._kept.family_ends
+            leaves, count, family_ends = jax.tree.leaves(part.kept.states), part.kept.count, part.kept.family_ends
         if form(leaves) != form(first_leaves):
             raise ValueError(f"cannot merge: argument {argument} is of a different model: its states have other shapes")
         return dataclasses.replace(
-            part, _kept=Kept(jax.tree.unflatten(structure, leaves), count, family_ends, resampling)
+            part, kept=Kept(jax.tree.unflatten(structure, leaves), count, family_ends, resampling)
         )
 
     return [alike(argument, part) for argument, part in enumerate(parts)]
@@ -89,7 +90,7 @@ def _with_states(parts: list[Run]) -> list[Run]:
 
 def concatenated(parts: list[Run], axis: int) -> Run:
     """Smaller populations have fewer blocks, bins and kept replicas; empty ones make up the number."""
-    if any(part._histogram is not None for part in parts):
+    if any(part.histogram is not None for part in parts):
         parts = list(map(_with_histogram, parts))
     return jax.tree.map(lambda *leaves: concatenate_padded(leaves, axis), *_with_states(parts))
 
@@ -142,13 +143,13 @@ def stack(*runs: Run) -> Run:
             raise ValueError(f"cannot stack: argument {argument} has shape {part.shape}, not (samples, runs)")
         if difference := difference_between(parts[0], part, parts[0].betas[0, 0]):
             raise ValueError(f"cannot stack: argument {argument} {difference}")
-        if jax.tree.map(np.shape, part[0, 0]._origin.signature) != jax.tree.map(
-            np.shape, parts[0][0, 0]._origin.signature
+        if jax.tree.map(np.shape, part[0, 0].origin.signature) != jax.tree.map(
+            np.shape, parts[0][0, 0].origin.signature
         ):
             raise ValueError(f"cannot stack: argument {argument} differs from the first in having fields or functions")
 
     groups = collections.defaultdict(list)
-    firsts = iter(first_occurrences([fingerprints(part._origin.signature)[:, 0] for part in parts]))
+    firsts = iter(first_occurrences([fingerprints(part.origin.signature)[:, 0] for part in parts]))
     for argument, part in enumerate(parts):
         for sample in range(len(part)):
             groups[next(firsts)].append((argument, jax.tree.map(operator.itemgetter(slice(sample, sample + 1)), part)))

@@ -10,11 +10,13 @@ import numpy as np
 from pajax._checks import whole_number
 from pajax.geometry.graph import Graph, graph_of
 from pajax.geometry.lattices import lattice
-from pajax.io.columns import column_names, find_columns, selecting, separator_of
 from pajax.io.merging import merge
-from pajax.io.text import Line, is_title, read_lines
 from pajax.models.constructors import MAX_SPINS
-from pajax.run import Moments, Origin, Run, System, unknown_drift
+from pajax.reading.columns import column_names, find_columns, selecting, separator_of
+from pajax.reading.text import Line, is_title, read_lines
+from pajax.records.parts import Moments, Origin, unknown_drift
+from pajax.records.run import Run
+from pajax.records.system import System
 
 _COLUMNS = "beta, e, c, |m|, m², m⁴, beta F/N, S/N, R, ln Q"
 
@@ -111,13 +113,13 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
         status=np.zeros(steps, np.int8),
         best_energy=np.float64(np.nan),
         best_state=np.full(graph.state_shape, np.nan, np.float32),
-        _origin=origin,
-        _moments=moments,
-        _histogram=None,
-        _pairs=None,
-        _kept=None,
-        _sweeps=-np.sign(np.arange(steps, dtype=np.int32)),
-        _system=System("spins", graph, spins, (("energy", ()), ("magnetization", ())), linear=True),
+        origin=origin,
+        moments=moments,
+        histogram=None,
+        pairs=None,
+        kept=None,
+        sweeps=-np.sign(np.arange(steps, dtype=np.int32)),
+        system=System("spins", graph, spins, (("energy", ()), ("magnetization", ())), linear=True),
     )
 
 

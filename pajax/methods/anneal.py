@@ -9,7 +9,7 @@ from pajax.execution.dispatch import execute
 from pajax.methods.options import Options, takes_options
 from pajax.methods.samples import checked_model, stacked
 from pajax.models.base import Model
-from pajax.run import Run
+from pajax.records.run import Run
 
 
 @takes_options

@@ -9,9 +9,9 @@ from jax import Array
 
 from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, tracing_defaults
 from pajax._checks import as_key, key_words, whole_number
-from pajax.analysis.weighting import weights
+from pajax.analysis.averaging.weighting import weights
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS, owners
-from pajax.run import Run, checked_runs, kept_states
+from pajax.records.run import Run, checked_runs, kept_states
 
 
 @functools.partial(jax.jit, static_argnames=("room", "count"))
@@ -54,4 +54,4 @@ def draw(key: Array, runs: Run, count: int) -> PyTree:
         chosen = leaf.reshape(*last.shape, room, *state)[np.arange(len(last))[:, None], run, place]
         return chosen.reshape(*runs.shape[:-1], count, *state)
 
-    return runs._system.plain(jax.tree.map(picked, kept.states))
+    return runs.system.plain(jax.tree.map(picked, kept.states))

@@ -11,7 +11,7 @@ from pajax.execution.dispatch import execute
 from pajax.methods.options import Options, takes_options
 from pajax.methods.samples import as_samples
 from pajax.models.base import Model
-from pajax.run import Run
+from pajax.records.run import Run
 
 
 @takes_options

@@ -18,18 +18,19 @@ from pajax.execution.job import Job
 from pajax.methods.options import Options, checked_sweeps, recorded_options
 from pajax.methods.samples import as_samples, require_same_models
 from pajax.models.base import Model
-from pajax.run import Run, checked_runs, common_resampling
-from pajax.sameness import agree
-from pajax.status import raise_on_failure
+from pajax.records.parts import common_resampling
+from pajax.records.run import Run, checked_runs
+from pajax.records.sameness import agree
+from pajax.records.status import raise_on_failure
 
 
 def _options_of(runs: Run, pair_observables: Any) -> dict[str, Any]:
     """What runs of shape `(runs,)` were made with."""
-    kept, origin, traced = runs._kept, runs._origin, is_traced(runs)
+    kept, origin, traced = runs.kept, runs.origin, is_traced(runs)
     if kept is None or not kept.family_ends.size or not (traced or np.all(kept.family_ends.any(1))):
         raise ValueError('extend needs the whole population of every run: pass keep="all" to anneal or ensemble')
     resampling = kept.resampling if traced else common_resampling(origin.resampling)
-    alike = traced or np.ptp(origin.population) == np.ptp(np.count_nonzero(runs._moments.counts[:, 0], axis=1)) == 0
+    alike = traced or np.ptp(origin.population) == np.ptp(np.count_nonzero(runs.moments.counts[:, 0], axis=1)) == 0
     if resampling is None or not alike:
         raise ValueError("the runs differ in population, resampling or lean: extend each kind alone, then merge them")
     if runs.log_q.dtype != float_dtype():
@@ -54,7 +55,7 @@ def _whole_schedule(runs: Run, betas: Any, sweeps: Any) -> tuple[AnyArray, AnyAr
         if betas[0] < runs.betas[0, -1]:
             raise ValueError(f"betas must go on from the runs' last, {runs.betas[0, -1]:g}, but start at {betas[0]:g}")
     xp: Any = jnp if is_traced((runs, betas, sweeps)) else np
-    return xp.concatenate([runs.betas[0], betas]), xp.concatenate([runs._sweeps[0], sweeps])
+    return xp.concatenate([runs.betas[0], betas]), xp.concatenate([runs.sweeps[0], sweeps])
 
 
 @tracing_defaults
@@ -94,7 +95,7 @@ def extend(
             f"runs of shape {shape} need {f'{shape[0]} disorder samples' if shape[:-1] else 'one model'}, "
             f"but model holds {sample_axes[0] if sample_axes else 1}"
         )
-    if runs._system.under_ceiling:
+    if runs.system.under_ceiling:
         raise ValueError("microcanonical runs end at the lowest energy, so there is nowhere to extend them to")
     raise_on_failure(runs)
     runs = runs if is_traced(runs) else jax.tree.map(np.asarray, runs)

@@ -22,14 +22,14 @@ from pajax.models.base import Model
 from pajax.models.constructors import checked_edges, ising
 from pajax.models.spins import SpinModel
 from pajax.models.target import Target
-from pajax.status import raise_on_status
+from pajax.records.status import raise_on_status
 
 
 @functools.partial(jax.jit, static_argnames="settings")
 def _anneal_for_log_z(words: Array, model: Model, schedule: Schedule, settings: Settings) -> tuple[Array, Array, State]:
     """The compiler drops the measurements, so a step leaves only ln Q and its status behind."""
     run, state = whole_anneal(words, model, schedule, settings)
-    return run._origin.log_z0 + tree_sum(run.log_q), run.status, state
+    return run.origin.log_z0 + tree_sum(run.log_q), run.status, state
 
 
 def _mean_log_density(model: Model, settings: Settings, state: State, beta: Array) -> Array:

@@ -10,7 +10,8 @@ from pajax.methods.ensemble import ensemble
 from pajax.methods.samples import checked_model
 from pajax.models.ceiling import UnderCeiling
 from pajax.models.discrete import DiscreteModel
-from pajax.run import FINEST_LEVEL, Run
+from pajax.records.parts import FINEST_LEVEL
+from pajax.records.run import Run
 
 _SAMPLED_STATES = 128
 _MOST_CEILINGS = 10**5

@@ -23,7 +23,7 @@ from pajax.methods.samples import stacked
 from pajax.models.base import Model
 from pajax.models.identity import system_of
 from pajax.models.observables import Observables, checked_observables
-from pajax.run import Run
+from pajax.records.run import Run
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -152,18 +152,18 @@ class Options:
 
 def recorded_options(runs: Run, population: int, pair_observables: Observables | None) -> dict[str, Any]:
     """The options that say what these runs recorded."""
-    system, counts = runs._system, runs._moments.counts
+    system, counts = runs.system, runs.moments.counts
     pair_observables = system.pair_functions if pair_observables is None else pair_observables
     if sorted(pair_observables or ()) != list(system.pair_columns):
         raise ValueError(f"the runs recorded the pair observables {list(system.pair_columns)}: pass those again")
     blocks = counts.shape[-1] if is_traced(counts) else np.count_nonzero(counts[(0,) * (counts.ndim - 1)])
     return {
         "overlap": system.pairing or False,
-        "overlap_samples": runs._pairs.sample.shape[-2] if runs._pairs else 1,
+        "overlap_samples": runs.pairs.sample.shape[-2] if runs.pairs else 1,
         "pair_observables": pair_observables,
         "structure_factor": system.structure_factor,
-        "moments": runs._moments.sums.shape[-1],
-        "energy_bins": runs._histogram.counts.shape[-1] if runs._histogram else 0,
+        "moments": runs.moments.sums.shape[-1],
+        "energy_bins": runs.histogram.counts.shape[-1] if runs.histogram else 0,
         "lean": blocks < block_count(population, False),
     }
 

@@ -15,7 +15,8 @@ from pajax.methods.ensemble import ensemble
 from pajax.methods.options import Options, recorded_options
 from pajax.methods.samples import as_samples, require_same_models
 from pajax.models.base import Model
-from pajax.run import Run, checked_runs, common_resampling
+from pajax.records.parts import common_resampling
+from pajax.records.run import Run, checked_runs
 
 
 def _chosen(samples: Any, count: int) -> np.ndarray:
@@ -48,15 +49,15 @@ def reanneal(
             f"reanneal needs runs of shape (samples, runs) and a model for each sample, got shape {runs.shape} and "
             f"{sample_axes[0] if sample_axes else 1} model(s)"
         )
-    recorded = recorded_options(runs, int(runs._origin.population[0, 0]), options.pop("pair_observables", None))
-    betas, kept = runs.betas[0, 0], runs._kept
+    recorded = recorded_options(runs, int(runs.origin.population[0, 0]), options.pop("pair_observables", None))
+    betas, kept = runs.betas[0, 0], runs.kept
     job = Options(population=population, sweeps=sweeps, **recorded).job(runs.shape, models, betas, None)
     require_same_models(runs[:, 0], job, np.arange(len(runs)))
     hard = _chosen(diagnose(runs).doubtful_samples if samples is None else samples, len(runs))
     if not len(hard):
         return runs
 
-    recorded["resampling"] = common_resampling(runs._origin.resampling) or "systematic"
+    recorded["resampling"] = common_resampling(runs.origin.resampling) or "systematic"
     recorded["keep"] = kept and (
         "all" if kept.family_ends.size else min(int(kept.count.max()), job.settings.population)
     )
@@ -64,4 +65,4 @@ def reanneal(
     fresh = ensemble(key, chosen, betas, runs=runs.shape[1], population=population, sweeps=sweeps, **recorded | options)
     order = np.arange(len(runs))
     order[hard] = len(runs) + np.arange(len(hard))
-    return dataclasses.replace(concatenated([runs, jax.device_get(fresh)], 0)[order], _system=fresh._system)
+    return dataclasses.replace(concatenated([runs, jax.device_get(fresh)], 0)[order], system=fresh.system)

@@ -11,8 +11,9 @@ from pajax._arrays import PyTree, is_traced
 from pajax.execution.job import Job
 from pajax.models.base import Model
 from pajax.models.identity import signature
-from pajax.run import Run, System
-from pajax.sameness import same_signature
+from pajax.records.run import Run
+from pajax.records.sameness import same_signature
+from pajax.records.system import System
 
 
 def checked_model(model: Any, samples: bool = False) -> Model:
@@ -24,9 +25,9 @@ def checked_model(model: Any, samples: bool = False) -> Model:
             else "make one with ferromagnet, spin_glass, potts, Target and so on"
         )
         raise TypeError(f"model must be a pajax model, got {type(model).__name__}: {hint}")
-    if len(model._sample_axes) > samples:
+    if len(model.sample_axes) > samples:
         raise ValueError(
-            f"model holds disorder samples along axes {model._sample_axes}: "
+            f"model holds disorder samples along axes {model.sample_axes}: "
             "ensemble takes one such axis, and jax.vmap any others"
         )
     return model._alike([model])[0]
@@ -41,7 +42,7 @@ def as_samples(model: Any) -> tuple[PyTree, tuple[int, ...]]:
     """The models stacked along a leading axis, and that axis if the user gave one."""
     if not isinstance(model, list | tuple):
         model = checked_model(model, samples=True)
-        axes = model._sample_axes
+        axes = model.sample_axes
         if axes:
             return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), model), axes
         return stacked([model]), ()
@@ -68,12 +69,10 @@ def require_same_models(runs: Run, job: Job, samples: np.ndarray) -> None:
     def described(system: System) -> str:
         return f"{system} with the observables {dict(system.observables + system.pair_observables)}"
 
-    if job.settings.system != runs._system:
-        raise ValueError(
-            f"model is a {described(job.settings.system)}, but the runs are of a {described(runs._system)}"
-        )
+    if job.settings.system != runs.system:
+        raise ValueError(f"model is a {described(job.settings.system)}, but the runs are of a {described(runs.system)}")
     found = _signatures(job.models, runs.betas[0])
     if is_traced((found, runs)):
         return
-    if not same_signature(runs._origin.signature, {name: np.asarray(found[name])[samples] for name in found}):
+    if not same_signature(runs.origin.signature, {name: np.asarray(found[name])[samples] for name in found}):
         raise ValueError("model is not the one that the runs were made with: its couplings, fields or functions differ")

@@ -11,10 +11,10 @@ from jax import Array
 
 from pajax._arrays import AnyArray, PyTree
 from pajax._checks import as_key
+from pajax._xla import take_rows
+from pajax.engines.xla.sweeps import Sweeps
 from pajax.geometry.graph import Graph
-from pajax.kernels.sweeps import Sweeps
-from pajax.kernels.xla import take_rows
-from pajax.sameness import PROBE_STATES
+from pajax.records.sameness import PROBE_STATES
 
 
 class Model:
@@ -94,7 +94,7 @@ class Model:
         return models
 
     @property
-    def _sample_axes(self) -> tuple[int, ...]:
+    def sample_axes(self) -> tuple[int, ...]:
         """The leading axes that `jax.vmap` over a constructor leaves."""
         return ()
 

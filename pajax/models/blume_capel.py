@@ -12,14 +12,14 @@ from jax import Array
 
 from pajax._arrays import AnyArray, float_dtype
 from pajax._checks import finite_array
+from pajax._xla import take_rows
+from pajax.engines.xla.acceptance import binary_count, by_digits, choose
+from pajax.engines.xla.block import BlockUpdate
+from pajax.engines.xla.many_states import Code, proposing_update
+from pajax.engines.xla.packing import count_set_bits, fill_word
+from pajax.engines.xla.plan import Group
 from pajax.geometry.graph import Graph, graph_of
 from pajax.geometry.lattices import Lattice, as_lattice
-from pajax.kernels.acceptance import binary_count, by_digits, choose
-from pajax.kernels.block import BlockUpdate
-from pajax.kernels.many_states import Code, proposing_update
-from pajax.kernels.packing import count_set_bits, fill_word
-from pajax.kernels.plan import Group
-from pajax.kernels.xla import take_rows
 from pajax.models.discrete import DiscreteModel
 from pajax.models.observables import Observables, checked_observables
 from pajax.models.on_graph import BUILT_IN, STATIC
@@ -52,7 +52,7 @@ class BlumeCapel(DiscreteModel):
         return f"BlumeCapel({self._graph}, crystal field {self.crystal_field})"
 
     @property
-    def _sample_axes(self) -> tuple[int, ...]:
+    def sample_axes(self) -> tuple[int, ...]:
         return np.shape(self.crystal_field)
 
     def _valid(self) -> Array:

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from pajax._arrays import add_all
-from pajax.kernels.ceiling import BLOCK_SIZE, Cost, sweeps_under_ceiling
-from pajax.kernels.plan import Group, plan_sweep
-from pajax.kernels.sweeps import Sweeps, into_slots, out_of_slots
-from pajax.kernels.threefry import random_words
-from pajax.kernels.tiles import Packed, planes_for, propagate_tiles
-from pajax.kernels.xla import take_rows
+from pajax._threefry import random_words
+from pajax._xla import take_rows
+from pajax.engines.xla.ceiling import BLOCK_SIZE, Cost, sweeps_under_ceiling
+from pajax.engines.xla.plan import Group, plan_sweep
+from pajax.engines.xla.sweeps import Sweeps, into_slots, out_of_slots
+from pajax.engines.xla.tiles import Packed, planes_for, propagate_tiles
 from pajax.models.base import Model
 from pajax.models.discrete import DiscreteModel
 from pajax.models.observables import flattened
-from pajax.run import DECODERS, EXTINCT_LOG_Q
+from pajax.records.parts import EXTINCT_LOG_Q
+from pajax.records.system import DECODERS
 
 _UNROLLED_NEIGHBOURS = 16
 

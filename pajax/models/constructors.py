@@ -18,7 +18,7 @@ from pajax.models.spins import SpinModel, spin_model
 
 def _on_bonds(couplings: Any, lattice: Lattice) -> Any:
     """An open lattice holds one coupling for each edge."""
-    return couplings[lattice._uncut] if "open" in lattice.boundary else couplings
+    return couplings[lattice.uncut] if "open" in lattice.boundary else couplings
 
 
 def ferromagnet(
@@ -48,10 +48,10 @@ def ferromagnet(
     lattice, coupling, field = as_lattice(shape), finite_array("coupling", coupling), finite_array("field", field)
     if coupling.shape:
         raise ValueError(f"coupling must be one number, got shape {coupling.shape}: spin_glass takes one for each bond")
-    if field.shape not in ((), lattice._state_shape, (lattice.num_spins,)):
-        raise ValueError(f"field must be one number or have shape {lattice._state_shape}, got {field.shape}")
+    if field.shape not in ((), lattice.state_shape, (lattice.num_spins,)):
+        raise ValueError(f"field must be one number or have shape {lattice.state_shape}, got {field.shape}")
     in_field = bool(field.shape or is_traced(field) or field)
-    couplings, fields = coupling * np.ones(lattice._uncut.shape), field.ravel() * np.ones(lattice.num_spins)
+    couplings, fields = coupling * np.ones(lattice.uncut.shape), field.ravel() * np.ones(lattice.num_spins)
     graph = graph_of(lattice)
     return spin_model(graph, _on_bonds(couplings, lattice), fields if in_field else None, update, observables, in_field)
 
@@ -85,7 +85,7 @@ def spin_glass(
             "For another lattice, pass it as the second argument. For several samples, pass ensemble a list of models"
         )
     lattice = as_lattice(couplings.shape[1:] if lattice is None else lattice)
-    graph, whole = graph_of(lattice), lattice._uncut.shape
+    graph, whole = graph_of(lattice), lattice.uncut.shape
     if couplings.shape not in (whole, (len(graph.edges),)):
         raise ValueError(
             f"couplings must have shape {whole} or ({len(graph.edges)},) on a {lattice}; got {couplings.shape}"
@@ -102,7 +102,7 @@ def random_couplings(key: Array, shape: Sequence[int] | Lattice, kind: str = "bi
 
     Their shape is `(bonds of a cell, *shape)`. A bond that would cross an open boundary is 0.
     """
-    key, uncut = as_key(key_words(key)), as_lattice(shape)._uncut
+    key, uncut = as_key(key_words(key)), as_lattice(shape).uncut
     if one_of("kind", kind, ("bimodal", "gaussian")) == "gaussian":
         return jnp.where(uncut, jax.random.normal(key, uncut.shape), 0)
     return jnp.where(uncut, 1 - 2 * (jax.random.bits(key, uncut.shape, jnp.uint32) >> 31).astype(jnp.int32), 0)

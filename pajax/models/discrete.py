@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import AnyArray, tree_sum
-from pajax.kernels.block import BlockUpdate
-from pajax.kernels.many_states import has_code
-from pajax.kernels.packing import WORD, bit_positions, count_in_words, into_tiles, take_words
-from pajax.kernels.sweeps import Sweeps, into_slots, out_of_slots, sweep_slices
-from pajax.kernels.threefry import random_words
-from pajax.kernels.tiles import Packed, TileWork, planes_for, propagate_tiles, random_population, tiling
-from pajax.kernels.waves import count_in_planes, structure_factors
-from pajax.kernels.xla import take_rows
+from pajax._threefry import random_words
+from pajax._xla import take_rows
+from pajax.engines.xla.block import BlockUpdate
+from pajax.engines.xla.many_states import has_code
+from pajax.engines.xla.packing import WORD, bit_positions, count_in_words, into_tiles, take_words
+from pajax.engines.xla.sweeps import Sweeps, into_slots, out_of_slots, sweep_slices
+from pajax.engines.xla.tiles import Packed, TileWork, planes_for, propagate_tiles, random_population, tiling
+from pajax.engines.xla.waves import count_in_planes, structure_factors
 from pajax.models.on_graph import GraphModel
-from pajax.run import DECODERS
+from pajax.records.system import DECODERS
 
 
 class DiscreteModel(GraphModel):
@@ -129,7 +129,7 @@ class DiscreteModel(GraphModel):
             def in_planes(sites: np.ndarray) -> Array:
                 return self._order_from(count_in_planes(marked, self._graph.plan.slot_of_site[sites]), len(sites), 1)
 
-            factors = structure_factors(self._graph.lattice._waves, in_planes)
+            factors = structure_factors(self._graph.lattice.waves, in_planes)
             measured["structure_factor"] = factors.swapaxes(0, 1).reshape(len(energy), -1)
         return Packed(tile, measured)
 

@@ -8,11 +8,12 @@ from jax import Array
 
 from pajax._arrays import AnyArray, PyTree
 from pajax._checks import as_key
-from pajax.kernels.sweeps import Sweeps
+from pajax.engines.xla.sweeps import Sweeps
 from pajax.models.base import Model
 from pajax.models.observables import evaluate, flattened
-from pajax.run import UPDATES, System
-from pajax.sameness import PROBE_STATES
+from pajax.records.parts import UPDATES
+from pajax.records.sameness import PROBE_STATES
+from pajax.records.system import System
 
 MOVE_TRIALS = 64  # many, because a few could all be rejected
 

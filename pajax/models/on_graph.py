@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import AnyArray, float_dtype, is_traced, tree_sum
+from pajax.engines.xla.tiles import Packed
 from pajax.geometry.graph import Graph
-from pajax.kernels.tiles import Packed
 from pajax.models.base import Model
 
 BUILT_IN = ("energy", "magnetization")

@@ -12,12 +12,12 @@ from jax import Array
 
 from pajax._arrays import AnyArray, add_all, float_dtype
 from pajax._checks import whole_number
+from pajax.engines.xla.acceptance import binary_count, by_digits
+from pajax.engines.xla.block import BlockUpdate
+from pajax.engines.xla.many_states import Code, differ, proposing_update
+from pajax.engines.xla.packing import count_set_bits
 from pajax.geometry.graph import Graph, graph_of
 from pajax.geometry.lattices import Lattice, as_lattice
-from pajax.kernels.acceptance import binary_count, by_digits
-from pajax.kernels.block import BlockUpdate
-from pajax.kernels.many_states import Code, differ, proposing_update
-from pajax.kernels.packing import count_set_bits
 from pajax.models.discrete import DiscreteModel
 from pajax.models.observables import Observables, checked_observables
 from pajax.models.on_graph import BUILT_IN, IDENTIFYING, STATIC

@@ -12,20 +12,20 @@ from jax import Array
 
 from pajax._arrays import AnyArray, float_dtype, is_traced
 from pajax._checks import one_of
+from pajax.engines.xla.block import BlockUpdate
+from pajax.engines.xla.clusters import cluster_flip
+from pajax.engines.xla.dense_bonds import coupling_matrix, dense_sweeps
+from pajax.engines.xla.ising import ising_energy, ising_updates, kernel_for
+from pajax.engines.xla.plan import Group
+from pajax.engines.xla.sweeps import Sweeps, into_slots
+from pajax.engines.xla.tiles import Packed, TileWork
+from pajax.engines.xla.traits import Traits, traits_of
 from pajax.geometry.frustration import is_frustrated
 from pajax.geometry.graph import Graph
-from pajax.kernels.block import BlockUpdate
-from pajax.kernels.clusters import cluster_flip
-from pajax.kernels.dense_bonds import coupling_matrix, dense_sweeps
-from pajax.kernels.ising import ising_energy, ising_updates, kernel_for
-from pajax.kernels.plan import Group
-from pajax.kernels.sweeps import Sweeps, into_slots
-from pajax.kernels.tiles import Packed, TileWork
-from pajax.kernels.traits import Traits, traits_of
 from pajax.models.discrete import DiscreteModel
 from pajax.models.observables import Observables, checked_observables, flattened
 from pajax.models.on_graph import BUILT_IN, STATIC
-from pajax.run import UPDATES
+from pajax.records.parts import UPDATES
 
 _SIGNED = "signed_magnetization"
 
@@ -59,7 +59,7 @@ class SpinModel(DiscreteModel):
         return f"SpinModel({self._graph}, {'±1' if self.packed else 'real'} couplings{fields}, {self.update})"
 
     @property
-    def _sample_axes(self) -> tuple[int, ...]:
+    def sample_axes(self) -> tuple[int, ...]:
         lattice = self._graph.lattice
         own_axes = 1 + len(lattice.shape) if lattice and "open" not in lattice.boundary else 1
         return np.shape(self.couplings)[:-own_axes]
@@ -84,7 +84,7 @@ class SpinModel(DiscreteModel):
             return models
         else:
             couplings, fields = zip(*parts, strict=True)
-            samples = len(models) * math.prod(models[0]._sample_axes)
+            samples = len(models) * math.prod(models[0].sample_axes)
             rows = [np.array([] if part[0] is None else part) for part in (couplings, fields)]
             traits = traits_of(*(row.reshape(samples, row.size // samples) for row in rows))
         return [dataclasses.replace(model, packed=packed, _traits=traits) for model in models]
@@ -96,7 +96,7 @@ class SpinModel(DiscreteModel):
             raise ValueError('update="wolff" is not valid with fields, which a cluster flip ignores: use "metropolis"')
         if is_traced(self.couplings):
             return
-        samples = np.reshape(self.couplings, (math.prod(self._sample_axes), -1))
+        samples = np.reshape(self.couplings, (math.prod(self.sample_axes), -1))
         if any(is_frustrated(self.edges, couplings, self.num_spins) for couplings in samples):
             raise ValueError(
                 'update="wolff" is for unfrustrated couplings, and these are frustrated: their clusters would span '

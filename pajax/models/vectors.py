@@ -11,17 +11,17 @@ from jax import Array
 
 from pajax._arrays import AnyArray, add_all, tree_sum
 from pajax._checks import whole_number
+from pajax._threefry import random_words
+from pajax._xla import map_in_batches, take_rows, unfused
+from pajax.engines.xla.rotations import dot, rotating_update
+from pajax.engines.xla.sweeps import Sweeps, sweep_slices
+from pajax.engines.xla.tiles import Packed
+from pajax.engines.xla.waves import structure_factors
 from pajax.geometry.graph import Graph, graph_of
 from pajax.geometry.lattices import Lattice, as_lattice
-from pajax.kernels.rotations import dot, rotating_update
-from pajax.kernels.sweeps import Sweeps, sweep_slices
-from pajax.kernels.threefry import random_words
-from pajax.kernels.tiles import Packed
-from pajax.kernels.waves import structure_factors
-from pajax.kernels.xla import map_in_batches, take_rows, unfused
 from pajax.models.observables import Observables, checked_observables
 from pajax.models.on_graph import BUILT_IN, IDENTIFYING, STATIC, GraphModel
-from pajax.run import TWIST
+from pajax.records.system import TWIST
 
 _NUMBERS_AT_ONCE = (2**17, 2**28)  # on a CPU and elsewhere
 _LANES = 16
@@ -48,12 +48,12 @@ class VectorModel(GraphModel):
         return -(spins[..., self.edges[:, 0], :] * spins[..., self.edges[:, 1], :]).sum((-2, -1))
 
     @property
-    def _twists(self) -> np.ndarray:
+    def twists(self) -> np.ndarray:
         assert self._graph.lattice is not None
-        return self._graph.lattice._twists[: None if self.components == 2 and len(self.edges) else 0]
+        return self._graph.lattice.twists[: None if self.components == 2 and len(self.edges) else 0]
 
     def _measured_shapes(self) -> dict[str, tuple[int, ...]]:
-        return super()._measured_shapes() | ({TWIST: (2,)} if len(self._twists) else {})
+        return super()._measured_shapes() | ({TWIST: (2,)} if len(self.twists) else {})
 
     def _directions(self, normal: Array) -> Array:
         """A normal vector can be exactly zero, once in 10¹⁴ draws."""
@@ -89,11 +89,11 @@ class VectorModel(GraphModel):
 
         measured = {"energy": -over_bonds(dot, np.ones(len(self.edges)))}
         measured |= self._of_order(summed(np.arange(self.num_spins)))
-        if len(twists := self._twists):
+        if len(twists := self.twists):
             currents = [over_bonds(lambda a, b: a[0] * b[1] - a[1] * b[0], twist) ** 2 for twist in twists]
             measured[TWIST] = jnp.stack([over_bonds(dot, (twists**2).mean(0)), add_all(currents) / len(twists)], axis=1)
         if self._structure_factor and lattice:
-            measured["structure_factor"] = structure_factors(lattice._waves, summed)
+            measured["structure_factor"] = structure_factors(lattice.waves, summed)
         return measured
 
     def _propagate(self, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps) -> Packed:

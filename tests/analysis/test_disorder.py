@@ -9,7 +9,7 @@ import pytest
 
 import pajax
 from pajax import Measurement
-from pajax.sameness import fingerprints, first_occurrences
+from pajax.records.sameness import fingerprints, first_occurrences
 from tests.reference import all_states, assert_agrees, assert_identical, boltzmann, bound, lattice_energies
 
 KEY, BETAS = jax.random.key(0), np.linspace(0, 0.9, 7)
@@ -114,8 +114,8 @@ def test_energy_and_link_overlap_show_poor_equilibration_of_gaussian_samples(run
     # The populations of half the beta, as if they lagged behind.
     lagging = dataclasses.replace(runs, betas=2 * runs.betas)
     assert "fail the test of Katzgraber" in pajax.diagnose(lagging).findings[0]
-    signature = runs._origin.signature | {"couplings": np.sign(runs._origin.signature["couplings"])}
-    bimodal = dataclasses.replace(lagging, _origin=runs._origin._replace(signature=signature))
+    signature = runs.origin.signature | {"couplings": np.sign(runs.origin.signature["couplings"])}
+    bimodal = dataclasses.replace(lagging, origin=runs.origin._replace(signature=signature))
     assert "Katzgraber" not in str(pajax.diagnose(bimodal).findings)
 
 
@@ -154,12 +154,12 @@ def curve(runs):
     example = pajax.overlap(runs[0])
 
     def with_length(side, values, error):
-        system = dataclasses.replace(runs._system, graph=pajax.ferromagnet((side, side))._graph)
+        system = dataclasses.replace(runs.system, graph=pajax.ferromagnet((side, side))._graph)
         replicates = dataclasses.replace(
-            example._replicates, parts=dataclasses.replace(example._replicates.parts, _system=system)
+            example.replicates, parts=dataclasses.replace(example.replicates.parts, system=system)
         )
         found = Measurement(side * values, np.full(7, side * error))
-        return dataclasses.replace(example, correlation_length=found, _replicates=replicates)
+        return dataclasses.replace(example, correlation_length=found, replicates=replicates)
 
     return with_length
 

@@ -59,7 +59,7 @@ def test_diagnose_names_large_steps_and_overlaps_from_large_families():
     assert "number of steps" in text and 'pairs="across"' in text
     assert "of 2 run(s) have a family above R/2" in text
     assert "R/2)" not in str(pajax.diagnose(dataclasses.replace(runs, largest_family=runs.largest_family * 0)))
-    assert "across" not in str(pajax.diagnose(dataclasses.replace(runs, _pairs=None)))
+    assert "across" not in str(pajax.diagnose(dataclasses.replace(runs, pairs=None)))
 
 
 @pytest.mark.slow

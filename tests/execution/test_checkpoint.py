@@ -271,7 +271,7 @@ def test_a_target_resumes_on_another_cpu_and_other_devices(tmp_path):
     begun = pajax.load(next(tmp_path.glob("partial-*")))
     finished(python(ELSEWHERE, tmp_path, "go on", XLA_FLAGS="--xla_cpu_max_isa=AVX", JAX_NUM_CPU_DEVICES="2"))
     resumed = pajax.load(next(tmp_path.glob("finished-*")))
-    np.testing.assert_array_equal(resumed._moments.sums[:, :5], begun._moments.sums)
+    np.testing.assert_array_equal(resumed.moments.sums[:, :5], begun.moments.sums)
     assert resumed.ok.all() and resumed.log_q.shape == (2, 6)
 
 

@@ -33,7 +33,7 @@ def test_checkpoints_of_version_1_resume_with_no_work_lost(name, tmp_path, monke
 
     assert sum(swept) == 3 * 2
     np.testing.assert_array_equal(runs.log_q[0], finished.log_q[0])
-    np.testing.assert_array_equal(runs._moments.sums[1, :3], sums)
+    np.testing.assert_array_equal(runs.moments.sums[1, :3], sums)
     for record, values in recorded.items():
         np.testing.assert_array_equal(getattr(runs, record)[1, :3], values)
     # The next ln Q depends on the stored population alone, and on no random number.
@@ -55,7 +55,7 @@ def test_checkpoints_of_version_2_resume_with_no_work_lost(name, tmp_path):
 
     runs = jax.device_get(pajax.ensemble(**JOBS_2[name], checkpoint=folder))
     assert_identical(runs[:1], finished)
-    np.testing.assert_array_equal(runs._moments.sums[1:, :3], partial._moments.sums)
+    np.testing.assert_array_equal(runs.moments.sums[1:, :3], partial.moments.sums)
     np.testing.assert_allclose(runs.log_q[1, :4], expected["log_q"], 1e-5)
 
 

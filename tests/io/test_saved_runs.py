@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pajax
-from pajax.analysis.estimates import heat_capacity
+from pajax.analysis.thermal.estimates import heat_capacity
 from tests.reference import assert_identical, assert_thermodynamics, data_file
 
 FORMATS = Path(__file__).parent / "formats"
@@ -40,7 +40,7 @@ def test_round_trip_at_exactly_the_given_path(large, tmp_path):
 def test_files_of_format_version_1_still_open_whole(name, tmp_path):
     runs = pajax.load(FORMATS / f"version-1-{name}.npz")
     estimates, expected = pajax.estimate(runs), json.loads((FORMATS / "version-1.json").read_text())[name]
-    over_runs = dataclasses.replace(estimates._replicates, floor=None).measure(heat_capacity)
+    over_runs = dataclasses.replace(estimates.replicates, floor=None).measure(heat_capacity)
     found = [estimates.log_z.value[-1], over_runs.error[-1], pajax.reweight(runs, 0.3).energy.value[0]]
     found.append(
         pajax.overlap(runs).link_overlap.value[-1] if name == "spins" else estimates.observables["x"].value[-1, 1]
@@ -99,15 +99,15 @@ def test_merged_runs_of_different_sizes_are_weighted_by_their_populations(small,
 
 def test_merge_says_why_it_refuses(small):
     first, other = small[0], jax.device_get(small[1])
-    signature = other._origin.signature | {"couplings": -other._origin.signature["couplings"]}
+    signature = other.origin.signature | {"couplings": -other.origin.signature["couplings"]}
 
     def with_system(**change):
-        return dataclasses.replace(other, _system=dataclasses.replace(other._system, **change))
+        return dataclasses.replace(other, system=dataclasses.replace(other.system, **change))
 
     for second, message in (
         (small[:3], "run 0 of argument 1 is the same run as run 0 of argument 0"),
         (dataclasses.replace(other, betas=2 * other.betas), "different schedule"),
-        (dataclasses.replace(other, _origin=other._origin._replace(signature=signature)), "different model.*couplings"),
+        (dataclasses.replace(other, origin=other.origin._replace(signature=signature)), "different model.*couplings"),
         (with_system(graph=pajax.ferromagnet((2, 8))._graph), "different model: a 2x8"),
         (with_system(pairing=None), "overlap=False"),
     ):
@@ -151,7 +151,7 @@ def write_paising(path, run):
 def test_paising_files_are_weighted_like_our_own_runs(large, tmp_path):
     paths = [write_paising(tmp_path / f"{index}.dat", run) for index, run in enumerate(large[:9])]
     theirs, ours = pajax.read_paising(*paths, num_spins=16), pajax.estimate(large[:11])
-    own = dataclasses.replace(large[9:11], _pairs=None, _system=dataclasses.replace(large._system, pairing=None))
+    own = dataclasses.replace(large[9:11], pairs=None, system=dataclasses.replace(large.system, pairing=None))
     merged = pajax.merge(theirs, own)
     for name in ("log_z", "heat_capacity", "susceptibility", "binder"):
         for part in ("value", "error"):

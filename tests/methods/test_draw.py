@@ -49,7 +49,7 @@ def test_kept_states_are_the_last_population(runs):
     chex.assert_type(states, np.int8)
     np.testing.assert_allclose(GLASS.energy(states).mean(1) / 16, pajax.estimate(runs[:50, None]).energy.value[:, -1])
     np.testing.assert_array_equal(jax.jit(lambda runs: runs.states)(runs[:50]), states)
-    assert sum(leaf.nbytes for leaf in jax.tree.leaves(runs[0]._kept.states)) == 16 * 4
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(runs[0].kept.states)) == 16 * 4
 
 
 def test_some_states_are_evenly_spaced_and_change_nothing_else(runs, tmp_path):
@@ -89,7 +89,7 @@ def test_posterior_samples_give_each_mode_its_share():
 
 
 def test_errors_say_to_pass_keep(runs):
-    without = dataclasses.replace(runs[:2], _kept=None)
+    without = dataclasses.replace(runs[:2], kept=None)
     for use in (lambda: without.states, lambda: pajax.draw(KEY, pajax.merge(without, runs[2]), 1)):
         with pytest.raises(ValueError, match='pass keep="all"'):
             use()
@@ -106,5 +106,5 @@ def test_the_memory_check_counts_kept_states():
 
 def test_no_state_repeats_unless_its_run_must_give_more_than_it_kept(runs):
     some = dataclasses.replace(runs[:500], log_q=0 * runs.log_q[:500])
-    distinct = dataclasses.replace(some._kept, states=np.arange(8000, dtype=np.uint32).reshape(500, 16, 1))
-    assert len(set(numbers(pajax.draw(KEY, dataclasses.replace(some, _kept=distinct), 7000)))) == 7000
+    distinct = dataclasses.replace(some.kept, states=np.arange(8000, dtype=np.uint32).reshape(500, 16, 1))
+    assert len(set(numbers(pajax.draw(KEY, dataclasses.replace(some, kept=distinct), 7000)))) == 7000

@@ -49,7 +49,7 @@ def test_under_jit_and_for_disorder_samples():
 
 def test_refusals(warm):
     for runs, model, betas, message in (
-        (dataclasses.replace(warm, _kept=None), SPINS, [1], 'pass keep="all"'),
+        (dataclasses.replace(warm, kept=None), SPINS, [1], 'pass keep="all"'),
         (warm, SPINS, [0.3], "go on from the runs' last, 0.4"),
         (warm, pajax.ferromagnet((4, 9)), [1], "4x9"),
         (warm, dataclasses.replace(SPINS, couplings=-SPINS.couplings), [1], "not the one"),

@@ -6,9 +6,9 @@ import pytest
 import scipy.stats
 
 import pajax
-from pajax.analysis.inputs import while_populated
-from pajax.analysis.jackknife import jackknife_error
-from pajax.analysis.pooling import pooled_histograms
+from pajax.analysis.averaging.inputs import while_populated
+from pajax.analysis.averaging.jackknife import jackknife_error
+from pajax.analysis.thermal.pooling import pooled_histograms
 from tests.reference import FALSE_ALARM, assert_agrees, assert_identical, assert_thermodynamics, bound
 
 KEY = jax.random.key(0)
@@ -57,7 +57,7 @@ def test_beales_density_of_states_with_honest_errors():
 def test_levels_that_no_replica_reached_are_reported_and_cold_results_doubted():
     model = pajax.potts((8, 8), 10)
     runs = pajax.microcanonical(KEY, model, runs=10, population=8, sweeps=lambda ceilings: 1 + (ceilings < -30))
-    assert (runs._sweeps[0, 1:] == 1 + (runs.betas[0, 1:] > 30)).all()
+    assert (runs.sweeps[0, 1:] == 1 + (runs.betas[0, 1:] > 30)).all()
     found = pajax.density_of_states(runs)
     assert found.energies[0] > -128 and found.unreached[0] == -128
     assert pajax.reweight(runs, [3]).doubtful.all() and not pajax.diagnose(runs).ok

@@ -10,7 +10,7 @@ import scipy.special
 import scipy.stats
 
 import pajax
-from pajax.kernels.sweeps import Sweeps
+from pajax.engines.xla.sweeps import Sweeps
 from pajax.methods.samples import checked_model
 from pajax.models.ceiling import UnderCeiling
 from pajax.models.identity import system_of

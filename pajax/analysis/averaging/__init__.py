@@ -1,0 +1,1 @@
+"""Weights, errors and doubts: what every estimator builds on."""

@@ -1,0 +1,93 @@
+"""The tests of equilibration. Each gives a mask over the betas, for M runs of one model.
+
+The limits are tuned on other sizes and seeds than those of the table in docs/choosing.md, which checks them.
+"""
+
+from pajax._arrays import AnyArray
+from pajax.analysis.averaging.inputs import namespace, real
+from pajax.analysis.averaging.jackknife import as_units
+from pajax.analysis.averaging.weighting import log_weights, normalised, relative_log_z
+from pajax.records.run import Run
+
+LEAST_FAMILIES = 25  # R / ρ_t
+
+# The runs with the smallest ρ_t are those that missed a rare, important family, so a limit on ρ_t alone picks
+# wrong results. ρ_s scatters less from run to run, as does the mean ρ_t of several runs.
+SAFE_FAMILIES = 50
+_SEVERAL_RUNS = 8
+
+_LAG = 2.0  # standard errors of drift that count where there are fewer than the safe number of families
+_GROSS_DRIFT = 5.0
+_ROUNDING = 1e-4
+
+# Beyond var(β F) = 1 the bias of a single run's ln Z is as large as half its spread.
+MOST_VARIANCE = 1.0
+
+
+def _window(runs: Run) -> int:
+    return max(1, runs.log_q.shape[1] // 8)
+
+
+def _from_then_on(mask: AnyArray, earlier: int = 0) -> AnyArray:
+    """ln Z and the families carry a fault to all later betas. The first population is as it was drawn."""
+    xp = namespace(mask)
+    steps = xp.arange(len(mask))
+    return mask.any() & (steps >= xp.maximum(xp.argmax(mask) - earlier, ~mask[0]))
+
+
+def share(sizes: AnyArray, runs: Run) -> AnyArray:
+    return (real(sizes) / runs.population_size).mean(0)
+
+
+def few_families(runs: Run) -> AnyArray:
+    few = share(runs.rho_t, runs) > 1 / LEAST_FAMILIES
+    return _from_then_on(few | (share(runs.rho_s, runs) > 1 / SAFE_FAMILIES) if len(runs) < _SEVERAL_RUNS else few)
+
+
+def before_a_collapse(runs: Run) -> AnyArray:
+    """A family that takes over within a few steps was too rare just before."""
+    xp, size = namespace(runs), share(runs.rho_t, runs)
+    steps = xp.arange(len(size))
+    later = size[xp.minimum(steps + _window(runs), len(size) - 1)]
+    return _from_then_on((later > 1 / LEAST_FAMILIES) & (later > 3 * size) & (steps > 0)) & ~few_families(runs)
+
+
+def drift_scores(runs: Run, window: int) -> AnyArray:
+    """`(T, 2)`: what the sweeps of the last `window` steps changed, in standard errors from blocks of families.
+
+    Sweeps leave a distribution in equilibrium as it is, so the weighted mean of any change is zero.
+    """
+    xp, recorded = namespace(runs), runs.moments
+    per_replica = normalised(log_weights(runs, "free_energy")) / real(runs.population_size)
+
+    def in_windows(values: AnyArray) -> AnyArray:
+        total = xp.cumsum(as_units(values, per_replica), axis=1)
+        return total - xp.concatenate([xp.zeros_like(total[:, :window]), total[:, :-window]], axis=1)
+
+    # Steps that an old checkpoint brought along have no record.
+    changes = in_windows(xp.where(xp.isnan(recorded.drift), 0, recorded.drift))
+    shares = in_windows(recorded.counts[..., None])
+    shares, change = shares / shares.sum(0, keepdims=True), changes.sum(0)
+    error = xp.sqrt(((changes - shares * change[None]) ** 2 / (1 - shares)).sum(0))
+    return xp.where(abs(change) > _ROUNDING, change / error, 0)
+
+
+def drifting(runs: Run) -> AnyArray:
+    """Where few families have not yet made the drift's own error unsound."""
+    window, sound = _window(runs), ~few_families(runs)
+    single, several = drift_scores(runs, 1), drift_scores(runs, window)
+    lagging = (several > _LAG).any(1) & (share(runs.rho_t, runs) > 1 / SAFE_FAMILIES)
+    at_once, slowly = ((abs(scores) > _GROSS_DRIFT).any(1) for scores in (single, several))
+    return _from_then_on(at_once & sound) | _from_then_on((slowly | lagging) & sound, window - 1)
+
+
+def dominant_weights(runs: Run) -> AnyArray:
+    return relative_log_z(runs).var(0, ddof=min(1, len(runs) - 1)) > MOST_VARIANCE
+
+
+def unrecorded(runs: Run) -> AnyArray:
+    return namespace(runs).isnan(runs.rho_t[0]) & (len(runs) == 1)
+
+
+def doubtful_steps(runs: Run) -> AnyArray:
+    return few_families(runs) | before_a_collapse(runs) | drifting(runs) | dominant_weights(runs) | unrecorded(runs)

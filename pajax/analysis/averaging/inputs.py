@@ -1,0 +1,100 @@
+"""Get runs ready for analysis: checked, in float64 on the host unless traced, one disorder sample at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pajax._arrays import AnyArray, PyTree, is_traced, tracing_defaults
+from pajax.records.parts import EXTINCT_LOG_Q
+from pajax.records.run import BY_STEP, Run, checked_runs
+from pajax.records.sameness import agree, constants, fingerprints, first_occurrences, same_signature
+from pajax.records.status import raise_on_failure
+
+Result = TypeVar("Result")
+
+
+def namespace(tree: PyTree) -> Any:
+    return jnp if is_traced(tree) else np
+
+
+def real(array: AnyArray) -> AnyArray:
+    """The widest floats to be had."""
+    return namespace(array).asarray(array, dtype=float)
+
+
+@tracing_defaults
+def over_leading_axes(function: Callable[[Any], Result], tree: PyTree, axes: int) -> Result:
+    if axes == 0:
+        with np.errstate(all="ignore"):
+            return function(tree)
+
+    def inner(part: PyTree) -> Result:
+        return over_leading_axes(function, part, axes - 1)
+
+    if is_traced(tree):
+        return jax.vmap(inner)(tree)
+    parts = [jax.tree.map(lambda leaf, i=i: leaf[i], tree) for i in range(len(jax.tree.leaves(tree)[0]))]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(inner, parts))
+
+
+def _require_one_job(runs: Run) -> None:
+    if not agree(runs.betas, runs.betas[:1]):
+        raise ValueError("the runs have different betas, so they cannot be weighted together: analyse each alone")
+    signature = runs.origin.signature
+    if not same_signature(signature, jax.tree.map(lambda leaf: leaf[:1], signature)):
+        raise ValueError(
+            "the runs belong to different models, so they cannot be weighted together. For disorder samples "
+            "the last leading axis must be the runs of one sample: use runs[:, None] if there is one each"
+        )
+
+
+def for_each_sample(function: Callable[[Run], Result], runs: Any, traceable: bool = False) -> Result:
+    """Apply a function of M runs of one model, and stack its results over any disorder samples."""
+    traced = is_traced(checked_runs(runs))
+    if traced and not traceable:
+        raise TypeError("this analysis runs on the host: return the runs from jit or vmap first")
+    if not traced:
+        runs = jax.tree.map(np.asarray, runs)
+        raise_on_failure(runs)
+    if not runs.shape:
+        runs = jax.tree.map(lambda leaf: leaf[None], runs)
+
+    def checked(sample: Run) -> Result:
+        if not traced:
+            _require_one_job(sample)
+        return function(sample)
+
+    return over_leading_axes(checked, runs, len(runs.shape) - 1)
+
+
+def while_populated(runs: Run) -> Run:
+    """M runs, without the ceilings that are too low for all of them."""
+    if not runs.system.under_ceiling:
+        return runs
+    steps = (runs.log_q > EXTINCT_LOG_Q / 2).sum(1).max()
+    by_step = {name: getattr(runs, name) for name in ("betas", *BY_STEP)}
+    return dataclasses.replace(runs, **jax.tree.map(lambda leaf: leaf[:, :steps], by_step))
+
+
+def fingerprint_of(runs: Run) -> np.ndarray:
+    """Of M runs of one model."""
+    return fingerprints({name: values[0] for name, values in runs.origin.signature.items()})
+
+
+def constants_of(runs: Run) -> dict[str, AnyArray]:
+    """Of M runs of one model."""
+    return constants({name: values[0] for name, values in runs.origin.signature.items()})
+
+
+def refuse_repeated_samples(parts: list[np.ndarray]) -> None:
+    """From the fingerprints of each part's samples."""
+    first, part = first_occurrences(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+    for sample in np.flatnonzero(first != np.arange(len(first))):
+        raise ValueError(
+            f"sample {sample}, in part {part[sample]}, is sample {first[sample]} of part {part[first[sample]]} again, "
+            "and would count twice: join their runs with merge or stack first"
+        )

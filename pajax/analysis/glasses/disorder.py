@@ -1,0 +1,182 @@
+"""Averages over disorder samples, and the samples' hardness."""
+
+import dataclasses
+import itertools
+import operator
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pajax._arrays import AnyArray, PyTree
+from pajax._checks import nearest_steps
+from pajax.analysis.averaging.averages import Replicates
+from pajax.analysis.averaging.inputs import for_each_sample, refuse_repeated_samples
+from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
+from pajax.analysis.glasses.overlaps import Overlap
+from pajax.analysis.thermal.estimates import Estimates, correlation_length
+from pajax.records.run import Run, checked_runs
+from pajax.records.sameness import agree, differing_constant
+
+
+class _Spread(NamedTuple):
+    """Of an array over the samples so far."""
+
+    samples: int
+    mean: np.ndarray
+    squares: np.ndarray  # of the deviations, summed
+    noise: np.ndarray  # the squares of the samples' own errors, summed
+
+    @classmethod
+    def of(cls, values: Any) -> "_Spread":
+        values, errors = (values.value, values.error) if isinstance(values, Measurement) else (values, 0)
+        values = np.asarray(values, float)
+        noise = (np.broadcast_to(errors, values.shape) ** 2).sum(0, dtype=float)
+        return cls(len(values), values.mean(0), len(values) * np.var(values - values[:1], axis=0), noise)
+
+    def plus(self, other: "_Spread") -> "_Spread":
+        samples = self.samples + other.samples
+        between = (self.mean - other.mean) ** 2 * self.samples * other.samples / samples
+        mean = (self.samples * self.mean + other.samples * other.mean) / samples
+        return _Spread(samples, mean, self.squares + other.squares + between, self.noise + other.noise)
+
+    def measured(self) -> Measurement:
+        """Samples that agree, as in their ground states, still have their own errors."""
+        error = np.sqrt(self.squares / (self.samples * (self.samples - 1)))
+        return Measurement(
+            self.mean, np.where(error <= 1e-12 * abs(self.mean), np.sqrt(self.noise) / self.samples, error)
+        )
+
+
+def _whole(part: Any) -> bool:
+    return isinstance(part, Measurement | _Spread)
+
+
+def _over_samples(each: PyTree) -> Replicates:
+    """The mean along axis 0, and the means that leave out one sample."""
+    whole = jax.tree.map(lambda leaf: leaf.mean(0), each)
+    return Replicates(whole, jax.tree.map(lambda mean, leaf: mean + (mean - leaf) / (len(leaf) - 1), whole, each))
+
+
+def _joined(parts: list[PyTree]) -> PyTree:
+    leaves = zip(*map(jax.tree.leaves, parts), strict=True)
+    return jax.tree.unflatten(jax.tree.structure(parts[0]), [np.concatenate(same, dtype=float) for same in leaves])
+
+
+def _of_measurements(parts: Iterable[Any], function: Callable[[Any], AnyArray] | None) -> Any:
+    one_each = []
+
+    def by_sample(measurement: Any) -> Measurement:
+        if not isinstance(measurement, Measurement):
+            raise TypeError(
+                f"disorder_average takes the result of estimate or overlap, got {type(measurement).__name__}"
+            )
+        one_each.append(measurement.sample_axes == 0 or np.ndim(measurement.value) == 0)
+        parts = np.broadcast_arrays(measurement.value, measurement.error)
+        return Measurement(*(part[None] if one_each[-1] else part for part in parts))
+
+    each = _joined([jax.tree.map(by_sample, part, is_leaf=lambda node: not isinstance(node, dict)) for part in parts])
+    if any(len(leaf) < 2 for leaf in jax.tree.leaves(each)) and any(one_each):
+        raise ValueError("the measurement has no axis of disorder samples: pass a list with one for each sample")
+    if function is not None:
+        return _over_samples(jax.tree.map(lambda part: part.value, each, is_leaf=_whole)).measure(function)
+    return jax.tree.map(lambda leaf: _Spread.of(leaf).measured(), each, is_leaf=_whole)
+
+
+def _form(result: Any) -> tuple:
+    system = result.replicates.parts.system
+    lattice = system.graph and system.graph.lattice
+    return type(result), system.kind, system.size, lattice, system.observables, system.pair_observables
+
+
+def _of_results(parts: Iterable[Any]) -> Any:
+    """Only a few means of each sample are held, however large a part is."""
+    first: Any = None
+    total: dict[str, Any] = {}
+    own_means, prints, uniform = [], [], []
+    for number, part in enumerate(parts):
+        if not isinstance(part, Estimates | Overlap) or (first is not None and _form(part) != _form(first)):
+            raise ValueError(f"part {number} is of another system than the first, or has other observables")
+        if part.betas.ndim == 1 and np.isinf(part.fingerprint).any():
+            raise ValueError("the result has no axis of disorder samples: it is an average over them already")
+        part = jax.tree.map(lambda leaf: np.asarray(leaf)[None], part) if part.betas.ndim == 1 else part
+        first = jax.tree.map(lambda leaf: np.array(leaf[0]), part) if first is None else first
+        if not agree(part.betas, first.betas):
+            raise ValueError("the samples have different betas: reweight them to common ones first")
+        whole, runs = part.replicates.whole, part.replicates.parts
+        own_means.append(whole or jax.tree.map(lambda leaf, axis=part.betas.ndim - 1: leaf.mean(axis), runs))
+        uniform.append(part.constants)
+        prints.append(np.reshape(part.fingerprint, (-1, part.fingerprint.shape[-1])))
+        public = {name: value for name, value in vars(part).items() if name not in PROVENANCE}
+        public["unseen"] = jax.tree.leaves(part.replicates.unseen or own_means[-1])
+        spreads = jax.tree.map(_Spread.of, public, is_leaf=_whole)
+        total = jax.tree.map(_Spread.plus, total, spreads, is_leaf=_whole) if total else spreads
+    refuse_repeated_samples(prints)
+    if parameter := differing_constant(uniform):
+        warnings.warn(f"these are different models and no disorder samples: they differ in {parameter}", stacklevel=3)
+    unseen = jax.tree.unflatten(jax.tree.structure(own_means[0]), [spread.mean for spread in total.pop("unseen")])
+
+    def averaged(example: Any, spread: _Spread) -> Any:
+        return spread.measured() if isinstance(example, Measurement) else spread.mean
+
+    fields = jax.tree.map(averaged, {name: getattr(first, name) for name in total}, total, is_leaf=_whole)
+    fields |= {"betas": first.betas, "doubtful": fields["doubtful"] > 0}
+    replicates = dataclasses.replace(_over_samples(_joined(own_means)), unseen=unseen)
+    if first.betas.ndim > 1:  # further leading axes stay in front of the jackknife's
+        moved = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, first.betas.ndim - 1), replicates.parts)
+        replicates = dataclasses.replace(replicates, parts=moved)
+    shared = {name: np.concatenate([part[name] for part in uniform]) for name in first.constants}
+    fields["constants"] = {name: np.where((each == each[:1]).all(0), each[0], np.nan) for name, each in shared.items()}
+    mean = type(first)(**fields, replicates=replicates, fingerprint=np.full(first.fingerprint.shape, np.inf))
+    if isinstance(mean, Estimates):
+        waves = replicates.whole.system.waves
+        return dataclasses.replace(mean, correlation_length=mean.derive(correlation_length)) if waves else mean
+    ratios: Any = {name: mean.derive(operator.attrgetter(name)) for name in ("binder", "correlation_length")}
+    return dataclasses.replace(mean, distribution_error=total["distribution"].measured().error, **ratios)
+
+
+def disorder_average(result: Any, function: Callable[[Any], AnyArray] | None = None) -> Any:
+    """The plain mean over samples of `estimate(runs)`, `overlap(runs)`, a `Measurement` of them or a dict of those.
+
+    Errors are sample-to-sample errors, which include each sample's own noise. Correlation lengths and the
+    spin-glass Binder ratio are formed from the averaged moments; everything else is the mean of the samples'
+    values. `derive` of the result gives any function of the disorder averages.
+
+    Args:
+        result: or a list or generator of results for different samples, such as one a file, or `[a.energy, b.energy]`.
+            They are read one at a time. A sample whose `Estimates` or `Overlap` come twice is refused.
+        function: gives `function(means)` with its jackknife error over samples. It is also
+            called with an extra leading axis.
+    """
+    single = isinstance(result, Estimates | Overlap | Measurement | dict)
+    if not single and (isinstance(result, Run) or not isinstance(result, Iterable)):
+        raise TypeError(f"disorder_average takes the result of estimate or overlap, got {type(result).__name__}")
+    parts = iter([result] if single else result)
+    if (first := next(parts, None)) is None:
+        raise ValueError("result is empty: there is no sample to average")
+    with np.errstate(all="ignore"):
+        if not isinstance(first, Estimates | Overlap):
+            return _of_measurements(itertools.chain([first], parts), function)
+        if single and first.betas.ndim < 2:
+            raise ValueError("the result has no axis of disorder samples: pass ensemble a list of models")
+        mean = _of_results(itertools.chain([first], parts))
+        return mean if function is None else mean.derive(function)
+
+
+class Hardness(NamedTuple):
+    rho_t: np.ndarray  # (samples,): the mean over runs
+    ranking: np.ndarray  # the samples' numbers, the hardest first
+
+
+def hardness(runs: Run, *, beta: float | None = None) -> Hardness:
+    """Rank disorder samples by their mean ρ_t at the simulated beta nearest to `beta`, by default the last."""
+    if len(checked_runs(runs).shape) != 2:
+        raise ValueError(f"runs must have shape (samples, runs), got {runs.shape}: pass ensemble a list of models")
+
+    def mean_rho_t(sample: Run) -> np.ndarray:
+        return sample.rho_t[:, -1 if beta is None else nearest_steps(sample.betas[0], beta)].mean(dtype=float)
+
+    rho_t = for_each_sample(mean_rho_t, runs)
+    return Hardness(rho_t, np.argsort(-rho_t, kind="stable"))

@@ -1,0 +1,77 @@
+"""The equilibration test of Katzgraber, Palassini and Young (Phys. Rev. B 63, 184422, 2001).
+
+For Gaussian couplings of variance J² on E bonds, integration by parts gives [e] = -β J² (E / N) (1 - [q_link]).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.stats
+
+from pajax.analysis.averaging.averages import Replicates
+from pajax.analysis.averaging.weighting import log_weights, normalised
+from pajax.records.run import Run
+from pajax.records.sameness import agree
+
+_LEAST_SAMPLES = 10
+_ENOUGH_COUPLINGS = 20_000  # to tell whether they are Gaussian
+_FALSE_ALARM = 1e-3
+
+
+class Terms(NamedTuple):
+    """Of one sample."""
+
+    energy: np.ndarray  # (T,)
+    unlinked: np.ndarray  # β (E / N) (1 - q_link)
+    variance: np.ndarray  # (1,): the mean square coupling
+
+
+class LinkTest:
+    """Collects samples. It applies to ten or more with the overlap, Gaussian couplings of mean 0, and no fields."""
+
+    first: Run
+
+    def __init__(self) -> None:
+        self._terms: list[Terms | None] = []
+        self._couplings = np.zeros(0)
+
+    def add(self, runs: Run) -> None:
+        self.first = self.first if self._terms else runs
+        comparable = runs.system.size == self.first.system.size and agree(runs.betas[0], self.first.betas[0])
+        self._terms.append(_terms(runs) if comparable else None)
+        if self._terms[-1] and len(self._couplings) < _ENOUGH_COUPLINGS:
+            self._couplings = np.append(self._couplings, runs.origin.signature["couplings"][0])
+
+    def _applies(self) -> bool:
+        couplings = self._couplings[:_ENOUGH_COUPLINGS]
+        if len(self._terms) < _LEAST_SAMPLES or not all(self._terms) or len(couplings) < 50 or not np.ptp(couplings):
+            return False
+        centred = scipy.stats.kstest(couplings / np.sqrt(np.mean(couplings**2)), "norm")
+        return min(centred.pvalue, scipy.stats.normaltest(couplings).pvalue) > 1e-5
+
+    def deviations(self) -> tuple[np.ndarray, float] | None:
+        """At each beta, by how many errors the energy lies above the link overlap's; and the limit."""
+        if not self._applies():
+            return None
+        each = Terms(*map(np.array, zip(*self._terms, strict=True)))
+        samples, steps = each.energy.shape
+        whole = Terms(*(values.mean(0) for values in each))
+        parts = Terms(*((values.sum(0) - values) / (samples - 1) for values in each))
+        gap = Replicates(whole, parts).measure(lambda means: means.energy + means.variance * means.unlinked)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(gap.value / gap.error), scipy.stats.t.isf(_FALSE_ALARM / 2 / steps, samples - 1)
+
+
+def _terms(runs: Run) -> Terms | None:
+    signature, recorded, pairs = runs.origin.signature, runs.moments, runs.pairs
+    if pairs is None or signature["fields"].any() or not signature["couplings"].size:
+        return None
+    weights, couplings = normalised(log_weights(runs, "free_energy")), signature["couplings"][0].astype(float)
+    column = runs.system.columns["energy"][0].start
+    deviation = recorded.sums[..., column, 0].sum(-1, dtype=float) / runs.population_size
+    energy = (weights * (recorded.centre[..., column] + recorded.scale[..., column] * deviation)).sum(0)
+    link = (weights * pairs.sums[..., 3].sum(-1, dtype=float) / pairs.counts[..., 3].sum(-1)).sum(0)
+    size = runs.system.size
+    return Terms(
+        energy / size, runs.betas[0] * len(couplings) / size * (1 - link), np.mean(couplings**2, keepdims=True)
+    )

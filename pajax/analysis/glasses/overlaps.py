@@ -1,0 +1,189 @@
+"""The spin overlap: P(q), its moments and the link overlap."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from pajax._arrays import AnyArray
+from pajax._checks import nearest_steps, one_of
+from pajax.analysis.averaging.averages import Replicates, derived
+from pajax.analysis.averaging.doubts import doubtful_steps
+from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample
+from pajax.analysis.averaging.jackknife import at_least, jackknife_error
+from pajax.analysis.averaging.measurement import Measurement, Tabular
+from pajax.analysis.averaging.weighting import KINDS, log_weights, normalised
+from pajax.analysis.glasses import pair_sums
+from pajax.analysis.glasses.pair_averages import PairAverages, pair_replicates, with_unseen_pair
+from pajax.records.parts import Pairs
+from pajax.records.run import Run, checked_runs
+
+_TABULATED = ("mean_abs", "mean_square", "mean_fourth", "link_overlap", "binder", "susceptibility")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Overlap(Tabular):
+    """Overlap results against beta, with a leading axis for disorder samples if there are any.
+
+    Attributes:
+        q: the N + 1 possible overlaps, from -1 to 1.
+        distribution: `(T, N + 1)`, the probability of each; a row sums to 1.
+        distribution_error: its error; NaN for a single run.
+        mean_abs, mean_square, mean_fourth: ⟨|q|⟩, ⟨q²⟩ and ⟨q⁴⟩, each a `Measurement` like the next six.
+        binder: the spin-glass Binder ratio, (3 - ⟨q⁴⟩ / ⟨q²⟩²) / 2.
+        susceptibility: N ⟨q²⟩.
+        link_overlap: the mean over bonds of s_i s_j s'_i s'_j.
+        structure_factor: `(T, axes)`, the susceptibility ⟨|Σ s s' exp(i k x)|²⟩ / N at the smallest k of each axis.
+        correlation_length: ξ from the two susceptibilities. Both need `structure_factor=True`.
+        observables: the mean of each of the `pair_observables`. Across runs, NaN if the runs come from a file.
+        asymmetry: Σ |P(q) - P(-q)| / 2, between 0 and 1. Without fields it tends to 0.
+        large_family_fraction: the share of the runs in which one family exceeds half the population.
+        doubtful: True at the betas that `diagnose` doubts.
+    """
+
+    betas: AnyArray
+    distribution: AnyArray
+    distribution_error: AnyArray
+    mean_abs: Measurement
+    mean_square: Measurement
+    mean_fourth: Measurement
+    binder: Measurement
+    susceptibility: Measurement
+    link_overlap: Measurement
+    structure_factor: Measurement
+    correlation_length: Measurement
+    observables: dict[str, Measurement]
+    large_family_fraction: AnyArray
+    doubtful: AnyArray
+    replicates: Replicates
+    fingerprint: AnyArray
+    constants: dict[str, AnyArray]
+
+    def derive(self, function: Callable[[PairAverages], AnyArray]) -> Measurement:
+        """Any function of the means, with its error, as `Estimates.derive`.
+
+        The function gets an object with `.betas`, and with arrays under the names of the measurements here.
+        """
+        return derived(function, self.replicates, self.betas.ndim - 1)
+
+    @property
+    def q(self) -> np.ndarray:
+        return np.linspace(-1, 1, self.distribution.shape[-1])
+
+    @property
+    def asymmetry(self) -> np.ndarray:
+        return np.abs(self.distribution - self.distribution[..., ::-1]).sum(-1) / 2
+
+    def columns(self) -> dict[str, Measurement]:
+        names = (*_TABULATED, "correlation_length") if self.structure_factor.value.size else _TABULATED
+        return self._with_components({name: getattr(self, name) for name in names}, self.observables)
+
+    def _is_an_axis(self, name: str) -> bool:
+        return super()._is_an_axis(name) or name in ("q", "distribution", "distribution_error")
+
+    def to_xarray(self) -> Any:
+        """A Dataset with the variables of `to_pandas`, and the distribution."""
+        dimensions = [*self._dimensions(), "q"]
+        arrays = {name: (dimensions, getattr(self, name)) for name in ("distribution", "distribution_error")}
+        return super().to_xarray().assign(arrays).assign_coords(q=self.q)
+
+
+def _from_sums(sums: pair_sums.PairSums) -> tuple[np.ndarray, ...]:
+    """P(q) and its error, then the means of all pairs and without each unit."""
+    q, total = np.linspace(-1, 1, len(sums.histogram)), sums.histogram.sum()
+    powers = np.stack([np.abs(q), q**2, q**4], axis=1)
+    distribution = sums.histogram / total
+    without = pair_sums.normalised_rows(sums.histogram_without, sums.histogram_without.sum(1, keepdims=True), total)
+    extras = pair_sums.normalised_rows(sums.extras_without[:, 1:], sums.extras_without[:, :1], sums.extras[0])
+    means = np.append(distribution @ powers, sums.extras[1:] / sums.extras[0])
+    return distribution, jackknife_error(without), means, np.concatenate([without @ powers, extras], axis=1)
+
+
+def _one_pair(pairs: Pairs, weights: np.ndarray) -> np.ndarray:
+    """The weight of one more pair, as runs along axis 0 have them."""
+    return (weights**2 / np.maximum(pairs.histogram.sum(-1), 1)).sum(0)
+
+
+def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas: Any) -> Overlap:
+    system, large = runs.system, runs.family_exceeds_half
+    # No weight at all, where every run is excluded.
+    run_weights = np.nan_to_num(normalised(np.where(large & exclude, -np.inf, log_weights(runs, kind))))
+    steps = np.arange(runs.betas.shape[1]) if betas is None else nearest_steps(runs.betas[0], betas)
+
+    def pairs_at(steps: AnyArray) -> Pairs:
+        return jax.tree.map(lambda leaf: leaf[:, steps], runs.pairs)
+
+    def at_step(step: int) -> tuple[np.ndarray, ...]:
+        pairs, weights = pairs_at(step), run_weights[:, step]
+        if pairing == "within":
+            distribution, error, *means = _from_sums(pair_sums.within_runs(pairs, weights))
+            return distribution, np.where(error == 0, _one_pair(pairs, weights), error), *means
+        method = pair_sums.across_runs if pairing == "across" else pair_sums.independent_runs
+        generator = np.random.default_rng([*runs.origin.key[0], step])
+        distribution, error, *means = _from_sums(method(pairs, weights, system, generator))
+        # The jackknife cannot see a rare state that no run kept. Its pairs would spread about as widely as P(q).
+        one_replica = 2 * (weights**2 / pairs.sample_size).sum()
+        return distribution, at_least(error, one_replica * distribution.max()), *means
+
+    distribution, distribution_error, means, without = map(np.stack, zip(*map(at_step, steps), strict=True))
+    chosen, for_blocks = runs.betas[0, steps].astype(float), np.where(large.any(0), np.nan, run_weights)[:, steps]
+    replicates = pair_replicates(chosen, means, without.swapaxes(0, 1), pairs_at(steps), for_blocks, system)
+    replicates = with_unseen_pair(replicates, _one_pair(pairs_at(steps), run_weights[:, steps]))
+    names = (*_TABULATED, "structure_factor", "correlation_length")
+    return Overlap(
+        betas=chosen,
+        distribution=distribution,
+        distribution_error=distribution_error,
+        observables={name: replicates.measure(functools.partial(_own, name)) for name in system.pair_columns},
+        large_family_fraction=large.mean(0)[steps],
+        doubtful=doubtful_steps(runs)[steps],
+        replicates=replicates,
+        fingerprint=fingerprint_of(runs),
+        constants=constants_of(runs),
+        **{name: replicates.measure(operator.attrgetter(name)) for name in names},
+    )
+
+
+def _own(name: str, averages: PairAverages) -> AnyArray:
+    return averages.observables[name]
+
+
+def overlap(
+    runs: Run,
+    *,
+    pairs: str = "within",
+    weights: str = "free_energy",
+    exclude_large_families: bool = False,
+    betas: Any = None,
+) -> Overlap:
+    """The distribution of q = Σ s s' / N, from runs made with `overlap=True`.
+
+    Args:
+        pairs: "within" weights each run's own histogram, as the paper does; it stays biased while families
+            are large. "across" pairs replicas of different runs with the product of their weights, and
+            converges with the number of runs for any population. "independent" pairs run 0 with run 1, 2
+            with 3 and so on (an odd last run is unused); with equal weights it is the paper's reference.
+        weights: as for `estimate`.
+        exclude_large_families: at each beta, leave out the runs in which a family exceeds half the
+            population. This restores the symmetry of P(q), but selects against rare low-energy states.
+        betas: analyse only the simulated betas nearest to these, which saves time.
+
+    Example:
+        >>> model = pajax.spin_glass(pajax.random_couplings(jax.random.key(1), (4, 4)))
+        >>> runs = pajax.ensemble(jax.random.key(0), model, [0, 0.5, 1], runs=8, population=100, sweeps=5, overlap=True)
+        >>> pajax.overlap(runs, pairs="across").distribution.shape
+        (3, 17)
+    """
+    one_of("pairs", pairs, ("within", "across", "independent"))
+    one_of("weights", weights, KINDS)
+    if checked_runs(runs).pairs is None:
+        raise ValueError("these runs recorded no overlaps: anneal with overlap=True")
+    if pairs != "within" and (runs.shape or (1,))[-1] < 2:
+        raise ValueError(f'pairs="{pairs}" needs two or more runs: use ensemble, or pairs="within"')
+    options = (pairs, weights, exclude_large_families, betas)
+    return for_each_sample(lambda sample: _overlap_of_sample(sample, *options), runs)

@@ -1,0 +1,1 @@
+"""Thermodynamics at the simulated betas and between them."""

@@ -1,0 +1,237 @@
+"""The estimators, each as a function of averages."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from pajax._arrays import AnyArray
+from pajax._checks import one_of
+from pajax.analysis.averaging.averages import PER_SPIN, Averages, Replicates, derived, replicates_of
+from pajax.analysis.averaging.doubts import doubtful_steps
+from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample, namespace, real
+from pajax.analysis.averaging.measurement import Measurement, Tabular
+from pajax.analysis.averaging.weighting import KINDS, log_weights, normalised, relative_log_z
+from pajax.analysis.thermal.lengths import second_moment_length
+from pajax.records.run import Run, checked_runs
+from pajax.records.sameness import is_thermal
+from pajax.records.system import TWIST, System
+
+
+def energy(averages: Averages) -> AnyArray:
+    return averages.mean("energy")
+
+
+def heat_capacity(averages: Averages) -> AnyArray:
+    return averages.betas**2 * averages.system.size * averages.central_moment("energy", 2)
+
+
+def entropy(averages: Averages) -> AnyArray:
+    return averages.betas * averages.mean("energy") + averages.log_z / averages.system.size
+
+
+def magnetization(averages: Averages) -> AnyArray:
+    return averages.mean("magnetization")
+
+
+def susceptibility(averages: Averages) -> AnyArray:
+    return averages.betas * averages.system.size * averages.central_moment("magnetization", 2)
+
+
+def binder(averages: Averages) -> AnyArray:
+    return 1 - averages.moment("magnetization", 4) / (3 * averages.moment("magnetization", 2) ** 2)
+
+
+def correlation_length(averages: Averages) -> AnyArray:
+    uniform = averages.system.size * averages.moment("magnetization", 2)
+    return second_moment_length(uniform, averages.mean("structure_factor"), averages.system)
+
+
+def helicity_modulus(averages: Averages) -> AnyArray:
+    terms = averages.mean(TWIST)
+    return (terms[..., 0] - averages.betas * terms[..., 1]) / averages.system.size
+
+
+def _estimators(system: System) -> dict[Callable[[Averages], AnyArray], bool]:
+    """With whether the runs recorded what each needs."""
+    return {
+        **dict.fromkeys((energy, heat_capacity, entropy), ("energy", ()) in system.observables),
+        **dict.fromkeys((magnetization, susceptibility, binder), ("magnetization", ()) in system.observables),
+        correlation_length: system.structure_factor,
+        helicity_modulus: system.kind == "vector" and TWIST in system.columns,
+    }
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimates(Tabular):
+    """Results against beta. Arrays are `(T,)`, or `(samples, T)` for disorder samples.
+
+    Attributes:
+        log_z: ln Z of the whole system. Like the next nine, a `Measurement`, NaN if the model lacks it.
+        free_energy: -ln Z / (β N), which is -inf at β = 0.
+        energy: e, per spin.
+        heat_capacity: β² N var(e).
+        entropy: β e + ln Z / N.
+        magnetization: ⟨|m|⟩, per spin.
+        susceptibility: β N var(|m|).
+        binder: 1 - ⟨m⁴⟩ / (3 ⟨m²⟩²).
+        correlation_length: ξ = √(S(0) / S(k) - 1) / (2 sin(k / 2)), with `structure_factor=True`.
+        helicity_modulus: of XY spins, along a periodic axis.
+        observables: the mean of each of the user's observables, never divided by N, and any "structure_factor" or
+            "signed_magnetization".
+        effective_runs: 1 / Σ w², a plain array like the rest.
+        effective_population: R_eff = var(e) / error(e)², for all runs together.
+        rho_f: R var(β F) of one run.
+        free_energy_bias: β var(F) / 2 per spin, the expected bias of `free_energy`.
+        weight_variance: the sample variance of the weights.
+        predicted_weight_variance: (exp(var β F) - 1) / M².
+        doubtful: True at the betas that `diagnose` doubts. Tables and plots mark them.
+    """
+
+    betas: AnyArray
+    log_z: Measurement
+    free_energy: Measurement
+    energy: Measurement
+    heat_capacity: Measurement
+    entropy: Measurement
+    magnetization: Measurement
+    susceptibility: Measurement
+    binder: Measurement
+    correlation_length: Measurement
+    helicity_modulus: Measurement
+    observables: dict[str, Measurement]
+    effective_runs: AnyArray
+    effective_population: AnyArray
+    rho_f: AnyArray
+    free_energy_bias: AnyArray
+    weight_variance: AnyArray
+    predicted_weight_variance: AnyArray
+    doubtful: AnyArray
+    replicates: Replicates
+    fingerprint: AnyArray
+    constants: dict[str, AnyArray]
+
+    def derive(self, function: Callable[[Averages], AnyArray]) -> Measurement:
+        """Any function of averages, with its error.
+
+        The function gets an object with `.betas`, `.log_z`, `.mean(name)`, `.moment(name, order)` and
+        `.central_moment(name, order)`. It is also called with an extra leading axis, for the error. After
+        `disorder_average` these are the samples' means, and the error is a jackknife over samples.
+
+        Example:
+            >>> skewness = estimates.derive(  # doctest: +SKIP
+            ...     lambda a: a.central_moment("energy", 3) / a.central_moment("energy", 2) ** 1.5)
+        """
+        return derived(function, self.replicates, self.betas.ndim - 1)
+
+    def central_moment(self, name: str, order: int) -> Measurement:
+        """The weighted ⟨(x - ⟨x⟩)^order⟩ of "energy" or "magnetization" per spin, or of an observable."""
+        return self.derive(lambda averages: averages.central_moment(name, order))
+
+    def columns(self) -> dict[str, Measurement]:
+        names = [field.name for field in dataclasses.fields(self)]
+        own = {name: getattr(self, name) for name in names if isinstance(getattr(self, name), Measurement)}
+        columns = {name: column for name, column in own.items() if not np.isnan(column.value).all()}
+        undivided = self.replicates.parts.system.size > 1
+        shown = {
+            n: c
+            for n, c in self.observables.items()
+            if n not in columns.keys() & PER_SPIN or (undivided and n != "energy")
+        }
+        return self._with_components(columns, shown)
+
+
+def _as_returned(name: str, averages: Averages) -> AnyArray:
+    return averages.mean(name) * (averages.system.size if name in PER_SPIN else 1)
+
+
+def _only_if_thermal(results: dict, runs: Run) -> dict:
+    """A `Target`'s β may be a field or a density, and its "energy" any observable."""
+    xp, unknown = namespace(runs), {}
+    responds, exactly = is_thermal(runs)
+    for name, holds in (("heat_capacity", responds), ("susceptibility", responds), ("entropy", exactly)):
+        unknown[name] = jax.tree.map(lambda part, holds=holds: xp.where(holds, part, xp.nan), results[name])
+    if lost := [n for n in unknown if xp is np and np.isnan(unknown[n].value).all() > np.isnan(results[n].value).all()]:
+        warnings.warn(
+            f"{' and '.join(lost)} would need a log_density of -beta · energy plus a part that beta does not change. "
+            'This Target has none, so they are NaN: use central_moment, or rename its "energy" and "magnetization"',
+            stacklevel=2,
+        )
+    return results | unknown
+
+
+def thermodynamics(replicates: Replicates) -> dict:
+    """The measurements among the fields of `Estimates`."""
+    parts = replicates.parts
+    xp, system, betas = namespace(parts), parts.system, parts.betas[0]
+    own = replicates.measure(lambda averages: averages.own_log_z)
+    log_z = Measurement(parts.common_log_z[0] + own.value, own.error)
+    per_spin = betas * system.size
+    results = {"betas": betas, "log_z": log_z}
+    results["free_energy"] = Measurement(-log_z.value / per_spin, log_z.error / abs(per_spin))
+
+    missing = Measurement(xp.full(betas.shape, xp.nan), xp.full(betas.shape, xp.nan))
+    for function, recorded in _estimators(system).items():
+        results[function.__name__] = replicates.measure(function) if recorded else missing
+    names = [name for name in system.columns if system.graph is None or name not in (*PER_SPIN, TWIST)]
+    results["observables"] = {name: replicates.measure(functools.partial(_as_returned, name)) for name in names}
+    return results
+
+
+def estimate_sample(runs: Run, kind: str) -> Estimates:
+    xp, count = namespace(runs), len(runs)
+    run_weights = normalised(log_weights(runs, kind))
+    replicates = replicates_of(runs, run_weights, plain=kind == "equal")
+    results = thermodynamics(replicates)
+    results = results if runs.system.linear or runs.system.graph else _only_if_thermal(results, runs)
+
+    error_squared, unknown = results["log_z"].error ** 2, xp.full(runs.log_q.shape[1], xp.nan)
+    run_variance = error_squared if count == 1 else xp.var(relative_log_z(runs), axis=0, ddof=1)
+    energy_variance = unknown
+    if ("energy", ()) in runs.system.observables:
+        energy_variance = replicates.measure(lambda averages: averages.central_moment("energy", 2)).value
+    return Estimates(
+        **results,
+        effective_runs=1 / (run_weights**2).sum(0),
+        effective_population=energy_variance / results["energy"].error ** 2,
+        rho_f=real(runs.origin.population).mean() * run_variance,
+        # A plain mean keeps the bias of a single run.
+        free_energy_bias=(run_variance if kind == "equal" else error_squared)
+        / (2 * results["betas"] * runs.system.size),
+        weight_variance=unknown if count == 1 else xp.var(run_weights, axis=0, ddof=1),
+        predicted_weight_variance=unknown if count == 1 else xp.expm1(run_variance) / count**2,
+        doubtful=doubtful_steps(runs),
+        replicates=replicates,
+        fingerprint=fingerprint_of(runs),
+        constants=constants_of(runs),
+    )
+
+
+def estimate(runs: Run, *, weights: str = "free_energy") -> Estimates:
+    """Weighted estimates with errors, from one run or many.
+
+    Means are Σ w x̂, variances and higher moments are those of the weighted pool, and ln Z is
+    Σ_k ln Σ w_{k-1} Q_k. Errors are jackknife errors over runs. For up to ten runs they are at least those
+    of a jackknife over blocks of families, which also serves a single run.
+    Concrete runs are analysed in float64 with NumPy; traced ones with JAX, so this works under `jit`.
+
+    Args:
+        runs: of shape `()`, `(runs,)` or `(samples, runs)`. Each sample is weighted on its own.
+        weights: "free_energy", "simplified", or "equal" for the plain mean of each run's own estimates.
+
+    Example:
+        >>> model, betas = pajax.ferromagnet((8, 8)), jnp.linspace(0, 0.5, 11)
+        >>> runs = pajax.ensemble(jax.random.key(0), model, betas, runs=4, population=1000, sweeps=5)
+        >>> round(float(pajax.estimate(runs).log_z.value[-1]))
+        66
+    """
+    one_of("weights", weights, KINDS)
+    if checked_runs(runs).system.under_ceiling:
+        raise ValueError(
+            "these runs are microcanonical, and have no betas: use reweight(runs, betas) or density_of_states"
+        )
+    return for_each_sample(lambda sample: estimate_sample(sample, weights), runs, traceable=True)

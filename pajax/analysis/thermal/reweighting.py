@@ -1,0 +1,140 @@
+"""Canonical estimates at any beta, from the pooled histograms."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from pajax._checks import finite_array
+from pajax.analysis.averaging.averages import Averages, Replicates, averages_from, shifted
+from pajax.analysis.averaging.inputs import for_each_sample, while_populated
+from pajax.analysis.averaging.jackknife import trailing
+from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
+from pajax.analysis.thermal.estimates import Estimates, estimate_sample, thermodynamics
+from pajax.analysis.thermal.pooling import Pool, histogram_of, pooled_histograms
+from pajax.records.run import Run
+
+_MOST_CELLS = 8192
+_NEGLIGIBLE = 1e-3  # share of the canonical weight
+
+
+def _at_beta(pool: Pool, beta: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """ln Z, an origin near the means, and the moments about it."""
+    log_probabilities = pool.log_states - beta * pool.energies
+    log_z = logsumexp(log_probabilities, axis=1)
+    probabilities = np.exp(log_probabilities - log_z[:, None])
+    cells = np.flatnonzero((probabilities > 1e-30).any(0))
+    probabilities, moments, origins = probabilities[:, cells], pool.moments[:, cells], pool.origins[cells]
+    origin = probabilities[0] @ (origins + moments[0, ..., 1])
+    return log_z, origin, np.einsum("jc,jckp->jkp", probabilities, shifted(moments, origins - origin))
+
+
+def _borrowed(blocks: Replicates, whole: Averages) -> Replicates:
+    """Histograms have no blocks of families, so the variances at the two neighbouring steps are interpolated."""
+    assert blocks.whole is not None and blocks.shares is not None
+    simulated = blocks.whole.betas
+    position = np.atleast_1d(np.interp(whole.betas, simulated, np.arange(len(simulated))))
+    sides = [(np.floor(position).astype(int), 1 - position % 1), (np.ceil(position).astype(int), position % 1)]
+
+    def moved(name: str) -> np.ndarray:
+        deviations = getattr(blocks.parts, name) - getattr(blocks.whole, name)
+        scaled = [(deviations[:, step], trailing(share[None], deviations)) for step, share in sides]
+        return getattr(whole, name) + np.concatenate(
+            [np.where(share > 0, np.sqrt(share) * d, 0) for d, share in scaled]
+        )
+
+    shares = np.concatenate([blocks.shares[:, step] for step, _ in sides])
+    betas, common = (np.broadcast_to(array, shares.shape) for array in (whole.betas, whole.common_log_z))
+    parts = Averages(betas, common, moved("own_log_z"), moved("raw"), moved("central"), whole.system)
+    return Replicates(whole, parts, shares)
+
+
+def _check_range(runs: Run, betas: np.ndarray) -> None:
+    if runs.system.under_ceiling:
+        if betas.min() < 0:
+            raise ValueError(f"betas must not be negative, got {betas.min():g}: the highest energies are not sampled")
+        return
+    simulated, histogram = runs.betas[0].astype(float), histogram_of(runs)
+    slack = 1e-6 * simulated[-1]
+    if betas.min() < simulated[0] - slack or betas.max() > simulated[-1] + slack:
+        raise ValueError(
+            f"betas must lie between the simulated {simulated[0]:g} and {simulated[-1]:g}, got {betas.min():g} to "
+            f"{betas.max():g}: anneal further instead of extrapolating"
+        )
+    spread = np.where(histogram.resolved | ((histogram.counts > 0).sum(-1) < 2), 0, histogram.width)
+    if (spread[:, :-1] * np.diff(simulated) > 0.5).any():
+        warnings.warn(
+            "the energy bins are too wide for the steps in beta, which biases reweighting: anneal with more "
+            "energy_bins or smaller steps",
+            stacklevel=2,
+        )
+
+
+def _lowest_that_matter(pool: Pool, betas: np.ndarray) -> np.ndarray:
+    """At each beta, the energy below which the canonical weight is negligible."""
+    weights = softmax(pool.log_states[0] - np.outer(betas, pool.energies), axis=1)
+    return pool.energies[(weights.cumsum(1) > _NEGLIGIBLE).argmax(1)]
+
+
+def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
+    _check_range(runs := while_populated(all_steps), betas)
+    simulated, under_ceiling = runs.betas[0].astype(float), runs.system.under_ceiling
+    pool = pooled_histograms(runs, None if under_ceiling else _MOST_CELLS)
+    places = -_lowest_that_matter(pool, betas) if under_ceiling else betas
+    log_z, origin, moments = (np.stack(part, axis=0) for part in zip(*(_at_beta(pool, b) for b in betas), strict=True))
+    log_z, moments = log_z.T, moments.swapaxes(0, 1)
+    whole, parts = (
+        averages_from(
+            betas, log_z[0], log_z[rows] - log_z[0], shifted(moments[rows], origin), moments[rows], runs.system
+        )
+        for rows in (0, slice(1, None))
+    )
+    direct = estimate_sample(runs, "free_energy")
+    blocks = direct.replicates if len(runs) == 1 else direct.replicates.floor
+    floor = _borrowed(blocks, whole) if blocks and not under_ceiling else None
+    replicates = floor if floor and len(runs) == 1 else Replicates(whole, parts, floor=floor)
+
+    def between(values: np.ndarray) -> np.ndarray:
+        return np.apply_along_axis(lambda column: np.interp(places, simulated, column), 0, values)
+
+    def with_error(pooled: Measurement, at_steps: Measurement) -> Measurement:
+        return Measurement(pooled.value, np.where(np.isnan(between(at_steps.error)), np.nan, pooled.error))
+
+    results = thermodynamics(replicates)
+    measured = {name: value for name, value in results.items() if name not in ("betas", "free_energy")}
+    at_steps = {name: getattr(direct, name) for name in measured}
+    if not under_ceiling:
+        results |= jax.tree.map(with_error, measured, at_steps, is_leaf=lambda part: isinstance(part, Measurement))
+    results["free_energy"] = Measurement(
+        results["free_energy"].value, results["log_z"].error / (betas * runs.system.size)
+    )
+    rest = [field.name for field in dataclasses.fields(direct) if field.name not in (*results, *PROVENANCE)]
+    results |= {name: between(getattr(direct, name)) for name in rest}
+    results["doubtful"] = results["doubtful"] > 0
+    if under_ceiling:
+        results["free_energy_bias"] = results["log_z"].error ** 2 / (2 * betas * runs.system.size)
+        # Unless the lowest level found is the lowest conceivable, there may be others below it.
+        results["doubtful"] |= (-places == pool.energies[0]) & (pool.energies[0] > -all_steps.betas[0, -1])
+    return Estimates(**results, replicates=replicates, fingerprint=direct.fingerprint, constants=direct.constants)
+
+
+def reweight(runs: Run, betas: Any) -> Estimates:
+    """Like `estimate`, at any betas between the simulated ones, from the histograms of all steps and runs.
+
+    Errors are jackknife errors over at most 32 groups of runs. For up to ten runs they are at least the errors
+    from blocks of families at the neighbouring steps. Diagnostics such as `effective_runs` are interpolated.
+    Microcanonical runs give any beta from 0 on, with errors from the runs alone.
+
+    Example:
+        >>> model, betas = pajax.ferromagnet((8, 8)), jnp.linspace(0, 0.5, 11)
+        >>> runs = pajax.ensemble(jax.random.key(0), model, betas, runs=4, population=1000, sweeps=5)
+        >>> pajax.reweight(runs, jnp.linspace(0.3, 0.5, 200)).heat_capacity.value.shape
+        (200,)
+    """
+    betas = np.atleast_1d(finite_array("betas", betas))
+    if betas.ndim != 1 or len(betas) == 0:
+        raise ValueError(f"betas must be one-dimensional and not empty, got shape {betas.shape}")
+    return for_each_sample(lambda sample: _reweight_sample(sample, betas), runs)

@@ -1,0 +1,1 @@
+"""How replicas are stored and swept."""

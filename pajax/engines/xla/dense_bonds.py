@@ -1,0 +1,86 @@
+"""Sweeps and energies for dense couplings, by matrix products, on a tile as it is stored."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pajax._arrays import pad_to_multiple, tree_sum
+from pajax._threefry import threefry
+from pajax._xla import unfused
+from pajax.engines.xla.packing import WORD, bit_positions
+from pajax.engines.xla.real_bonds import uniform_of
+from pajax.engines.xla.sweeps import Sweeps
+
+_TOGETHER = 4  # sites that correct the fields of their word at once
+
+
+@jax.custom_batching.sequential_vmap
+def _product(matrix: Array, spins: Array) -> Array:
+    """Run by run, since a batched product rounds differently."""
+    return jnp.matmul(matrix, spins, precision="highest")
+
+
+def coupling_matrix(edges: np.ndarray, couplings: Array, num_spins: int) -> Array:
+    """Symmetric, and padded to whole words."""
+    size = num_spins + -num_spins % WORD
+    half = jnp.zeros((size, size), couplings.dtype).at[edges[:, 0], edges[:, 1]].add(couplings)
+    return half + half.T
+
+
+def dense_sweeps(
+    tile: Array,
+    matrix: Array,
+    fields: Array,
+    beta: Array,
+    sweeps: Sweeps,
+    key: Sequence[Array],
+    first_lane: Array,
+    update: str,
+) -> tuple[Array, Array]:
+    """The swept tile and its energies. The fields on a word's 32 sites come from one product, and are then
+    corrected for each site that flips."""
+    words, _, lanes = tile.shape
+    bits, padded_fields = bit_positions(WORD, 1, 3), pad_to_multiple(fields, WORD)[:, None]
+    spins = jnp.where((tile.reshape(words, 1, -1) >> bits) & 1, -1, 1).astype(beta.dtype).reshape(words * WORD, -1)
+
+    def limits(sweep: Array, word: Array) -> Array:
+        """A spin flips if half of β ΔE is below its limit."""
+        row, bit, lane = (lax.broadcasted_iota(jnp.uint32, (WORD, WORD, lanes), axis) for axis in range(3))
+        first_row, sweep, offset = (part.astype(jnp.uint32) for part in (word * WORD, sweep, first_lane))
+        uniform = uniform_of(threefry(key, (row + first_row, sweep, bit, lane + offset))[0], beta.dtype)
+        return -0.5 * jnp.log(uniform if update == "metropolis" else uniform / (1 - uniform))
+
+    def one_sweep(sweep: Array, active: Array | bool, spins: Array) -> Array:
+        def visit(word: Array, spins: Array) -> Array:
+            rows, old, own_fields = (
+                lax.dynamic_slice_in_dim(a, word * WORD, WORD) for a in (matrix, spins, padded_fields)
+            )
+            inside = lax.dynamic_slice_in_dim(rows, word * WORD, WORD, axis=1) * beta
+            real = word * WORD + lax.broadcasted_iota(jnp.int32, (WORD, 1, 1), 0) < len(fields)
+            limit = unfused(lambda: jnp.where(real & active, limits(sweep, word), -jnp.inf)).reshape(WORD, -1)
+
+            def in_turn(part: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                local, changes = carry
+                here = [lax.dynamic_slice_in_dim(a, part * _TOGETHER, _TOGETHER) for a in (local, old, limit, inside)]
+                among = lax.dynamic_slice_in_dim(here[3], part * _TOGETHER, _TOGETHER, axis=1)
+                change: list[Array] = []
+                for site, (field, spin, most) in enumerate(zip(*here[:3], strict=True)):
+                    field = sum((among[site, i] * earlier for i, earlier in enumerate(change)), field)
+                    change.append(jnp.where(spin * field <= most, -2 * spin, 0))
+                change = list(stacked := unfused(lambda: jnp.stack(change)))
+                local = sum((row[:, None] * own[None] for row, own in zip(here[3], change, strict=True)), local)
+                return local, lax.dynamic_update_slice_in_dim(changes, stacked, part * _TOGETHER, 0)
+
+            local = beta * (_product(rows, spins) + own_fields)
+            changes = lax.fori_loop(0, WORD // _TOGETHER, in_turn, (local, jnp.zeros_like(old)))[1]
+            return lax.dynamic_update_slice_in_dim(spins, old + changes, word * WORD, 0)
+
+        return lax.fori_loop(np.int32(0), np.int32(words), visit, spins)
+
+    spins = sweeps.repeat(one_sweep, spins)
+    energy = -tree_sum(spins * (_product(matrix, spins) / 2 + padded_fields), axis=0)
+    down = jnp.where(spins.reshape(words, WORD, -1) < 0, np.uint32(1) << bits, np.uint32(0))
+    return tree_sum(down, axis=1).reshape(tile.shape), energy.reshape(WORD, lanes).T.reshape(-1)

@@ -1,0 +1,85 @@
+"""Spin updates and energies for any couplings and fields. Spins stay packed; sums are floating point."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pajax._arrays import AnyArray, add_all, ceil_div, pad_to_multiple, tree_sum
+from pajax._xla import sum_of_few, take_rows, unfused
+from pajax.engines.xla.acceptance import flip_probability
+from pajax.engines.xla.block import Block, BlockUpdate
+from pajax.engines.xla.packing import WORD, bit_positions
+from pajax.engines.xla.plan import NARROW_DEGREE, Group
+
+_CHUNK = 16  # bonds that are added in one kernel
+_REPLICAS_A_DRAW = 4
+_WIDEST_FORMULA_ON_A_GPU = 16  # bonds; a sum along an axis takes more kernels, and a wider formula is slow to compile
+
+
+def uniform_of(random: Array, dtype: np.dtype) -> Array:
+    return ((random >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+
+
+def _signed(coupling: Array, differ: Array, bit: AnyArray) -> Array:
+    """J s s' for the replica at `bit`, given the XOR of the two sites' words."""
+    return jnp.where((differ & (np.uint32(1) << bit)) != 0, -coupling, coupling)
+
+
+def _bond_sums(slices: Array, first: AnyArray, second: AnyArray, couplings: Array) -> Array:
+    """Σ J s s' over axis 0 of three `(terms, n)` tables, for every replica: `(n, 32, lanes)`."""
+
+    def products(first: Array, second: Array, couplings: Array) -> Array:
+        differ = (take_rows(slices, first) ^ take_rows(slices, second))[..., None, :]
+        return _signed(couplings[..., None, None], differ, bit_positions(WORD, differ.ndim - 2, differ.ndim))
+
+    def add_chunk(total: Array, chunk: list[Array]) -> tuple[Array, None]:
+        return total + add_all(list(map(products, *chunk))), None
+
+    def chunk_by_chunk() -> Array:
+        count = couplings.shape[1]
+        chunks = [pad_to_multiple(table, _CHUNK).reshape(-1, _CHUNK, count) for table in (first, second, couplings)]
+        return lax.scan(add_chunk, jnp.zeros((count, WORD, slices.shape[1]), couplings.dtype), chunks)[0]
+
+    return lax.platform_dependent(cpu=chunk_by_chunk, default=lambda: products(first, second, couplings).sum(0))
+
+
+def real_update(group: Group, couplings: Array, fields: Array | None, beta: Array, update: str) -> BlockUpdate:
+    strengths = group.of_bonds(2 * beta * couplings)
+    own_fields = None if fields is None else group.of_sites(2 * beta * fields)
+
+    def updated(block: Block) -> Array:
+        strength, count = block.pick(strengths), WORD // _REPLICAS_A_DRAW
+        # On a GPU, masks that are computed would each take a kernel.
+        draws = bit_positions(count, 0, 3) if block.on_cpu else np.arange(count, dtype=np.uint32)[:, None, None]
+        narrow = len(strength) <= (NARROW_DEGREE if block.on_cpu else _WIDEST_FORMULA_ON_A_GPU)
+        if not narrow:
+            own_slots = block.first_slot + lax.broadcasted_iota(jnp.int32, strength.shape, 1)
+            sums = _bond_sums(block.slices, own_slots, block.pick(group.neighbours), strength).swapaxes(0, 1)
+
+        def flips_of_draws() -> Array:
+            pairs = list(zip(strength, block.neighbours(group.neighbours), strict=True)) if narrow else []
+            bonds = [(row, block.own ^ other) for row, other in pairs]
+            bonds += [] if own_fields is None else [(block.pick(own_fields), block.own)]
+            flips = []
+            for offset, random in enumerate(block.random(draws)):
+                bits = draws + np.uint32(offset * len(draws))
+                costs = [_signed(row[None, :, None], differ[None], bits) for row, differ in bonds]
+                costs += [] if narrow else [sums[offset * len(draws) : (offset + 1) * len(draws)]]
+                flip = uniform_of(random, beta.dtype) <= flip_probability(add_all(costs), update)
+                flips.append(jnp.where(flip, np.uint32(1) << bits, np.uint32(0)))
+            return add_all(flips)
+
+        return block.own ^ sum_of_few(unfused(flips_of_draws))
+
+    return updated
+
+
+def real_energy(slices: Array, bond_slots: np.ndarray, couplings: Array) -> Array:
+    # Many short sums side by side round less than one long one.
+    columns = min(32, math.isqrt(ceil_div(len(couplings), _CHUNK)))
+    first, second, strengths = (
+        pad_to_multiple(table, columns).reshape(-1, columns) for table in (*bond_slots, couplings)
+    )
+    return -tree_sum(_bond_sums(slices, first, second, strengths), axis=0).T.reshape(-1)

@@ -1,0 +1,114 @@
+"""The loops over sweeps, and over the blocks of sites within one."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pajax._arrays import AnyArray, PyTree
+from pajax._xla import on_all_cores, take_rows, unfused
+from pajax.engines.xla.block import Block, BlockUpdate
+from pajax.engines.xla.packing import slices_to_tile, tile_to_slices
+from pajax.engines.xla.plan import Group, Plan
+
+_WORDS_WORTH_THREADS = 2**13
+_MOST_UNROLLED = 4  # blocks; on a GPU, counting them takes kernels of its own
+
+
+class Sweeps(NamedTuple):
+    """A GPU waits for the host in each pass of a loop of unknown length, so it is told θ where that is fixed."""
+
+    count: AnyArray
+    fixed: int | None = None  # `count` is this, or 0 in an idle step
+    on_cpu: bool = True
+
+    def repeat(self, sweep: Callable[[Array, Array | bool, PyTree], PyTree], state: PyTree) -> PyTree:
+        """`sweep(number, active, state)` must change nothing unless it is active."""
+        if self.fixed is None:
+            return lax.fori_loop(np.int32(0), jnp.int32(self.count), lambda i, state: sweep(i, True, state), state)
+        return lax.fori_loop(np.int32(0), np.int32(self.fixed), lambda i, state: sweep(i, i < self.count, state), state)
+
+    def on_any_platform(self, sweep: Callable[[Array, Array | bool, PyTree], PyTree], state: PyTree) -> PyTree:
+        """The same, but a CPU skips the sweeps of an idle step."""
+        if self.fixed is None:
+            return self.repeat(sweep, state)
+        on_cpu, elsewhere = (functools.partial(sweeps.repeat, sweep) for sweeps in (Sweeps(self.count), self))
+        return lax.platform_dependent(state, cpu=on_cpu, default=elsewhere)
+
+
+def _first_slot(group: Group, number: AnyArray) -> AnyArray:
+    return int(group.slots[0, 0]) + number * group.slots.shape[1]
+
+
+def _words_of(slices: Array, group: Group, number: AnyArray) -> Array:
+    start, size = _first_slot(group, number), group.slots.shape[1]
+    return lax.dynamic_slice_in_dim(slices, start, size, allow_negative_indices=False)
+
+
+def _written(slices: Array, words: Array, group: Group, number: AnyArray) -> Array:
+    return lax.dynamic_update_slice_in_dim(slices, words, _first_slot(group, number), 0, allow_negative_indices=False)
+
+
+def sweep_slices(
+    slices: Array,
+    plan: Plan,
+    updates: Sequence[BlockUpdate],
+    sweeps: Sweeps,
+    key: Sequence[Array],
+    first_lane: Array,
+    afterwards: Callable[[Array, Array | bool, Array], Array] | None = None,
+) -> Array:
+    """`updates` has an entry for each group of the plan, and `afterwards(sweep, active, slices)` ends each sweep.
+
+    A block's new words are written only when the next block begins. Otherwise XLA fuses the update with the
+    write, and has to copy the whole tile for each block.
+    """
+
+    def begun(slices: Array, group: Group) -> tuple[Array, Array]:
+        return slices, _words_of(slices, group, len(group.slots) - 1)
+
+    def ended(carry: tuple[Array, Array], group: Group) -> Array:
+        return unfused(lambda slices, words: _written(slices, words, group, len(group.slots) - 1), *carry)
+
+    def over_blocks(group: Group, update: BlockUpdate, sweep: Array, active: Array | bool, carry: PyTree) -> PyTree:
+        blocks = np.int32(len(group.slots))
+
+        def visit(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            number = on_all_cores(number) if sweeps.on_cpu and carry[1].size >= _WORDS_WORTH_THREADS else number
+            slices = _written(*carry, group, lax.rem(number + (blocks - 1), blocks))
+            own = _words_of(slices, group, number)
+            new = update(Block(slices, own, number, _first_slot(group, number), first_lane, sweep, key, sweeps.on_cpu))
+            return slices, new if active is True else jnp.where(active, new, own)
+
+        return lax.fori_loop(
+            np.int32(0), blocks, visit, carry, unroll=not sweeps.on_cpu and len(group.slots) <= _MOST_UNROLLED
+        )
+
+    def over_groups(sweep: Array, active: Array | bool, slices: Array) -> Array:
+        for group, update in zip(plan.groups, updates, strict=True):
+            slices = ended(over_blocks(group, update, sweep, active, begun(slices, group)), group)
+        return afterwards(sweep, active, slices) if afterwards else slices
+
+    if len(updates) > 1 or afterwards:
+        return sweeps.repeat(over_groups, slices)
+    (group,), (update,) = plan.groups, updates
+    return ended(sweeps.repeat(functools.partial(over_blocks, group, update), begun(slices, group)), group)
+
+
+def into_slots(tile: Array, plan: Plan, planes: int | None = None) -> Array:
+    """`(slots, lanes)`, or `(slots, planes, lanes)`."""
+    rows = plan.site_of_slot
+    if planes:
+        rows = rows[:, None] + len(plan.slot_of_site) * np.arange(planes, dtype=np.int32)
+    not_ghost = lax.broadcasted_iota(jnp.int32, (plan.slots, *[1] * rows.ndim), 0) < plan.slots - 1
+    return jnp.where(not_ghost, take_rows(tile_to_slices(tile), rows), np.uint32(0))
+
+
+def out_of_slots(slices: Array, plan: Plan) -> Array:
+    planes = math.prod(slices.shape[1:-1])
+    rows = plan.slot_of_site * planes + np.arange(planes, dtype=np.int32)[:, None]
+    return slices_to_tile(take_rows(slices.reshape(-1, slices.shape[-1]), rows.ravel()))

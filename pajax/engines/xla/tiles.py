@@ -1,0 +1,82 @@
+"""Copy parents and work on the copies of a packed population, on a CPU one cache-sized tile at a time."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pajax._arrays import ceil_div, pad_to_multiple
+from pajax._threefry import random_words, threefry
+from pajax._xla import unfused
+from pajax.engines.xla.packing import WORD, take_tile
+from pajax.engines.xla.sweeps import Sweeps
+
+TILE_WORDS = 2**16
+_VECTOR_LANES = 16
+
+
+class Packed(NamedTuple):
+    words: Array  # (tiles, words, 32, lanes); vector spins are plain states
+    measured: dict[str, Array]  # each (replicas, ...)
+
+
+TileWork = Callable[[Array, Array, Sweeps], Packed]
+
+
+def tiling(replicas: int, words: int) -> tuple[int, int]:
+    """The number of tiles on a CPU, and the lanes in each: whole vectors, unless there are very few."""
+    lanes = ceil_div(replicas, WORD)
+    if lanes <= _VECTOR_LANES // 2:
+        return 1, 1 << (lanes - 1).bit_length()
+    vectors = ceil_div(lanes, _VECTOR_LANES)
+    tiles = ceil_div(vectors, max(1, TILE_WORDS // (words * WORD * _VECTOR_LANES)))
+    return tiles, ceil_div(vectors, tiles) * _VECTOR_LANES
+
+
+def planes_for(states: int) -> int:
+    return (states - 1).bit_length()
+
+
+def random_population(key: Array, replicas: int, num_spins: int, states: int = 2) -> Array:
+    """Uniform spins, padded to whole tiles."""
+    words, planes = ceil_div(num_spins, WORD), planes_for(states)
+    tiles, lanes = tiling(replicas, planes * words)
+    shape = (tiles, planes, words, WORD, lanes)
+    tile, plane, word, bit, lane = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in range(5))
+    key_words = list(random_words(key, 4))
+
+    def random(draw: Array) -> Array:
+        return threefry(key_words, (word, bit, draw, tile * lanes + lane))[0]
+
+    def with_site(site: Array, done: Array) -> Array:
+        site = site.astype(jnp.uint32)
+        return done | ((lax.rem(random(site), np.uint32(states)) >> plane) & 1) << site
+
+    empty = jnp.zeros(shape, jnp.uint32)
+    spins = random(plane) if states == 2**planes else lax.fori_loop(0, WORD, with_site, empty)
+    spins = jnp.where(word == words - 1, spins & np.uint32(0xFFFFFFFF >> (-num_spins % WORD)), spins)
+    return spins.reshape(tiles, -1, WORD, lanes)
+
+
+def propagate_tiles(words: Array, parents: Array, sweeps: Sweeps, work: TileWork) -> Packed:
+    """Replica j becomes a copy of replica `parents[j]`, and goes through `work(tile, first_lane, sweeps)`."""
+    tiles, length, _, lanes = words.shape
+
+    def copied(parents: Array) -> Array:
+        return unfused(functools.partial(take_tile, words), parents)
+
+    def tile_by_tile(parents: Array) -> Packed:
+        places = (parents.reshape(tiles, -1), np.arange(tiles, dtype=np.int32) * lanes)
+        done = lax.map(lambda tile: work(copied(tile[0]), tile[1], Sweeps(sweeps.count)), places)
+        return Packed(done.words, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), done.measured))
+
+    def all_at_once(parents: Array) -> Packed:
+        done = work(copied(parents), jnp.int32(0), sweeps._replace(on_cpu=False))
+        return Packed(jnp.moveaxis(done.words.reshape(length, WORD, tiles, lanes), 2, 0), done.measured)
+
+    done = lax.platform_dependent(pad_to_multiple(parents, tiles * lanes * WORD), cpu=tile_by_tile, default=all_at_once)
+    return Packed(done.words, jax.tree.map(lambda leaf: leaf[: len(parents)], done.measured))

@@ -1,1 +1,0 @@
-"""How spins move: random words, bit packing and sweeps. Internal."""

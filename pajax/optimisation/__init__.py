@@ -1,0 +1,1 @@
+"""Problems from files or memory, and the search for their optimum."""

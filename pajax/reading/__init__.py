@@ -1,0 +1,1 @@
+"""Lines, numbers and columns of text files, however they were saved."""

@@ -1,0 +1,196 @@
+"""Numbers from text files, however they were saved. Errors name the file and the line."""
+
+import array
+import codecs
+import dataclasses
+import io
+import math
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from pajax.reading.unpacking import MAX_LINE, require_room, unpacked
+
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
+_ONLY_NUMBERS = re.compile(r"[-+.0-9eE \t]*\n?")
+_COMMENT = re.compile(r"#|(?<![0-9])%|//|!|^\s*[cC](?!\w)")
+SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
+_EMPTY_CELL = re.compile(r"[,;]\s*[,;]")
+_TYPOGRAPHY = str.maketrans(
+    {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", '"': " ", "\ufeff": " ", "\u200b": " ", "\x1a": " "}
+)
+_MARKED_ENCODINGS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def is_number(word: str) -> bool:
+    return _NUMBER.fullmatch(word) is not None
+
+
+@dataclasses.dataclass(slots=True)
+class Line:
+    path: str
+    position: int
+    text: str  # with its comment and its line break
+    words: list[str]
+    fault: str | None = None  # in the separators; it counts once a number is read
+
+    @property
+    def gaps(self) -> int:
+        """The empty cells before its last word."""
+        return sum(not cell.strip(' "') for cell in re.split("[,;\t]", self.text.rstrip(' ,;\t\n"')))
+
+    def error(self, cause: str) -> ValueError:
+        return ValueError(f"{self.path}, line {self.position} ({self.text.strip()!r:.70}): {cause}")
+
+    def warn(self, cause: str) -> None:
+        warnings.warn(str(self.error(cause)), stacklevel=2)
+
+    def expect(self, count: int, meaning: str) -> None:
+        if self.fault:
+            raise self.error(self.fault)
+        if len(self.words) == count:
+            return
+        cause = f"expected {count} values ({meaning}), found {len(self.words)}"
+        if len(self.words) < count:
+            cause += "; is the line cut short?"
+        elif re.search(r"\d,\d", self.text):
+            cause += "; a comma separates values, so write decimals with a point and no thousands separator"
+        raise self.error(cause)
+
+    def number(self, column: int) -> float:
+        if self.fault:
+            raise self.error(self.fault)
+        word = self.words[column]
+        if not is_number(word):
+            raise self.error(f"{word!r:.30} is not a number")
+        value = float(word.replace("d", "e").replace("D", "e"))
+        if not math.isfinite(value):
+            raise self.error(f"{word:.30} is not finite")
+        return value
+
+    def count(self, column: int, meaning: str, limit: int) -> int:
+        value = self.number(column)
+        if value < 0 or not value.is_integer():
+            raise self.error(f"{meaning} must be a whole number from 0 up, not {self.words[column]:.30}")
+        if value > limit:
+            raise self.error(f"{meaning} {self.words[column]:.30} is above the limit of {limit}")
+        return int(value)
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8. In any other code page they give other letters, but different names still differ."""
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error("pajax.windows", _as_windows_1252)
+
+
+def _texts(name: str) -> Iterator[str]:
+    with unpacked(name) as stream:
+        start = stream.peek(4)[:4]
+        encoding = next((name for mark, name in _MARKED_ENCODINGS if start.startswith(mark)), None)
+        if encoding is None and 0 in start[:2]:
+            encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+        with io.TextIOWrapper(stream, encoding or "utf-8-sig", "strict" if encoding else "pajax.windows") as file:
+            try:
+                while text := file.readline(MAX_LINE + 1):
+                    if "\0" in text or start == b"PK\x03\x04":
+                        raise ValueError(f"{name} is not a text file; if it is a zip or tar archive, unpack it first")
+                    yield text
+            except UnicodeDecodeError as error:
+                raise ValueError(f"{name} is cut short, or is not text: {error.reason} in {encoding}") from None
+
+
+def _fault(content: str) -> str | None:
+    if _EMPTY_CELL.search(content):
+        return "a value is missing between two separators"
+    # "1 2,5" could be a cut line with a decimal comma as well as three values.
+    if "," in content and not all(len(cell.split()) <= 1 and ";" not in cell for cell in content.split(",")):
+        return "commas are mixed with other separators; write decimals with a point, and no thousands separator"
+    return None
+
+
+def plain(text: str) -> str:
+    """A spreadsheet's error must not pass for a comment."""
+    return SPREADSHEET_ERROR.sub("NaN", text.translate(_TYPOGRAPHY))
+
+
+def _split(path: str, position: int, text: str) -> Line:
+    if _ONLY_NUMBERS.fullmatch(text):
+        return Line(path, position, text, text.split())
+    content = _COMMENT.split(plain(text), maxsplit=1)[0].rstrip(" \t\n,;")
+    return Line(path, position, text, content.replace(",", " ").replace(";", " ").split(), _fault(content))
+
+
+@dataclasses.dataclass(frozen=True)
+class Lines:
+    """Some lines of a file. A `Line` takes ten times the room of its text, so each is made only when it is needed."""
+
+    line_at: Callable[[int], Line]
+    positions: np.ndarray  # in the file, from 1
+    widths: np.ndarray  # the number of words in each
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __iter__(self) -> Iterator[Line]:
+        return map(self.line_at, map(int, self.positions))
+
+    def __getitem__(self, place: int | np.integer) -> Line:
+        return self.line_at(int(self.positions[place]))
+
+    def part(self, index: Any) -> "Lines":
+        return Lines(self.line_at, self.positions[index], self.widths[index])
+
+    def after(self, line: Line) -> "Lines":
+        return self.part(slice(np.searchsorted(self.positions, line.position, "right"), None))
+
+    def without_first(self, dropped: Callable[[Line], bool]) -> "Lines":
+        return self.part(slice(next((place for place, line in enumerate(self) if not dropped(line)), len(self)), None))
+
+    def mask(self, test: Callable[[Line], object]) -> np.ndarray:
+        return np.fromiter((bool(test(line)) for line in self), bool, len(self))
+
+    def changed(self, change: Callable[[Line], Line], widths: Any) -> "Lines":
+        return Lines(lambda at: change(self.line_at(at)), self.positions, np.broadcast_to(widths, len(self)))
+
+
+def read_lines(path: str | os.PathLike, comments: bool = False) -> Lines:
+    """Split at white space, commas and semicolons. A line that is only a comment has no words, if it is wanted."""
+    name, content, ends, widths = os.fspath(path), bytearray(), array.array("q", [0]), array.array("i")
+    require_room(name)
+    for position, text in enumerate(_texts(name), start=1):
+        if len(text.rstrip("\n")) > MAX_LINE:
+            raise Line(name, position, text[:80], []).error(
+                f"the line is longer than the limit of {MAX_LINE:,} characters"
+            )
+        words = _split(name, position, text).words
+        wanted = words != ["sep="] and (words or (comments and _COMMENT.search(plain(text))))
+        content += text.encode()
+        ends.append(len(content))
+        widths.append(len(words) if wanted else -1)
+
+    def line_at(position: int) -> Line:
+        return _split(name, position, content[ends[position - 1] : ends[position]].decode())
+
+    kept = np.flatnonzero(np.asarray(widths) >= 0).astype(np.int32)
+    return Lines(line_at, kept + 1, np.asarray(widths)[kept])
+
+
+def is_title(line: Line) -> bool:
+    """Words, as opposed to a line of data with a typing error in it."""
+    numbers = sum(map(is_number, line.words))
+    return not line.words[0].lstrip("+-.")[:1].isdigit() and (
+        2 * numbers <= len(line.words) or (line.words[0].isalpha() and len(line.words[0]) > 3)
+    )

@@ -1,0 +1,1 @@
+"""What an anneal leaves behind, and what makes two runs alike."""

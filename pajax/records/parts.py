@@ -1,0 +1,95 @@
+"""The groups of arrays in a `Run`."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from pajax._arrays import AnyArray, PyTree
+
+# A run names its resampling and its update by their positions here, so new ones go at the end.
+RESAMPLING_NAMES = ("systematic", "nearest_integer", "multinomial", "stratified", "residual")
+UPDATES = ("metropolis", "heat_bath", "wolff")
+
+FINEST_LEVEL = 1 / 16  # energies that are multiples of this are exact, and count as discrete
+EXTINCT_LOG_Q = -1e4  # stands for Q = 0, where no replica is under a ceiling; its exponential is 0 in any precision
+
+
+class Origin(NamedTuple):
+    """What one run was given."""
+
+    key: AnyArray  # (2,) uint32
+    population: AnyArray
+    resampling: AnyArray  # index into RESAMPLING_NAMES, -1 where unknown
+    update: AnyArray  # index into UPDATES, -1 for a Target
+    log_z0: AnyArray
+    signature: dict[str, AnyArray]
+
+
+class Moments(NamedTuple):
+    """Sums of ((x - centre) / scale)^p for p = 1..P, in B blocks of replicas with common ancestors."""
+
+    centre: AnyArray  # (T, K)
+    scale: AnyArray  # (T, K)
+    counts: AnyArray  # (T, B)
+    sums: AnyArray  # (T, B, K, P)
+    influence: AnyArray  # (T, B): each block's contribution to the error of ln Z
+    drift: AnyArray  # (T, B, 2): what the sweeps add to that step's log-weights, and to the magnetization
+
+
+def unknown_drift(influence: np.ndarray) -> np.ndarray:
+    """For runs that did not record it."""
+    return np.full((*influence.shape, 2), np.nan, influence.dtype)
+
+
+class Histogram(NamedTuple):
+    """The sums of `Moments` again, in H bins of the energy."""
+
+    lowest: AnyArray  # (T,)
+    width: AnyArray  # (T,)
+    resolved: AnyArray  # (T,): every energy is discrete, and equals lowest + bin · width
+    counts: AnyArray  # (T, H)
+    sums: AnyArray  # (T, H, K, P)
+
+
+class Pairs(NamedTuple):
+    """Overlaps within a run, and S replicas kept for overlaps across runs."""
+
+    histogram: AnyArray  # (T, N + 1): pairs by the number of spins that agree
+    counts: AnyArray  # (T, blocks, C): how many pairs entered `sums`
+    sums: AnyArray  # (T, blocks, C): see `System.pair_columns`
+    sample: AnyArray  # (T, S, words)
+    sample_size: AnyArray  # (T,): S, or fewer after a merge
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kept:
+    """Replicas of the final population."""
+
+    states: PyTree  # (n, ...), as they are stored
+    count: AnyArray  # n, or fewer after a merge or where the population fluctuates
+    family_ends: AnyArray  # (R,) if all are kept, so that the run can go on; else empty
+    # `extend` compiles this in, and under `jit` cannot read it from `Origin`. None if the runs differ.
+    resampling: str | None = dataclasses.field(metadata={"static": True})
+
+    def at(self, index: AnyArray) -> PyTree:
+        """The states with the given numbers, `(..., count)` for runs of shape `(...)`."""
+
+        def take(leaf: AnyArray) -> AnyArray:
+            return leaf[(*(axis[..., None] for axis in np.indices(self.count.shape)), index)]
+
+        return jax.tree.map(take, self.states)
+
+
+def common_resampling(codes: AnyArray) -> str | None:
+    """The name for `Origin.resampling`, if all runs share it."""
+    distinct = np.unique(codes)
+    return RESAMPLING_NAMES[distinct[0]] if len(distinct) == 1 and distinct[0] >= 0 else None
+
+
+def sweeps_in_short(sweeps: AnyArray) -> np.ndarray:
+    """One θ a run if no run's θ varies, as files and checkpoints state it."""
+    sweeps = np.asarray(sweeps)
+    return sweeps[..., -1] if (sweeps[..., 1:] == sweeps[..., -1:]).all() else sweeps

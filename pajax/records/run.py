@@ -1,0 +1,138 @@
+"""What an anneal leaves behind. Estimators, plots and files see nothing else."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from pajax._arrays import AnyArray, PyTree, is_traced
+from pajax.records.parts import Histogram, Kept, Moments, Origin, Pairs
+from pajax.records.system import System
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """One run, or several along leading axes: `(runs,)` or `(samples, runs)`. A pytree.
+
+    Index it like an array to select runs: `runs[:10]`, `runs[3]`, `runs[runs.ok]`.
+
+    Attributes:
+        betas: `(T,)`, as are the next eight.
+        log_q: ln Q of the step into each beta; 0 at the first.
+        population_size: R_i.
+        rho_t: the mean square family size, R_i Σ n², where n is a family's share of the population.
+        rho_s: the entropic family size, R_i exp(Σ n ln n).
+        families: how many of the first replicas still have descendants.
+        largest_family: the number of replicas in the largest family.
+        histogram_overlap: the share of the population that the step into each beta keeps, Σ min(τ, 1) / R.
+        status: 0, or why the run has failed from this step on; see `AnnealError`.
+        best_energy: the lowest total energy seen at the end of any step; None for a `Target`.
+        best_state: the spins that have it.
+    """
+
+    betas: AnyArray
+    log_q: AnyArray
+    population_size: AnyArray
+    rho_t: AnyArray
+    rho_s: AnyArray
+    families: AnyArray
+    largest_family: AnyArray
+    histogram_overlap: AnyArray
+    status: AnyArray
+    best_energy: AnyArray
+    best_state: AnyArray
+    sweeps: AnyArray  # (T,): 0 at the first beta, and -1 where unknown
+    origin: Origin
+    moments: Moments
+    histogram: Histogram | None
+    pairs: Pairs | None
+    kept: Kept | None
+    system: System = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The leading axes: `()`, `(runs,)` or `(samples, runs)`."""
+        return self.log_q.shape[:-1]
+
+    @property
+    def ok(self) -> AnyArray:
+        """For each run, whether it reached the last beta without failing."""
+        return self.status[..., -1] == 0
+
+    @property
+    def family_exceeds_half(self) -> AnyArray:
+        """For each step, whether one family is so large that pairs within the run must be related."""
+        return 2 * self.largest_family > self.population_size
+
+    @property
+    def states(self) -> PyTree:
+        """The final states that `keep=` asked for, `(..., n, *state)`. Spins are unpacked now, to int8.
+
+        A run that has fewer states than another, as with nearest-integer resampling, repeats its first ones.
+        """
+        kept = kept_states(self)
+        room = jax.tree.leaves(kept.states)[0].shape[len(self.shape)]
+        count = room if is_traced(kept) else int(kept.count.max(initial=0))
+        index = np.broadcast_to(np.arange(count), (*self.shape, count)) % kept.count[..., None]
+        return self.system.plain(kept.at(index))
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("a single run has no length and cannot be indexed; ensemble gives several")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Run":
+        len(self)
+        chosen = np.arange(math.prod(self.shape)).reshape(self.shape)[index]
+        axes = len(self.shape)
+        return jax.tree.map(lambda leaf: leaf.reshape(math.prod(self.shape), *leaf.shape[axes:])[chosen], self)
+
+    def __iter__(self) -> Iterator["Run"]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        if not hasattr(self.log_q, "shape"):
+            return "Run(...)"
+        runs = " x ".join(map(str, self.shape)) or "1"
+        steps = f"{self.log_q.shape[-1]} {'ceilings' if self.system.under_ceiling else 'betas'}"
+        return f"Run({runs} run(s) of a {self.system}, {steps})"
+
+
+# The fields with an entry for each beta, beside the betas themselves.
+BY_STEP = (
+    "log_q",
+    "population_size",
+    "rho_t",
+    "rho_s",
+    "families",
+    "largest_family",
+    "histogram_overlap",
+    "status",
+    "sweeps",
+    "moments",
+    "histogram",
+    "pairs",
+)
+
+
+def kept_states(runs: Run) -> Kept:
+    if runs.kept is None or not (is_traced(runs.kept) or np.all(runs.kept.count)):
+        which = "these runs" if runs.kept is None else "some of these runs"
+        raise ValueError(f'{which} kept no states: pass keep="all", or keep=n for n of each run, to anneal or ensemble')
+    return runs.kept
+
+
+def checked_runs(runs: Any) -> Run:
+    if not isinstance(runs, Run):
+        hint = "join them with pajax.merge(*runs)" if isinstance(runs, list | tuple) else "anneal and ensemble give one"
+        raise TypeError(f"runs must be a Run, got {type(runs).__name__}: {hint}")
+    if 0 in runs.shape:
+        raise ValueError("runs is empty: the selection left no run")
+    return runs

@@ -1,0 +1,68 @@
+"""Failures that happen inside `jit`. They travel as `Run.status`, and raise once they are concrete."""
+
+import enum
+
+import numpy as np
+
+from pajax._arrays import AnyArray, is_traced
+from pajax.records.run import Run
+
+
+class Status(enum.IntEnum):
+    OK = 0
+    NAN_WEIGHT = 1
+    NO_WEIGHT = 2
+    OVER_CAPACITY = 3
+    EXTINCT = 4
+    BAD_SCHEDULE = 5
+    BAD_MODEL = 6
+
+
+_EXPLANATIONS = {
+    Status.NAN_WEIGHT: "a replica's weight is NaN or infinite. Where a likelihood or density is undefined, let "
+    "energy return +inf, or log_density -inf, instead of NaN: jnp.where(jnp.isnan(e), jnp.inf, e). Check also that "
+    "sample and move never give a forbidden state, and that no energy overflows",
+    Status.NO_WEIGHT: "no weight is left: every replica is forbidden at this beta. Take smaller steps in "
+    "betas, or raise population",
+    Status.OVER_CAPACITY: "the nearest-integer population outgrew its padded capacity. Use another key, or "
+    'resampling="systematic"',
+    Status.EXTINCT: 'the nearest-integer population died out. Raise population, or use resampling="systematic"',
+    Status.BAD_SCHEDULE: "betas must be finite and in increasing order, and start at 0 for a spin model or an energy",
+    Status.BAD_MODEL: "the model's couplings, fields or log_z0 are not finite, or traced integer couplings "
+    "are not all ±1. Pass other integers as floats",
+}
+
+
+class AnnealError(RuntimeError):
+    """A run failed. The message names the step and the cure.
+
+    `runs` holds all that was computed, and `runs.ok` says which runs are sound. Whether a run fails mostly
+    depends on the states that it visits, so the sound runs alone are a biased sample: mend the cause instead.
+    """
+
+    def __init__(self, message: str, runs: Run | None = None) -> None:
+        super().__init__(message)
+        self.runs = runs
+
+
+def raise_on_status(status: AnyArray, betas: AnyArray, runs: Run | None = None) -> None:
+    if is_traced((status, betas)) or not np.any(status):
+        return
+    status = np.asarray(status)
+    *run, step = np.argwhere(status)[0].tolist()
+    where = f"step {step} (beta = {np.asarray(betas)[(*run, step)]:g})"
+    reason = _EXPLANATIONS[Status(status[(*run, step)])]
+    if not run:
+        raise AnnealError(f"the run failed at {where}: {reason}.", runs)
+    others = "The others alone would give a biased result."
+    if np.isin(status, (Status.OK, Status.BAD_SCHEDULE, Status.BAD_MODEL)).all():
+        others = "To go on without them, select error.runs[error.runs.ok]."
+    raise AnnealError(
+        f"{np.count_nonzero(status[..., -1])} of {status[..., -1].size} runs failed; run {', '.join(map(str, run))} "
+        f"at {where}: {reason}. {others}",
+        runs,
+    )
+
+
+def raise_on_failure(runs: Run) -> None:
+    raise_on_status(runs.status, runs.betas, runs)

@@ -1,0 +1,1 @@
+"""Settings from a pilot run, which is then thrown away."""

@@ -1,0 +1,133 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pajax
+from pajax.engines.xla import tiles
+from pajax.engines.xla.ising import kernel_for
+from pajax.engines.xla.packing import unpack_spins, words_by_replica
+from pajax.engines.xla.sweeps import Sweeps
+from pajax.methods.samples import checked_model
+from tests.reference import all_states, assert_boltzmann, assert_sound_plan, boltzmann, graph_energies, lattice_energies
+
+RNG = np.random.default_rng(0)
+IRREGULAR = [(0, 1), (1, 2), (2, 0), (2, 3), (3, 4), (3, 4), (3, 5), (5, 0), (3, 1)]  # and spin 6 is alone
+RING, COMPLETE = [(i, (i + 1) % 6) for i in range(6)], list(itertools.combinations(range(7), 2))
+HUB = [(0, 1 + index % 5) for index in range(17)] + [(1, 2), (3, 4)]
+
+
+def lattice(couplings, update):
+    return pajax.spin_glass(couplings, update=update), lattice_energies(couplings, all_states(couplings[0].size))
+
+
+def graph(edges, couplings, fields, update):
+    model = pajax.ising(edges, couplings, fields, update=update)
+    return model, graph_energies(edges, couplings, fields, all_states(len(fields)))
+
+
+def signs(*shape):
+    return RNG.choice([-1.0, 1.0], shape)
+
+
+CASES = {
+    "odd torus": lattice(signs(2, 3, 3), "metropolis"),
+    "checkerboard": lattice(np.ones((2, 2, 4)), "metropolis"),
+    "cube": lattice(signs(3, 2, 2, 2), "heat_bath"),
+    "ring with self-bonds": lattice(signs(2, 7, 1), "heat_bath"),
+    "gaussian": lattice(RNG.normal(size=(2, 2, 3)), "metropolis"),
+    "irregular": graph(IRREGULAR, signs(9), np.zeros(7), "metropolis"),
+    "irregular heat bath": graph(IRREGULAR, signs(9), np.zeros(7), "heat_bath"),
+    "fields": graph(IRREGULAR, RNG.normal(size=9), RNG.normal(size=7), "heat_bath"),
+    "hub": graph(HUB, signs(19), np.zeros(6), "metropolis"),
+    "diluted": lattice(0.7 * signs(2, 3, 3) * (RNG.random((2, 3, 3)) < 0.7), "metropolis"),
+    "weak equal fields": graph(RING, signs(6), 0.6 * signs(6), "metropolis"),
+    "strong fields": graph(IRREGULAR, 0.5 * signs(9), 1.5 * RNG.normal(size=7), "metropolis"),
+    "equal fields heat bath": graph(IRREGULAR, signs(9), np.full(7, 0.4), "heat_bath"),
+    "real, narrow": graph(HUB[8:], RNG.normal(size=11), RNG.normal(size=6), "metropolis"),
+    "real, wide": graph(HUB, RNG.normal(size=19) / 2, np.zeros(6), "heat_bath"),
+    "dense": graph(COMPLETE * 5, RNG.normal(size=105) / 4, RNG.normal(size=7), "metropolis"),
+    "dense heat bath": graph(COMPLETE * 5, RNG.normal(size=105) / 4, np.zeros(7), "heat_bath"),
+}
+
+
+def test_the_cases_reach_every_kernel():
+    models = [checked_model(model) for model, _ in CASES.values()]
+    used = {"dense" if m._dense else kernel_for(g, m._traits, 2**20) for m in models for g in m._graph.plan.groups}
+    assert used == {"counting", "tabulated", "real", "dense"}
+
+
+def sweeper(model, count, fixed=None):
+    model = checked_model(model)
+
+    @jax.jit
+    def sweep(key, packed, beta, times):
+        replicas = model._initial(key, count)
+        replicas = replicas if packed is None else replicas._replace(words=packed)
+        return model._propagate(key, replicas, jnp.arange(count), jnp.asarray(beta), Sweeps(times, fixed))
+
+    return sweep
+
+
+@pytest.mark.parametrize("name", [*list(CASES)[:-1], pytest.param("dense heat bath", marks=pytest.mark.slow)])
+def test_sweeps_keep_the_boltzmann_distribution(name):
+    (model, energies), beta, lanes = CASES[name], 0.35, 2**15
+    probabilities = boltzmann(energies, beta)
+    start = np.random.default_rng(1).choice(len(energies), (1, 1, 32, lanes), p=probabilities).astype(np.uint32)
+    start = start.reshape(tiles.tiling(32 * lanes, 1)[0], 1, 32, -1)
+    sweep = sweeper(model, 32 * lanes)
+    swept = sweep(jax.random.key(2), start, beta, 3)
+    states = words_by_replica(np.asarray(swept.words))[:, 0]
+    # One replica from each word, since the replicas of a word share random bits.
+    independent = 32 * np.arange(lanes) + np.arange(lanes) % 32
+    assert_boltzmann(states[independent], probabilities)
+    assert (states != words_by_replica(start)[:, 0]).mean() > 0.5
+    np.testing.assert_allclose(swept.measured["energy"], energies[states], atol=1e-5)
+    np.testing.assert_array_equal(swept.measured["magnetization"], abs(all_states(model.num_spins).sum(1))[states])
+    if model.update == "heat_bath":
+        relaxed = sweep(jax.random.key(3), np.zeros_like(start), beta, 60)
+        assert_boltzmann(words_by_replica(np.asarray(relaxed.words))[independent, 0], probabilities)
+
+
+def test_metropolis_at_beta_zero_negates_the_state():
+    sweep = sweeper(pajax.ferromagnet((5, 7)), 40)
+    before, after = (sweep(jax.random.key(0), None, 0.0, times).words for times in (0, 1))
+    spins = [unpack_spins(jnp.asarray(words_by_replica(np.asarray(packed))[:40]), 35) for packed in (before, after)]
+    np.testing.assert_array_equal(spins[0], -spins[1])
+
+
+@pytest.mark.parametrize(
+    "couplings", [signs(2, 9, 8), pytest.param(RNG.integers(9, size=(4, 3, 3, 4, 2)) / 8, marks=pytest.mark.slow)]
+)
+def test_tiles_change_nothing_and_the_accelerator_branch_agrees(couplings, monkeypatch):
+    model, results = pajax.spin_glass(couplings), []
+    for words in (2**17, 2**10):
+        monkeypatch.setattr(tiles, "TILE_WORDS", words)
+        results.append(sweeper(model, 2000)(jax.random.key(0), None, 0.4, 2))
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
+    # The third sweep is compiled in, but not active.
+    results.append(sweeper(model, 2000, fixed=3)(jax.random.key(0), None, 0.4, 2))
+    assert [len(result.words) for result in results] == [1, 4, 4]
+    for result in results[1:]:
+        np.testing.assert_array_equal(result.measured["energy"], results[0].measured["energy"])
+        np.testing.assert_array_equal(*(words_by_replica(np.asarray(r.words))[:2000] for r in (result, results[0])))
+
+
+def test_no_block_of_a_lattice_holds_neighbours():
+    for dimensions in (1, 2, 3):
+        for shape in itertools.product(range(1, 8), repeat=dimensions):
+            assert_sound_plan(pajax.ferromagnet(shape)._graph)
+
+
+def test_no_block_of_a_random_graph_holds_neighbours():
+    for seed in range(30):
+        generator = np.random.default_rng(seed)
+        edges = (generator.random((generator.integers(1, 400), 2)) ** 3 * 60).astype(int)
+        assert_sound_plan(pajax.ising(edges[edges[:, 0] != edges[:, 1]], 1.0, num_spins=64)._graph)
+
+
+def test_a_hub_does_not_widen_every_table():
+    star = pajax.ising([(0, leaf) for leaf in range(1, 5000)], 1.0)
+    assert sum(group.bonds.size for group in assert_sound_plan(star._graph).groups) < 4 * 5000

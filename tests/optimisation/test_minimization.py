@@ -1,0 +1,97 @@
+import itertools
+import types
+
+import jax
+import numpy as np
+import pytest
+
+import pajax
+from experiments import problems
+from pajax.optimisation import minimization
+from pajax.optimisation.local_search import Landscape
+from tests.reference import all_states, data_file, graph_energies
+
+KEY = jax.random.key(0)
+COMPLETE = list(itertools.combinations(range(14), 2))
+
+INSTANCES = [
+    ("bqp50_1.qubo", "qubo", 2098),
+    ("bqp50-1.sparse", "qubo", -2098),
+    ("karate.mtx", "maxcut", 61),
+    ("4x4_0.latfile", "ising", -1.3338697 * 16),
+    ("chimera128_001.txt", "ising", -210.93333),
+    ("t2g10_5555.txt", "maxcut", 6049461),
+    ("G11.txt", "maxcut", 564),
+    ("G13.txt", "maxcut", 582),
+]
+
+
+@pytest.mark.slow
+def test_the_ground_state_at_any_scale():
+    couplings, fields = np.split(np.random.default_rng(0).normal(size=105), [91])
+    lowest = graph_energies(COMPLETE, couplings, fields, all_states(14)).min()
+    for scale in (1e-9, 1e9):
+        best = pajax.minimize(KEY, pajax.ising(COMPLETE, scale * couplings, scale * fields), population=256, sweeps=2)
+        assert best.energy == pytest.approx(scale * lowest, rel=1e-13)
+        assert graph_energies(COMPLETE, couplings, fields, best.state[None]) == pytest.approx(lowest)
+        assert 1 < best.families <= best.run.families[-1]
+
+
+@pytest.mark.slow
+def test_integer_weights_above_two_to_the_24_stay_exact():
+    generator = np.random.default_rng(1)
+    weights = generator.choice([-1, 1], 91) * (2**30 + generator.integers(8, size=91))
+    best = pajax.minimize(KEY, pajax.ising(COMPLETE, weights, np.zeros(14)), population=256, sweeps=2)
+    assert best.energy == graph_energies(COMPLETE, weights, np.zeros(14, int), all_states(14)).min()
+
+
+def test_spins_without_couplings():
+    best = pajax.minimize(KEY, pajax.ising([], [], num_spins=3), population=8)
+    assert best.energy == 0 and best.families == 8
+
+
+@pytest.mark.parametrize(("name", "format", "optimum"), INSTANCES)
+@pytest.mark.slow
+def test_published_optima(name, format, optimum):
+    instance = pajax.read_instance(data_file(name), format, maximize=name.endswith("qubo"))
+    for seed in range(2):
+        best = pajax.minimize(jax.random.key(seed), instance.model)
+        assert instance.objective(best.energy) == pytest.approx(optimum, rel=0, abs=1e-4)
+
+
+@pytest.mark.parametrize(("make", "size"), [(problems.one_hot, 20), (problems.assignment, 10)])
+@pytest.mark.slow
+def test_constraints_of_any_strength_are_crossed(make, size):
+    for seed, penalty in enumerate((10, 100, 1e3, 1e6)):
+        matrix, optimum = make(size, penalty, seed)
+        instance = pajax.as_instance(matrix, "qubo")
+        assert instance.objective(pajax.minimize(KEY, instance.model, population=256, sweeps=2).energy) == optimum
+
+
+def test_a_state_takes_over_just_the_parts_that_improve_it():
+    for seed in range(20):
+        generator = np.random.default_rng(seed)
+        edges = np.array([(0, 1), (1, 2)])[None] + 3 * np.arange(5)[:, None, None]
+        model = pajax.ising(edges.reshape(-1, 2), generator.normal(size=10), generator.normal(size=15))
+        states = all_states(15)
+        ground, start = states[model.energy(states).argmin()], states[generator.integers(2**15)]
+        assert model.energy(Landscape(model).with_parts_of(start, ground)) == pytest.approx(model.energy(ground))
+        np.testing.assert_array_equal(Landscape(model).with_parts_of(ground, start), ground)
+
+
+@pytest.mark.slow
+def test_a_timed_search_spends_its_time_on_growing_restarts(monkeypatch):
+    clock, anneal = [0.0], minimization.Search.anneal
+
+    def anneal_on_the_clock(search, runs, population, sweeps, chunk):
+        clock.append(clock[-1] + max(sweeps))
+        return anneal(search, runs, population, sweeps, chunk)
+
+    monkeypatch.setattr(minimization, "time", types.SimpleNamespace(monotonic=lambda: clock[-1]))
+    monkeypatch.setattr(minimization.Search, "anneal", anneal_on_the_clock)
+    couplings = np.random.default_rng(2).normal(size=91)
+    best = pajax.minimize(KEY, pajax.ising(COMPLETE, couplings), population=128, seconds=60)
+    assert best.energy == pytest.approx(graph_energies(COMPLETE, couplings, np.zeros(14), all_states(14)).min())
+    assert np.diff(clock)[:5].tolist() == [1, 1, 3, 9, 20] and 59 <= clock[-1] <= 61
+    with pytest.raises(ValueError, match="seconds must be one positive"):
+        pajax.minimize(KEY, pajax.ising(COMPLETE, couplings), seconds=0)
