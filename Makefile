@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SIZE ?= standard
 
-.PHONY: demo test test-slow test-versions lint bench gpu-compile calibration glass notebooks paper
+.PHONY: demo test test-slow test-versions lint bench gpu-compile calibration gallery glass notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -40,6 +40,9 @@ gpu-compile: $(VENV)/core.installed $(VENV)/cuda
 
 calibration: $(VENV)/core.installed
 	$(BIN)/python -m experiments.calibration
+
+gallery: $(VENV)/plot.installed
+	$(BIN)/python -m experiments.gallery
 
 glass: $(VENV)/plot.installed
 	$(BIN)/python -m experiments.glass --size $(SIZE)

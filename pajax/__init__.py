@@ -27,13 +27,14 @@ from pajax.methods.extend import extend
 from pajax.methods.gradients import fit_ising, log_partition
 from pajax.methods.microcanonical import microcanonical
 from pajax.methods.reanneal import reanneal
-from pajax.models.blume_capel import blume_capel
-from pajax.models.constructors import ferromagnet, ising, random_couplings, spin_glass
-from pajax.models.potts import potts
+from pajax.models.hamiltonians import hamiltonian
+from pajax.models.named_ising import ferromagnet, ising, random_couplings, spin_glass
+from pajax.models.named_others import blume_capel, potts, vector_model
 from pajax.models.random_walk import random_walk
-from pajax.models.spins import SpinModel
+from pajax.models.spaces import unit_vectors
+from pajax.models.spin_model import SpinModel
 from pajax.models.target import Target
-from pajax.models.vectors import vector_model
+from pajax.models.terms import Term
 from pajax.optimisation.files.instance_files import read_instance
 from pajax.optimisation.minimization import minimize
 from pajax.optimisation.objects import as_instance
@@ -50,6 +51,7 @@ __all__ = [
     "Run",
     "SpinModel",
     "Target",
+    "Term",
     "__version__",
     "adaptive_schedule",
     "adaptive_sweeps",
@@ -67,6 +69,7 @@ __all__ = [
     "extend",
     "ferromagnet",
     "fit_ising",
+    "hamiltonian",
     "hardness",
     "ising",
     "lattice",
@@ -88,6 +91,7 @@ __all__ = [
     "spin_glass",
     "stack",
     "temperature_schedule",
+    "unit_vectors",
     "vector_model",
     "weights",
 ]

@@ -1,6 +1,7 @@
 """Array helpers that every layer shares."""
 
 import functools
+import hashlib
 import importlib
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
@@ -18,6 +19,22 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _SUM_RADIX = 16
+STATIC = {"static": True}  # the metadata of a pytree's field that is compiled in
+
+
+class Constant:
+    """An array that is compiled in. It is compared by content, so an equal model built again does not compile again."""
+
+    def __init__(self, array: Any, dtype: Any = None) -> None:
+        self.array = np.array(array, dtype, order="C")
+        self.array.flags.writeable = False
+        self.digest = hashlib.sha256(f"{self.array.dtype}{self.array.shape}".encode() + self.array.tobytes()).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
 
 
 def float_dtype() -> np.dtype:
@@ -35,6 +52,10 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def namespace(tree: PyTree) -> Any:
+    return jnp if is_traced(tree) else np
+
+
 def under_jit() -> bool:
     """Whether operations are being staged out, which also happens when every argument is concrete."""
     return is_traced(lax.add(np.int32(0), np.int32(0)))
@@ -44,10 +65,10 @@ def ceil_div(numerator: int, denominator: int) -> int:
     return -(-numerator // denominator)
 
 
-def pad_to_multiple(array: AnyArray, multiple: int, axis: int = 0) -> Array:
+def pad_to_multiple(array: AnyArray, multiple: int, axis: int = 0, value: int = 0) -> Array:
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, -array.shape[axis] % multiple)
-    return jnp.pad(array, widths)
+    return jnp.pad(array, widths, constant_values=value)
 
 
 def add_all(terms: list[Array]) -> Array:

@@ -11,6 +11,8 @@ from jax import Array, lax
 
 from pajax._arrays import AnyArray, PyTree, ceil_div, pad_to_multiple, tree_sum
 
+_ROWS_AT_ONCE = 4096
+
 
 def cpu_extensions() -> list[str]:
     extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
@@ -104,3 +106,19 @@ def map_in_batches(
         return function(rows)
     cpu, default = (functools.partial(mapped, most) for most in (on_cpu, elsewhere))
     return lax.platform_dependent(rows, cpu=cpu, default=default)
+
+
+def sum_over_rows(function: Callable[..., Array], weights: Array, *tables: AnyArray) -> Array:
+    """Σ weights[i] · function(*tables[i]), a few thousand rows at a time. The function has one more axis."""
+
+    def of_chunk(chunk: Sequence[Array]) -> Array:
+        return tree_sum(unfused(lambda: chunk[0][:, None] * function(*chunk[1:])), axis=0)
+
+    chunks = ceil_div(len(weights), _ROWS_AT_ONCE)
+    if chunks == 1:
+        return of_chunk([weights, *tables])
+    # The padding repeats a row, since another might have no finite value.
+    padded = [jnp.pad(table, (0, -len(table) % chunks), "edge") for table in tables]
+    return tree_sum(
+        lax.map(of_chunk, [part.reshape(chunks, -1) for part in (pad_to_multiple(weights, chunks), *padded)]), 0
+    )

@@ -1,5 +1,6 @@
 """Population annealing as a dimod sampler (the `dimod` extra)."""
 
+import dataclasses
 import math
 import secrets
 from typing import Any
@@ -12,12 +13,8 @@ from pajax._checks import finite_array, whole_number
 from pajax.analysis.averaging.measurement import optional_module
 from pajax.analysis.thermal.estimates import estimate
 from pajax.methods.ensemble import ensemble
-from pajax.methods.samples import checked_model
-from pajax.models.constructors import ising
-from pajax.models.spins import SpinModel
 from pajax.optimisation.instances import Instance
-from pajax.optimisation.local_search import Landscape
-from pajax.optimisation.minimization import checked_search, typical_field
+from pajax.optimisation.minimization import Search, checked_search, typical_field
 from pajax.optimisation.objects import as_instance
 
 __all__ = ["PopulationAnnealingSampler"]
@@ -27,9 +24,9 @@ _LEAST_RUNS = 16  # for the error of ln Z
 _SECONDS = 4  # that the default populations of all reads aim at
 
 
-def _affordable(model: SpinModel, runs: int, sweeps: int, least: int) -> int:
+def _affordable(search: Search, runs: int, sweeps: int, least: int) -> int:
     """A population for each of so many runs, with so many sweeps in all."""
-    replicas = _SECONDS / (runs * (sweeps + 1) * (model._seconds_per_sweep() + 1e-8))
+    replicas = _SECONDS / (runs * (sweeps + 1) * (search.seconds_per_sweep + 1e-8))
     return 2 ** int(np.clip(math.log2(replicas), math.log2(least), 10))
 
 
@@ -44,7 +41,7 @@ def _lowest(
     if reads == 1:
         search.once(population, sweeps)
         return search.minimum().state[None], info
-    population = population or _affordable(search.model, reads, sweeps * len(search.betas), 32)
+    population = population or _affordable(search, reads, sweeps * len(search.betas), 32)
     return search.independent(reads, population, sweeps), info
 
 
@@ -52,16 +49,14 @@ def _thermal(
     key: jax.Array, instance: Instance, reads: int, total: int | None, population: int | None, beta: float
 ) -> tuple[np.ndarray, dict]:
     # Metropolis in a fixed order is not ergodic on every graph.
-    given = instance.model
-    model: Any = checked_model(
-        ising(given.edges, given.couplings, given.fields, num_spins=given.num_spins, update="heat_bath")
-    )
+    model = dataclasses.replace(instance.model, update="heat_bath")  # type: ignore[call-arg]
+    search = checked_search(key, model, False)
     # Equal steps until the spins freeze, and equal ratios from there on.
-    unit = 1 / typical_field(Landscape(model))
+    unit = 1 / typical_field(search.landscape)
     span = math.asinh(beta / unit)
     betas = unit * np.sinh(np.linspace(0, span, 2 + math.ceil(span * max(10, 2 * math.sqrt(model.num_spins)))))
     sweeps, count = 10 if total is None else math.ceil(total / len(betas)), max(reads, _LEAST_RUNS)
-    population = population or _affordable(model, count, sweeps * len(betas), 128)
+    population = population or _affordable(search, count, sweeps * len(betas), 128)
     options: dict[str, Any] = {"runs": count, "population": population, "sweeps": sweeps, "keep": 1, "lean": True}
     runs = ensemble(key, model, betas, progress=False, **options)
     found = estimate(runs)

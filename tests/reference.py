@@ -11,6 +11,11 @@ import pytest
 import scipy.special
 import scipy.stats
 
+from pajax.engines.choice import engine_for
+from pajax.engines.protocol import Sweeps
+from pajax.methods.options import Options
+from pajax.methods.samples import checked_model, stacked
+
 ROOT = Path(__file__).parent.parent
 
 # The chance that a correct program fails one statistical assertion.
@@ -85,14 +90,56 @@ def assert_boltzmann(states, probabilities):
     assert chi_square_p(states, probabilities) > FALSE_ALARM
 
 
-def assert_sound_plan(graph):
-    plan, visited = graph.plan, []
+def prepared(model, population=1024, path=None):
+    """The model as the loop gets it, and its settings."""
+    model = checked_model(model)
+    return model, Options(population=population, sweeps=0).settings(stacked([model]), path)
+
+
+def assert_sound_plan(model):
+    """Each site is visited once, and never together with one that shares a term."""
+    model = checked_model(model)
+    plan, visited = engine_for(stacked([model]), model.system(), 1024).kernel.plan, []
     for group in plan.groups:
         for block, slots in enumerate(group.slots):
-            assert not np.isin(group.neighbours[block][group.bonds[block] >= 0], slots).any()
+            for links in group.links:
+                assert not any(np.isin(others[block][links.rows[block] >= 0], slots).any() for others in links.others)
             visited += [slot for slot in slots if plan.slot_of_site[plan.site_of_slot[slot]] == slot]
-    assert sorted(plan.site_of_slot[visited]) == list(range(graph.num_spins))
+    assert sorted(plan.site_of_slot[visited]) == list(range(model.num_spins))
     return plan
+
+
+def kernels_of(engine):
+    names = [
+        type(method).__name__ if isinstance(method, tuple) else method
+        for method in getattr(engine.kernel, "methods", [])
+    ]
+    return set(names or [type(engine.kernel).__name__])
+
+
+def as_words(codes, states):
+    """Stored replicas of up to 32 spins."""
+    planes = [(codes >> plane & 1) @ 2 ** np.arange(codes.shape[1]) for plane in range((states - 1).bit_length())]
+    return np.stack(planes, 1).astype(np.uint32)
+
+
+def sweeper(model, count, path=None):
+    """From stored replicas, β and θ to the plain states after the sweeps, and what those measured."""
+    (model, settings), everyone = prepared(model, count, path), np.arange(count)
+    engine = settings.engine
+
+    @jax.jit
+    def move(stored, beta, sweeps):
+        replicas = engine.advance(
+            model, jax.random.key(0), engine.restore(model, stored), everyone, beta, Sweeps(sweeps)
+        )
+        return engine.take(replicas, everyone), replicas.measured
+
+    def moved(stored, beta, sweeps):
+        stored, measured = jax.device_get(move(stored, np.float32(beta), sweeps))
+        return settings.system.plain(stored), measured
+
+    return moved
 
 
 def python(script, *arguments, **environment):

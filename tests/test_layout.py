@@ -13,10 +13,10 @@ LAYERS = [
     ["methods", "plot"],
     ["execution"],
     ["io", "analysis", "exact", "annealing"],
+    ["engines"],
     ["models"],
     ["records"],
     ["geometry"],
-    ["engines"],
     ["_threefry"],
     ["_checks", "_xla", "reading"],
     ["_arrays", "_memory", "_text", "_version"],
@@ -45,5 +45,22 @@ def test_no_import_runs_upwards():
 
 def test_the_loop_and_its_execution_know_no_particular_model():
     general = [path for path in SOURCES if path.parts[0] in ("annealing", "execution", "analysis")]
-    particular = re.compile(r"pajax\.models\.(?!base|identity|observables)")
+    particular = re.compile(r"pajax\.models\.(?!protocol|paths|observables)|kind (==|!=|in) ")
     assert general and [path for path in general if particular.search(SOURCES[path])] == []
+
+
+def test_the_loop_and_its_execution_know_no_particular_engine():
+    general = [path for path in SOURCES if path.parts[0] in ("annealing", "execution", "analysis")]
+    assert [path for path in general if re.search(r"pajax\.engines\.(?!protocol)", SOURCES[path])] == []
+
+
+def private_reads(source):
+    for node in ast.walk(ast.parse(source)):
+        private = isinstance(node, ast.Attribute) and re.match(r"_(?!_|(replace|asdict|fields|make)$)", node.attr)
+        if private and getattr(node.value, "id", None) not in ("self", "cls"):
+            yield node.attr
+
+
+def test_no_object_reads_the_private_members_of_another():
+    assert list(private_reads("run._system, self._own, pair._replace()")) == ["_system"]
+    assert [(str(path), name) for path in SOURCES for name in private_reads(SOURCES[path])] == []

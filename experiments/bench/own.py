@@ -1,5 +1,6 @@
 """Whole anneals by pajax, with resampling and measurement."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +11,29 @@ import numpy as np
 import pajax
 from experiments.bench.timing import Timing, schedule, timed
 
+
+def _written_out(kind: str, shape: tuple[int, ...]) -> Any:
+    grid, spins = pajax.lattice(shape, kind="triangular" if kind == "baxter_wu" else "hypercubic"), np.array([-1, 1])
+    terms = {"near": pajax.Term(grid.edges, lambda s, t: -(s * t).sum())}
+    if kind == "j1_j2":
+        terms["far"] = pajax.Term(grid.neighbours(2), lambda s, t: s * t, strength=0.67)
+    elif kind == "baxter_wu":
+        triangles = np.vstack([grid.motif([(0, 0), (1, 0), (0, 1)]), grid.motif([(1, 1), (1, 0), (0, 1)])])
+        terms = {"triangles": pajax.Term(triangles, lambda r, s, t: -r * s * t)}
+    elif kind.startswith("clock"):
+        angles = np.linspace(0, 2 * np.pi, int(kind.split()[1]), endpoint=False)
+        spins = np.column_stack([np.cos(angles), np.sin(angles)])
+    return pajax.hamiltonian(grid, spins=spins, terms=terms)
+
+
 _UNIFORM: dict[str, Callable[[tuple[int, ...]], Any]] = {
     "ferromagnet": pajax.ferromagnet,
     "potts": lambda shape: pajax.potts(shape, 10),
+    "potts 128": lambda shape: pajax.potts(shape, 128),
+    **{
+        kind: functools.partial(_written_out, kind)
+        for kind in ("written", "j1_j2", "baxter_wu", "clock 6", "clock 128")
+    },
     "blume_capel": lambda shape: pajax.blume_capel(shape, 1),
     "xy": lambda shape: pajax.vector_model(shape, 2),
     "heisenberg": lambda shape: pajax.vector_model(shape, 3),

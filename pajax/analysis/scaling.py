@@ -49,6 +49,8 @@ def _family(result: Estimates | Overlap) -> dict[str, Any]:
     return {
         "order parameter": "the overlap" if isinstance(result, Overlap) else "the magnetization",
         "kind of spin": system.kind,
+        "terms": system.terms,
+        "cell": lattice and (lattice.vectors, lattice.basis),
         "lattice": lattice and f"{lattice.kind} in {len(lattice.shape)} dimensions, {'/'.join(lattice.boundary)}",
         **{name: "disordered" if np.isnan(value) else f"{value + 0:.5g}" for name, value in result.constants.items()},
     }
@@ -71,7 +73,7 @@ def _require_order(curves: list[Curve], betas: np.ndarray) -> None:
         raise ValueError(
             f"the order parameter shows no order at beta = {betas[0]:.4g}: its susceptibility does not grow with the "
             "size there, so the curves can only cross by chance. The magnetization cannot see antiferromagnetic, "
-            "striped or glassy order"
+            "striped or glassy order: give the model its pattern as order=, or use the overlap"
         )
 
 

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from pajax.annealing.state import State, Step
-from pajax.models.base import Model
+from pajax.models.protocol import Model
 from pajax.records.status import Status
+from pajax.records.system import System
 
 
-def first_status(model: Model, betas: Array) -> Array:
-    ordered = jnp.isfinite(betas).all() & (jnp.diff(betas) >= 0).all() & ((betas[0] == 0) | (not model._linear))
-    return jnp.select([~ordered, ~model._valid()], [int(Status.BAD_SCHEDULE), int(Status.BAD_MODEL)], 0).astype("int8")
+def first_status(model: Model, betas: Array, system: System) -> Array:
+    ordered = jnp.isfinite(betas).all() & (jnp.diff(betas) >= 0).all() & ((betas[0] == 0) | (not system.thermal))
+    return jnp.select([~ordered, ~model.valid()], [int(Status.BAD_SCHEDULE), int(Status.BAD_MODEL)], 0).astype("int8")
 
 
 def weight_status(log_weights: Array, log_q: Array) -> Array:

@@ -12,7 +12,8 @@ from pajax.annealing.recording import Records
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State
-from pajax.models.base import Model
+from pajax.engines.protocol import Engine
+from pajax.models.protocol import Model
 from pajax.records.parts import Kept
 from pajax.records.run import BY_STEP, Run, kept_states
 
@@ -23,12 +24,14 @@ def keep(state: State, model: Model, settings: Settings) -> Kept:
     count, size = settings.kept_slots, state.family_ends[-1]
     if settings.keep == "all":
         living = jnp.arange(count, dtype=jnp.int32) % size
-        return Kept(model._take(state.replicas, living), size, state.family_ends, settings.resampling)
+        return Kept(settings.engine.take(state.replicas, living), size, state.family_ends, settings.resampling)
     # Systematic resampling spaces them evenly, and its random offset gives every replica the same chance.
     key = as_key(random_words(as_key(state.key), 2, stream=jnp.uint32(_KEEPING_STREAM)))
     expected = state.alive(settings.slots).astype(float_dtype()) * (count / size)
     chosen = owners(RESAMPLINGS["systematic"](key, expected, count), count)
-    return Kept(model._take(state.replicas, chosen), jnp.int32(count), state.family_ends[:0], settings.resampling)
+    return Kept(
+        settings.engine.take(state.replicas, chosen), jnp.int32(count), state.family_ends[:0], settings.resampling
+    )
 
 
 class Progress(NamedTuple):
@@ -57,16 +60,16 @@ def progress_of(runs: Run, settings: Settings) -> Progress:
     return Progress(state, {name: getattr(runs, name) for name in BY_STEP})
 
 
-def stored_form(model: Model, count: int = 1) -> PyTree:
+def stored_form(model: Model, engine: Engine, count: int = 1) -> PyTree:
     """The shapes and types of `count` stored replicas."""
 
     def stored(model: Model) -> PyTree:
-        return model._take(model._initial(jax.random.key(0), 1), jnp.zeros(count, jnp.int32))
+        return engine.take(engine.initial(model, jax.random.key(0), 1), jnp.zeros(count, jnp.int32))
 
     return jax.eval_shape(stored, model)
 
 
-def resume(state: State, model: Model) -> State:
+def resume(state: State, model: Model, engine: Engine) -> State:
     """The stored replicas come as a list of arrays, because a file cannot hold the user's own containers."""
-    stored = jax.tree.unflatten(jax.tree.structure(stored_form(model)), state.replicas)
-    return state._replace(replicas=model._restore(stored))
+    stored = jax.tree.unflatten(jax.tree.structure(stored_form(model, engine)), state.replicas)
+    return state._replace(replicas=engine.restore(model, stored))

@@ -60,7 +60,7 @@ def summarise(
 ) -> tuple[Moments, Histogram | None]:
     """Powers are centred, because ⟨x²⟩ - ⟨x⟩² cancels, and scaled, because x⁴ overflows."""
     slots, counts = len(alive), lengths(block_ends)
-    rows = [observables[name].reshape(slots, -1).T for name, _ in system.observables]
+    rows = [observables[name].reshape(slots, -1).T for name in system.columns]
     values = jnp.concatenate([jnp.zeros((0, slots), float_dtype()), *rows])
     if len(values) == 0:
         nothing = jnp.zeros(0, values.dtype)

@@ -6,17 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pajax._arrays import ceil_div, float_dtype, pad_to_multiple, tree_sum
+from pajax._arrays import PyTree, ceil_div, float_dtype, pad_to_multiple, tree_sum
 from pajax._checks import as_key
 from pajax._threefry import random_words
-from pajax._xla import map_in_batches, unfused
 from pajax.annealing.genealogy import lengths
 from pajax.annealing.resampling import owners
 from pajax.annealing.settings import Settings
-from pajax.engines.xla.packing import WORD, count_broken_bonds, count_in_words, take_tile, take_words, tile_to_slices
-from pajax.engines.xla.waves import count_in_planes, structure_factors
+from pajax.engines.protocol import PairEngine
+from pajax.models.protocol import Model
 from pajax.records.parts import Pairs
-from pajax.records.system import System
+from pajax.records.words import WORD
 
 PAIRINGS = ("index_shift", "permutation", "random_permutation")
 
@@ -24,7 +23,6 @@ _BLOCKS = 16
 _LINK_PAIRS = 512
 _MOST_SPACED = 2**15  # whose square fits in int32
 _SEARCH_WINDOW = 128
-_WORDS_AT_ONCE = 2**17  # on a CPU
 
 
 def _shuffled(key: Array, slots: int, size: Array) -> Array:
@@ -89,37 +87,21 @@ def _evenly_spaced(key: Array, count: int, size: Array) -> Array:
     return steps * whole + (steps * rest + offset) // count
 
 
-def _distances(packed: Array, first: Array, second: Array) -> Array:
-    def of_batch(pair: tuple[Array, Array]) -> Array:
-        ours, theirs = (unfused(lambda replicas: take_words(packed, replicas), members) for members in pair)
-        return count_in_words(ours ^ theirs)
-
-    return map_in_batches(of_batch, (first, second), _WORDS_AT_ONCE // packed.shape[1], len(first))
-
-
-def _by_site(packed: Array, system: System, first: Array, second: Array) -> Array:
-    """`(pairs, 1 + waves)`: the link overlap, and the overlap's structure factors."""
-    graph = system.graph
-    assert graph is not None
-    differ = unfused(lambda pair: take_tile(packed, pair[0]) ^ take_tile(packed, pair[1]), jnp.stack([first, second]))
-    slices, bonds, link = tile_to_slices(differ), len(graph.edges), jnp.full(len(first), jnp.nan)
-    if bonds:
-        link = 1 - 2 * count_broken_bonds(slices, graph.edges.T, jnp.zeros(bonds, jnp.uint32)) / bonds
-    if not (system.structure_factor and graph.lattice):
-        return link[:, None]
-    waves = structure_factors(graph.lattice.waves, lambda at: len(at) - 2 * count_in_planes(slices[:, None], at))
-    return jnp.column_stack([link, waves.swapaxes(0, 1).reshape(len(first), -1)])
-
-
 def record_pairs(
-    key: Array, packed: Array, family_ends: Array, settings: Settings, own: Callable[[Array, Array], Array]
+    key: Array,
+    model: Model,
+    replicas: PyTree,
+    family_ends: Array,
+    settings: Settings,
+    own: Callable[[Array, Array], Array],
 ) -> Pairs:
     """`own(first, second)` gives the user's pair observables, `(pairs, columns)`."""
     system, slots = settings.system, settings.slots
+    engine: PairEngine = settings.engine  # type: ignore[assignment]
     assert system.pairing is not None
     pair_key, link_key, sample_key = as_key(random_words(key, 3, 2))
     first, second, count = choose_pairs(pair_key, family_ends, slots, system.pairing)
-    distance = _distances(packed, first, second)
+    distance = engine.distances(replicas, first, second)
     real = jnp.arange(len(first)) < count
     histogram = jnp.zeros(system.size + 1, jnp.int32).at[system.size - distance].add(real.astype(jnp.int32))
 
@@ -133,7 +115,7 @@ def record_pairs(
     q = (system.size - 2 * distance) / system.size
     measured = [
         (jnp.stack([jnp.abs(q), q**2, q**4], axis=1), real),
-        (_by_site(packed, system, first[some], second[some]), jnp.full(len(some), count > 0)),
+        (engine.links_and_waves(model, replicas, first[some], second[some]), jnp.full(len(some), count > 0)),
         *([(own(first, second), real)] if system.pair_observables else []),
     ]
 
@@ -142,6 +124,6 @@ def record_pairs(
         histogram=histogram,
         counts=jnp.concatenate([in_blocks(jnp.ones_like(values), valid) for values, valid in measured], axis=-1),
         sums=jnp.concatenate([in_blocks(values, valid) for values, valid in measured], axis=-1),
-        sample=take_words(packed, kept).T,
+        sample=engine.take(replicas, kept),
         sample_size=jnp.int32(len(kept)),
     )

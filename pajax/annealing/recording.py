@@ -16,35 +16,34 @@ from pajax.annealing.measuring import summarise
 from pajax.annealing.pairing import record_pairs
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
-from pajax.models.base import Model
-from pajax.models.observables import evaluate, flattened
-from pajax.records.system import System
+from pajax.models.observables import evaluate, flattened, of_each
+from pajax.models.protocol import Model
 
 Records = dict[str, Any]
 
 _UNPACKED_SPINS = (2**20, 2**28)  # at once, on a CPU and elsewhere
 
 
-def over_states(
-    function: Callable[..., PyTree], model: Model, system: System, replicas: PyTree, *indices: Array
-) -> PyTree:
+def over_states(function: Callable[..., PyTree], settings: Settings, replicas: PyTree, *indices: Array) -> PyTree:
     """A function of batches of plain states, for the given replicas. Packed spins become floats, a few at a time."""
+    system, take = settings.system, settings.engine.take
     if not system.in_bits:
-        return function(*(model._take(replicas, chosen) for chosen in indices))
+        return function(*(take(replicas, chosen) for chosen in indices))
 
     @jax.checkpoint  # or a gradient would keep all batches
     def of_batch(indices: tuple[Array, ...]) -> PyTree:
-        return function(*(system.plain(model._take(replicas, chosen)).astype(float_dtype()) for chosen in indices))
+        return function(*(system.plain(take(replicas, chosen)).astype(float_dtype()) for chosen in indices))
 
     return map_in_batches(of_batch, indices, *(spins // system.size for spins in _UNPACKED_SPINS))
 
 
 def _observe(model: Model, settings: Settings, replicas: PyTree, measured: dict[str, Array]) -> dict[str, Array]:
     def observe(*names: str) -> dict[str, Array]:
-        each = jax.vmap(lambda state: evaluate({name: model._observables[name] for name in names}, state))
-        return over_states(each, model, settings.system, replicas, jnp.arange(settings.slots)) if names else {}
+        each = functools.partial(of_each, {name: model.observables[name] for name in names})
+        return over_states(each, settings, replicas, jnp.arange(settings.slots)) if names else {}
 
-    values = model._measure(replicas) | observe(*(name for name in model._observables if name not in measured))
+    values = settings.engine.measure(model, replicas)
+    values = values | observe(*(name for name in model.observables if name not in {*measured, *values}))
     for name, now in measured.items():
         unknown = {name: jnp.full((settings.slots, *settings.system.columns[name][1]), jnp.nan, float_dtype())}
         values |= lax.cond(now, functools.partial(observe, name), unknown.copy)
@@ -53,21 +52,21 @@ def _observe(model: Model, settings: Settings, replicas: PyTree, measured: dict[
     return values
 
 
-def nothing_seen(model: Model, system: System, replicas: PyTree) -> tuple[Array, Array] | None:
+def nothing_seen(settings: Settings, replicas: PyTree) -> tuple[Array, Array] | None:
     """The first `State.best`. Only a model on a graph keeps its lowest state."""
-    if system.graph is None:
+    if settings.system.graph is None:
         return None
-    state = jax.eval_shape(lambda: system.plain(model._take(replicas, jnp.zeros(1, jnp.int32)))[0])
+    state = jax.eval_shape(lambda: settings.system.plain(settings.engine.take(replicas, jnp.zeros(1, jnp.int32)))[0])
     return jnp.array(jnp.inf, float_dtype()), jnp.ones(state.shape, state.dtype)
 
 
 def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, Array] | None:
     if state.best is None:
         return None
-    energy = jnp.where(state.alive(settings.slots), model._measure(state.replicas)["energy"], jnp.inf)
+    energy = jnp.where(state.alive(settings.slots), settings.engine.measure(model, state.replicas)["energy"], jnp.inf)
     lowest = energy.min()
     index = jnp.min(jnp.where(energy == lowest, jnp.arange(len(energy)), len(energy) - 1))
-    found = settings.system.plain(model._take(state.replicas, index[None]))[0]
+    found = settings.system.plain(settings.engine.take(state.replicas, index[None]))[0]
     return jnp.minimum(lowest, state.best[0]), jnp.where(lowest < state.best[0], found, state.best[1])
 
 
@@ -86,11 +85,11 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
 
     def of_pairs(first: Array, second: Array) -> Array:
         def own(states: Array, others: Array) -> Array:
-            return jax.vmap(lambda *pair: flattened(evaluate(model._pair_observables, *pair)))(states, others)
+            return jax.vmap(lambda *pair: flattened(evaluate(model.pair_observables, *pair)))(states, others)
 
-        return over_states(own, model, system, state.replicas, first, second)
+        return over_states(own, settings, state.replicas, first, second)
 
-    pairs = record_pairs(key, state.replicas.words, ends, settings, of_pairs) if system.pairing else None
+    pairs = record_pairs(key, model, state.replicas, ends, settings, of_pairs) if system.pairing else None
     return {
         "population_size": ends[-1],
         "status": state.status,

@@ -14,8 +14,7 @@ from pajax.annealing.recording import Records
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Schedule, State, Step
 from pajax.annealing.step import init, step
-from pajax.models.base import Model
-from pajax.models.identity import signature, update_code
+from pajax.models.protocol import Model
 from pajax.records.parts import RESAMPLING_NAMES, Kept, Origin
 from pajax.records.run import Run
 
@@ -26,15 +25,19 @@ def scan_steps(state: State, model: Model, steps: Step, settings: Settings) -> t
 
 def begin(start: Array | State, model: Model, betas: Array, settings: Settings) -> tuple[State, Origin]:
     """From a run's key, or from the stored state of one that has come some of the way."""
-    state = resume(start, model) if isinstance(start, State) else init(start, model, betas[0], settings)
-    state = state._replace(status=jnp.where(state.status != 0, state.status, first_status(model, betas)))
+    state = (
+        resume(start, model, settings.engine) if isinstance(start, State) else init(start, model, betas[0], settings)
+    )
+    state = state._replace(
+        status=jnp.where(state.status != 0, state.status, first_status(model, betas, settings.system))
+    )
     return state, Origin(
         key=state.key,
         population=jnp.int32(settings.population),
         resampling=jnp.int8(RESAMPLING_NAMES.index(settings.resampling)),
-        update=jnp.int8(update_code(model)),
+        update=jnp.int8(model.update_code),
         log_z0=jnp.asarray(model.log_z0, float_dtype()),
-        signature=signature(model, betas),
+        signature=model.signature(betas),
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pajax._arrays import AnyArray, is_traced
 from pajax.annealing.resampling import capacity
+from pajax.engines.protocol import Engine
 from pajax.records.system import System
 
 
@@ -19,6 +20,7 @@ class Settings:
     """Everything that the compiled anneal depends on, beside the shapes of its arguments."""
 
     system: System
+    engine: Engine
     population: int
     resampling: str
     moments: int

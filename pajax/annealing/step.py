@@ -16,12 +16,13 @@ from pajax.annealing.recording import Records, lowest_seen, measure, nothing_see
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
-from pajax.engines.xla.sweeps import Sweeps
-from pajax.models.base import Model
+from pajax.engines.protocol import Sweeps
+from pajax.models.paths import LOG_WEIGHTS, Population
+from pajax.models.protocol import Model
 
 
 def init(key: Array, model: Model, beta: Array, settings: Settings) -> State:
-    replicas = model._initial(as_key(random_words(as_key(key), 2)), settings.slots)
+    replicas = settings.engine.initial(model, as_key(random_words(as_key(key), 2)), settings.slots)
     family_ends = jnp.arange(1, settings.population + 1, dtype=jnp.int32)
     return State(
         key=key,
@@ -29,7 +30,7 @@ def init(key: Array, model: Model, beta: Array, settings: Settings) -> State:
         replicas=replicas,
         family_ends=family_ends,
         influence=jnp.zeros(settings.blocks, float_dtype()),
-        best=nothing_seen(model, settings.system, replicas),
+        best=nothing_seen(settings, replicas),
         status=jnp.int8(0),
     )
 
@@ -43,9 +44,15 @@ class Weights(NamedTuple):
     status: Array
 
 
+def _population(model: Model, state: State, settings: Settings) -> Population:
+    return Population(
+        model, state.replicas, settings.engine.measure(model, state.replicas), state.alive(settings.slots)
+    )
+
+
 def weigh(model: Model, state: State, beta: Array, settings: Settings) -> Weights:
-    alive = state.alive(settings.slots)
-    offset, log_weights = model._log_weights(state.replicas, alive, state.beta, beta)
+    population = _population(model, state, settings)
+    (offset, log_weights), alive = LOG_WEIGHTS[settings.system.path](population, state.beta, beta), population.alive
     chex.assert_equal_shape([log_weights, alive], custom_message="one weight for each replica")
     log_weights = jnp.where(alive, log_weights, -jnp.inf)
     # A logsumexp, written out because τ needs its terms, and the sum a fixed order.
@@ -59,16 +66,16 @@ def weigh(model: Model, state: State, beta: Array, settings: Settings) -> Weight
     return Weights(offset, log_weights, log_q, expected, overlap, status)
 
 
-def _drift(model: Model, before: State, weights: Weights, parents: Array, swept: State) -> Array:
+def _drift(model: Model, settings: Settings, before: State, weights: Weights, parents: Array, swept: State) -> Array:
     """What the sweeps add to each block's log-weights and magnetization. In equilibrium, nothing on average."""
-    alive = swept.alive(len(parents))
-    offset, log_weights = model._log_weights(swept.replicas, alive, before.beta, swept.beta)
-    old, new = (model._measure(s.replicas).get("magnetization", jnp.zeros_like(log_weights)) for s in (before, swept))
+    earlier, later = (_population(model, state, settings) for state in (before, swept))
+    offset, log_weights = LOG_WEIGHTS[settings.system.path](later, before.beta, swept.beta)
+    old, new = (each.measured.get("magnetization", jnp.zeros_like(log_weights)) for each in (earlier, later))
     changes = [
         (offset - weights.offset) + (log_weights - take_rows(weights.log_weights, parents)),
         new - take_rows(old, parents),
     ]
-    changes = [jnp.where(alive, change, 0) for change in changes]
+    changes = [jnp.where(later.alive, change, 0) for change in changes]
     return genealogy.sum_in_blocks(
         jnp.stack(changes, axis=1), genealogy.block_ends(swept.family_ends, len(swept.influence))
     )
@@ -89,13 +96,13 @@ def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[S
     influence = state.influence + outcome.if_taken(gains, 0)
 
     # (iv) Equilibrate.
-    replicas = model._propagate(
-        sweep_key, state.replicas, parents, entry.beta, Sweeps(entry.sweeps, settings.fixed_sweeps)
+    replicas = settings.engine.advance(
+        model, sweep_key, state.replicas, parents, entry.beta, Sweeps(entry.sweeps, settings.fixed_sweeps)
     )
     swept = State(state.key, entry.beta, replicas, family_ends, influence, state.best, outcome.status)
 
     # (v) Measure.
-    drift = outcome.if_taken(_drift(model, state, weights, parents, swept), 0)
+    drift = outcome.if_taken(_drift(model, settings, state, weights, parents, swept), 0)
     records = measure(pair_key, model, settings, swept, entry, drift)
     records |= {"log_q": outcome.log_q(weights.log_q), "histogram_overlap": outcome.if_taken(weights.overlap, 1)}
     return swept._replace(best=lowest_seen(model, settings, swept)), records

@@ -11,12 +11,12 @@ import jax
 import pajax
 from pajax.geometry.cells import LATTICE_KINDS
 from pajax.optimisation.instances import FORMATS, Instance
-from pajax.records.parts import UPDATES
+from pajax.records.parts import CHOSEN_UPDATES
 
 # The options that only some models take.
 _OWN_OPTIONS = {
     "ferromagnet": ("lattice", "boundary", "update", "coupling", "field"),
-    "spin_glass": ("lattice", "boundary", "update"),
+    "spin_glass": ("lattice", "boundary", "update", "field"),
     "potts": ("lattice", "boundary", "states"),
     "blume_capel": ("lattice", "boundary", "crystal_field"),
     "xy": ("lattice", "boundary"),
@@ -70,7 +70,7 @@ def add_model_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--lattice", choices=LATTICE_KINDS, help="by default hypercubic")
     command.add_argument("--boundary", metavar="periodic|open", help="or one for each axis, such as open,periodic")
     command.add_argument("--coupling", type=float, help="J of the ferromagnet (default 1)")
-    command.add_argument("--field", type=float, help="h of the ferromagnet (default 0)")
+    command.add_argument("--field", type=float, help="h of the ferromagnet or the spin glass (default 0)")
     command.add_argument("--states", type=int, help="q of the Potts model")
     command.add_argument("--crystal-field", type=float, help="D of the Blume-Capel model")
     command.add_argument("--couplings", choices=("bimodal", "gaussian"), default="bimodal", help="of the spin glass")
@@ -82,7 +82,7 @@ def add_model_options(command: argparse.ArgumentParser) -> None:
         metavar="N|N-M",
         help="picks the spin glass's sample (default 0), or a range of them with both ends",
     )
-    command.add_argument("--update", choices=UPDATES, help="of Ising spins (default metropolis)")
+    command.add_argument("--update", choices=CHOSEN_UPDATES, help="of Ising spins (default metropolis)")
     add_file_options(command, required=False)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pajax.models.discrete import DiscreteModel
+from pajax.models.hamiltonians import Hamiltonian
 
 MOST_SPINS = 28
 _SPINS_AT_ONCE = 16
@@ -35,14 +35,16 @@ def solve_by_enumeration(edges: np.ndarray, couplings: np.ndarray, fields: np.nd
     return _summed(_energies(matrix, fields), betas)
 
 
-def solve_many_states(model: DiscreteModel, betas: np.ndarray) -> np.ndarray:
-    """The same for spins with any number of states."""
-    count, shape = model._states**model.num_spins, model._graph.state_shape
+def solve_many_states(model: Hamiltonian, values: np.ndarray, betas: np.ndarray) -> np.ndarray:
+    """The same for any terms, and any number of states."""
+    count, shape = len(values) ** model.num_spins, model.graph.state_shape
     if count > _MOST_STATES:
         raise ValueError(f"no exact solution is known for {model}: enumeration stops at {_MOST_STATES:,} states")
-    places = model._states ** np.arange(model.num_spins)
+    places = len(values) ** np.arange(model.num_spins)
     batches = (np.arange(start, min(start + _STATES_AT_ONCE, count)) for start in range(0, count, _STATES_AT_ONCE))
-    states = (model._values[batch[:, None] // places % model._states].reshape(-1, *shape) for batch in batches)
+    states = (
+        values[batch[:, None] // places % len(values)].reshape(-1, *shape, *values.shape[1:]) for batch in batches
+    )
     return _summed(map(model.energy, states), betas)
 
 

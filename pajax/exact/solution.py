@@ -12,8 +12,8 @@ from pajax._checks import finite_array
 from pajax.exact.enumeration import MOST_SPINS, solve_by_enumeration, solve_many_states
 from pajax.exact.fermions import solve_spin_glass
 from pajax.exact.kaufman import solve_ferromagnet
-from pajax.models.discrete import DiscreteModel
-from pajax.models.spins import SpinModel
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.spin_model import SpinModel, as_hamiltonian
 
 _QUICK_ENUMERATION = 16
 
@@ -36,10 +36,10 @@ def _at_infinite_temperature(model: SpinModel, couplings: np.ndarray) -> tuple[f
     return model.num_spins * math.log(2), -bonds.trace(), scipy.sparse.triu(bonds, 1).power(2).sum()
 
 
-def _totals(model: DiscreteModel, betas: np.ndarray) -> np.ndarray:
+def _totals(model: Any, betas: np.ndarray) -> np.ndarray:
     if not isinstance(model, SpinModel):
-        return solve_many_states(model, betas)
-    lattice, couplings = model._graph.lattice, np.asarray(model.couplings, float)
+        return solve_many_states(model, model.structure.space.values.array, betas)
+    lattice, couplings = model.graph.lattice, np.asarray(model.couplings, float)
     fields = np.zeros(model.num_spins) if model.fields is None else np.asarray(model.fields, float)
     planar = lattice and lattice.kind == "hypercubic" and len(lattice.shape) <= 2 and not fields.any()
     if model.num_spins <= (_QUICK_ENUMERATION if planar else MOST_SPINS):
@@ -62,17 +62,18 @@ def _totals(model: DiscreteModel, betas: np.ndarray) -> np.ndarray:
     return np.array([at(float(beta)) for beta in betas]).T
 
 
-def solve(model: DiscreteModel, betas: Any) -> Solution:
+def solve(model: Hamiltonian | SpinModel, betas: Any) -> Solution:
     """The exact thermodynamics of a finite system.
 
     It uses Kaufman's formula for the two-dimensional ferromagnet, free fermions for any other chain or square
-    lattice without fields, and enumeration for up to 28 Ising spins or 3¹⁶ Potts or Blume-Capel states.
+    lattice without fields, and enumeration for up to 28 spins of `ising`, or 3¹⁶ states of any other model.
 
     Example:
         >>> pajax.exact.solve(pajax.ferromagnet((4, 4)), [0.4]).log_z.round(6)
         array([14.561093])
     """
-    if not isinstance(model, DiscreteModel) or model.sample_axes:
+    terms = as_hamiltonian(model)
+    if not (isinstance(terms, Hamiltonian) and terms.system().in_bits) or terms.sample_axes:
         raise TypeError(f"model must be a single spin model with discrete states, got {model!r:.80}")
     if is_traced((model, betas)):
         raise TypeError("exact.solve runs on the host: call it outside jit, vmap and grad")

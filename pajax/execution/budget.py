@@ -12,7 +12,7 @@ from pajax._memory import device_memory, host_memory, readable
 from pajax.annealing.settings import Settings
 from pajax.execution.devices import Programs, cpu_cores, programs
 from pajax.execution.job import Job
-from pajax.models.base import Model
+from pajax.models.protocol import Model
 
 _CHUNK_SECONDS = 1.0
 _ACCELERATOR_SPEEDUP = 30  # a guess, which only sets how often progress is reported
@@ -31,20 +31,20 @@ def _bytes(tree: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-@functools.partial(jax.jit, static_argnames="count")
-def _first_replicas(model: Model, count: int) -> tuple[PyTree, PyTree]:
+@functools.partial(jax.jit, static_argnames="settings")
+def _first_replicas(model: Model, settings: Settings) -> tuple[PyTree, PyTree]:
     """A population, and one stored replica."""
-    replicas = model._initial(jax.random.key(0), count)
-    return replicas, model._take(replicas, jax.numpy.zeros(1, "int32"))
+    replicas = settings.engine.initial(model, jax.random.key(0), settings.slots)
+    return replicas, settings.engine.take(replicas, jax.numpy.zeros(1, "int32"))
 
 
 def _columns(settings: Settings) -> int:
-    return sum(math.prod(shape) for _, shape in settings.system.observables)
+    return sum(math.prod(shape) for _, shape in settings.system.columns.values())
 
 
 def _least_working_bytes(model: Model, settings: Settings) -> int:
     """For one run in progress: the old population and the new one, and some numbers for each replica."""
-    population = _bytes(_first_replicas.eval_shape(model, settings.slots)[0])
+    population = _bytes(_first_replicas.eval_shape(model, settings)[0])
     return 2 * population + settings.slots * (4 + _columns(settings)) * float_dtype().itemsize
 
 
@@ -56,7 +56,7 @@ def result_bytes(model: Model, settings: Settings, steps: int) -> int:
         numbers += 32 * settings.system.pair_width + settings.system.size + kept * ceil_div(settings.system.size, 32)
     graph = settings.system.graph
     records = (steps * numbers + (len(graph.edges) + graph.num_spins if graph else 0)) * float_dtype().itemsize
-    return records + settings.kept_slots * (4 + _bytes(_first_replicas.eval_shape(model, settings.slots)[1]))
+    return records + settings.kept_slots * (4 + _bytes(_first_replicas.eval_shape(model, settings)[1]))
 
 
 def plan_budget(
@@ -94,7 +94,9 @@ def plan_budget(
         threads = 1  # the setting would not reach another thread, and neither would a debugger
 
     sweeps = 10 if is_traced(job.schedule.sweeps) else np.mean(job.schedule.sweeps[1:] if steps > 1 else 0)
-    seconds = model._seconds_per_sweep() * (sweeps + 1) * settings.slots * each + 1e-7 * settings.slots * each
+    seconds = (
+        settings.engine.seconds_per_sweep(model) * (sweeps + 1) * settings.slots * each + 1e-7 * settings.slots * each
+    )
     longest = job.chunk or max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else _ACCELERATOR_SPEEDUP)))
     return Budget(batch=each * used, devices=used, threads=threads, chunk=ceil_div(steps, ceil_div(steps, longest)))
 

@@ -14,7 +14,7 @@ from pajax._checks import as_key
 from pajax.annealing.keeping import Progress
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Schedule
-from pajax.models.base import Model
+from pajax.models.protocol import Model
 
 
 @functools.partial(jax.jit, static_argnames="shape")

@@ -13,9 +13,8 @@ import numpy as np
 from pajax._arrays import AnyArray, PyTree, float_dtype
 from pajax.annealing.settings import Settings
 from pajax.execution.job import Job
-from pajax.models.base import Model
-from pajax.models.identity import MOVE_TRIALS, signature, trial_moves, update_code
 from pajax.models.observables import flattened
+from pajax.models.protocol import Model
 from pajax.records.parts import RESAMPLING_NAMES, sweeps_in_short
 from pajax.records.run import Run
 from pajax.records.sameness import agree, close, same_signature
@@ -27,6 +26,7 @@ _PROBES = "model parameters or move"
 _DEFAULTS = {"measure_at": "{}", "kind of model": "", "pair_observables": "[]"} | {
     field.name: field.default for field in dataclasses.fields(Settings) if field.default is not dataclasses.MISSING
 }
+_UNNAMED = {"spins": "", "target": ""}  # the kinds that version 1 knew, and did not note
 _NUDGE = 1 + 2**-20
 _MOST_ODD_TRIALS = 3  # of 128: rounding can tip the decision to accept
 
@@ -47,18 +47,18 @@ class _Probes(NamedTuple):
 @jax.jit
 def _probe(models: PyTree, betas: AnyArray) -> _Probes:
     def of_sample(model: Model) -> _Probes:
-        parts = collections.OrderedDict(signature(model, betas))
-        if model._graph:
-            update = jnp.array([update_code(model), 0], float)
+        parts = collections.OrderedDict(model.signature(betas))
+        if model.graph:
+            update = jnp.array([model.update_code, 0], float)
             return _Probes(parts, update, update, update)
-        states = model._probe_states()
+        states = model.probe_states()
         nudged = jax.tree.map(lambda x: x * _NUDGE if jnp.issubdtype(x.dtype, jnp.inexact) else x, states)
-        moved = trial_moves(model, states, betas)
+        moved = model.trial_moves(states, betas)
         trial = [
-            [jnp.repeat(jnp.arange(MOVE_TRIALS) + side * MOVE_TRIALS, x[0].size) for x in jax.tree.leaves(part)]
+            [jnp.repeat(jnp.arange(len(x)) + side * len(x), x[0].size) for x in jax.tree.leaves(part)]
             for side, part in enumerate(moved)
         ]
-        return _Probes(parts, flattened(moved), flattened(trial_moves(model, nudged, betas)), flattened(trial))
+        return _Probes(parts, flattened(moved), flattened(model.trial_moves(nudged, betas)), flattened(trial))
 
     return jax.vmap(of_sample)(models)
 
@@ -87,8 +87,8 @@ def _of_system(system: System, samples: int) -> dict[str, Any]:
     grid = system.graph.lattice if system.graph else None
     graph = system.graph and (grid and grid.shape, digest(system.graph.edges.tobytes()))
     return {
-        "model": json.dumps([graph, system.size, system.linear, samples]),
-        "kind of model": "" if system.kind in ("spins", "target") else system.kind,
+        "model": json.dumps([graph, system.size, system.thermal, samples]),
+        "kind of model": _UNNAMED.get(system.kind, system.kind) + system.layout,
         "observables": json.dumps(system.observables),
         "pair_observables": json.dumps(system.pair_observables),
         "overlap": str(system.pairing),
@@ -109,7 +109,11 @@ def _describe(job: Job, samples: int) -> dict[str, Any]:
         "sweeps": sweeps_in_short(job.schedule.sweeps),
         "measure_at": json.dumps(measured),
         "precision": str(float_dtype()),
-        **{name: value for name, value in vars(job.settings).items() if name not in ("system", "fixed_sweeps")},
+        **{
+            name: value
+            for name, value in vars(job.settings).items()
+            if name not in ("system", "engine", "fixed_sweeps")
+        },
     }
 
 

@@ -7,7 +7,7 @@ from pajax._arrays import AnyArray
 from pajax.annealing.keeping import Progress, stored_form
 from pajax.annealing.state import State
 from pajax.execution.job import Job
-from pajax.records.parts import Histogram, Moments, Pairs, unknown_drift
+from pajax.records.parts import Histogram, Moments, Pairs, unknown_drift, with_unknown_terms
 from pajax.records.run import BY_STEP
 
 
@@ -16,7 +16,7 @@ def _replicas(arrays: dict[str, np.ndarray], job: Job) -> list[np.ndarray]:
         tiled = arrays["[0].replicas.packed"]  # (runs, tiles, words, 32, lanes)
         return [tiled.transpose(0, 1, 4, 3, 2).reshape(len(tiled), -1, tiled.shape[2])[:, : job.settings.slots]]
     # NumPy wrote bfloat16 as two raw bytes.
-    leaves = jax.tree.leaves_with_path(stored_form(job.model))
+    leaves = jax.tree.leaves_with_path(stored_form(job.model, job.settings.engine))
     return [arrays[f"[0].replicas{jax.tree_util.keystr(place)}"].view(leaf.dtype) for place, leaf in leaves]
 
 
@@ -34,6 +34,9 @@ def progress_from_version_1(arrays: dict[str, AnyArray], job: Job) -> Progress:
     records: dict = {name: arrays[f"[1]['{name}']"] for name in BY_STEP if name not in (*groups, "sweeps")}
     records["sweeps"] = np.tile(job.schedule.sweeps[:steps], (runs, 1))
     for name, group in groups.items():
-        parts = [arrays.get(f"[1]['_{name}'].{field}") for field in group._fields]  # type: ignore[attr-defined]
-        records[name] = None if parts[0] is None else group(*parts)
+        fields: tuple[str, ...] = group._fields  # type: ignore[attr-defined]
+        parts: list = [arrays.get(f"[1]['_{name}'].{field}") for field in fields]
+        terms = 0 if group is Pairs else len(job.settings.system.terms)
+        widened = (with_unknown_terms(field, part, terms) for field, part in zip(fields, parts, strict=True))
+        records[name] = None if parts[0] is None else group(*widened)
     return Progress(state, records)

@@ -10,8 +10,7 @@ from jax import Array, lax
 from pajax._arrays import PyTree, ceil_div, float_dtype, is_traced, under_jit
 from pajax.annealing.scan import whole_anneal
 from pajax.execution.job import Job
-from pajax.models.base import Model
-from pajax.models.identity import signature, trial_moves
+from pajax.models.protocol import Model
 from pajax.records.run import Run
 
 
@@ -19,14 +18,14 @@ def is_staged(model: Model, *arguments: PyTree) -> bool:
     """Whether a JAX transformation is at work. A tracer can also hide in the closure of a user's function."""
     if under_jit() or is_traced((model, arguments)):
         return True
-    return bool(model._graph is None or model._observables or model._pair_observables) and hides_tracers(model)
+    return bool(model.graph is None or model.observables or model.pair_observables) and hides_tracers(model)
 
 
 def hides_tracers(model: Model) -> bool:
     """Tracing the model's functions, which runs nothing, shows what they close over."""
 
     def use(model: Model, betas: Array) -> PyTree:
-        return signature(model, betas), None if model._graph else trial_moves(model, model._probe_states(), betas)
+        return model.signature(betas), model.trial_moves(model.probe_states(), betas)
 
     return is_traced(jax.make_jaxpr(use)(model, np.zeros(1, float_dtype())).consts)
 

@@ -1,38 +1,71 @@
-"""A colour for each site that no neighbour shares. Sites of one colour can be updated at once."""
+"""A colour for each site, such that no row of a term holds two sites of one colour. Those can be updated at once."""
+
+import functools
+import itertools
+import math
 
 import numpy as np
 
+from pajax._arrays import Constant
+from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import Lattice
 
-
-def _rings(lattice: Lattice, count: int) -> tuple[np.ndarray, ...]:
-    """A colouring of each axis, shaped to broadcast."""
-    rings = [np.arange(side) % count for side in lattice.shape]
-    for ring, boundary in zip(rings, lattice.boundary, strict=True):
-        if boundary == "periodic" and len(ring) > 1 and ring[-1] == 0:
-            ring[-1] = 1
-    return np.ix_(*rings)
+_PERIODS = (1, 2, 3, 4, 5, 6)
+_MOST_FOLDED = (1024, 128)  # sites of a folded lattice: for a first colouring, and for a better one
 
 
-def colour_lattice(lattice: Lattice) -> np.ndarray:
-    if len(lattice.cell.sites) > 1:
-        return np.arange(lattice.num_spins) % len(lattice.cell.sites)
-    closed = [side for side, end in zip(lattice.shape, lattice.boundary, strict=True) if end == "periodic"]
-    count = 2 if all(side % 2 == 0 or side == 1 for side in closed) else 3
-    if lattice.kind == "hypercubic":
-        return (sum(_rings(lattice, count), np.zeros(lattice.shape, int)) % count).ravel()
-    if all(side % 3 == 0 for side in closed):
-        return np.subtract(*np.indices(lattice.shape)).ravel() % 3
-    rows, columns = _rings(lattice, count)
-    return (count * rows + columns).ravel()
+def _conflicts(rows: tuple[Constant, ...]) -> np.ndarray:
+    pairs = [each.array[:, ends] for each in rows for ends in itertools.combinations(range(each.array.shape[1]), 2)]
+    found = np.concatenate([np.zeros((0, 2), np.int32), *pairs])
+    return found[found[:, 0] != found[:, 1]]
 
 
-def colour_graph(edges: np.ndarray, num_spins: int) -> np.ndarray:
-    import networkx  # here, because only general graphs are worth its import time
+def _greedy(pairs: np.ndarray, count: int, strategy: str) -> np.ndarray:
+    import networkx  # here, because it is slow to import
 
-    graph = networkx.Graph(edges.tolist())
+    graph = networkx.Graph(pairs.tolist())
     bipartite = networkx.is_bipartite(graph)
-    colour_of = networkx.bipartite.color(graph) if bipartite else networkx.greedy_color(graph, "largest_first")
-    colours = np.zeros(num_spins, int)
+    colour_of = networkx.bipartite.color(graph) if bipartite else networkx.greedy_color(graph, strategy)
+    colours = np.zeros(count, int)
     colours[list(colour_of)] = list(colour_of.values())
+    return colours
+
+
+def _ring(side: int, period: int, closed: bool) -> np.ndarray:
+    """Counts up in stretches of this period. A ring that it does not divide gets stretches one longer, if it can."""
+    if not closed or side % period == 0:
+        return np.arange(side) % period
+    longer = [count for count in range(side // (period + 1) + 1) if (side - count * (period + 1)) % period == 0]
+    if not longer:
+        return np.arange(side)
+    split = longer[-1] * (period + 1)
+    return np.append(np.arange(split) % (period + 1), np.arange(side - split) % period)
+
+
+def _folded(lattice: Lattice, pairs: np.ndarray, period: int, most: int) -> np.ndarray | None:
+    """Fold the lattice onto a few cells and colour those, unless a term then meets itself."""
+    rings = [_ring(side, period, end == "periodic") for side, end in zip(lattice.shape, lattice.boundary, strict=True)]
+    rings.append(np.arange(len(lattice.cell.sites)))
+    sizes = [int(ring.max()) + 1 for ring in rings]
+    if (count := math.prod(sizes)) > most:
+        return None
+    image = np.ravel_multi_index(np.ix_(*rings), sizes).ravel()
+    meet = np.bincount(image[pairs] @ [count, 1], minlength=count**2).reshape(count, count) > 0
+    return None if meet.trace() else _greedy(np.argwhere(meet), count, "saturation_largest_first")[image]
+
+
+@functools.lru_cache(maxsize=32)
+def colouring(graph: Graph, rows: tuple[Constant, ...]) -> np.ndarray:
+    """`rows` has the sites `(rows, k)` of each term."""
+    pairs, colours = _conflicts(rows), None
+    fewest = max(2, *(each.array.shape[1] for each in rows)) if rows else 1
+    for period in _PERIODS if graph.lattice else ():
+        found = _folded(graph.lattice, pairs, period, _MOST_FOLDED[colours is not None])  # type: ignore[arg-type]
+        if found is not None and (colours is None or found.max() < colours.max()):
+            colours = found
+        if colours is not None and colours.max() < fewest:
+            break
+    colours = _greedy(pairs, graph.num_spins, "largest_first") if colours is None else colours
+    if (clash := np.equal(*colours[pairs].T)).any():
+        raise AssertionError(f"the sites {pairs[clash][0]} share a term and a colour: this is a fault in pajax")
     return colours

@@ -1,12 +1,10 @@
-"""Who is coupled to whom: the static part of a spin model."""
+"""The sites of a spin model, and its bonds."""
 
 import functools
-import hashlib
 
 import numpy as np
 
-from pajax.engines.xla.plan import Plan, plan_sweep
-from pajax.geometry.colouring import colour_graph, colour_lattice
+from pajax._arrays import Constant
 from pajax.geometry.lattices import Lattice
 
 
@@ -14,17 +12,18 @@ class Graph:
     """Compared by content, so that an equal model built again does not compile again."""
 
     def __init__(self, edges: np.ndarray, num_spins: int, lattice: Lattice | None = None) -> None:
-        self.edges = np.ascontiguousarray(edges, dtype=np.int32).reshape(-1, 2)
-        self.edges.flags.writeable = False
-        self.num_spins = num_spins
-        self.lattice = lattice
-        self._identity = (num_spins, lattice, hashlib.sha256(self.edges.tobytes()).digest())
+        self.bonds = Constant(np.reshape(edges, (-1, 2)), np.int32)
+        self.edges, self.num_spins, self.lattice = self.bonds.array, num_spins, lattice
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Graph) and self._identity == other._identity
+        return isinstance(other, Graph) and (self.bonds, self.num_spins, self.lattice) == (
+            other.bonds,
+            other.num_spins,
+            other.lattice,
+        )
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return hash((self.bonds, self.num_spins))
 
     def __repr__(self) -> str:
         if self.lattice:
@@ -36,13 +35,9 @@ class Graph:
         return self.lattice.state_shape if self.lattice else (self.num_spins,)
 
     @functools.cached_property
-    def colours(self) -> np.ndarray:
-        """A colour for each site that no neighbour shares."""
-        return colour_lattice(self.lattice) if self.lattice else colour_graph(self.edges, self.num_spins)
-
-    @functools.cached_property
-    def plan(self) -> Plan:
-        return plan_sweep(self.edges, self.colours)
+    def each_site(self) -> Constant:
+        """As the rows of a term."""
+        return Constant(np.arange(self.num_spins)[:, None], np.int32)
 
 
 @functools.lru_cache(maxsize=32)

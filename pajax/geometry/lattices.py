@@ -1,4 +1,4 @@
-"""Lattices: their sites, bonds and planes."""
+"""Lattices: their sites, and the sets of sites that terms act on."""
 
 import dataclasses
 import functools
@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pajax._checks import one_of, whole_number
-from pajax.geometry.cells import LATTICE_KINDS, Cell, unit_cell
+from pajax._checks import finite_array, one_of, whole_number
+from pajax.geometry.cells import LATTICE_KINDS, Bond, Cell, named_cell
 
 MAX_SPINS = 10_000_000
 BOUNDARIES = ("periodic", "open")
+OWN_CELL = "custom"  # the kind of such a lattice
+
+Rows = tuple[tuple[float, ...], ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +25,8 @@ class Lattice:
     shape: tuple[int, ...]
     kind: str
     boundary: tuple[str, ...]
+    vectors: Rows | None = None  # of an own cell
+    basis: Rows | None = None
 
     def __str__(self) -> str:
         boundary = self.boundary[0] if len(set(self.boundary)) == 1 else "/".join(self.boundary)
@@ -33,18 +38,66 @@ class Lattice:
         return math.prod(self.state_shape)
 
     @property
-    def edges(self) -> np.ndarray:
-        """`(E, 2)`: for each bond of the cell in turn, that bond of every cell."""
-        sites, axes = np.arange(self.num_spins).reshape(*self.shape, -1), tuple(range(len(self.shape)))
-        ends = [
-            np.stack([sites[..., first], np.roll(sites[..., second], np.negative(offset), axes)], axis=-1)
-            for first, second, offset in self.cell.bonds
-        ]
-        return np.stack(ends)[self.uncut]
+    def positions(self) -> np.ndarray:
+        """`(N, d)`, Cartesian."""
+        return self.in_cells @ self.cell.vectors
 
     @property
+    def edges(self) -> np.ndarray:
+        """`(E, 2)`: for each bond of the cell in turn, that bond of every cell."""
+        return self.neighbours(1)
+
+    def neighbours(self, shell: int) -> np.ndarray:
+        """`(pairs, 2)`: the pairs of sites at the n-th shortest distance of the infinite lattice, each once."""
+        bonds = self.cell.shell(whole_number("shell", shell, 1))
+        return np.concatenate([sites[inside] for sites, inside in map(self._bond_of_each_cell, bonds)])
+
+    def motif(self, offsets: Any) -> np.ndarray:
+        """`(copies, k)`: the sites of every translate of k offsets, in whole cells.
+
+        Where a cell has several sites, an offset ends with its site's number. An open boundary drops the copies
+        that cross it.
+
+        Example:
+            >>> pajax.lattice((2, 3), boundary="open").motif([(0, 0), (0, 1), (1, 1)]).tolist()
+            [[0, 1, 4], [1, 2, 5]]
+        """
+        offsets, axes, members = finite_array("offsets", offsets), len(self.shape), len(self.cell.sites)
+        if offsets.ndim == 2 and offsets.shape[1] == axes and members == 1:
+            offsets = np.pad(offsets, ((0, 0), (0, 1)))
+        if offsets.ndim != 2 or offsets.shape[1] != axes + 1 or not len(offsets) or (offsets % 1).any():
+            each = f"{axes} whole numbers of cells" + f", and then a site from 0 to {members - 1}" * (members > 1)
+            raise ValueError(f"offsets must be a list in which each has {each}; got shape {offsets.shape}")
+        cells, sites = offsets[:, :-1].astype(int), offsets[:, -1].astype(int)
+        if ((sites < 0) | (sites >= members)).any():
+            raise ValueError(f"the last number of an offset must be a site of the cell, from 0 to {members - 1}")
+        found, inside = self._translates(cells - cells.min(0) * np.equal(self.boundary, "open"), sites)
+        return found[inside]
+
+    def _translates(self, cells: np.ndarray, sites: Sequence[int] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From each cell: the sites at these offsets, `(*shape, k)`, and whether no open boundary cuts them off."""
+        numbers, axes = np.arange(self.num_spins).reshape(*self.shape, -1), tuple(range(len(self.shape)))
+        found = [np.roll(numbers[..., site], -offset, axes) for offset, site in zip(cells, sites, strict=True)]
+        inside = np.ones(self.shape, bool)
+        for axis, place in enumerate(np.indices(self.shape, sparse=True)):
+            if self.boundary[axis] == "open":
+                inside &= (place + cells[:, axis].min() >= 0) & (place + cells[:, axis].max() < self.shape[axis])
+        return np.stack(found, axis=-1), inside
+
+    def _bond_of_each_cell(self, bond: Bond) -> tuple[np.ndarray, np.ndarray]:
+        return self._translates(np.outer([0, 1], bond[2]), bond[:2])
+
+    @functools.cached_property
     def cell(self) -> Cell:
-        return unit_cell(self.kind, len(self.shape))
+        if self.vectors is None:
+            return named_cell(self.kind, len(self.shape))
+        return Cell(np.array(self.vectors), np.array(self.basis) @ np.linalg.inv(self.vectors))
+
+    @property
+    def in_cells(self) -> np.ndarray:
+        """`(N, d)`: the positions in terms of the cell's vectors."""
+        corners = np.indices(self.shape).reshape(len(self.shape), -1).T
+        return (corners[:, None] + self.cell.sites[None]).reshape(self.num_spins, -1)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -57,47 +110,52 @@ class Lattice:
     @functools.cached_property
     def uncut(self) -> np.ndarray:
         """`(bonds of a cell, *shape)`: False where a bond would cross an open boundary."""
-        uncut = np.ones((len(self.cell.bonds), *self.shape), bool)
-        for mask, (*_, offset) in zip(uncut, self.cell.bonds, strict=True):
-            for axis in np.flatnonzero(offset):
-                if self.boundary[axis] == "open":
-                    np.moveaxis(mask, axis, 0)[-1 if offset[axis] > 0 else 0] = False
-        return uncut
+        return np.stack([self._bond_of_each_cell(bond)[1] for bond in self.cell.shell(1)])
 
     @property
     def longest_axes(self) -> list[int]:
         return [axis for axis, side in enumerate(self.shape) if side == max(self.shape)]
-
-    @functools.cached_property
-    def waves(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For the longest wave along each axis: the sites `(n, planes)` that share a phase, and those phases."""
-        waves = []
-        for axis, cells in enumerate(np.indices(self.shape)):
-            position = (cells[..., None] + self.cell.sites[:, axis]).ravel()
-            planes = np.unique(position)
-            sites = np.argsort(position, kind="stable").reshape(len(planes), -1).T
-            waves.append((sites.astype(np.int32), 2 * np.pi * planes / self.shape[axis]))
-        return waves
 
     @property
     def twists(self) -> np.ndarray:
         """`(axes, E)`: each bond's length along a twist, for the longest periodic axes, scaled to a volume of N."""
         cell, periodic = self.cell, np.array(self.boundary) == "periodic"
         axes = periodic & (np.array(self.shape) == np.max(self.shape, where=periodic, initial=0))
-        spacings = 1 / np.linalg.norm(np.linalg.inv(cell.vectors), axis=0)
-        offsets = np.array([offset for *_, offset in cell.bonds])[np.nonzero(self.uncut)[0]]
-        return (offsets * spacings).T[axes] * np.sqrt(len(cell.sites) / abs(np.linalg.det(cell.vectors)))
+        offsets = np.array([offset for *_, offset in cell.shell(1)])[np.nonzero(self.uncut)[0]]
+        return (offsets * cell.spacings).T[axes] * np.sqrt(len(cell.sites) / abs(np.linalg.det(cell.vectors)))
 
 
-def lattice(shape: Sequence[int], *, kind: str = "hypercubic", boundary: str | Sequence[str] = "periodic") -> Lattice:
-    """A lattice, for wherever a shape is accepted. It has `.shape`, `.kind`, `.boundary`, `.num_spins` and `.edges`.
+def _own_cell(vectors: Any, basis: Any, dimensions: int) -> tuple[Rows, Rows]:
+    vectors = np.eye(dimensions) if vectors is None else finite_array("vectors", vectors)
+    basis = np.zeros((1, dimensions)) if basis is None else finite_array("basis", basis)
+    if vectors.shape != (dimensions,) * 2 or np.linalg.matrix_rank(vectors) < dimensions:
+        raise ValueError(f"vectors must be {dimensions} independent rows of {dimensions} numbers, one for each side")
+    if basis.ndim != 2 or basis.shape[1] != dimensions or not len(basis):
+        raise ValueError(f"basis must have a row of {dimensions} numbers for each site of the cell, got {basis.shape}")
+    return tuple(map(tuple, vectors.tolist())), tuple(map(tuple, basis.tolist()))
+
+
+def lattice(
+    shape: Sequence[int],
+    *,
+    kind: str = "hypercubic",
+    boundary: str | Sequence[str] = "periodic",
+    vectors: Any = None,
+    basis: Any = None,
+) -> Lattice:
+    """A lattice, for wherever a shape is accepted.
+
+    It has `.shape`, `.kind`, `.boundary`, `.num_spins`, `.positions`, `.edges`, `.neighbours` and `.motif`.
 
     Args:
         shape: the unit cells along each axis. A periodic side of 2 has double bonds, and one of 1 can join a
             site to itself.
-        kind: "hypercubic" in any dimension; "triangular" or "honeycomb", on a rhombus; "bcc" or "fcc", on cubic
-            cells. A cell of the last three has 2, 2 and 4 sites, which are a state's last axis.
+        kind: "hypercubic" in any dimension; "triangular", "honeycomb" or "kagome", on a rhombus; "bcc", "fcc",
+            "diamond" or "pyrochlore", on cubic cells. Nearest neighbours are 1 apart. Where a cell has several
+            sites, they are a state's last axis.
         boundary: "periodic" or "open", or one of them for each axis.
+        vectors, basis: an own cell in place of a kind: its primitive vectors `(d, d)`, and the Cartesian
+            positions of its sites `(n, d)`. By default they are the unit vectors, and one site.
 
     Example:
         >>> pajax.lattice((4, 4, 4), kind="fcc", boundary=("open", "periodic", "periodic")).num_spins
@@ -109,8 +167,21 @@ def lattice(shape: Sequence[int], *, kind: str = "hypercubic", boundary: str | S
     each = [boundary] * len(sides) if np.ndim(boundary) == 0 else list(boundary)
     if len(each) != len(sides):
         raise ValueError(f"boundary must be one word, or one for each of the {len(sides)} axes; got {boundary!r}")
-    made = Lattice(sides, one_of("kind", kind, LATTICE_KINDS), tuple(one_of("boundary", b, BOUNDARIES) for b in each))
+    ends = tuple(one_of("boundary", end, BOUNDARIES) for end in each)
+    if vectors is None and basis is None:
+        made = Lattice(sides, one_of("kind", kind, LATTICE_KINDS), ends)
+    elif kind in ("hypercubic", OWN_CELL):
+        made = Lattice(sides, OWN_CELL, ends, *_own_cell(vectors, basis, len(sides)))
+        made.cell.shell(1)  # which checks the basis
+    else:
+        raise ValueError(f"a {kind} lattice has its own cell: pass either kind, or vectors and basis")
     whole_number("the number of spins in shape", made.num_spins, 1, MAX_SPINS)
+    return _first_made(made)
+
+
+@functools.lru_cache(maxsize=32)
+def _first_made(made: Lattice) -> Lattice:
+    """Thousands of disorder samples then share what it has worked out."""
     return made
 
 

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import is_traced
+from pajax._checks import one_of
 from pajax._version import __version__
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import lattice
 from pajax.io.files import read_arrays, write_arrays
+from pajax.io.older_versions import UPGRADES
 from pajax.io.trees import filled, outline
 from pajax.records.parts import (
     RESAMPLING_NAMES,
@@ -25,12 +27,11 @@ from pajax.records.parts import (
     Pairs,
     common_resampling,
     sweeps_in_short,
-    unknown_drift,
 )
 from pajax.records.run import BY_STEP, Run, checked_runs
-from pajax.records.system import System
+from pajax.records.system import CEILING, OTHER, THERMAL, System, spin_values
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _GROUPS: dict[str, Any] = {"moments": Moments, "histogram": Histogram, "pairs": Pairs}
 _PLAIN = ("betas", *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps")), "best_energy", "best_state")
@@ -48,10 +49,15 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "lattice": grid and grid.shape,
         "lattice_kind": grid and grid.kind,
         "boundary": grid and grid.boundary,
+        "lattice_vectors": grid and grid.vectors,
+        "lattice_basis": grid and grid.basis,
         "structure_factor": system.structure_factor,
         "observables": system.observables,
         "pair_observables": system.pair_observables,
-        "linear": system.linear,
+        "path": system.path,
+        "values": system.values and system.values.array.tolist(),
+        "terms": system.terms,
+        "layout": system.layout,
         "pairing": system.pairing,
         "resamplings": RESAMPLING_NAMES,
         "updates": UPDATES,
@@ -91,23 +97,25 @@ def _kept(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Kept | 
     return Kept(states, arrays["kept.count"], arrays["kept.family_ends"], common_resampling(arrays["resampling"]))
 
 
-def _from_version_1(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
-    arrays["moments.drift"] = unknown_drift(arrays["moments.influence"])
-    description |= {"lattice_kind": "hypercubic", "boundary": "periodic", "structure_factor": False}
-    description["pair_observables"] = []
-    description["signature"] = ["couplings", "fields", "probe"] if description["model"] == "spins" else ["probe"]
-
-
 def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Run:
     spins = description["model"] != "target"
     shape = description["lattice"]
-    grid = shape and lattice(shape, kind=description["lattice_kind"], boundary=description["boundary"])
+    grid = shape and lattice(
+        shape,
+        kind=description["lattice_kind"],
+        boundary=description["boundary"],
+        vectors=description["lattice_vectors"],
+        basis=description["lattice_basis"],
+    )
     system = System(
         kind=description["model"],
         graph=Graph(arrays["edges"], description["size"], grid) if spins else None,
         size=description["size"],
         observables=tuple((name, tuple(shape)) for name, shape in description["observables"]),
-        linear=description["linear"],
+        path=one_of("its path", description["path"], (THERMAL, CEILING, OTHER)),
+        values=description["values"] and spin_values(description["values"]),
+        terms=tuple(description["terms"]),
+        layout=description["layout"],
         pairing=description["pairing"],
         structure_factor=description["structure_factor"],
         pair_observables=tuple((name, tuple(shape)) for name, shape in description["pair_observables"]),
@@ -163,6 +171,7 @@ def load(path: str | os.PathLike) -> Run:
 
 
 def runs_in(arrays: dict[str, np.ndarray], path: str | os.PathLike) -> Run:
+    arrays = dict(arrays)
     try:
         version, description = int(arrays["format_version"].item()), json.loads(arrays["description"].item())
         foreign = description["format"] != "pajax" or version < 1
@@ -176,8 +185,8 @@ def runs_in(arrays: dict[str, np.ndarray], path: str | os.PathLike) -> Run:
             f"pajax {__version__} reads up to version {FORMAT_VERSION}: upgrade pajax"
         )
     try:
-        if version == 1:
-            _from_version_1(arrays, description)
+        for upgrade in UPGRADES[version - 1 :]:
+            upgrade(arrays, description)
         return _from_arrays(arrays, description)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}") from error

@@ -17,7 +17,7 @@ from pajax.records.sameness import agree, fingerprints, first_occurrences, same_
 def difference_between(first: Run, other: Run, betas: np.ndarray) -> str | None:
     """In anything but the numbers of the model."""
     ours, theirs = first.system, other.system
-    if (ours.kind, ours.graph, ours.size, ours.linear) != (theirs.kind, theirs.graph, theirs.size, theirs.linear):
+    if ours.model != theirs.model:
         return f"is of a different model: a {theirs}, not a {ours} like the first"
     if (ours.observables, ours.pair_observables) != (theirs.observables, theirs.pair_observables):
         found, wanted = (dict(system.observables + system.pair_observables) for system in (theirs, ours))

@@ -9,15 +9,15 @@ import numpy as np
 
 from pajax._checks import whole_number
 from pajax.geometry.graph import Graph, graph_of
-from pajax.geometry.lattices import lattice
+from pajax.geometry.lattices import MAX_SPINS, lattice
 from pajax.io.merging import merge
-from pajax.models.constructors import MAX_SPINS
 from pajax.reading.columns import column_names, find_columns, selecting, separator_of
 from pajax.reading.text import Line, is_title, read_lines
-from pajax.records.parts import Moments, Origin, unknown_drift
+from pajax.records.parts import Moments, Origin, unknown_drift, with_unknown_terms
 from pajax.records.run import Run
-from pajax.records.system import System
+from pajax.records.system import ISING, THERMAL, System
 
+_TERMS = ("bonds", "field")  # of pajax's own ferromagnet
 _COLUMNS = "beta, e, c, |m|, m², m⁴, beta F/N, S/N, R, ln Q"
 
 
@@ -114,12 +114,12 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
         best_energy=np.float64(np.nan),
         best_state=np.full(graph.state_shape, np.nan, np.float32),
         origin=origin,
-        moments=moments,
+        moments=Moments._make(with_unknown_terms(*field, len(_TERMS)) for field in moments._asdict().items()),
         histogram=None,
         pairs=None,
         kept=None,
         sweeps=-np.sign(np.arange(steps, dtype=np.int32)),
-        system=System("spins", graph, spins, (("energy", ()), ("magnetization", ())), linear=True),
+        system=System("spins", graph, spins, (("energy", ()), ("magnetization", ())), THERMAL, ISING, _TERMS),
     )
 
 

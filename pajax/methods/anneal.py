@@ -8,12 +8,12 @@ from pajax._checks import key_words
 from pajax.execution.dispatch import execute
 from pajax.methods.options import Options, takes_options
 from pajax.methods.samples import checked_model, stacked
-from pajax.models.base import Model
+from pajax.models.spin_model import AnyModel
 from pajax.records.run import Run
 
 
 @takes_options
-def anneal(key: Array, model: Model, betas: Any, **options: Any) -> Run:
+def anneal(key: Array, model: AnyModel, betas: Any, **options: Any) -> Run:
     """One run of population annealing. Pure, so it works under `jit`, and under `vmap` over keys, betas or models.
 
     Args:

@@ -10,14 +10,14 @@ from pajax._checks import key_words, whole_number
 from pajax.execution.dispatch import execute
 from pajax.methods.options import Options, takes_options
 from pajax.methods.samples import as_samples
-from pajax.models.base import Model
+from pajax.models.spin_model import AnyModel
 from pajax.records.run import Run
 
 
 @takes_options
 def ensemble(
     key: Array,
-    model: Model | Sequence[Model],
+    model: AnyModel | Sequence[AnyModel],
     betas: Any,
     *,
     runs: int,

@@ -17,7 +17,7 @@ from pajax.execution.dispatch import execute
 from pajax.execution.job import Job
 from pajax.methods.options import Options, checked_sweeps, recorded_options
 from pajax.methods.samples import as_samples, require_same_models
-from pajax.models.base import Model
+from pajax.models.spin_model import AnyModel
 from pajax.records.parts import common_resampling
 from pajax.records.run import Run, checked_runs
 from pajax.records.sameness import agree
@@ -41,7 +41,7 @@ def _options_of(runs: Run, pair_observables: Any) -> dict[str, Any]:
 
 def _require_same_states(job: Job) -> None:
     assert job.earlier is not None
-    forms = [(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(stored_form(job.model))]
+    forms = [(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(stored_form(job.model, job.settings.engine))]
     if forms != [(leaf.shape[2:], leaf.dtype) for leaf in job.earlier.state.replicas]:
         raise ValueError("model is not the one that the runs were made with: its states have another form")
 
@@ -61,7 +61,7 @@ def _whole_schedule(runs: Run, betas: Any, sweeps: Any) -> tuple[AnyArray, AnyAr
 @tracing_defaults
 def extend(
     runs: Run,
-    model: Model | Sequence[Model],
+    model: AnyModel | Sequence[AnyModel],
     betas: Any,
     *,
     sweeps: Any,

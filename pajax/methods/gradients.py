@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from pajax._arrays import float_dtype, on_device, tracing_defaults, tree_sum
+from pajax._arrays import float_dtype, is_traced, on_device, tracing_defaults, tree_sum
 from pajax._checks import as_key, checked_betas, finite_array, key_words, whole_number
 from pajax.annealing.recording import over_states
 from pajax.annealing.scan import whole_anneal
@@ -17,10 +17,10 @@ from pajax.annealing.settings import Settings
 from pajax.annealing.state import Schedule, State
 from pajax.execution.staging import hides_tracers
 from pajax.methods.options import Options
-from pajax.methods.samples import checked_model
-from pajax.models.base import Model
-from pajax.models.constructors import checked_edges, ising
-from pajax.models.spins import SpinModel
+from pajax.methods.samples import checked_model, stacked
+from pajax.models.named_ising import checked_edges, ising
+from pajax.models.protocol import Model
+from pajax.models.spin_model import AnyModel, SpinModel
 from pajax.models.target import Target
 from pajax.records.status import raise_on_status
 
@@ -36,19 +36,17 @@ def _mean_log_density(model: Model, settings: Settings, state: State, beta: Arra
     # Padding is replaced, not only masked: a NaN gradient would survive the mask.
     alive = state.alive(settings.slots)
     living = jnp.where(alive, jnp.arange(len(alive)), 0)
-    densities = over_states(
-        lambda states: model._log_densities(states, beta), model, settings.system, state.replicas, living
-    )
+    densities = over_states(lambda states: model.log_densities(states, beta), settings, state.replicas, living)
     return tree_sum(jnp.where(alive, densities, 0)) / alive.sum()
 
 
 @tracing_defaults
-def log_partition(key: Array, model: Model, betas: Any, *, population: int, sweeps: Any) -> Array:
+def log_partition(key: Array, model: AnyModel, betas: Any, *, population: int, sweeps: Any) -> Array:
     """One run's ln Z at the last beta, as a scalar that `jax.grad` can differentiate.
 
     The gradient is ∂ ln Z = ⟨∂ ln v⟩ over the final population. Nothing is differentiated through the
     sampler, so moves may be discrete, and memory does not grow with the number of steps. It reaches
-    couplings, fields, the last beta, and whatever a `Target`'s `log_density` depends on.
+    couplings, fields, strengths, factors, the last beta, and whatever a `Target`'s `log_density` depends on.
 
     Only first derivatives are right, and only for parameters that do not move the edge of the allowed
     region. Under `jit`, a failed run gives NaN for the value and the gradient.
@@ -61,13 +59,13 @@ def log_partition(key: Array, model: Model, betas: Any, *, population: int, swee
         (2, 4, 4)
     """
     live = checked_model(model)
-    betas = checked_betas(betas, live._linear)
-    fixed_betas, fixed = lax.stop_gradient((betas, live))
+    betas = checked_betas(betas, live.system().thermal)
+    fixed_betas, fixed = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (betas, live))
     if isinstance(fixed, Target) and hides_tracers(fixed):
-        fixed = on_device(fixed)._detached(fixed_betas[0])
-    fixed = checked_model(fixed)
+        fixed = on_device(fixed).detached(fixed_betas[0])
     options = Options(population=population, sweeps=sweeps, energy_bins=0)
-    settings, schedule = options.settings(fixed), options.schedule(fixed, fixed_betas)
+    settings = options.settings(stacked([fixed]))
+    schedule = options.schedule(fixed, fixed_betas, settings.system)
     settings = settings.knowing(schedule.sweeps)
     log_z, status, state = lax.stop_gradient(_anneal_for_log_z(key_words(key), fixed, schedule, settings))
     raise_on_status(status, fixed_betas)

@@ -6,44 +6,47 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import is_traced, tracing_defaults
-from pajax.methods.ensemble import ensemble
-from pajax.methods.samples import checked_model
-from pajax.models.ceiling import UnderCeiling
-from pajax.models.discrete import DiscreteModel
+from pajax._checks import key_words, whole_number
+from pajax.execution.dispatch import execute
+from pajax.methods.options import Options
+from pajax.methods.samples import checked_model, stacked
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.spaces import States
 from pajax.records.parts import FINEST_LEVEL
 from pajax.records.run import Run
+from pajax.records.system import CEILING
 
 _SAMPLED_STATES = 128
 _MOST_CEILINGS = 10**5
 _SPREAD = 6  # standard deviations of the energy at β = 0, to either side
 
 
-def _energy_bounds(model: DiscreteModel) -> tuple[float, float]:
-    """If each bond and site could take its best or its worst value."""
-    (couplings, fields), values = model._strengths(), model._values.astype(float)
-    terms = [
-        (couplings, 1.0 * model._pair(values[:, None], values)),
-        ([] if fields is None else fields, model._single(values)),
-    ]
-    ends = np.concatenate([-np.outer(strengths, [factors.min(), factors.max()]) for strengths, factors in terms])
-    if (ends % FINEST_LEVEL).any():
-        raise ValueError(
-            "microcanonical needs discrete energies: couplings and fields that are whole numbers, or multiples of "
-            "1/16. Rescale or round them, or anneal in beta"
-        )
+def _energy_bounds(model: Hamiltonian) -> tuple[float, float]:
+    """If each row of each term could take its best or its worst value."""
+    ends = np.zeros((0, 2))
+    for name, term in model.terms.items():
+        levels, weights = term.form.levels, term.weights()
+        # Kernels multiply these in 32 bits, and no product may round.
+        exact = all(np.array_equal(np.float32(part), part) for part in (term.strength, term.each_factor(), levels))
+        if not term.vanishes and (not exact or (np.outer(np.unique(weights), levels) % FINEST_LEVEL).any()):
+            raise ValueError(
+                f"microcanonical needs discrete energies: whole numbers, or multiples of 1/16. Those of {name!r} are "
+                "not: rescale or round them, or anneal in beta"
+            )
+        ends = np.vstack([ends, np.outer(weights, levels[[0, -1]])])
     if abs(ends).max(1, initial=0).sum() > 2**24 * (FINEST_LEVEL if (ends % 1).any() else 1):
         raise ValueError("the energies are too large to be exact in 32 bits: divide the couplings by a common factor")
     return ends.min(1).sum(), ends.max(1).sum()
 
 
-def _ceilings(model: DiscreteModel) -> tuple[np.ndarray, int]:
+def _ceilings(model: Hamiltonian, values: np.ndarray) -> tuple[np.ndarray, int]:
     """From one that allows all states, level by level to the lowest conceivable; and the histogram bins needed.
 
     The levels are read off some fixed states. Any schedule gives right results, so a missed level only costs noise.
     """
     lowest, highest = _energy_bounds(model)
-    generator, shape = np.random.RandomState(0), model._graph.state_shape
-    energies = np.array([model.energy(generator.choice(model._values, shape)) for _ in range(_SAMPLED_STATES)])
+    generator, shape = np.random.RandomState(0), model.graph.state_shape
+    energies = np.array([model.energy(values[generator.choice(len(values), shape)]) for _ in range(_SAMPLED_STATES)])
     units = max(1, int(np.gcd.reduce(np.round((energies - energies[0]) / FINEST_LEVEL).astype(int))))
     spacing = units * FINEST_LEVEL if energies.std() else 1
     first = (min(highest, energies.mean() + _SPREAD * energies.std()) - energies[0]) // spacing
@@ -63,7 +66,7 @@ def microcanonical(key: Array, model: Any, *, runs: int, population: int, sweeps
     and sweeps. A run that loses all replicas has no weight from then on. `Run.betas` holds minus the ceilings.
 
     Args:
-        model: an Ising, Potts or Blume-Capel model whose couplings and fields are multiples of 1/16.
+        model: spins with a few states, and terms whose energies are multiples of 1/16.
         sweeps: at each ceiling; or a function that gives them for an array of ceilings, which are total energies.
         runs, population, options: as for `ensemble`. Errors come from the runs, so make ten or more.
 
@@ -75,14 +78,13 @@ def microcanonical(key: Array, model: Any, *, runs: int, population: int, sweeps
     if isinstance(model, list | tuple):
         raise TypeError("microcanonical takes one model, since samples differ in their levels: call it for each")
     checked = checked_model(model)
-    if not isinstance(checked, DiscreteModel):
-        raise ValueError(
-            f"microcanonical needs discrete energies, as of Ising, Potts or Blume-Capel spins; got {model}"
-        )
+    if not (isinstance(checked, Hamiltonian) and isinstance(space := checked.structure.space, States)):
+        raise ValueError(f"microcanonical needs discrete energies, and so spins with a few states; got {model}")
     if is_traced(checked):
         raise TypeError("microcanonical reads its schedule off the model, which therefore cannot be traced")
-    ceilings, bins = _ceilings(checked)
+    ceilings, bins = _ceilings(checked, space.values.array)
+    carried_out = {name: options.pop(name, None) for name in ("batch_size", "checkpoint")}
     options, sweeps = {"energy_bins": bins} | options, sweeps(ceilings) if callable(sweeps) else sweeps
-    return ensemble(
-        key, UnderCeiling(checked), 0 - ceilings, runs=runs, population=population, sweeps=sweeps, **options
-    )
+    chosen = Options(population=population, sweeps=sweeps, **options)
+    job = chosen.job((whole_number("runs", runs, 1),), stacked([checked]), 0 - ceilings, key_words(key), CEILING)
+    return execute(job, chosen.progress, **carried_out)

@@ -18,12 +18,29 @@ from pajax.annealing.pairing import PAIRINGS
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS
 from pajax.annealing.settings import Settings, block_count
 from pajax.annealing.state import Schedule
+from pajax.engines.choice import engine_for
+from pajax.engines.protocol import Engine
 from pajax.execution.job import Job
 from pajax.methods.samples import stacked
-from pajax.models.base import Model
-from pajax.models.identity import system_of
-from pajax.models.observables import Observables, checked_observables
+from pajax.models.observables import Observables, checked_observables, of_each
+from pajax.models.protocol import Model
 from pajax.records.run import Run
+from pajax.records.system import ISING, System, term_column
+
+
+@functools.partial(jax.jit, static_argnames="engine")
+def _measured(model: Model, engine: Engine) -> tuple[dict[str, AnyArray], ...]:
+    built_in, states = engine.measure(model, engine.initial(model, jax.random.key(0), 1)), model.probe_states()
+    return built_in, of_each(model.observables, states), of_each(model.pair_observables, states, states)
+
+
+def _with_observables(system: System, model: Model, engine: Engine) -> System:
+    built_in, own, of_pairs = _measured.eval_shape(model, engine)
+    built_in = {name: built_in[name] for name in built_in if name not in (*own, *map(term_column, system.terms))}
+    shapes, pairs = ({name: value.shape[1:] for name, value in part.items()} for part in (built_in | own, of_pairs))
+    if shapes.get("energy", ()) != ():
+        raise ValueError(f"energy must return one number for one state, got shape {shapes['energy']}: sum it")
+    return dataclasses.replace(system, observables=tuple(shapes.items()), pair_observables=tuple(pairs.items()))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,42 +83,54 @@ class Options:
     memory_limit: float | None = None
     progress: bool | None = None
 
-    def job(self, shape: tuple[int, ...], models: PyTree, betas: Any, key: AnyArray | None) -> Job:
-        """`models` has a leading axis of disorder samples."""
-        models = models._recording_waves() if self.structure_factor else models
+    def job(
+        self, shape: tuple[int, ...], models: PyTree, betas: Any, key: AnyArray | None, path: str | None = None
+    ) -> Job:
+        """`models` has a leading axis of disorder samples. By default the path is the models' own."""
         models = self._with_pair_observables(models, shape[0] if len(shape) == 2 else 1)
-        first, limit = jax.tree.map(lambda leaf: leaf[0], models), self.memory_limit
+        limit = self.memory_limit
         if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
             raise ValueError(f"memory_limit must be a positive number of bytes, such as 16e9; got {limit!r}")
-        return Job(shape, models, self.schedule(first, betas), self.settings(first), key, memory_limit=limit)
+        settings = self.settings(models, path)
+        return Job(shape, models, self.schedule(models, betas, settings.system), settings, key, memory_limit=limit)
 
     def _with_pair_observables(self, models: Any, samples: int) -> PyTree:
         functions = checked_observables(self.pair_observables, (), "pair_observables")
         if not functions:
             return models
-        if not self._pairing(models, 2):
+        if not self._pairing(models.system(), 2):
             raise ValueError("pair_observables needs pairs of replicas: pass overlap=True too")
-        return dataclasses.replace(models, _pair_observables=stacked([functions] * samples))
+        return dataclasses.replace(models, pair_observables=stacked([functions] * samples))
 
-    def settings(self, model: Model) -> Settings:
+    def settings(self, models: Model, path: str | None = None) -> Settings:
         population = whole_number("population", self.population, 1, MAX_POPULATION)
         samples = (8 if self.lean else 256) if self.overlap_samples is None else self.overlap_samples
+        system, first = models.system(), jax.tree.map(lambda leaf: leaf[0], models)
+        system = dataclasses.replace(system, path=path or system.path, structure_factor=self._waves(models))
+        system = dataclasses.replace(system, pairing=self._pairing(system, population))
+        engine = engine_for(models, system, population)
         return Settings(
-            system=dataclasses.replace(
-                system_of(model), pairing=self._pairing(model, population), structure_factor=bool(self.structure_factor)
-            ),
+            system=_with_observables(system, first, engine),
+            engine=engine,
             population=population,
             resampling=one_of("resampling", self.resampling, RESAMPLINGS),
             moments=whole_number("moments", self.moments, 4, 32),
-            energy_bins=self._energy_bins(model, population),
+            energy_bins=self._energy_bins(models, population),
             overlap_samples=whole_number("overlap_samples", samples, 1, 2**15),
             lean=bool(self.lean),
             keep=self._keep(population),
         )
 
-    def schedule(self, model: Model, betas: Any) -> Schedule:
-        betas = checked_betas(betas, model._linear)
+    def schedule(self, model: Model, betas: Any, system: System) -> Schedule:
+        betas = checked_betas(betas, system.thermal)
         return Schedule(betas, checked_sweeps(self.sweeps, len(betas), 1), self._measured(model, betas))
+
+    def _waves(self, model: Model) -> bool:
+        if self.structure_factor and not (model.graph and model.graph.lattice):
+            raise ValueError("structure_factor needs a model on a lattice, since other sites have no positions")
+        if self.structure_factor and "structure_factor" in model.observables:
+            raise ValueError("structure_factor=True records an observable of that name: rename the model's own")
+        return bool(self.structure_factor)
 
     def _keep(self, population: int) -> int | str:
         if isinstance(self.keep, str | bool):
@@ -113,7 +142,7 @@ class Options:
     def _measured(self, model: Model, betas: AnyArray) -> dict[str, AnyArray]:
         if self.measure_at is None:
             return {}
-        own = [name for name in model._observables if not (name == "energy" and model._linear)]
+        own = [name for name in model.observables if not (name == "energy" and model.system().thermal)]
         if not own:
             raise ValueError("measure_at is for a model's own observables, and this one has none: give it some")
         chosen = self.measure_at if isinstance(self.measure_at, Mapping) else dict.fromkeys(own, self.measure_at)
@@ -130,10 +159,10 @@ class Options:
             for n in chosen
         }
 
-    def _pairing(self, model: Model, population: int) -> str | None:
+    def _pairing(self, system: System, population: int) -> str | None:
         if not self.overlap:
             return None
-        if model._subject._kind != "spins" or not model._linear:
+        if system.values != ISING or not system.thermal:
             raise ValueError("overlap needs a spin model with Ising spins, annealed in beta: no other has one defined")
         if population < 2:
             raise ValueError("overlap needs a population of 2 or more")
@@ -141,11 +170,11 @@ class Options:
 
     def _energy_bins(self, model: Model, population: int) -> int:
         if self.energy_bins is None:
-            return 0 if self.lean else min(model._energy_bins(), max(population, 33))
+            return 0 if self.lean else min(model.energy_bins, max(population, 33))
         bins = whole_number("energy_bins", self.energy_bins, 0, 2**17)
         if bins == 1:
             raise ValueError("energy_bins must be 2 or more, or 0 to record no histogram")
-        if bins and not model._subject._linear:
+        if bins and not model.system().thermal:
             raise ValueError("energy_bins needs a spin model or Target.from_energy")
         return bins
 

@@ -14,7 +14,7 @@ from pajax.io.merging import concatenated
 from pajax.methods.ensemble import ensemble
 from pajax.methods.options import Options, recorded_options
 from pajax.methods.samples import as_samples, require_same_models
-from pajax.models.base import Model
+from pajax.models.spin_model import AnyModel
 from pajax.records.parts import common_resampling
 from pajax.records.run import Run, checked_runs
 
@@ -28,7 +28,14 @@ def _chosen(samples: Any, count: int) -> np.ndarray:
 
 @tracing_defaults
 def reanneal(
-    key: Array, runs: Run, models: Sequence[Model], *, population: int, sweeps: Any, samples: Any = None, **options: Any
+    key: Array,
+    runs: Run,
+    models: Sequence[AnyModel],
+    *,
+    population: int,
+    sweeps: Any,
+    samples: Any = None,
+    **options: Any,
 ) -> Run:
     """Anneal the samples that `diagnose` doubts afresh, and put the new runs in the place of theirs.
 

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import PyTree, is_traced
+from pajax._arrays import PyTree, is_traced, namespace
 from pajax.execution.job import Job
-from pajax.models.base import Model
-from pajax.models.identity import signature
+from pajax.models.protocol import Model
+from pajax.models.spin_model import as_hamiltonian
 from pajax.records.run import Run
 from pajax.records.sameness import same_signature
 from pajax.records.system import System
@@ -18,11 +17,12 @@ from pajax.records.system import System
 
 def checked_model(model: Any, samples: bool = False) -> Model:
     """`samples` admits a model whose arrays have a leading axis of disorder samples."""
+    model = as_hamiltonian(model)
     if not isinstance(model, Model):
         hint = (
             "pass its .model"
             if hasattr(model, "model")
-            else "make one with ferromagnet, spin_glass, potts, Target and so on"
+            else "make one with hamiltonian, ferromagnet, spin_glass, Target and so on"
         )
         raise TypeError(f"model must be a pajax model, got {type(model).__name__}: {hint}")
     if len(model.sample_axes) > samples:
@@ -30,12 +30,12 @@ def checked_model(model: Any, samples: bool = False) -> Model:
             f"model holds disorder samples along axes {model.sample_axes}: "
             "ensemble takes one such axis, and jax.vmap any others"
         )
-    return model._alike([model])[0]
+    return model
 
 
 def stacked(trees: Sequence[PyTree]) -> PyTree:
-    xp: Any = jnp if is_traced(trees) else np
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
+    """A number that is concrete in all of them stays so, for the engine to look at."""
+    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
 
 
 def as_samples(model: Any) -> tuple[PyTree, tuple[int, ...]]:
@@ -50,17 +50,17 @@ def as_samples(model: Any) -> tuple[PyTree, tuple[int, ...]]:
     if not models:
         raise ValueError("model is an empty list: give at least one disorder sample")
     if len({type(sample) for sample in models}) == 1:
-        models = list(models[0]._alike(models))
+        models = list(models[0].alike(models))
     for index, sample in enumerate(models):
         if len({jax.tree.structure(sample), jax.tree.structure(models[0])}) > 1:
             raise ValueError(
-                f"model[{index}] is {sample} and model[0] is {models[0]}: samples may differ in their numbers, but "
-                "must share their graph, update and functions. Call ensemble once for each"
+                f"model[{index}] is {model[index]} and model[0] is {model[0]}: samples may differ in their strengths "
+                "and factors, but must share their graph, terms, update and functions. Call ensemble once for each"
             )
     return stacked(models), (len(models),)
 
 
-_signatures = jax.jit(jax.vmap(signature, (0, None)))
+_signatures = jax.jit(jax.vmap(lambda model, betas: model.signature(betas), (0, None)))
 
 
 def require_same_models(runs: Run, job: Job, samples: np.ndarray) -> None:

@@ -1,1 +1,1 @@
-"""What is annealed: lattices, graphs and user targets. Internal; the public names are in `pajax`."""
+"""What is annealed, and along which path. Nothing here knows how replicas are stored or swept."""

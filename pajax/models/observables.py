@@ -46,6 +46,11 @@ def evaluate(observables: Observables, *states: PyTree) -> dict[str, Array]:
     return {name: _as_numbers(name, function(*states)) for name, function in observables.items()}
 
 
+def of_each(observables: Observables, *states: PyTree) -> dict[str, Array]:
+    """For states along axis 0."""
+    return jax.vmap(lambda *each: evaluate(observables, *each))(*states) if observables else {}
+
+
 def flattened(tree: PyTree) -> Array:
     """All numbers of a pytree in one float vector."""
     leaves = [jnp.ravel(leaf).astype(float_dtype()) for leaf in jax.tree.leaves(tree)]

@@ -10,12 +10,15 @@ from jax.tree_util import Partial
 
 from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key, finite_array, whole_number
-from pajax.models.base import Model, energy_log_weights
-from pajax.models.observables import Observables, as_pytree, checked_observables
+from pajax.models.observables import Observables, as_pytree, checked_observables, flattened, of_each
+from pajax.models.protocol import Model
 from pajax.models.random_walk import random_walk
+from pajax.records.sameness import PROBE_STATES
+from pajax.records.system import OTHER, THERMAL, System
 
 Move = Callable[[Array, PyTree, Array], PyTree]
 
+MOVE_TRIALS = 64  # many, because a few could all be rejected
 _FUNCTIONS = ("sample", "log_density", "move", "observables")
 
 
@@ -60,8 +63,8 @@ class Target(Model):
         ...                       move=pajax.random_walk(log_density, 1.0), log_z0=0.5 * jnp.log(2 * jnp.pi))
     """
 
-    _kind = "target"
-    _graph = None
+    graph = None
+    update_code = -1
 
     def __init__(
         self,
@@ -81,7 +84,7 @@ class Target(Model):
         if self.log_z0.shape != ():
             raise ValueError(f"log_z0 must be one number, got shape {self.log_z0.shape}")
         self.size = whole_number("size", size, 1)
-        self._linear = False
+        self.thermal = False
 
     @classmethod
     def from_energy(
@@ -119,53 +122,62 @@ class Target(Model):
             log_z0=log_z0,
             size=size,
         )
-        target._linear = True
+        target.thermal = True
         return target
 
     def tree_flatten(self) -> tuple[list[Any], tuple[int, bool]]:
-        return [getattr(self, name) for name in (*_FUNCTIONS, "log_z0")], (self.size, self._linear)
+        return [getattr(self, name) for name in (*_FUNCTIONS, "log_z0")], (self.size, self.thermal)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[int, bool], children: Any) -> "Target":
         target = object.__new__(cls)
         vars(target).update(zip((*_FUNCTIONS, "log_z0"), children, strict=True))
-        target.size, target._linear = static
+        target.size, target.thermal = static
         return target
 
     def __repr__(self) -> str:
         return f"Target(observables={list(self.observables)}, size={self.size})"
 
-    def _log_densities(self, states: PyTree, beta: Array) -> Array:
+    @property
+    def energy_bins(self) -> int:  # type: ignore[override]
+        return 128 if self.thermal else 0
+
+    def system(self) -> System:
+        return System("target", None, self.size, (), THERMAL if self.thermal else OTHER)
+
+    def valid(self) -> Array:
+        return jnp.isfinite(self.log_z0)
+
+    def log_densities(self, states: PyTree, beta: Array) -> Array:
         return jax.vmap(lambda state: _scalar("log_density", self.log_density(state, beta)))(states)
 
-    @property
-    def _observables(self) -> dict[str, Any]:  # type: ignore[override]
-        return self.observables
-
-    def _initial(self, key: Array, count: int) -> PyTree:
+    def drawn(self, key: Array, count: int) -> PyTree:
         states = jax.vmap(self.sample)(jax.random.split(key, count))
         # Python numbers in a state would be weakly typed, and compile the loop a second time.
         return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), states)
 
-    def _log_weights(self, replicas: PyTree, alive: Array, beta: Array, next_beta: Array) -> tuple[Array, Array]:
-        if self._linear:
-            energy = jax.vmap(self.observables["energy"])(replicas).astype(float_dtype())
-            return energy_log_weights(energy, alive, next_beta - beta)
-        before, after = self._log_densities(replicas, beta), self._log_densities(replicas, next_beta)
-        return jnp.zeros_like(beta), after - before
-
-    def _sweep(self, key: Array, replicas: PyTree, beta: Array) -> PyTree:
-        keys = jax.random.split(key, len(jax.tree.leaves(replicas)[0]))
-        moved = jax.vmap(self.move, (0, 0, None))(keys, replicas, beta)
-        given, returned = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", s) for s in (replicas, moved))
+    def moved(self, key: Array, states: PyTree, beta: Array) -> PyTree:
+        keys = jax.random.split(key, len(jax.tree.leaves(states)[0]))
+        moved = jax.vmap(self.move, (0, 0, None))(keys, states, beta)
+        given, returned = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", s) for s in (states, moved))
         if given != returned:
             raise TypeError(f"move must return a state like sample's, {given}, but returned {returned}")
         return moved
 
-    def _measure(self, replicas: PyTree) -> dict[str, Array]:
-        return {}
+    def probe_states(self) -> PyTree:
+        return self.drawn(as_key(jnp.zeros(2, jnp.uint32)), PROBE_STATES)
 
-    def _detached(self, beta: Array) -> "Target":
+    def signature(self, betas: Array) -> dict[str, Array]:
+        states = self.probe_states()
+        densities = [self.log_densities(states, betas[step]) for step in (0, len(betas) // 2, -1)]
+        return {"probe": flattened([self.log_z0, densities, of_each(self.observables, states)])}
+
+    def trial_moves(self, states: PyTree, betas: Array) -> list[PyTree]:
+        key = jax.random.fold_in(as_key(jnp.ones(2, jnp.uint32)), 0)
+        copies = jax.tree.map(lambda leaf: leaf[jnp.arange(MOVE_TRIALS) % PROBE_STATES], states)
+        return [self.moved(key, copies, betas[step]) for step in (0, -1)]
+
+    def detached(self, beta: Array) -> "Target":
         """The same target with no gradient flowing into what its functions close over."""
 
         def detach(function: Callable, *example: Any) -> Partial:
@@ -173,7 +185,7 @@ class Target(Model):
             return Partial(lambda values, *args: converted(*args, *values), lax.stop_gradient(closed_over))
 
         key = as_key(jnp.zeros(2, jnp.uint32))
-        state = lax.stop_gradient(jax.tree.map(lambda leaf: leaf[0], self._probe_states()))
+        state = lax.stop_gradient(jax.tree.map(lambda leaf: leaf[0], self.probe_states()))
         children = [
             detach(self.sample, key),
             detach(self.log_density, state, beta),
@@ -181,4 +193,4 @@ class Target(Model):
             {name: detach(function, state) for name, function in self.observables.items()},
             lax.stop_gradient(self.log_z0),
         ]
-        return self.tree_unflatten((self.size, self._linear), children)
+        return self.tree_unflatten((self.size, self.thermal), children)

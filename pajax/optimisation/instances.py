@@ -1,18 +1,23 @@
 """What the terms of a problem mean in each format."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pajax._arrays import AnyArray, is_traced
+from pajax._arrays import AnyArray, Constant, is_traced
 from pajax._checks import one_of
-from pajax.models.constructors import ising
-from pajax.models.spins import SpinModel
+from pajax.models.energies import Energy, Monomial, Table
+from pajax.models.hamiltonians import from_interactions
+from pajax.models.named_ising import ising
+from pajax.models.spaces import States
+from pajax.models.terms import Form, Interaction
 from pajax.optimisation.terms import Terms
+from pajax.records.system import ISING
 
 FORMATS = ("maxcut", "qubo", "ising", "spin_glass")
+_MOST_TABULATED = 12  # variables of a term
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,7 +27,7 @@ class Instance:
     `labels` has the problem's own name for each spin; a file's are its site numbers.
     """
 
-    model: SpinModel
+    model: Any  # a `SpinModel`, or a `Hamiltonian` if a term has more than two variables
     _offset: float = 0.0
     _factor: float = 1.0
     labels: Sequence[Hashable] = dataclasses.field(default=(), repr=False)
@@ -35,9 +40,9 @@ class Instance:
     def assignment(self, state: AnyArray) -> dict[Hashable, int]:
         """One state of `model` by label: ±1, or 0 and 1 for a QUBO."""
         spins = np.asarray(state)
-        if spins.shape != self.model._graph.state_shape or (abs(spins) != 1).any():
+        if spins.shape != self.model.graph.state_shape or (abs(spins) != 1).any():
             raise ValueError(
-                f"state must be one array of ±1 with shape {self.model._graph.state_shape}, such as minimize(...).state"
+                f"state must be one array of ±1 with shape {self.model.graph.state_shape}, such as minimize(...).state"
             )
         return dict(zip(self.labels, np.where(spins > 0, 1, 0 if self._binary else -1).ravel().tolist(), strict=True))
 
@@ -74,6 +79,26 @@ def _each_pair_once(terms: Terms, mirrored: str | None) -> Terms:
             'list each once, or pass read_instance mirrored="add" or mirrored="once"',
         )
     return terms.only(first <= second)
+
+
+def _monomial(binary: bool, degree: int) -> Energy:
+    energy = Monomial(0.0 if binary else -1.0)
+    return energy if degree > _MOST_TABULATED else Table(Constant(energy((), *np.indices((2,) * degree)) + 0.0))
+
+
+def polynomial(
+    terms: Mapping[tuple[int, ...], float], labels: list, format: str, maximize: bool, offset: float
+) -> Instance:
+    """Of any degree. Its keys are positions among the labels."""
+    if format == "maxcut":
+        raise ValueError('a cut has no terms of more than two variables: use format="qubo" or "ising"')
+    sign, by_degree = -1.0 if maximize or format == "spin_glass" else 1.0, {}
+    for degree in sorted(set(map(len, terms))):
+        rows = [row for row in terms if len(row) == degree]
+        form = Form(Constant(rows, np.int32), _monomial(format == "qubo", degree))
+        by_degree[f"degree {degree}"] = Interaction(form, 1.0, sign * np.array([terms[row] for row in rows]))
+    model = from_interactions(by_degree, len(labels), None, States(ISING))
+    return Instance(model, offset, -1.0 if maximize else 1.0, labels, format == "qubo")
 
 
 def interpret(terms: Terms, format: str, maximize: bool, mirrored: str | None, offset: float) -> Instance:

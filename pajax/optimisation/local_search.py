@@ -5,21 +5,96 @@ import functools
 import numpy as np
 import scipy.sparse
 
-from pajax.models.spins import SpinModel
+from pajax.models.hamiltonians import Hamiltonian, colours_of
+from pajax.models.products import Named, products_of, summed_fields
+from pajax.models.terms import roles
 
+_ENTRIES_FOR_PARTS = 10**7
 _DENSE_ROWS = 2048  # up to which tabu search holds the whole matrix
 
 
 class Landscape:
-    """H = -s J s / 2 - h s, without the constant bonds from a site to itself. States are rows of ±1."""
+    """Of any discrete terms. States are rows of codes."""
 
-    def __init__(self, model: SpinModel) -> None:
-        proper = model.edges[:, 0] != model.edges[:, 1]
-        entries = (np.asarray(model.couplings, float).ravel()[proper], tuple(model.edges[proper].T))
-        half = scipy.sparse.coo_array(entries, (model.num_spins,) * 2).tocsr()
+    def __init__(self, model: Hamiltonian) -> None:
+        self.model, self.values = model, model.structure.space.values.array  # type: ignore[union-attr]
+
+    def states_of(self, codes: np.ndarray) -> np.ndarray:
+        return codes
+
+    def plain(self, state: np.ndarray) -> np.ndarray:
+        return self.values[state].reshape(*self.model.graph.state_shape, *self.values.shape[1:])
+
+    @functools.cached_property
+    def strengths(self) -> np.ndarray:
+        """Half of what each row can change, for each of its sites."""
+        each = [
+            np.repeat(abs(t.weights()) * np.ptp(t.form.levels) / 2, t.form.sites.array.shape[1])
+            for t in self.model.terms.values()
+        ]
+        return np.concatenate(each)
+
+    @property
+    def coupled(self) -> int:
+        return len(np.unique(np.concatenate([form.sites.array.ravel() for form in self.model.forms.values()])))
+
+    def energies(self, states: np.ndarray) -> np.ndarray:
+        space = self.model.structure.space
+        return np.sum([term.strength * term.total(space, states) for term in self.model.terms.values()], axis=0)
+
+    def _local_energies(self, state: np.ndarray) -> np.ndarray:
+        """`(N, q)`: of the rows that hold a site, if it had each code."""
+        local, codes = np.zeros((len(state), len(self.values))), np.arange(len(self.values))[None]
+        for term in self.model.terms.values():
+            for role in roles(term.form):
+                spins = [codes, *state[role.sites.T[1:], None]]
+                energies = term.form.energy(term.numbers, *(spins[column] for column in role.arguments))
+                np.add.at(local, role.sites[:, 0], term.weights(role.rows)[:, None] * energies)
+        return local
+
+    def descended(self, state: np.ndarray) -> np.ndarray:
+        """Until no change of a single spin helps. Those of one colour do not interact."""
+        state, colours = state.copy(), colours_of(self.model.graph, list(self.model.forms.values()))
+        while True:
+            local = self._local_energies(state)
+            gains = local[np.arange(len(state)), state] - local.min(1) - 1e-14 * abs(local).sum(1)
+            if gains.max() <= 0:
+                return state
+            moving = (gains > 0) & (colours == colours[gains.argmax()])
+            state[moving] = local.argmin(1)[moving]
+
+    def with_parts_of(self, state: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
+        return state
+
+    def tabu_search(self, states: np.ndarray, steps: int, generator: np.random.Generator) -> np.ndarray:
+        return states
+
+
+class PairLandscape(Landscape):
+    """H = -s J s / 2 - h s plus a constant, which allows better searches. States are rows of ±1."""
+
+    def __init__(self, model: Hamiltonian, single: Named, pairs: Named) -> None:
+        super().__init__(model)
+        sites = np.concatenate([np.zeros((0, 2), int), *(part.sites for _, part in pairs)])
+        couplings = np.concatenate([[], *(part.couplings(model.terms[name]) for name, part in pairs)])
+        half = scipy.sparse.coo_array((couplings, tuple(sites.T)), (model.num_spins,) * 2).tocsr()
         self.matrix = half + half.T
-        self.fields = np.zeros(model.num_spins) if model.fields is None else np.asarray(model.fields, float)
+        self.fields = np.zeros(model.num_spins) + summed_fields(model.terms, single, model.num_spins)
         self._noise = 1e-14 * (abs(self.matrix).sum(1) + np.abs(self.fields))
+
+    def states_of(self, codes: np.ndarray) -> np.ndarray:
+        return 1 - 2 * codes
+
+    def plain(self, state: np.ndarray) -> np.ndarray:
+        return super().plain((1 - state) // 2)
+
+    @functools.cached_property
+    def strengths(self) -> np.ndarray:
+        return np.abs(np.concatenate([self.matrix.data, self.fields]))
+
+    @property
+    def coupled(self) -> int:
+        return int(np.count_nonzero(self._noise))
 
     @functools.cached_property
     def _dense(self) -> np.ndarray | None:
@@ -36,12 +111,15 @@ class Landscape:
             spins[gains.argmax()] *= -1
         return spins.astype(np.int8)
 
-    def with_parts_of(self, state: np.ndarray, other: np.ndarray) -> np.ndarray:
+    def with_parts_of(self, state: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
         """Take over each connected set of differing spins that lowers the energy. Such sets do not interact.
 
         This is the partial transcription of Möbius et al., Phys. Rev. E 59, 4667 (1999).
         """
-        for donor in (other, -other):
+        # A dense graph has no separate parts, and is slow to search for them.
+        for donor in (
+            sign * other for other in others[: 1 + _ENTRIES_FOR_PARTS // (1 + self.matrix.nnz)] for sign in (1, -1)
+        ):
             sites = np.flatnonzero(state != donor)
             rows = self.matrix[sites]
             parts = scipy.sparse.csgraph.connected_components(rows[:, sites], directed=False)[1]
@@ -68,3 +146,8 @@ class Landscape:
             lower = above_best < -self._noise[site]
             best[lower], above_best[lower] = spins[lower], 0
         return best
+
+
+def landscape_of(model: Hamiltonian) -> Landscape:
+    parts = products_of(model.forms)
+    return PairLandscape(model, *parts) if parts and all(part.order == 2 for _, part in parts[1]) else Landscape(model)

@@ -11,15 +11,17 @@ from jax import Array
 
 from pajax._arrays import ceil_div, tracing_defaults
 from pajax._checks import as_key, checked_betas, finite_array, key_words, whole_number
-from pajax.engines.xla.packing import unpack_spins
+from pajax.engines.choice import engine_for
 from pajax.execution.devices import cpu_cores
 from pajax.execution.dispatch import execute
 from pajax.execution.staging import is_staged
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
-from pajax.models.spins import SpinModel
-from pajax.optimisation.local_search import Landscape
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.spin_model import SpinModel
+from pajax.optimisation.local_search import Landscape, landscape_of
 from pajax.records.run import Run, kept_states
+from pajax.records.words import unpack_codes
 
 _CPU_SECONDS = 2  # that the default population aims at with AVX-512; an old CPU takes ten times as long
 _SPINS_AT_ONCE = 2**22
@@ -28,16 +30,15 @@ _CHUNK = 16
 
 _WALKS = 64
 _SECONDS_A_STEP, _SECONDS_A_SPIN = 4e-5, 4e-9  # of tabu search
-_ENTRIES_FOR_PARTS = 10**7
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Minimum:
-    """The best state found, which no single flip improves.
+    """The best state found, which no change of a single spin improves.
 
     Attributes:
         energy: its total energy, evaluated in float64, so exact for integers up to 2⁵³.
-        state: ±1.
+        state: its spins.
         families: how many families of the final population have this energy. Many is good evidence of a
             ground state; 1 is a reason to run again with a larger population.
         run: the anneal that came lowest.
@@ -50,14 +51,12 @@ class Minimum:
 
 
 def _strengths(landscape: Landscape) -> np.ndarray:
-    strengths = np.abs(np.concatenate([landscape.matrix.data, landscape.fields]))
-    return strengths[strengths > 0]
+    return landscape.strengths[landscape.strengths > 0]
 
 
 def typical_field(landscape: Landscape) -> float:
     """Spins freeze around β = 1 / this."""
-    coupled = np.count_nonzero(abs(landscape.matrix).sum(1) + np.abs(landscape.fields))
-    return math.sqrt((_strengths(landscape) ** 2).sum() / coupled) if coupled else 1.0
+    return math.sqrt((landscape.strengths**2).sum() / max(landscape.coupled, 1)) or 1.0
 
 
 def cooling_schedule(landscape: Landscape) -> np.ndarray:
@@ -79,27 +78,36 @@ def cooling_schedule(landscape: Landscape) -> np.ndarray:
 class Search:
     """Anneals, each followed by local search, and the best state of all so far."""
 
-    def __init__(self, key: Array, model: SpinModel, progress: bool | None) -> None:
-        self.model, self.landscape, self._key, self._progress = model, Landscape(model), as_key(key), progress
+    def __init__(self, key: Array, model: Hamiltonian, progress: bool | None) -> None:
+        self.model, self.landscape, self._key, self._progress = model, landscape_of(model), as_key(key), progress
+        self.seconds_per_sweep = engine_for(stacked([model]), model.system(), 1024).seconds_per_sweep(model)
         self.betas = checked_betas(cooling_schedule(self.landscape), True)
         self._generator = np.random.default_rng(np.asarray(key))
-        self._best, self._lowest = np.ones(model.num_spins, np.int8), np.inf
+        self._best, self._lowest = self.landscape.states_of(np.zeros(model.num_spins, np.int8)), np.inf
         self._family_energies: list[np.ndarray] = []
         self._run: Run | None = None
+
+    def _unpacked(self, stored: np.ndarray) -> np.ndarray:
+        return self.landscape.states_of(unpack_codes(stored, self.model.num_spins))
+
+    def _lowest_seen(self, runs: Run) -> np.ndarray:
+        space = self.model.structure.space
+        codes = space.by_site(runs.best_state.reshape(-1, self.model.num_spins, *space.shape))
+        return self.landscape.states_of(codes.astype(np.int8))
 
     def _judged(self, run: Run) -> np.ndarray:
         """Notes the lowest energy of each family, and gives some states: the lowest, and others from all over."""
         kept, size = kept_states(run), self.model.num_spins
         distinct, copies = np.unique(kept.states, axis=0, return_inverse=True)
         batches = np.array_split(distinct, ceil_div(len(distinct) * size, _SPINS_AT_ONCE))
-        energies = np.concatenate([self.landscape.energies(unpack_spins(batch, size)) for batch in batches])
+        energies = np.concatenate([self.landscape.energies(self._unpacked(batch)) for batch in batches])
         self._family_energies.append(
             np.minimum.reduceat(energies[copies.ravel()], np.unique(np.append(0, kept.family_ends))[:-1])
         )
         if energies.min() < self._lowest:
             self._lowest, self._run = energies.min(), dataclasses.replace(run, kept=None)
         chosen = np.argsort(energies)[np.unique(np.geomspace(1, len(energies), _WALKS).astype(int)) - 1]
-        return np.vstack([unpack_spins(distinct[chosen], size), run.best_state.reshape(1, -1)])
+        return np.vstack([self._unpacked(distinct[chosen]), self._lowest_seen(run)])
 
     def anneal(self, runs: int, population: int, sweeps: Any, chunk: int | None = None, keep: Any = "all") -> Run:
         self._key, key = jax.random.split(self._key)
@@ -114,7 +122,7 @@ class Search:
     def independent(self, count: int, population: int, sweeps: int) -> np.ndarray:
         """The lowest state of each of so many searches, which share nothing."""
         starts, each = (
-            self.anneal(count, population, sweeps, keep=None).best_state.reshape(count, -1),
+            self._lowest_seen(self.anneal(count, population, sweeps, keep=None)),
             max(1, _WALKS // count),
         )
         # A walk's tenure follows from its place, so the places are dealt at random.
@@ -131,19 +139,16 @@ class Search:
         found = np.vstack([found, self.landscape.tabu_search(starts, steps, self._generator), self._best])
         found = np.unique(found, axis=0)
         best, *others = found[np.argsort(self.landscape.energies(found), kind="stable")]
-        # A dense graph has no separate parts, and is slow to search for them.
-        for other in others[: 1 + _ENTRIES_FOR_PARTS // (1 + self.landscape.matrix.nnz)]:
-            best = self.landscape.with_parts_of(best, other)
-        self._best = self.landscape.descended(best)
+        self._best = self.landscape.descended(self.landscape.with_parts_of(best, others))
 
     def minimum(self) -> Minimum:
-        state, lowest = self._best.reshape(self.model._graph.state_shape), self.landscape.energies(self._best[None])[0]
+        state, lowest = self.landscape.plain(self._best), self.landscape.energies(self._best[None])[0]
         found = np.concatenate(self._family_energies) <= lowest + 1e-15 * abs(lowest) * math.sqrt(self.model.num_spins)
         assert self._run is not None
         return Minimum(float(self.model.energy(state)), state, max(1, int(found.sum())), self._run)
 
     def once(self, population: int | None, sweeps: int) -> None:
-        cost = self.model._seconds_per_sweep() * len(self.betas) * (sweeps + 1)
+        cost = self.seconds_per_sweep * len(self.betas) * (sweeps + 1)
         if population is None:
             population = 1024 * int(np.clip(min(_CPU_SECONDS / cost, 64 * self.model.num_spins) // 1024, 1, 64))
         self.improve(self.anneal(1, population, sweeps), float(np.clip(cost * population / 4, 0.1, 1)))
@@ -152,7 +157,7 @@ class Search:
         """Restarts with a run on each core. Their sweeps triple until one takes a third of the time."""
         deadline, runs = time.monotonic() + seconds, max(cpu_cores(), jax.local_device_count())
         if population is None:
-            affordable = seconds / (self.model._seconds_per_sweep() * len(self.betas) * _SWEEPS_IN_ALL)
+            affordable = seconds / (self.seconds_per_sweep * len(self.betas) * _SWEEPS_IN_ALL)
             population = 2 ** int(np.clip(math.log2(affordable), 7, 12))
         effort, where, first = 1.0, np.ones(len(self.betas)), True
         while True:
@@ -171,10 +176,12 @@ class Search:
             effort, where, first = min(max(1, effort * growth), 1e6), np.where(counting, 1, 0.1), False
 
 
-def checked_search(key: Array, model: SpinModel, progress: bool | None) -> Search:
+def checked_search(key: Array, model: Hamiltonian | SpinModel, progress: bool | None) -> Search:
     checked, words = checked_model(model), key_words(key)
-    if not isinstance(checked, SpinModel):
-        raise TypeError("minimize needs a spin model with Ising spins; anneal any other to a large beta instead")
+    if not (isinstance(checked, Hamiltonian) and checked.system().in_bits):
+        raise TypeError(
+            "minimize needs a spin model with a few states a spin; anneal any other to a large beta instead"
+        )
     if is_staged(checked, words):
         raise TypeError("minimize evaluates exact energies on the host: call it outside jit and vmap")
     return Search(words, checked, progress)
@@ -183,7 +190,7 @@ def checked_search(key: Array, model: SpinModel, progress: bool | None) -> Searc
 @tracing_defaults
 def minimize(
     key: Array,
-    model: SpinModel,
+    model: Hamiltonian | SpinModel,
     *,
     population: int | None = None,
     sweeps: int | None = None,
@@ -192,8 +199,8 @@ def minimize(
 ) -> Minimum:
     """Search for a ground state, with a schedule of about 200 steps chosen from the scale of the couplings.
 
-    Tabu search from the final states then crosses barriers, such as the penalties of constraints, and the best
-    state takes over the parts of the others that improve it.
+    For pairs of spins with two states, tabu search then crosses barriers such as the penalties of constraints, and
+    the best state takes over the parts of the others that improve it.
 
     Args:
         population: by default between 1024 and 65536, for seconds of work on two cores.

@@ -1,15 +1,16 @@
 """`as_instance`: problems that are in memory."""
 
+import collections
 import numbers
 import re
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pajax._checks import finite_array
-from pajax.optimisation.instances import FORMATS, Instance, checked_format, interpret
+from pajax.optimisation.instances import FORMATS, Instance, checked_format, interpret, polynomial
 from pajax.optimisation.terms import (
     Terms,
     graph_terms,
@@ -27,6 +28,7 @@ class _Problem(NamedTuple):
     offset: Any = 0.0
     vartype: Any = None
     usual_format: str | None = None
+    higher: Sequence[tuple[tuple, Any]] = ()  # the terms of more than two variables
 
 
 def _of_dicts(terms: Mapping, linear: Mapping, offset: Any = 0.0) -> _Problem:
@@ -42,19 +44,33 @@ def _of_dicts(terms: Mapping, linear: Mapping, offset: Any = 0.0) -> _Problem:
     if len(bare) > 1 and not products and all(isinstance(key, str) for key in bare):
         warnings.warn("no key is a pair (u, v), so each counts as one variable with a linear term", stacklevel=4)
     triples: list[tuple[Hashable, Hashable, Any]] = [(label, label, value) for label, value in linear.items()]
+    higher = []
     for key, value in terms.items():
-        product = products.get(key, (key,))
+        # A set's order changes from process to process.
+        product = tuple(sorted(key, key=repr)) if isinstance(key, frozenset) else products.get(key, (key,))
         if len(product) > 2:
-            raise ValueError(f"the term {key!r} has more than two variables, and pajax takes pairs only")
-        if product:
-            # A set's order changes from process to process.
-            first, *rest = sorted(product, key=repr) if isinstance(key, frozenset) else product
-            triples.append((first, rest[0] if rest else first, value))
+            higher.append((product, value))
+        elif product:
+            triples.append((product[0], product[-1], value))
         else:
             offset = offset + finite_array("the constant", value)
-    labels = dict.fromkeys(label for *ends, _ in triples for label in ends)
+    labels = dict.fromkeys(
+        label for product in (*(t[:2] for t in triples), *(p for p, _ in higher)) for label in product
+    )
     numbered = all(isinstance(label, numbers.Integral) for label in labels)
-    return _Problem(labelled_terms(triples, sorted(labels) if numbered else labels), offset)  # type: ignore[type-var]
+    return _Problem(labelled_terms(triples, sorted(labels) if numbered else labels), offset, higher=higher)  # type: ignore[type-var]
+
+
+def _by_position(terms: Terms, higher: Sequence[tuple[tuple, Any]]) -> dict[tuple[int, ...], float]:
+    places, found = (
+        {label: place for place, label in enumerate(terms.labels)},
+        collections.defaultdict[tuple, float](float),
+    )
+    for pair, value in zip(terms.sites.tolist(), terms.values, strict=True):
+        found[tuple(sorted(set(pair)))] += value
+    for (product, _), value in zip(higher, finite_array("the values", [value for _, value in higher]), strict=True):
+        found[tuple(sorted(places[label] for label in product))] += float(value)
+    return found
 
 
 def _of_graph(graph: Any) -> _Problem:
@@ -124,7 +140,8 @@ def as_instance(problem: Any, format: str | None = None, *, maximize: bool = Fal
 
     Args:
         problem: a networkx graph, whose edges have a "weight" or count 1; a dense or sparse matrix; a dict
-            `{(u, v): value}`, in which `(u, u)` or `(u,)` is a linear term and `()` a constant; a pair of dicts
+            `{(u, v): value}`, in which `(u, u)` or `(u,)` is a linear term, `()` a constant and a longer
+            key a product of more variables; a pair of dicts
             `(h, J)`; a dimod model; or dimod's `(Q, offset)` or `(h, J, offset)`. A QUBO's matrix means x'Qx. In
             the other formats a symmetric matrix holds each coupling twice, and it counts once.
         format, maximize: as for `read_instance`. What comes from dimod needs no format.
@@ -134,7 +151,7 @@ def as_instance(problem: Any, format: str | None = None, *, maximize: bool = Fal
         >>> instance.assignment([1, -1])
         {'a': 1, 'b': 0}
     """
-    terms, offset, vartype, usual_format = _understood(problem)
+    terms, offset, vartype, usual_format, higher = _understood(problem)
     if vartype is not None:
         usual_format = {"BINARY": "qubo", "SPIN": "ising"}.get(_name_of(vartype))
         if usual_format is None or format not in (None, usual_format):
@@ -148,4 +165,7 @@ def as_instance(problem: Any, format: str | None = None, *, maximize: bool = Fal
         )
     if (offset := finite_array("the offset", offset)).shape:
         raise ValueError(f"the offset must be one number, got shape {offset.shape}")
-    return interpret(terms, checked_format(format or usual_format, maximize), maximize, None, float(offset))
+    format = checked_format(format or usual_format, maximize)
+    if higher:
+        return polynomial(_by_position(terms, higher), list(terms.labels), format, maximize, float(offset))
+    return interpret(terms, format, maximize, None, float(offset))

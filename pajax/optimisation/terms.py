@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from pajax._checks import finite_array
-from pajax.models.constructors import MAX_SPINS
+from pajax.geometry.lattices import MAX_SPINS
 from pajax.reading.text import Lines
 
 MAX_TERMS = 200_000_000

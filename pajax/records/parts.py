@@ -10,7 +10,8 @@ from pajax._arrays import AnyArray, PyTree
 
 # A run names its resampling and its update by their positions here, so new ones go at the end.
 RESAMPLING_NAMES = ("systematic", "nearest_integer", "multinomial", "stratified", "residual")
-UPDATES = ("metropolis", "heat_bath", "wolff")
+UPDATES = ("metropolis", "heat_bath", "wolff", "lazy_metropolis")
+CHOSEN_UPDATES = UPDATES[:3]  # that `update=` takes
 
 FINEST_LEVEL = 1 / 16  # energies that are multiples of this are exact, and count as discrete
 EXTINCT_LOG_Q = -1e4  # stands for Q = 0, where no replica is under a ceiling; its exponential is 0 in any precision
@@ -51,6 +52,17 @@ class Histogram(NamedTuple):
     resolved: AnyArray  # (T,): every energy is discrete, and equals lowest + bin · width
     counts: AnyArray  # (T, H)
     sums: AnyArray  # (T, H, K, P)
+
+
+_COLUMN_AXES = {"centre": -1, "scale": -1, "sums": -2}  # the axis K, in `Moments` and `Histogram`
+
+
+def with_unknown_terms(field: str, array: np.ndarray, count: int) -> np.ndarray:
+    """A field of `Moments` or `Histogram`, for runs that did not record the energies of their terms."""
+    if field not in _COLUMN_AXES:
+        return array
+    widths = [(0, count * (axis == array.ndim + _COLUMN_AXES[field])) for axis in range(array.ndim)]
+    return np.pad(array, widths, constant_values=np.nan)
 
 
 class Pairs(NamedTuple):

@@ -70,7 +70,7 @@ class Run:
 
     @property
     def states(self) -> PyTree:
-        """The final states that `keep=` asked for, `(..., n, *state)`. Spins are unpacked now, to int8.
+        """The final states that `keep=` asked for, `(..., n, *state)`. Spins are unpacked now, to int8 if they fit.
 
         A run that has fewer states than another, as with nearest-integer resampling, repeats its first ones.
         """

@@ -3,18 +3,30 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
-from pajax._arrays import AnyArray, PyTree
-from pajax.engines.xla.packing import unpack_codes
+import numpy as np
+
+from pajax._arrays import Constant, PyTree, namespace
 from pajax.geometry.graph import Graph
+from pajax.records.words import unpack_codes
 
-# The value of a spin from its code, for the kinds of model whose states are stored in bits.
-DECODERS: dict[str, Callable[[AnyArray], AnyArray]] = {
-    "spins": lambda code: 1 - 2 * code,
-    "potts": lambda code: code,
-    "blume_capel": lambda code: (1 - 2 * (code & 1)) * (1 - (code >> 1)),
-}
 TWIST = "(twist)"  # the two terms of the helicity modulus, among the recorded observables
+ISING = Constant([1, -1], np.int8)  # a set bit is a down spin
+# What a run's betas are: inverse temperatures, with ln v = -β E + a constant; minus energy ceilings; or anything else.
+THERMAL, CEILING, OTHER = "beta", "ceiling", "density"
+
+
+def spin_values(values: Any) -> Constant:
+    """In the narrowest of int8, int32 and float64 that holds them."""
+    values = np.asarray(values, float)
+    whole = not (values % 1).any()
+    fitting = (kind for kind in (np.int8, np.int32) if whole and np.abs(values).max() <= np.iinfo(kind).max)
+    return Constant(values, next(fitting, np.float64))
+
+
+def term_column(name: str) -> str:
+    return f"(term) {name}"
 
 
 def _side_by_side(
@@ -35,7 +47,10 @@ class System:
     graph: Graph | None  # None for a Target
     size: int  # N, the divisor of per-spin estimates
     observables: tuple[tuple[str, tuple[int, ...]], ...]  # names and shapes, in the order of the columns
-    linear: bool  # ln v = -β E + constant
+    path: str  # THERMAL, CEILING or OTHER
+    values: Constant | None = None  # of discrete spins, by their codes
+    terms: tuple[str, ...] = ()  # whose energies follow the observables among the columns
+    layout: str = ""  # a digest of the terms' sites, where the kind and the graph do not fix them
     pairing: str | None = None  # how the overlap was recorded
     structure_factor: bool = False
     pair_observables: tuple[tuple[str, tuple[int, ...]], ...] = ()
@@ -44,12 +59,13 @@ class System:
 
     def __str__(self) -> str:
         kind = "" if self.kind == "spins" else f" of {self.kind} spins"
+        kind = f" with the terms {', '.join(self.terms)}" if self.layout else kind
         return f"{self.graph}{kind}{' under a ceiling' * self.under_ceiling}" if self.graph else "Target"
 
     @property
     def columns(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
         """Where each observable's components stand among the K recorded columns, and its shape."""
-        return _side_by_side(self.observables, 0)
+        return _side_by_side([*self.observables, *((term_column(name), ()) for name in self.terms)], 0)
 
     @property
     def waves(self) -> int:
@@ -68,16 +84,31 @@ class System:
     @property
     def in_bits(self) -> bool:
         """Whether states are stored as words of 32 spins, one plane of bits after another."""
-        return self.kind in DECODERS
+        return self.values is not None
+
+    @property
+    def model(self) -> tuple:
+        """All but what was measured."""
+        return self.kind, self.graph, self.size, self.path, self.values, self.terms, self.layout
+
+    @property
+    def thermal(self) -> bool:
+        return self.path == THERMAL
 
     @property
     def under_ceiling(self) -> bool:
         """Whether the run is microcanonical, with minus the energy ceiling in the place of β."""
-        return self.graph is not None and not self.linear
+        return self.path == CEILING
 
     def plain(self, stored: PyTree) -> PyTree:
         """Stored states, with any leading axes, as the user knows them."""
-        if not (self.in_bits and self.graph):
+        if not (self.values and self.graph):
             return stored
-        spins = DECODERS[self.kind](unpack_codes(stored, self.size))
-        return spins.reshape(*stored.shape[:-1], *self.graph.state_shape)
+        codes, values = unpack_codes(stored, self.size), self.values.array
+        if self.values == ISING:
+            spins = 1 - 2 * codes
+        elif np.array_equal(values, np.arange(len(values))):
+            spins = codes
+        else:
+            spins = namespace(codes).asarray(values)[codes.astype(np.uint8)]
+        return spins.reshape(*stored.shape[:-1], *self.graph.state_shape, *values.shape[1:])

@@ -18,8 +18,9 @@ from pajax.annealing.state import State, Step
 from pajax.annealing.step import step, weigh
 from pajax.execution.staging import is_staged
 from pajax.methods.options import Options
-from pajax.methods.samples import checked_model
-from pajax.models.base import Model
+from pajax.methods.samples import checked_model, stacked
+from pajax.models.protocol import Model
+from pajax.models.spin_model import AnyModel
 from pajax.records.status import raise_on_status
 
 _LEAST_EXPECTED = 0.01  # copies; keeps the logarithm of a forbidden replica's weight finite
@@ -61,7 +62,7 @@ def _shared_out(need: np.ndarray, mean: float) -> np.ndarray:
 
 
 @tracing_defaults
-def adaptive_sweeps(key: Array, model: Model, betas: Any, *, population: int, mean_sweeps: float) -> np.ndarray:
+def adaptive_sweeps(key: Array, model: AnyModel, betas: Any, *, population: int, mean_sweeps: float) -> np.ndarray:
     """An array for `sweeps=` with about this mean, which puts the effort where relaxation is slow.
 
     At each beta a pilot run measures the variance v of the next step's log-weights and their correlation
@@ -79,8 +80,10 @@ def adaptive_sweeps(key: Array, model: Model, betas: Any, *, population: int, me
         raise TypeError("adaptive_sweeps decides on the host: call it outside jit and vmap")
     if mean.shape or not 1 <= mean <= 1e6:
         raise ValueError(f"mean_sweeps must be one number from 1 to a million, got {mean_sweeps}")
-    betas, flat = checked_betas(betas, checked._linear), int(mean.round())
-    settings = Options(population=whole_number("population", population, 2), sweeps=0, energy_bins=0).settings(checked)
+    betas, flat = checked_betas(betas, checked.system().thermal), int(mean.round())
+    settings = Options(population=whole_number("population", population, 2), sweeps=0, energy_bins=0).settings(
+        stacked([checked])
+    )
     if len(betas) < 3:
         return np.full(len(betas), flat, np.int32)
 

@@ -16,8 +16,9 @@ from pajax.annealing.state import State, Step
 from pajax.annealing.step import step, weigh
 from pajax.execution.staging import is_staged
 from pajax.methods.options import Options
-from pajax.methods.samples import checked_model
-from pajax.models.base import Model
+from pajax.methods.samples import checked_model, stacked
+from pajax.models.protocol import Model
+from pajax.models.spin_model import AnyModel
 from pajax.records.status import AnnealError, raise_on_status
 
 _MOST_FORCED_STEPS = 20
@@ -60,7 +61,7 @@ _begin = jax.jit(begin, static_argnames="settings")
 @tracing_defaults
 def adaptive_schedule(
     key: Array,
-    model: Model,
+    model: AnyModel,
     beta_max: float,
     *,
     population: int,
@@ -94,8 +95,8 @@ def adaptive_schedule(
         raise ValueError(f"beta_max must be one number above {beta_min}, got {beta_max}")
     if not 0 < histogram_overlap < 1:
         raise ValueError(f"histogram_overlap must lie between 0 and 1, got {histogram_overlap}")
-    ends = checked_betas(ends, checked._linear)
-    settings = Options(population=population, sweeps=sweeps, energy_bins=0).settings(checked)
+    ends = checked_betas(ends, checked.system().thermal)
+    settings = Options(population=population, sweeps=sweeps, energy_bins=0).settings(stacked([checked]))
     fixed = (np.int32(whole_number("sweeps", sweeps, 0)), ends[1], float_dtype().type(histogram_overlap))
 
     state, betas, statuses, forced_in_a_row = _begin(words, checked, ends, settings)[0], [], [], 0

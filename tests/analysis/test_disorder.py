@@ -154,7 +154,7 @@ def curve(runs):
     example = pajax.overlap(runs[0])
 
     def with_length(side, values, error):
-        system = dataclasses.replace(runs.system, graph=pajax.ferromagnet((side, side))._graph)
+        system = dataclasses.replace(runs.system, graph=pajax.ferromagnet((side, side)).graph)
         replicates = dataclasses.replace(
             example.replicates, parts=dataclasses.replace(example.replicates.parts, system=system)
         )

@@ -16,8 +16,11 @@ KEY, BETAS = jax.random.key(0), np.linspace(0, 1.75, 36)
 
 
 @functools.cache
-def annealed(side, coupling=1, kind="hypercubic"):
-    model = pajax.ferromagnet(pajax.lattice((side, side), kind=kind), coupling=coupling)
+def annealed(side, coupling=1, kind="hypercubic", staggered=False):
+    grid = pajax.lattice((side, side), kind=kind)
+    model = pajax.ferromagnet(
+        grid, coupling=coupling, order=np.cos(np.pi * grid.positions.sum(1)) if staggered else None
+    )
     return jax.device_get(pajax.ensemble(KEY, model, 1.5 * BETAS, runs=12, population=256, sweeps=5, overlap=True))
 
 
@@ -64,6 +67,7 @@ def test_only_sizes_of_one_model_that_orders_cross():
         return pajax.crossing(*(pajax.estimate(annealed(*model)) for model in both), "binder")
 
     assert 0.3 < crossing((6,), (12,)).beta.value < 0.53
+    assert 0.3 < crossing(*((side, -1, "hypercubic", True) for side in (6, 12))).beta.value < 0.53
     for both, cause in (
         (((6, -1), (12, -1)), "shows no order"),
         (((6,), (12, -1)), "differ in their couplings"),

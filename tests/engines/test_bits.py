@@ -14,6 +14,7 @@ from pajax.engines.xla.acceptance import (
     uniform_planes,
 )
 from pajax.engines.xla.block import Block
+from pajax.records.words import unpack_codes
 from tests.reference import bound
 
 ONES = "ffffffff " * 4
@@ -66,7 +67,7 @@ def test_slices_hold_the_chosen_replicas(tiles, words, lanes):
     np.testing.assert_array_equal(bits_of(slices).reshape(32 * words, 96).T, spins)
     np.testing.assert_array_equal(jax.jit(packing.slices_to_tile)(slices), tile)
     rows = packing.take_words(jnp.asarray(packed), jnp.asarray(chosen))
-    np.testing.assert_array_equal(packing.unpack_spins(rows.T, 7), 1 - 2 * spins[:, :7].astype(int))
+    np.testing.assert_array_equal(unpack_codes(rows.T[:, :1], 7), spins[:, :7])
     np.testing.assert_array_equal(packing.count_in_words(rows), spins.sum(1))
 
 

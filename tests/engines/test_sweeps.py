@@ -6,12 +6,20 @@ import numpy as np
 import pytest
 
 import pajax
+from pajax.engines.protocol import Sweeps
 from pajax.engines.xla import tiles
-from pajax.engines.xla.ising import kernel_for
-from pajax.engines.xla.packing import unpack_spins, words_by_replica
-from pajax.engines.xla.sweeps import Sweeps
-from pajax.methods.samples import checked_model
-from tests.reference import all_states, assert_boltzmann, assert_sound_plan, boltzmann, graph_energies, lattice_energies
+from pajax.engines.xla.packing import words_by_replica
+from pajax.records.words import unpack_codes
+from tests.reference import (
+    all_states,
+    assert_boltzmann,
+    assert_sound_plan,
+    boltzmann,
+    graph_energies,
+    kernels_of,
+    lattice_energies,
+    prepared,
+)
 
 RNG = np.random.default_rng(0)
 IRREGULAR = [(0, 1), (1, 2), (2, 0), (2, 3), (3, 4), (3, 4), (3, 5), (5, 0), (3, 1)]  # and spin 6 is alone
@@ -54,19 +62,18 @@ CASES = {
 
 
 def test_the_cases_reach_every_kernel():
-    models = [checked_model(model) for model, _ in CASES.values()]
-    used = {"dense" if m._dense else kernel_for(g, m._traits, 2**20) for m in models for g in m._graph.plan.groups}
-    assert used == {"counting", "tabulated", "real", "dense"}
+    used = set().union(*(kernels_of(prepared(model)[1].engine) for model, _ in CASES.values()))
+    assert used == {"Counting", "tabulated", "real", "DenseKernel"}
 
 
 def sweeper(model, count, fixed=None):
-    model = checked_model(model)
+    model, settings = prepared(model, count)
 
     @jax.jit
     def sweep(key, packed, beta, times):
-        replicas = model._initial(key, count)
+        replicas = settings.engine.initial(model, key, count)
         replicas = replicas if packed is None else replicas._replace(words=packed)
-        return model._propagate(key, replicas, jnp.arange(count), jnp.asarray(beta), Sweeps(times, fixed))
+        return settings.engine.advance(model, key, replicas, jnp.arange(count), jnp.asarray(beta), Sweeps(times, fixed))
 
     return sweep
 
@@ -94,7 +101,9 @@ def test_sweeps_keep_the_boltzmann_distribution(name):
 def test_metropolis_at_beta_zero_negates_the_state():
     sweep = sweeper(pajax.ferromagnet((5, 7)), 40)
     before, after = (sweep(jax.random.key(0), None, 0.0, times).words for times in (0, 1))
-    spins = [unpack_spins(jnp.asarray(words_by_replica(np.asarray(packed))[:40]), 35) for packed in (before, after)]
+    spins = [
+        1 - 2 * unpack_codes(jnp.asarray(words_by_replica(np.asarray(packed))[:40]), 35) for packed in (before, after)
+    ]
     np.testing.assert_array_equal(spins[0], -spins[1])
 
 
@@ -118,16 +127,16 @@ def test_tiles_change_nothing_and_the_accelerator_branch_agrees(couplings, monke
 def test_no_block_of_a_lattice_holds_neighbours():
     for dimensions in (1, 2, 3):
         for shape in itertools.product(range(1, 8), repeat=dimensions):
-            assert_sound_plan(pajax.ferromagnet(shape)._graph)
+            assert_sound_plan(pajax.ferromagnet(shape))
 
 
 def test_no_block_of_a_random_graph_holds_neighbours():
     for seed in range(30):
         generator = np.random.default_rng(seed)
         edges = (generator.random((generator.integers(1, 400), 2)) ** 3 * 60).astype(int)
-        assert_sound_plan(pajax.ising(edges[edges[:, 0] != edges[:, 1]], 1.0, num_spins=64)._graph)
+        assert_sound_plan(pajax.ising(edges[edges[:, 0] != edges[:, 1]], 1.0, num_spins=64))
 
 
 def test_a_hub_does_not_widen_every_table():
     star = pajax.ising([(0, leaf) for leaf in range(1, 5000)], 1.0)
-    assert sum(group.bonds.size for group in assert_sound_plan(star._graph).groups) < 4 * 5000
+    assert sum(group.joined.rows.size for group in assert_sound_plan(star).groups) < 4 * 5000

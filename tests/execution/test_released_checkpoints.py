@@ -33,7 +33,7 @@ def test_checkpoints_of_version_1_resume_with_no_work_lost(name, tmp_path, monke
 
     assert sum(swept) == 3 * 2
     np.testing.assert_array_equal(runs.log_q[0], finished.log_q[0])
-    np.testing.assert_array_equal(runs.moments.sums[1, :3], sums)
+    np.testing.assert_array_equal(runs.moments.sums[1, :3, :, : sums.shape[-2]], sums)
     for record, values in recorded.items():
         np.testing.assert_array_equal(getattr(runs, record)[1, :3], values)
     # The next ln Q depends on the stored population alone, and on no random number.

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import pajax
+from pajax._arrays import Constant
+from pajax.geometry.colouring import colouring
+from pajax.geometry.graph import graph_of
 from tests.reference import assert_sound_plan
 
 # The dimension, the neighbours of a site, and the self-avoiding walks of four steps (OEIS A001412 and others).
@@ -13,9 +16,19 @@ KINDS = {
     "hypercubic": (3, 6, 726),
     "triangular": (2, 6, 618),
     "honeycomb": (2, 3, 24),
+    "kagome": (2, 4, None),
+    "diamond": (3, 4, 108),
+    "pyrochlore": (3, 6, None),
     "bcc": (3, 8, 2648),
     "fcc": (3, 12, 14700),
 }
+
+
+def count_walks(graph):
+    paths = [[next(iter(graph))]]
+    for _ in range(4):
+        paths = [[*path, site] for path in paths for site in graph[path[-1]] if site not in path]
+    return len(paths)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -23,10 +36,10 @@ def test_a_lattice_has_its_known_neighbourhood(kind):
     dimensions, degree, walks = KINDS[kind]
     graph = networkx.MultiGraph(pajax.lattice((6,) * dimensions, kind=kind).edges.tolist())
     assert {count for _, count in graph.degree} == {degree}
-    paths = [[0]]
-    for _ in range(4):
-        paths = [[*path, site] for path in paths for site in graph[path[-1]] if site not in path]
-    assert len(paths) == walks
+    if walks is None:  # its sites are the bonds of another lattice
+        parent = pajax.lattice((6,) * dimensions, kind={"kagome": "honeycomb", "pyrochlore": "diamond"}[kind])
+        walks = count_walks(networkx.line_graph(networkx.Graph(parent.edges.tolist())))
+    assert count_walks(graph) == walks
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -35,7 +48,7 @@ def test_no_block_holds_neighbours_for_any_sides_and_boundaries(kind):
     for _ in range(60):
         boundary = generator.choice(["open", "periodic"], dimensions).tolist()
         lattice = pajax.lattice(generator.integers(1, 8, dimensions), kind=kind, boundary=boundary)
-        assert_sound_plan(pajax.ferromagnet(lattice)._graph)
+        assert_sound_plan(pajax.ferromagnet(lattice))
 
 
 def test_open_boundaries_cut_the_bonds_that_cross_them():
@@ -59,13 +72,18 @@ def test_a_spin_glass_takes_couplings_by_cell_or_by_edge():
     ("make", "cause"),
     [
         (lambda: pajax.lattice((4, 4), kind="fcc"), "has 3 dimensions"),
-        (lambda: pajax.lattice((4, 4), kind="kagome"), "kind must be one of"),
+        (lambda: pajax.lattice((4, 4), kind="penrose"), "kind must be one of"),
         (lambda: pajax.lattice((4, 4), boundary=["open"]), "one for each of the 2 axes"),
         (lambda: pajax.lattice((4, 4), boundary="free"), "boundary must be one of"),
         (lambda: pajax.spin_glass(np.ones((2, 4, 4)), pajax.lattice((4, 4), kind="triangular")), r"\(3, 4, 4\)"),
         (lambda: pajax.ferromagnet((4, 4), field=np.ones(4)), "field must be one number or"),
         (lambda: pajax.ferromagnet((4, 4), field=0.1, update="wolff"), "not valid with fields"),
         (lambda: pajax.ferromagnet((3, 4), coupling=-1, update="wolff"), "these are frustrated"),
+        (lambda: pajax.lattice((4, 4), vectors=[[1, 0], [2, 0]]), "2 independent rows"),
+        (lambda: pajax.lattice((4, 4), basis=[[0, 0], [1, 0]]), "on top of each other"),
+        (lambda: pajax.lattice((4, 4), kind="kagome", basis=[[0, 0]]), "either kind"),
+        (lambda: pajax.lattice((4, 4), kind="kagome").motif([(0, 0)]), "then a site from 0 to 2"),
+        (lambda: pajax.lattice((4, 4)).neighbours(0), "shell must be at least 1"),
         (lambda: pajax.potts((4, 4), 1), "states must be at least 2"),
         (lambda: pajax.vector_model((4, 4), 4), "components must be at most 3"),
         (lambda: pajax.blume_capel((4, 4), np.nan), "must be finite"),
@@ -75,3 +93,60 @@ def test_a_spin_glass_takes_couplings_by_cell_or_by_edge():
 def test_bad_input_names_its_cause(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+def displacements(lattice, pairs):
+    """The shortest way from the first site of each pair to the second."""
+    period = np.array(lattice.shape)[:, None] * lattice.cell.vectors
+    steps = np.diff(lattice.positions[pairs], axis=1)[:, 0] @ np.linalg.inv(period)
+    return np.where(np.equal(lattice.boundary, "periodic")[None], steps - steps.round(), steps) @ period
+
+
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+@pytest.mark.parametrize("kind", [*KINDS, "own"])
+def test_a_shell_holds_all_pairs_at_its_distance(kind, boundary):
+    cell = {"vectors": [[1, 0], [0.3, 1.1]], "basis": [[0, 0], [1.4, 0.5]]} if kind == "own" else {"kind": kind}
+    lattice = pajax.lattice(
+        (4,) * 3 if kind in ("fcc", "diamond", "pyrochlore") else (7,) * KINDS.get(kind, [2])[0],
+        boundary=boundary,
+        **cell,
+    )
+    pairs = np.transpose(np.triu_indices(lattice.num_spins, 1))
+    distances = np.linalg.norm(displacements(lattice, pairs), axis=1).round(6)
+    assert kind == "own" or distances.min() == 1
+    for shell, distance in enumerate(np.unique(distances)[:4], 1):
+        assert sorted(np.sort(lattice.neighbours(shell)).tolist()) == pairs[distances == distance].tolist()
+
+
+def test_a_motif_is_every_translate_that_fits():
+    generator = np.random.default_rng(0)
+    for _ in range(100):
+        sides, boundary = generator.integers(1, 5, 2), generator.choice(["open", "periodic"], 2)
+        offsets = np.c_[generator.integers(-2, 3, (3, 2)), generator.integers(3, size=3)]
+        starts = [
+            range(-3, side + 3) if end == "open" else range(side) for side, end in zip(sides, boundary, strict=True)
+        ]
+        copies = [offsets + np.array([[*start, 0]]) for start in itertools.product(*starts)]
+        fitting = [c for c in copies if ((c[:, :2] >= 0) & (c[:, :2] < sides[None]))[:, boundary == "open"].all()]
+        expected = [np.ravel_multi_index(copy.T, (*sides, 3), mode="wrap").tolist() for copy in fitting]
+        assert pajax.lattice(sides, kind="kagome", boundary=boundary.tolist()).motif(offsets).tolist() == expected
+
+
+def test_terms_of_any_reach_are_coloured_soundly_and_sparingly():
+    generator = np.random.default_rng(1)
+    for _ in range(40):
+        kind = str(generator.choice(["hypercubic", "honeycomb"]))
+        lattice = pajax.lattice(generator.integers(1, 12, 2), kind=kind)
+        offsets = np.c_[generator.integers(-3, 4, (3, 2)), generator.integers(len(lattice.cell.sites), size=3)]
+        terms = {"a": pajax.Term(lattice.motif(offsets), lambda r, s, t: r * s * t)}
+        assert_sound_plan(pajax.hamiltonian(lattice, spins=(-1, 1), terms=terms))
+    for side, kind, shells, colours in (
+        (64, "hypercubic", 1, 2),
+        (63, "hypercubic", 1, 3),
+        (64, "hypercubic", 2, 4),
+        (30, "triangular", 1, 3),
+        (31, "kagome", 1, 3),
+    ):
+        lattice = pajax.lattice((side, side), kind=kind)
+        rows = tuple(Constant(lattice.neighbours(shell + 1)) for shell in range(shells))
+        assert colouring(graph_of(lattice), rows).max() + 1 == colours

@@ -32,7 +32,7 @@ def test_round_trip_at_exactly_the_given_path(large, tmp_path):
         assert_identical(pajax.load(str(tmp_path / "runs")), runs)
     assert [path.name for path in tmp_path.iterdir()] == ["runs"]
     with np.load(tmp_path / "runs", allow_pickle=False) as file:
-        assert file["format_version"] == 2 and (file["sweeps"] == 3).all() and file["key"].shape == (2, 3, 2)
+        assert file["format_version"] == 3 and (file["sweeps"] == 3).all() and file["key"].shape == (2, 3, 2)
         assert json.loads(file["description"].item())["pajax_version"] == pajax.__version__
 
 
@@ -49,7 +49,8 @@ def test_files_of_format_version_1_still_open_whole(name, tmp_path):
     pajax.save(tmp_path / "again.npz", runs)
     with np.load(FORMATS / f"version-1-{name}.npz") as old, np.load(tmp_path / "again.npz") as new:
         for array in set(old.files) - {"description", "format_version"}:
-            np.testing.assert_array_equal(new[array], old[array])
+            # The terms' energies are new columns.
+            np.testing.assert_array_equal(new[array][tuple(map(slice, old[array].shape))], old[array])
 
 
 def test_a_failed_write_keeps_the_old_file(large, tmp_path, monkeypatch):
@@ -76,7 +77,7 @@ def test_cut_foreign_and_newer_files(large, tmp_path):
             pajax.load(path)
     for content, message in (
         ({"x": np.arange(3)}, r"not one that pajax\.save wrote"),
-        (arrays | {"format_version": 3}, r"newer format version 3.*upgrade"),
+        (arrays | {"format_version": 4}, r"newer format version 4.*upgrade"),
         ({name: array for name, array in arrays.items() if name != "rho_t"}, "lacks 'rho_t'"),
         (arrays | {"rho_t": arrays["rho_t"][:1]}, "disagree"),
         (arrays | {"rho_t": np.array([{}])}, "not a pajax file"),
@@ -108,7 +109,7 @@ def test_merge_says_why_it_refuses(small):
         (small[:3], "run 0 of argument 1 is the same run as run 0 of argument 0"),
         (dataclasses.replace(other, betas=2 * other.betas), "different schedule"),
         (dataclasses.replace(other, origin=other.origin._replace(signature=signature)), "different model.*couplings"),
-        (with_system(graph=pajax.ferromagnet((2, 8))._graph), "different model: a 2x8"),
+        (with_system(graph=pajax.ferromagnet((2, 8)).graph), "different model: a 2x8"),
         (with_system(pairing=None), "overlap=False"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -144,7 +144,7 @@ def test_overflowing_the_padded_capacity_raises(monkeypatch):
 
 def test_a_stale_packed_flag_is_noticed():
     changed = dataclasses.replace(MODEL, couplings=0.5 * COUPLINGS)
-    assert not checked_model(changed).packed
+    assert checked_model(changed).valid() and not jax.jit(lambda model: checked_model(model).valid())(changed)
 
 
 @pytest.mark.parametrize(

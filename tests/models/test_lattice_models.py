@@ -3,19 +3,15 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
 
 import pajax
-from pajax.engines.xla.sweeps import Sweeps
-from pajax.methods.samples import checked_model
-from pajax.models.ceiling import UnderCeiling
-from pajax.models.identity import system_of
 from tests.reference import (
     FALSE_ALARM,
+    as_words,
     assert_agrees,
     assert_boltzmann,
     assert_identical,
@@ -23,6 +19,7 @@ from tests.reference import (
     boltzmann,
     bound,
     deviations,
+    sweeper,
 )
 
 KEY = jax.random.key(0)
@@ -72,24 +69,10 @@ def enumerated(name):
     return model, codes, np.array(values)[codes], energy(np.array(values)[codes])
 
 
-def moved(model, stored, beta, sweeps):
-    """The plain states after some sweeps, and what the sweep measured."""
-    model, everyone = checked_model(model), jnp.arange(len(stored))
-
-    @jax.jit
-    def move(stored):
-        replicas = model._propagate(KEY, model._restore(stored), everyone, jnp.asarray(beta), Sweeps(sweeps))
-        return model._take(replicas, everyone), replicas.measured
-
-    stored, measured = jax.device_get(move(stored))
-    return system_of(model).plain(stored), measured
-
-
-def assert_invariant(name, model, beta, probabilities):
+def assert_invariant(name, model, beta, probabilities, path=None):
     (_, codes, states, energies), words = enumerated(name), 2**14
     start = np.random.default_rng(1).choice(len(states), 32 * words, p=probabilities)
-    planes = [(codes >> plane & 1) @ 2 ** np.arange(codes.shape[1]) for plane in range(int(codes.max()).bit_length())]
-    after, measured = moved(model, np.stack(planes, 1).astype(np.uint32)[start], beta, 3)
+    after, measured = sweeper(model, len(start), path)(as_words(codes, int(codes.max()) + 1)[start], beta, 3)
     after = (after.reshape(len(start), -1, 1) == np.reshape(CASES[name][1], (1, 1, -1))).argmax(-1)
     after = np.ravel_multi_index(after.T, codes.max(0) + 1)
     # One replica from each word, since the replicas of a word share random bits.
@@ -116,9 +99,7 @@ def test_sweeps_keep_the_boltzmann_distribution(name):
 def test_sweeps_under_a_ceiling_keep_all_allowed_states_equally_likely(name):
     model, _, _, energies = enumerated(name)
     ceiling = float(np.median(energies))
-    assert_invariant(
-        name, UnderCeiling(checked_model(model)), -ceiling, (energies <= ceiling) / (energies <= ceiling).sum()
-    )
+    assert_invariant(name, model, -ceiling, (energies <= ceiling) / (energies <= ceiling).sum(), "ceiling")
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -144,7 +125,7 @@ def bond_cosines(components, beta):
 def test_vector_spins_relax_to_the_exact_chain_and_stay_normalised(components):
     start = np.zeros((2**14, 6, components), np.float32)
     start[..., 0] = 1
-    spins, measured = moved(chain(components), start, 1.5, 2000)
+    spins, measured = sweeper(chain(components), len(start))(start, 1.5, 2000)
     cosines = (spins[:, 1:] * spins[:, :-1]).sum(-1)
     shares = np.interp(np.arccos(cosines.clip(-1, 1)), *bond_cosines(components, 1.5))
     cells = (4 * shares).astype(int).clip(0, 3) @ 4 ** np.arange(5)

@@ -30,17 +30,46 @@ def test_two_potts_states_are_the_ising_model_at_half_the_coupling():
     assert_agrees(found.heat_capacity[1:], exact.heat_capacity[1:], 32)
 
 
-def test_the_entropy_of_the_triangular_antiferromagnet():
-    """Wannier's value, once the sizes' 1/N term is taken out."""
+@pytest.mark.parametrize(
+    ("kind", "sides", "entropy"), [("triangular", (12, 24), 0.323066), ("kagome", (6, 12), 0.50183)]
+)
+def test_the_entropy_of_a_frustrated_antiferromagnet(kind, sides, entropy):
+    """The values of Wannier, and of Kano and Naya, once the sizes' 1/N term is taken out."""
     entropies = []
-    for side in (12, 24):
-        model = pajax.ferromagnet(pajax.lattice((side, side), kind="triangular"), coupling=-1, update="heat_bath")
+    for side in sides:
+        model = pajax.ferromagnet(pajax.lattice((side, side), kind=kind), coupling=-1, update="heat_bath")
         runs = pajax.ensemble(KEY, model, 5 * np.linspace(0, 1, 81) ** 2, runs=24, population=2048, sweeps=10)
         entropies.append(pajax.estimate(runs).entropy[-1])
     small, large = entropies
     limit = Measurement((4 * large.value - small.value) / 3, np.hypot(4 * large.error, small.error) / 3)
-    assert_agrees(limit, 0.323066, 24)
+    assert_agrees(limit, entropy, 24)
     assert limit.error < 1e-4
+
+
+def test_the_heat_capacity_of_baxter_and_wu_peaks_at_their_transition():
+    """The peak moves like L^(-1/ν), with ν = 2/3. Its error is a jackknife over six groups of runs."""
+    betas, fine = (
+        np.append(np.linspace(0, 0.36, 18, endpoint=False), np.linspace(0.36, 0.48, 41)),
+        np.linspace(0.41, 0.46, 501),
+    )
+
+    def peak(side):
+        grid = pajax.lattice((side, side), kind="triangular")
+        triangles = np.vstack([grid.motif([(corner, corner), (1, 0), (0, 1)]) for corner in (0, 1)])
+        model = pajax.hamiltonian(grid, spins=(-1, 1), terms={"all": pajax.Term(triangles, lambda r, s, t: -r * s * t)})
+        runs = pajax.ensemble(
+            jax.random.fold_in(KEY, side), model, betas, runs=12, population=2048, sweeps=side**2 // 4
+        )
+        others = [runs[np.arange(12) // 2 != group] for group in range(6)]
+        places = np.array([fine[pajax.reweight(some, fine).heat_capacity.value.argmax()] for some in others])
+        return Measurement(places.mean(), np.hypot(5**0.5 * places.std(), 1e-4))
+
+    small, large, ratio = peak(12), peak(24), 2**1.5
+    limit = Measurement(
+        (ratio * large.value - small.value) / (ratio - 1), np.hypot(ratio * large.error, small.error) / (ratio - 1)
+    )
+    assert_agrees(limit, np.log(1 + 2**0.5) / 2, 6)
+    assert limit.error < 3e-4
 
 
 def test_the_binder_cumulants_cross_at_the_critical_point_in_three_dimensions():

@@ -6,6 +6,7 @@ import json
 import tracemalloc
 
 import dimod
+import jax
 import networkx
 import numpy as np
 import pytest
@@ -195,3 +196,29 @@ def test_reading_stays_within_the_room_that_it_asks_for(read, head, monkeypatch)
     monkeypatch.setattr(unpacking, "host_memory", lambda: peak)
     with pytest.raises(ValueError, match=r"too large.*free memory"):
         read(content, "ising")
+
+
+@pytest.mark.parametrize("vartype", ["SPIN", "BINARY"])
+def test_a_polynomial_of_any_degree_keeps_its_energies(vartype):
+    generator = np.random.default_rng(0)
+    terms = {
+        tuple(generator.choice(14, degree, replace=False).tolist()): generator.normal() for degree in (*range(15), 3, 3)
+    }
+    polynomial, states = (
+        dimod.BinaryPolynomial(terms, vartype),
+        all_states(14)[[0, *generator.integers(2**14, size=30)]],
+    )
+    for instance in (
+        pajax.as_instance(polynomial),
+        pajax.as_instance(terms, "qubo" if vartype == "BINARY" else "ising"),
+    ):
+        expected = [polynomial.energy(instance.assignment(state)) for state in states]
+        np.testing.assert_allclose(instance.objective(instance.model.energy(states)), expected, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_largest_value_of_a_polynomial_is_found():
+    terms = {tuple(range(14)): 9, (0, 1, 2): -2, (3, 4): -1, (5,): -1, (6, 6, 7): -1, (): 3}
+    instance = pajax.as_instance(terms, "qubo", maximize=True)
+    best = pajax.minimize(jax.random.key(0), instance.model, population=2**14, sweeps=1)
+    assert instance.objective(best.energy) == values(instance).max() == 7

@@ -176,7 +176,7 @@ def test_a_graph_keeps_its_labels_and_needs_a_format():
     for problem, format, cause in (
         (graph, None, "pass format"),
         (graph.to_directed(), "maxcut", "both orders"),
-        ({(0, 1, 2): 1}, "qubo", "more than two"),
+        ({(0, 1, 2): 1}, "maxcut", "more than two"),
         (np.ones((2, 3)), "qubo", "square"),
         ({(0, 1): np.nan}, "qubo", "finite"),
     ):

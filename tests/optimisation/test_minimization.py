@@ -8,7 +8,7 @@ import pytest
 import pajax
 from experiments import problems
 from pajax.optimisation import minimization
-from pajax.optimisation.local_search import Landscape
+from pajax.optimisation.local_search import landscape_of
 from tests.reference import all_states, data_file, graph_energies
 
 KEY = jax.random.key(0)
@@ -75,8 +75,10 @@ def test_a_state_takes_over_just_the_parts_that_improve_it():
         model = pajax.ising(edges.reshape(-1, 2), generator.normal(size=10), generator.normal(size=15))
         states = all_states(15)
         ground, start = states[model.energy(states).argmin()], states[generator.integers(2**15)]
-        assert model.energy(Landscape(model).with_parts_of(start, ground)) == pytest.approx(model.energy(ground))
-        np.testing.assert_array_equal(Landscape(model).with_parts_of(ground, start), ground)
+        assert model.energy(landscape_of(model.hamiltonian()).with_parts_of(start, [ground])) == pytest.approx(
+            model.energy(ground)
+        )
+        np.testing.assert_array_equal(landscape_of(model.hamiltonian()).with_parts_of(ground, [start]), ground)
 
 
 @pytest.mark.slow

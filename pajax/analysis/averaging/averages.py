@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, namespace
 from pajax._checks import one_of, whole_number
-from pajax.analysis.averaging.inputs import namespace, over_leading_axes, real
+from pajax.analysis.averaging.inputs import over_leading_axes, real
 from pajax.analysis.averaging.jackknife import (
     FEW_RUNS,
     LEAST_WEIGHT_LEFT,

@@ -3,8 +3,8 @@
 The limits are tuned on other sizes and seeds than those of the table in docs/choosing.md, which checks them.
 """
 
-from pajax._arrays import AnyArray
-from pajax.analysis.averaging.inputs import namespace, real
+from pajax._arrays import AnyArray, namespace
+from pajax.analysis.averaging.inputs import real
 from pajax.analysis.averaging.jackknife import as_units
 from pajax.analysis.averaging.weighting import log_weights, normalised, relative_log_z
 from pajax.records.run import Run

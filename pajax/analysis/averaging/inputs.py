@@ -5,20 +5,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import AnyArray, PyTree, is_traced, tracing_defaults
+from pajax._arrays import AnyArray, PyTree, is_traced, namespace, tracing_defaults
 from pajax.records.parts import EXTINCT_LOG_Q
 from pajax.records.run import BY_STEP, Run, checked_runs
 from pajax.records.sameness import agree, constants, fingerprints, first_occurrences, same_signature
 from pajax.records.status import raise_on_failure
 
 Result = TypeVar("Result")
-
-
-def namespace(tree: PyTree) -> Any:
-    return jnp if is_traced(tree) else np
 
 
 def real(array: AnyArray) -> AnyArray:

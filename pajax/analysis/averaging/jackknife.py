@@ -3,8 +3,7 @@
 A unit is a run, a group of runs, or a block of families of a single run.
 """
 
-from pajax._arrays import AnyArray, ceil_div
-from pajax.analysis.averaging.inputs import namespace
+from pajax._arrays import AnyArray, ceil_div, namespace
 
 # Where the other units hold less of the weight than this, one unit is the whole estimate.
 LEAST_WEIGHT_LEFT = 1e-6

@@ -1,10 +1,11 @@
 """Free-energy weights, and the weighted free energy."""
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, namespace
 from pajax._checks import one_of
-from pajax.analysis.averaging.inputs import for_each_sample, namespace, real
+from pajax.analysis.averaging.inputs import for_each_sample, real
 from pajax.analysis.averaging.jackknife import ratio_without_each
 from pajax.records.run import Run
+from pajax.records.system import ISING
 
 KINDS = ("free_energy", "simplified", "equal")
 
@@ -60,6 +61,6 @@ def accumulated_log_z(terms: AnyArray, term_weights: AnyArray) -> tuple[AnyArray
 
 
 def first_log_z(runs: Run) -> AnyArray:
-    """ln Z at the first beta; for spins N ln 2, without its rounding to 32 bits."""
+    """ln Z at the first beta; for Ising spins N ln 2, without its rounding to 32 bits."""
     xp = namespace(runs)
-    return runs.system.size * xp.log(2.0) if runs.system.kind == "spins" else real(runs.origin.log_z0[0])
+    return runs.system.size * xp.log(2.0) if runs.system.values == ISING else real(runs.origin.log_z0[0])

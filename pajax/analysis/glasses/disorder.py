@@ -88,7 +88,7 @@ def _of_measurements(parts: Iterable[Any], function: Callable[[Any], AnyArray] |
 def _form(result: Any) -> tuple:
     system = result.replicates.parts.system
     lattice = system.graph and system.graph.lattice
-    return type(result), system.kind, system.size, lattice, system.observables, system.pair_observables
+    return type(result), system.kind, system.size, lattice, system.terms, system.observables, system.pair_observables
 
 
 def _of_results(parts: Iterable[Any]) -> Any:

@@ -64,7 +64,7 @@ class LinkTest:
 
 def _terms(runs: Run) -> Terms | None:
     signature, recorded, pairs = runs.origin.signature, runs.moments, runs.pairs
-    if pairs is None or signature["fields"].any() or not signature["couplings"].size:
+    if pairs is None or not np.size(signature.get("couplings", ())) or np.any(signature.get("fields")):
         return None
     weights, couplings = normalised(log_weights(runs, "free_energy")), signature["couplings"][0].astype(float)
     column = runs.system.columns["energy"][0].start

@@ -9,9 +9,10 @@ import numpy as np
 
 from pajax._arrays import on_device
 from pajax.analysis.averaging.jackknife import LEAST_WEIGHT_LEFT, sums_without_each
-from pajax.engines.xla.packing import unpack_codes
+from pajax.geometry.patterns import wave_sums
 from pajax.records.parts import Pairs
 from pajax.records.system import System
+from pajax.records.words import unpack_codes
 
 _LEAST_PAIRS = 2**16
 _BONDS_FOR_LINKS = 2**22  # summed over the pairs that give the link overlap
@@ -51,8 +52,9 @@ def _extras(system: System, words: np.ndarray) -> np.ndarray:
     assert graph is not None
     bits = unpack_codes(words[0] ^ words[1], system.size).T.copy()
     columns = [1 - 2 * (bits[graph.edges[:, 0]] ^ bits[graph.edges[:, 1]]).sum(0) / len(graph.edges)]
-    for sites, phases in graph.lattice.waves if graph.lattice and system.structure_factor else ():
-        columns.append(abs(np.exp(1j * phases) @ (len(sites) - 2 * bits[sites].sum(0))) ** 2 / system.size)
+    for sites, weights in wave_sums(graph.lattice) if graph.lattice and system.structure_factor else ():
+        overlaps = np.where(sites[..., None] < 0, 0, 1 - 2 * bits[sites]).sum(0)
+        columns.append(((weights @ overlaps) ** 2).sum(0) / system.size)
     for name, (_, shape) in system.pair_columns.items():
         values = np.full((count, *shape), np.nan)
         if system.pair_functions:

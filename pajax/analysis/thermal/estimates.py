@@ -8,17 +8,17 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, namespace
 from pajax._checks import one_of
 from pajax.analysis.averaging.averages import PER_SPIN, Averages, Replicates, derived, replicates_of
 from pajax.analysis.averaging.doubts import doubtful_steps
-from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample, namespace, real
+from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample, real
 from pajax.analysis.averaging.measurement import Measurement, Tabular
 from pajax.analysis.averaging.weighting import KINDS, log_weights, normalised, relative_log_z
 from pajax.analysis.thermal.lengths import second_moment_length
 from pajax.records.run import Run, checked_runs
 from pajax.records.sameness import is_thermal
-from pajax.records.system import TWIST, System
+from pajax.records.system import TWIST, System, term_column
 
 
 def energy(averages: Averages) -> AnyArray:
@@ -61,7 +61,7 @@ def _estimators(system: System) -> dict[Callable[[Averages], AnyArray], bool]:
         **dict.fromkeys((energy, heat_capacity, entropy), ("energy", ()) in system.observables),
         **dict.fromkeys((magnetization, susceptibility, binder), ("magnetization", ()) in system.observables),
         correlation_length: system.structure_factor,
-        helicity_modulus: system.kind == "vector" and TWIST in system.columns,
+        helicity_modulus: system.graph is not None and TWIST in system.columns,
     }
 
 
@@ -83,6 +83,7 @@ class Estimates(Tabular):
         helicity_modulus: of XY spins, along a periodic axis.
         observables: the mean of each of the user's observables, never divided by N, and any "structure_factor" or
             "signed_magnetization".
+        terms: the energy of each of the Hamiltonian's terms, per spin and without its strength.
         effective_runs: 1 / Σ w², a plain array like the rest.
         effective_population: R_eff = var(e) / error(e)², for all runs together.
         rho_f: R var(β F) of one run.
@@ -104,6 +105,7 @@ class Estimates(Tabular):
     correlation_length: Measurement
     helicity_modulus: Measurement
     observables: dict[str, Measurement]
+    terms: dict[str, Measurement]
     effective_runs: AnyArray
     effective_population: AnyArray
     rho_f: AnyArray
@@ -142,7 +144,14 @@ class Estimates(Tabular):
             for n, c in self.observables.items()
             if n not in columns.keys() & PER_SPIN or (undivided and n != "energy")
         }
-        return self._with_components(columns, shown)
+        columns = self._with_components(columns, shown)
+        if self.replicates.parts.system.layout and len(self.terms) > 1:
+            columns = self._with_components(columns, {f"terms.{name}": term for name, term in self.terms.items()})
+        return columns
+
+
+def _of_term(name: str, averages: Averages) -> AnyArray:
+    return averages.mean(term_column(name)) / averages.system.size
 
 
 def _as_returned(name: str, averages: Averages) -> AnyArray:
@@ -177,8 +186,9 @@ def thermodynamics(replicates: Replicates) -> dict:
     missing = Measurement(xp.full(betas.shape, xp.nan), xp.full(betas.shape, xp.nan))
     for function, recorded in _estimators(system).items():
         results[function.__name__] = replicates.measure(function) if recorded else missing
-    names = [name for name in system.columns if system.graph is None or name not in (*PER_SPIN, TWIST)]
+    names = [name for name, _ in system.observables if system.graph is None or name not in (*PER_SPIN, TWIST)]
     results["observables"] = {name: replicates.measure(functools.partial(_as_returned, name)) for name in names}
+    results["terms"] = {name: replicates.measure(functools.partial(_of_term, name)) for name in system.terms}
     return results
 
 
@@ -187,7 +197,7 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
     run_weights = normalised(log_weights(runs, kind))
     replicates = replicates_of(runs, run_weights, plain=kind == "equal")
     results = thermodynamics(replicates)
-    results = results if runs.system.linear or runs.system.graph else _only_if_thermal(results, runs)
+    results = results if runs.system.thermal or runs.system.graph else _only_if_thermal(results, runs)
 
     error_squared, unknown = results["log_z"].error ** 2, xp.full(runs.log_q.shape[1], xp.nan)
     run_variance = error_squared if count == 1 else xp.var(relative_log_z(runs), axis=0, ddof=1)

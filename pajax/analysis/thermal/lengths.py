@@ -2,8 +2,7 @@
 
 import math
 
-from pajax._arrays import AnyArray
-from pajax.analysis.averaging.inputs import namespace
+from pajax._arrays import AnyArray, namespace
 from pajax.records.system import System
 
 

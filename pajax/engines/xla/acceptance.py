@@ -5,7 +5,7 @@ a word, and the seven above them are the replica's own. So each is an exact Mark
 only correlate the replicas a little.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from pajax._arrays import AnyArray
 from pajax._threefry import rotate_left
-from pajax.engines.xla.packing import WORD, fill_word
+from pajax.engines.xla.packing import fill_word
+from pajax.records.words import WORD
 
 PRIVATE_BITS = 7
 
@@ -22,9 +23,21 @@ PRIVATE_BITS = 7
 _REUSED = ((0, 19), (2, 7), (1, 11), (0, 5))
 
 
+# Metropolis in a fixed order can cycle for ever through some of the states. The lazy kind leaves a spin as it is once
+# in so many visits, and can therefore reach any state in a single sweep.
+_VISITS_A_REST = 8
+LAZY = "lazy_metropolis"
+TRIED = 1 - 1 / _VISITS_A_REST
+
+
 def flip_probability(beta_cost: Array, update: str) -> Array:
-    """From β ΔE. Values above 1 mean certainty."""
-    return jnp.exp(-beta_cost) if update == "metropolis" else jax.nn.sigmoid(-beta_cost)
+    """From β ΔE, for a spin that is tried. Values above 1 mean certainty."""
+    return jax.nn.sigmoid(-beta_cost) if update == "heat_bath" else jnp.exp(-beta_cost)
+
+
+def tried(flips: Array, uniform: Sequence[Array], update: str) -> Array:
+    """The lowest bits of the shared word take no part in any comparison, so they are free to decide this."""
+    return jnp.where(uniform[-1] & np.uint32(_VISITS_A_REST - 1) == 0, np.uint32(0), flips) if update == LAZY else flips
 
 
 def to_threshold(probability: Array) -> Array:
@@ -67,11 +80,11 @@ def bernoulli_bits(uniform: Sequence[Array], planes: Array) -> Array:
     return below
 
 
-def binary_count(words: Sequence[Array]) -> list[Array]:
-    """For each bit, how many of the words have it set, as binary digits from the lowest."""
-    digits, column = [], list(words)
+def binary_count(words: Sequence[Array], *heavier: Sequence[Array]) -> list[Array]:
+    """For each bit, how many of the words have it set, as binary digits from the lowest. Others count 2, 4, ..."""
+    digits, column = list[Array](), list(words)
     while column:
-        carries = []
+        carries = list(heavier[len(digits)]) if len(digits) < len(heavier) else []
         while len(column) > 1:
             first, second, *third = column[:3]
             either = first ^ second
@@ -89,9 +102,13 @@ def choose(condition: Array, if_clear: Array | None, if_set: Array | None) -> An
     return lax.bitwise_xor(if_clear, lax.bitwise_and(condition, lax.bitwise_xor(if_clear, if_set)))
 
 
-def by_digits(digits: Sequence[Array], options: Sequence[Array | None]) -> AnyArray:
-    """For each bit, that of the option whose number the digits spell. They never spell more than there are."""
-    for digit in digits:
-        pairs = [options[i : i + 2] for i in range(0, len(options), 2)]
-        options = [choose(digit, *pair) if len(pair) == 2 else pair[0] for pair in pairs]
-    return options[0]
+def by_counts(counts: Sequence[Sequence[Array]], options: Mapping[tuple[int, ...], Array | None]) -> AnyArray:
+    """For each bit, that of the option whose numbers the counts' digits spell. They never spell a missing one."""
+    for digits in counts:
+        for digit in digits:
+            halves: dict[tuple[int, ...], list] = {}
+            for count, *rest in sorted(options):
+                halves.setdefault((count >> 1, *rest), []).append(options[count, *rest])
+            options = {key: choose(digit, *pair) if len(pair) == 2 else pair[0] for key, pair in halves.items()}
+        options = {key[1:]: option for key, option in options.items()}
+    return options[()]

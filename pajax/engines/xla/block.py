@@ -10,6 +10,7 @@ from jax import Array, lax
 from pajax._arrays import AnyArray
 from pajax._threefry import threefry
 from pajax._xla import as_wide_as, take_rows, unfused
+from pajax.engines.xla.packing import product_of
 
 
 class Block(NamedTuple):
@@ -27,9 +28,9 @@ class Block(NamedTuple):
     def pick(self, table: AnyArray) -> Array:
         return lax.dynamic_index_in_dim(table, self.number, keepdims=False, allow_negative_indices=False)
 
-    def neighbours(self, table: AnyArray) -> list[Array]:
-        """The words of the slots in a table `(blocks, width, size)`."""
-        return [take_rows(self.slices, slots) for slots in self.pick(table)]
+    def products(self, others: Sequence[AnyArray]) -> list[Array]:
+        """For each link, the product of its other spins, from tables `(blocks, width, size)` of their slots."""
+        return [product_of(self.slices, slots) for slots in zip(*map(self.pick, others), strict=True)]
 
     def own_planes(self) -> list[Array]:
         """Copies, since a CPU does not vectorise a long formula that reads slices of a slice."""

@@ -4,8 +4,9 @@ The ceiling couples all sites. The costs of a block's moves are still independen
 neighbours, so they are computed at once; but they are paid in turn, from the energy that is left.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +15,15 @@ from jax import Array, lax
 from pajax._arrays import add_all, tree_sum
 from pajax._threefry import threefry
 from pajax._xla import unfused
-from pajax.engines.xla.packing import WORD, bit_positions
-from pajax.engines.xla.plan import Group, Plan
-from pajax.engines.xla.sweeps import Sweeps
+from pajax.engines.protocol import Sweeps
+from pajax.engines.xla.lookup import Cost, local_cost, stepped
+from pajax.engines.xla.packing import bit_positions, codes_of, slices_of
+from pajax.engines.xla.plan import Group, Layout, Plan, plan_of_roles
+from pajax.engines.xla.sweeps import Sweeper
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.records.words import WORD
 
 BLOCK_SIZE = 16
-
-# The cost of a block's moves, from its number, the old and new codes `(size, replicas)` and the codes of all slots.
-Cost = Callable[[Array, Array, Array, Array], Array]
 
 
 def _affordable(costs: Array, slack: Array) -> Array:
@@ -33,7 +35,7 @@ def _affordable(costs: Array, slack: Array) -> Array:
     return add_all(paid)
 
 
-def sweeps_under_ceiling(
+def _sweeps_under_ceiling(
     slices: Array,
     slack: Array,
     plan: Plan,
@@ -44,8 +46,7 @@ def sweeps_under_ceiling(
     first_lane: Array,
 ) -> Array:
     """Of slices `(slots, planes, lanes)`. `slack` is each replica's distance below the ceiling."""
-    slots, planes, lanes = slices.shape
-    bits = bit_positions(WORD, 1, 3)
+    _, planes, lanes = slices.shape
 
     def visit(group: Group, cost_of: Cost, sweep: Array, active: Array | bool, number: Array, carry: tuple) -> tuple:
         (codes, slack), start = carry, int(group.slots[0, 0]) + number * BLOCK_SIZE
@@ -57,11 +58,8 @@ def sweeps_under_ceiling(
             return threefry(key, (row + first_row, count, bit, lane + offset))[0]
 
         def proposed(words: Array) -> Array:
-            """A byte gives a step around the circle of states and its direction, so the way back is as likely."""
             octet = (words >> bit_positions(4, 0, 3, 8)).astype(jnp.int32)
-            step = ((octet & 127) * states) >> 7
-            new = old.reshape(octet.shape) + jnp.where(octet & 128, step, states - step)
-            return jnp.where(new >= states, new - states, new).astype(jnp.int8)
+            return stepped(old.reshape(octet.shape), octet, states)
 
         new = unfused(proposed, unfused(random).reshape(1, BLOCK_SIZE // 4, -1)).reshape(old.shape)
         cost = unfused(lambda: cost_of(number, old, new, codes))
@@ -76,7 +74,27 @@ def sweeps_under_ceiling(
             carry = lax.fori_loop(np.int32(0), np.int32(len(group.slots)), each, carry)
         return carry
 
-    codes = unfused(lambda: add_all([((slices[:, p, None] >> bits) & 1) << p for p in range(planes)]).astype(jnp.int8))
-    codes = sweeps.repeat(one_sweep, (codes.reshape(slots, -1), slack.reshape(lanes, WORD).T.reshape(-1)))[0]
-    wide, plane = codes.reshape(slots, 1, WORD, lanes), bit_positions(planes, 1, 3)
-    return unfused(lambda: add_all([((wide[:, :, k].astype(jnp.uint32) >> plane) & 1) << k for k in range(WORD)]))
+    return slices_of(sweeps.repeat(one_sweep, (codes_of(slices), slack.reshape(lanes, WORD).T.reshape(-1)))[0], planes)
+
+
+@dataclasses.dataclass(frozen=True)
+class CeilingKernel:
+    """Its β is minus the ceiling."""
+
+    layout: Layout
+    planes: int
+
+    @property
+    def plan(self) -> Plan:
+        return plan_of_roles(self.layout, BLOCK_SIZE)
+
+    @property
+    def seconds(self) -> float:
+        return 2.5e-10 * sum(group.slots.size * (2 + group.width) for group in self.plan.groups)
+
+    def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
+        plan, states = self.plan, len(model.structure.space)  # type: ignore[arg-type]
+        costs = [local_cost(model, self.layout, group) for group in plan.groups]
+        return lambda slices, first_lane, sweeps, energy: _sweeps_under_ceiling(
+            slices, -beta - energy(), plan, costs, states, sweeps, key, first_lane
+        )

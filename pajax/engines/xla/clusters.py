@@ -10,11 +10,13 @@ from jax import Array, lax
 
 from pajax._threefry import threefry
 from pajax._xla import take_rows, unfused
+from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.acceptance import bernoulli_bits, threshold_planes, uniform_planes
 from pajax.engines.xla.block import Block, BlockUpdate
-from pajax.engines.xla.packing import WORD, fill_word
+from pajax.engines.xla.packing import fill_word
 from pajax.engines.xla.plan import NARROW_DEGREE, Group, Plan
-from pajax.engines.xla.sweeps import Sweeps, sweep_slices
+from pajax.engines.xla.sweeps import sweep_slices
+from pajax.records.words import WORD
 
 _PASSES_A_CHECK = 8
 _BOND_DRAW, _SEED_DRAW = np.uint32(2**31), np.uint32(2**31 + 1)  # beyond those of a local update
@@ -23,23 +25,29 @@ _BOND_DRAW, _SEED_DRAW = np.uint32(2**31), np.uint32(2**31 + 1)  # beyond those 
 def _growth(group: Group, links: Array) -> BlockUpdate:
     """`links` has a row for each bond, after one of zeros."""
 
+    (neighbours,), bonds = group.joined
+
     def grown(block: Block) -> Array:
-        if group.bonds.shape[1] > NARROW_DEGREE:
-            reached = take_rows(block.slices, block.pick(group.neighbours)) & take_rows(
-                links, block.pick(group.bonds + 1)
-            )
+        if group.width > NARROW_DEGREE:
+            reached = take_rows(block.slices, block.pick(neighbours)) & take_rows(links, block.pick(bonds + 1))
             return block.own | jnp.bitwise_or.reduce(reached, axis=0)
-        pairs = zip(block.neighbours(group.neighbours), block.pick(group.bonds + 1), strict=True)
+        pairs = zip(block.products([neighbours]), block.pick(bonds + 1), strict=True) if group.width else []
         return functools.reduce(operator.or_, [other & take_rows(links, bond) for other, bond in pairs], block.own)
 
     return grown
 
 
 def cluster_flip(
-    plan: Plan, num_spins: int, couplings: Array, beta: Array, key: Sequence[Array], first_lane: Array
+    plan: Plan,
+    num_spins: int,
+    edges: np.ndarray,
+    couplings: Array,
+    beta: Array,
+    key: Sequence[Array],
+    first_lane: Array,
 ) -> Callable[[Array, Array | bool, Array], Array]:
     """Flips one cluster of each replica, as `sweep_slices` does `afterwards`."""
-    first, second = np.pad(plan.bond_slots, ((0, 0), (1, 0)))
+    first, second = np.pad(plan.slots_of(edges.T), ((0, 0), (1, 0)))
     couplings = jnp.pad(couplings, (1, 0))
     thresholds = threshold_planes(-jnp.expm1(-2 * beta * jnp.abs(couplings)))
 

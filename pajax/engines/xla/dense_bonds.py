@@ -1,4 +1,4 @@
-"""Sweeps and energies for dense couplings, by matrix products, on a tile as it is stored."""
+"""Sweeps and energies for dense couplings, by matrix products. Slots are the sites in their own order."""
 
 from collections.abc import Sequence
 
@@ -10,9 +10,11 @@ from jax import Array, lax
 from pajax._arrays import pad_to_multiple, tree_sum
 from pajax._threefry import threefry
 from pajax._xla import unfused
-from pajax.engines.xla.packing import WORD, bit_positions
+from pajax.engines.protocol import Sweeps
+from pajax.engines.xla.acceptance import LAZY, TRIED
+from pajax.engines.xla.packing import bit_positions, by_replica
 from pajax.engines.xla.real_bonds import uniform_of
-from pajax.engines.xla.sweeps import Sweeps
+from pajax.records.words import WORD
 
 _TOGETHER = 4  # sites that correct the fields of their word at once
 
@@ -30,8 +32,19 @@ def coupling_matrix(edges: np.ndarray, couplings: Array, num_spins: int) -> Arra
     return half + half.T
 
 
+def _spins(slices: Array, matrix: Array) -> Array:
+    """With the columns of `codes_of`. Rows past the last site are up, and have no couplings."""
+    bits = (pad_to_multiple(slices[:-1], WORD)[:, None] >> bit_positions(WORD, 1, 3)) & 1
+    return jnp.where(bits, -1, 1).astype(matrix.dtype).reshape(len(matrix), -1)
+
+
+def dense_energy(slices: Array, matrix: Array) -> Array:
+    spins = _spins(slices, matrix)
+    return by_replica(-tree_sum(spins * _product(matrix, spins), axis=0) / 2)
+
+
 def dense_sweeps(
-    tile: Array,
+    slices: Array,
     matrix: Array,
     fields: Array,
     beta: Array,
@@ -39,18 +52,17 @@ def dense_sweeps(
     key: Sequence[Array],
     first_lane: Array,
     update: str,
-) -> tuple[Array, Array]:
-    """The swept tile and its energies. The fields on a word's 32 sites come from one product, and are then
-    corrected for each site that flips."""
-    words, _, lanes = tile.shape
-    bits, padded_fields = bit_positions(WORD, 1, 3), pad_to_multiple(fields, WORD)[:, None]
-    spins = jnp.where((tile.reshape(words, 1, -1) >> bits) & 1, -1, 1).astype(beta.dtype).reshape(words * WORD, -1)
+) -> Array:
+    """The fields on a word's 32 sites come from one product, and are then corrected for each site that flips."""
+    words, lanes, padded_fields = len(matrix) // WORD, slices.shape[1], pad_to_multiple(fields, WORD)[:, None]
 
     def limits(sweep: Array, word: Array) -> Array:
         """A spin flips if half of β ΔE is below its limit."""
         row, bit, lane = (lax.broadcasted_iota(jnp.uint32, (WORD, WORD, lanes), axis) for axis in range(3))
         first_row, sweep, offset = (part.astype(jnp.uint32) for part in (word * WORD, sweep, first_lane))
         uniform = uniform_of(threefry(key, (row + first_row, sweep, bit, lane + offset))[0], beta.dtype)
+        if update == LAZY:
+            return jnp.where(uniform < TRIED, -0.5 * jnp.log(uniform / TRIED), -jnp.inf)
         return -0.5 * jnp.log(uniform if update == "metropolis" else uniform / (1 - uniform))
 
     def one_sweep(sweep: Array, active: Array | bool, spins: Array) -> Array:
@@ -80,7 +92,6 @@ def dense_sweeps(
 
         return lax.fori_loop(np.int32(0), np.int32(words), visit, spins)
 
-    spins = sweeps.repeat(one_sweep, spins)
-    energy = -tree_sum(spins * (_product(matrix, spins) / 2 + padded_fields), axis=0)
-    down = jnp.where(spins.reshape(words, WORD, -1) < 0, np.uint32(1) << bits, np.uint32(0))
-    return tree_sum(down, axis=1).reshape(tile.shape), energy.reshape(WORD, lanes).T.reshape(-1)
+    spins = sweeps.repeat(one_sweep, _spins(slices, matrix))[: len(fields)].reshape(len(fields), WORD, lanes)
+    down = jnp.where(spins < 0, np.uint32(1) << bit_positions(WORD, 1, 3), np.uint32(0))
+    return jnp.pad(tree_sum(down, axis=1), ((0, 1), (0, 0)))

@@ -11,16 +11,16 @@ One is the other with each 32x32 bit matrix transposed, so nothing is transposed
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, add_all, ceil_div, pad_to_multiple, tree_sum
+from pajax._arrays import AnyArray, add_all, pad_to_multiple, tree_sum
 from pajax._xla import take_rows, unfused
+from pajax.records.words import WORD
 
-WORD = 32
 NIBBLE_TERMS = 15
 
 
@@ -62,24 +62,6 @@ def words_by_replica(packed: np.ndarray) -> np.ndarray:
 def into_tiles(words: Array, tiles: int, lanes: int) -> Array:
     """The inverse of `words_by_replica`, padded to whole tiles."""
     return pad_to_multiple(words, tiles * lanes * WORD).reshape(tiles, lanes, WORD, -1).transpose(0, 3, 2, 1)
-
-
-def unpack_codes(words: AnyArray, num_spins: int) -> AnyArray:
-    """`(..., planes · words)` to int8 `(..., num_spins)`, whose bit p is from plane p. NumPy words stay on the host."""
-
-    def bits_of(words: AnyArray) -> AnyArray:
-        if isinstance(words, np.ndarray):
-            octets = np.ascontiguousarray(words, "<u4").view(np.uint8)
-            return np.unpackbits(octets, axis=-1, count=num_spins, bitorder="little").view(np.int8)
-        bits = (words[..., None] >> bit_positions(WORD, words.ndim, words.ndim + 1)) & 1
-        return bits.reshape(*words.shape[:-1], words.shape[-1] * WORD)[..., :num_spins].astype(jnp.int8)
-
-    each = ceil_div(num_spins, WORD)
-    return add_all([bits_of(words[..., p * each : (p + 1) * each]) << p for p in range(words.shape[-1] // each)])
-
-
-def unpack_spins(words: AnyArray, num_spins: int) -> AnyArray:
-    return 1 - 2 * unpack_codes(words[..., : ceil_div(num_spins, WORD)], num_spins)
 
 
 def count_in_words(words: Array) -> Array:
@@ -130,14 +112,42 @@ def count_by_bit(slices: Array) -> Array:
     return unfused(lambda: tree_sum((counts[:, None] >> bit_positions(4, 1, 4, 8)) & 0xFF, axis=0)).reshape(WORD, lanes)
 
 
-def count_broken_bonds(slices: Array, ends: AnyArray, signs: Array) -> Array:
-    """For each replica, `(32 lanes,)`, the bonds whose two slices in `ends`, `(2, bonds)`, differ.
+def product_of(slices: Array, slots: Iterable[AnyArray]) -> Array:
+    """Set where the product of these spins is -1."""
+    return functools.reduce(operator.xor, [take_rows(slices, each) for each in slots])
 
-    A sign of all ones counts a bond where they agree instead.
+
+def count_broken_bonds(slices: Array, ends: AnyArray, signs: Array, ghost: int = 0) -> Array:
+    """For each replica, `(32 lanes,)`, the bonds whose slices in `ends`, `(k, bonds)`, have the product -1.
+
+    A sign of all ones counts a bond where it is +1 instead. An odd k needs the slot of a spin that stays up.
     """
     # Padding the tables, with bonds that are never broken, spares padding the far larger words.
-    first, second, signs = (pad_to_multiple(table, NIBBLE_TERMS) for table in (*ends, signs))
-    return count_set_bits(lambda: take_rows(slices, first) ^ take_rows(slices, second) ^ signs[:, None])
+    ends, signs = (
+        [pad_to_multiple(end, NIBBLE_TERMS, value=ghost) for end in ends],
+        pad_to_multiple(signs, NIBBLE_TERMS),
+    )
+    return count_set_bits(lambda: product_of(slices, ends) ^ signs[:, None])
+
+
+def codes_of(slices: Array) -> Array:
+    """`(slots, planes, lanes)` to a byte a spin, `(slots, 32 · lanes)`. Bit k of lane l is in column k · lanes + l."""
+
+    def codes() -> Array:
+        bits = bit_positions(WORD, 1, 3)
+        return add_all([((slices[:, p, None] >> bits) & 1) << p for p in range(slices.shape[1])]).astype(jnp.int8)
+
+    return unfused(codes).reshape(len(slices), -1)
+
+
+def slices_of(codes: Array, planes: int) -> Array:
+    wide, plane = codes.reshape(len(codes), 1, WORD, -1), bit_positions(planes, 1, 3)
+    return unfused(lambda: add_all([((wide[:, :, k].astype(jnp.uint32) >> plane) & 1) << k for k in range(WORD)]))
+
+
+def by_replica(columns: Array) -> Array:
+    """From the columns of `codes_of`, along the last axis, to the order of the replicas."""
+    return columns.reshape(*columns.shape[:-1], WORD, -1).swapaxes(-1, -2).reshape(columns.shape)
 
 
 def count_set_bits(rows: Callable[[], Array]) -> Array:

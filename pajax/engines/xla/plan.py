@@ -6,6 +6,9 @@ so one compiled loop serves a group however many colours it has, and a hub widen
 """
 
 import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,30 +16,57 @@ from jax import Array
 
 from pajax._arrays import ceil_div
 from pajax._xla import take_rows
-from pajax.engines.xla.packing import WORD
+from pajax.geometry.graph import Graph
+from pajax.models.hamiltonians import Hamiltonian, colours_of
+from pajax.models.terms import Form, Piece, roles
+from pajax.records.words import WORD
 
 NARROW_DEGREE = 12  # the largest in the first group
 
+_FEW_SITES = 0.05  # a share that gets a group of its own if its degree is half as large again as the others'
 # What starting a block costs, counted in site updates.
 _BLOCK_OVERHEAD = 16
 
 
-@dataclasses.dataclass(frozen=True)
-class Group:
-    """Tables are `(blocks, width, size)`. An absent neighbour is the site itself, with bond -1."""
+class Links(NamedTuple):
+    """One way in which a group's sites take part in terms, as tables `(blocks, width, size)`.
 
-    slots: np.ndarray  # (blocks, size)
-    sites: np.ndarray  # likewise; -1 for padding
-    neighbours: np.ndarray
-    bonds: np.ndarray
+    Where a site has fewer than `width`, the row is -1, the first other site is the site itself, and the rest the ghost.
+    """
+
+    others: tuple[np.ndarray, ...]  # slots
+    rows: np.ndarray
 
     @property
-    def degrees(self) -> np.ndarray:
-        return (self.bonds >= 0).sum(axis=1)
+    def width(self) -> int:
+        return self.rows.shape[1]
 
-    def of_bonds(self, values: Array) -> Array:
-        """0 for an absent bond."""
-        return take_rows(jnp.pad(values, (1, 0)), self.bonds + 1)
+    def of_rows(self, values: Array) -> Array:
+        """0 where there is no link."""
+        return take_rows(jnp.pad(values, (1, 0)), self.rows + 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    slots: np.ndarray  # (blocks, size)
+    sites: np.ndarray  # likewise; -1 for padding
+    links: tuple[Links, ...]  # of each kind
+    ghost: int
+
+    @property
+    def width(self) -> int:
+        return sum(links.width for links in self.links)
+
+    @property
+    def joined(self) -> Links:
+        """All kinds side by side."""
+        most = max(len(links.others) for links in self.links)
+        padded = [
+            [*links.others, *[np.full_like(links.rows, self.ghost)] * (most - len(links.others)), links.rows]
+            for links in self.links
+        ]
+        *others, rows = (np.concatenate(tables, axis=1) for tables in zip(*padded, strict=True))
+        return Links(tuple(others), rows)
 
     def of_sites(self, values: Array) -> Array:
         return take_rows(values, np.maximum(self.sites, 0))
@@ -44,16 +74,19 @@ class Group:
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The last slot is a ghost spin that stays up."""
+    """The last slot is a ghost spin with the code 0."""
 
     groups: tuple[Group, ...]
     site_of_slot: np.ndarray
     slot_of_site: np.ndarray  # padded with the ghost to whole words
-    bond_slots: np.ndarray  # (2, bonds)
 
     @property
     def slots(self) -> int:
         return len(self.site_of_slot)
+
+    def slots_of(self, sites: np.ndarray) -> np.ndarray:
+        """The ghost stands for site -1."""
+        return np.where(sites < 0, self.slots - 1, self.slot_of_site[sites]).astype(np.int32)
 
 
 def _split_into_blocks(sites: np.ndarray, colours: np.ndarray, size: int | None) -> np.ndarray:
@@ -67,42 +100,76 @@ def _split_into_blocks(sites: np.ndarray, colours: np.ndarray, size: int | None)
     return np.concatenate(padded).reshape(-1, size)
 
 
-def plan_sweep(edges: np.ndarray, colours: np.ndarray, block_size: int | None = None) -> Plan:
+def _links(sites: np.ndarray, rows: np.ndarray, slots: np.ndarray, slot_of_site: np.ndarray) -> Links:
+    local = slot_of_site[sites[:, 0]] - slots[0, 0]
+    here = np.flatnonzero((local >= 0) & (local < slots.size))
+    here = here[np.argsort(local[here], kind="stable")]
+    local = local[here]
+    degree = np.bincount(local, minlength=slots.size)
+    rank = np.arange(len(here)) - (np.cumsum(degree) - degree)[local]
+
+    def table(values: np.ndarray, absent: np.ndarray | int) -> np.ndarray:
+        filled = np.full((degree.max(), slots.size), absent, np.int32)
+        filled[rank, local] = values[here]
+        return filled.reshape(len(filled), *slots.shape).swapaxes(0, 1)
+
+    absent = [slots.ravel(), *[slot_of_site[-1]] * sites.shape[1]]
+    others = [table(slot_of_site[column], absent[place]) for place, column in enumerate(sites.T[1:])]
+    return Links(tuple(others), table(rows, -1))
+
+
+def plan_sweep(
+    kinds: Sequence[tuple[np.ndarray, np.ndarray]], colours: np.ndarray, block_size: int | None = None
+) -> Plan:
+    """Each kind of link has its sites `(n, 1 + others)`, of which the first is updated, and its rows `(n,)`."""
     num_spins = len(colours)
-
-    # A bond from a site to itself never changes, so the sweep leaves it out.
-    source, target = np.concatenate([edges, edges[:, ::-1]]).T
-    bond = np.tile(np.arange(len(edges)), 2)
-    kept = np.flatnonzero(source != target)
-    kept = kept[np.argsort(source[kept], kind="stable")]
-    source, target, bond = source[kept], target[kept], bond[kept]
-    degree = np.bincount(source, minlength=num_spins)
-    rank = np.arange(len(source)) - (np.cumsum(degree) - degree)[source]
-
-    bucket = np.searchsorted([NARROW_DEGREE, *(16 * 4 ** np.arange(1, 14))], degree)
+    coupled = [sites[:, 0] for sites, _ in kinds if sites.shape[1] > 1]
+    degree = np.bincount(np.concatenate([np.zeros(0, int), *coupled]), minlength=num_spins)
+    limits, usual = [NARROW_DEGREE, *(16 * 4 ** np.arange(1, 14))], int(np.quantile(degree, 1 - _FEW_SITES))
+    few_are_wider = 0 < 3 * usual <= 2 * degree[degree <= limits[np.searchsorted(limits, usual)]].max()
+    bucket = np.searchsorted(sorted([*limits, *[usual] * int(few_are_wider)]), degree)
     layouts = [_split_into_blocks(np.flatnonzero(bucket == b), colours, block_size) for b in np.unique(bucket)]
     site_of_slot = np.concatenate([layout.ravel() for layout in layouts] + [[-1]])
     slot_of_site = np.full(num_spins + WORD, len(site_of_slot) - 1, np.int32)
     used = np.flatnonzero(site_of_slot >= 0)
     slot_of_site[site_of_slot[used]] = used
-
     groups, first = [], 0
     for layout in layouts:
-        width = max(1, int(degree[layout[layout >= 0]].max()))
-        slots = first + np.arange(layout.size, dtype=np.int32)
-        neighbours = np.tile(slots, (width, 1))
-        bonds = np.full_like(neighbours, -1)
-        local = slot_of_site[source] - first
-        here = (local >= 0) & (local < layout.size)
-        neighbours[rank[here], local[here]] = slot_of_site[target[here]]
-        bonds[rank[here], local[here]] = bond[here]
-        tables = [table.reshape(width, *layout.shape).swapaxes(0, 1) for table in (neighbours, bonds)]
-        groups.append(Group(slots.reshape(layout.shape), layout, *tables))
+        slots = (first + np.arange(layout.size, dtype=np.int32)).reshape(layout.shape)
+        links = tuple(_links(*kind, slots, slot_of_site) for kind in kinds)
+        groups.append(Group(slots, layout, links, len(site_of_slot) - 1))
         first += layout.size
-
     return Plan(
-        groups=tuple(groups),
-        site_of_slot=np.maximum(site_of_slot, 0).astype(np.int32),
-        slot_of_site=slot_of_site[: ceil_div(num_spins, WORD) * WORD],
-        bond_slots=slot_of_site[edges.T],
+        tuple(groups), np.maximum(site_of_slot, 0).astype(np.int32), slot_of_site[: ceil_div(num_spins, WORD) * WORD]
     )
+
+
+class Layout(NamedTuple):
+    """What a plan depends on."""
+
+    graph: Graph
+    forms: tuple[tuple[str, Form], ...]
+    active: tuple[str, ...]  # the terms that are not known to vanish, which are all that a sweep needs
+
+    @classmethod
+    def of(cls, models: Hamiltonian) -> "Layout":
+        active = tuple(name for name in models.forms if not models.terms[name].vanishes)
+        return cls(models.graph, tuple(models.forms.items()), active)
+
+    @property
+    def active_forms(self) -> dict[str, Form]:
+        return {name: form for name, form in self.forms if name in self.active}
+
+    @property
+    def colours(self) -> np.ndarray:
+        return colours_of(self.graph, [form for _, form in self.forms])
+
+    @property
+    def roles(self) -> list[tuple[str, Piece]]:
+        return [(name, role) for name, form in self.active_forms.items() for role in roles(form)]
+
+
+@functools.lru_cache(maxsize=16)
+def plan_of_roles(layout: Layout, block_size: int | None = None) -> Plan:
+    """With a kind of link for each of the layout's roles."""
+    return plan_sweep([(role.sites, role.rows) for _, role in layout.roles], layout.colours, block_size)

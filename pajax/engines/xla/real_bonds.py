@@ -1,17 +1,19 @@
 """Spin updates and energies for any couplings and fields. Spins stay packed; sums are floating point."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import AnyArray, add_all, ceil_div, pad_to_multiple, tree_sum
-from pajax._xla import sum_of_few, take_rows, unfused
-from pajax.engines.xla.acceptance import flip_probability
+from pajax._xla import sum_of_few, unfused
+from pajax.engines.xla.acceptance import LAZY, TRIED, flip_probability
 from pajax.engines.xla.block import Block, BlockUpdate
-from pajax.engines.xla.packing import WORD, bit_positions
+from pajax.engines.xla.packing import bit_positions, product_of
 from pajax.engines.xla.plan import NARROW_DEGREE, Group
+from pajax.records.words import WORD
 
 _CHUNK = 16  # bonds that are added in one kernel
 _REPLICAS_A_DRAW = 4
@@ -23,15 +25,15 @@ def uniform_of(random: Array, dtype: np.dtype) -> Array:
 
 
 def _signed(coupling: Array, differ: Array, bit: AnyArray) -> Array:
-    """J s s' for the replica at `bit`, given the XOR of the two sites' words."""
+    """J s s' for the replica at `bit`, given the XOR of the sites' words."""
     return jnp.where((differ & (np.uint32(1) << bit)) != 0, -coupling, coupling)
 
 
-def _bond_sums(slices: Array, first: AnyArray, second: AnyArray, couplings: Array) -> Array:
-    """Σ J s s' over axis 0 of three `(terms, n)` tables, for every replica: `(n, 32, lanes)`."""
+def _bond_sums(slices: Array, ends: Sequence[AnyArray], couplings: Array) -> Array:
+    """Σ J Π s over axis 0 of `(terms, n)` tables, for every replica: `(n, 32, lanes)`."""
 
-    def products(first: Array, second: Array, couplings: Array) -> Array:
-        differ = (take_rows(slices, first) ^ take_rows(slices, second))[..., None, :]
+    def products(couplings: Array, *ends: Array) -> Array:
+        differ = product_of(slices, ends)[..., None, :]
         return _signed(couplings[..., None, None], differ, bit_positions(WORD, differ.ndim - 2, differ.ndim))
 
     def add_chunk(total: Array, chunk: list[Array]) -> tuple[Array, None]:
@@ -39,14 +41,15 @@ def _bond_sums(slices: Array, first: AnyArray, second: AnyArray, couplings: Arra
 
     def chunk_by_chunk() -> Array:
         count = couplings.shape[1]
-        chunks = [pad_to_multiple(table, _CHUNK).reshape(-1, _CHUNK, count) for table in (first, second, couplings)]
+        chunks = [pad_to_multiple(table, _CHUNK).reshape(-1, _CHUNK, count) for table in (couplings, *ends)]
         return lax.scan(add_chunk, jnp.zeros((count, WORD, slices.shape[1]), couplings.dtype), chunks)[0]
 
-    return lax.platform_dependent(cpu=chunk_by_chunk, default=lambda: products(first, second, couplings).sum(0))
+    return lax.platform_dependent(cpu=chunk_by_chunk, default=lambda: products(couplings, *ends).sum(0))
 
 
 def real_update(group: Group, couplings: Array, fields: Array | None, beta: Array, update: str) -> BlockUpdate:
-    strengths = group.of_bonds(2 * beta * couplings)
+    links = group.joined
+    strengths = links.of_rows(2 * beta * couplings)
     own_fields = None if fields is None else group.of_sites(2 * beta * fields)
 
     def updated(block: Block) -> Array:
@@ -56,10 +59,10 @@ def real_update(group: Group, couplings: Array, fields: Array | None, beta: Arra
         narrow = len(strength) <= (NARROW_DEGREE if block.on_cpu else _WIDEST_FORMULA_ON_A_GPU)
         if not narrow:
             own_slots = block.first_slot + lax.broadcasted_iota(jnp.int32, strength.shape, 1)
-            sums = _bond_sums(block.slices, own_slots, block.pick(group.neighbours), strength).swapaxes(0, 1)
+            sums = _bond_sums(block.slices, [own_slots, *map(block.pick, links.others)], strength).swapaxes(0, 1)
 
         def flips_of_draws() -> Array:
-            pairs = list(zip(strength, block.neighbours(group.neighbours), strict=True)) if narrow else []
+            pairs = list(zip(strength, block.products(links.others), strict=True)) if narrow and links.width else []
             bonds = [(row, block.own ^ other) for row, other in pairs]
             bonds += [] if own_fields is None else [(block.pick(own_fields), block.own)]
             flips = []
@@ -67,7 +70,8 @@ def real_update(group: Group, couplings: Array, fields: Array | None, beta: Arra
                 bits = draws + np.uint32(offset * len(draws))
                 costs = [_signed(row[None, :, None], differ[None], bits) for row, differ in bonds]
                 costs += [] if narrow else [sums[offset * len(draws) : (offset + 1) * len(draws)]]
-                flip = uniform_of(random, beta.dtype) <= flip_probability(add_all(costs), update)
+                chance = flip_probability(add_all(costs), update)
+                flip = uniform_of(random, beta.dtype) <= (TRIED * jnp.minimum(chance, 1) if update == LAZY else chance)
                 flips.append(jnp.where(flip, np.uint32(1) << bits, np.uint32(0)))
             return add_all(flips)
 
@@ -76,10 +80,8 @@ def real_update(group: Group, couplings: Array, fields: Array | None, beta: Arra
     return updated
 
 
-def real_energy(slices: Array, bond_slots: np.ndarray, couplings: Array) -> Array:
+def real_energy(slices: Array, ends: np.ndarray, couplings: Array) -> Array:
     # Many short sums side by side round less than one long one.
     columns = min(32, math.isqrt(ceil_div(len(couplings), _CHUNK)))
-    first, second, strengths = (
-        pad_to_multiple(table, columns).reshape(-1, columns) for table in (*bond_slots, couplings)
-    )
-    return -tree_sum(_bond_sums(slices, first, second, strengths), axis=0).T.reshape(-1)
+    strengths, *padded = (pad_to_multiple(table, columns).reshape(-1, columns) for table in (couplings, *ends))
+    return -tree_sum(_bond_sums(slices, padded, strengths), axis=0).T.reshape(-1)

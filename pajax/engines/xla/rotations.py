@@ -1,21 +1,27 @@
 """Metropolis and over-relaxation for unit vectors, in slices `(slots, components, lanes)`."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from pajax._arrays import add_all
+from pajax._arrays import add_all, namespace, tree_sum
 from pajax._xla import take_rows, unfused
 from pajax.engines.xla.block import Block, BlockUpdate
-from pajax.engines.xla.plan import Group
+from pajax.engines.xla.plan import Group, Layout, Links
 from pajax.engines.xla.real_bonds import uniform_of
+from pajax.models.energies import contracted
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.observables import flattened
+from pajax.models.terms import Interaction, Piece
 
 Vector = Sequence[Array]
 
 _ROTATION_BITS = 12
+_SAMPLED_ROWS = 64
 
 
 def dot(first: Vector, second: Vector) -> Array:
@@ -37,38 +43,108 @@ def _turn(spin: Vector, word: Array, width: Array) -> Vector:
         (x, y), tangent = spin, number(0, _ROTATION_BITS)
         factor = unfused(lambda: 2 * tangent / (1 + tangent**2))
         return [-factor * (y + tangent * x), factor * (x - tangent * y)]
+    if len(spin) > 3:  # in the plane of two neighbouring components
+        first, tangent = lax.rem(word & 15, np.uint32(len(spin))), number(4, _ROTATION_BITS - 4)
+        x, y = (
+            add_all([jnp.where(first == c, spin[(c + ahead) % len(spin)], 0) for c in range(len(spin))])
+            for ahead in (0, 1)
+        )
+        along, across = (2 * tangent / (1 + tangent**2) * part for part in (-(y + tangent * x), x - tangent * y))
+        return [
+            jnp.where(first == c, along, jnp.where(first == (c - 1) % len(spin), across, 0)) for c in range(len(spin))
+        ]
     axis = [number(place * _ROTATION_BITS // 3, _ROTATION_BITS // 3) for place in range(3)]
     once, factor = _cross(axis, spin), unfused(lambda: 2 / (1 + dot(axis, axis)))
     return [factor * (a + b) for a, b in zip(once, _cross(axis, once), strict=True)]
 
 
 def _reflected(spin: Vector, field: Vector) -> Vector:
-    """About the field, at no cost in energy. A Newton step then takes out the rounding of the length."""
+    """About the field, at no cost in energy."""
     square = dot(field, field)
     along = unfused(lambda: 2 * dot(spin, field) / jnp.maximum(square, 1e-12))
-    spin = [jnp.where(square > 1e-12, along * h - s, s) for s, h in zip(spin, field, strict=True)]
-    return [s * (1.5 - 0.5 * dot(spin, spin)) for s in spin]
+    return [jnp.where(square > 1e-12, along * h - s, s) for s, h in zip(spin, field, strict=True)]
 
 
-def rotating_update(group: Group, components: int, beta: Array) -> BlockUpdate:
+class _Role(NamedTuple):
+    term: Interaction
+    piece: Piece
+    links: Links
+    weights: Array
+
+    def each_link(self, block: Block) -> Iterator[tuple[Array, list[Callable[[int], Array]]]]:
+        """Its weights, and for each other spin a function that gives a component."""
+        rows, components = block.slices.reshape(-1, block.slices.shape[-1]), block.slices.shape[1]
+
+        def component(table: np.ndarray, link: int, which: int) -> Array:
+            return take_rows(rows, block.pick(table * components + which)[link])
+
+        for link, weight in enumerate(block.pick(self.weights)):
+            yield weight[:, None], [functools.partial(component, table, link) for table in self.links.others]
+
+    def stiffness(self, model: Hamiltonian) -> Array:
+        """About the field on a spin whose neighbours are aligned. The spread of s·s' is 1 / √n."""
+        space, sites = model.structure.space, self.term.form.sites.array.shape[1]
+        sample = space.fixed_states((_SAMPLED_ROWS, sites))
+        energies = self.term.form.energy(self.term.numbers, *(space.take(sample, site) for site in np.arange(sites)))
+        size = tree_sum(jnp.abs(self.weights).ravel()) / np.count_nonzero(self.links.rows >= 0)
+        return self.links.width * size * namespace(energies).std(energies) * space.shape[0] ** 0.5
+
+
+def _local_field(block: Block, roles: list[_Role], component: int) -> Array:
+    parts = [
+        -weight * contracted(role.piece.entries(role.term.form)[component], others)  # type: ignore[index]
+        for role in roles
+        for weight, others in role.each_link(block)
+    ]
+    return jnp.broadcast_to(add_all(parts) if parts else 0.0, block.own.shape[::2])
+
+
+def _cost(block: Block, roles: list[_Role], old: Vector, new: Vector) -> Array:
+    def of_role(role: _Role) -> Array:
+        """All links at once, so that the user's function is compiled only twice."""
+        others = [jnp.unstack(take_rows(block.slices, block.pick(table)), axis=2) for table in role.links.others]
+        weights = block.pick(role.weights)[..., None]
+
+        def energy(own: Vector) -> Array:
+            spins = [[jnp.broadcast_to(part, (role.links.width, *part.shape)) for part in own], *others]
+            return role.term.form.energy(role.term.numbers, *(spins[column] for column in role.piece.arguments))
+
+        return tree_sum(jnp.where(weights == 0, 0, weights * (energy(new) - energy(old))), axis=0)
+
+    return add_all(list(map(of_role, roles)))
+
+
+def rotating_update(model: Hamiltonian, layout: Layout, group: Group, beta: Array) -> BlockUpdate:
+    """Over-relaxation needs a local field, and so terms that are linear in each spin."""
+    roles = [
+        _Role(model.terms[name], piece, links, links.of_rows(flattened(model.terms[name].weights())))
+        for (name, piece), links in zip(layout.roles, group.links, strict=True)
+        if links.width
+    ]
+    linear, (components,) = (
+        all(role.piece.entries(role.term.form) is not None for role in roles),
+        model.structure.space.shape,
+    )
     # The step shrinks like the thermal spread about a saturated field.
-    width, exists = 2 / jnp.sqrt(1 + components * group.bonds.shape[1] * beta), group.bonds >= 0
+    width = 2 / jnp.sqrt(1 + components * beta * sum(role.stiffness(model) for role in roles)).astype(beta.dtype)
 
     def updated(block: Block) -> Array:
-        def local_field(component: int) -> Array:
-            rows = block.slices.reshape(-1, block.slices.shape[-1])
-            others = zip(block.pick(group.neighbours * components + component), block.pick(exists), strict=True)
-            return add_all([jnp.where(mask[:, None], take_rows(rows, other), 0) for other, mask in others])
-
-        spin, field = block.own_planes(), [unfused(functools.partial(local_field, c)) for c in range(components)]
-
         # A replica's word holds its rotation and the top of its uniform. The rest of that is common to a site.
-        word = unfused(lambda: block.random()[0])
+        spin, word = block.own_planes(), unfused(lambda: block.random()[0])
         common = unfused(lambda: block._replace(own=spin[0][:, :1], first_lane=jnp.int32(0)).random(1)[0])
         uniform = uniform_of(word ^ ((word ^ common) & np.uint32(2**_ROTATION_BITS - 1)), beta.dtype)
         turn = _turn(spin, word, width)
-        accepted = unfused(lambda: (uniform <= jnp.exp(beta * dot(turn, field))).astype(beta.dtype))
-        new = _reflected([unfused(lambda c=c: spin[c] + accepted * turn[c]) for c in range(components)], field)
-        return jnp.stack([unfused(lambda part=part: part) for part in new], axis=1)
+        field = [unfused(functools.partial(_local_field, block, roles, c)) for c in range(components * linear)]
+
+        def accepted() -> Array:
+            turned = [part + change for part, change in zip(spin, turn, strict=True)]
+            gain = dot(turn, field) if linear else -_cost(block, roles, spin, turned)
+            return (uniform <= jnp.exp(beta * gain)).astype(beta.dtype)
+
+        moves = unfused(accepted)
+        moved = [unfused(lambda c=c: spin[c] + moves * turn[c]) for c in range(components)]
+        new = _reflected(moved, field) if linear else moved
+        # A Newton step takes out the rounding of the length.
+        return jnp.stack([unfused(lambda part=part: part * (1.5 - 0.5 * dot(new, new))) for part in new], axis=1)
 
     return updated

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,33 +10,16 @@ from jax import Array, lax
 
 from pajax._arrays import AnyArray, PyTree
 from pajax._xla import on_all_cores, take_rows, unfused
+from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.packing import slices_to_tile, tile_to_slices
 from pajax.engines.xla.plan import Group, Plan
 
+# A kernel's sweeps of one tile: from its slices, its first lane, and a function that gives its energies.
+Sweeper = Callable[[Array, Array, Sweeps, Callable[[], Array]], Array]
+
 _WORDS_WORTH_THREADS = 2**13
 _MOST_UNROLLED = 4  # blocks; on a GPU, counting them takes kernels of its own
-
-
-class Sweeps(NamedTuple):
-    """A GPU waits for the host in each pass of a loop of unknown length, so it is told θ where that is fixed."""
-
-    count: AnyArray
-    fixed: int | None = None  # `count` is this, or 0 in an idle step
-    on_cpu: bool = True
-
-    def repeat(self, sweep: Callable[[Array, Array | bool, PyTree], PyTree], state: PyTree) -> PyTree:
-        """`sweep(number, active, state)` must change nothing unless it is active."""
-        if self.fixed is None:
-            return lax.fori_loop(np.int32(0), jnp.int32(self.count), lambda i, state: sweep(i, True, state), state)
-        return lax.fori_loop(np.int32(0), np.int32(self.fixed), lambda i, state: sweep(i, i < self.count, state), state)
-
-    def on_any_platform(self, sweep: Callable[[Array, Array | bool, PyTree], PyTree], state: PyTree) -> PyTree:
-        """The same, but a CPU skips the sweeps of an idle step."""
-        if self.fixed is None:
-            return self.repeat(sweep, state)
-        on_cpu, elsewhere = (functools.partial(sweeps.repeat, sweep) for sweeps in (Sweeps(self.count), self))
-        return lax.platform_dependent(state, cpu=on_cpu, default=elsewhere)
 
 
 def _first_slot(group: Group, number: AnyArray) -> AnyArray:

@@ -5,7 +5,14 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import add_all
-from pajax.engines.xla.acceptance import bernoulli_bits, by_digits, flip_probability, threshold_planes, uniform_planes
+from pajax.engines.xla.acceptance import (
+    bernoulli_bits,
+    by_counts,
+    flip_probability,
+    threshold_planes,
+    tried,
+    uniform_planes,
+)
 from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.packing import fill_word
 from pajax.engines.xla.plan import Group
@@ -15,7 +22,8 @@ MOST_TERMS = 7  # neighbours, and the field
 
 def tabulated_update(group: Group, couplings: Array, fields: Array | None, beta: Array, update: str) -> BlockUpdate:
     """Negating all neighbours negates the local field, so they count relative to the field or the first of them."""
-    terms = list(jnp.unstack(group.of_bonds(couplings), axis=1))
+    links = group.joined
+    terms = list(jnp.unstack(links.of_rows(couplings), axis=1))
     reference, *others = terms if fields is None else [group.of_sites(fields), *terms]
     patterns = np.arange(2 ** len(others))[None, None]
     local = add_all(
@@ -25,13 +33,16 @@ def tabulated_update(group: Group, couplings: Array, fields: Array | None, beta:
     negative = fill_word(local < 0)
 
     def updated(block: Block) -> Array:
-        digits, own = block.neighbours(group.neighbours), block.own
+        digits, own = block.products(links.others) if links.width else [], block.own
         if fields is None:
             digits, own = [other ^ digits[0] for other in digits[1:]], own ^ digits[0]
         uniform, own_planes, signs = uniform_planes(block.random()), block.pick(planes), block.pick(negative)
         options = [(bernoulli_bits(uniform, own_planes[:, p]), signs[:, p : p + 1]) for p in range(patterns.size)]
-        uphill_accepted, sign = (by_digits(digits, part) for part in zip(*options, strict=True))
+        uphill_accepted, sign = (
+            by_counts([digits], {(p,): option[part] for p, option in enumerate(options)}) for part in range(2)
+        )
         downhill = own ^ sign
-        return block.own ^ (downhill | uphill_accepted if update == "metropolis" else downhill ^ uphill_accepted)
+        flips = downhill ^ uphill_accepted if update == "heat_bath" else downhill | uphill_accepted
+        return block.own ^ tried(flips, uniform, update)
 
     return updated

@@ -12,8 +12,9 @@ from jax import Array, lax
 from pajax._arrays import ceil_div, pad_to_multiple
 from pajax._threefry import random_words, threefry
 from pajax._xla import unfused
-from pajax.engines.xla.packing import WORD, take_tile
-from pajax.engines.xla.sweeps import Sweeps
+from pajax.engines.protocol import Sweeps
+from pajax.engines.xla.packing import take_tile
+from pajax.records.words import WORD, planes_for
 
 TILE_WORDS = 2**16
 _VECTOR_LANES = 16
@@ -35,10 +36,6 @@ def tiling(replicas: int, words: int) -> tuple[int, int]:
     vectors = ceil_div(lanes, _VECTOR_LANES)
     tiles = ceil_div(vectors, max(1, TILE_WORDS // (words * WORD * _VECTOR_LANES)))
     return tiles, ceil_div(vectors, tiles) * _VECTOR_LANES
-
-
-def planes_for(states: int) -> int:
-    return (states - 1).bit_length()
 
 
 def random_population(key: Array, replicas: int, num_spins: int, states: int = 2) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pajax._checks import one_of, whole_number
-from pajax.models.constructors import spin_glass
+from pajax.models.named_ising import spin_glass
 from pajax.optimisation.files import foreign_files, matrix_files, named_files, term_lists
 from pajax.optimisation.files.remarks import Declared, declared_by
 from pajax.optimisation.instances import Instance, checked_format, interpret

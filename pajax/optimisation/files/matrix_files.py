@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import scipy.io
 
-from pajax.models.constructors import MAX_SPINS
+from pajax.geometry.lattices import MAX_SPINS
 from pajax.optimisation.terms import MAX_TERMS, Terms, matrix_terms
 from pajax.reading.columns import cells, selecting, separator_of
 from pajax.reading.text import Line, Lines, is_number, is_title

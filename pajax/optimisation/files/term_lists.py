@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pajax.models.constructors import MAX_SPINS
+from pajax.geometry.lattices import MAX_SPINS
 from pajax.optimisation.terms import MAX_TERMS, Terms
 from pajax.reading.text import Line, Lines, is_number, is_title
 

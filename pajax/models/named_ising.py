@@ -13,12 +13,20 @@ from pajax._checks import as_key, finite_array, key_words, one_of, whole_number
 from pajax.geometry.graph import Graph, graph_of
 from pajax.geometry.lattices import MAX_SPINS, Lattice, as_lattice
 from pajax.models.observables import Observables
-from pajax.models.spins import SpinModel, spin_model
+from pajax.models.spin_model import SpinModel, spin_model
 
 
 def _on_bonds(couplings: Any, lattice: Lattice) -> Any:
     """An open lattice holds one coupling for each edge."""
     return couplings[lattice.uncut] if "open" in lattice.boundary else couplings
+
+
+def _checked_field(field: Any, lattice: Lattice) -> Any:
+    """One number, one for each site, or None if it is known to be 0."""
+    field = finite_array("field", field)
+    if field.shape not in ((), lattice.state_shape, (lattice.num_spins,)):
+        raise ValueError(f"field must be one number or have shape {lattice.state_shape}, got {field.shape}")
+    return field.ravel() if field.shape else field if is_traced(field) or field else None
 
 
 def ferromagnet(
@@ -27,6 +35,7 @@ def ferromagnet(
     coupling: Any = 1,
     field: Any = 0,
     update: str = "metropolis",
+    order: Any = None,
     observables: Observables | None = None,
 ) -> SpinModel:
     """The Ising model with one coupling, H = -J Σ s s - Σ h s.
@@ -39,31 +48,31 @@ def ferromagnet(
             `Estimates.observables["signed_magnetization"]` is ⟨m⟩.
         update: "metropolis", "heat_bath", or "wolff", which adds a cluster flip to each Metropolis sweep.
             Fixed-order Metropolis is not ergodic on chains and on tiny lattices, so prefer heat bath there.
+        order: as for `hamiltonian`. An antiferromagnet needs it for its magnetization, χ, Binder ratio and ξ.
         observables: `{name: f(spins)}`, where `spins` is a float array of ±1 with this shape.
 
     Example:
         >>> pajax.ferromagnet((64, 64)).num_spins
         4096
     """
-    lattice, coupling, field = as_lattice(shape), finite_array("coupling", coupling), finite_array("field", field)
+    lattice, coupling = as_lattice(shape), finite_array("coupling", coupling)
     if coupling.shape:
         raise ValueError(f"coupling must be one number, got shape {coupling.shape}: spin_glass takes one for each bond")
-    if field.shape not in ((), lattice.state_shape, (lattice.num_spins,)):
-        raise ValueError(f"field must be one number or have shape {lattice.state_shape}, got {field.shape}")
-    in_field = bool(field.shape or is_traced(field) or field)
-    couplings, fields = coupling * np.ones(lattice.uncut.shape), field.ravel() * np.ones(lattice.num_spins)
-    graph = graph_of(lattice)
-    return spin_model(graph, _on_bonds(couplings, lattice), fields if in_field else None, update, observables, in_field)
+    couplings, field = _on_bonds(coupling * np.ones(lattice.uncut.shape), lattice), _checked_field(field, lattice)
+    options = {"update": update, "order": order, "observables": observables}
+    return spin_model(graph_of(lattice), couplings, field, coupling=coupling, signed=field is not None, **options)
 
 
 def spin_glass(
     couplings: Any,
     lattice: Sequence[int] | Lattice | None = None,
     *,
+    field: Any = 0,
     update: str = "metropolis",
+    order: Any = None,
     observables: Observables | None = None,
 ) -> SpinModel:
-    """The Edwards-Anderson spin glass, H = -Σ J s s.
+    """The Edwards-Anderson spin glass, H = -Σ J s s - Σ h s.
 
     Couplings in {0, ±J} are the fastest. Traced couplings are as fast if their dtype is an integer, and must
     then be ±1.
@@ -72,7 +81,7 @@ def spin_glass(
         couplings: `(d, *shape)`; `couplings[a][x]` joins site x to x + e_a.
         lattice: if it is not periodic and hypercubic. The couplings are then those of `random_couplings` for
             it, or `(E,)` in the order of its `.edges`.
-        update, observables: as for `ferromagnet`.
+        field, update, order, observables: as for `ferromagnet`.
 
     Example:
         >>> pajax.spin_glass(pajax.random_couplings(jax.random.key(0), (8, 8, 8))).packed
@@ -94,7 +103,10 @@ def spin_glass(
         couplings = _on_bonds(couplings, lattice)
     elif "open" not in lattice.boundary:
         couplings = couplings.reshape(whole)
-    return spin_model(graph, couplings, None, update, observables)
+    field = _checked_field(field, lattice)
+    return spin_model(
+        graph, couplings, field, update=update, order=order, observables=observables, signed=field is not None
+    )
 
 
 def random_couplings(key: Array, shape: Sequence[int] | Lattice, kind: str = "bimodal") -> Array:
@@ -133,6 +145,7 @@ def ising(
     *,
     num_spins: int | None = None,
     update: str = "metropolis",
+    order: Any = None,
     observables: Observables | None = None,
 ) -> SpinModel:
     """Ising spins on any graph, H = -Σ J s s - Σ h s. The graph is coloured automatically.
@@ -142,7 +155,7 @@ def ising(
         couplings: `(E,)`, or one number for all edges.
         fields: `(N,)`, or one number for all sites.
         num_spins: N, needed only if the last spins are isolated and have no entry in `fields`.
-        update, observables: as for `ferromagnet`.
+        update, order, observables: as for `ferromagnet`.
 
     Example:
         >>> triangle = pajax.ising([(0, 1), (1, 2), (2, 0)], -1.0)
@@ -163,5 +176,5 @@ def ising(
         return (jnp if is_traced(values) else np).full(count, values)
 
     couplings = one_each("couplings", couplings, len(edges), "edge")
-    fields = None if fields is None else one_each("fields", fields, num_spins, "spin")
-    return spin_model(Graph(edges, num_spins), couplings, fields, update, observables)
+    fields = fields if fields is None or not fields.shape else one_each("fields", fields, num_spins, "spin")
+    return spin_model(Graph(edges, num_spins), couplings, fields, update=update, order=order, observables=observables)

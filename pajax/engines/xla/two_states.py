@@ -1,0 +1,224 @@
+"""The fastest exact kernel for a sum of products of ±1 spins, H = -Σ J Π σ - Σ h σ."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pajax._arrays import Constant, is_traced
+from pajax.engines.protocol import Sweeps
+from pajax.engines.xla.block import BlockUpdate
+from pajax.engines.xla.clusters import cluster_flip
+from pajax.engines.xla.counting import Counting, all_counts, counting_update
+from pajax.engines.xla.dense_bonds import coupling_matrix, dense_sweeps
+from pajax.engines.xla.plan import Group, Layout, Plan, plan_sweep
+from pajax.engines.xla.real_bonds import real_update
+from pajax.engines.xla.sweeps import Sweeper, sweep_slices
+from pajax.engines.xla.tabulated_bonds import MOST_TERMS, tabulated_update
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.observables import flattened
+from pajax.models.products import Named, products_of, summed_fields
+from pajax.models.terms import Interaction
+
+_MOST_COUNTED, _MOST_COUNTS, _MOST_THRESHOLDS = 64, 1024, 130
+_MOST_SIZES, _LEAST_OF_A_SIZE = 4, 8  # among the factors of one term
+# A table of thresholds takes up to 2 kB a site, and as long to fill as a sweep of a hundred replicas.
+_LEAST_REPLICAS_FOR_TABLES = 256
+_MOST_SITES_FOR_TABLES = 2**17
+_UNKNOWN = (0.0, 1e200)  # the bounds of a traced size
+
+
+def _products(layout: Layout) -> tuple[Named, Named]:
+    found = products_of(layout.active_forms)
+    assert found is not None
+    return found
+
+
+def _sites(several: Named) -> np.ndarray:
+    """Of all products, with -1 after those of a shorter one."""
+    most = max([2, *(part.order for _, part in several)])
+    padded = [np.pad(part.sites, ((0, 0), (0, most - part.order)), constant_values=-1) for _, part in several]
+    return np.concatenate([np.zeros((0, most), np.int32), *padded])
+
+
+def _strengths(model: Hamiltonian, layout: Layout, in_field: bool) -> tuple[Array, Array | None]:
+    single, several = _products(layout)
+    couplings = flattened([part.couplings(model.terms[name]) for name, part in several])
+    return couplings, flattened(summed_fields(model.terms, single, model.num_spins)) if in_field else None
+
+
+class _Sizes(NamedTuple):
+    """The few values that |J| takes."""
+
+    labels: Constant  # which one each product has; -1 for 0
+    bounds: list[tuple[np.ndarray | float, np.ndarray | float]]  # of each, for each sample
+    diluted: bool
+
+
+def _known_sizes(term: Interaction, rows: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """|strength| `(samples,)` and |factors| `(samples, n)`, where they are not traced."""
+    if term.form.signs:
+        return np.ones(len(term.strength)), np.ones((1, len(term) if rows is None else len(rows)))
+    return tuple(None if is_traced(part) else abs(part) for part in (term.strength, term.each_factor(rows)))  # type: ignore[return-value]
+
+
+def _few_sizes(models: Hamiltonian, several: Named, by_value: bool) -> _Sizes | None:
+    """`by_value` also tells apart the factors of one term, and so compiles again for other factors."""
+    numbered: dict[object, int] = {}
+    labels, bounds, diluted = [np.zeros(0, int)], list[tuple](), False
+    for name, part in several:
+        strength, factors = _known_sizes(models.terms[name], part.rows)
+        if factors is None:
+            return None
+        levels, which = factors.max(1, keepdims=True), np.zeros(factors.shape[1], int)
+        if ((factors == levels) | (factors == 0)).all():
+            diluted |= not factors.all()
+        elif by_value and len(np.unique(factors[0])) <= _MOST_SIZES:
+            levels, which = np.unique(factors, axis=1, return_inverse=True)
+            diluted |= not factors[:, factors.any(0)].all()
+        else:
+            return None
+        if levels.shape[1] > max(1, min(_MOST_SIZES, len(which) // _LEAST_OF_A_SIZE)):
+            return None
+        own = []
+        for level in abs(part.coefficient) * levels.T:
+            size = level if strength is None else strength * level
+            key = (name * (strength is None), size.tobytes())
+            own.append(numbered.setdefault(key, len(numbered)) if level.any() else -1)
+            bounds += [_UNKNOWN if strength is None else (size, size)] * (len(numbered) - len(bounds))
+        labels.append(np.array(own)[which.ravel()])
+    return _Sizes(Constant(np.concatenate(labels), np.int16), bounds, diluted)
+
+
+@functools.lru_cache(maxsize=16)
+def _plan(layout: Layout, labels: Constant | None) -> Plan:
+    """With a kind of link for each size of coupling. Its rows count all products."""
+    sites = _sites(_products(layout)[1])
+    size_of = np.zeros(len(sites), int) if labels is None else labels.array
+
+    def kind(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own = sites[rows, : (sites[rows] >= 0).sum(1).max(initial=2)]
+        led = np.concatenate([np.insert(np.delete(own, c, 1), 0, own[:, c], 1) for c in range(own.shape[1])])
+        return led[led[:, 0] >= 0], np.tile(rows, own.shape[1])[led[:, 0] >= 0]
+
+    return plan_sweep(
+        [kind(np.flatnonzero(size_of == size)) for size in range(size_of.max(initial=0) + 1)], layout.colours
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseKernel:
+    """Visits each product of each spin."""
+
+    layout: Layout
+    update: str
+    in_field: bool
+    labels: Constant | None
+    methods: tuple[Counting | str, ...]  # for each group of the plan
+
+    planes = None
+
+    @property
+    def plan(self) -> Plan:
+        return _plan(self.layout, self.labels)
+
+    @property
+    def seconds(self) -> float:
+        def nanoseconds(group: Group, method: Counting | str) -> float:
+            if isinstance(method, Counting):
+                return 0.02 + 0.006 * max(group.width, len(method.uncertain))
+            return 0.05 + 2**group.width / 400 if method == "tabulated" else 0.4 + 0.05 * group.width
+
+        each = zip(self.plan.groups, self.methods, strict=True)
+        return 1e-9 * sum(g.slots.size * (nanoseconds(g, method) + 3 * (self.update == "wolff")) for g, method in each)
+
+    def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
+        plan, strengths = self.plan, _strengths(model, self.layout, self.in_field)
+        local = "metropolis" if self.update == "wolff" else self.update
+
+        def update(group: Group, method: Counting | str) -> BlockUpdate:
+            if isinstance(method, Counting):
+                return counting_update(group, *strengths, beta, local, method)
+            return (tabulated_update if method == "tabulated" else real_update)(group, *strengths, beta, local)
+
+        def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
+            afterwards = None
+            if self.update == "wolff":
+                edges = _sites(_products(self.layout)[1])
+                afterwards = cluster_flip(plan, model.num_spins, edges, strengths[0], beta, key, first_lane)
+            return sweep_slices(slices, plan, updates, sweeps, key, first_lane, afterwards)
+
+        updates = list(map(update, plan.groups, self.methods))
+        return sweep
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseKernel:
+    """Matrix products, for pairs of a high degree. It needs no colouring."""
+
+    layout: Layout
+    update: str
+    in_field: bool
+
+    planes = None
+
+    @property
+    def plan(self) -> Plan:
+        return plan_sweep([], np.zeros(self.layout.graph.num_spins, int), self.layout.graph.num_spins)
+
+    @property
+    def seconds(self) -> float:
+        return 1e-9 * self.layout.graph.num_spins * (2 + self.layout.graph.num_spins / 100)
+
+    def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
+        couplings, fields = _strengths(model, self.layout, self.in_field)
+        matrix = coupling_matrix(_sites(_products(self.layout)[1]), couplings, model.num_spins)
+        every_field = jnp.zeros(model.num_spins, couplings.dtype) if fields is None else fields
+        return lambda slices, first_lane, sweeps, energy: dense_sweeps(
+            slices, matrix, every_field, beta, sweeps, key, first_lane, self.update
+        )
+
+
+def _counting(group: Group, sizes: _Sizes, fields: np.ndarray | None, in_field: bool, update: str) -> Counting | None:
+    """`fields` holds their sizes, if they are known."""
+    widths = [*(links.width for links in group.links), *[1] * in_field]
+    if group.width > _MOST_COUNTED or math.prod(width + 1 for width in widths) > _MOST_COUNTS:
+        return None
+    bounds = [*(sizes.bounds or [_UNKNOWN]), _UNKNOWN if fields is None else (fields.min(1), fields.max(1))]
+
+    def may_cost(counts: tuple[int, ...]) -> bool:
+        excess = [width - 2 * count for width, count in zip(widths, counts, strict=True)]
+        return bool(np.any(sum(e * ends[e > 0] for e, ends in zip(excess, bounds, strict=False)) > 0))
+
+    uncertain = tuple(counts for counts in all_counts(group, in_field) if update == "heat_bath" or may_cost(counts))
+    equal_fields = fields is not None and not np.ptp(fields, axis=1).any()
+    return Counting(uncertain, sizes.diluted, equal_fields) if len(uncertain) <= _MOST_THRESHOLDS else None
+
+
+def two_state_kernel(models: Hamiltonian, layout: Layout, population: int) -> SparseKernel | DenseKernel:
+    (single, several), update, count = _products(layout), models.structure.update, models.num_spins
+    fields = summed_fields(models.terms, single, count)
+    in_field = bool(single) and (is_traced(fields) or bool(fields.any()))
+    known_fields = abs(fields) if in_field and not is_traced(fields) else None
+    degree = sum(part.sites.size for _, part in several) / count
+    sizes = _few_sizes(models, several, by_value=degree + in_field > MOST_TERMS)
+    pairs = all(part.order == 2 for _, part in several) and models.graph.lattice is None and update != "wolff"
+    if pairs and degree > max(_MOST_COUNTED if sizes and len(sizes.bounds) == 1 else 24, count / 16):
+        return DenseKernel(layout, update, in_field)
+
+    def method(group: Group) -> Counting | str:
+        terms = group.width + in_field
+        few = terms <= MOST_TERMS and group.slots.size <= _MOST_SITES_FOR_TABLES
+        tables = few and population >= _LEAST_REPLICAS_FOR_TABLES
+        counting = sizes and _counting(group, sizes, known_fields, in_field, update)
+        if counting and not (tables and len(group.links) > 1 and len(counting.uncertain) > 2 ** (terms - 1)):
+            return counting
+        return "tabulated" if tables else "real"
+
+    labels = sizes and sizes.labels
+    return SparseKernel(layout, update, in_field, labels, tuple(map(method, _plan(layout, labels).groups)))

@@ -1,0 +1,41 @@
+"""Weighted sums over the sites, for order parameters and waves. Sites of equal weight are counted together."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from pajax._arrays import Constant, ceil_div
+from pajax.geometry.lattices import Lattice
+
+
+class Sums(NamedTuple):
+    """Sum a is Σ_g weights[a, g] · (the sum over sites[:, g])."""
+
+    sites: np.ndarray  # (size, groups), padded with -1
+    weights: np.ndarray  # (sums, groups)
+
+
+def _grouped(weights: np.ndarray) -> Sums:
+    """From `(sums, N)`. A large set of equal sites is cut into several groups, so that it pads no other."""
+    order = np.lexsort(weights)
+    first = np.append(True, (np.diff(weights[:, order]) != 0).any(0))
+    rank = np.arange(len(order)) - np.flatnonzero(first)[np.cumsum(first) - 1]
+    size = ceil_div(len(order), int(first.sum()))
+    starts = rank % size == 0
+    sites = np.full((size, starts.sum()), -1, np.int32)
+    sites[rank % size, np.cumsum(starts) - 1] = order
+    return Sums(sites, weights[:, order[starts]])
+
+
+@functools.lru_cache(maxsize=32)
+def order_sums(order: Constant) -> Sums:
+    return _grouped(order.array)
+
+
+@functools.lru_cache(maxsize=32)
+def wave_sums(lattice: Lattice, order: Constant | None = None) -> list[Sums]:
+    """For each axis, the real and imaginary parts of its longest wave, times each pattern of the order."""
+    patterns = np.ones((1, lattice.num_spins)) if order is None else order.array
+    phases = (2 * np.pi * lattice.in_cells / np.array(lattice.shape)[None]).T
+    return [_grouped(np.vstack([patterns * np.cos(phase)[None], patterns * np.sin(phase)[None]])) for phase in phases]

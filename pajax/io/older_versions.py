@@ -1,0 +1,41 @@
+"""Each function brings a file's arrays and description from one format version to the next."""
+
+from typing import Any
+
+import numpy as np
+
+from pajax.records.parts import unknown_drift, with_unknown_terms
+from pajax.records.system import CEILING, OTHER, THERMAL
+
+# The terms and the spins of the only models that version 2 knew.
+_TERMS = {
+    "spins": ["bonds", "field"],
+    "blume_capel": ["bonds", "crystal_field"],
+    "potts": ["bonds"],
+    "vector": ["bonds"],
+}
+_VALUES = {"spins": [1, -1], "blume_capel": [1, -1, 0]}
+
+
+def _from_version_1(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
+    arrays["moments.drift"] = unknown_drift(arrays["moments.influence"])
+    description |= {"lattice_kind": "hypercubic", "boundary": "periodic", "structure_factor": False}
+    description["pair_observables"] = []
+    description["signature"] = ["couplings", "fields", "probe"] if description["model"] == "spins" else ["probe"]
+
+
+def _from_version_2(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
+    kind = description["model"]
+    description |= {
+        "path": THERMAL if description["linear"] else OTHER if kind == "target" else CEILING,
+        "values": list(range(int(arrays["states"].flat[0]))) if kind == "potts" else _VALUES.get(kind),
+        "terms": _TERMS.get(kind, []),
+        "layout": "",
+        "lattice_vectors": None,
+        "lattice_basis": None,
+    }
+    for name in [name for name in arrays if name.startswith(("moments.", "histogram."))]:
+        arrays[name] = with_unknown_terms(name.partition(".")[2], arrays[name], len(description["terms"]))
+
+
+UPGRADES = (_from_version_1, _from_version_2)

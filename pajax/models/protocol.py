@@ -1,0 +1,55 @@
+"""What the other parts ask of a model."""
+
+import types
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from jax import Array
+
+from pajax._arrays import AnyArray, PyTree
+from pajax.geometry.graph import Graph
+from pajax.records.system import System
+
+
+class Model:
+    """A `Hamiltonian` or a `Target`. It is a pytree, whose arrays may have a leading axis of disorder samples."""
+
+    graph: Graph | None
+    log_z0: AnyArray  # ln Z at the first beta
+    observables: dict[str, Any]  # the user's functions of a plain state
+    pair_observables: Mapping[str, Any] = types.MappingProxyType({})  # and of two
+    update_code: int  # how `Origin.update` names its move
+    energy_bins: int  # by default
+
+    @property
+    def sample_axes(self) -> tuple[int, ...]:
+        return ()
+
+    @classmethod
+    def alike(cls, models: Sequence[Self]) -> Sequence[Self]:
+        """The same models, with one structure if they can share one."""
+        return models
+
+    def system(self) -> System:
+        """As a run describes it, before anything is measured."""
+        raise NotImplementedError
+
+    def valid(self) -> AnyArray:
+        """False if traced parameters break what the constructor would have checked."""
+        raise NotImplementedError
+
+    def log_densities(self, states: PyTree, beta: Array) -> Array:
+        """ln v of plain states along axis 0, differentiable in the model's parameters."""
+        raise NotImplementedError
+
+    def probe_states(self) -> PyTree:
+        """A few plain states that stay the same in every release."""
+        raise NotImplementedError
+
+    def signature(self, betas: Array) -> dict[str, Array]:
+        """Numbers that tell it from other models. Functions count by their values, under "probe"."""
+        raise NotImplementedError
+
+    def trial_moves(self, states: PyTree, betas: Array) -> list[PyTree]:
+        """Where a move of the user's own takes the probe states, with fixed keys."""
+        return []
