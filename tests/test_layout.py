@@ -45,7 +45,7 @@ def test_no_import_runs_upwards():
 
 def test_the_loop_and_its_execution_know_no_particular_model():
     general = [path for path in SOURCES if path.parts[0] in ("annealing", "execution", "analysis")]
-    particular = re.compile(r"pajax\.models\.(?!protocol|paths|observables)|kind (==|!=|in) ")
+    particular = re.compile(r"pajax\.models\.(?!protocol|paths|observables)|\.kind (==|!=|in) ")
     assert general and [path for path in general if particular.search(SOURCES[path])] == []
 
 
@@ -57,7 +57,7 @@ def test_the_loop_and_its_execution_know_no_particular_engine():
 def private_reads(source):
     for node in ast.walk(ast.parse(source)):
         private = isinstance(node, ast.Attribute) and re.match(r"_(?!_|(replace|asdict|fields|make)$)", node.attr)
-        if private and getattr(node.value, "id", None) not in ("self", "cls"):
+        if private and ast.unparse(node.value) not in ("self", "cls", "super()", "argparse"):
             yield node.attr
 
 

@@ -24,6 +24,22 @@ def test_spins_from_the_anneal_to_a_file(tmp_path):
     assert pajax.draw(KEY, runs, 5).shape == (5, 4, 4) and pajax.overlap(runs).mean_abs.value[-1] > 0.5
 
 
+def test_energies_that_are_traced_from_the_users_functions():
+    ring = pajax.lattice((6,))
+    clock = pajax.hamiltonian(
+        ring, spins=range(3), terms={"bonds": pajax.Term(ring.edges, lambda s, t: -jnp.cos(2 * jnp.pi * (s - t) / 3))}
+    )
+    runs = pajax.ensemble(KEY, clock, BETAS, runs=32, population=512, sweeps=3)
+    assert_agrees(pajax.estimate(runs).log_z[1:], pajax.exact.solve(clock, BETAS).log_z[1:], 32)
+
+    well = {"well": pajax.Term([[0]], lambda s: jnp.log(2 + s[2]))}
+    runs = pajax.ensemble(
+        KEY, pajax.hamiltonian(1, spins=pajax.unit_vectors(3), terms=well), BETAS, runs=32, population=512, sweeps=3
+    )
+    power = 1 - BETAS[1:]
+    assert_agrees(pajax.estimate(runs).log_z[1:], np.log((3**power - 1) / (2 * power)), 32)
+
+
 def test_a_target_with_a_pilot_and_a_gradient():
     def target(stiffness):
         parts = {"sample": jax.random.normal, "log_prior": lambda x: -(x**2) / 2, "step_size": 1.0}
