@@ -21,10 +21,11 @@ from pajax.io.archive import load, save
 from pajax.io.merging import merge, stack
 from pajax.io.paising import read_paising
 from pajax.methods.anneal import anneal
+from pajax.methods.derivatives import average, log_partition
 from pajax.methods.draw import draw
 from pajax.methods.ensemble import ensemble
 from pajax.methods.extend import extend
-from pajax.methods.gradients import fit_ising, log_partition
+from pajax.methods.fitting import fit_ising
 from pajax.methods.microcanonical import microcanonical
 from pajax.methods.reanneal import reanneal
 from pajax.models.hamiltonians import hamiltonian
@@ -57,6 +58,7 @@ __all__ = [
     "adaptive_sweeps",
     "anneal",
     "as_instance",
+    "average",
     "blume_capel",
     "crossing",
     "density_of_states",

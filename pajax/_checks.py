@@ -1,7 +1,7 @@
 """Argument checks. Each error names the argument and the cure."""
 
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import AnyArray, float_dtype, is_traced
+
+FOR_DERIVATIVES = "For a derivative, use pajax.average or pajax.log_partition"
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
@@ -76,6 +78,16 @@ def checked_betas(betas: Any, starts_at_zero: bool) -> AnyArray:
         if np.abs(betas).max() > np.finfo(float_dtype()).max:
             raise ValueError(f"betas must be finite in {float_dtype()}: rescale the energy")
     return betas.astype(float_dtype())
+
+
+def checked_strengths(strengths: Any, terms: Collection[str]) -> dict[str, AnyArray]:
+    """In the order of their names."""
+    if not isinstance(strengths, Mapping | None):
+        raise TypeError(f"strengths must be a dict from the names of terms to their values, got {strengths!r:.80}")
+    if strengths and not terms:
+        raise ValueError("strengths needs a model with named terms. For a Target, let log_density depend on beta")
+    names = sorted(one_of("each name in strengths", name, terms) for name in strengths or ())
+    return {name: finite_array(f"strengths[{name!r}]", strengths[name]) for name in names}  # type: ignore[index]
 
 
 def nearest_steps(simulated: np.ndarray, betas: Any, name: str = "betas") -> np.ndarray:

@@ -42,3 +42,7 @@ def as_word(label: object) -> str:
     text = str(label)
     bare = text.isprintable() and text.split() == [text] and not (_is_formula(text) or text[0] in "'\"")
     return repr(text) if isinstance(label, str) and not bare else text
+
+
+def point_in_words(beta: float, strengths: dict[str, float]) -> str:
+    return f"beta = {beta + 0:.4g}" + "".join(f", {name} = {value + 0:.4g}" for name, value in strengths.items())

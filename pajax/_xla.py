@@ -58,7 +58,7 @@ def unfused(function: Callable[..., Array], *operands: Array) -> Array:
     def in_a_branch(*operands: Array) -> Array:
         result = traced_once.eval_shape(*operands)
         always = lax.optimization_barrier(np.True_)
-        return lax.cond(always, traced_once, lambda *_: lax.empty(result.shape, result.dtype), *operands)
+        return lax.cond(always, traced_once, lambda *_: jnp.zeros(result.shape, result.dtype), *operands)
 
     return lax.platform_dependent(*operands, cpu=in_a_branch, default=traced_once)
 

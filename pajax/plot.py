@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pajax._checks import nearest_steps, one_of
+from pajax._text import point_in_words
 from pajax.analysis.averaging import weighting
 from pajax.analysis.averaging.doubts import LEAST_FAMILIES
 from pajax.analysis.averaging.measurement import optional_module
@@ -13,7 +14,7 @@ from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.scaling import scaling_curve
 from pajax.analysis.thermal.estimates import Estimates, estimate
 from pajax.exact import Solution
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import Run, checked_runs, common_path
 
 __all__ = ["families", "overlap", "scaling", "spins", "thermodynamics", "weights"]
 
@@ -43,8 +44,20 @@ def _one_sample(axes: int, cure: str) -> None:
         raise ValueError(f"there are several disorder samples: plot {cure}")
 
 
+def _ramp(betas: np.ndarray, strengths: dict[str, np.ndarray]) -> tuple[str, np.ndarray] | None:
+    """The term that last moved at a fixed β, and the steps at that β."""
+    moves = [
+        (step, name)
+        for name in strengths
+        for step in np.flatnonzero(np.diff(strengths[name]) * ~np.diff(betas).astype(bool))
+    ]
+    return (max(moves)[1], np.asarray(betas == betas[max(moves)[0]])) if moves else None
+
+
 def _control_parameter(runs: Run) -> tuple[np.ndarray, str]:
     betas = np.atleast_2d(runs.betas)[0]
+    if _ramp(betas, common_path(runs)):
+        return np.arange(len(betas)), "step"
     return (-betas, "energy ceiling") if runs.system.under_ceiling else (betas, _BETA)
 
 
@@ -68,7 +81,7 @@ def thermodynamics(
 ) -> Any:
     """A quantity or observable against β, with a band of one error and the doubtful betas shaded.
 
-    `exact` comes from `exact.solve`.
+    If a strength moves at a fixed β, the plot shows that ramp. `exact` comes from `exact.solve`.
     """
     estimates = estimate(estimates) if isinstance(estimates, Run) else estimates
     _one_sample(estimates.betas.ndim, "their disorder_average, or one of them")
@@ -76,15 +89,20 @@ def thermodynamics(
     column = columns[one_of("quantity", quantity, columns)]
     if exact is not None and not hasattr(exact, quantity):
         raise ValueError(f"the exact solution has no {quantity}: leave exact out")
+    if exact is not None and any(map(np.ptp, estimates.strengths.values())):
+        raise ValueError("an exact solution has fixed strengths, and these move: leave exact out")
+    x, doubtful, name = np.asarray(estimates.betas), np.asarray(estimates.doubtful), _BETA
+    if ramp := _ramp(x, estimates.strengths):
+        term, shown = ramp
+        name = rf"strength of {term}, at $\beta$ = {x[shown][0]:.4g}"
+        x, doubtful, column = np.asarray(estimates.strengths[term])[shown], doubtful[shown], column[shown]
     ax, value = _axes(ax), np.where(np.isfinite(column.value), column.value, np.nan)
-    (line,) = ax.plot(estimates.betas, value, label=label)
-    ax.fill_between(
-        estimates.betas, value - column.error, value + column.error, color=line.get_color(), alpha=0.3, lw=0
-    )
+    (line,) = ax.plot(x, value, label=label)
+    ax.fill_between(x, value - column.error, value + column.error, color=line.get_color(), alpha=0.3, lw=0)
     if exact is not None:
         ax.plot(exact.betas, getattr(exact, quantity), "k--", lw=1, label="exact")
-    _shade_doubtful(ax, np.asarray(estimates.betas), np.asarray(estimates.doubtful))
-    ax.set(xlabel=_BETA, ylabel=_LABELS.get(quantity, quantity))
+    _shade_doubtful(ax, x, doubtful)
+    ax.set(xlabel=name, ylabel=_LABELS.get(quantity, quantity))
     ax.legend(frameon=False)
     return ax
 
@@ -146,7 +164,8 @@ def overlap(result: Overlap, *, beta: float | None = None, label: str | None = N
     step, ax = -1 if beta is None else nearest_steps(result.betas, beta).item(), _axes(ax)
     spacing = result.q[1] - result.q[0]
     density, error = result.distribution[step] / spacing, result.distribution_error[step] / spacing
-    label = (label or rf"$\beta$ = {result.betas[step]:.3g}") + (" (doubtful)" if result.doubtful[step] else "")
+    point = point_in_words(result.betas[step], {name: values[step] for name, values in result.strengths.items()})
+    label = (label or point.replace("beta", _BETA, 1)) + (" (doubtful)" if result.doubtful[step] else "")
     (line,) = ax.plot(result.q, density, lw=1, label=label)
     ax.fill_between(result.q, np.maximum(density - error, 0), density + error, color=line.get_color(), alpha=0.3, lw=0)
     ax.set(xlabel="$q$", ylabel="$P(q)$", xlim=(-1, 1))

@@ -47,6 +47,21 @@ def test_a_job_array_from_start_to_report(command):
 
 
 @pytest.mark.slow
+def test_a_ramp_is_run_extended_and_reweighted(command, tmp_path):
+    (tmp_path / "bonds.txt").write_text("1 1 1 1 1 0.9")
+    command(f"{JOB} --seed 0 --strength bonds=bonds.txt --ramp field=0.2 --ramp-steps 2 --dwell 3 --keep all -o a.npz")
+    command("extend a.npz --ferromagnet 4x4 --ramp field=0.1 --ramp-steps 1 --sweeps 3 -o b.npz")
+    rows = list(csv.DictReader(command("report b.npz --csv").out.splitlines()))[5:]
+    path = [[float(row[name]) for name in ("beta", "strengths.bonds", "strengths.field")] for row in rows]
+    np.testing.assert_allclose(path, [[0.5, 0.9, field] for field in (0, 0.1, 0.2, 0.1)], rtol=1e-6)
+    assert pajax.load("b.npz").dwell[0].tolist() == [1, *[3] * 7, 1]
+    between = pajax.reweight(pajax.load("b.npz"), 0.5, strengths={"field": 0.15})
+    assert between.table() in command("report b.npz --at 0.5 --strength field=0.15").out
+    assert "one of 'bonds', 'field'" in command(f"{JOB} --seed 0 --ramp h=1 -o c.npz", 1).err
+    assert "say where to go" in command("extend a.npz --ferromagnet 4x4 --sweeps 3 -o c.npz", 1).err
+
+
+@pytest.mark.slow
 def test_an_instance_file_is_annealed_and_minimized(command, tmp_path):
     (tmp_path / "q.txt").write_text("0 0 2\n1 1 3\n0 1 -4\n2 2 -1\n")
     (tmp_path / "betas.txt").write_text("0, 0.5\n1\n")

@@ -53,6 +53,17 @@ def test_a_target_with_a_pilot_and_a_gradient():
     assert_agrees(pajax.Measurement(found.mean(), found.std(ddof=1) / 32**0.5), -1 / 8, 32)
 
 
+def test_a_path_that_dwells_and_a_refused_derivative():
+    def log_z(field):
+        model, path = pajax.ferromagnet((4, 4)), {"strengths": {"field": field * BETAS}, "dwell": 2}
+        return pajax.estimate(pajax.ensemble(KEY, model, BETAS, runs=32, population=512, sweeps=3, **path)).log_z[-1]
+
+    assert_agrees(log_z(0.4), pajax.exact.solve(pajax.ferromagnet((4, 4), field=0.2), 0.5).log_z, 32)
+    for differentiate in (jax.grad, jax.jacfwd):
+        with pytest.raises(TypeError, match=r"pajax\.average"):
+            differentiate(lambda field: log_z(field).value)(0.4)
+
+
 def test_what_pajax_assumes_of_jaxs_internals(monkeypatch):
     assert xla._is_known("xla_cpu_prefer_vector_width", 512) and not xla._is_known("xla_cpu_no_such_option", 1)
     from jax._src.lib import _jax

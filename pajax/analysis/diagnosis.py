@@ -7,9 +7,15 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pajax._text import printable
+from pajax._text import point_in_words, printable
 from pajax.analysis.averaging import doubts
-from pajax.analysis.averaging.inputs import fingerprint_of, for_each_sample, refuse_repeated_samples, while_populated
+from pajax.analysis.averaging.inputs import (
+    fingerprint_of,
+    for_each_sample,
+    path_of,
+    refuse_repeated_samples,
+    while_populated,
+)
 from pajax.analysis.averaging.weighting import log_weights, normalised, relative_log_z
 from pajax.analysis.glasses.link_test import LinkTest
 from pajax.records.parts import EXTINCT_LOG_Q
@@ -43,6 +49,11 @@ class Diagnosis:
 
 
 def _name(runs: Run, *steps: int) -> str:
+    if runs.system.moving:
+        points = [
+            (runs.betas[0, step], {n: v[step] for n, v in path_of(runs).items()}) for step in dict.fromkeys(steps)
+        ]
+        return " to ".join(f"({point_in_words(*point)})" for point in points)
     name, sign = ("the ceiling E", -1) if runs.system.under_ceiling else ("beta", 1)
     digits = 7 if runs.system.under_ceiling else 4
     return f"{name} = " + " to ".join(f"{sign * runs.betas[0, step] + 0:.{digits}g}" for step in dict.fromkeys(steps))
@@ -59,7 +70,7 @@ def _cure(runs: Run, onset: int) -> str:
         return "Raise the population R."
     if step_overlap.min() < _LEAST_STEP_OVERLAP and not runs.system.under_ceiling:
         return (
-            f"The step into beta = {runs.betas[0, step_overlap.argmin()]:.4g} keeps only {step_overlap.min():.0%} of "
+            f"The step into {_name(runs, int(step_overlap.argmin()))} keeps only {step_overlap.min():.0%} of "
             "the replicas: raise the number of steps there (adaptive_schedule does), then the population R."
         )
     needed = 2 * doubts.SAFE_FAMILIES * runs.rho_t.mean(0).max()

@@ -29,6 +29,8 @@ def scaling_curve(result: Estimates | Overlap, quantity: str) -> Curve:
         raise TypeError(f"each size must be a result of estimate, reweight or overlap, got {type(result).__name__}")
     if result.betas.ndim > 1:
         raise ValueError("there are several disorder samples: pass their disorder_average")
+    if any(map(np.ptp, result.strengths.values())):
+        raise ValueError("strengths move along this result, so it is no curve in beta: reweight it to fixed strengths")
     system, values = result.replicates.parts.system, getattr(result, one_of("quantity", quantity, QUANTITIES))
     if np.isnan(values.value).all():
         raise ValueError(f"the result has no {quantity}: a correlation length needs structure_factor=True")
@@ -53,6 +55,7 @@ def _family(result: Estimates | Overlap) -> dict[str, Any]:
         "cell": lattice and (lattice.vectors, lattice.basis),
         "lattice": lattice and f"{lattice.kind} in {len(lattice.shape)} dimensions, {'/'.join(lattice.boundary)}",
         **{name: "disordered" if np.isnan(value) else f"{value + 0:.5g}" for name, value in result.constants.items()},
+        "strengths": {name: f"{values[0] + 0:.5g}" for name, values in result.strengths.items()},
     }
 
 

@@ -50,7 +50,7 @@ def progress_of(runs: Run, settings: Settings) -> Progress:
     kept = kept_states(runs)
     state = State(
         key=runs.origin.key,
-        beta=runs.betas[:, -1],
+        point=None,
         replicas=[leaf[:, : settings.slots] for leaf in jax.tree.leaves(kept.states)],
         family_ends=kept.family_ends[:, : settings.population],
         influence=runs.moments.influence[:, -1, : settings.blocks],

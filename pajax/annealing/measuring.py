@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pajax._arrays import ceil_div, float_dtype, tree_sum
-from pajax._xla import unfused
+from pajax._threefry import random_words
+from pajax._xla import take_rows, unfused
 from pajax.annealing.genealogy import lengths, sum_in_blocks
+from pajax.annealing.settings import Settings
 from pajax.records.parts import FINEST_LEVEL, Histogram, Moments
-from pajax.records.system import System
 
 # Replicas that share one accumulator. A scatter adds in sequence, so float32 drifts on longer sums.
 _REPLICAS_A_SUM = 2**15
@@ -19,7 +20,9 @@ def _extremes(values: Array, alive: Array) -> tuple[Array, Array]:
     return jnp.where(alive, values, jnp.inf).min(-1), jnp.where(alive, values, -jnp.inf).max(-1)
 
 
-def _histogram(energy: Array, alive: Array, powers: Array, bins: int) -> Histogram:
+def binned(energy: Array, counts: Array, powers: Array, bins: int) -> dict[str, Array]:
+    """The bins of a `Histogram`, from groups of replicas that each have one energy."""
+    alive = counts > 0
     lowest, highest = _extremes(energy, alive)
     # A power of two puts integer energies exactly on the bins' edges, as soon as there are enough bins.
     needed = (highest - lowest) / (bins - 1)
@@ -32,12 +35,21 @@ def _histogram(energy: Array, alive: Array, powers: Array, bins: int) -> Histogr
     group = jnp.arange(len(energy), dtype=jnp.int32) // _REPLICAS_A_SUM
     cell = group * bins + jnp.clip(position.astype(jnp.int32), 0, bins - 1)
 
-    def binned(values: Array) -> Array:
+    def added(values: Array) -> Array:
         cells = jnp.zeros((groups * bins, *values.shape[1:]), values.dtype)
         cells = cells.at[cell].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
         return tree_sum(cells.reshape(groups, bins, *values.shape[1:]), axis=0)
 
-    return Histogram(lowest, width, resolved & jnp.isfinite(needed), binned(alive.astype(jnp.int32)), binned(powers))
+    resolved &= jnp.isfinite(needed)
+    return {"lowest": lowest, "width": width, "resolved": resolved, "counts": added(counts), "sums": added(powers)}
+
+
+def evenly_spaced(key: Array, count: int, size: Array) -> Array:
+    """`count` indices below `size`. The random offset gives every index the same chance."""
+    whole, rest = jnp.divmod(size, count)
+    steps = jnp.arange(count, dtype=jnp.int32)
+    offset = (random_words(key) % jnp.maximum(size, 1).astype(jnp.uint32)).astype(jnp.int32)
+    return steps * whole + (steps * rest + offset) // count
 
 
 def _powers(values: Array, order: int) -> Array:
@@ -49,34 +61,35 @@ def _powers(values: Array, order: int) -> Array:
 
 
 def summarise(
-    observables: dict[str, Array],
-    system: System,
-    alive: Array,
-    block_ends: Array,
-    influence: Array,
-    drift: Array,
-    order: int,
-    bins: int,
+    key: Array, observables: dict[str, Array], settings: Settings, alive: Array, block_ends: Array
 ) -> tuple[Moments, Histogram | None]:
-    """Powers are centred, because ⟨x²⟩ - ⟨x⟩² cancels, and scaled, because x⁴ overflows."""
-    slots, counts = len(alive), lengths(block_ends)
-    rows = [observables[name].reshape(slots, -1).T for name in system.columns]
+    """Powers are centred, because ⟨x²⟩ - ⟨x⟩² cancels, and scaled, because x⁴ overflows.
+
+    The influence and the drift belong to the whole step, which fills them in.
+    """
+    slots, counts, order = len(alive), lengths(block_ends), settings.moments
+    rows = [observables[name].reshape(slots, -1).T for name in settings.system.columns]
     values = jnp.concatenate([jnp.zeros((0, slots), float_dtype()), *rows])
     if len(values) == 0:
         nothing = jnp.zeros(0, values.dtype)
-        no_sums = jnp.zeros((len(counts), 0, order), values.dtype)
-        return Moments(nothing, nothing, counts, no_sums, influence, drift), None
+        return Moments(nothing, nothing, counts, jnp.zeros((len(counts), 0, order), values.dtype), None, None), None
 
     lowest, highest = _extremes(values, alive[None])
     centre = jnp.clip(tree_sum(jnp.where(alive[None], values, 0)) / block_ends[-1], lowest, highest)
-    scale = jnp.where(highest > lowest, highest - lowest, 1)
+    scale = jnp.where(highest - lowest > 0, highest - lowest, 1)  # the difference of two tiny numbers can round to 0
     deviations = unfused(lambda: jnp.where(alive[None], (values - centre[:, None]) / scale[:, None], 0))
     powers = unfused(lambda: _powers(deviations, order))
     powers = unfused(jnp.transpose, powers.reshape(-1, slots))
 
-    sums = sum_in_blocks(powers, block_ends).reshape(len(counts), -1, order)
-    moments = Moments(centre, scale, counts, sums, influence, drift)
-    if not bins:
+    moments = Moments(
+        centre, scale, counts, sum_in_blocks(powers, block_ends).reshape(len(counts), -1, order), None, None
+    )
+    if not settings.energy_bins:
         return moments, None
-    histogram = _histogram(observables["energy"], alive, powers, bins)
-    return moments, histogram._replace(sums=histogram.sums.reshape(bins, -1, order))
+    bins = binned(observables["energy"], alive.astype(jnp.int32), powers, settings.energy_bins)
+    bins["sums"] = bins["sums"].reshape(settings.energy_bins, -1, order)
+    if not settings.sampled:
+        return moments, Histogram(**bins, sample=values.T[:0], sample_blocks=jnp.zeros(0, jnp.int8))
+    chosen = evenly_spaced(key, settings.sampled, block_ends[-1])
+    blocks = 1 + (block_ends[None] <= chosen[:, None]).sum(1, dtype=jnp.int32)
+    return moments, Histogram(**bins, sample=take_rows(values.T, chosen), sample_blocks=blocks.astype(jnp.int8))

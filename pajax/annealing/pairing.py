@@ -10,8 +10,9 @@ from pajax._arrays import PyTree, ceil_div, float_dtype, pad_to_multiple, tree_s
 from pajax._checks import as_key
 from pajax._threefry import random_words
 from pajax.annealing.genealogy import lengths
+from pajax.annealing.measuring import evenly_spaced
 from pajax.annealing.resampling import owners
-from pajax.annealing.settings import Settings
+from pajax.annealing.settings import MOST_SPACED, Settings
 from pajax.engines.protocol import PairEngine
 from pajax.models.protocol import Model
 from pajax.records.parts import Pairs
@@ -21,7 +22,6 @@ PAIRINGS = ("index_shift", "permutation", "random_permutation")
 
 _BLOCKS = 16
 _LINK_PAIRS = 512
-_MOST_SPACED = 2**15  # whose square fits in int32
 _SEARCH_WINDOW = 128
 
 
@@ -79,14 +79,6 @@ def choose_pairs(key: Array, family_ends: Array, slots: int, pairing: str) -> tu
     return everyone, jnp.zeros_like(partners).at[search_order].set(partners), size
 
 
-def _evenly_spaced(key: Array, count: int, size: Array) -> Array:
-    """`count` indices below `size`. The random offset gives every index the same chance."""
-    whole, rest = jnp.divmod(size, count)
-    steps = jnp.arange(count, dtype=jnp.int32)
-    offset = (random_words(key) % jnp.maximum(size, 1).astype(jnp.uint32)).astype(jnp.int32)
-    return steps * whole + (steps * rest + offset) // count
-
-
 def record_pairs(
     key: Array,
     model: Model,
@@ -110,8 +102,8 @@ def record_pairs(
         return tree_sum(pad_to_multiple(masked, _BLOCKS).reshape(_BLOCKS, -1, values.shape[1]), axis=1)
 
     # Links and waves cost a pass over the sites, so some of the pairs must do. Links scatter little.
-    wanted = max(min(_LINK_PAIRS, len(first)), min(_MOST_SPACED, len(first) // 4) * system.structure_factor)
-    some = _evenly_spaced(link_key, ceil_div(wanted, WORD) * WORD, count)
+    wanted = max(min(_LINK_PAIRS, len(first)), min(MOST_SPACED, len(first) // 4) * system.structure_factor)
+    some = evenly_spaced(link_key, ceil_div(wanted, WORD) * WORD, count)
     q = (system.size - 2 * distance) / system.size
     measured = [
         (jnp.stack([jnp.abs(q), q**2, q**4], axis=1), real),
@@ -119,7 +111,7 @@ def record_pairs(
         *([(own(first, second), real)] if system.pair_observables else []),
     ]
 
-    kept = _evenly_spaced(sample_key, min(settings.overlap_samples, slots), family_ends[-1])
+    kept = evenly_spaced(sample_key, min(settings.overlap_samples, slots), family_ends[-1])
     return Pairs(
         histogram=histogram,
         counts=jnp.concatenate([in_blocks(jnp.ones_like(values), valid) for values, valid in measured], axis=-1),

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pajax._arrays import PyTree, float_dtype
+from pajax._checks import as_key
+from pajax._threefry import random_words
 from pajax._xla import map_in_batches
 from pajax.annealing import genealogy
 from pajax.annealing.measuring import summarise
@@ -18,21 +20,24 @@ from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
 from pajax.models.observables import evaluate, flattened, of_each
 from pajax.models.protocol import Model
+from pajax.records.system import System
 
 Records = dict[str, Any]
 
 _UNPACKED_SPINS = (2**20, 2**28)  # at once, on a CPU and elsewhere
 
 
-def over_states(function: Callable[..., PyTree], settings: Settings, replicas: PyTree, *indices: Array) -> PyTree:
-    """A function of batches of plain states, for the given replicas. Packed spins become floats, a few at a time."""
-    system, take = settings.system, settings.engine.take
+def over_states(
+    function: Callable[..., PyTree], system: System, take: Callable[[Array], PyTree], *indices: Array
+) -> PyTree:
+    """A function of batches of plain states, for the replicas that `take` fetches. Packed spins become floats, a few
+    at a time."""
     if not system.in_bits:
-        return function(*(take(replicas, chosen) for chosen in indices))
+        return function(*map(take, indices))
 
     @jax.checkpoint  # or a gradient would keep all batches
     def of_batch(indices: tuple[Array, ...]) -> PyTree:
-        return function(*(system.plain(take(replicas, chosen)).astype(float_dtype()) for chosen in indices))
+        return function(*(system.plain(take(chosen)).astype(float_dtype()) for chosen in indices))
 
     return map_in_batches(of_batch, indices, *(spins // system.size for spins in _UNPACKED_SPINS))
 
@@ -40,7 +45,8 @@ def over_states(function: Callable[..., PyTree], settings: Settings, replicas: P
 def _observe(model: Model, settings: Settings, replicas: PyTree, measured: dict[str, Array]) -> dict[str, Array]:
     def observe(*names: str) -> dict[str, Array]:
         each = functools.partial(of_each, {name: model.observables[name] for name in names})
-        return over_states(each, settings, replicas, jnp.arange(settings.slots)) if names else {}
+        take = functools.partial(settings.engine.take, replicas)
+        return over_states(each, settings.system, take, jnp.arange(settings.slots)) if names else {}
 
     values = settings.engine.measure(model, replicas)
     values = values | observe(*(name for name in model.observables if name not in {*measured, *values}))
@@ -70,32 +76,30 @@ def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, 
     return jnp.minimum(lowest, state.best[0]), jnp.where(lowest < state.best[0], found, state.best[1])
 
 
-def measure(key: Array, model: Model, settings: Settings, state: State, entry: Step, drift: Array) -> Records:
+def measure(key: Array, model: Model, settings: Settings, state: State, entry: Step) -> Records:
+    """The key chooses replicas and pairs. All visits of a step get the same, so a pair stays together."""
     system, ends = settings.system, state.family_ends
-    moments, histogram = summarise(
-        _observe(model, settings, state.replicas, entry.measured),
-        system,
-        state.alive(settings.slots),
-        genealogy.block_ends(ends, settings.blocks),
-        state.influence,
-        drift,
-        settings.moments,
-        settings.energy_bins,
-    )
+    observed = _observe(model, settings, state.replicas, entry.measured)
+    sample_key, blocks = as_key(random_words(key, 2, stream=1)), genealogy.block_ends(ends, settings.blocks)
+    moments, histogram = summarise(sample_key, observed, settings, state.alive(settings.slots), blocks)
 
     def of_pairs(first: Array, second: Array) -> Array:
         def own(states: Array, others: Array) -> Array:
             return jax.vmap(lambda *pair: flattened(evaluate(model.pair_observables, *pair)))(states, others)
 
-        return over_states(own, settings, state.replicas, first, second)
+        return over_states(own, system, functools.partial(settings.engine.take, state.replicas), first, second)
 
     pairs = record_pairs(key, model, state.replicas, ends, settings, of_pairs) if system.pairing else None
+    return {"moments": moments, "histogram": histogram, "pairs": pairs}
+
+
+def describe_population(model: Model, state: State, entry: Step) -> Records:
+    """What stays the same while it dwells."""
     return {
-        "population_size": ends[-1],
+        "population_size": state.family_ends[-1],
         "status": state.status,
         "sweeps": jnp.asarray(entry.sweeps, jnp.int32),
-        "moments": moments,
-        "histogram": histogram,
-        "pairs": pairs,
-        **genealogy.family_statistics(ends),
+        "dwell": jnp.asarray(entry.dwell, jnp.int32),
+        "strengths": {name: jnp.asarray(value, float_dtype()) for name, value in model.strengths.items()},
+        **genealogy.family_statistics(state.family_ends),
     }

@@ -14,6 +14,7 @@ from pajax.annealing.recording import Records
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Schedule, State, Step
 from pajax.annealing.step import init, step
+from pajax.models.paths import Point
 from pajax.models.protocol import Model
 from pajax.records.parts import RESAMPLING_NAMES, Kept, Origin
 from pajax.records.run import Run
@@ -25,11 +26,10 @@ def scan_steps(state: State, model: Model, steps: Step, settings: Settings) -> t
 
 def begin(start: Array | State, model: Model, betas: Array, settings: Settings) -> tuple[State, Origin]:
     """From a run's key, or from the stored state of one that has come some of the way."""
-    state = (
-        resume(start, model, settings.engine) if isinstance(start, State) else init(start, model, betas[0], settings)
-    )
+    state = resume(start, model, settings.engine) if isinstance(start, State) else init(start, model, settings)
     state = state._replace(
-        status=jnp.where(state.status != 0, state.status, first_status(model, betas, settings.system))
+        point=Point(betas[0], dict.fromkeys(settings.system.moving, jnp.zeros((), float_dtype()))),
+        status=jnp.where(state.status != 0, state.status, first_status(model, betas, settings.system)),
     )
     return state, Origin(
         key=state.key,

@@ -9,6 +9,8 @@ from pajax.annealing.resampling import capacity
 from pajax.engines.protocol import Engine
 from pajax.records.system import System
 
+MOST_SPACED = 2**15  # evenly spaced replicas; its square fits in int32
+
 
 def block_count(population: int, lean: bool) -> int:
     """Of families, for the errors of a single run."""
@@ -30,6 +32,7 @@ class Settings:
     keep: int | str = 0
     lean: bool = False
     fixed_sweeps: int | None = None  # θ, where compiling it in pays; this changes no result
+    dwells: bool = False  # whether any step may measure more than once
 
     @property
     def slots(self) -> int:
@@ -38,6 +41,11 @@ class Settings:
     @property
     def blocks(self) -> int:
         return block_count(self.population, self.lean)
+
+    @property
+    def sampled(self) -> int:
+        """S, the replicas whose measurements are recorded one by one."""
+        return min(self.population, 2 * self.energy_bins, MOST_SPACED) * bool(self.system.terms and self.system.thermal)
 
     @property
     def kept_slots(self) -> int:

@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import AnyArray, PyTree, is_traced
+from pajax.models.paths import Point
 
 
 class State(NamedTuple):
     """What one step hands to the next."""
 
     key: Array  # the run's two key words
-    beta: Array
+    point: Any  # a `Point`. An anneal begins with an idle step, which sets it
     replicas: PyTree
     family_ends: Array  # (R,); the last is the population size
     influence: Array
@@ -29,17 +30,20 @@ class Step(NamedTuple):
     """An entry of the schedule. An idle one only measures: the first, and those that fill up a chunk."""
 
     number: AnyArray
-    beta: AnyArray
+    point: Point
     sweeps: AnyArray
     idle: AnyArray
     measured: dict[str, AnyArray]  # for the observables that are not measured at every beta
+    dwell: AnyArray = 1
 
 
 class Schedule(NamedTuple):
     """Each array is `(T,)`."""
 
     betas: AnyArray
+    strengths: dict[str, AnyArray]
     sweeps: AnyArray
+    dwell: AnyArray
     measured: dict[str, AnyArray]
 
     def entries(self, start: int, count: int, first: int = 0) -> Step:
@@ -47,5 +51,6 @@ class Schedule(NamedTuple):
         xp: Any = jnp if is_traced(self) else np
         number = np.arange(start, start + count, dtype=np.int32)
         idle = (number == first) | (number >= len(self.betas))
-        betas, sweeps, measured = jax.tree.map(lambda leaf: leaf[np.minimum(number, len(self.betas) - 1)], self)
-        return Step(number, betas, xp.where(idle, 0, sweeps).astype(np.int32), idle, measured)
+        part = jax.tree.map(lambda leaf: leaf[np.minimum(number, len(self.betas) - 1)], self)
+        sweeps, dwell = (xp.where(idle, *pair).astype(np.int32) for pair in ((0, part.sweeps), (1, part.dwell)))
+        return Step(number, Point(part.betas, part.strengths), sweeps, idle, part.measured, dwell)

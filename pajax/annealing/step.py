@@ -11,22 +11,23 @@ from pajax._checks import as_key
 from pajax._threefry import random_words
 from pajax._xla import take_rows
 from pajax.annealing import genealogy
+from pajax.annealing.dwelling import over_visits
 from pajax.annealing.failures import settle, weight_status
-from pajax.annealing.recording import Records, lowest_seen, measure, nothing_seen
+from pajax.annealing.recording import Records, describe_population, lowest_seen, measure, nothing_seen
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
 from pajax.engines.protocol import Sweeps
-from pajax.models.paths import LOG_WEIGHTS, Population
+from pajax.models.paths import LOG_WEIGHTS, Point, Population
 from pajax.models.protocol import Model
 
 
-def init(key: Array, model: Model, beta: Array, settings: Settings) -> State:
+def init(key: Array, model: Model, settings: Settings) -> State:
     replicas = settings.engine.initial(model, as_key(random_words(as_key(key), 2)), settings.slots)
     family_ends = jnp.arange(1, settings.population + 1, dtype=jnp.int32)
     return State(
         key=key,
-        beta=beta,
+        point=None,
         replicas=replicas,
         family_ends=family_ends,
         influence=jnp.zeros(settings.blocks, float_dtype()),
@@ -50,9 +51,9 @@ def _population(model: Model, state: State, settings: Settings) -> Population:
     )
 
 
-def weigh(model: Model, state: State, beta: Array, settings: Settings) -> Weights:
+def weigh(model: Model, state: State, point: Point, settings: Settings) -> Weights:
     population = _population(model, state, settings)
-    (offset, log_weights), alive = LOG_WEIGHTS[settings.system.path](population, state.beta, beta), population.alive
+    (offset, log_weights), alive = LOG_WEIGHTS[settings.system.path](population, state.point, point), population.alive
     chex.assert_equal_shape([log_weights, alive], custom_message="one weight for each replica")
     log_weights = jnp.where(alive, log_weights, -jnp.inf)
     # A logsumexp, written out because τ needs its terms, and the sum a fixed order.
@@ -69,23 +70,28 @@ def weigh(model: Model, state: State, beta: Array, settings: Settings) -> Weight
 def _drift(model: Model, settings: Settings, before: State, weights: Weights, parents: Array, swept: State) -> Array:
     """What the sweeps add to each block's log-weights and magnetization. In equilibrium, nothing on average."""
     earlier, later = (_population(model, state, settings) for state in (before, swept))
-    offset, log_weights = LOG_WEIGHTS[settings.system.path](later, before.beta, swept.beta)
-    old, new = (each.measured.get("magnetization", jnp.zeros_like(log_weights)) for each in (earlier, later))
-    changes = [
-        (offset - weights.offset) + (log_weights - take_rows(weights.log_weights, parents)),
-        new - take_rows(old, parents),
-    ]
-    changes = [jnp.where(later.alive, change, 0) for change in changes]
-    return genealogy.sum_in_blocks(
-        jnp.stack(changes, axis=1), genealogy.block_ends(swept.family_ends, len(swept.influence))
-    )
+    offset, log_weights = LOG_WEIGHTS[settings.system.path](later, before.point, swept.point)
+    gain = (offset - weights.offset) + (log_weights - take_rows(weights.log_weights, parents))
+
+    def change(name: str) -> Array:
+        old, new = (each.measured.get(name, jnp.zeros_like(gain)) for each in (earlier, later))
+        return jnp.where(later.alive, new - take_rows(old, parents), 0)
+
+    if settings.dwells:
+        # A step that stays where it is has no weights, so the energy stands in, on the scale of a usual step's.
+        stays = (before.point.beta == swept.point.beta) & before.point.same_strengths(swept.point)
+        spread = jnp.sqrt(tree_sum(change("energy") ** 2) / swept.family_ends[-1])
+        gain = jnp.where(stays & (spread > 0), -change("energy") / (2 * spread), gain)
+    changes = jnp.stack([jnp.where(later.alive, gain, 0), change("magnetization")], axis=1)
+    return genealogy.sum_in_blocks(changes, genealogy.block_ends(swept.family_ends, len(swept.influence)))
 
 
 def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[State, Records]:
-    resample_key, sweep_key, pair_key = as_key(random_words(as_key(state.key), 3, 2, stream=entry.number + 1))
+    resample_key, sweep_key, measure_key = as_key(random_words(as_key(state.key), 3, 2, stream=entry.number + 1))
+    model = model.at(entry.point.strengths)
 
     # (ii) Weigh the replicas for the next temperature.
-    weights = weigh(model, state, entry.beta, settings)
+    weights = weigh(model, state, entry.point, settings)
 
     # (iii) Resample.
     copy_ends = RESAMPLINGS[settings.resampling](resample_key, weights.expected, settings.population)
@@ -94,15 +100,22 @@ def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[S
     family_ends = genealogy.inherit(state.family_ends, copy_ends)
     gains = genealogy.shares_gained(weights.expected, state.family_ends, settings.blocks)
     influence = state.influence + outcome.if_taken(gains, 0)
+    # The lowest energy of another Hamiltonian no longer counts.
+    same = entry.idle | state.point.same_strengths(entry.point)
+    best = state.best and (jnp.where(same, state.best[0], jnp.inf), state.best[1])
 
-    # (iv) Equilibrate.
-    replicas = settings.engine.advance(
-        model, sweep_key, state.replicas, parents, entry.beta, Sweeps(entry.sweeps, settings.fixed_sweeps)
-    )
-    swept = State(state.key, entry.beta, replicas, family_ends, influence, state.best, outcome.status)
+    def visit(now: State, key: Array, parents: Array) -> tuple[State, Records]:
+        # (iv) Equilibrate.
+        sweeps = Sweeps(entry.sweeps, settings.fixed_sweeps)
+        now = now._replace(
+            replicas=settings.engine.advance(model, key, now.replicas, parents, entry.point.beta, sweeps)
+        )
+        # (v) Measure.
+        return now._replace(best=lowest_seen(model, settings, now)), measure(measure_key, model, settings, now, entry)
 
-    # (v) Measure.
+    resampled = State(state.key, entry.point, state.replicas, family_ends, influence, best, outcome.status)
+    swept, records = over_visits(visit, resampled, sweep_key, parents, entry.dwell, settings)
     drift = outcome.if_taken(_drift(model, settings, state, weights, parents, swept), 0)
-    records = measure(pair_key, model, settings, swept, entry, drift)
+    records["moments"] = records["moments"]._replace(influence=influence, drift=drift)
     records |= {"log_q": outcome.log_q(weights.log_q), "histogram_overlap": outcome.if_taken(weights.overlap, 1)}
-    return swept._replace(best=lowest_seen(model, settings, swept)), records
+    return swept, records | describe_population(model, swept, entry)

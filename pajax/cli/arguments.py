@@ -1,7 +1,9 @@
 """The commands' options."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pajax
 from pajax.analysis.averaging.weighting import KINDS
@@ -10,13 +12,28 @@ from pajax.cli.models import add_file_options, add_model_options, seed
 from pajax.records.parts import RESAMPLING_NAMES
 
 
-def _sweeps(text: str) -> int | Path:
+def _count_or_file(text: str) -> int | Path:
     try:
         return int(text)
     except ValueError:
         if Path(text).is_file():
             return Path(text)
         raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number nor a file") from None
+
+
+def _named(kind: Callable[[str], Any], what: str) -> dict[str, Any]:
+    """The keywords of an option NAME=WHAT that may be repeated."""
+
+    def assignment(text: str) -> tuple[str, Any]:
+        name, _, value = text.rpartition("=")
+        try:
+            if name:
+                return name, kind(value)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME={what}")
+
+    return {"type": assignment, "action": "append", "default": [], "metavar": f"NAME={what}"}
 
 
 def _keep(text: str) -> int | str:
@@ -30,28 +47,40 @@ def _add_output(command: argparse.ArgumentParser, suffix: str = ".npz") -> None:
     command.add_argument("--force", action="store_true", help="replace it if it exists")
 
 
-def _add_annealing(command: argparse.ArgumentParser, keep: str | None) -> argparse._MutuallyExclusiveGroup:
+def _add_annealing(command: argparse.ArgumentParser, extends: bool) -> argparse._MutuallyExclusiveGroup:
     """Returns the choice of schedules."""
     add_model_options(command)
-    schedule = command.add_mutually_exclusive_group(required=True)
+    schedule = command.add_mutually_exclusive_group(required=not extends)
     schedule.add_argument("--beta-max", type=float, help="anneal to here in equal steps")
     schedule.add_argument("--betas", type=Path, metavar="FILE", help="or through the betas in a text file")
     schedule.add_argument("--temperatures", type=float, nargs="+", metavar="T", help="or through these temperatures")
     command.add_argument("--steps", type=int, help="to --beta-max (default 100), or to the hottest of --temperatures")
-    command.add_argument("--keep", type=_keep, default=keep, metavar="N|all", help="final states of each run to save")
+    command.add_argument("--strength", **_named(Path, "FILE"), help="a term's strength at each beta, from a text file")
+    command.add_argument("--ramp", **_named(float, "VALUE"), help="then move a term to this strength, at the last beta")
+    command.add_argument("--ramp-steps", type=int, help="equal steps of --ramp (default 20)")
+    command.add_argument("--dwell", type=_count_or_file, default=1, help="measurements at each step, or a file of them")
+    command.add_argument(
+        "--keep",
+        type=_keep,
+        default="all" if extends else None,
+        metavar="N|all",
+        help="final states of each run to save",
+    )
     _add_effort(command)
     return schedule
 
 
 def _add_effort(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--sweeps", type=_sweeps, required=True, help="at each beta, or a text file with one for each")
+    command.add_argument(
+        "--sweeps", type=_count_or_file, required=True, help="at each beta, or a text file with one for each"
+    )
     command.add_argument("--checkpoint", type=Path, metavar="FOLDER", help="keep the work here, and resume from it")
     command.add_argument("--memory-limit", type=float, metavar="BYTES", help="in place of 80%% of the free memory")
     _add_output(command)
 
 
 def _add_run_options(run: argparse.ArgumentParser) -> None:
-    schedule = _add_annealing(run, keep=None)
+    schedule = _add_annealing(run, extends=False)
     schedule.add_argument("--microcanonical", action="store_true", help="or lower an energy ceiling, level by level")
     run.add_argument("--seed", type=seed, required=True, help="different for every job, such as its array index")
     run.add_argument("--population", type=int, required=True, help="R")
@@ -77,7 +106,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     extend = command("extend", commands.extend, "cool runs that were saved with --keep all further")
     extend.add_argument("files", type=Path, nargs="+")
-    _add_annealing(extend, keep="all")
+    _add_annealing(extend, extends=True)
 
     draw = command("draw", commands.draw, "save equally weighted states from runs that were saved with --keep")
     draw.add_argument("files", type=Path, nargs="+")
@@ -105,6 +134,7 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("--csv", action="store_true", help="print CSV, with the diagnosis on standard error")
     report.add_argument("--weights", choices=KINDS, default="free_energy")
     report.add_argument("--at", type=float, nargs="+", metavar="BETA", help="reweight to these betas")
+    report.add_argument("--strength", **_named(float, "VALUE"), help="with --at, and to this strength of a term")
     report.add_argument(
         "--pairs", choices=("within", "across", "independent"), default="within", help="for the overlap"
     )

@@ -13,12 +13,12 @@ from pajax._checks import whole_number
 from pajax._text import as_word
 from pajax.cli import models
 from pajax.cli.files import joined
+from pajax.cli.schedules import betas_of, numbers, path, ramp_steps
 from pajax.execution.budget import plan_budget
 from pajax.execution.devices import available_devices
 from pajax.io.files import write_whole
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
-from pajax.reading.text import read_lines
 
 _PILOT = 2**32 - 1  # no run has this number
 _PILOT_POPULATION = 2048
@@ -26,25 +26,12 @@ _PILOT_POPULATION = 2048
 
 def _writable(options: argparse.Namespace) -> Path:
     """Checked before the work, so that none is lost."""
-    path: Path = options.output
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(f"cannot write {path}: name a file in a writable folder that exists")
-    if path.exists() and not options.force:
-        raise ValueError(f"{path} exists: choose another --output, or replace it with --force")
-    return path
-
-
-def _numbers(path: Path) -> np.ndarray:
-    return np.array([line.number(i) for line in read_lines(path) for i in range(len(line.words))])
-
-
-def _equal_steps(options: argparse.Namespace, start: float) -> np.ndarray:
-    steps = 100 if options.steps is None else whole_number("--steps", options.steps, 1)
-    return np.linspace(start, options.beta_max, steps + 1)
-
-
-def _sweeps(options: argparse.Namespace) -> int | np.ndarray:
-    return _numbers(options.sweeps) if isinstance(options.sweeps, Path) else options.sweeps
+    file: Path = options.output
+    if file.is_dir() or not file.parent.is_dir() or not os.access(file.parent, os.W_OK):
+        raise ValueError(f"cannot write {file}: name a file in a writable folder that exists")
+    if file.exists() and not options.force:
+        raise ValueError(f"{file} exists: choose another --output, or replace it with --force")
+    return file
 
 
 def _chosen(options: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -65,19 +52,19 @@ def _model_of(runs: pajax.Run, options: argparse.Namespace) -> Any:
 
 
 def run(options: argparse.Namespace) -> None:
-    output, key, sweeps = _writable(options), jax.random.key(options.seed), _sweeps(options)
+    output, key, sweeps = _writable(options), jax.random.key(options.seed), numbers(options.sweeps)
     chosen = _chosen(options, "runs", "population", "resampling", "overlap", "structure_factor", "lean")
+    dwell = numbers(options.dwell)
     if options.microcanonical:
-        if options.adaptive_sweeps or options.steps is not None:
-            raise ValueError("--microcanonical makes its own schedule: leave out --steps and --adaptive-sweeps")
+        if options.adaptive_sweeps or options.steps is not None or options.strength or ramp_steps(options):
+            raise ValueError(
+                "--microcanonical makes its own schedule: leave out --steps, --adaptive-sweeps, --strength and --ramp"
+            )
         if isinstance(options.disorder_seed, range):
             raise ValueError("--microcanonical takes one disorder seed, since samples differ in their levels")
-        _save(output, pajax.microcanonical(key, models.model(options), sweeps=sweeps, **chosen))
+        _save(output, pajax.microcanonical(key, models.model(options), sweeps=sweeps, dwell=dwell, **chosen))
         return
-    if options.temperatures:
-        betas = pajax.temperature_schedule(options.temperatures, approach_steps=options.steps)
-    else:
-        betas = _numbers(options.betas) if options.betas else _equal_steps(options, 0)
+    betas = betas_of(options)
 
     def require_room(first: pajax.SpinModel, samples: int) -> None:
         recorded = {name: value for name, value in chosen.items() if name not in ("runs", "checkpoint")}
@@ -85,20 +72,19 @@ def run(options: argparse.Namespace) -> None:
         plan_budget(job, samples * whole_number("runs", options.runs, 1), None, available_devices())
 
     model = models.model(options, require_room)
+    steps = path(options, betas, model)
     if options.adaptive_sweeps:
         pilot_key, population = jax.random.fold_in(key, _PILOT), min(options.population, _PILOT_POPULATION)
         mean, first = float(np.mean(sweeps)), model[0] if isinstance(model, list) else model
-        sweeps = pajax.adaptive_sweeps(pilot_key, first, betas, population=population, mean_sweeps=mean)
-    _save(output, pajax.ensemble(key, model, betas, sweeps=sweeps, **chosen))
+        sweeps = pajax.adaptive_sweeps(pilot_key, first, population=population, mean_sweeps=mean, **steps)
+    _save(output, pajax.ensemble(key, model, sweeps=sweeps, dwell=dwell, **steps, **chosen))
 
 
 def extend(options: argparse.Namespace) -> None:
     output, runs = _writable(options), joined(options.files)
-    if options.temperatures:
-        betas = pajax.temperature_schedule(options.temperatures)[-len(options.temperatures) :]
-    else:
-        betas = _numbers(options.betas) if options.betas else _equal_steps(options, float(runs.betas.max()))[1:]
-    _save(output, pajax.extend(runs, _model_of(runs, options), betas, sweeps=_sweeps(options), **_chosen(options)))
+    betas, model = betas_of(options, float(runs.betas.max())), _model_of(runs, options)
+    effort = {"sweeps": numbers(options.sweeps), "dwell": numbers(options.dwell)}
+    _save(output, pajax.extend(runs, model, **path(options, betas, model, runs), **effort, **_chosen(options)))
 
 
 def draw(options: argparse.Namespace) -> None:
@@ -121,7 +107,7 @@ def reanneal(options: argparse.Namespace) -> None:
     samples = _model_of(runs, options)
     samples = samples if isinstance(samples, list) else [samples]
     chosen = {name: getattr(options, name) for name in ("population", "checkpoint", "memory_limit")}
-    runs = pajax.reanneal(jax.random.key(options.seed), runs, samples, sweeps=_sweeps(options), **chosen)
+    runs = pajax.reanneal(jax.random.key(options.seed), runs, samples, sweeps=numbers(options.sweeps), **chosen)
     _save(output, runs)
     print(pajax.diagnose(runs))
 

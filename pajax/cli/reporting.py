@@ -50,13 +50,16 @@ def report(options: argparse.Namespace) -> None:
 
     if options.at and options.weights != "free_energy":
         raise ValueError("--at reweights with the free-energy weights: leave out --weights")
+    if options.strength and not options.at:
+        raise ValueError("--strength reweights: give the betas with --at")
     if system.under_ceiling and not options.at:
         if not one_sample:
             raise ValueError("samples differ in their energy levels: report each alone, or pass --at")
         _print_levels(load(0), options.csv)
     else:
         at_steps = functools.partial(pajax.estimate, weights=options.weights)
-        tables = {"": averaged(functools.partial(pajax.reweight, betas=options.at) if options.at else at_steps)}
+        between = functools.partial(pajax.reweight, betas=options.at, strengths=dict(options.strength))
+        tables = {"": averaged(between if options.at else at_steps)}
         if system.pairing and not options.at:
             tables["overlap."] = averaged(
                 functools.partial(pajax.overlap, pairs=options.pairs, weights=options.weights)
@@ -65,7 +68,7 @@ def report(options: argparse.Namespace) -> None:
             columns: dict[str, np.ndarray] = {}
             for prefix, table in reversed(tables.items()):
                 columns = {prefix + name: array for name, array in table.arrays(columns).items()} | columns
-            _write_csv({"beta": tables[""].betas, **columns})
+            _write_csv({"beta": tables[""].betas, **tables[""].path(), **columns})
         else:
             print("\n\nThe overlap:\n".join(table.table() for table in tables.values()), end="\n\n")
 

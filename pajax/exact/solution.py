@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from pajax._arrays import is_traced
-from pajax._checks import finite_array
+from pajax._checks import FOR_DERIVATIVES, finite_array
 from pajax.exact.enumeration import MOST_SPINS, solve_by_enumeration, solve_many_states
 from pajax.exact.fermions import solve_spin_glass
 from pajax.exact.kaufman import solve_ferromagnet
@@ -76,7 +76,7 @@ def solve(model: Hamiltonian | SpinModel, betas: Any) -> Solution:
     if not (isinstance(terms, Hamiltonian) and terms.system().in_bits) or terms.sample_axes:
         raise TypeError(f"model must be a single spin model with discrete states, got {model!r:.80}")
     if is_traced((model, betas)):
-        raise TypeError("exact.solve runs on the host: call it outside jit, vmap and grad")
+        raise TypeError(f"exact.solve runs on the host: call it outside jit, vmap and grad. {FOR_DERIVATIVES}")
     betas = finite_array("betas", betas)
     if betas.size == 0:
         raise ValueError("betas is empty: give at least one")

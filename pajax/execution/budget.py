@@ -51,6 +51,7 @@ def _least_working_bytes(model: Model, settings: Settings) -> int:
 def result_bytes(model: Model, settings: Settings, steps: int) -> int:
     """For one finished run."""
     numbers = 16 + (settings.blocks + settings.energy_bins) * (4 + _columns(settings) * settings.moments)
+    numbers += len(settings.system.terms) + settings.sampled * (1 + _columns(settings))
     if settings.system.pairing:
         kept = min(settings.overlap_samples, settings.slots)
         numbers += 32 * settings.system.pair_width + settings.system.size + kept * ceil_div(settings.system.size, 32)
@@ -93,10 +94,10 @@ def plan_budget(
     if jax.config.values["jax_disable_jit"]:
         threads = 1  # the setting would not reach another thread, and neither would a debugger
 
-    sweeps = 10 if is_traced(job.schedule.sweeps) else np.mean(job.schedule.sweeps[1:] if steps > 1 else 0)
-    seconds = (
-        settings.engine.seconds_per_sweep(model) * (sweeps + 1) * settings.slots * each + 1e-7 * settings.slots * each
-    )
+    effort = (job.schedule.sweeps, job.schedule.dwell)
+    sweeps, dwell = (10, 1) if is_traced(effort) or steps == 1 else (part[1:].astype(float) for part in effort)
+    per_replica = np.mean((settings.engine.seconds_per_sweep(model) * (sweeps + 1) + 1e-7) * dwell)
+    seconds = per_replica * settings.slots * each
     longest = job.chunk or max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else _ACCELERATOR_SPEEDUP)))
     return Budget(batch=each * used, devices=used, threads=threads, chunk=ceil_div(steps, ceil_div(steps, longest)))
 

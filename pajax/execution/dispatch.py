@@ -15,6 +15,7 @@ from pajax.execution.checkpoint import Checkpoint
 from pajax.execution.devices import available_devices
 from pajax.execution.driver import Driver
 from pajax.execution.job import Job
+from pajax.execution.no_derivative import without_derivative
 from pajax.execution.processes import gathering, share_of_this_process
 from pajax.execution.progress import progress_bar
 from pajax.execution.staging import is_staged, run_staged
@@ -81,7 +82,10 @@ def execute(
         job = dataclasses.replace(job, settings=job.settings.knowing(job.schedule.sweeps))
     # This refuses an impossible job, before even its keys are made.
     budget = plan_budget(job, job.count, batch_size, available_devices()[: 1 if staged else None])
-    runs = run_staged(job, budget.batch) if staged else _run_on_host(job, batch_size, progress, checkpoint)
+    if staged:
+        runs = without_derivative(lambda: run_staged(job, budget.batch))
+    else:
+        runs = _run_on_host(job, batch_size, progress, checkpoint)
     runs = jax.tree.map(lambda leaf: leaf.reshape((*job.shape, *leaf.shape[1:])), runs)
     if not staged:
         system = dataclasses.replace(runs.system, pair_functions=dict(job.model.pair_observables) or None)

@@ -17,15 +17,21 @@ from pajax.models.observables import flattened
 from pajax.models.protocol import Model
 from pajax.records.parts import RESAMPLING_NAMES, sweeps_in_short
 from pajax.records.run import Run
-from pajax.records.sameness import agree, close, same_signature
+from pajax.records.sameness import agree, close, same_path, same_signature
 from pajax.records.system import System
 
 CHECKPOINT_VERSION = 3
 
 _PROBES = "model parameters or move"
-_DEFAULTS = {"measure_at": "{}", "kind of model": "", "pair_observables": "[]"} | {
-    field.name: field.default for field in dataclasses.fields(Settings) if field.default is not dataclasses.MISSING
+_BEFORE_PATHS = {"moving terms": "[]", "strengths": np.zeros(0), "dwell": 1}
+_DEFAULTS = {
+    "measure_at": "{}",
+    "kind of model": "",
+    "pair_observables": "[]",
+    **_BEFORE_PATHS,
+    **{field.name: field.default for field in dataclasses.fields(Settings) if field.default is not dataclasses.MISSING},
 }
+_UP_TO_ROUNDING = {"betas": agree, "strengths": lambda first, second: same_path({"": first}, {"": second})}
 _UNNAMED = {"spins": "", "target": ""}  # the kinds that version 1 knew, and did not note
 _NUDGE = 1 + 2**-20
 _MOST_ODD_TRIALS = 3  # of 128: rounding can tip the decision to accept
@@ -107,12 +113,15 @@ def _describe(job: Job, samples: int) -> dict[str, Any]:
         **_of_system(job.settings.system, samples),
         "betas": job.schedule.betas,
         "sweeps": sweeps_in_short(job.schedule.sweeps),
+        "moving terms": json.dumps(job.settings.system.moving),
+        "strengths": np.ravel([job.schedule.strengths[name] for name in job.settings.system.moving]),
+        "dwell": sweeps_in_short(job.schedule.dwell),
         "measure_at": json.dumps(measured),
         "precision": str(float_dtype()),
         **{
             name: value
             for name, value in vars(job.settings).items()
-            if name not in ("system", "engine", "fixed_sweeps")
+            if name not in ("system", "engine", "fixed_sweeps", "dwells")
         },
     }
 
@@ -124,6 +133,7 @@ def _implied(runs: Run, job: Job, samples: int, finished: bool) -> dict[str, Any
     kept = 0 if runs.kept is None else "all" if runs.kept.family_ends.size else int(runs.kept.count[0])
     pairs = runs.pairs and runs.pairs.sample.shape[-2]
     return _of_system(runs.system, samples) | {
+        **_BEFORE_PATHS,
         "betas": np.append(runs.betas[0], job.schedule.betas[rest]),
         "sweeps": sweeps_in_short(np.append(runs.sweeps[0], job.schedule.sweeps[rest])),
         "precision": str(runs.log_q.dtype),
@@ -172,7 +182,7 @@ class JobIdentity:
 
     def _require_settings(self, found: dict[str, Any]) -> None:
         for name, value in self._described.items():
-            if name not in found or not (agree if name == "betas" else np.array_equal)(found[name], value):
+            if name not in found or not _UP_TO_ROUNDING.get(name, np.array_equal)(found[name], value):
                 detail = f" ({found.get(name)}, and now {value})" if value.ndim == 0 and name != "model" else ""
                 raise OtherJob(f"{name}{detail}")
 

@@ -7,7 +7,7 @@ from pajax._arrays import AnyArray
 from pajax.annealing.keeping import Progress, stored_form
 from pajax.annealing.state import State
 from pajax.execution.job import Job
-from pajax.records.parts import Histogram, Moments, Pairs, unknown_drift, with_unknown_terms
+from pajax.records.parts import Histogram, Moments, Pairs, unknown_drift, with_unknown_terms, without_sample
 from pajax.records.run import BY_STEP
 
 
@@ -22,16 +22,21 @@ def _replicas(arrays: dict[str, np.ndarray], job: Job) -> list[np.ndarray]:
 
 def progress_from_version_1(arrays: dict[str, AnyArray], job: Job) -> Progress:
     state = State(
+        point=None,
         replicas=_replicas(arrays, job),
         best=(arrays["[0].best[0]"], arrays["[0].best[1]"]) if "[0].best[0]" in arrays else None,
-        **{name: arrays[f"[0].{name}"] for name in ("key", "beta", "family_ends", "influence", "status")},
+        **{name: arrays[f"[0].{name}"] for name in ("key", "family_ends", "influence", "status")},
     )
     runs, steps = arrays["[1]['log_q']"].shape
     arrays = arrays | {
         "[1]['_moments'].drift": unknown_drift(arrays["[1]['_moments'].influence"]),
     }
+    if (sums := arrays.get("[1]['_histogram'].sums")) is not None:
+        arrays |= {f"[1]['_histogram'].{field}": part for field, part in without_sample(sums).items()}
     groups = {"moments": Moments, "histogram": Histogram, "pairs": Pairs}
-    records: dict = {name: arrays[f"[1]['{name}']"] for name in BY_STEP if name not in (*groups, "sweeps")}
+    records: dict = {name: arrays[f"[1]['{name}']"] for name in BY_STEP if f"[1]['{name}']" in arrays}
+    records["dwell"] = np.ones((runs, steps), np.int32)
+    records["strengths"] = dict.fromkeys(job.settings.system.terms, np.full_like(records["log_q"], np.nan))
     records["sweeps"] = np.tile(job.schedule.sweeps[:steps], (runs, 1))
     for name, group in groups.items():
         fields: tuple[str, ...] = group._fields  # type: ignore[attr-defined]

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from pajax._arrays import PyTree, ceil_div, float_dtype, is_traced, under_jit
 from pajax.annealing.scan import whole_anneal
+from pajax.annealing.state import State
 from pajax.execution.job import Job
 from pajax.models.protocol import Model
 from pajax.records.run import Run
@@ -41,10 +42,12 @@ def _in_batches(function: Callable, arguments: PyTree, count: int, batch: int) -
     return jax.tree.map(lambda leaf: leaf.reshape(members.size, *leaf.shape[2:])[:count], results)
 
 
-def run_staged(job: Job, batch: int) -> Run:
-    def one_run(arguments: tuple[PyTree, Array]) -> Run:
+def run_staged(job: Job, batch: int, result: Callable[[Run, State], PyTree] = lambda run, state: run) -> PyTree:
+    """The compiler drops whatever the `result` of a run does not need."""
+
+    def one_run(arguments: tuple[PyTree, Array]) -> PyTree:
         start, sample = arguments
         model = jax.tree.map(lambda leaf: jnp.asarray(leaf)[sample], job.models) if job.samples.any() else job.model
-        return whole_anneal(start, model, job.schedule, job.settings)[0]
+        return result(*whole_anneal(start, model, job.schedule, job.settings))
 
     return _in_batches(one_run, (job.earlier or job.keys, job.samples), job.count, batch)

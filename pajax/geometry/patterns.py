@@ -38,4 +38,5 @@ def wave_sums(lattice: Lattice, order: Constant | None = None) -> list[Sums]:
     """For each axis, the real and imaginary parts of its longest wave, times each pattern of the order."""
     patterns = np.ones((1, lattice.num_spins)) if order is None else order.array
     phases = (2 * np.pi * lattice.in_cells / np.array(lattice.shape)[None]).T
-    return [_grouped(np.vstack([patterns * np.cos(phase)[None], patterns * np.sin(phase)[None]])) for phase in phases]
+    waves = (np.vstack([patterns * part(phase).round(14)[None] for part in (np.cos, np.sin)]) for phase in phases)
+    return list(map(_grouped, waves))

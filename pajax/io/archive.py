@@ -34,7 +34,12 @@ from pajax.records.system import CEILING, OTHER, THERMAL, System, spin_values
 FORMAT_VERSION = 3
 
 _GROUPS: dict[str, Any] = {"moments": Moments, "histogram": Histogram, "pairs": Pairs}
-_PLAIN = ("betas", *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps")), "best_energy", "best_state")
+_PLAIN = (
+    "betas",
+    *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps", "strengths")),
+    "best_energy",
+    "best_state",
+)
 
 
 def to_arrays(runs: Run) -> dict[str, np.ndarray]:
@@ -57,6 +62,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "path": system.path,
         "values": system.values and system.values.array.tolist(),
         "terms": system.terms,
+        "moving": system.moving,
         "layout": system.layout,
         "pairing": system.pairing,
         "resamplings": RESAMPLING_NAMES,
@@ -67,6 +73,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
     arrays = {
         "format_version": FORMAT_VERSION,
         "sweeps": sweeps_in_short(runs.sweeps),
+        "strengths": np.stack([runs.log_q, *(runs.strengths[name] for name in system.terms)], axis=-1)[..., 1:],
         "edges": graph and graph.edges,
         **origin.pop("signature"),
         **origin,
@@ -115,6 +122,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         path=one_of("its path", description["path"], (THERMAL, CEILING, OTHER)),
         values=description["values"] and spin_values(description["values"]),
         terms=tuple(description["terms"]),
+        moving=tuple(one_of("a moving term", name, description["terms"]) for name in description["moving"]),
         layout=description["layout"],
         pairing=description["pairing"],
         structure_factor=description["structure_factor"],
@@ -135,6 +143,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
     if sweeps.ndim < len(steps):
         sweeps = np.where(np.arange(steps[-1]) > 0, sweeps[..., None], 0).astype(sweeps.dtype)
     parts["sweeps"] = sweeps
+    parts["strengths"] = dict(zip(system.terms, np.moveaxis(arrays["strengths"], -1, 0), strict=True))
     runs = Run(
         kept=_kept(arrays, description),
         origin=Origin._make([*(arrays[n] for n in Origin._fields[:-1]), signature]),

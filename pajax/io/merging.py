@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from pajax._arrays import concatenate_padded, is_traced
-from pajax.records.parts import Histogram, Kept, common_resampling
-from pajax.records.run import Run, checked_runs
-from pajax.records.sameness import agree, fingerprints, first_occurrences, same_signature
+from pajax.records.parts import Histogram, Kept, common_resampling, without_sample
+from pajax.records.run import Run, checked_runs, common_path, moving_strengths
+from pajax.records.sameness import agree, fingerprints, first_occurrences, same_path, same_signature
 
 
 def difference_between(first: Run, other: Run, betas: np.ndarray) -> str | None:
@@ -27,6 +27,8 @@ def difference_between(first: Run, other: Run, betas: np.ndarray) -> str | None:
             f"has a different schedule: its {other.betas.shape[-1]} betas up to {other.betas.max():g} are not the "
             f"first's {first.betas.shape[-1]} betas up to {first.betas.max():g}"
         )
+    if not same_path(moving_strengths(other), common_path(first)):
+        return f"has a different schedule of strengths: it moves {list(theirs.moving)}, the first {list(ours.moving)}"
     if ours.pairing != theirs.pairing:
         return f"was made with overlap={theirs.pairing or False!r}, not overlap={ours.pairing or False!r}"
     orders = [run.moments.sums.shape[-1] for run in (other, first)]
@@ -58,7 +60,9 @@ def _with_histogram(run: Run) -> Run:
     if run.histogram is not None:
         return run
     zeros, sums = np.zeros_like(run.log_q), run.moments.sums[..., :0, :, :]
-    empty = Histogram(zeros, zeros, zeros.astype(bool), np.zeros((*zeros.shape, 0), np.int32), sums)
+    empty = Histogram(
+        zeros, zeros, zeros.astype(bool), np.zeros((*zeros.shape, 0), np.int32), sums, **without_sample(sums)
+    )
     return dataclasses.replace(run, histogram=empty)
 
 
@@ -108,7 +112,7 @@ def _on_host(runs: tuple[Run, ...], axes: int, name: str) -> list[Run]:
 def merge(*runs: Run) -> Run:
     """One ensemble from runs and ensembles of the same model and schedule, in the order given.
 
-    They may differ in population, sweeps and resampling; the weights allow for the populations. Ensembles
+    They may differ in population, sweeps, dwell and resampling; the weights allow for the populations. Ensembles
     of the same disorder samples are merged sample by sample.
 
     Raises:

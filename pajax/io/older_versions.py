@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pajax.records.parts import unknown_drift, with_unknown_terms
+from pajax.records.parts import unknown_drift, with_unknown_terms, without_sample
 from pajax.records.system import CEILING, OTHER, THERMAL
 
 # The terms and the spins of the only models that version 2 knew.
@@ -30,10 +30,16 @@ def _from_version_2(arrays: dict[str, np.ndarray], description: dict[str, Any]) 
         "path": THERMAL if description["linear"] else OTHER if kind == "target" else CEILING,
         "values": list(range(int(arrays["states"].flat[0]))) if kind == "potts" else _VALUES.get(kind),
         "terms": _TERMS.get(kind, []),
+        "moving": [],
         "layout": "",
         "lattice_vectors": None,
         "lattice_basis": None,
     }
+    steps = arrays["log_q"]
+    arrays["dwell"] = np.ones(steps.shape, np.int32)
+    arrays["strengths"] = np.full((*steps.shape, len(description["terms"])), np.nan, steps.dtype)
+    if "histogram.sums" in arrays:
+        arrays |= {f"histogram.{field}": part for field, part in without_sample(arrays["histogram.sums"]).items()}
     for name in [name for name in arrays if name.startswith(("moments.", "histogram."))]:
         arrays[name] = with_unknown_terms(name.partition(".")[2], arrays[name], len(description["terms"]))
 

@@ -118,6 +118,8 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
         histogram=None,
         pairs=None,
         kept=None,
+        dwell=np.ones(steps, np.int32),
+        strengths=dict.fromkeys(_TERMS, missing),
         sweeps=-np.sign(np.arange(steps, dtype=np.int32)),
         system=System("spins", graph, spins, (("energy", ()), ("magnetization", ())), THERMAL, ISING, _TERMS),
     )

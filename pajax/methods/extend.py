@@ -3,24 +3,25 @@
 import dataclasses
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import AnyArray, float_dtype, is_traced, tracing_defaults
+from pajax._arrays import AnyArray, float_dtype, is_traced, namespace, tracing_defaults
 from pajax._checks import checked_betas
 from pajax.annealing.keeping import progress_of, stored_form
 from pajax.execution.dispatch import execute
 from pajax.execution.job import Job
-from pajax.methods.options import Options, checked_sweeps, recorded_options
+from pajax.methods.by_step import checked_dwell, checked_sweeps, strengths_by_step
+from pajax.methods.options import Options, recorded_options
 from pajax.methods.samples import as_samples, require_same_models
+from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
 from pajax.records.parts import common_resampling
-from pajax.records.run import Run, checked_runs
-from pajax.records.sameness import agree
+from pajax.records.run import Run, checked_runs, common_path, moving_strengths
+from pajax.records.sameness import agree, same_path
 from pajax.records.status import raise_on_failure
 
 
@@ -46,16 +47,42 @@ def _require_same_states(job: Job) -> None:
         raise ValueError("model is not the one that the runs were made with: its states have another form")
 
 
-def _whole_schedule(runs: Run, betas: Any, sweeps: Any) -> tuple[AnyArray, AnyArray]:
+def _strengths_so_far(runs: Run, models: Model, name: str) -> AnyArray:
+    """Of a term that is to move. If it has not moved yet, the model knows its strength."""
+    if name in runs.system.moving:
+        return runs.strengths[name][0]
+    own = models.strengths[name]
+    if not is_traced(own) and np.ptp(own):
+        raise ValueError(f"the samples differ in the strength of {name!r}, so they share no path: extend each alone")
+    return namespace(own).full(runs.betas.shape[1], own[0], float_dtype())
+
+
+def _whole_schedule(runs: Run, models: Model, betas: Any, sweeps: Any, strengths: Any, dwell: Any) -> dict[str, Any]:
     betas = checked_betas(np.atleast_1d(betas) if np.isscalar(betas) else betas, False)
-    sweeps = checked_sweeps(sweeps, len(betas))
     if not is_traced((runs, betas)):
-        if not agree(runs.betas, runs.betas[:1]):
-            raise ValueError("the runs have different betas: extend each alone")
+        if not (agree(runs.betas, runs.betas[:1]) and same_path(moving_strengths(runs), common_path(runs))):
+            raise ValueError("the runs have different betas or strengths: extend each alone")
         if betas[0] < runs.betas[0, -1]:
             raise ValueError(f"betas must go on from the runs' last, {runs.betas[0, -1]:g}, but start at {betas[0]:g}")
-    xp: Any = jnp if is_traced((runs, betas, sweeps)) else np
-    return xp.concatenate([runs.betas[0], betas]), xp.concatenate([runs.sweeps[0], sweeps])
+    held = {name: values[-1].repeat(len(betas)) for name, values in common_path(runs).items()}
+    further = {
+        "betas": betas,
+        "sweeps": checked_sweeps(sweeps, len(betas)),
+        "dwell": checked_dwell(dwell, len(betas)),
+        "strengths": held | strengths_by_step(strengths, models.strengths, len(betas)),
+    }
+    # Earlier steps are not made again, so how long they dwelt does not matter.
+    so_far = {"betas": runs.betas[0], "sweeps": runs.sweeps[0], "dwell": np.ones(runs.betas.shape[1], np.int32)}
+    so_far["strengths"] = {name: _strengths_so_far(runs, models, name) for name in further["strengths"]}
+    return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), so_far, further)
+
+
+def _on_path(runs: Run, strengths: dict[str, AnyArray]) -> Run:
+    """As if these terms had moved from the start."""
+    steps = runs.betas.shape[1]
+    known = {name: namespace(path).broadcast_to(path[:steps], runs.betas.shape) for name, path in strengths.items()}
+    system = dataclasses.replace(runs.system, moving=tuple(sorted(strengths)))
+    return dataclasses.replace(runs, system=system, strengths=runs.strengths | known)
 
 
 @tracing_defaults
@@ -65,6 +92,8 @@ def extend(
     betas: Any,
     *,
     sweeps: Any,
+    strengths: Mapping[str, Any] | None = None,
+    dwell: Any = 1,
     keep: int | str | None = "all",
     measure_at: Any = None,
     pair_observables: Any = None,
@@ -75,10 +104,13 @@ def extend(
 ) -> Run:
     """Anneal runs made with `keep="all"` further. The result is that of one call with all the betas, bit for bit.
 
+    A term that begins to move only now may get another kernel, and so other random numbers, than in one call.
+
     Args:
         model: the one that the runs were made with, or its disorder samples.
         betas: the further betas only.
         sweeps: θ, or an array with θ at each of the further betas.
+        strengths, dwell: likewise. A term that is not named keeps its last strength.
         pair_observables: those of the runs, if they were loaded from a file.
         keep, measure_at, batch_size, memory_limit, progress, checkpoint: as for `ensemble`. The other options
             stay as they were.
@@ -101,9 +133,10 @@ def extend(
     runs = runs if is_traced(runs) else jax.tree.map(np.asarray, runs)
     runs = jax.tree.map(lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :]), runs)
     made_with = _options_of(runs, pair_observables)
-    betas, sweeps = _whole_schedule(runs, betas, sweeps)
-    options = Options(sweeps=sweeps, keep=keep, measure_at=measure_at, memory_limit=memory_limit, **made_with)
-    job = options.job(shape, models, betas, None)
+    whole = _whole_schedule(runs, models, betas, sweeps, strengths, dwell)
+    runs, betas = _on_path(runs, whole["strengths"]), whole.pop("betas")
+    options = Options(keep=keep, measure_at=measure_at, memory_limit=memory_limit, **whole, **made_with)
+    job = options.job(shape, models, betas, None, runs.system)
     job = dataclasses.replace(job, earlier=progress_of(runs, job.settings))
     require_same_models(runs, job, job.samples)
     _require_same_states(job)

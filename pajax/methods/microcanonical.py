@@ -1,12 +1,13 @@
 """Microcanonical population annealing (Rose and Machta, Phys. Rev. E 100, 063304, 2019)."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 from jax import Array
 
 from pajax._arrays import is_traced, tracing_defaults
-from pajax._checks import key_words, whole_number
+from pajax._checks import FOR_DERIVATIVES, key_words, whole_number
 from pajax.execution.dispatch import execute
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
@@ -81,10 +82,11 @@ def microcanonical(key: Array, model: Any, *, runs: int, population: int, sweeps
     if not (isinstance(checked, Hamiltonian) and isinstance(space := checked.structure.space, States)):
         raise ValueError(f"microcanonical needs discrete energies, and so spins with a few states; got {model}")
     if is_traced(checked):
-        raise TypeError("microcanonical reads its schedule off the model, which therefore cannot be traced")
+        raise TypeError(f"microcanonical reads its schedule off the model, which cannot be traced. {FOR_DERIVATIVES}")
     ceilings, bins = _ceilings(checked, space.values.array)
     carried_out = {name: options.pop(name, None) for name in ("batch_size", "checkpoint")}
     options, sweeps = {"energy_bins": bins} | options, sweeps(ceilings) if callable(sweeps) else sweeps
     chosen = Options(population=population, sweeps=sweeps, **options)
-    job = chosen.job((whole_number("runs", runs, 1),), stacked([checked]), 0 - ceilings, key_words(key), CEILING)
+    like = dataclasses.replace(checked.system(), path=CEILING)
+    job = chosen.job((whole_number("runs", runs, 1),), stacked([checked]), 0 - ceilings, key_words(key), like)
     return execute(job, chosen.progress, **carried_out)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import AnyArray, PyTree, is_traced, tracing_defaults
-from pajax._checks import checked_betas, finite_array, nearest_steps, one_of, whole_number
+from pajax._checks import checked_betas, checked_strengths, nearest_steps, one_of, whole_number
 from pajax.annealing.pairing import PAIRINGS
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS
 from pajax.annealing.settings import Settings, block_count
@@ -21,6 +21,7 @@ from pajax.annealing.state import Schedule
 from pajax.engines.choice import engine_for
 from pajax.engines.protocol import Engine
 from pajax.execution.job import Job
+from pajax.methods.by_step import checked_dwell, checked_sweeps, strengths_by_step
 from pajax.methods.samples import stacked
 from pajax.models.observables import Observables, checked_observables, of_each
 from pajax.models.protocol import Model
@@ -49,6 +50,8 @@ class Options:
     population: the target size R.
     sweeps: θ, the sweeps at each beta after the first; may be 0. In an array `(T,)`, entry i is θ at
         `betas[i]`, and the first is unused.
+    strengths: `{name: (T,)}`, that term's strength at each step, in place of the model's. `betas` may repeat.
+    dwell: the measurements at each beta after the first, each after θ sweeps, which are averaged. One number or `(T,)`.
     resampling: "systematic", "nearest_integer", "stratified", "residual" or "multinomial".
     overlap: record what `pajax.overlap` needs. True means "index_shift"; the other ways to pair
         replicas within the run are "permutation" and "random_permutation".
@@ -57,7 +60,8 @@ class Options:
     structure_factor: record S(k) at the smallest k of each axis of a lattice, for the spins and, with `overlap`,
         for q. This gives the `correlation_length`.
     moments: the highest central moment that is recorded of each observable.
-    energy_bins: the size of the energy histogram that `reweight` uses; 0 records none.
+    energy_bins: the size of the energy histogram that `reweight` uses; 0 records none. For other strengths it uses
+        twice as many single replicas a step.
     lean: record less, for thousands of samples: by default no energy histogram and 8 `overlap_samples`, and half
         as many blocks for the errors of a single run.
     keep: how many evenly spaced final states of each run to keep for `Run.states` and `draw`, or "all",
@@ -70,6 +74,8 @@ class Options:
 
     population: int
     sweeps: Any
+    strengths: Mapping[str, Any] | None = None
+    dwell: Any = 1
     resampling: str = "systematic"
     overlap: bool | str = False
     overlap_samples: int | None = None
@@ -84,15 +90,18 @@ class Options:
     progress: bool | None = None
 
     def job(
-        self, shape: tuple[int, ...], models: PyTree, betas: Any, key: AnyArray | None, path: str | None = None
+        self, shape: tuple[int, ...], models: PyTree, betas: Any, key: AnyArray | None, like: System | None = None
     ) -> Job:
-        """`models` has a leading axis of disorder samples. By default the path is the models' own."""
+        """`models` has a leading axis of disorder samples. The runs take their path from `like`, if that is given."""
+        models = models.moving(checked_strengths(self.strengths, models.strengths), like)
         models = self._with_pair_observables(models, shape[0] if len(shape) == 2 else 1)
         limit = self.memory_limit
         if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
             raise ValueError(f"memory_limit must be a positive number of bytes, such as 16e9; got {limit!r}")
-        settings = self.settings(models, path)
-        return Job(shape, models, self.schedule(models, betas, settings.system), settings, key, memory_limit=limit)
+        settings = self.settings(models, like.path if like else None)
+        schedule = self.schedule(models, betas, settings)
+        settings = dataclasses.replace(settings, dwells=is_traced(schedule.dwell) or bool((schedule.dwell > 1).any()))
+        return Job(shape, models, schedule, settings, key, memory_limit=limit)
 
     def _with_pair_observables(self, models: Any, samples: int) -> PyTree:
         functions = checked_observables(self.pair_observables, (), "pair_observables")
@@ -107,7 +116,10 @@ class Options:
         samples = (8 if self.lean else 256) if self.overlap_samples is None else self.overlap_samples
         system, first = models.system(), jax.tree.map(lambda leaf: leaf[0], models)
         system = dataclasses.replace(system, path=path or system.path, structure_factor=self._waves(models))
-        system = dataclasses.replace(system, pairing=self._pairing(system, population))
+        moving = tuple(checked_strengths(self.strengths, system.terms))
+        if moving and system.under_ceiling:
+            raise ValueError("strengths cannot move under an energy ceiling: anneal in beta")
+        system = dataclasses.replace(system, pairing=self._pairing(system, population), moving=moving)
         engine = engine_for(models, system, population)
         return Settings(
             system=_with_observables(system, first, engine),
@@ -121,9 +133,15 @@ class Options:
             keep=self._keep(population),
         )
 
-    def schedule(self, model: Model, betas: Any, system: System) -> Schedule:
-        betas = checked_betas(betas, system.thermal)
-        return Schedule(betas, checked_sweeps(self.sweeps, len(betas), 1), self._measured(model, betas))
+    def schedule(self, model: Model, betas: Any, settings: Settings) -> Schedule:
+        betas = checked_betas(betas, settings.system.thermal)
+        return Schedule(
+            betas,
+            strengths_by_step(self.strengths, settings.system.terms, len(betas)),
+            checked_sweeps(self.sweeps, len(betas), 1),
+            checked_dwell(self.dwell, len(betas), settings.slots, 1),
+            self._measured(model, betas),
+        )
 
     def _waves(self, model: Model) -> bool:
         if self.structure_factor and not (model.graph and model.graph.lattice):
@@ -195,22 +213,6 @@ def recorded_options(runs: Run, population: int, pair_observables: Observables |
         "energy_bins": runs.histogram.counts.shape[-1] if runs.histogram else 0,
         "lean": blocks < block_count(population, False),
     }
-
-
-def checked_sweeps(sweeps: Any, count: int, unused: int = 0) -> AnyArray:
-    """θ at each of `count` betas, from one number or an array whose first `unused` entries do not count."""
-    if not is_traced(sweeps) and not isinstance(sweeps, list | tuple) and np.ndim(sweeps) == 0:
-        sweeps = np.full(count, whole_number("sweeps", sweeps, 0))
-    sweeps = finite_array("sweeps", sweeps)
-    if sweeps.shape not in ((), (count,)):
-        raise ValueError(f"sweeps must be one number, or {count} with one for each beta; got shape {sweeps.shape}")
-    xp: Any = jnp if is_traced(sweeps) else np
-    if xp is jnp and not jnp.issubdtype(sweeps.dtype, jnp.integer):
-        raise TypeError(f"traced sweeps must be integers, got {sweeps.dtype}")
-    sweeps = xp.where(np.arange(count) < unused, 0, sweeps)
-    if xp is np and len(bad := np.flatnonzero((sweeps < 0) | (sweeps != sweeps.round()) | (sweeps >= 2**31))):
-        raise ValueError(f"sweeps must be whole numbers from 0, but sweeps[{bad[0]}] is {sweeps[bad[0]]:g}")
-    return sweeps.astype(np.int32)
 
 
 def takes_options(function: Callable[..., Run]) -> Callable[..., Run]:

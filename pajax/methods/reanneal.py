@@ -16,7 +16,7 @@ from pajax.methods.options import Options, recorded_options
 from pajax.methods.samples import as_samples, require_same_models
 from pajax.models.spin_model import AnyModel
 from pajax.records.parts import common_resampling
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import Run, checked_runs, common_path
 
 
 def _chosen(samples: Any, count: int) -> np.ndarray:
@@ -57,6 +57,7 @@ def reanneal(
             f"{sample_axes[0] if sample_axes else 1} model(s)"
         )
     recorded = recorded_options(runs, int(runs.origin.population[0, 0]), options.pop("pair_observables", None))
+    recorded |= {"strengths": common_path(runs), "dwell": runs.dwell[0, 0]}
     betas, kept = runs.betas[0, 0], runs.kept
     job = Options(population=population, sweeps=sweeps, **recorded).job(runs.shape, models, betas, None)
     require_same_models(runs[:, 0], job, np.arange(len(runs)))

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -150,6 +150,21 @@ class Hamiltonian(Model):
     @property
     def sample_axes(self) -> tuple[int, ...]:
         return np.shape(next(iter(self.terms.values())).strength)
+
+    def at(self, strengths: Mapping[str, AnyArray]) -> Self:
+        changed = {name: dataclasses.replace(self.terms[name], strength=value) for name, value in strengths.items()}
+        return dataclasses.replace(self, terms=self.terms | changed)
+
+    def moving(self, names: Collection[str], like: System | None) -> Self:
+        structure, terms = self.structure, dict(self.terms)
+        if structure.kind == "spins" and "field" in names:
+            if structure.update == "wolff":
+                raise ValueError('update="wolff" ignores a field, so strengths cannot move it: use "metropolis"')
+            signed = SIGNED not in self.observables and (like is None or SIGNED in like.columns)
+            structure = dataclasses.replace(structure, signed=structure.signed or signed)
+        for name in names:
+            terms[name] = dataclasses.replace(terms[name], form=dataclasses.replace(terms[name].form, signs=False))
+        return dataclasses.replace(self, structure=structure, terms=terms)
 
     @classmethod
     def alike(cls, models: Sequence[Self]) -> Sequence[Self]:

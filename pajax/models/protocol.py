@@ -1,7 +1,7 @@
 """What the other parts ask of a model."""
 
 import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
 from jax import Array
@@ -24,6 +24,19 @@ class Model:
     @property
     def sample_axes(self) -> tuple[int, ...]:
         return ()
+
+    @property
+    def strengths(self) -> dict[str, AnyArray]:
+        """Of its named terms."""
+        return {}
+
+    def at(self, strengths: Mapping[str, AnyArray]) -> Self:
+        """With other strengths for some terms."""
+        return self
+
+    def moving(self, names: Collection[str], like: System | None) -> Self:
+        """Ready for those terms' strengths to move. It measures what earlier runs, `like`, did."""
+        return self
 
     @classmethod
     def alike(cls, models: Sequence[Self]) -> Sequence[Self]:

@@ -97,6 +97,9 @@ class SpinModel:
         parts = [(bonds, xp.ravel(self.couplings)), (spins, 0.0 if self.fields is None else self.fields)]
         return -sum((values * xp.broadcast_to(strengths, values.shape)).sum(-1) for values, strengths in parts)
 
+    def log_densities(self, states: AnyArray, beta: AnyArray) -> AnyArray:
+        return -beta * self.energy(states)
+
     def hamiltonian(self) -> Hamiltonian:
         """The same model as terms, with any leading axes of disorder samples."""
         lattice, (coupling, field) = self.graph.lattice, self._units

@@ -177,20 +177,9 @@ class Target(Model):
         copies = jax.tree.map(lambda leaf: leaf[jnp.arange(MOVE_TRIALS) % PROBE_STATES], states)
         return [self.moved(key, copies, betas[step]) for step in (0, -1)]
 
-    def detached(self, beta: Array) -> "Target":
-        """The same target with no gradient flowing into what its functions close over."""
-
-        def detach(function: Callable, *example: Any) -> Partial:
-            converted, closed_over = jax.closure_convert(lambda *args: function(*args), *example)
-            return Partial(lambda values, *args: converted(*args, *values), lax.stop_gradient(closed_over))
-
-        key = as_key(jnp.zeros(2, jnp.uint32))
-        state = lax.stop_gradient(jax.tree.map(lambda leaf: leaf[0], self.probe_states()))
-        children = [
-            detach(self.sample, key),
-            detach(self.log_density, state, beta),
-            detach(self.move, key, state, beta),
-            {name: detach(function, state) for name, function in self.observables.items()},
-            lax.stop_gradient(self.log_z0),
-        ]
-        return self.tree_unflatten((self.size, self.thermal), children)
+    def first_log_densities(self, states: PyTree, beta: Array) -> Array:
+        """At the first beta. A prior is evaluated alone, so that it does not seem to depend on the energy."""
+        if not self.thermal:
+            return self.log_densities(states, beta)
+        log_prior = self.log_density.args[1]
+        return jax.vmap(lambda state: _scalar("log_prior", log_prior(state)))(states)

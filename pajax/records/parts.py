@@ -45,16 +45,24 @@ def unknown_drift(influence: np.ndarray) -> np.ndarray:
 
 
 class Histogram(NamedTuple):
-    """The sums of `Moments` again, in H bins of the energy."""
+    """The sums of `Moments` again, in H bins of the energy. Bins of every term's energy would be too many, so
+    a Hamiltonian's runs also hold all columns of S evenly spaced replicas."""
 
     lowest: AnyArray  # (T,)
     width: AnyArray  # (T,)
     resolved: AnyArray  # (T,): every energy is discrete, and equals lowest + bin · width
     counts: AnyArray  # (T, H)
     sums: AnyArray  # (T, H, K, P)
+    sample: AnyArray  # (T, S, K)
+    sample_blocks: AnyArray  # (T, S): each one's block of families, from 1; 0 is padding
 
 
-_COLUMN_AXES = {"centre": -1, "scale": -1, "sums": -2}  # the axis K, in `Moments` and `Histogram`
+def without_sample(sums: np.ndarray) -> dict[str, np.ndarray]:
+    """The last two fields of a `Histogram` with these sums, for runs that recorded none."""
+    return {"sample": sums[..., :0, :, 0], "sample_blocks": np.zeros((*sums.shape[:-3], 0), np.int8)}
+
+
+_COLUMN_AXES = {"centre": -1, "scale": -1, "sums": -2, "sample": -1}  # the axis K, in `Moments` and `Histogram`
 
 
 def with_unknown_terms(field: str, array: np.ndarray, count: int) -> np.ndarray:

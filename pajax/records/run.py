@@ -30,7 +30,8 @@ class Run:
         largest_family: the number of replicas in the largest family.
         histogram_overlap: the share of the population that the step into each beta keeps, Σ min(τ, 1) / R.
         status: 0, or why the run has failed from this step on; see `AnnealError`.
-        best_energy: the lowest total energy seen at the end of any step; None for a `Target`.
+        strengths: `{name: (T,)}`, each term's strength at each step; NaN where a file does not say.
+        best_energy: the lowest total energy measured since the strengths last changed; None for a `Target`.
         best_state: the spins that have it.
     """
 
@@ -46,6 +47,8 @@ class Run:
     best_energy: AnyArray
     best_state: AnyArray
     sweeps: AnyArray  # (T,): 0 at the first beta, and -1 where unknown
+    dwell: AnyArray  # (T,): the measurements at each step
+    strengths: dict[str, AnyArray]
     origin: Origin
     moments: Moments
     histogram: Histogram | None
@@ -116,10 +119,21 @@ BY_STEP = (
     "histogram_overlap",
     "status",
     "sweeps",
+    "dwell",
+    "strengths",
     "moments",
     "histogram",
     "pairs",
 )
+
+
+def moving_strengths(runs: Run) -> dict[str, AnyArray]:
+    return {name: runs.strengths[name] for name in runs.system.moving}
+
+
+def common_path(runs: Run) -> dict[str, AnyArray]:
+    """The moving strengths `(T,)` of the first run, which the others are to share."""
+    return {name: values[(0,) * len(runs.shape)] for name, values in moving_strengths(runs).items()}
 
 
 def kept_states(runs: Run) -> Kept:

@@ -28,6 +28,14 @@ def agree(first: AnyArray, second: AnyArray) -> bool:
     return np.shape(first)[-1:] == np.shape(second)[-1:] and np.allclose(first, second, 1e-6, 0, equal_nan=True)
 
 
+def same_path(first: dict[str, AnyArray], second: dict[str, AnyArray]) -> bool:
+    """Whether the same strengths move in the same way. Unlike a beta, one may pass through 0."""
+    return sorted(first) == sorted(second) and all(
+        np.shape(first[name])[-1:] == np.shape(second[name])[-1:] and close(first[name], second[name], 1e-5).all()
+        for name in first
+    )
+
+
 def same_signature(first: dict[str, AnyArray], second: dict[str, AnyArray]) -> bool:
     """Another CPU rounds differently: drawn couplings a little, and the user's functions of the probe more."""
     return all(

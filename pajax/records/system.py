@@ -51,6 +51,7 @@ class System:
     values: Constant | None = None  # of discrete spins, by their codes
     terms: tuple[str, ...] = ()  # whose energies follow the observables among the columns
     layout: str = ""  # a digest of the terms' sites, where the kind and the graph do not fix them
+    moving: tuple[str, ...] = ()  # the terms whose strengths follow the schedule
     pairing: str | None = None  # how the overlap was recorded
     structure_factor: bool = False
     pair_observables: tuple[tuple[str, tuple[int, ...]], ...] = ()

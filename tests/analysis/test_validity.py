@@ -116,3 +116,15 @@ def test_no_name_of_an_observable_takes_another_column_or_leaves_its_cell(tmp_pa
     assert main(["report", "--csv", str(tmp_path / "runs.npz")]) == 0
     header, *rows = capsys.readouterr().out.splitlines()
     assert len(rows) == 11 and "'=1+1" in header.split(",") and "\x1b" not in header
+
+
+@pytest.mark.slow
+def test_a_spread_too_small_for_32_bits_leaves_the_mean_finite():
+    target = pajax.Target(
+        sample=jax.random.bernoulli,
+        log_density=lambda state, beta: 0.0,
+        move=lambda key, state, beta: state,
+        observables={"tiny": lambda state: jax.numpy.where(state, 1e-34, 1.00001e-34)},
+    )
+    run = pajax.anneal(jax.random.key(0), target, [0], population=64, sweeps=0)
+    assert pajax.estimate(run).observables["tiny"].value == pytest.approx(1e-34, rel=1e-4, abs=0)

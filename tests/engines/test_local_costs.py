@@ -118,7 +118,8 @@ def test_a_kernels_cost_is_the_difference_of_two_energies(seed, monkeypatch):
 
 
 def small_enough(seed):
-    return drawn(seed).states ** drawn(seed).count <= 5**6 and drawn(seed).count > 2
+    """So that chi-square has states that are seen ten times."""
+    return drawn(seed).states ** drawn(seed).count <= 2**10 and drawn(seed).count > 2
 
 
 @pytest.mark.slow

@@ -73,6 +73,160 @@ def test_gradient_of_a_parameter_that_a_target_closes_over(transform):
     assert_agrees(mean_of(gradients), -0.4 / 3.4, 40)
 
 
+def ring(parameters):
+    """Eight spins. The parameters are a strength, a number that a function closes over, a factor and beta."""
+    coupling, field, factor, beta = parameters
+    grid = pajax.lattice((8,))
+    terms = {
+        "bonds": pajax.Term(grid.edges, lambda s, t: -s * t, strength=coupling, factors=jnp.ones(8).at[0].set(factor)),
+        "field": pajax.Term(grid.motif([(0,)]), lambda s: -field * s),
+    }
+    return pajax.hamiltonian(grid, spins=(-1, 1), terms=terms), beta, lambda s: factor * s.mean() ** 2
+
+
+def ring_by_sums(parameters):
+    (coupling, field, factor, beta), s = parameters, all_states(8)
+    bonds = s * np.roll(s, -1, 1)
+    energies = -coupling * (factor * bonds[:, 0] + bonds[:, 1:].sum(1)) - field * s.sum(1)
+    return -beta * energies, factor * s.mean(1) ** 2
+
+
+def rotors(parameters):
+    coupling, anisotropy, field, beta = parameters
+    terms = {
+        "bond": pajax.Term([[0, 1]], lambda s, t: -s @ t, strength=coupling),
+        "axis": pajax.Term([[0], [1]], lambda s: -anisotropy * s[0] ** 2 - field * s[1]),
+    }
+    return pajax.hamiltonian(2, spins=pajax.unit_vectors(2), terms=terms), beta, lambda s: s[0, 0] * s[1, 0]
+
+
+def rotors_by_sums(parameters):
+    (coupling, anisotropy, field, beta), angles = parameters, np.indices((32, 32)).reshape(2, -1) * np.pi / 16
+    gains = coupling * np.cos(angles[0] - angles[1]) + (anisotropy * np.cos(angles) ** 2 + field * np.sin(angles)).sum(
+        0
+    )
+    return beta * gains - np.log(32**2), np.cos(angles).prod(0)
+
+
+def posterior(parameters):
+    """Its prior is not normalised."""
+    width, centre, scale, beta = parameters
+    target = pajax.Target.from_energy(
+        sample=lambda key: width * jax.random.normal(key),
+        log_prior=lambda x: -((x / width) ** 2) / 2,
+        energy=lambda x: scale * (x - centre) ** 2,
+        step_size=1.0,
+    )
+    return target, beta, jnp.sin
+
+
+def posterior_by_sums(parameters):
+    (width, centre, scale, beta), x = parameters, np.linspace(-8, 8, 401)
+    return jax.nn.log_softmax(-((x / width) ** 2) / 2) - beta * scale * (x - centre) ** 2, np.sin(x)
+
+
+@pytest.mark.parametrize(
+    ("build", "by_sums"),
+    [
+        (ring, ring_by_sums),
+        pytest.param(rotors, rotors_by_sums, marks=pytest.mark.slow),
+        pytest.param(posterior, posterior_by_sums, marks=pytest.mark.slow),
+    ],
+)
+def test_first_and_second_derivatives_in_both_modes(build, by_sums):
+    def sampled(parameters, key):
+        model, beta, function = build(parameters)
+        arguments, effort = (key, model, beta * jnp.linspace(0, 1, 9)), {"population": 2048, "sweeps": 4}
+        return jnp.stack([pajax.log_partition(*arguments, **effort), pajax.average(*arguments, function, **effort)])
+
+    def exact(parameters):
+        log_weights, values = by_sums(parameters)
+        return jnp.stack([jax.nn.logsumexp(log_weights), jax.nn.softmax(log_weights) @ values])
+
+    def orders(function, outer, inner):
+        """The value, the gradient and the Hessian, from one anneal."""
+
+        def twice(*arguments):
+            return (function(*arguments),) * 2
+
+        def first(*arguments):
+            gradient, value = inner(twice, has_aux=True)(*arguments)
+            return gradient, (value, gradient)
+
+        return outer(first, has_aux=True)
+
+    at = jnp.array([0.9, 0.4, 0.6, 0.7])
+    expected = jax.jit(orders(exact, jax.jacfwd, jax.jacrev))(at)
+    for modes in ((jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacfwd)):
+        found = jax.jit(jax.vmap(orders(sampled, *modes), (None, 0)))(at, KEYS)
+        for values, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+            mean = mean_of(values)
+            assert_agrees(pajax.Measurement(mean.value, mean.error + 1e-6), wanted, 40)
+
+
+@pytest.mark.slow
+def test_an_average_weights_its_runs_and_may_be_any_pytree(x64):
+    states = all_states(16)
+    probabilities = boltzmann(graph_energies(EDGES, COUPLINGS, FIELDS, states), 0.4)
+
+    def averages(key):
+        model, function = pajax.ising(EDGES, COUPLINGS, FIELDS), lambda s: {"spins": s, "up": (s[0] > 0,)}
+        return pajax.average(key, model, BETAS / 2, function, population=4, sweeps=1, runs=2000)
+
+    found = jax.jit(jax.vmap(averages))(KEYS)
+    assert_agrees(mean_of(found["spins"]), probabilities @ states, 40)
+    np.testing.assert_allclose(2 * found["up"][0] - 1, found["spins"][:, 0], atol=1e-12)
+
+
+def gaussian(width=1.0, edge=9.0, knows_its_prior=True):
+    return pajax.Target.from_energy(
+        sample=lambda key: width * jax.random.normal(key),
+        log_prior=(lambda x: -((x / width) ** 2) / 2) if knows_its_prior else None,
+        energy=lambda x: jnp.where(x < edge, x**2, jnp.inf) + 0 * edge,
+        move=lambda key, x, beta: x,
+    )
+
+
+def small_log_z(target):
+    return pajax.log_partition(KEYS[0], target, [0, 0.5], population=2000, sweeps=0)
+
+
+def through_a_run(coupling):
+    run = pajax.anneal(KEYS[0], pajax.ising([(0, 1)], coupling), [0, 0.5], population=32, sweeps=1)
+    return pajax.estimate(run).log_z.value[-1]
+
+
+@pytest.mark.parametrize(
+    "differentiate",
+    [
+        jax.grad,
+        *(
+            pytest.param(f, marks=pytest.mark.slow)
+            for f in (jax.jacfwd, lambda f: jax.grad(jax.jit(f)), lambda f: jax.jit(jax.hessian(f)))
+        ),
+    ],
+)
+def test_a_derivative_that_would_be_wrong_names_the_right_function(differentiate):
+    with pytest.raises(TypeError, match=r"pajax\.average .* pajax\.log_partition"):
+        differentiate(through_a_run)(1.0)
+    with pytest.raises(TypeError, match="log_prior"):
+        differentiate(lambda width: small_log_z(gaussian(width, knows_its_prior=False)))(1.0)
+
+
+@pytest.mark.slow
+def test_a_moving_edge_is_refused_and_an_unused_run_is_not():
+    by_edge = jax.grad(lambda edge: small_log_z(gaussian(edge=edge)))
+    with pytest.raises(TypeError, match="moves the edge"):
+        by_edge(1.0)
+    assert np.isnan(jax.jit(by_edge)(1.0))
+
+    def scaled(coupling):
+        return coupling * jax.lax.stop_gradient(through_a_run(coupling))
+
+    for gradient in (jax.grad(scaled), jax.jit(jax.jacfwd(scaled))):
+        assert gradient(1.0) == pytest.approx(jax.jit(through_a_run)(1.0))
+
+
 @pytest.mark.slow
 def test_the_fit_recovers_planted_couplings():
     edges, states, count = pajax.ferromagnet((3, 3)).edges, all_states(9), 20_000

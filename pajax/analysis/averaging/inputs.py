@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from pajax._arrays import AnyArray, PyTree, is_traced, namespace, tracing_defaults
+from pajax._checks import FOR_DERIVATIVES
 from pajax.records.parts import EXTINCT_LOG_Q
-from pajax.records.run import BY_STEP, Run, checked_runs
-from pajax.records.sameness import agree, constants, fingerprints, first_occurrences, same_signature
+from pajax.records.run import BY_STEP, Run, checked_runs, common_path, moving_strengths
+from pajax.records.sameness import agree, constants, fingerprints, first_occurrences, same_path, same_signature
 from pajax.records.status import raise_on_failure
 
 Result = TypeVar("Result")
@@ -37,8 +38,10 @@ def over_leading_axes(function: Callable[[Any], Result], tree: PyTree, axes: int
 
 
 def _require_one_job(runs: Run) -> None:
-    if not agree(runs.betas, runs.betas[:1]):
-        raise ValueError("the runs have different betas, so they cannot be weighted together: analyse each alone")
+    if not (agree(runs.betas, runs.betas[:1]) and same_path(moving_strengths(runs), common_path(runs))):
+        raise ValueError(
+            "the runs have different betas or strengths, so they cannot be weighted together: analyse each alone"
+        )
     signature = runs.origin.signature
     if not same_signature(signature, jax.tree.map(lambda leaf: leaf[:1], signature)):
         raise ValueError(
@@ -51,7 +54,7 @@ def for_each_sample(function: Callable[[Run], Result], runs: Any, traceable: boo
     """Apply a function of M runs of one model, and stack its results over any disorder samples."""
     traced = is_traced(checked_runs(runs))
     if traced and not traceable:
-        raise TypeError("this analysis runs on the host: return the runs from jit or vmap first")
+        raise TypeError(f"this analysis runs on the host: return the runs from jit or vmap first. {FOR_DERIVATIVES}")
     if not traced:
         runs = jax.tree.map(np.asarray, runs)
         raise_on_failure(runs)
@@ -73,6 +76,11 @@ def while_populated(runs: Run) -> Run:
     steps = (runs.log_q > EXTINCT_LOG_Q / 2).sum(1).max()
     by_step = {name: getattr(runs, name) for name in ("betas", *BY_STEP)}
     return dataclasses.replace(runs, **jax.tree.map(lambda leaf: leaf[:, :steps], by_step))
+
+
+def path_of(runs: Run) -> dict[str, AnyArray]:
+    """The moving strengths of M runs."""
+    return jax.tree.map(real, common_path(runs))
 
 
 def fingerprint_of(runs: Run) -> np.ndarray:

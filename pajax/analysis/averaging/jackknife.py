@@ -55,7 +55,10 @@ def at_least(error: AnyArray, floor: AnyArray) -> AnyArray:
 
 
 def fewer_blocks(values: AnyArray) -> AnyArray:
-    """Add up blocks of `(M, T, B, ...)`, until all runs together have about as many as a single run."""
+    """Add up blocks of `(M, T, B, ...)`, until all runs together have about as many as a single run.
+
+    Block b of a run goes to its unit b modulo their number.
+    """
     runs, steps, blocks = values.shape[:3]
     each = min(blocks, ceil_div(_BLOCKS, runs))
     values = namespace(values).pad(values, [(0, -blocks % each * (axis == 2)) for axis in range(values.ndim)])

@@ -82,6 +82,7 @@ class Tabular:
     """Printing and conversion for results that are measurements against beta."""
 
     betas: AnyArray
+    strengths: dict[str, AnyArray]
     doubtful: AnyArray
 
     def __post_init__(self) -> None:
@@ -104,16 +105,22 @@ class Tabular:
         return columns
 
     def _is_an_axis(self, name: str) -> bool:
-        return name in self._dimensions() or (self.betas.ndim > 1 and name == "betas")
+        return name in (*self._dimensions(), *self.path()) or (self.betas.ndim > 1 and name == "betas")
+
+    def path(self) -> dict[str, np.ndarray]:
+        """The strengths that go with the betas, as columns."""
+        return {f"strengths.{name}": np.asarray(values) for name, values in self.strengths.items()}
 
     def table(self, rows: int | None = None) -> str:
         """The results as value(error), at `rows` evenly spaced betas or at all. A star marks a doubtful beta."""
         betas, columns = np.asarray(self.betas), self.columns()
+        axes = {"beta": betas} | self.path()
         count = betas.size if rows is None else min(rows, betas.size)
-        lines, marks = [["sample"] * (betas.ndim - 1) + ["beta", *map(on_one_line, columns)]], []
+        lines, marks = [["sample"] * (betas.ndim - 1) + [*map(on_one_line, (*axes, *columns))]], []
         for flat in np.linspace(betas.size - 1, 0, count).round().astype(int)[::-1]:
             place = np.unravel_index(flat, betas.shape)
-            lines.append([*map(str, place[:-1]), f"{betas[place]:.5g}", *(repr(c[place]) for c in columns.values())])
+            point = [f"{values[place]:.5g}" for values in axes.values()]
+            lines.append([*map(str, place[:-1]), *point, *(repr(c[place]) for c in columns.values())])
             marks.append("  *" if self.doubtful[place] else "")
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         text = ["  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in lines]
@@ -142,13 +149,14 @@ class Tabular:
         """A DataFrame indexed by beta, and by sample if there are several. Errors are in `<name>_error`."""
         betas, dimensions = np.asarray(self.betas), self._dimensions()
         index = dict(zip(dimensions, [*np.indices(betas.shape)[:-1], betas], strict=True))
-        columns = {name: array.ravel() for name, array in (index | self.arrays()).items()}
+        columns = {name: array.ravel() for name, array in (index | self.path() | self.arrays()).items()}
         return optional_module("pandas", "tables").DataFrame(columns).set_index(dimensions)
 
     def to_xarray(self) -> Any:
         """A Dataset with the variables of `to_pandas`."""
         betas = np.asarray(self.betas)
         schedule = betas.reshape(-1, betas.shape[-1])[0]
-        coordinates = {"beta": schedule} if (betas == schedule).all() else {"betas": (self._dimensions(), betas)}
+        coordinates: dict = {"beta": schedule} if (betas == schedule).all() else {"betas": (self._dimensions(), betas)}
+        coordinates |= {name: (self._dimensions(), values) for name, values in self.path().items()}
         variables = {name: (self._dimensions(), array) for name, array in self.arrays().items()}
         return optional_module("xarray", "tables").Dataset(variables, coords=coordinates)

@@ -18,7 +18,7 @@ from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates, correlation_length
 from pajax.records.run import Run, checked_runs
-from pajax.records.sameness import agree, differing_constant
+from pajax.records.sameness import agree, differing_constant, same_path
 
 
 class _Spread(NamedTuple):
@@ -103,8 +103,8 @@ def _of_results(parts: Iterable[Any]) -> Any:
             raise ValueError("the result has no axis of disorder samples: it is an average over them already")
         part = jax.tree.map(lambda leaf: np.asarray(leaf)[None], part) if part.betas.ndim == 1 else part
         first = jax.tree.map(lambda leaf: np.array(leaf[0]), part) if first is None else first
-        if not agree(part.betas, first.betas):
-            raise ValueError("the samples have different betas: reweight them to common ones first")
+        if not (agree(part.betas, first.betas) and same_path(part.strengths, first.strengths)):
+            raise ValueError("the samples have different betas or strengths: reweight them to common ones first")
         whole, runs = part.replicates.whole, part.replicates.parts
         own_means.append(whole or jax.tree.map(lambda leaf, axis=part.betas.ndim - 1: leaf.mean(axis), runs))
         uniform.append(part.constants)
@@ -122,7 +122,7 @@ def _of_results(parts: Iterable[Any]) -> Any:
         return spread.measured() if isinstance(example, Measurement) else spread.mean
 
     fields = jax.tree.map(averaged, {name: getattr(first, name) for name in total}, total, is_leaf=_whole)
-    fields |= {"betas": first.betas, "doubtful": fields["doubtful"] > 0}
+    fields |= {"betas": first.betas, "strengths": first.strengths, "doubtful": fields["doubtful"] > 0}
     replicates = dataclasses.replace(_over_samples(_joined(own_means)), unseen=unseen)
     if first.betas.ndim > 1:  # further leading axes stay in front of the jackknife's
         moved = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, first.betas.ndim - 1), replicates.parts)

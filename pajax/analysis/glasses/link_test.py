@@ -38,7 +38,7 @@ class LinkTest:
     def add(self, runs: Run) -> None:
         self.first = self.first if self._terms else runs
         comparable = runs.system.size == self.first.system.size and agree(runs.betas[0], self.first.betas[0])
-        self._terms.append(_terms(runs) if comparable else None)
+        self._terms.append(_terms(runs) if comparable and not runs.system.moving else None)
         if self._terms[-1] and len(self._couplings) < _ENOUGH_COUPLINGS:
             self._couplings = np.append(self._couplings, runs.origin.signature["couplings"][0])
 

@@ -13,7 +13,7 @@ from pajax._arrays import AnyArray
 from pajax._checks import nearest_steps, one_of
 from pajax.analysis.averaging.averages import Replicates, derived
 from pajax.analysis.averaging.doubts import doubtful_steps
-from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample
+from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample, path_of
 from pajax.analysis.averaging.jackknife import at_least, jackknife_error
 from pajax.analysis.averaging.measurement import Measurement, Tabular
 from pajax.analysis.averaging.weighting import KINDS, log_weights, normalised
@@ -31,6 +31,7 @@ class Overlap(Tabular):
     """Overlap results against beta, with a leading axis for disorder samples if there are any.
 
     Attributes:
+        strengths: of the terms that moved, at each beta.
         q: the N + 1 possible overlaps, from -1 to 1.
         distribution: `(T, N + 1)`, the probability of each; a row sums to 1.
         distribution_error: its error; NaN for a single run.
@@ -47,6 +48,7 @@ class Overlap(Tabular):
     """
 
     betas: AnyArray
+    strengths: dict[str, AnyArray]
     distribution: AnyArray
     distribution_error: AnyArray
     mean_abs: Measurement
@@ -114,6 +116,8 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
     # No weight at all, where every run is excluded.
     run_weights = np.nan_to_num(normalised(np.where(large & exclude, -np.inf, log_weights(runs, kind))))
     steps = np.arange(runs.betas.shape[1]) if betas is None else nearest_steps(runs.betas[0], betas)
+    if betas is not None and system.moving:
+        steps = np.concatenate([np.flatnonzero(runs.betas[0] == beta) for beta in runs.betas[0, steps]])
 
     def pairs_at(steps: AnyArray) -> Pairs:
         return jax.tree.map(lambda leaf: leaf[:, steps], runs.pairs)
@@ -137,6 +141,7 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
     names = (*_TABULATED, "structure_factor", "correlation_length")
     return Overlap(
         betas=chosen,
+        strengths={name: values[steps] for name, values in path_of(runs).items()},
         distribution=distribution,
         distribution_error=distribution_error,
         observables={name: replicates.measure(functools.partial(_own, name)) for name in system.pair_columns},
@@ -171,7 +176,7 @@ def overlap(
         weights: as for `estimate`.
         exclude_large_families: at each beta, leave out the runs in which a family exceeds half the
             population. This restores the symmetry of P(q), but selects against rare low-energy states.
-        betas: analyse only the simulated betas nearest to these, which saves time.
+        betas: analyse only the simulated betas nearest to these, which saves time. A ramp gives all its steps.
 
     Example:
         >>> model = pajax.spin_glass(pajax.random_couplings(jax.random.key(1), (4, 4)))

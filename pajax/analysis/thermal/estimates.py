@@ -12,7 +12,7 @@ from pajax._arrays import AnyArray, namespace
 from pajax._checks import one_of
 from pajax.analysis.averaging.averages import PER_SPIN, Averages, Replicates, derived, replicates_of
 from pajax.analysis.averaging.doubts import doubtful_steps
-from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample, real
+from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample, path_of, real
 from pajax.analysis.averaging.measurement import Measurement, Tabular
 from pajax.analysis.averaging.weighting import KINDS, log_weights, normalised, relative_log_z
 from pajax.analysis.thermal.lengths import second_moment_length
@@ -71,6 +71,7 @@ class Estimates(Tabular):
     """Results against beta. Arrays are `(T,)`, or `(samples, T)` for disorder samples.
 
     Attributes:
+        strengths: of the terms that moved, at each beta. Every result is that of the Hamiltonian there.
         log_z: ln Z of the whole system. Like the next nine, a `Measurement`, NaN if the model lacks it.
         free_energy: -ln Z / (β N), which is -inf at β = 0.
         energy: e, per spin.
@@ -94,6 +95,7 @@ class Estimates(Tabular):
     """
 
     betas: AnyArray
+    strengths: dict[str, AnyArray]
     log_z: Measurement
     free_energy: Measurement
     energy: Measurement
@@ -145,7 +147,7 @@ class Estimates(Tabular):
             if n not in columns.keys() & PER_SPIN or (undivided and n != "energy")
         }
         columns = self._with_components(columns, shown)
-        if self.replicates.parts.system.layout and len(self.terms) > 1:
+        if (self.replicates.parts.system.layout or self.strengths) and len(self.terms) > 1:
             columns = self._with_components(columns, {f"terms.{name}": term for name, term in self.terms.items()})
         return columns
 
@@ -206,6 +208,7 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
         energy_variance = replicates.measure(lambda averages: averages.central_moment("energy", 2)).value
     return Estimates(
         **results,
+        strengths=path_of(runs),
         effective_runs=1 / (run_weights**2).sum(0),
         effective_population=energy_variance / results["energy"].error ** 2,
         rho_f=real(runs.origin.population).mean() * run_variance,

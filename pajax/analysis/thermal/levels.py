@@ -50,6 +50,8 @@ def density_of_states(runs: Run) -> DensityOfStates:
     """
     if len(checked_runs(runs).shape) > 1:
         raise ValueError("samples differ in their energy levels: call density_of_states(runs[sample]) for each")
+    if runs.system.moving:
+        raise ValueError("strengths move in these runs, so they have no one density of states: use reweight")
 
     def of_sample(all_steps: Run) -> DensityOfStates:
         histogram = histogram_of(sample := while_populated(all_steps))

@@ -1,9 +1,9 @@
 """Multi-histogram reweighting (Ferrenberg and Swendsen 1989), pooled over runs with their weights.
 
-    g(E) = Σ_t P_t(E) / Σ_t exp(-β_t E) / Z_t
+    g(E) = Σ_t n_t P_t(E) / Σ_t n_t exp(-β_t E) / Z_t
 
-P_t is the weighted energy histogram at step t. The anneal's own weighted Z_t stand in the denominator,
-so there is nothing to iterate. Under a ceiling, exp(-β_t E) is 1 up to the ceiling and 0 above.
+P_t is the weighted energy histogram at step t, of n_t visits. The anneal's own weighted Z_t stand in the
+denominator, so there is nothing to iterate. Under a ceiling, exp(-β_t E) is 1 up to the ceiling and 0 above.
 """
 
 from typing import NamedTuple
@@ -59,7 +59,7 @@ def _cells(energies: np.ndarray, most: int | None) -> tuple[np.ndarray, np.ndarr
     return distinct[starts], np.add.reduceat(distinct, starts) / np.diff(starts, append=len(distinct))
 
 
-def _step_weights(runs: Run) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def step_weights(runs: Run) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each run's weight and group, then the weight left and ln Z with all runs and without each group."""
     run_weights = normalised(log_weights(runs, "free_energy"))
     group = np.arange(len(runs)) * min(len(runs), _MOST_GROUPS) // len(runs)
@@ -73,8 +73,8 @@ def _step_weights(runs: Run) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nda
 
 def pooled_histograms(runs: Run, most_cells: int | None) -> Pool:
     histogram, betas = histogram_of(runs), runs.betas[0].astype(float)
-    column = runs.system.columns["energy"][0].start
-    run_weights, group, left, log_z = _step_weights(runs)
+    column, dwell = runs.system.columns["energy"][0].start, runs.dwell.mean(0)
+    run_weights, group, left, log_z = step_weights(runs)
     # Infinite energies, which are allowed at β = 0, leave a step without a histogram.
     usable = np.isfinite(runs.moments.centre[..., column]).all(0)
     if not usable.any():
@@ -101,7 +101,8 @@ def pooled_histograms(runs: Run, most_cells: int | None) -> Pool:
 
         kept = np.arange(-1, len(left) - 1)[:, None] != group[batch]
         factors = np.where(kept[..., None] & counted[:, None], 1 / left[:, None], 0)
-        factors = (factors * run_weights[batch] / part.population_size).reshape(len(left), -1).T
+        per_count = run_weights[batch] * dwell / np.maximum(bins.counts.sum(-1), 1)
+        factors = (factors * per_count).reshape(len(left), -1).T
         for channel in np.ndindex(sums.shape[1:]):
             entries = (sums[(..., *channel)], (cell, run * len(betas) + step))
             pooled[(..., *channel)] += (scipy.sparse.coo_array(entries, (len(edges), len(factors))) @ factors).T
@@ -110,7 +111,8 @@ def pooled_histograms(runs: Run, most_cells: int | None) -> Pool:
     if runs.system.under_ceiling:
         exponents = np.where(energies <= -betas[:, None], 0, -np.inf)
     denominators = [
-        logsumexp(exponents - np.where(on, z, np.inf)[:, None], axis=0) for z, on in zip(log_z, counted, strict=True)
+        logsumexp(exponents - np.where(on, z - np.log(dwell), np.inf)[:, None], axis=0)
+        for z, on in zip(log_z, counted, strict=True)
     ]
     visits = pooled[..., column, 0]
     log_states = np.log(visits) - np.array(denominators)

@@ -1,24 +1,29 @@
-"""Canonical estimates at any beta, from the pooled histograms."""
+"""Canonical estimates at any beta, and at other strengths."""
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pajax._checks import finite_array
+from pajax._arrays import is_traced
+from pajax._checks import FOR_DERIVATIVES, checked_strengths, finite_array
 from pajax.analysis.averaging.averages import Averages, Replicates, averages_from, shifted
 from pajax.analysis.averaging.inputs import for_each_sample, while_populated
 from pajax.analysis.averaging.jackknife import trailing
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
 from pajax.analysis.thermal.estimates import Estimates, estimate_sample, thermodynamics
+from pajax.analysis.thermal.other_strengths import at_strengths, recorded_strengths
 from pajax.analysis.thermal.pooling import Pool, histogram_of, pooled_histograms
-from pajax.records.run import Run
+from pajax.records.run import Run, checked_runs
 
 _MOST_CELLS = 8192
 _NEGLIGIBLE = 1e-3  # share of the canonical weight
+_LEAST_REPLICAS = 100  # that carry the weight at other strengths
+_MOST_DOUBTFUL = 0.1  # share of it from doubtful steps
 
 
 def _at_beta(pool: Pool, beta: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -52,7 +57,7 @@ def _borrowed(blocks: Replicates, whole: Averages) -> Replicates:
     return Replicates(whole, parts, shares)
 
 
-def _check_range(runs: Run, betas: np.ndarray) -> None:
+def _check_range(runs: Run, betas: np.ndarray, binned: bool = True) -> None:
     if runs.system.under_ceiling:
         if betas.min() < 0:
             raise ValueError(f"betas must not be negative, got {betas.min():g}: the highest energies are not sampled")
@@ -65,7 +70,7 @@ def _check_range(runs: Run, betas: np.ndarray) -> None:
             f"{betas.max():g}: anneal further instead of extrapolating"
         )
     spread = np.where(histogram.resolved | ((histogram.counts > 0).sum(-1) < 2), 0, histogram.width)
-    if (spread[:, :-1] * np.diff(simulated) > 0.5).any():
+    if binned and (spread[:, :-1] * np.diff(simulated) > 0.5).any():
         warnings.warn(
             "the energy bins are too wide for the steps in beta, which biases reweighting: anneal with more "
             "energy_bins or smaller steps",
@@ -111,22 +116,65 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
     results["free_energy"] = Measurement(
         results["free_energy"].value, results["log_z"].error / (betas * runs.system.size)
     )
-    rest = [field.name for field in dataclasses.fields(direct) if field.name not in (*results, *PROVENANCE)]
+    rest = [
+        field.name for field in dataclasses.fields(direct) if field.name not in (*results, *PROVENANCE, "strengths")
+    ]
     results |= {name: between(getattr(direct, name)) for name in rest}
     results["doubtful"] = results["doubtful"] > 0
     if under_ceiling:
         results["free_energy_bias"] = results["log_z"].error ** 2 / (2 * betas * runs.system.size)
         # Unless the lowest level found is the lowest conceivable, there may be others below it.
         results["doubtful"] |= (-places == pool.energies[0]) & (pool.energies[0] > -all_steps.betas[0, -1])
-    return Estimates(**results, replicates=replicates, fingerprint=direct.fingerprint, constants=direct.constants)
+    return dataclasses.replace(direct, **results, replicates=replicates)
 
 
-def reweight(runs: Run, betas: Any) -> Estimates:
+def _along_the_path(simulated: np.ndarray, values: np.ndarray, betas: np.ndarray, name: str) -> np.ndarray:
+    """The strength that the runs had at each of the betas."""
+    simulated, values = simulated[np.isfinite(values)], values[np.isfinite(values)]
+    for beta in betas:
+        if len(there := np.unique(values[np.isclose(simulated, beta, 1e-6, 0)])) > 1:
+            raise ValueError(
+                f"at beta = {beta:g} the strength of {name!r} goes from {there[0]:g} to {there[-1]:g}: "
+                f"choose it with strengths={{{name!r}: value}}"
+            )
+    return np.interp(betas, simulated, values) if len(values) else np.full(len(betas), np.nan)
+
+
+def _at_other_strengths(runs: Run, betas: np.ndarray, wanted: dict[str, np.ndarray]) -> Estimates:
+    _check_range(runs, betas, binned=False)
+    strengths = {
+        name: wanted[name] if name in wanted else _along_the_path(runs.betas[0].astype(float), values, betas, name)
+        for name, values in recorded_strengths(runs).items()
+    }
+    replicates, support = at_strengths(runs, betas, strengths)
+    direct = estimate_sample(runs, "free_energy")
+
+    def at_steps(values: np.ndarray) -> np.ndarray:
+        return np.where(support.steps > _NEGLIGIBLE, support.steps * values, 0).sum(1)
+
+    results = thermodynamics(replicates)
+    variance = replicates.whole.central_moment("energy", 2)
+    results["effective_population"] = variance / results["energy"].error ** 2
+    results["free_energy_bias"] = results["log_z"].error ** 2 / (2 * betas * runs.system.size)
+    results["doubtful"] = (at_steps(direct.doubtful) > _MOST_DOUBTFUL) | (support.replicas < _LEAST_REPLICAS)
+    results["strengths"] = {name: strengths[name] for name in sorted({*wanted, *runs.system.moving})}
+    rest = [field.name for field in dataclasses.fields(direct) if field.name not in (*results, *PROVENANCE)]
+    results |= {name: at_steps(getattr(direct, name)) for name in rest}
+    return dataclasses.replace(direct, **results, replicates=replicates)
+
+
+def reweight(runs: Run, betas: Any, *, strengths: Mapping[str, Any] | None = None) -> Estimates:
     """Like `estimate`, at any betas between the simulated ones, from the histograms of all steps and runs.
 
     Errors are jackknife errors over at most 32 groups of runs. For up to ten runs they are at least the errors
     from blocks of families at the neighbouring steps. Diagnostics such as `effective_runs` are interpolated.
     Microcanonical runs give any beta from 0 on, with errors from the runs alone.
+
+    Args:
+        strengths: `{name: value}`, or an array of values, which is broadcast against the betas. A term that is not
+            named has the strength that the runs had at that beta. With this, or if strengths moved in the runs, the
+            estimates rest on 2 · `energy_bins` replicas of each step. A point is `.doubtful` if fewer than a hundred
+            of those carry its weight.
 
     Example:
         >>> model, betas = pajax.ferromagnet((8, 8)), jnp.linspace(0, 0.5, 11)
@@ -134,7 +182,18 @@ def reweight(runs: Run, betas: Any) -> Estimates:
         >>> pajax.reweight(runs, jnp.linspace(0.3, 0.5, 200)).heat_capacity.value.shape
         (200,)
     """
-    betas = np.atleast_1d(finite_array("betas", betas))
+    if is_traced((betas, strengths)):
+        raise TypeError(f"reweight runs on the host, so its betas and strengths cannot be traced. {FOR_DERIVATIVES}")
+    betas, system = np.atleast_1d(finite_array("betas", betas)), checked_runs(runs).system
     if betas.ndim != 1 or len(betas) == 0:
         raise ValueError(f"betas must be one-dimensional and not empty, got shape {betas.shape}")
-    return for_each_sample(lambda sample: _reweight_sample(sample, betas), runs)
+    if not ((wanted := checked_strengths(strengths, system.terms)) or system.moving):
+        return for_each_sample(lambda sample: _reweight_sample(sample, betas), runs)
+    if system.under_ceiling:
+        raise ValueError("microcanonical runs cannot be reweighted to other strengths: anneal in beta")
+    shapes = {values.shape for values in (betas, *wanted.values())}
+    if len(longer := shapes - {(), (1,)}) > 1 or any(len(shape) > 1 or 0 in shape for shape in longer):
+        raise ValueError(f"betas and each of the strengths must be one number, or equally many; got shapes {shapes}")
+    betas, *values = map(np.array, np.broadcast_arrays(betas, *wanted.values()))
+    wanted = dict(zip(wanted, values, strict=True))
+    return for_each_sample(lambda sample: _at_other_strengths(sample, betas, wanted), runs)

@@ -184,27 +184,45 @@ class DenseKernel:
         )
 
 
-def _counting(group: Group, sizes: _Sizes, fields: np.ndarray | None, in_field: bool, update: str) -> Counting | None:
-    """`fields` holds their sizes, if they are known."""
+class _Fields(NamedTuple):
+    """What is known of their sizes."""
+
+    bounds: tuple[np.ndarray | float, np.ndarray | float]  # for each sample
+    equal: bool  # on all sites
+
+
+def _known_fields(models: Hamiltonian, single: Named) -> _Fields | None:
+    """None if there are none."""
+    fields = abs(summed_fields(models.terms, single, models.num_spins))
+    if not is_traced(fields):
+        return _Fields((fields.min(1), fields.max(1)), not np.ptp(fields, axis=1).any()) if np.any(fields) else None
+    everywhere = np.arange(models.num_spins)
+    return _Fields(
+        _UNKNOWN,
+        all(models.terms[name].uniform and np.array_equal(part.sites[:, 0], everywhere) for name, part in single),
+    )
+
+
+def _counting(group: Group, sizes: _Sizes, fields: _Fields | None, update: str) -> Counting | None:
+    in_field = fields is not None
     widths = [*(links.width for links in group.links), *[1] * in_field]
     if group.width > _MOST_COUNTED or math.prod(width + 1 for width in widths) > _MOST_COUNTS:
         return None
-    bounds = [*(sizes.bounds or [_UNKNOWN]), _UNKNOWN if fields is None else (fields.min(1), fields.max(1))]
+    bounds = [*(sizes.bounds or [_UNKNOWN]), fields.bounds if fields else _UNKNOWN]
 
     def may_cost(counts: tuple[int, ...]) -> bool:
         excess = [width - 2 * count for width, count in zip(widths, counts, strict=True)]
         return bool(np.any(sum(e * ends[e > 0] for e, ends in zip(excess, bounds, strict=False)) > 0))
 
     uncertain = tuple(counts for counts in all_counts(group, in_field) if update == "heat_bath" or may_cost(counts))
-    equal_fields = fields is not None and not np.ptp(fields, axis=1).any()
+    equal_fields = fields is not None and fields.equal
     return Counting(uncertain, sizes.diluted, equal_fields) if len(uncertain) <= _MOST_THRESHOLDS else None
 
 
 def two_state_kernel(models: Hamiltonian, layout: Layout, population: int) -> SparseKernel | DenseKernel:
     (single, several), update, count = _products(layout), models.structure.update, models.num_spins
-    fields = summed_fields(models.terms, single, count)
-    in_field = bool(single) and (is_traced(fields) or bool(fields.any()))
-    known_fields = abs(fields) if in_field and not is_traced(fields) else None
+    fields = _known_fields(models, single)
+    in_field = fields is not None
     degree = sum(part.sites.size for _, part in several) / count
     sizes = _few_sizes(models, several, by_value=degree + in_field > MOST_TERMS)
     pairs = all(part.order == 2 for _, part in several) and models.graph.lattice is None and update != "wolff"
@@ -215,7 +233,7 @@ def two_state_kernel(models: Hamiltonian, layout: Layout, population: int) -> Sp
         terms = group.width + in_field
         few = terms <= MOST_TERMS and group.slots.size <= _MOST_SITES_FOR_TABLES
         tables = few and population >= _LEAST_REPLICAS_FOR_TABLES
-        counting = sizes and _counting(group, sizes, known_fields, in_field, update)
+        counting = sizes and _counting(group, sizes, fields, update)
         if counting and not (tables and len(group.links) > 1 and len(counting.uncertain) > 2 ** (terms - 1)):
             return counting
         return "tabulated" if tables else "real"

@@ -85,7 +85,8 @@ class VectorEngine:
         found = measurements.measured(model, energies, uniform, project, self.waves)
         if len(twists := _twists(model)):
             currents = [over_bonds(lambda a, b: a[0] * b[1] - a[1] * b[0], twist) ** 2 for twist in twists]
-            found[TWIST] = jnp.stack([over_bonds(dot, (twists**2).mean(0)), add_all(currents) / len(twists)], axis=1)
+            stiffness, coupling = over_bonds(dot, (twists**2).mean(0)), model.terms["bonds"].strength
+            found[TWIST] = jnp.stack([coupling * stiffness, coupling**2 * add_all(currents) / len(twists)], axis=1)
         return found
 
     def advance(

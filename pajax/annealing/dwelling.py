@@ -1,0 +1,95 @@
+"""Sweep and measure several times in one step, and add the measurements up as they come.
+
+Nothing is resampled in between. So a replica stays in its family, whose spread shows the correlation in time.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pajax._checks import as_key
+from pajax._threefry import random_words
+from pajax.annealing.measuring import binned
+from pajax.annealing.recording import Records
+from pajax.annealing.settings import Settings
+from pajax.annealing.state import State
+from pajax.records.parts import Histogram, Moments, Pairs
+
+Visit = Callable[[State, Array, Array], tuple[State, Records]]  # of the state, a key and the parents to copy
+
+
+def _common_units(total: Moments, new: Moments) -> Moments:
+    """With a scale that spans both. Where the replicas all agree, their scale of 1 stands for no spread."""
+    spreads = [jnp.where((part.sums[..., 1] > 0).any(0), part.scale, 0) for part in (total, new)]
+    scale = functools.reduce(jnp.maximum, spreads, abs(new.centre - total.centre))
+    return total._replace(scale=jnp.where(scale > 0, scale, 1))
+
+
+def _converted(part: Moments | Histogram, own: Moments, units: Moments) -> Array:
+    """The part's sums, about another centre and on another scale."""
+    ratio = jnp.where((own.sums[..., 1] > 0).any(0), own.scale / units.scale, 0)[None]
+    offset = ((own.centre - units.centre) / units.scale)[None]
+    sums = [part.counts[:, None].astype(ratio.dtype), *jnp.unstack(part.sums, axis=-1)]
+    terms = [
+        sum(math.comb(p, j) * sums[j] * ratio**j * offset ** (p - j) for j in range(p + 1)) for p in range(1, len(sums))
+    ]
+    return jnp.stack(terms, axis=-1)
+
+
+def _spread_over_visits(total: Array, new: Array, number: Array, dwell: Array) -> Array:
+    """Single replicas cannot be averaged, so each place in a sample takes its replica at another visit."""
+    now = (dwell - 1 - jnp.arange(len(new))) % dwell == number
+    return jnp.where(now[:, None], new, total)
+
+
+def _histograms(total: Records, new: Records, units: Moments, column: int) -> Histogram:
+    def energies(part: Histogram, own: Moments) -> Array:
+        mean = own.centre[column] + own.scale[column] * part.sums[:, column, 0] / jnp.maximum(part.counts, 1)
+        return jnp.where(part.resolved, part.lowest + jnp.arange(len(mean)) * part.width, mean)
+
+    parts = [(each["histogram"], each["moments"]) for each in (total, new)]
+    merged = binned(
+        jnp.concatenate([energies(*part) for part in parts]),
+        jnp.concatenate([histogram.counts for histogram, _ in parts]),
+        jnp.concatenate([_converted(*part, units) for part in parts]),
+        len(new["histogram"].counts),
+    )
+    merged["resolved"] &= total["histogram"].resolved & new["histogram"].resolved
+    return new["histogram"]._replace(**merged)
+
+
+def _with_visit(total: Records, new: Records, number: Array, dwell: Array, settings: Settings) -> Records:
+    """Moments are means over the visits. Histograms and pairs are totals, which their counts divide."""
+    units = _common_units(total["moments"], new["moments"])
+    mean, latest = (_converted(each["moments"], each["moments"], units) for each in (total, new))
+    merged: Records = new | {"moments": units._replace(sums=mean + (latest - mean) / (number + 1))}
+    if new["histogram"]:
+        merged["histogram"] = _histograms(total, new, units, settings.system.columns["energy"][0].start)
+    if new["pairs"]:
+        merged["pairs"] = Pairs(*map(jnp.add, total["pairs"][:3], new["pairs"][:3]), *new["pairs"][3:])
+    for name in ("histogram", "pairs"):
+        if new[name]:
+            sample = _spread_over_visits(total[name].sample, new[name].sample, number, dwell)
+            merged[name] = merged[name]._replace(sample=sample)
+    return jax.tree.map(functools.partial(jnp.where, number == 0), new, merged)
+
+
+def over_visits(
+    visit: Visit, state: State, key: Array, parents: Array, dwell: Array, settings: Settings
+) -> tuple[State, Records]:
+    """The first visit copies the parents, and is the same as in a step that does not dwell."""
+    if not settings.dwells:
+        return visit(state, key, parents)
+
+    def once_more(number: Array, carry: tuple[State, Records]) -> tuple[State, Records]:
+        words = jnp.where(number == 0, jax.random.key_data(key), random_words(key, 2, stream=number))
+        copied = jnp.where(number == 0, parents, jnp.arange(len(parents), dtype=parents.dtype))
+        swept, records = visit(carry[0], as_key(words), copied)
+        return swept, _with_visit(carry[1], records, number, dwell, settings)
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, state, key, parents)[1])
+    return lax.fori_loop(jnp.int32(0), jnp.int32(dwell), once_more, (state, nothing))
