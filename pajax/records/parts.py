@@ -67,7 +67,7 @@ _COLUMN_AXES = {"centre": -1, "scale": -1, "sums": -2, "sample": -1}  # the axis
 
 def with_unknown_terms(field: str, array: np.ndarray, count: int) -> np.ndarray:
     """A field of `Moments` or `Histogram`, for runs that did not record the energies of their terms."""
-    if field not in _COLUMN_AXES:
+    if field not in _COLUMN_AXES or not count:
         return array
     widths = [(0, count * (axis == array.ndim + _COLUMN_AXES[field])) for axis in range(array.ndim)]
     return np.pad(array, widths, constant_values=np.nan)

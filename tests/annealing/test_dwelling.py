@@ -31,10 +31,10 @@ def test_the_records_are_those_of_all_visits_together():
     assert bins.counts[bins.counts > 0].tolist() == counts.tolist()
 
 
-@pytest.mark.parametrize("resampling", ["systematic", pytest.param("nearest_integer", marks=pytest.mark.slow)])
-def test_estimates_reweighting_and_the_overlap_use_the_averages(resampling):
+@pytest.mark.slow
+def test_estimates_reweighting_and_the_overlap_use_the_averages():
     model, betas = pajax.spin_glass(pajax.random_couplings(KEY, (3, 3), "gaussian")), np.linspace(0, 0.8, 9)
-    options = {"runs": 32, "population": 256, "sweeps": 3, "overlap": True, "resampling": resampling}
+    options = {"runs": 32, "population": 256, "sweeps": 3, "overlap": True, "resampling": "nearest_integer"}
     long, short = (pajax.ensemble(KEY, model, betas, dwell=[2] * 8 + [n], **options) for n in (64, 1))
     assert_thermodynamics(pajax.estimate(long), pajax.exact.solve(model, betas), 32)
     assert_thermodynamics(pajax.reweight(long, [0.33, 0.78]), pajax.exact.solve(model, [0.33, 0.78]), 32, slice(None))

@@ -105,7 +105,10 @@ def test_checkpoints_of_0_2_0_resume_with_no_work_lost(name, lost, tmp_path):
     if lost:
         (folder / "job.npz").unlink()
     runs = jax.device_get(checkpointed(name, folder))
-    assert_identical(runs[:1], finished)
+    # Joining pads the old run's empty sample of single replicas.
+    assert not runs.histogram.sample_blocks[0].any()
+    empty = {name: getattr(runs.histogram, name)[:1, :, :0] for name in ("sample", "sample_blocks")}
+    assert_identical(dataclasses.replace(runs[:1], histogram=runs[:1].histogram._replace(**empty)), finished)
     assert_goes_on_from(runs[1:], partial)
     assert not list(folder.glob("partial-*"))
 

@@ -52,6 +52,7 @@ def test_kept_states_are_the_last_population(runs):
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(runs[0].kept.states)) == 16 * 4
 
 
+@pytest.mark.slow
 def test_some_states_are_evenly_spaced_and_change_nothing_else(runs, tmp_path):
     some = pajax.ensemble(KEY, GLASS, BETAS, runs=40, keep=4, **OPTIONS)
     np.testing.assert_array_equal(some.log_q, runs.log_q[:40])

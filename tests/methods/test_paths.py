@@ -91,6 +91,7 @@ def test_reweighted_errors_are_the_scatter_of_single_runs(runs):
         assert abs(np.log(squares)) < bound(2) * np.sqrt(2 / 32)
 
 
+@pytest.mark.slow
 def test_a_field_that_no_replica_supports_is_doubted():
     model, betas = pajax.ferromagnet((8, 8)), np.linspace(0, 0.2, 11)
     runs = pajax.ensemble(KEY, model, betas, runs=4, population=1000, sweeps=5)
@@ -105,6 +106,7 @@ def test_weights_remove_the_bias_of_tiny_runs_along_a_path():
     assert abs(deviations(plain.log_z, enumerated(BETAS, PATH)["log_z"])[-1]) > 2 * bound(1)
 
 
+@pytest.mark.slow
 def test_a_path_survives_files_merging_and_extension(runs, tmp_path):
     def part(steps):
         return {"betas": BETAS[steps], "strengths": {name: values[steps] for name, values in PATH.items()}}

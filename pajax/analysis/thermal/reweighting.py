@@ -150,7 +150,8 @@ def _at_other_strengths(runs: Run, betas: np.ndarray, wanted: dict[str, np.ndarr
     direct = estimate_sample(runs, "free_energy")
 
     def at_steps(values: np.ndarray) -> np.ndarray:
-        return np.where(support.steps > _NEGLIGIBLE, support.steps * values, 0).sum(1)
+        shares = np.where(support.steps > _NEGLIGIBLE * support.steps.max(1, keepdims=True), support.steps, 0)
+        return np.where(shares > 0, shares * values, 0).sum(1) / shares.sum(1)
 
     results = thermodynamics(replicates)
     variance = replicates.whole.central_moment("energy", 2)
