@@ -54,7 +54,7 @@ def test_checkpoints_of_version_2_resume_with_no_work_lost(name, tmp_path):
     np.testing.assert_allclose(found, expected["finished"], 1e-5)
 
     runs = jax.device_get(pajax.ensemble(**JOBS_2[name], checkpoint=folder))
-    assert_identical(runs[:1], finished)
+    assert_is_kept(runs[:1], finished)
     np.testing.assert_array_equal(runs.moments.sums[1:, :3], partial.moments.sums)
     np.testing.assert_allclose(runs.log_q[1, :4], expected["log_q"], 1e-5)
 
@@ -65,6 +65,15 @@ def mostly_slow(names, *quick):
 
 def place_of(name):
     return FORMATS / "0.2.0" / name.replace(" ", "-")
+
+
+def assert_is_kept(runs, finished):
+    """Joining pads an old run's empty sample of single replicas."""
+    if bins := runs.histogram:
+        assert not bins.sample_blocks.any()
+        empty = bins._replace(sample=bins.sample[:, :, :0], sample_blocks=bins.sample_blocks[:, :, :0])
+        runs = dataclasses.replace(runs, histogram=empty)
+    assert_identical(runs, finished)
 
 
 def assert_goes_on_from(runs, earlier):
@@ -105,10 +114,7 @@ def test_checkpoints_of_0_2_0_resume_with_no_work_lost(name, lost, tmp_path):
     if lost:
         (folder / "job.npz").unlink()
     runs = jax.device_get(checkpointed(name, folder))
-    # Joining pads the old run's empty sample of single replicas.
-    assert not runs.histogram.sample_blocks[0].any()
-    empty = {name: getattr(runs.histogram, name)[:1, :, :0] for name in ("sample", "sample_blocks")}
-    assert_identical(dataclasses.replace(runs[:1], histogram=runs[:1].histogram._replace(**empty)), finished)
+    assert_is_kept(runs[:1], finished)
     assert_goes_on_from(runs[1:], partial)
     assert not list(folder.glob("partial-*"))
 
