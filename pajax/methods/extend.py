@@ -20,8 +20,8 @@ from pajax.methods.samples import as_samples, require_same_models
 from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
 from pajax.records.parts import common_resampling
-from pajax.records.run import Run, checked_runs, common_path, moving_strengths
-from pajax.records.sameness import agree, same_path
+from pajax.records.run import Run, checked_runs, common_path
+from pajax.records.sameness import share_one_schedule
 from pajax.records.status import raise_on_failure
 
 
@@ -60,7 +60,7 @@ def _strengths_so_far(runs: Run, models: Model, name: str) -> AnyArray:
 def _whole_schedule(runs: Run, models: Model, betas: Any, sweeps: Any, strengths: Any, dwell: Any) -> dict[str, Any]:
     betas = checked_betas(np.atleast_1d(betas) if np.isscalar(betas) else betas, False)
     if not is_traced((runs, betas)):
-        if not (agree(runs.betas, runs.betas[:1]) and same_path(moving_strengths(runs), common_path(runs))):
+        if not share_one_schedule(runs):
             raise ValueError("the runs have different betas or strengths: extend each alone")
         if betas[0] < runs.betas[0, -1]:
             raise ValueError(f"betas must go on from the runs' last, {runs.betas[0, -1]:g}, but start at {betas[0]:g}")

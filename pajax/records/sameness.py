@@ -8,7 +8,7 @@ import numpy as np
 import scipy.spatial
 
 from pajax._arrays import AnyArray, is_traced
-from pajax.records.run import Run
+from pajax.records.run import Run, common_path, moving_strengths
 
 PROBE_STATES = 4
 _PROJECTIONS = 4
@@ -34,6 +34,11 @@ def same_path(first: dict[str, AnyArray], second: dict[str, AnyArray]) -> bool:
         np.shape(first[name])[-1:] == np.shape(second[name])[-1:] and close(first[name], second[name], 1e-5).all()
         for name in first
     )
+
+
+def share_one_schedule(runs: Run) -> bool:
+    """Of runs along one axis."""
+    return agree(runs.betas, runs.betas[:1]) and same_path(moving_strengths(runs), common_path(runs))
 
 
 def same_signature(first: dict[str, AnyArray], second: dict[str, AnyArray]) -> bool:

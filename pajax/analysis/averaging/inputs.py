@@ -10,8 +10,8 @@ import numpy as np
 from pajax._arrays import AnyArray, PyTree, is_traced, namespace, tracing_defaults
 from pajax._checks import FOR_DERIVATIVES
 from pajax.records.parts import EXTINCT_LOG_Q
-from pajax.records.run import BY_STEP, Run, checked_runs, common_path, moving_strengths
-from pajax.records.sameness import agree, constants, fingerprints, first_occurrences, same_path, same_signature
+from pajax.records.run import BY_STEP, Run, checked_runs, common_path
+from pajax.records.sameness import constants, fingerprints, first_occurrences, same_signature, share_one_schedule
 from pajax.records.status import raise_on_failure
 
 Result = TypeVar("Result")
@@ -38,7 +38,7 @@ def over_leading_axes(function: Callable[[Any], Result], tree: PyTree, axes: int
 
 
 def _require_one_job(runs: Run) -> None:
-    if not (agree(runs.betas, runs.betas[:1]) and same_path(moving_strengths(runs), common_path(runs))):
+    if not share_one_schedule(runs):
         raise ValueError(
             "the runs have different betas or strengths, so they cannot be weighted together: analyse each alone"
         )
