@@ -3,8 +3,9 @@ NEW_PYTHON ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 SIZE ?= standard
+CPP := pajax/engines/native/cpp
 
-.PHONY: demo test test-slow test-versions lint bench gpu-compile calibration gallery glass notebooks paper
+.PHONY: demo test test-slow test-versions lint sanitize bench gpu-compile calibration gallery glass notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -31,6 +32,15 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPP)/*
+	for real in float double; do $(CXX) -std=c++17 -march=native -fsyntax-only -Wall -Wextra -Wpedantic -Wno-psabi -Werror \
+		-DPAJAX_REAL=$$real -isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')" $(CPP)/*.cc || exit; done
+
+# With GCC on Linux. Python is not built with the sanitizers, so their libraries are loaded first.
+sanitize: $(VENV)/test.installed
+	CXX="g++ -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" $(BIN)/python -m pytest -q -s -m "" \
+		tests/engines/test_native.py tests/optimisation/test_minimization.py -k "(test_native or tabu) and not narrower and not other_engine"
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m experiments.bench $(if $(GSET),--gset $(GSET))

@@ -33,6 +33,7 @@ A100 = """gpu_device_info {
 
 def absent_gpu(folder: str) -> jax.Device:
     os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={folder}/nvidia/cuda_nvcc"
+    os.environ["PAJAX_ENGINE"] = "xla"
     jax.config.update("jax_platforms", "cpu")
     plugin = xla_client.load_pjrt_plugin_dynamically("cuda", f"{folder}/jax_plugins/xla_cuda12/xla_cuda_plugin.so")
     xla_client.initialize_pjrt_plugin("cuda")

@@ -23,6 +23,7 @@ from pajax.io.paising import read_paising
 from pajax.methods.anneal import anneal
 from pajax.methods.derivatives import average, log_partition
 from pajax.methods.draw import draw
+from pajax.methods.engine import engine
 from pajax.methods.ensemble import ensemble
 from pajax.methods.extend import extend
 from pajax.methods.fitting import fit_ising
@@ -65,6 +66,7 @@ __all__ = [
     "diagnose",
     "disorder_average",
     "draw",
+    "engine",
     "ensemble",
     "estimate",
     "exact",

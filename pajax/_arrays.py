@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 # A JAX array, a tracer or a NumPy array: results on the host are NumPy, and JAX under `jit`.
 AnyArray = Any
@@ -58,7 +58,7 @@ def namespace(tree: PyTree) -> Any:
 
 def under_jit() -> bool:
     """Whether operations are being staged out, which also happens when every argument is concrete."""
-    return is_traced(lax.add(np.int32(0), np.int32(0)))
+    return is_traced(jax.device_put(np.int32(0)))
 
 
 def ceil_div(numerator: int, denominator: int) -> int:
@@ -121,3 +121,15 @@ def tracing_defaults(function: Callable[Arguments, Result]) -> Callable[Argument
             return function(*arguments, **keywords)
 
     return with_defaults
+
+
+def for_another_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """With this thread's settings, since those of a context manager do not reach a new one."""
+    x64, values = float_dtype() == np.float64, jax.config.values
+    precision, device = values["jax_default_matmul_precision"], values["jax_default_device"]
+
+    def with_settings(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with enable_x64(x64), jax.default_matmul_precision(precision), jax.default_device(device):
+            return tracing_defaults(function)(*arguments, **keywords)
+
+    return with_settings

@@ -1,5 +1,7 @@
 """How much memory there is."""
 
+import functools
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -49,6 +51,18 @@ def host_memory(root: Path = Path("/")) -> int:
         return free
 
 
+@functools.lru_cache(maxsize=1)
+def _host_memory_in(second: int) -> int:
+    return host_memory()
+
+
+def recent_host_memory() -> int:
+    """Asking takes milliseconds, which a small job would notice."""
+    return _host_memory_in(int(time.monotonic()))
+
+
 def device_memory(device: jax.Device) -> int:
     statistics = device.memory_stats() or {}
-    return statistics["bytes_limit"] - statistics["bytes_in_use"] if "bytes_limit" in statistics else host_memory()
+    return (
+        statistics["bytes_limit"] - statistics["bytes_in_use"] if "bytes_limit" in statistics else recent_host_memory()
+    )

@@ -1,6 +1,7 @@
 """Workarounds for XLA. None of them changes a result."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +13,18 @@ from jax import Array, lax
 from pajax._arrays import AnyArray, PyTree, ceil_div, pad_to_multiple, tree_sum
 
 _ROWS_AT_ONCE = 4096
+
+
+def available_devices() -> tuple[jax.Device, ...]:
+    """This process's devices, or the one chosen with `jax.default_device`."""
+    chosen = jax.config.values["jax_default_device"]
+    if isinstance(chosen, jax.Device):
+        return (chosen,)
+    return tuple(jax.local_devices(backend=chosen))
+
+
+def cpu_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def cpu_extensions() -> list[str]:
@@ -34,6 +47,7 @@ def compiler_options() -> dict[str, Any]:
     # and spill registers without it.
     wide = any(name.startswith(("AVX512", "X86_V4")) for name in cpu_extensions())
     wanted = {"xla_cpu_prefer_vector_width": 512} if wide else {}
+    wanted["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile in little more than half the time
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 

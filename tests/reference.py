@@ -1,5 +1,6 @@
 """Plain, slow answers to test against, and the statistical bounds."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -11,8 +12,10 @@ import pytest
 import scipy.special
 import scipy.stats
 
-from pajax.engines.choice import engine_for
+from pajax._arrays import float_dtype
+from pajax._xla import compiler_options
 from pajax.engines.protocol import Sweeps
+from pajax.engines.xla.discrete import discrete_engine
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
 
@@ -96,10 +99,15 @@ def prepared(model, population=1024, path=None):
     return model, Options(population=population, sweeps=0).settings(stacked([model]), path)
 
 
+def xla_kernel(model, population=1024):
+    model = checked_model(model)
+    return discrete_engine(stacked([model]), model.system(), population).kernel
+
+
 def assert_sound_plan(model):
     """Each site is visited once, and never together with one that shares a term."""
     model = checked_model(model)
-    plan, visited = engine_for(stacked([model]), model.system(), 1024).kernel.plan, []
+    plan, visited = xla_kernel(model).plan, []
     for group in plan.groups:
         for block, slots in enumerate(group.slots):
             for links in group.links:
@@ -109,18 +117,19 @@ def assert_sound_plan(model):
     return plan
 
 
-def kernels_of(engine):
+def kernels_of(model, population=1024):
+    kernel = xla_kernel(model, population)
     names = [
-        type(method).__name__ if isinstance(method, tuple) else method
-        for method in getattr(engine.kernel, "methods", [])
+        type(method).__name__ if isinstance(method, tuple) else method for method in getattr(kernel, "methods", [])
     ]
-    return set(names or [type(engine.kernel).__name__])
+    return set(names or [type(kernel).__name__])
 
 
 def as_words(codes, states):
-    """Stored replicas of up to 32 spins."""
-    planes = [(codes >> plane & 1) @ 2 ** np.arange(codes.shape[1]) for plane in range((states - 1).bit_length())]
-    return np.stack(planes, 1).astype(np.uint32)
+    """Stored replicas."""
+    codes = np.pad(codes, ((0, 0), (0, -codes.shape[1] % 32))).reshape(len(codes), -1, 32)
+    planes = [(codes >> plane & 1) @ 2 ** np.arange(32) for plane in range((states - 1).bit_length())]
+    return np.concatenate(planes, 1).astype(np.uint32)
 
 
 def sweeper(model, count, path=None):
@@ -128,7 +137,7 @@ def sweeper(model, count, path=None):
     (model, settings), everyone = prepared(model, count, path), np.arange(count)
     engine = settings.engine
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options=compiler_options())
     def move(stored, beta, sweeps):
         replicas = engine.advance(
             model, jax.random.key(0), engine.restore(model, stored), everyone, beta, Sweeps(sweeps)
@@ -136,7 +145,7 @@ def sweeper(model, count, path=None):
         return engine.take(replicas, everyone), replicas.measured
 
     def moved(stored, beta, sweeps):
-        stored, measured = jax.device_get(move(stored, np.float32(beta), sweeps))
+        stored, measured = jax.device_get(move(stored, float_dtype().type(beta), sweeps))
         return settings.system.plain(stored), measured
 
     return moved

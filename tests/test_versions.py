@@ -15,8 +15,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 KEY, BETAS = jax.random.key(0), np.linspace(0, 0.5, 6)
 
 
-def test_spins_from_the_anneal_to_a_file(tmp_path):
+def test_spins_from_the_anneal_to_a_file(tmp_path, engine):
     model, options = pajax.ferromagnet((4, 4)), {"runs": 32, "population": 512, "sweeps": 3, "overlap": True}
+    assert pajax.engine(model) == engine
     runs = pajax.ensemble(KEY, model, BETAS, checkpoint=tmp_path / "work", keep=4, **options)
     assert_thermodynamics(pajax.estimate(runs), pajax.exact.solve(model, BETAS), 32)
     pajax.save(tmp_path / "runs.npz", runs)

@@ -28,8 +28,8 @@ def binned(energy: Array, counts: Array, powers: Array, bins: int) -> dict[str, 
     needed = (highest - lowest) / (bins - 1)
     mantissa, exponent = jnp.frexp(jnp.where(needed > 0, needed, 1))
     width = jnp.ldexp(jnp.ones_like(needed), exponent - (mantissa == 0.5))
-    position = (energy - lowest) / width
-    resolved = jnp.all(~alive | ((position == jnp.floor(position)) & (energy % FINEST_LEVEL == 0)))
+    position, levels = (energy - lowest) / width, energy / FINEST_LEVEL
+    resolved = jnp.all(~alive | ((position == jnp.floor(position)) & (levels == jnp.floor(levels))))
 
     groups = ceil_div(len(energy), _REPLICAS_A_SUM)
     group = jnp.arange(len(energy), dtype=jnp.int32) // _REPLICAS_A_SUM

@@ -17,10 +17,10 @@ from pajax.records.parts import CHOSEN_UPDATES
 _OWN_OPTIONS = {
     "ferromagnet": ("lattice", "boundary", "update", "coupling", "field"),
     "spin_glass": ("lattice", "boundary", "update", "field"),
-    "potts": ("lattice", "boundary", "states"),
+    "potts": ("lattice", "boundary", "update", "states"),
     "blume_capel": ("lattice", "boundary", "crystal_field"),
-    "xy": ("lattice", "boundary"),
-    "heisenberg": ("lattice", "boundary"),
+    "xy": ("lattice", "boundary", "update"),
+    "heisenberg": ("lattice", "boundary", "update"),
     "instance": ("update",),
 }
 
@@ -82,7 +82,7 @@ def add_model_options(command: argparse.ArgumentParser) -> None:
         metavar="N|N-M",
         help="picks the spin glass's sample (default 0), or a range of them with both ends",
     )
-    command.add_argument("--update", choices=CHOSEN_UPDATES, help="of Ising spins (default metropolis)")
+    command.add_argument("--update", choices=CHOSEN_UPDATES, help="default metropolis; heat_bath is for Ising spins")
     add_file_options(command, required=False)
 
 
@@ -119,7 +119,7 @@ def model(options: argparse.Namespace, check: Callable[[pajax.SpinModel, int], N
     boundary = boundary.split(",") if "," in boundary else boundary
     lattice = pajax.lattice(getattr(options, kind), kind=given.pop("lattice", "hypercubic"), boundary=boundary)
     if kind in ("xy", "heisenberg"):
-        return pajax.vector_model(lattice, 2 if kind == "xy" else 3)
+        return pajax.vector_model(lattice, 2 if kind == "xy" else 3, **given)
     if kind != "spin_glass":
         return getattr(pajax, kind)(lattice, **given)
 

@@ -1,8 +1,17 @@
-"""Which engine a model gets."""
+"""Which engine a model gets, and why."""
+
+import ctypes
+import os
 
 import jax
 import numpy as np
 
+from pajax._arrays import float_dtype
+from pajax._checks import one_of
+from pajax._xla import available_devices
+from pajax.engines.layout import Layout
+from pajax.engines.native import discrete, vectors
+from pajax.engines.native.library import Unavailable, library
 from pajax.engines.protocol import Engine
 from pajax.engines.xla.discrete import discrete_engine
 from pajax.engines.xla.targets import TargetEngine
@@ -11,6 +20,35 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
 from pajax.models.spaces import States
 from pajax.records.system import System
+
+
+def _forced() -> str | None:
+    name = os.environ.get("PAJAX_ENGINE")
+    return one_of("the variable PAJAX_ENGINE", name, ("native", "xla")) if name else None
+
+
+def native_library() -> ctypes.CDLL:
+    """Raises `Unavailable`, or a `RuntimeError` if the user insists on it."""
+    if _forced() == "xla":
+        raise Unavailable("PAJAX_ENGINE is xla")
+    try:
+        if (platform := available_devices()[0].platform) != "cpu":
+            raise Unavailable(f"it is for CPUs, and JAX runs on a {platform.upper()}")
+        return library(float_dtype())
+    except Unavailable as reason:
+        if _forced():
+            raise RuntimeError(f"PAJAX_ENGINE is native, but that engine is not to be had: {reason}") from None
+        raise
+
+
+def native_engine(models: Model, system: System) -> Engine:
+    """Raises `Unavailable`."""
+    if not isinstance(models, Hamiltonian):
+        raise Unavailable("a Target is moved by its own JAX functions")
+    make = discrete.discrete_engine if isinstance(models.structure.space, States) else vectors.vector_engine
+    engine = make(models, system, Layout.of(models))
+    native_library()
+    return engine
 
 
 def engine_for(models: Model, system: System, population: int) -> Engine:
@@ -25,6 +63,10 @@ def engine_for(models: Model, system: System, population: int) -> Engine:
 
 
 def _engine(models: Model, system: System, population: int) -> Engine:
+    try:
+        return native_engine(models, system)
+    except Unavailable:
+        pass
     if not isinstance(models, Hamiltonian):
         return TargetEngine()
     if isinstance(models.structure.space, States):

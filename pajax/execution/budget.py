@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from pajax._arrays import PyTree, ceil_div, float_dtype, is_traced
-from pajax._memory import device_memory, host_memory, readable
+from pajax._memory import device_memory, readable, recent_host_memory
+from pajax._xla import cpu_cores
 from pajax.annealing.settings import Settings
-from pajax.execution.devices import Programs, cpu_cores, programs
+from pajax.execution.devices import Programs, programs
 from pajax.execution.job import Job
 from pajax.models.protocol import Model
 
@@ -75,7 +76,7 @@ def plan_budget(
             f"{readable(memory)} are usable: lower {lower}, and combine more runs instead, or set memory_limit"
         )
     # Results are held twice while they are joined.
-    left = min(memory, job.memory_limit or _USABLE_SHARE * host_memory()) - 2 * runs * result
+    left = min(memory, job.memory_limit or _USABLE_SHARE * recent_host_memory()) - 2 * runs * result
     if runs > 1 and left < (working if on_cpu else 0):
         raise MemoryError(
             f"the results of {runs} runs need about {readable(2 * runs * result + working)}, and "

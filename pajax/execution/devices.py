@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +15,9 @@ from pajax.annealing.keeping import keep
 from pajax.annealing.scan import begin, scan_steps
 from pajax.annealing.settings import Settings
 from pajax.execution.job import Job
+
+# On a CPU a program holds hundreds of memory maps, and Linux ends a process that has 65,530.
+_MOST_KEPT = 24
 
 
 class Programs(NamedTuple):
@@ -39,22 +41,21 @@ class Programs(NamedTuple):
 
         keys, models = jax.tree.map(batched, (np.zeros((1, 2), np.uint32), job.models))
         state = jax.tree.map(batched, self.begin.eval_shape(keys, models, job.schedule.betas)[0])
-        advance = self.advance.lower(state, models, job.schedule.entries(0, chunk)).compile()
-        use = advance.memory_analysis()
-        parts = use and (use.argument_size_in_bytes, use.output_size_in_bytes, use.temp_size_in_bytes)
-        return self._replace(advance=advance), sum(parts) - use.alias_size_in_bytes if parts else 0
+        leaves, structure = jax.tree.flatten((state, models, jax.eval_shape(_same, job.schedule.entries(0, chunk))))
+        advance, needed = _compiled(self.advance, structure, *leaves)
+        return self._replace(advance=advance), needed
 
 
-def available_devices() -> tuple[jax.Device, ...]:
-    """This process's devices, or the one chosen with `jax.default_device`."""
-    chosen = jax.config.values["jax_default_device"]
-    if isinstance(chosen, jax.Device):
-        return (chosen,)
-    return tuple(jax.local_devices(backend=chosen))
+def _same(tree: PyTree) -> PyTree:
+    return tree
 
 
-def cpu_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+@functools.lru_cache(maxsize=_MOST_KEPT)
+def _compiled(function: Any, structure: Any, *shapes: jax.ShapeDtypeStruct) -> tuple[Callable, int]:
+    compiled = function.lower(*jax.tree.unflatten(structure, shapes)).compile()
+    use = compiled.memory_analysis()
+    parts = use and (use.argument_size_in_bytes, use.output_size_in_bytes, use.temp_size_in_bytes)
+    return compiled, sum(parts) - use.alias_size_in_bytes if parts else 0
 
 
 def _over_runs(function: Callable) -> Callable:
@@ -71,7 +72,7 @@ def _over_runs(function: Callable) -> Callable:
     return mapped
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=_MOST_KEPT)
 def programs(settings: Settings, devices: tuple[jax.Device, ...]) -> Programs:
     mesh, by_run = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs")
 

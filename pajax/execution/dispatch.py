@@ -8,11 +8,11 @@ import numpy as np
 
 from pajax._arrays import PyTree
 from pajax._checks import whole_number
+from pajax._xla import available_devices
 from pajax.annealing.keeping import Progress
 from pajax.annealing.scan import joined
 from pajax.execution.budget import fitted_program, plan_budget
 from pajax.execution.checkpoint import Checkpoint
-from pajax.execution.devices import available_devices
 from pajax.execution.driver import Driver
 from pajax.execution.job import Job
 from pajax.execution.no_derivative import without_derivative

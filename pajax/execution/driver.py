@@ -7,13 +7,14 @@ import dataclasses
 import functools
 import operator
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
 import jax
 import numpy as np
 
-from pajax._arrays import PyTree, enable_x64, float_dtype, tracing_defaults
+from pajax._arrays import PyTree, for_another_thread
 from pajax.annealing.keeping import Progress
 from pajax.annealing.recording import Records
 from pajax.annealing.scan import assemble, joined
@@ -58,6 +59,8 @@ class Driver:
         chunks, done = ([earlier.records], earlier.steps) if earlier else ([], 0)
         first = max(done - 1, 0)
         for position in range(first, steps, self.budget.chunk):
+            if job.deadline is not None and time.monotonic() > job.deadline:
+                raise TimeoutError
             state, records = self._advance(state, models, job.schedule.entries(position, self.budget.chunk, first))
             reached = min(position + self.budget.chunk, steps)
             new = slice(done - position, reached - position)
@@ -85,17 +88,9 @@ class Driver:
         if self.budget.threads == 1:
             return [self.run_batch(*batch) for batch in batches]
 
-        x64, precision = float_dtype() == np.float64, jax.config.values["jax_default_matmul_precision"]
-
-        # A context manager's setting does not reach a new thread.
-        @tracing_defaults
-        def work(batch: tuple[np.ndarray, Progress | None]) -> tuple[Rows, Run]:
-            with enable_x64(x64), jax.default_matmul_precision(precision):
-                return self.run_batch(*batch)
-
         pool = ThreadPoolExecutor(self.budget.threads)
         try:
-            futures = [pool.submit(work, batch) for batch in batches]
+            futures = [pool.submit(for_another_thread(self.run_batch), *batch) for batch in batches]
             for future in wait(futures, return_when=FIRST_EXCEPTION).done:
                 future.result()
             return [future.result() for future in futures]

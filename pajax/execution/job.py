@@ -37,6 +37,7 @@ class Job:
     earlier: Progress | None = None  # or the runs to go on with
     memory_limit: float | None = None
     chunk: int | None = None  # steps a call, where jobs of different θ are to share one program
+    deadline: float | None = None  # of `time.monotonic`; no chunk begins after it, and a `TimeoutError` is raised
 
     @property
     def count(self) -> int:

@@ -1,6 +1,7 @@
 """Weighted sums over the sites, for order parameters and waves. Sites of equal weight are counted together."""
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,17 @@ class Sums(NamedTuple):
 
     sites: np.ndarray  # (size, groups), padded with -1
     weights: np.ndarray  # (sums, groups)
+
+    def one_by_one(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The sites and weights of each sum, in the order of the weights' sizes and without zeros."""
+        group, place = np.nonzero(self.sites.T >= 0)
+        for weights in self.weights[:, group]:
+            order = np.argsort(abs(weights), kind="stable")[np.count_nonzero(weights == 0) :]
+            yield self.sites[place, group][order], weights[order]
+
+
+def plain_sum(num_spins: int) -> Sums:
+    return Sums(np.arange(num_spins)[:, None], np.ones((1, 1)))
 
 
 def _grouped(weights: np.ndarray) -> Sums:

@@ -14,13 +14,12 @@ from jax import Array, lax
 
 from pajax._arrays import PyTree, float_dtype, on_device, tracing_defaults, tree_sum
 from pajax._checks import key_words, whole_number
-from pajax._xla import take_rows
+from pajax._xla import available_devices, take_rows
 from pajax.annealing.recording import over_states
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Schedule, State
 from pajax.annealing.step import init
 from pajax.execution.budget import plan_budget
-from pajax.execution.devices import available_devices
 from pajax.execution.job import Job
 from pajax.execution.no_derivative import constant, opened
 from pajax.execution.staging import run_staged

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import STATIC, AnyArray, Constant, is_traced, namespace, tracing_defaults
-from pajax._checks import finite_array, whole_number
+from pajax._checks import finite_array, one_of, whole_number
 from pajax.geometry.colouring import colouring
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import MAX_SPINS, Lattice, as_lattice
+from pajax.models.clusters import require_clusters, unsuited
 from pajax.models.observables import Observables, checked_observables, flattened, of_each
 from pajax.models.protocol import Model
 from pajax.models.spaces import Space, States, as_space
@@ -57,7 +58,7 @@ class Structure:
     order: Constant | None = None  # (patterns, N)
     kind: str = _WRITTEN_OUT  # a named model keeps its name in files, and its parameters' names
     parameters: Callable[["Hamiltonian"], dict[str, AnyArray]] = _own_parameters
-    update: str = "lazy_metropolis"  # of spins with two states
+    update: str = "lazy_metropolis"  # the local kinds differ only for two states
     energy_bins: int = USUAL_BINS
     signed: bool = False  # the magnetization is measured with its sign too
     twisted: bool = False  # and the helicity modulus
@@ -119,6 +120,13 @@ class Hamiltonian(Model):
         spins = space.by_site(flat_sites(spins, self.graph, space.shape))
         return sum(term.strength * term.total(space, spins) for term in self.terms.values())
 
+    def with_update(self, update: str) -> Self:
+        """With a cluster move in each sweep for "wolff", and as it is for "metropolis"."""
+        if one_of("update", update, ("metropolis", "wolff")) != "wolff":
+            return self
+        require_clusters(self.terms, self.num_spins)
+        return dataclasses.replace(self, structure=dataclasses.replace(self.structure, update=update))
+
     # What engines ask.
 
     @property
@@ -141,7 +149,8 @@ class Hamiltonian(Model):
 
     @property
     def update_code(self) -> int:  # type: ignore[override]
-        return UPDATES.index(self.structure.update) if self.structure.kind in ("spins", _WRITTEN_OUT) else -1
+        noted = self.structure.kind in ("spins", _WRITTEN_OUT) or self.structure.update == "wolff"
+        return UPDATES.index(self.structure.update) if noted else -1
 
     @property
     def energy_bins(self) -> int:  # type: ignore[override]
@@ -157,9 +166,12 @@ class Hamiltonian(Model):
 
     def moving(self, names: Collection[str], like: System | None) -> Self:
         structure, terms = self.structure, dict(self.terms)
+        for name in names if structure.update == "wolff" else ():
+            if unsuited(terms[name].form):
+                raise ValueError(
+                    f'update="wolff" ignores the term {name!r}, so strengths cannot move it: use "metropolis"'
+                )
         if structure.kind == "spins" and "field" in names:
-            if structure.update == "wolff":
-                raise ValueError('update="wolff" ignores a field, so strengths cannot move it: use "metropolis"')
             signed = SIGNED not in self.observables and (like is None or SIGNED in like.columns)
             structure = dataclasses.replace(structure, signed=structure.signed or signed)
         for name in names:
@@ -250,6 +262,7 @@ def hamiltonian(
     *,
     spins: Any,
     terms: Mapping[str, Term],
+    update: str = "metropolis",
     order: Any = None,
     observables: Observables | None = None,
 ) -> Hamiltonian:
@@ -262,6 +275,7 @@ def hamiltonian(
         sites: a `lattice`, the sides of a periodic hypercubic one, or a number of sites.
         spins: up to 128 numbers or vectors, or `unit_vectors(n)`.
         terms: `{name: Term}`. `Estimates.terms` has the mean energy of each.
+        update: "wolff" adds a cluster move to each sweep, for unfrustrated terms that are multiples of s · t or s == t.
         order: a pattern `(N,)`, or several `(patterns, N)` that add in quadrature. The magnetization is then that of
             pattern · s, and so are χ, the Binder ratio and ξ. Without it, spins that are not centred on 0, such as
             `range(q)`, are labels and get the Potts magnetization.
@@ -280,7 +294,7 @@ def hamiltonian(
     if not isinstance(terms, Mapping) or not terms or not all(isinstance(name, str) for name in terms):
         raise TypeError(f"terms must be a dict from names to pajax.Term, with at least one; got {terms!r:.80}")
     checked = {name: checked_term(name, term, space, count) for name, term in terms.items()}
-    return from_interactions(checked, count, lattice, space, order, observables)
+    return from_interactions(checked, count, lattice, space, order, observables).with_update(update)
 
 
 def from_interactions(

@@ -31,7 +31,9 @@ def _components(model: Any) -> dict:
     return {"components": model.structure.space.components}
 
 
-def potts(shape: Shape, states: int, *, observables: Observables | None = None) -> Hamiltonian:
+def potts(
+    shape: Shape, states: int, *, update: str = "metropolis", observables: Observables | None = None
+) -> Hamiltonian:
     """The Potts model, H = -Σ δ(s, s'), with spins from 0 to q - 1 and Metropolis sweeps.
 
     With shares n of the states, the magnetization m is given by m² = (q Σ n² - 1) / (q - 1).
@@ -39,6 +41,7 @@ def potts(shape: Shape, states: int, *, observables: Observables | None = None) 
     Args:
         shape, observables: as for `ferromagnet`.
         states: q, from 2 to 128.
+        update: "wolff" adds a cluster move to each sweep.
 
     Example:
         >>> float(pajax.potts((2, 3), 10).energy([[7, 7, 7], [7, 7, 0]]))
@@ -49,7 +52,7 @@ def potts(shape: Shape, states: int, *, observables: Observables | None = None) 
     structure = Structure(
         graph, as_space(range(states)), None, "potts", _states, energy_bins=bins_for(len(graph.edges))
     )
-    return Hamiltonian(structure, terms, checked_observables(observables, BUILT_IN))
+    return Hamiltonian(structure, terms, checked_observables(observables, BUILT_IN)).with_update(update)
 
 
 def blume_capel(
@@ -82,7 +85,12 @@ def blume_capel(
 
 
 def vector_model(
-    shape: Shape, components: int, *, order: Any = None, observables: Observables | None = None
+    shape: Shape,
+    components: int,
+    *,
+    update: str = "metropolis",
+    order: Any = None,
+    observables: Observables | None = None,
 ) -> Hamiltonian:
     """Unit vectors with H = -Σ s·s'. Z is 1 at β = 0, and the magnetization is |Σ s| / N.
 
@@ -91,6 +99,7 @@ def vector_model(
     Args:
         shape, order, observables: as for `ferromagnet`. A state's last axis holds the components.
         components: 2 for XY spins, which also give `Estimates.helicity_modulus`, or 3 for Heisenberg spins.
+        update: "wolff" adds the reflection of a cluster to each sweep.
 
     Example:
         >>> float(pajax.vector_model((3,), 2).energy([[1, 0], [1, 0], [0, 1]]))
@@ -100,4 +109,4 @@ def vector_model(
     scalar_product = Multilinear(Constant(0 - np.diag([*[1.0] * space.components, 0])))
     order, terms = checked_order(order, graph), {"bonds": Interaction(Form(graph.bonds, scalar_product))}
     structure = Structure(graph, space, order, "vector", _components, twisted=space.components == 2)
-    return Hamiltonian(structure, terms, checked_observables(observables, (*BUILT_IN, TWIST)))
+    return Hamiltonian(structure, terms, checked_observables(observables, (*BUILT_IN, TWIST))).with_update(update)

@@ -9,8 +9,8 @@ import numpy as np
 
 from pajax._arrays import STATIC, AnyArray, Constant, float_dtype, is_traced, namespace
 from pajax._checks import one_of
-from pajax.geometry.frustration import is_frustrated
 from pajax.geometry.graph import Graph
+from pajax.models.clusters import require_clusters
 from pajax.models.energies import Table
 from pajax.models.hamiltonians import (
     BUILT_IN,
@@ -108,7 +108,6 @@ class SpinModel:
         samples = couplings.shape[:-own_axes]
         couplings = couplings.reshape(*samples, len(self.edges))
         coupling, field = (namespace(unit).broadcast_to(unit, samples) for unit in (coupling, field))
-        self._check_update(couplings)
         promised = self.packed and is_traced(couplings)
         packed = promised or (not is_traced((couplings, fields)) and is_packed(couplings, fields))
         on_sites = Form(self.graph.each_site, _FIELD)
@@ -116,21 +115,11 @@ class SpinModel:
             "bonds": _as_term(Form(self.graph.bonds, _BOND, promised), couplings, coupling),
             "field": Interaction(on_sites, np.zeros(samples)) if fields is None else _as_term(on_sites, fields, field),
         }
+        if one_of("update", self.update, CHOSEN_UPDATES) == "wolff":
+            require_clusters(terms, self.num_spins)
         bins = bins_for(len(self.edges)) if packed else USUAL_BINS
         parts = (self._order, "spins", _couplings_and_fields, self.update, bins, self._signed)
         return Hamiltonian(Structure(self.graph, States(ISING), *parts), terms, self._observables)
-
-    def _check_update(self, couplings: AnyArray) -> None:
-        if one_of("update", self.update, CHOSEN_UPDATES) != "wolff":
-            return
-        if self.fields is not None and (is_traced(self.fields) or np.any(self.fields)):
-            raise ValueError('update="wolff" is not valid with fields, which a cluster flip ignores: use "metropolis"')
-        samples = () if is_traced(couplings) else (couplings[place] for place in np.ndindex(couplings.shape[:-1]))
-        if any(is_frustrated(self.edges, sample, self.num_spins) for sample in samples):
-            raise ValueError(
-                'update="wolff" is for unfrustrated couplings, and these are frustrated: their clusters would span '
-                'the system far above any transition. Use "metropolis"'
-            )
 
 
 AnyModel = Model | SpinModel

@@ -1,6 +1,7 @@
 """Improve low states on the host, in float64: penalties can dwarf the costs that decide."""
 
 import functools
+import math
 
 import numpy as np
 import scipy.sparse
@@ -8,9 +9,9 @@ import scipy.sparse
 from pajax.models.hamiltonians import Hamiltonian, colours_of
 from pajax.models.products import Named, products_of, summed_fields
 from pajax.models.terms import roles
+from pajax.optimisation.tabu import Tabu
 
 _ENTRIES_FOR_PARTS = 10**7
-_DENSE_ROWS = 2048  # up to which tabu search holds the whole matrix
 
 
 class Landscape:
@@ -69,6 +70,10 @@ class Landscape:
     def tabu_search(self, states: np.ndarray, steps: int, generator: np.random.Generator) -> np.ndarray:
         return states
 
+    def seconds_a_step(self, walks: int) -> float:
+        """Of so many walks of tabu search."""
+        return math.inf
+
 
 class PairLandscape(Landscape):
     """H = -s J s / 2 - h s plus a constant, which allows better searches. States are rows of ±1."""
@@ -97,8 +102,8 @@ class PairLandscape(Landscape):
         return int(np.count_nonzero(self._noise))
 
     @functools.cached_property
-    def _dense(self) -> np.ndarray | None:
-        return self.matrix.toarray() if len(self.fields) <= _DENSE_ROWS else None
+    def _tabu(self) -> Tabu:
+        return Tabu(self.matrix, self.fields, self._noise)
 
     def energies(self, states: np.ndarray) -> np.ndarray:
         spins = states.T.astype(float)
@@ -129,23 +134,10 @@ class PairLandscape(Landscape):
         return state
 
     def tabu_search(self, states: np.ndarray, steps: int, generator: np.random.Generator) -> np.ndarray:
-        """The best state of each walk (Glover 1989). A walk makes the best flip that undoes no recent one."""
-        (walks, size), spins, best = states.shape, states.astype(float), states.copy()
-        local, each = (self.matrix @ spins.T).T + self.fields[None], np.arange(walks)
-        above_best, free_from = np.zeros(walks), np.zeros(states.shape, np.int32)
-        # Problems differ in the tenure that suits them, so the walks do too.
-        longest = np.geomspace(min(3, size), min(size, max(4, min(size // 3, 20 + size // 20))), walks).astype(int)
-        for step in range(steps):
-            costs = spins * local
-            site = np.where(free_from > step, np.inf, costs).argmin(1)
-            above_best += costs[each, site]
-            rows = self.matrix[site].toarray() if self._dense is None else self._dense[site]
-            local -= 2 * spins[each, site][:, None] * rows
-            spins[each, site] *= -1
-            free_from[each, site] = step + 1 + generator.integers(longest // 2, longest)
-            lower = above_best < -self._noise[site]
-            best[lower], above_best[lower] = spins[lower], 0
-        return best
+        return self._tabu.walks(states, steps, generator)
+
+    def seconds_a_step(self, walks: int) -> float:
+        return self._tabu.seconds_a_step(walks)
 
 
 def landscape_of(model: Hamiltonian) -> Landscape:

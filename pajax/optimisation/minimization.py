@@ -1,18 +1,22 @@
 """Population annealing as an optimiser."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from pajax._arrays import ceil_div, tracing_defaults
-from pajax._checks import as_key, checked_betas, finite_array, key_words, whole_number
+from pajax._arrays import AnyArray, ceil_div, for_another_thread, tracing_defaults
+from pajax._checks import checked_betas, finite_array, key_words, whole_number
+from pajax._xla import cpu_cores
 from pajax.engines.choice import engine_for
-from pajax.execution.devices import cpu_cores
 from pajax.execution.dispatch import execute
 from pajax.execution.staging import is_staged
 from pajax.methods.options import Options
@@ -26,10 +30,11 @@ from pajax.records.words import unpack_codes
 _CPU_SECONDS = 2  # that the default population aims at with AVX-512; an old CPU takes ten times as long
 _SPINS_AT_ONCE = 2**22
 _SWEEPS_IN_ALL = 400  # at each beta, that a timed search should afford: more replicas help less than more sweeps
-_CHUNK = 16
+_SWEEPS, _CHUNK = 20, 8
 
 _WALKS = 64
-_SECONDS_A_STEP, _SECONDS_A_SPIN = 4e-5, 4e-9  # of tabu search
+# Walks from random states settle a problem if so many of them agree, within about so many seconds.
+_QUICK_WALKS, _AGREEING, _LEAST_STEPS, _QUICK_SECONDS = 32, 8, 5000, 0.15
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,15 +44,25 @@ class Minimum:
     Attributes:
         energy: its total energy, evaluated in float64, so exact for integers up to 2⁵³.
         state: its spins.
-        families: how many families of the final population have this energy. Many is good evidence of a
-            ground state; 1 is a reason to run again with a larger population.
-        run: the anneal that came lowest.
+        families: how many families of the final population, or independent walks of tabu search, have this energy.
+            Many is good evidence of a ground state; 1 is a reason to run again with a larger population.
     """
 
     energy: float
     state: np.ndarray = dataclasses.field(repr=False)
     families: int
-    run: Run = dataclasses.field(repr=False)
+    _anneal: Run | Callable[[], Run] = dataclasses.field(repr=False)
+
+    @functools.cached_property
+    def run(self) -> Run:
+        """The anneal that came lowest. If the search ended without one, it is made now."""
+        return self._anneal if isinstance(self._anneal, Run) else self._anneal()
+
+
+@tracing_defaults
+def _default_anneal(key: np.ndarray, model: Hamiltonian) -> Run:
+    search = Search(key, model, False)
+    return search.anneal(1, search.default_population(_SWEEPS), _SWEEPS, keep=None)[0]
 
 
 def _strengths(landscape: Landscape) -> np.ndarray:
@@ -78,14 +93,20 @@ def cooling_schedule(landscape: Landscape) -> np.ndarray:
 class Search:
     """Anneals, each followed by local search, and the best state of all so far."""
 
-    def __init__(self, key: Array, model: Hamiltonian, progress: bool | None) -> None:
-        self.model, self.landscape, self._key, self._progress = model, landscape_of(model), as_key(key), progress
-        self.seconds_per_sweep = engine_for(stacked([model]), model.system(), 1024).seconds_per_sweep(model)
-        self.betas = checked_betas(cooling_schedule(self.landscape), True)
-        self._generator = np.random.default_rng(np.asarray(key))
+    def __init__(self, key: AnyArray, model: Hamiltonian, progress: bool | None) -> None:
+        self.model, self.landscape, self._key, self._progress = model, landscape_of(model), np.asarray(key), progress
+        self._generator = np.random.default_rng(self._key)
         self._best, self._lowest = self.landscape.states_of(np.zeros(model.num_spins, np.int8)), np.inf
         self._family_energies: list[np.ndarray] = []
         self._run: Run | None = None
+
+    @functools.cached_property
+    def seconds_per_sweep(self) -> float:
+        return engine_for(stacked([self.model]), self.model.system(), 1024).seconds_per_sweep(self.model)
+
+    @functools.cached_property
+    def betas(self) -> np.ndarray:
+        return checked_betas(cooling_schedule(self.landscape), True)
 
     def _unpacked(self, stored: np.ndarray) -> np.ndarray:
         return self.landscape.states_of(unpack_codes(stored, self.model.num_spins))
@@ -109,15 +130,42 @@ class Search:
         chosen = np.argsort(energies)[np.unique(np.geomspace(1, len(energies), _WALKS).astype(int)) - 1]
         return np.vstack([self._unpacked(distinct[chosen]), self._lowest_seen(run)])
 
-    def anneal(self, runs: int, population: int, sweeps: Any, chunk: int | None = None, keep: Any = "all") -> Run:
-        self._key, key = jax.random.split(self._key)
+    def anneal(self, runs: int, population: int, sweeps: Any, keep: Any = "all", **limits: Any) -> Run:
         options = Options(population=population, sweeps=sweeps, energy_bins=0, keep=keep)
-        job = options.job((runs,), stacked([self.model]), self.betas, key_words(key))
-        return jax.device_get(execute(dataclasses.replace(job, chunk=chunk), self._progress))
+        job = options.job((runs,), stacked([self.model]), self.betas, self._new_key())
+        return jax.device_get(execute(dataclasses.replace(job, **limits), self._progress))
+
+    def _new_key(self) -> np.ndarray:
+        return self._generator.integers(2**32, size=2, dtype=np.uint32)
 
     def _tabu_steps(self, seconds: float, walks: int) -> int:
-        size = self.model.num_spins
-        return min(int(seconds / (_SECONDS_A_STEP + _SECONDS_A_SPIN * walks * size)), 20 * size**2)
+        return min(
+            int(seconds / self.landscape.seconds_a_step(walks)), max(20 * self.model.num_spins**2, 3 * _LEAST_STEPS)
+        )
+
+    def _walk_from_anywhere(self, walks: int, steps: int) -> None:
+        codes = self._generator.integers(len(self.landscape.values), size=(walks, self.model.num_spins), dtype=np.int8)
+        found = self.landscape.tabu_search(self.landscape.states_of(codes), steps, self._generator)
+        energies = self.landscape.energies(np.vstack([found, self._best]))
+        self._family_energies.append(energies[:-1])
+        self._best = self.landscape.descended(
+            found[energies[:-1].argmin()] if energies.argmin() < walks else self._best
+        )
+
+    def _agreeing(self, rounds: slice = slice(None)) -> int:
+        lowest = self.landscape.energies(self._best[None])[0]
+        slack = 1e-15 * abs(lowest) * math.sqrt(self.model.num_spins)
+        return sum(int((energies <= lowest + slack).sum()) for energies in self._family_energies[rounds])
+
+    def settled_by_walks(self) -> bool:
+        """Longer and longer walks from random states, until many agree on an energy that longer ones did not lower."""
+        steps = max(5 * self.model.num_spins, _LEAST_STEPS)
+        while steps <= self._tabu_steps(_QUICK_SECONDS, _QUICK_WALKS):
+            self._walk_from_anywhere(_QUICK_WALKS, steps)
+            if self._agreeing() >= _AGREEING and self._agreeing(slice(-1)):
+                return True
+            steps *= 3
+        return False
 
     def independent(self, count: int, population: int, sweeps: int) -> np.ndarray:
         """The lowest state of each of so many searches, which share nothing."""
@@ -142,38 +190,60 @@ class Search:
         self._best = self.landscape.descended(self.landscape.with_parts_of(best, others))
 
     def minimum(self) -> Minimum:
-        state, lowest = self.landscape.plain(self._best), self.landscape.energies(self._best[None])[0]
-        found = np.concatenate(self._family_energies) <= lowest + 1e-15 * abs(lowest) * math.sqrt(self.model.num_spins)
-        assert self._run is not None
-        return Minimum(float(self.model.energy(state)), state, max(1, int(found.sum())), self._run)
+        state, run = (
+            self.landscape.plain(self._best),
+            self._run or functools.partial(_default_anneal, self._key, self.model),
+        )
+        return Minimum(float(self.model.energy(state)), state, max(1, self._agreeing()), run)
+
+    def default_population(self, sweeps: int) -> int:
+        cost = self.seconds_per_sweep * len(self.betas) * (sweeps + 1)
+        return 1024 * int(np.clip(min(_CPU_SECONDS / cost, 64 * self.model.num_spins) // 1024, 1, 64))
 
     def once(self, population: int | None, sweeps: int) -> None:
-        cost = self.seconds_per_sweep * len(self.betas) * (sweeps + 1)
-        if population is None:
-            population = 1024 * int(np.clip(min(_CPU_SECONDS / cost, 64 * self.model.num_spins) // 1024, 1, 64))
-        self.improve(self.anneal(1, population, sweeps), float(np.clip(cost * population / 4, 0.1, 1)))
+        population = population or self.default_population(sweeps)
+        cost = self.seconds_per_sweep * len(self.betas) * (sweeps + 1) * population
+        self.improve(self.anneal(1, population, sweeps), float(np.clip(cost / 4, 0.1, 1)))
 
-    def for_a_time(self, seconds: float, population: int | None, sweeps: int | None) -> None:
-        """Restarts with a run on each core. Their sweeps triple until one takes a third of the time."""
-        deadline, runs = time.monotonic() + seconds, max(cpu_cores(), jax.local_device_count())
-        if population is None:
-            affordable = seconds / (self.seconds_per_sweep * len(self.betas) * _SWEEPS_IN_ALL)
-            population = 2 ** int(np.clip(math.log2(affordable), 7, 12))
-        effort, where, first = 1.0, np.ones(len(self.betas)), True
+    def _while_walking(self, job: Callable[[], Run], deadline: float, a_while: float) -> Run:
+        """Compiling cannot be interrupted, so another thread does it."""
+        pool = ThreadPoolExecutor(1)
+        future = pool.submit(for_another_thread(job))
+        pool.shutdown(wait=False)
         while True:
             start = time.monotonic()
-            done = self.anneal(runs, population, np.ceil(effort * where) if sweeps is None else sweeps, _CHUNK)
-            annealing = time.monotonic() - start
-            self.improve(done, min(seconds / 50, 1) if first else annealing / 10)
+            self._walk_from_anywhere(_AGREEING, self._tabu_steps(a_while, _AGREEING))
             spent, left = time.monotonic() - start, deadline - time.monotonic()
-            # The first round may have compiled, so its time says little.
-            if left < (0 if first else spent / (1 if sweeps else effort) / 2):
-                return
-            growth = 1 if first else min(3, (left if left < seconds / 2 else seconds / 3) / spent)
-            # Sweeps count from where the spins begin to freeze, for as long as the energy still spreads.
-            loss = 1 - done.histogram_overlap.mean(0)
-            counting = (self.betas * typical_field(self.landscape) > 0.8) & (loss >= 0.15 * loss.max())
-            effort, where, first = min(max(1, effort * growth), 1e6), np.where(counting, 1, 0.1), False
+            if wait([future], min(3 * spent, left) if left > 4 * spent else max(0, left)).done or left <= 4 * spent:
+                return future.result(0)
+
+    def for_a_time(self, deadline: float, population: int | None, sweeps: int | None) -> None:
+        """Restarts with a run on each core. Their sweeps triple until one takes a third of the time."""
+        seconds, runs = max(deadline - time.monotonic(), 1e-3), max(cpu_cores(), jax.local_device_count())
+        limits, a_while = {"chunk": _CHUNK, "deadline": deadline}, min(seconds / 100, 0.5)
+
+        def first_anneal() -> Run:
+            nonlocal population
+            affordable = seconds / (self.seconds_per_sweep * len(self.betas) * _SWEEPS_IN_ALL)
+            population = population or 2 ** int(np.clip(math.log2(affordable), 9, 12))
+            return Search(key, self.model, self._progress).anneal(
+                runs, population, 1 if sweeps is None else sweeps, **limits
+            )
+
+        key = self._new_key()
+        with contextlib.suppress(TimeoutError):
+            done, effort = self._while_walking(first_anneal, deadline, a_while), 1.0
+            self.improve(done, a_while)
+            while True:
+                # Sweeps count from where the spins begin to freeze, for as long as the energy still spreads.
+                loss, start = 1 - done.histogram_overlap.mean(0), time.monotonic()
+                counting = (self.betas * typical_field(self.landscape) > 0.8) & (loss >= 0.15 * loss.max())
+                chosen = np.ceil(effort * np.where(counting, 1, 0.1)) if sweeps is None else sweeps
+                done = self.anneal(runs, population, chosen, **limits)  # type: ignore[arg-type]
+                self.improve(done, min(time.monotonic() - start, deadline - time.monotonic()) / 10)
+                spent, left = time.monotonic() - start, deadline - time.monotonic()
+                growth = min(3, (0.9 * left if left < seconds / 2 else seconds / 3) / spent)
+                effort = min(max(1, effort * growth), 1e6)
 
 
 def checked_search(key: Array, model: Hamiltonian | SpinModel, progress: bool | None) -> Search:
@@ -200,25 +270,28 @@ def minimize(
     """Search for a ground state, with a schedule of about 200 steps chosen from the scale of the couplings.
 
     For pairs of spins with two states, tabu search then crosses barriers such as the penalties of constraints, and
-    the best state takes over the parts of the others that improve it.
+    the best state takes over the parts of the others that improve it. With no setting given, short walks of tabu
+    search from random states come first, and no anneal follows if eight of them agree on the lowest energy.
 
     Args:
         population: by default between 1024 and 65536, for seconds of work on two cores.
         sweeps: by default 20.
-        seconds: search for about this long, compiling included, with restarts of more and more sweeps. The result
+        seconds: search for this long, compiling included, with restarts of more and more sweeps. The result
             then depends on the machine's speed as well as on the key.
 
     Example:
         >>> pajax.minimize(jax.random.key(0), pajax.ising([(0, 1), (1, 2), (2, 0)], -1.0)).energy
         -1.0
     """
+    start = time.monotonic()
     search = checked_search(key, model, progress if seconds is None else bool(progress))
     population = None if population is None else whole_number("population", population, 1)
     sweeps = None if sweeps is None else whole_number("sweeps", sweeps, 0)
     if seconds is None:
-        search.once(population, 20 if sweeps is None else sweeps)
+        if population or sweeps is not None or not search.settled_by_walks():
+            search.once(population, _SWEEPS if sweeps is None else sweeps)
     elif (limit := finite_array("seconds", seconds)).shape or limit <= 0:
         raise ValueError(f"seconds must be one positive number, got {seconds!r}")
     else:
-        search.for_a_time(float(limit), population, sweeps)
+        search.for_a_time(start + float(limit), population, sweeps)
     return search.minimum()

@@ -46,9 +46,8 @@ class AnnealError(RuntimeError):
 
 
 def raise_on_status(status: AnyArray, betas: AnyArray, runs: Run | None = None) -> None:
-    if is_traced((status, betas)) or not np.any(status):
+    if is_traced((status, betas)) or not (status := np.asarray(status)).any():
         return
-    status = np.asarray(status)
     *run, step = np.argwhere(status)[0].tolist()
     where = f"step {step} (beta = {np.asarray(betas)[(*run, step)]:g})"
     reason = _EXPLANATIONS[Status(status[(*run, step)])]

@@ -70,7 +70,7 @@ drawn = functools.cache(Drawn)
 
 
 def kernels(seed):
-    return kernels_of(prepared(drawn(seed).model, 256)[1].engine)
+    return kernels_of(drawn(seed).model, 256)
 
 
 @pytest.mark.slow
@@ -88,7 +88,7 @@ def test_the_draws_reach_every_kernel():
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=() if seed in QUICK else pytest.mark.slow) for seed in SEEDS]
 )
-def test_a_kernels_cost_is_the_difference_of_two_energies(seed, monkeypatch):
+def test_a_kernels_cost_is_the_difference_of_two_energies(seed, monkeypatch, on_xla):
     """With one fixed uniform number, a move is accepted just if β ΔE is below a limit. At β = 0 the moves show."""
     monkeypatch.setattr(acceptance, "to_threshold", lambda chance: np.uint32(2**32 - 1) * (chance > LEVEL))
     for module, level in (
@@ -124,8 +124,20 @@ def small_enough(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["Counting", "tabulated", "real", "DenseKernel", "LevelKernel", "LookupKernel"])
-def test_sweeps_from_one_state_reach_the_boltzmann_distribution(kernel):
-    case, words = drawn(next(seed for seed in range(200) if small_enough(seed) and kernel in kernels(seed))), 2**13
+def test_sweeps_from_one_state_reach_the_boltzmann_distribution(kernel, on_xla):
+    assert_relaxes(drawn(next(seed for seed in range(200) if small_enough(seed) and kernel in kernels(seed))))
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(48) if small_enough(seed)])
+def test_native_sweeps_from_one_state_reach_the_boltzmann_distribution(seed):
+    if pajax.engine(drawn(seed).model).name == "native":
+        assert_relaxes(drawn(seed))
+    else:
+        assert drawn(seed).states > 2 or kernels(seed) == {"DenseKernel"}
+
+
+def assert_relaxes(case):
+    words = 2**13
     codes = np.array(list(itertools.product(range(case.states), repeat=case.count)))
     energies = case.energy(codes)
     beta = 1 / energies.std()

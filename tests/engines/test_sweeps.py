@@ -9,9 +9,9 @@ import pajax
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla import tiles
 from pajax.engines.xla.packing import words_by_replica
-from pajax.records.words import unpack_codes
 from tests.reference import (
     all_states,
+    as_words,
     assert_boltzmann,
     assert_sound_plan,
     boltzmann,
@@ -19,6 +19,7 @@ from tests.reference import (
     kernels_of,
     lattice_energies,
     prepared,
+    sweeper,
 )
 
 RNG = np.random.default_rng(0)
@@ -58,15 +59,16 @@ CASES = {
     "real, wide": graph(HUB, RNG.normal(size=19) / 2, np.zeros(6), "heat_bath"),
     "dense": graph(COMPLETE * 5, RNG.normal(size=105) / 4, RNG.normal(size=7), "metropolis"),
     "dense heat bath": graph(COMPLETE * 5, RNG.normal(size=105) / 4, np.zeros(7), "heat_bath"),
+    "two sizes": graph(HUB, np.tile([0.3, -0.5], 10)[:19], np.zeros(6), "metropolis"),
 }
 
 
 def test_the_cases_reach_every_kernel():
-    used = set().union(*(kernels_of(prepared(model)[1].engine) for model, _ in CASES.values()))
+    used = set().union(*(kernels_of(model) for model, _ in CASES.values()))
     assert used == {"Counting", "tabulated", "real", "DenseKernel"}
 
 
-def sweeper(model, count, fixed=None):
+def tile_sweeper(model, count, fixed=None):
     model, settings = prepared(model, count)
 
     @jax.jit
@@ -78,46 +80,47 @@ def sweeper(model, count, fixed=None):
     return sweep
 
 
-@pytest.mark.parametrize("name", [*list(CASES)[:-1], pytest.param("dense heat bath", marks=pytest.mark.slow)])
-def test_sweeps_keep_the_boltzmann_distribution(name):
+@pytest.mark.parametrize("name", CASES)
+def test_sweeps_keep_the_boltzmann_distribution(name, engine):
+    if engine == "native" and pajax.engine(CASES[name][0]).name == "xla":
+        assert name.startswith("dense")
+        return
     (model, energies), beta, lanes = CASES[name], 0.35, 2**15
-    probabilities = boltzmann(energies, beta)
-    start = np.random.default_rng(1).choice(len(energies), (1, 1, 32, lanes), p=probabilities).astype(np.uint32)
-    start = start.reshape(tiles.tiling(32 * lanes, 1)[0], 1, 32, -1)
-    sweep = sweeper(model, 32 * lanes)
-    swept = sweep(jax.random.key(2), start, beta, 3)
-    states = words_by_replica(np.asarray(swept.words))[:, 0]
+    probabilities, sweep = boltzmann(energies, beta), sweeper(model, 32 * lanes)
+
+    def swept(start, sweeps):
+        spins, measured = sweep(start[:, None].astype(np.uint32), beta, sweeps)
+        return (spins.reshape(len(start), -1) < 0) @ 2 ** np.arange(model.num_spins), measured
+
+    start = np.random.default_rng(1).choice(len(energies), 32 * lanes, p=probabilities)
+    states, measured = swept(start, 3)
     # One replica from each word, since the replicas of a word share random bits.
     independent = 32 * np.arange(lanes) + np.arange(lanes) % 32
     assert_boltzmann(states[independent], probabilities)
-    assert (states != words_by_replica(start)[:, 0]).mean() > 0.5
-    np.testing.assert_allclose(swept.measured["energy"], energies[states], atol=1e-5)
-    np.testing.assert_array_equal(swept.measured["magnetization"], abs(all_states(model.num_spins).sum(1))[states])
+    assert (states != start).mean() > 0.5
+    np.testing.assert_allclose(measured["energy"], energies[states], atol=1e-5)
+    np.testing.assert_array_equal(measured["magnetization"], abs(all_states(model.num_spins).sum(1))[states])
     if model.update == "heat_bath":
-        relaxed = sweep(jax.random.key(3), np.zeros_like(start), beta, 60)
-        assert_boltzmann(words_by_replica(np.asarray(relaxed.words))[independent, 0], probabilities)
+        assert_boltzmann(swept(0 * start, 60)[0][independent], probabilities)
 
 
-def test_metropolis_at_beta_zero_negates_the_state():
-    sweep = sweeper(pajax.ferromagnet((5, 7)), 40)
-    before, after = (sweep(jax.random.key(0), None, 0.0, times).words for times in (0, 1))
-    spins = [
-        1 - 2 * unpack_codes(jnp.asarray(words_by_replica(np.asarray(packed))[:40]), 35) for packed in (before, after)
-    ]
-    np.testing.assert_array_equal(spins[0], -spins[1])
+def test_metropolis_at_beta_zero_negates_the_state(engine):
+    codes = np.random.default_rng(0).integers(2, size=(40, 35))
+    after = sweeper(pajax.ferromagnet((5, 7)), 40)(as_words(codes, 2), 0, 1)[0]
+    np.testing.assert_array_equal(after.reshape(40, 35), 2 * codes - 1)
 
 
 @pytest.mark.parametrize(
     "couplings", [signs(2, 9, 8), pytest.param(RNG.integers(9, size=(4, 3, 3, 4, 2)) / 8, marks=pytest.mark.slow)]
 )
-def test_tiles_change_nothing_and_the_accelerator_branch_agrees(couplings, monkeypatch):
+def test_tiles_change_nothing_and_the_accelerator_branch_agrees(couplings, monkeypatch, on_xla):
     model, results = pajax.spin_glass(couplings), []
     for words in (2**17, 2**10):
         monkeypatch.setattr(tiles, "TILE_WORDS", words)
-        results.append(sweeper(model, 2000)(jax.random.key(0), None, 0.4, 2))
+        results.append(tile_sweeper(model, 2000)(jax.random.key(0), None, 0.4, 2))
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
     # The third sweep is compiled in, but not active.
-    results.append(sweeper(model, 2000, fixed=3)(jax.random.key(0), None, 0.4, 2))
+    results.append(tile_sweeper(model, 2000, fixed=3)(jax.random.key(0), None, 0.4, 2))
     assert [len(result.words) for result in results] == [1, 4, 4]
     for result in results[1:]:
         np.testing.assert_array_equal(result.measured["energy"], results[0].measured["energy"])

@@ -208,7 +208,7 @@ def test_pilot_runs_follow_a_path():
         (MODEL, {"dwell": 0}, "dwell must be at least 1"),
         (MODEL, {"dwell": BETAS}, r"dwell\[1\] is 0.1"),
         (MODEL, {"dwell": 10**6}, "dwell must be at most 214748"),
-        (pajax.ferromagnet((4, 4), update="wolff"), {"strengths": {"field": BETAS}}, "ignores a field"),
+        (pajax.ferromagnet((4, 4), update="wolff"), {"strengths": {"field": BETAS}}, "ignores the term 'field'"),
         (
             pajax.Target.from_energy(sample=jax.random.normal, energy=jnp.square, move=lambda key, x, beta: x),
             {"strengths": {"field": BETAS}},

@@ -22,7 +22,6 @@ from tests.reference import (
     assert_thermodynamics,
     boltzmann,
     kernels_of,
-    prepared,
     sweeper,
 )
 
@@ -217,7 +216,7 @@ def test_the_fastest_kernel_is_chosen():
         (range(7), [near(lambda s, t: np.cos(2 * np.pi / 7 * (s - t)))], "LookupKernel"),
     ):
         model = pajax.hamiltonian(grid, spins=spins, terms=dict(zip("ab", terms, strict=False)))
-        assert kernels_of(prepared(model)[1].engine) == {kernel}
+        assert kernels_of(model) == {kernel}
 
 
 @pytest.mark.parametrize("degree", [10, 1000])

@@ -33,8 +33,8 @@ def ends(lattice, states):
     return states[:, lattice.edges[:, 0]], states[:, lattice.edges[:, 1]]
 
 
-def potts(lattice, count):
-    return pajax.potts(lattice, count), range(count), lambda s: -np.equal(*ends(lattice, s)).sum(1)
+def potts(lattice, count, **more):
+    return pajax.potts(lattice, count, **more), range(count), lambda s: -np.equal(*ends(lattice, s)).sum(1)
 
 
 def blume_capel(lattice, strength):
@@ -59,6 +59,17 @@ CASES = {
     "blume-capel, bonds to itself": blume_capel(pajax.lattice((3, 1)), 1.5),
     "wolff": ising(pajax.ferromagnet(STRIP, update="wolff"), 1),
     "wolff, mixed signs": ising(pajax.spin_glass(MATTIS, STRIP, update="wolff"), MATTIS),
+    "potts 3, wolff": potts(STRIP, 3, update="wolff"),
+    "random-bond potts, wolff": (
+        pajax.hamiltonian(
+            STRIP,
+            spins=range(3),
+            terms={"bonds": pajax.Term(STRIP.edges, np.not_equal, factors=abs(MATTIS))},
+            update="wolff",
+        ),
+        range(3),
+        lambda s: np.not_equal(*ends(STRIP, s)) @ abs(MATTIS),
+    ),
     "antiferromagnet in a field": ising(pajax.ferromagnet(STRIP, coupling=-1, field=FIELDS), -1, FIELDS.ravel()),
 }
 
@@ -85,9 +96,10 @@ def assert_invariant(name, model, beta, probabilities, path=None):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n in ("potts 3", "blume-capel", "wolff") else slow) for n in CASES]
+    "name",
+    [pytest.param(n, marks=() if n in ("potts 3", "blume-capel", "wolff", "potts 3, wolff") else slow) for n in CASES],
 )
-def test_sweeps_keep_the_boltzmann_distribution(name):
+def test_sweeps_keep_the_boltzmann_distribution(name, engine):
     model, _, _, energies = enumerated(name)
     assert_invariant(name, model, 0.4, boltzmann(energies, 0.4))
 
@@ -110,8 +122,8 @@ def test_exact_solutions_are_those_of_plain_enumeration(name):
     assert exact.energy * model.num_spins == pytest.approx(boltzmann(energies, 0.7) @ energies)
 
 
-def chain(components):
-    return pajax.vector_model(pajax.lattice((6,), boundary="open"), components)
+def chain(components, **more):
+    return pajax.vector_model(pajax.lattice((6,), boundary="open"), components, **more)
 
 
 def bond_cosines(components, beta):
@@ -121,11 +133,12 @@ def bond_cosines(components, beta):
     return angles, scipy.integrate.cumulative_trapezoid(density, initial=0) / np.trapezoid(density)
 
 
+@pytest.mark.parametrize(("update", "sweeps"), [("metropolis", 2000), ("wolff", 100)])
 @pytest.mark.parametrize("components", [2, pytest.param(3, marks=slow)])
-def test_vector_spins_relax_to_the_exact_chain_and_stay_normalised(components):
+def test_vector_spins_relax_to_the_exact_chain_and_stay_normalised(components, update, sweeps, engine):
     start = np.zeros((2**14, 6, components), np.float32)
     start[..., 0] = 1
-    spins, measured = sweeper(chain(components), len(start))(start, 1.5, 2000)
+    spins, measured = sweeper(chain(components, update=update), len(start))(start, 1.5, sweeps)
     cosines = (spins[:, 1:] * spins[:, :-1]).sum(-1)
     shares = np.interp(np.arccos(cosines.clip(-1, 1)), *bond_cosines(components, 1.5))
     cells = (4 * shares).astype(int).clip(0, 3) @ 4 ** np.arange(5)
@@ -133,6 +146,34 @@ def test_vector_spins_relax_to_the_exact_chain_and_stay_normalised(components):
     assert scipy.stats.kstest(shares.ravel(), "uniform").pvalue > FALSE_ALARM
     np.testing.assert_allclose(np.linalg.norm(spins, axis=-1), 1, atol=1e-6)
     np.testing.assert_allclose(measured["energy"], -cosines.sum(1), atol=1e-5)
+
+
+@pytest.mark.parametrize("states", [2, 5, "xy"])
+def test_a_cluster_move_turns_a_cold_lattice_as_a_whole(states, engine):
+    model, start = pajax.vector_model((5, 7), 2, update="wolff"), np.tile(np.float32([1, 0]), (600, 5, 7, 1))
+    if states != "xy":
+        model, start = pajax.potts((5, 7), states, update="wolff"), as_words(np.zeros((600, 35), int), states)
+    spins, measured = sweeper(model, 600)(start, 1e4, 1)
+    assert (measured["energy"] < -69.9).all() and (abs(spins - (start if states == "xy" else 0)) > 0.1).mean() > 0.7
+
+
+@pytest.mark.parametrize(
+    ("energy", "spins", "reason"),
+    [
+        (np.equal, range(3), "prefer equal spins"),
+        (np.multiply, (-1, 0, 1), "a multiple of s · t or of s == t"),
+        (lambda s, t: -s[0] * t[0], pajax.unit_vectors(2), "a multiple of s · t"),
+    ],
+)
+def test_clusters_are_refused_where_they_would_be_wrong(energy, spins, reason):
+    with pytest.raises(ValueError, match=reason):
+        pajax.hamiltonian(SQUARE, spins=spins, terms={"bonds": pajax.Term(SQUARE.edges, energy)}, update="wolff")
+
+
+def test_a_potts_coupling_that_turns_negative_goes_without_clusters(engine):
+    model, path = pajax.potts(STRIP, 3, update="wolff"), {"bonds": np.linspace(1, -1, 9)}
+    runs = pajax.ensemble(KEY, model, np.linspace(0, 0.8, 9), runs=32, population=512, sweeps=3, strengths=path)
+    assert_agrees(pajax.estimate(runs).log_z[-1], scipy.special.logsumexp(0.8 * enumerated("potts 3")[-1]), 32)
 
 
 def tiny_population(model):

@@ -81,19 +81,50 @@ def test_a_state_takes_over_just_the_parts_that_improve_it():
         np.testing.assert_array_equal(landscape_of(model.hamiltonian()).with_parts_of(ground, [start]), ground)
 
 
+def test_walks_settle_an_easy_problem_and_leave_a_hard_one_to_the_anneal(monkeypatch):
+    matrix, optimum = problems.assignment(10, 1000)
+    instance, anneals = pajax.as_instance(matrix, "qubo"), []
+    monkeypatch.setattr(minimization.Search, "once", lambda *arguments: anneals.append(arguments))
+    found = [pajax.minimize(jax.random.key(seed), instance.model) for seed in range(5)]
+    assert all(instance.objective(best.energy) == optimum and best.families >= 8 for best in found) and not anneals
+    pajax.minimize(KEY, pajax.spin_glass(pajax.random_couplings(KEY, (20, 20), "gaussian")))
+    assert len(anneals) == 1
+
+
+@pytest.mark.parametrize("edges", [COMPLETE, COMPLETE[:5]], ids=["dense", "sparse"])
+def test_tabu_search_finds_the_ground_state(edges, engine):
+    generator = np.random.default_rng(2)
+    couplings, fields = generator.normal(size=len(edges)), generator.normal(size=14)
+    landscape = landscape_of(pajax.ising(edges, couplings, fields).hamiltonian())
+    found = landscape.tabu_search(np.ones((4, 14), np.int8), 500, generator)
+    assert landscape.energies(found)[-1] == pytest.approx(
+        graph_energies(edges, couplings, fields, all_states(14)).min()
+    )
+
+
 @pytest.mark.slow
 def test_a_timed_search_spends_its_time_on_growing_restarts(monkeypatch):
     clock, anneal = [0.0], minimization.Search.anneal
 
-    def anneal_on_the_clock(search, runs, population, sweeps, chunk):
-        clock.append(clock[-1] + max(sweeps))
-        return anneal(search, runs, population, sweeps, chunk)
+    def anneal_on_the_clock(search, runs, population, sweeps, chunk, deadline):
+        clock.append(min(clock[-1] + np.max(sweeps), deadline))
+        if clock[-1] == deadline:
+            raise TimeoutError
+        return anneal(search, runs, population, sweeps, chunk=chunk)
 
     monkeypatch.setattr(minimization, "time", types.SimpleNamespace(monotonic=lambda: clock[-1]))
     monkeypatch.setattr(minimization.Search, "anneal", anneal_on_the_clock)
     couplings = np.random.default_rng(2).normal(size=91)
     best = pajax.minimize(KEY, pajax.ising(COMPLETE, couplings), population=128, seconds=60)
     assert best.energy == pytest.approx(graph_energies(COMPLETE, couplings, np.zeros(14), all_states(14)).min())
-    assert np.diff(clock)[:5].tolist() == [1, 1, 3, 9, 20] and 59 <= clock[-1] <= 61
+    assert np.diff(clock)[:5].tolist() == [1, 1, 3, 9, 20] and clock[-1] == 60
     with pytest.raises(ValueError, match="seconds must be one positive"):
         pajax.minimize(KEY, pajax.ising(COMPLETE, couplings), seconds=0)
+
+
+@pytest.mark.slow
+def test_a_search_that_is_out_of_time_before_any_anneal_gives_a_local_minimum():
+    model = pajax.ising(COMPLETE, np.random.default_rng(2).normal(size=91))
+    best = pajax.minimize(KEY, model, seconds=1e-3)
+    assert (model.energy(best.state[None] * (1 - 2 * np.eye(14))) > best.energy).all()
+    assert best.run.best_energy <= best.energy + 1e-4

@@ -15,13 +15,14 @@ from jax import Array, lax
 from pajax._arrays import AnyArray
 from pajax._threefry import rotate_left
 from pajax.engines.xla.packing import fill_word
-from pajax.records.words import WORD
+from pajax.records.words import WORD, planes_for
 
 PRIVATE_BITS = 7
 
 # Which random word serves a second time, and rotated by how much. No two replicas share more than one bit.
 _REUSED = ((0, 19), (2, 7), (1, 11), (0, 5))
 
+_TURNS = (0, 1, 3, 7, 12, 20, 30)  # by which a word's bits serve each plane; few pairs are equally far apart
 
 # Metropolis in a fixed order can cycle for ever through some of the states. The lazy kind leaves a spin as it is once
 # in so many visits, and can therefore reach any state in a single sweep.
@@ -78,6 +79,18 @@ def bernoulli_bits(uniform: Sequence[Array], planes: Array) -> Array:
     for equal, plane in zip(uniform, private, strict=False):
         below = lax.bitwise_xor(lax.bitwise_and(below, equal), plane)
     return below
+
+
+def propose(word: Array, shared: Array, states: int) -> list[Array]:
+    """A code for each replica, whatever its old one: its own random bits, or a common code if those are too large."""
+    bits = [rotate_left(word, turn) if turn else word for turn in _TURNS[: planes_for(states)]]
+    if states == 2 ** len(bits):
+        return bits
+    too_large = ~jnp.zeros_like(shared)
+    for place, bit in enumerate(bits):
+        too_large = too_large & bit if states >> place & 1 else too_large | bit
+    common = lax.rem(shared, np.uint32(states))
+    return [choose(too_large, bit, fill_word((common >> place) & 1 == 1)) for place, bit in enumerate(bits)]
 
 
 def binary_count(words: Sequence[Array], *heavier: Sequence[Array]) -> list[Array]:

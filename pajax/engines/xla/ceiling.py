@@ -15,10 +15,11 @@ from jax import Array, lax
 from pajax._arrays import add_all, tree_sum
 from pajax._threefry import threefry
 from pajax._xla import unfused
+from pajax.engines.layout import Layout
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.lookup import Cost, local_cost, stepped
 from pajax.engines.xla.packing import bit_positions, codes_of, slices_of
-from pajax.engines.xla.plan import Group, Layout, Plan, plan_of_roles
+from pajax.engines.xla.plan import Group, Plan, plan_of_roles
 from pajax.engines.xla.sweeps import Sweeper
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.records.words import WORD

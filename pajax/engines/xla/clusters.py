@@ -8,18 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pajax._arrays import tree_sum
 from pajax._threefry import threefry
 from pajax._xla import take_rows, unfused
+from pajax.engines.layout import Layout
 from pajax.engines.protocol import Sweeps
-from pajax.engines.xla.acceptance import bernoulli_bits, threshold_planes, uniform_planes
+from pajax.engines.xla.acceptance import bernoulli_bits, choose, propose, threshold_planes, uniform_planes
 from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.packing import fill_word
-from pajax.engines.xla.plan import NARROW_DEGREE, Group, Plan
+from pajax.engines.xla.plan import NARROW_DEGREE, Group, Plan, plan_sweep
+from pajax.engines.xla.real_bonds import uniform_of
 from pajax.engines.xla.sweeps import sweep_slices
-from pajax.records.words import WORD
+from pajax.models.clusters import bond_gaps, bond_sites
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.spaces import States
 
 _PASSES_A_CHECK = 8
-_BOND_DRAW, _SEED_DRAW = np.uint32(2**31), np.uint32(2**31 + 1)  # beyond those of a local update
+_BOND_DRAW, _SEED_DRAW, _CHANGE_DRAW = np.uint32(2**31) + np.arange(3, dtype=np.uint32)  # beyond a local update's
 
 
 def _growth(group: Group, links: Array) -> BlockUpdate:
@@ -37,39 +42,71 @@ def _growth(group: Group, links: Array) -> BlockUpdate:
     return grown
 
 
-def cluster_flip(
-    plan: Plan,
-    num_spins: int,
-    edges: np.ndarray,
-    couplings: Array,
-    beta: Array,
-    key: Sequence[Array],
-    first_lane: Array,
-) -> Callable[[Array, Array | bool, Array], Array]:
-    """Flips one cluster of each replica, as `sweep_slices` does `afterwards`."""
-    first, second = np.pad(plan.slots_of(edges.T), ((0, 0), (1, 0)))
-    couplings = jnp.pad(couplings, (1, 0))
-    thresholds = threshold_planes(-jnp.expm1(-2 * beta * jnp.abs(couplings)))
+@functools.lru_cache(maxsize=16)
+def _bond_plan(layout: Layout) -> Plan:
+    ends = bond_sites(layout.active_forms)
+    return plan_sweep([(np.concatenate([ends, ends[:, ::-1]]), np.tile(np.arange(len(ends)), 2))], layout.colours)
 
-    def flip(sweep: Array, active: Array | bool, slices: Array) -> Array:
+
+def _members(plan: Plan, links: Array, seed: Array, active: Array, key: Sequence[Array], first_lane: Array) -> Array:
+    """`(slots, lanes)`: what the open links join to the seed, a slot of the bonds' plan."""
+    updates = [_growth(group, links) for group in plan.groups]
+
+    def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        grown = sweep_slices(carry[0], plan, updates, Sweeps(_PASSES_A_CHECK), key, first_lane)
+        return grown, (grown != carry[0]).any()
+
+    cluster = jnp.zeros((plan.slots, links.shape[1]), jnp.uint32).at[seed].set(fill_word(active))
+    return lax.while_loop(lambda carry: carry[1], grow, (cluster, jnp.array(True)))[0]
+
+
+def cluster_move(
+    model: Hamiltonian, layout: Layout, plan: Plan, beta: Array, key: Sequence[Array], first_lane: Array
+) -> Callable[[Array, Array | bool, Array], Array] | None:
+    """Moves one cluster of each replica, as `sweep_slices` does `afterwards`, if the model asks for that."""
+    if model.structure.update != "wolff":
+        return None
+    space, own_plan = model.structure.space, _bond_plan(layout)
+    first, second = np.pad(plan.slots_of(bond_sites(layout.active_forms).T), ((0, 0), (1, 0)))
+    gaps, allowed = bond_gaps({name: model.terms[name] for name in layout.active})
+    gaps = jnp.pad(gaps, (1, 0))
+
+    def move(sweep: Array, active: Array | bool, slices: Array) -> Array:
         def random(rows: int, draw: np.uint32) -> list[Array]:
-            row, lane = (lax.broadcasted_iota(jnp.uint32, (rows, slices.shape[1]), axis) for axis in (0, 1))
+            row, lane = (lax.broadcasted_iota(jnp.uint32, (rows, slices.shape[-1]), axis) for axis in (0, 1))
             return threefry(key, (row, sweep.astype(jnp.uint32), draw, lane + first_lane.astype(jnp.uint32)))
 
-        def linked() -> Array:
-            satisfied = take_rows(slices, first) ^ take_rows(slices, second) ^ fill_word(couplings > 0)[:, None]
-            return satisfied & bernoulli_bits(uniform_planes(random(len(first), _BOND_DRAW)), thresholds)
+        def members(linked: Callable[[], Array]) -> Array:
+            word = threefry(key, (np.uint32(0), sweep.astype(jnp.uint32), _SEED_DRAW, np.uint32(0)))[0]
+            seed = take_rows(own_plan.slot_of_site, lax.rem(word, np.uint32(model.num_spins)))
+            found = _members(own_plan, unfused(linked), seed, active & allowed, key, first_lane)
+            return take_rows(found, np.append(own_plan.slot_of_site[plan.site_of_slot[:-1]], own_plan.slots - 1))
 
-        seeds = take_rows(plan.slot_of_site, lax.rem(random(WORD, _SEED_DRAW)[0], np.uint32(num_spins)))
-        bit, lane = (lax.broadcasted_iota(jnp.uint32, seeds.shape, axis) for axis in (0, 1))
-        cluster = jnp.zeros_like(slices).at[seeds, lane].add(jnp.asarray(active, jnp.uint32) << bit)
-        links = unfused(linked)
-        updates = [_growth(group, links) for group in plan.groups]
+        def of_codes(states: int) -> Array:
+            """Two states flip. With more, the cluster gets any code."""
 
-        def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            grown = sweep_slices(carry[0], plan, updates, Sweeps(_PASSES_A_CHECK), key, first_lane)
-            return grown, (grown != carry[0]).any()
+            def linked() -> Array:
+                unlike = functools.reduce(operator.or_, jnp.unstack(planes[first] ^ planes[second], axis=1))
+                thresholds = threshold_planes(-jnp.expm1(-beta * jnp.abs(gaps)))
+                chance = bernoulli_bits(uniform_planes(random(len(first), _BOND_DRAW)), thresholds)
+                return (unlike ^ fill_word(gaps > 0)[:, None]) & chance
 
-        return slices ^ lax.while_loop(lambda carry: carry[1], grow, (cluster, jnp.array(True)))[0]
+            planes = slices.reshape(len(slices), -1, slices.shape[-1])
+            new = ~planes if states == 2 else jnp.stack(propose(*random(1, _CHANGE_DRAW)[:2], states), axis=1)
+            return choose(members(linked)[:, None], planes, new).reshape(slices.shape)
 
-    return flip
+        def of_vectors(components: int) -> Array:
+            """Wolff's embedding: the signs of the spins along a random axis are Ising spins."""
+
+            def linked() -> Array:
+                cost = beta * gaps[:, None] * along[first] * along[second]
+                return fill_word(uniform_of(random(len(first), _BOND_DRAW)[0], cost.dtype) > jnp.exp(-cost))
+
+            axis = ((random(components, _CHANGE_DRAW)[0] >> 16).astype(slices.dtype) - (2**15 - 0.5))[None]
+            axis /= jnp.sqrt(tree_sum(axis**2, axis=1))[:, None]
+            along = tree_sum(slices * axis, axis=1)
+            return slices - jnp.where(members(linked) != 0, 2 * along, 0)[:, None] * axis
+
+        return of_codes(len(space)) if isinstance(space, States) else of_vectors(space.components)
+
+    return move

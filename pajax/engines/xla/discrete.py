@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import operator
 from collections.abc import Sequence
 from typing import Protocol
@@ -11,24 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import float_dtype, tree_sum
+from pajax._arrays import float_dtype
 from pajax._threefry import random_words
-from pajax._xla import map_in_batches, unfused
+from pajax._xla import map_in_batches, take_rows, unfused
+from pajax.engines import measurements
+from pajax.engines.layout import Layout
+from pajax.engines.measurements import Packed
 from pajax.engines.protocol import Sweeps
-from pajax.engines.xla import measurements, packing
+from pajax.engines.xla import packing
 from pajax.engines.xla.ceiling import CeilingKernel
 from pajax.engines.xla.lookup import LookupKernel
 from pajax.engines.xla.many_states import level_kernel
-from pajax.engines.xla.plan import Layout, Plan
+from pajax.engines.xla.plan import Plan
 from pajax.engines.xla.sweeps import Sweeper, into_slots, out_of_slots
 from pajax.engines.xla.term_energies import Factors, measuring
-from pajax.engines.xla.tiles import Packed, propagate_tiles, random_population, tiling
+from pajax.engines.xla.tiles import propagate_tiles, random_population, tiling
 from pajax.engines.xla.two_states import DenseKernel, two_state_kernel
 from pajax.geometry.patterns import Sums, wave_sums
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.products import products_of
 from pajax.records.system import System
-from pajax.records.words import planes_for
+from pajax.records.words import WORD, planes_for
 
 _WORDS_AT_ONCE = 2**17  # of pairs, on a CPU
 
@@ -59,16 +61,13 @@ def _with_each_code(planes: Array, states: int) -> Array:
     )
 
 
-def _order_parameter(model: Hamiltonian, by_code: Array) -> Array:
-    """`(sums · components, replicas)` from `(sums, q, replicas)`. Labels point to the corners of a simplex."""
-    values = model.system().values.array  # type: ignore[union-attr]
-    if model.has_labels:
-        components = (by_code - tree_sum(by_code, axis=1)[:, None] / len(values)) * math.sqrt(
-            len(values) / (len(values) - 1)
-        )
-    else:
-        components = measurements.weighted(values.reshape(len(values), -1).T, by_code.swapaxes(0, 1))
-    return components.reshape(-1, by_code.shape[-1])
+def _counted(marked: Array, slots: np.ndarray, sums: Sums) -> Array:
+    """The sums, `(sums, 1 + kinds, replicas)`, of the sites with no bit in `(slots, kinds, lanes)`, and with each."""
+    gathered = unfused(lambda: take_rows(marked.reshape(len(marked), -1), slots.ravel()))
+    counts = packing.count_by_bit(gathered.reshape(len(slots), -1)).reshape(WORD, slots.shape[1], *marked.shape[1:])
+    counts = unfused(lambda: jnp.moveaxis(counts, 0, 2).astype(jnp.int32).astype(float_dtype()))
+    found = measurements.weighted(sums.weights, counts).swapaxes(2, 3).reshape(len(sums.weights), marked.shape[1], -1)
+    return measurements.with_the_rest(found, sums.weights @ (sums.sites >= 0).sum(0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,11 +112,12 @@ class DiscreteEngine:
         def measured(tile: Array, slices: Array) -> dict[str, Array]:
             def project(sums: Sums) -> Array:
                 marked = _with_each_code(planes, self.states)
-                return _order_parameter(model, measurements.counted(marked, plan.slots_of(sums.sites), sums))
+                return measurements.order_parameter(model, _counted(marked, plan.slots_of(sums.sites), sums))
 
             planes, census = slices.reshape(len(slices), -1, slices.shape[-1]), self._census(tile, model.num_spins)
             energies = {name: measure(planes, census[0]) for name, measure in measures.items()}
-            return measurements.measured(model, energies, _order_parameter(model, census), project, self.waves)
+            projections = list(map(project, measurements.patterns(model, self.waves)))
+            return measurements.measured(model, energies, measurements.order_parameter(model, census), projections)
 
         def work(tile: Array, first_lane: Array, sweeps: Sweeps) -> Packed:
             before = into_slots(tile, plan, self.kernel.planes)
@@ -140,7 +140,7 @@ class DiscreteEngine:
 
         def project(sums: Sums) -> Array:
             with_ghost = jnp.pad(slices, ((0, 1), (0, 0)))[:, None]
-            agree, differ = jnp.unstack(measurements.counted(with_ghost, sums.sites % len(with_ghost), sums), axis=1)
+            agree, differ = jnp.unstack(_counted(with_ghost, sums.sites % len(with_ghost), sums), axis=1)
             return agree - differ
 
         slices, bonds = packing.tile_to_slices(unfused(differing, jnp.stack([first, second]))), len(model.edges)
@@ -149,9 +149,8 @@ class DiscreteEngine:
             link = 1 - 2 * packing.count_broken_bonds(slices, model.edges.T, jnp.zeros(bonds, jnp.uint32)) / bonds
         if not (self.waves and model.graph.lattice):
             return link[:, None]
-        return jnp.column_stack(
-            [link, measurements.structure_factors(project, wave_sums(model.graph.lattice), model.num_spins)]
-        )
+        waves = list(map(project, wave_sums(model.graph.lattice)))
+        return jnp.column_stack([link, measurements.structure_factors(waves, model.num_spins)])
 
 
 def discrete_engine(models: Hamiltonian, system: System, population: int) -> DiscreteEngine:

@@ -11,11 +11,13 @@ from jax import Array, lax
 from pajax._arrays import add_all
 from pajax._threefry import threefry
 from pajax._xla import take_rows, unfused
+from pajax.engines.circuits import levels_of
+from pajax.engines.layout import Layout
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.block import Block, BlockUpdate
-from pajax.engines.xla.circuits import levels_of
+from pajax.engines.xla.clusters import cluster_move
 from pajax.engines.xla.packing import codes_of, slices_of
-from pajax.engines.xla.plan import Group, Layout, Plan, plan_of_roles
+from pajax.engines.xla.plan import Group, Plan, plan_of_roles
 from pajax.engines.xla.real_bonds import uniform_of
 from pajax.engines.xla.sweeps import Sweeper, sweep_slices
 from pajax.models.hamiltonians import Hamiltonian
@@ -105,10 +107,12 @@ class LookupKernel:
         return 1e-9 * sum(group.slots.size * (1 + group.width) for group in self.plan.groups)
 
     def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
-        plan, states = self.plan, len(model.structure.space)  # type: ignore[arg-type]
+        plan, planes, states = self.plan, self.planes, len(model.structure.space)  # type: ignore[arg-type]
         updates = [_metropolis(local_cost(model, self.layout, group), states, beta) for group in plan.groups]
 
         def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
-            return slices_of(sweep_slices(codes_of(slices), plan, updates, sweeps, key, first_lane), self.planes)
+            move = cluster_move(model, self.layout, plan, beta, key, first_lane)
+            afterwards = move and (lambda sweep, active, codes: codes_of(move(sweep, active, slices_of(codes, planes))))
+            return slices_of(sweep_slices(codes_of(slices), plan, updates, sweeps, key, first_lane, afterwards), planes)
 
         return sweep

@@ -11,42 +11,32 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import is_traced
-from pajax._threefry import rotate_left
 from pajax._xla import take_rows, unfused
+from pajax.engines.circuits import MOST_LEVEL, Levels, levels_of
+from pajax.engines.layout import Layout
+from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.acceptance import (
     bernoulli_bits,
     binary_count,
     by_counts,
     choose,
+    propose,
     threshold_planes,
     uniform_planes,
 )
 from pajax.engines.xla.block import Block, BlockUpdate
-from pajax.engines.xla.circuits import MOST_LEVEL, Levels, levels_of
+from pajax.engines.xla.clusters import cluster_move
 from pajax.engines.xla.packing import bit_positions, fill_word
-from pajax.engines.xla.plan import Group, Layout, Links, Plan, plan_of_roles
+from pajax.engines.xla.plan import Group, Links, Plan, plan_of_roles
 from pajax.engines.xla.sweeps import Sweeper, sweep_slices
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
 from pajax.records.words import planes_for
 
 _MOST_GATES, _MOST_CHANGES, _MOST_THRESHOLDS = 800, 4096, 64
-_TURNS = (0, 1, 3, 7, 12, 20, 30)  # by which a word's bits serve each plane; few pairs are equally far apart
 
 Changes = tuple[int, ...]  # of the level of each term, when a spin moves
 Part = tuple[Levels, Links]
-
-
-def propose(word: Array, shared: Array, states: int) -> list[Array]:
-    """A code for each replica, whatever its old one: its own random bits, or a common code if those are too large."""
-    bits = [rotate_left(word, turn) if turn else word for turn in _TURNS[: planes_for(states)]]
-    if states == 2 ** len(bits):
-        return bits
-    too_large = ~jnp.zeros_like(shared)
-    for place, bit in enumerate(bits):
-        too_large = too_large & bit if states >> place & 1 else too_large | bit
-    common = lax.rem(shared, np.uint32(states))
-    return [choose(too_large, bit, fill_word((common >> place) & 1 == 1)) for place, bit in enumerate(bits)]
 
 
 def _parts(layout: Layout, group: Group) -> list[list[Part]]:
@@ -161,9 +151,12 @@ class LevelKernel:
             costs = beta * (np.reshape(uncertain, (-1, len(units))) * units[None]).sum(1)
             states = len(model.structure.space)  # type: ignore[arg-type]
             updates.append(_update(group, _parts(self.layout, group), states, certain, uncertain, costs))
-        return lambda slices, first_lane, sweeps, energy: sweep_slices(
-            slices, self.plan, updates, sweeps, key, first_lane
-        )
+
+        def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
+            afterwards = cluster_move(model, self.layout, self.plan, beta, key, first_lane)
+            return sweep_slices(slices, self.plan, updates, sweeps, key, first_lane, afterwards)
+
+        return sweep
 
 
 def _units(model: Hamiltonian, layout: Layout) -> list:

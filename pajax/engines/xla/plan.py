@@ -16,9 +16,7 @@ from jax import Array
 
 from pajax._arrays import ceil_div
 from pajax._xla import take_rows
-from pajax.geometry.graph import Graph
-from pajax.models.hamiltonians import Hamiltonian, colours_of
-from pajax.models.terms import Form, Piece, roles
+from pajax.engines.layout import Layout
 from pajax.records.words import WORD
 
 NARROW_DEGREE = 12  # the largest in the first group
@@ -142,31 +140,6 @@ def plan_sweep(
     return Plan(
         tuple(groups), np.maximum(site_of_slot, 0).astype(np.int32), slot_of_site[: ceil_div(num_spins, WORD) * WORD]
     )
-
-
-class Layout(NamedTuple):
-    """What a plan depends on."""
-
-    graph: Graph
-    forms: tuple[tuple[str, Form], ...]
-    active: tuple[str, ...]  # the terms that are not known to vanish, which are all that a sweep needs
-
-    @classmethod
-    def of(cls, models: Hamiltonian) -> "Layout":
-        active = tuple(name for name in models.forms if not models.terms[name].vanishes)
-        return cls(models.graph, tuple(models.forms.items()), active)
-
-    @property
-    def active_forms(self) -> dict[str, Form]:
-        return {name: form for name, form in self.forms if name in self.active}
-
-    @property
-    def colours(self) -> np.ndarray:
-        return colours_of(self.graph, [form for _, form in self.forms])
-
-    @property
-    def roles(self) -> list[tuple[str, Piece]]:
-        return [(name, role) for name, form in self.active_forms.items() for role in roles(form)]
 
 
 @functools.lru_cache(maxsize=16)

@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from pajax._arrays import add_all, namespace, tree_sum
 from pajax._xla import take_rows, unfused
+from pajax.engines.layout import Layout
 from pajax.engines.xla.block import Block, BlockUpdate
-from pajax.engines.xla.plan import Group, Layout, Links
+from pajax.engines.xla.plan import Group, Links
 from pajax.engines.xla.real_bonds import uniform_of
 from pajax.models.energies import contracted
 from pajax.models.hamiltonians import Hamiltonian

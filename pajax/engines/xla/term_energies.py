@@ -9,7 +9,7 @@ from jax import Array
 
 from pajax._arrays import add_all, is_traced, tree_sum
 from pajax._xla import sum_over_rows, take_rows
-from pajax.engines.xla.circuits import Levels, levels_of
+from pajax.engines.circuits import Levels, levels_of
 from pajax.engines.xla.dense_bonds import coupling_matrix, dense_energy
 from pajax.engines.xla.lookup import looking_up
 from pajax.engines.xla.packing import by_replica, codes_of, count_broken_bonds, count_set_bits, fill_word

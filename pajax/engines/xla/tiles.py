@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import ceil_div, pad_to_multiple
-from pajax._threefry import random_words, threefry
 from pajax._xla import unfused
+from pajax.engines.first_states import random_codes
+from pajax.engines.measurements import Packed
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.packing import take_tile
 from pajax.records.words import WORD, planes_for
 
 TILE_WORDS = 2**16
 _VECTOR_LANES = 16
-
-
-class Packed(NamedTuple):
-    words: Array  # (tiles, words, 32, lanes); vector spins are plain states
-    measured: dict[str, Array]  # each (replicas, ...)
 
 
 TileWork = Callable[[Array, Array, Sweeps], Packed]
@@ -44,19 +39,7 @@ def random_population(key: Array, replicas: int, num_spins: int, states: int = 2
     tiles, lanes = tiling(replicas, planes * words)
     shape = (tiles, planes, words, WORD, lanes)
     tile, plane, word, bit, lane = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in range(5))
-    key_words = list(random_words(key, 4))
-
-    def random(draw: Array) -> Array:
-        return threefry(key_words, (word, bit, draw, tile * lanes + lane))[0]
-
-    def with_site(site: Array, done: Array) -> Array:
-        site = site.astype(jnp.uint32)
-        return done | ((lax.rem(random(site), np.uint32(states)) >> plane) & 1) << site
-
-    empty = jnp.zeros(shape, jnp.uint32)
-    spins = random(plane) if states == 2**planes else lax.fori_loop(0, WORD, with_site, empty)
-    spins = jnp.where(word == words - 1, spins & np.uint32(0xFFFFFFFF >> (-num_spins % WORD)), spins)
-    return spins.reshape(tiles, -1, WORD, lanes)
+    return random_codes(key, num_spins, states, plane, word, bit, tile * lanes + lane).reshape(tiles, -1, WORD, lanes)
 
 
 def propagate_tiles(words: Array, parents: Array, sweeps: Sweeps, work: TileWork) -> Packed:

@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import Constant, is_traced
+from pajax.engines.layout import Layout
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.block import BlockUpdate
-from pajax.engines.xla.clusters import cluster_flip
+from pajax.engines.xla.clusters import cluster_move
 from pajax.engines.xla.counting import Counting, all_counts, counting_update
 from pajax.engines.xla.dense_bonds import coupling_matrix, dense_sweeps
-from pajax.engines.xla.plan import Group, Layout, Plan, plan_sweep
+from pajax.engines.xla.plan import Group, Plan, plan_sweep
 from pajax.engines.xla.real_bonds import real_update
 from pajax.engines.xla.sweeps import Sweeper, sweep_slices
 from pajax.engines.xla.tabulated_bonds import MOST_TERMS, tabulated_update
 from pajax.models.hamiltonians import Hamiltonian
-from pajax.models.observables import flattened
-from pajax.models.products import Named, products_of, summed_fields
+from pajax.models.products import Named, couplings_and_fields, padded_sites, summed_fields
 from pajax.models.terms import Interaction
 
 _MOST_COUNTED, _MOST_COUNTS, _MOST_THRESHOLDS = 64, 1024, 130
@@ -31,25 +31,6 @@ _MOST_SIZES, _LEAST_OF_A_SIZE = 4, 8  # among the factors of one term
 _LEAST_REPLICAS_FOR_TABLES = 256
 _MOST_SITES_FOR_TABLES = 2**17
 _UNKNOWN = (0.0, 1e200)  # the bounds of a traced size
-
-
-def _products(layout: Layout) -> tuple[Named, Named]:
-    found = products_of(layout.active_forms)
-    assert found is not None
-    return found
-
-
-def _sites(several: Named) -> np.ndarray:
-    """Of all products, with -1 after those of a shorter one."""
-    most = max([2, *(part.order for _, part in several)])
-    padded = [np.pad(part.sites, ((0, 0), (0, most - part.order)), constant_values=-1) for _, part in several]
-    return np.concatenate([np.zeros((0, most), np.int32), *padded])
-
-
-def _strengths(model: Hamiltonian, layout: Layout, in_field: bool) -> tuple[Array, Array | None]:
-    single, several = _products(layout)
-    couplings = flattened([part.couplings(model.terms[name]) for name, part in several])
-    return couplings, flattened(summed_fields(model.terms, single, model.num_spins)) if in_field else None
 
 
 class _Sizes(NamedTuple):
@@ -98,7 +79,7 @@ def _few_sizes(models: Hamiltonian, several: Named, by_value: bool) -> _Sizes | 
 @functools.lru_cache(maxsize=16)
 def _plan(layout: Layout, labels: Constant | None) -> Plan:
     """With a kind of link for each size of coupling. Its rows count all products."""
-    sites = _sites(_products(layout)[1])
+    sites = padded_sites(layout.products[1])
     size_of = np.zeros(len(sites), int) if labels is None else labels.array
 
     def kind(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +119,10 @@ class SparseKernel:
         return 1e-9 * sum(g.slots.size * (nanoseconds(g, method) + 3 * (self.update == "wolff")) for g, method in each)
 
     def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
-        plan, strengths = self.plan, _strengths(model, self.layout, self.in_field)
+        plan, strengths = (
+            self.plan,
+            couplings_and_fields(model.terms, self.layout.products, model.num_spins, self.in_field),
+        )
         local = "metropolis" if self.update == "wolff" else self.update
 
         def update(group: Group, method: Counting | str) -> BlockUpdate:
@@ -147,10 +131,7 @@ class SparseKernel:
             return (tabulated_update if method == "tabulated" else real_update)(group, *strengths, beta, local)
 
         def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
-            afterwards = None
-            if self.update == "wolff":
-                edges = _sites(_products(self.layout)[1])
-                afterwards = cluster_flip(plan, model.num_spins, edges, strengths[0], beta, key, first_lane)
+            afterwards = cluster_move(model, self.layout, plan, beta, key, first_lane)
             return sweep_slices(slices, plan, updates, sweeps, key, first_lane, afterwards)
 
         updates = list(map(update, plan.groups, self.methods))
@@ -176,8 +157,8 @@ class DenseKernel:
         return 1e-9 * self.layout.graph.num_spins * (2 + self.layout.graph.num_spins / 100)
 
     def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
-        couplings, fields = _strengths(model, self.layout, self.in_field)
-        matrix = coupling_matrix(_sites(_products(self.layout)[1]), couplings, model.num_spins)
+        couplings, fields = couplings_and_fields(model.terms, self.layout.products, model.num_spins, self.in_field)
+        matrix = coupling_matrix(padded_sites(self.layout.products[1]), couplings, model.num_spins)
         every_field = jnp.zeros(model.num_spins, couplings.dtype) if fields is None else fields
         return lambda slices, first_lane, sweeps, energy: dense_sweeps(
             slices, matrix, every_field, beta, sweeps, key, first_lane, self.update
@@ -219,15 +200,24 @@ def _counting(group: Group, sizes: _Sizes, fields: _Fields | None, update: str) 
     return Counting(uncertain, sizes.diluted, equal_fields) if len(uncertain) <= _MOST_THRESHOLDS else None
 
 
+def is_dense(models: Hamiltonian, layout: Layout) -> bool:
+    several, count = layout.products[1], models.num_spins
+    degree = sum(part.sites.size for _, part in several) / count
+    if any(part.order > 2 for _, part in several) or models.graph.lattice or models.structure.update == "wolff":
+        return False
+    if degree <= max(24, count / 16):
+        return False
+    return degree > _MOST_COUNTED or not (sizes := _few_sizes(models, several, False)) or len(sizes.bounds) != 1
+
+
 def two_state_kernel(models: Hamiltonian, layout: Layout, population: int) -> SparseKernel | DenseKernel:
-    (single, several), update, count = _products(layout), models.structure.update, models.num_spins
+    (single, several), update, count = layout.products, models.structure.update, models.num_spins
     fields = _known_fields(models, single)
     in_field = fields is not None
+    if is_dense(models, layout):
+        return DenseKernel(layout, update, in_field)
     degree = sum(part.sites.size for _, part in several) / count
     sizes = _few_sizes(models, several, by_value=degree + in_field > MOST_TERMS)
-    pairs = all(part.order == 2 for _, part in several) and models.graph.lattice is None and update != "wolff"
-    if pairs and degree > max(_MOST_COUNTED if sizes and len(sizes.bounds) == 1 else 24, count / 16):
-        return DenseKernel(layout, update, in_field)
 
     def method(group: Group) -> Counting | str:
         terms = group.width + in_field

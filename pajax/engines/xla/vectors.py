@@ -8,27 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import add_all, float_dtype, tree_sum
+from pajax._arrays import tree_sum
 from pajax._threefry import random_words
 from pajax._xla import map_in_batches, sum_over_rows, take_rows, unfused
+from pajax.engines import measurements
+from pajax.engines.first_states import random_vectors
+from pajax.engines.layout import Layout
+from pajax.engines.measurements import Packed
 from pajax.engines.protocol import Sweeps
-from pajax.engines.xla import measurements
-from pajax.engines.xla.plan import Layout, plan_of_roles
+from pajax.engines.xla.clusters import cluster_move
+from pajax.engines.xla.plan import plan_of_roles
 from pajax.engines.xla.rotations import dot, rotating_update
 from pajax.engines.xla.sweeps import sweep_slices
-from pajax.engines.xla.tiles import Packed
 from pajax.geometry.patterns import Sums
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
-from pajax.records.system import TWIST, System
+from pajax.records.system import System
 
 _NUMBERS_AT_ONCE = (2**17, 2**28)  # on a CPU and elsewhere
 _LANES = 16
-
-
-def _twists(model: Hamiltonian) -> np.ndarray:
-    lattice = model.graph.lattice
-    return lattice.twists if lattice and model.structure.twisted and len(model.edges) else np.zeros((0, 0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,14 +36,10 @@ class VectorEngine:
     waves: bool
 
     def initial(self, model: Hamiltonian, key: Array, count: int) -> Packed:
-        normal = jax.random.normal(key, (count, *model.graph.state_shape, self.components))
-        # A normal vector can be exactly zero, once in 10¹⁴ draws.
-        length = jnp.sqrt(tree_sum(normal**2))[..., None]
-        return self.restore(model, jnp.where(length > 0, normal / length, self.components**-0.5))
+        return self.restore(model, random_vectors(key, model, count))
 
     def restore(self, model: Hamiltonian, stored: Array) -> Packed:
-        twists = {TWIST: jnp.zeros((len(stored), 2), float_dtype())} if len(_twists(model)) else {}
-        return Packed(stored, measurements.unmeasured(model, self.waves, len(stored)) | twists)
+        return Packed(stored, measurements.unmeasured(model, self.waves, len(stored)))
 
     def take(self, replicas: Packed, indices: Array) -> Array:
         return take_rows(replicas.words, indices)
@@ -82,11 +76,11 @@ class VectorEngine:
             for name, term in model.terms.items()
         }
         uniform = tree_sum(unfused(lambda: take_rows(slices, plan.slot_of_site[: model.num_spins])), axis=0)
-        found = measurements.measured(model, energies, uniform, project, self.waves)
-        if len(twists := _twists(model)):
-            currents = [over_bonds(lambda a, b: a[0] * b[1] - a[1] * b[0], twist) ** 2 for twist in twists]
-            stiffness, coupling = over_bonds(dot, (twists**2).mean(0)), model.terms["bonds"].strength
-            found[TWIST] = jnp.stack([coupling * stiffness, coupling**2 * add_all(currents) / len(twists)], axis=1)
+        projections = list(map(project, measurements.patterns(model, self.waves)))
+        found = measurements.measured(model, energies, uniform, projections)
+        if len(twists := measurements.twists(model)):
+            currents = [over_bonds(lambda a, b: a[0] * b[1] - a[1] * b[0], twist) for twist in twists]
+            found |= measurements.twist_terms(model, over_bonds(dot, (twists**2).mean(0)), currents)
         return found
 
     def advance(
@@ -98,7 +92,9 @@ class VectorEngine:
         def work(batch: tuple[Array, Array]) -> Packed:
             copies = self.take(replicas, batch[0])
             by_site = unfused(lambda: copies.reshape(len(copies), -1).T).reshape(count, self.components, -1)
-            slices = sweep_slices(take_rows(by_site, plan.site_of_slot), plan, updates, sweeps, key_words, batch[1][0])
+            slices, first = take_rows(by_site, plan.site_of_slot), batch[1][0]
+            afterwards = cluster_move(model, self.layout, plan, beta, key_words, first)
+            slices = sweep_slices(slices, plan, updates, sweeps, key_words, first, afterwards)
             by_site = unfused(lambda: take_rows(slices, plan.slot_of_site[:count]))
             return Packed(by_site.reshape(-1, len(copies)).T.reshape(copies.shape), self._measured(model, slices))
 

@@ -1,0 +1,50 @@
+// Wolff's cluster (Phys. Rev. Lett. 62, 361, 1989) as a flood fill, with a bit of a `Word` for each replica.
+#pragma once
+#include "tables.h"
+
+template <class Word> class Clusters {
+ public:
+  Indices bonds;
+  Numbers gaps;  // what it costs to break each bond; negative if it prefers unlike spins
+  bool allowed;
+  std::vector<Word> open, members;
+
+  Clusters(Arguments& arguments, int sites)
+      : bonds(arguments.indices().below(sites)),
+        gaps(arguments.numbers().shaped(bonds.rows, 1)),
+        allowed(arguments.count(0, 1)),
+        open(bonds.rows),
+        members(sites),
+        links(arguments, sites, bonds.rows, sites),
+        waiting(sites) {
+    bonds.shaped(bonds.rows, 2), links.table.shaped(links.table.rows, 2);
+  }
+
+  // From one random site along the open bonds. Passes go back and forth, and visit only where something may change.
+  void grow(Generator<u32>& random) {
+    const int sites = members.size(), seed = uint64_t(random.next()) * sites >> 32;
+    std::fill(members.begin(), members.end(), Word{});
+    reach(seed, ~Word{});
+    for (bool grown = true, forwards = true; std::exchange(grown, false); forwards = !forwards)
+      for (int i = 0; i < sites; i++) {
+        const int site = forwards ? i : sites - 1 - i;
+        if (!std::exchange(waiting[site], Waiting{}).is_set) continue;
+        Word found = members[site];
+        for (const int32_t* link = links.begin(site); link < links.end(site); link += 2)
+          found |= open[link[0]] & members[link[1]];
+        if (joined(found ^ members[site])) reach(site, found), grown = true;
+      }
+  }
+
+ private:
+  struct Waiting {
+    bool is_set = false;
+  };
+  Links links;
+  std::vector<Waiting> waiting;
+
+  INLINE void reach(int site, Word replicas) {
+    members[site] = replicas;
+    for (const int32_t* link = links.begin(site); link < links.end(site); link += 2) waiting[link[1]].is_set = true;
+  }
+};

@@ -1,0 +1,105 @@
+// Metropolis sweeps on a byte a spin, for terms whose energies are a few levels in a small table.
+#pragma once
+#include "acceptance.h"
+
+// A code for each replica, whatever its old one: its own random bits, or a common code if those are too large.
+INLINE void propose(const Tile& tile, Random& random, Words* code) {
+  for (int plane = 0; plane < tile.planes; plane++) code[plane] = random.next();
+  const Words too_large = tile.too_large(code), word = random.next();
+  const u32 states = tile.states;
+  const Words common = ((word >> 16) * states + ((word & 0xFFFF) * states >> 16)) >> 16;
+  for (int plane = 0; plane < tile.planes; plane++)
+    code[plane] = chosen(too_large, code[plane], -(common >> plane & 1));
+}
+
+class ManyStates {
+ public:
+  ManyStates(Arguments& arguments, const Step<u32>& step) : order(step.order) {
+    std::vector<Count> counts;
+    int patterns = 1;
+    for (int terms = arguments.count(0, 8); terms; terms--) {
+      const int reach = arguments.count(1, 127);  // the most that a move changes the sum of its levels
+      counts.push_back({2 * reach + 1, patterns, *arguments.numbers().shaped(1, 1).data});
+      for (int left = arguments.count(0, INT32_MAX); left; left--)
+        roles.emplace_back(arguments, step.sites(), patterns);
+      no_change += reach * patterns, patterns *= 2 * reach + 1;
+      require(patterns <= Chances::MOST_PATTERNS, "too many levels");
+    }
+    span = chances.add(counts, step.beta, METROPOLIS);
+  }
+
+  void sweep(Tile& tile, Random& random, int times) {
+    codes.resize(tile.sites);
+    for (int site = 0; site < tile.sites; site++) {
+      for (int plane = 0; plane < 8; plane++)
+        codes[site].parts[plane] = plane < tile.planes ? tile.at(site, plane) : Words{};
+      codes[site].transpose();
+    }
+    while (times--) sweep_bytes(tile, random);
+    for (int site = 0; site < tile.sites; site++) {
+      codes[site].transpose();
+      for (int plane = 0; plane < tile.planes; plane++) tile.at(site, plane) = codes[site].parts[plane];
+    }
+  }
+
+ private:
+  // A row's level is at: the site's own code + offset + Σ stride · code of each other site.
+  struct Role {
+    static constexpr int MOST_ENTRIES = 64;
+    Links links;
+    Indices strides;  // after the offset
+    int entries;
+    uint8_t levels[MOST_ENTRIES] = {};  // times the term's radix
+
+    Role(Arguments& arguments, int sites, int radix)
+        : links(arguments, sites, INT32_MAX, sites), strides(arguments.indices().shaped(links.table.columns, 1)) {
+      const Indices table = arguments.indices();
+      require(table.rows <= MOST_ENTRIES && table.columns == 1, "too large a table");
+      entries = table.rows;
+      for (int i = 0; i < entries; i++) levels[i] = u32(table.data[i]) * radix;
+    }
+  };
+
+  Indices order;
+  std::vector<Role> roles;
+  uint8_t no_change = 0;
+  Chances chances;
+  Chances::Span span;
+  std::vector<Octet> codes;
+
+  void sweep_bytes(const Tile& tile, Random& kept_random) {
+    Random random = kept_random;
+    for (int place = 0; place < tile.sites; place++) {
+      Octet &own = codes[order.data[place]], proposed{}, patterns;
+      propose(tile, random, proposed.parts);
+      proposed.transpose();
+      Bytes change[8];
+      for (Bytes& part : change) part = Bytes{} + no_change;
+      for (const Role& role : roles)
+        for (const int32_t *link = role.links.begin(place), *end = role.links.end(place); link < end;
+             link += role.strides.rows) {
+          Words rest[8];  // no byte carries into the next, so whole words can be multiplied
+#pragma GCC unroll 8
+          for (Words& part : rest) part = Words{} + u32(role.strides.data[0]) * 0x01010101;
+          for (int spin = 1; spin < role.strides.rows; spin++)
+#pragma GCC unroll 8
+            for (int part = 0; part < 8; part++)
+              rest[part] += codes[link[spin]].parts[part] * u32(role.strides.data[spin]);
+          with_constant<Role::MOST_ENTRIES / CHUNK>(in_whole_chunks(role.entries) / CHUNK, [&](auto chunks) INLINED {
+#pragma GCC unroll 8
+            for (int part = 0; part < 8; part++)
+              change[part] += looked_up(role.levels, chunks * CHUNK, Bytes(rest[part] + proposed.parts[part])) -
+                              looked_up(role.levels, chunks * CHUNK, Bytes(rest[part] + own.parts[part]));
+          });
+        }
+      for (int part = 0; part < 8; part++) patterns.parts[part] = Words(change[part]);
+      const Words moves = chances.accepted(span, patterns, random);
+#pragma GCC unroll 8
+      for (int part = 0; part < 8; part++) {
+        const auto stays = Bytes(moves & Octet::bits_of_part(part)) == 0;
+        own.parts[part] = chosen(Words(stays), proposed.parts[part], own.parts[part]);
+      }
+    }
+    kept_random = random;
+  }
+};

@@ -1,0 +1,124 @@
+// All that is measured of discrete spins is a sum of tallies: Σ weight · σ over rows of sites, where σ = ±1 is a wire
+// of a circuit on the row's codes.
+#pragma once
+#include "acceptance.h"
+#include "circuit.h"
+
+struct Totals {
+  double values[32][LANES] = {};  // of replica 32 l + k at [k][l]
+
+  void add(int bit, Reals part, double factor) {
+    for (int lane = 0; lane < LANES; lane++) values[bit][lane] += factor * part[lane];
+  }
+};
+
+class Tally {
+ public:
+  Tally(Arguments& arguments, const Tile& tile, int results)
+      : rows(arguments.indices().below(tile.sites)),
+        weights(arguments.numbers().shaped(rows.rows, 1)),
+        circuit(arguments, rows.columns, tile.planes),
+        shares(arguments.indices()),
+        coefficients(arguments.numbers().shaped(shares.rows, 1)) {
+    shares.shaped(shares.rows, 2).below(circuit.size(), 0, 1).below(results, 1);
+    counters.resize(shares.rows);
+    for (int64_t first = 0, end; first < rows.rows; first = end) {
+      Stretch found{first, first, 0, 0, false};
+      for (end = first; end < std::min(rows.rows, first + LONGEST); end++) {
+        const Real weight = weights.data[end];
+        if (!found.size) found.size = std::abs(weight);
+        else if (weight && std::abs(weight) != found.size) break;
+        found.present += weight != 0, found.mixed |= !(weight > 0);
+      }
+      found.end = end;
+      if (end - first >= SHORTEST) stretches.push_back(found);
+      else
+        for (int64_t row = first; row < end; row++) odd_rows.push_back(row);
+    }
+  }
+
+  void add_to(Totals* totals, Tile& tile) {
+    for (const Stretch& stretch : stretches) add_counted(totals, tile, stretch);
+    for (size_t first = 0; first < odd_rows.size(); first += ODD_AT_ONCE)
+      add_summed(totals, tile, &odd_rows[first], std::min<size_t>(ODD_AT_ONCE, odd_rows.size() - first));
+  }
+
+ private:
+  static constexpr int BATCH = Circuit::BATCH, DIGITS = 12, LONGEST = (1 << DIGITS) - BATCH, SHORTEST = 8;
+  static constexpr int ODD_AT_ONCE = 128;
+  // Rows whose weights have one size, or are 0.
+  struct Stretch {
+    int64_t begin, end;
+    Real size;
+    int present;
+    bool mixed;
+  };
+  struct Counter {
+    Words digits[32];
+  };
+
+  Indices rows;
+  Numbers weights;
+  Circuit circuit;
+  Indices shares;  // a wire, and the result to which it adds with its coefficient
+  Numbers coefficients;
+  std::vector<Stretch> stretches;
+  std::vector<int64_t> odd_rows;
+  std::vector<Counter> counters;
+  std::vector<Words> odd_bits;
+
+  void add_counted(Totals* totals, Tile& tile, const Stretch& stretch) {
+    std::fill(counters.begin(), counters.end(), Counter{});
+    for (int64_t first = stretch.begin; first < stretch.end; first += BATCH) {
+      const int used = std::min<int64_t>(BATCH, stretch.end - first);
+      if (used == BATCH) circuit.evaluate(tile, [&](int i) { return rows[first + i]; });
+      else circuit.evaluate(tile, [&](int i) { return rows[first + std::min(i, used - 1)]; });
+      for (int share = 0; share < shares.rows; share++) {
+        Words bits[BATCH], *const digits = counters[share].digits;
+        const Words* const wire = circuit.wire(shares[share][0]);
+#pragma GCC unroll 16
+        for (int i = 0; i < BATCH; i++) bits[i] = wire[i];
+        if (stretch.mixed || used < BATCH)
+#pragma GCC unroll 16
+          for (int i = 0; i < BATCH; i++) {
+            const Real weight = i < used ? weights.data[first + i] : 0;
+            bits[i] = (bits[i] ^ filled(weight < 0)) & filled(weight != 0);
+          }
+#pragma GCC unroll 12
+        for (int d = 0, left = BATCH; d < DIGITS; d++, left = (left + 1) / 2)
+#pragma GCC unroll 8
+          for (int i = 0; i < left; i += 2)
+            bits[i / 2] = add_bits(digits[d], bits[i], left > 1 ? bits[i + 1] : Words{});
+      }
+    }
+    for (int share = 0; share < shares.rows; share++) {
+      transpose_bits<32>(counters[share].digits);
+      for (int bit = 0; bit < 32; bit++)
+        totals[shares[share][1]].add(bit, as<Reals>(stretch.present - 2 * Ints(counters[share].digits[bit])),
+                                     double(stretch.size) * coefficients.data[share]);
+    }
+  }
+
+  void add_summed(Totals* totals, Tile& tile, const int64_t* some_rows, int count) {
+    odd_bits.resize(shares.rows * ODD_AT_ONCE);
+    for (int first = 0; first < count; first += BATCH) {
+      circuit.evaluate(tile, [&](int i) { return rows[some_rows[std::min(first + i, count - 1)]]; });
+      for (int share = 0; share < shares.rows; share++)
+        std::copy_n(circuit.wire(shares[share][0]), BATCH, &odd_bits[share * ODD_AT_ONCE + first]);
+    }
+    for (int share = 0; share < shares.rows; share++)
+      for (int part = 0; part < 32; part += 8) {
+        Reals down[8] = {};
+        Real whole = 0;
+        for (int i = 0; i < count; i++) {
+          const Real weight = weights.data[some_rows[i]];
+          const Words bits = odd_bits[share * ODD_AT_ONCE + i] >> part;
+          whole += weight;
+#pragma GCC unroll 8
+          for (int bit = 0; bit < 8; bit++) down[bit] = plus_where((bits & 1u << bit) != 0, down[bit], weight);
+        }
+        for (int bit = 0; bit < 8; bit++)
+          totals[shares[share][1]].add(part + bit, whole - 2 * down[bit], coefficients.data[share]);
+      }
+  }
+};

@@ -1,0 +1,169 @@
+"""The native engine for spins with a few states."""
+
+import dataclasses
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pajax._arrays import AnyArray, ceil_div
+from pajax.engines import measurements
+from pajax.engines.circuits import levels_of
+from pajax.engines.first_states import random_codes
+from pajax.engines.layout import Layout
+from pajax.engines.measurements import Packed
+from pajax.engines.native import tallies
+from pajax.engines.native.library import Unavailable
+from pajax.engines.native.rows import Arrays, RowEngine, indices, led_by_each, links, numbers, sweep_order
+from pajax.engines.protocol import Sweeps
+from pajax.engines.xla.two_states import is_dense
+from pajax.geometry.patterns import Sums, plain_sum, wave_sums
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.observables import flattened
+from pajax.models.products import couplings_and_fields, padded_sites, products_of
+from pajax.models.terms import roles
+from pajax.records.system import System
+from pajax.records.words import WORD, planes_for
+
+_RULES = {"metropolis": 0, "wolff": 0, "heat_bath": 1, "lazy_metropolis": 2}
+_MOST_ENTRIES, _MOST_CHANGES = 64, 256
+_NOT_LEVELS = "the energies of the term {!r} are not a few equally spaced levels"
+
+
+@functools.lru_cache(maxsize=16)
+def _product_links(layout: Layout) -> Arrays:
+    """The fields follow the couplings, as products with the ghost."""
+    (single, several), count = layout.products, layout.graph.num_spins
+    sites = padded_sites(several)
+    fields = np.pad(np.arange(count * bool(single))[:, None], ((0, 0), (0, sites.shape[1] - 1)), constant_values=-1)
+    owners, *rest = led_by_each(np.concatenate([sites, fields]) % (count + 1), count)
+    return links(sweep_order(layout)[1][owners], *rest, count)  # type: ignore[call-arg]
+
+
+def _compressed(levels: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """An offset, the strides of all spins but the first, and the entries. Often only a difference of codes counts."""
+    states = len(levels)
+    if levels.ndim == 2 and np.array_equal(levels[1:, 1:], levels[:-1, :-1]):
+        return [states - 1, -1], np.append(levels[0, :0:-1], levels[:, 0])
+    return [0, *(states**spin for spin in range(1, levels.ndim))], levels.ravel("F")
+
+
+@functools.lru_cache(maxsize=16)
+def _level_tables(layout: Layout) -> dict[str, tuple[float, int, Arrays]]:
+    """For each term: what a level costs, the most levels that a move can change, and the tables of its roles."""
+    found, place = {}, sweep_order(layout)[1]
+    for name, form in layout.active_forms.items():
+        tables, reach = [indices(len(roles(form)))], np.zeros(len(place), int)
+        for role in roles(form):
+            if (levels := levels_of(form, role)) is None:
+                raise Unavailable(_NOT_LEVELS.format(name))
+            strides, entries = _compressed(levels.table)
+            if len(entries) > _MOST_ENTRIES:
+                raise Unavailable(f"the table of the term {name!r} has more than {_MOST_ENTRIES} entries")
+            tables += links(place[role.sites[:, 0]], role.rows, role.sites[:, 1:], len(place))
+            tables += [indices(strides), indices(entries)]
+            np.add.at(reach, role.sites[:, 0], int(np.ptp(levels.table, axis=0).max()))
+            found[name] = levels.unit, max(1, int(reach.max())), tables
+    if math.prod(2 * reach + 1 for _, reach, _ in found.values()) > _MOST_CHANGES:
+        raise Unavailable("one move can change the energy in too many ways")
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class DiscreteEngine(RowEngine):
+    states: int
+
+    replicas_a_lane = WORD
+
+    @property
+    def by_products(self) -> bool:
+        return self.states == 2 and products_of(self.layout.active_forms) is not None
+
+    def initial(self, model: Hamiltonian, key: Array, count: int) -> Packed:
+        shape = (count, planes_for(self.states), ceil_div(model.num_spins, WORD))
+        replica, plane, word = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in range(3))
+        codes = random_codes(key, model.num_spins, self.states, plane, word, replica & (WORD - 1), replica >> 5)
+        return self.restore(model, codes.reshape(count, -1))
+
+    def seconds_per_sweep(self, model: Hamiltonian) -> float:
+        met = sum(form.sites.array.size for form in self.layout.active_forms.values())
+        local = 8e-12 * (2 * model.num_spins + met) if self.by_products else 4e-11 * (model.num_spins + met)
+        return local + 5e-10 * model.num_spins * (model.structure.update == "wolff")
+
+    def _kernel(self, model: Hamiltonian) -> Arrays:
+        if self.by_products:
+            parts = self.layout.products
+            strengths = flattened(couplings_and_fields(model.terms, parts, model.num_spins, bool(parts[0])))
+            return [
+                indices(1),
+                indices(_RULES[model.structure.update]),
+                numbers(strengths),
+                *_product_links(self.layout),
+            ]
+        found = [indices(0), indices(len(self.layout.active))]
+        for name, (unit, reach, tables) in _level_tables(self.layout).items():
+            found += [indices(reach), numbers(unit * model.terms[name].weights(np.zeros(1, int))), *tables]
+        return found
+
+    def _tallied(
+        self, sums: list[Sums], tables: Arrays, results: int, *step: AnyArray
+    ) -> tuple[Array, Array, list[Array]]:
+        """The children, the results that the tables have, and `(sums, q, replicas)` for each of the sums by codes."""
+        starts = results + (self.states - 1) * np.cumsum([0, *(len(each.weights) for each in sums)])
+        for each, first in zip(sums, starts, strict=False):
+            tables = tables + tallies.of_codes(each, self.states, first)
+        children, found = self.call("discrete", *step, [indices(self.states), *tables], int(starts[-1]))  # type: ignore[call-arg, arg-type]
+
+        def by_code(each: Sums, start: int, end: int) -> Array:
+            whole = (each.weights @ (each.sites >= 0).sum(0)).astype(found.dtype)
+            signed = found[start:end].reshape(len(whole), self.states - 1, -1)
+            return measurements.with_the_rest((whole[:, None, None] - signed) / 2, whole)
+
+        return children, found[:results], list(map(by_code, sums, starts, starts[1:]))
+
+    def advance(
+        self, model: Hamiltonian, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps
+    ) -> Packed:
+        tables = self._kernel(model) + self.clusters(model)
+        for result, name in enumerate(model.forms):
+            tables += tallies.of_term(model.terms[name], result)
+        sums = [plain_sum(model.num_spins), *measurements.patterns(model, self.waves)]
+        step = (key, replicas.words, parents, beta, sweeps.count)
+        children, energies, by_code = self._tallied(sums, tables, len(model.forms), *step)
+        uniform, *projections = (measurements.order_parameter(model, each) for each in by_code)
+        found = measurements.measured(model, dict(zip(model.forms, energies, strict=True)), uniform, projections)
+        return Packed(children, found)
+
+    def _differing(self, replicas: Packed, first: Array, second: Array) -> Array:
+        return self.take(replicas, first) ^ self.take(replicas, second)
+
+    def distances(self, replicas: Packed, first: Array, second: Array) -> Array:
+        return lax.population_count(self._differing(replicas, first, second)).sum(1, dtype=jnp.int32)
+
+    def links_and_waves(self, model: Hamiltonian, replicas: Packed, first: Array, second: Array) -> Array:
+        lattice, bonds = model.graph.lattice, len(model.edges)
+        no_moves = [indices(0)] * 3
+        tables = no_moves + tallies.of_products(model.edges, np.ones(bonds), 0, 1)
+        step = (None, self._differing(replicas, first, second), np.arange(len(first)), 0, 0)
+        _, (link,), by_code = self._tallied(wave_sums(lattice) if self.waves and lattice else [], tables, 1, *step)
+        waves = [each[:, 0] - each[:, 1] for each in by_code]
+        factors = [measurements.structure_factors(waves, model.num_spins)] if waves else []
+        return jnp.column_stack([link / (bonds or jnp.nan), *factors])
+
+
+def discrete_engine(models: Hamiltonian, system: System, layout: Layout) -> DiscreteEngine:
+    engine = DiscreteEngine(layout, system.structure_factor, len(models.structure.space))  # type: ignore[arg-type]
+    if system.under_ceiling:
+        raise Unavailable("it has no kernel for an energy ceiling")
+    for name, form in models.forms.items():
+        if not tallies.is_measurable(form):
+            raise Unavailable(_NOT_LEVELS.format(name))
+        if not (engine.by_products or models.terms[name].uniform):
+            raise Unavailable(f"it has no kernel for more than two states with factors, as the term {name!r} has")
+    if not engine.by_products:
+        _level_tables(layout)
+    elif is_dense(models, layout):
+        raise Unavailable("XLA's matrix products are faster for dense couplings")
+    return engine

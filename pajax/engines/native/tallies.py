@@ -1,0 +1,93 @@
+"""Measurements of discrete spins as the tallies of cpp/tallies.h: Σ weight · σ, where σ = ±1 is a circuit's wire."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from pajax._arrays import AnyArray
+from pajax.engines.circuits import Circuit, levels_of
+from pajax.engines.native.rows import Arrays, indices, numbers
+from pajax.geometry.patterns import Sums
+from pajax.models.products import products
+from pajax.models.terms import Form, Interaction, pieces
+from pajax.records.words import planes_for
+
+_FIRST_INPUT = 2  # after the wires 0 and 1
+Gates = Sequence[Sequence[int]]
+
+
+def wired(circuit: Circuit, spins: int, planes: int) -> tuple[AnyArray, list[int]]:
+    """Its gates and outputs, with the wires numbered as cpp/circuit.h does."""
+
+    def wire(old: int) -> int:
+        if isinstance(old, bool):
+            return int(old)
+        return _FIRST_INPUT + (old % spins * planes + planes - 1 - old // spins if old < spins * planes else old)
+
+    gates = [[wire(gate[0]), wire(gate[1]), wire(gate[-1])] for gate in circuit.gates]
+    return indices(np.reshape(gates, (-1, 3))), list(map(wire, circuit.outputs))
+
+
+def _tally(sites: np.ndarray, weights: AnyArray, gates: Gates, shares: Sequence[tuple[int, int, float]]) -> Arrays:
+    """A share is a wire, the result that it adds to, and its coefficient."""
+    wires, results, coefficients = zip(*shares, strict=True)
+    places = np.column_stack([wires, results])
+    return [
+        indices(sites),
+        numbers(weights),
+        indices(np.reshape(gates, (-1, 3))),
+        indices(places),
+        numbers(coefficients),
+    ]
+
+
+def of_products(sites: np.ndarray, weights: AnyArray, result: int, coefficient: float) -> Arrays:
+    """Of spins with two states."""
+    order, gates = sites.shape[1], []
+    product = _FIRST_INPUT if order else 0
+    for spin in range(_FIRST_INPUT + 1, _FIRST_INPUT + order):
+        gates.append((product, spin, spin))
+        product = _FIRST_INPUT + order + len(gates) - 1
+    return _tally(sites, weights, gates, [(product, result, coefficient)])
+
+
+def is_measurable(form: Form) -> bool:
+    empty = not len(form.sites.array)
+    return empty or products(form) is not None or all(levels_of(form, piece) for piece in pieces(form))
+
+
+def of_term(term: Interaction, result: int) -> Arrays:
+    found: Arrays = []
+    for part in products(term.form) or ():
+        found += of_products(part.sites, term.each_factor(part.rows), result, part.coefficient)
+    for piece in pieces(term.form) if products(term.form) is None else ():
+        levels = levels_of(term.form, piece)
+        assert levels is not None
+        gates, digits = wired(levels.circuit, piece.sites.shape[1], planes_for(len(levels.table)))
+        shares = [(wire, result, -levels.unit * 2**place / 2) for place, wire in enumerate(digits)]
+        constant = (0, result, levels.lowest - sum(coefficient for *_, coefficient in shares))
+        found += _tally(piece.sites, term.each_factor(piece.rows), gates, [*shares, constant])
+    return found
+
+
+@functools.cache
+def _decoder(states: int) -> tuple[Gates, list[int]]:
+    """With a wire for each code but 0, which is set where a spin has that code."""
+    planes, gates, wires = planes_for(states), list[tuple[int, int, int]](), [1]
+    if states == 2:
+        return gates, [_FIRST_INPUT]
+    for plane in range(planes):
+        codes = range(min(2 << plane, states))
+        gates += [(_FIRST_INPUT + plane, *(wires[c % 2**plane], 0)[:: -1 if c >> plane else 1]) for c in codes]  # type: ignore[misc]
+        wires = [_FIRST_INPUT + planes + len(gates) - len(codes) + code for code in codes]
+    return gates, wires[1:]
+
+
+def of_codes(sums: Sums, states: int, first_result: int) -> Arrays:
+    """For each sum, and in it for each code but 0: Σ weight · (-1 where a spin has that code, and else 1)."""
+    found, (gates, wires) = [], _decoder(states)
+    for number, (sites, weights) in enumerate(sums.one_by_one()):
+        first = first_result + number * len(wires)
+        found += _tally(sites[:, None], weights, gates, [(wire, first + i, 1) for i, wire in enumerate(wires)])
+    return found
