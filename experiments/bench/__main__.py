@@ -18,6 +18,8 @@ CUBE = {"kind": "gaussian", "shape": (8, 8, 8), "population": 4096}
 DENSE = {"kind": "dense", "population": 1024, "sweeps": 4, "steps": 5}
 SMALL = {"shape": (32, 32), "population": 4096}
 STUDY = {"kind": "bimodal", "shape": (12, 12, 12), "population": 4096, "runs": 4, "overlap": True, "lean": True}
+CLUSTERS = {"population": 1024, "sweeps": 2}
+XY_CLUSTERS = {"kind": "xy wolff", "shape": (32, 32), "population": 256, "beta": 1.12}
 LONG = {"sweeps": 1, "steps": 4}
 SAMPLES = {"kind": "bimodal", "shape": (6, 6, 6), "samples": 1000, "population": 1024, "overlap": True}
 
@@ -27,8 +29,8 @@ OWN: dict[str, tuple[str, dict[str, Any]]] = {
     "written": ("the ferromagnet, written with hamiltonian", {"kind": "written"}),
     "j1-j2": ("J1-J2, g = 0.67", {"kind": "j1_j2"}),
     "baxter-wu": ("Baxter-Wu", {"kind": "baxter_wu"}),
+    "short": ("the ferromagnet, θ = 2", {"sweeps": 2}),
     "four": ("4 runs", {"runs": 4}),
-    "two": ("4 runs, θ = 2", {"runs": 4, "sweeps": 2}),
     "nearest": ("nearest integer", {"resampling": "nearest_integer"}),
     "huge": ("R = 10⁶, θ = 1, 4 steps", {**LONG, "population": 10**6}),
     "square": ("±J, 32×32", GLASS),
@@ -47,16 +49,37 @@ OWN: dict[str, tuple[str, dict[str, Any]]] = {
     "capel": ("Blume-Capel, the same", {**SMALL, "kind": "blume_capel"}),
     "xy": ("XY, 32×32, R = 512, two updates a spin", {**SMALL, "kind": "xy", "population": 512}),
     "heisenberg": ("Heisenberg, the same", {**SMALL, "kind": "heisenberg", "population": 512}),
+    "wolff": ("Wolff: 64×64, R = 1024, θ = 2", {**CLUSTERS, "kind": "wolff", "beta": 0.45}),
+    "potts-wolff": ("Wolff: Potts, q = 3, the same", {**CLUSTERS, "kind": "potts wolff", "beta": 1.02}),
+    "xy-wolff": ("Wolff: XY, 32×32, R = 256, θ = 2", {**CLUSTERS, **XY_CLUSTERS}),
     "waves": ("4 runs with the structure factor", {"runs": 4, "structure_factor": True}),
     "potts-waves": ("Potts with the structure factor", {**SMALL, "kind": "potts", "structure_factor": True}),
     "study": ("4 runs, ±J, 12×12×12, R = 4096, with the overlap, lean", STUDY),
     "study-waves": ("the same with the structure factor", {**STUDY, "structure_factor": True}),
 }
 
+ON_BOTH = (
+    "main",
+    "short",
+    "gaussian",
+    "baxter-wu",
+    "j1-j2",
+    "potts",
+    "clock",
+    "xy",
+    "graph",
+    "wolff",
+    "potts-wolff",
+    "xy-wolff",
+)
+
 # name: the label, the function and its arguments
 JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "yardstick": ("C yardstick: sweeps only", "native_peers.yardstick", {}),
     **{name: (f"pajax: {label}", "own.anneal", arguments) for name, (label, arguments) in OWN.items()},
+    **{f"{name}-xla": (f"XLA: {OWN[name][0]}", "own.anneal", OWN[name][1] | {"engine": "xla"}) for name in ON_BOTH},
+    "first": ("pajax: the first result", "own.first_result", {"commit": None}),
+    "first-0.2": ("pajax 0.2.0: the first result", "own.first_result", {"commit": "4b20060"}),
     "textbook": ("textbook JAX kernel: sweeps only", "jax_peers.textbook", {}),
     "blackjax": ("BlackJAX tempered SMC: that kernel, resampling and ln Z", "jax_peers.blackjax_smc", {}),
     "thrml": ("thrml: block Gibbs sweeps only", "jax_peers.thrml", {}),
@@ -70,25 +93,17 @@ PEERS = ("textbook", "blackjax", "thrml", "dwave", "peapods", "mcising")
 
 # What is divided by what.
 RATIOS = (
-    ("one run / yardstick", "main", "yardstick"),
-    ("4 runs / yardstick", "four", "yardstick"),
-    ("4 runs, θ = 2 / yardstick", "two", "yardstick"),
-    ("Gaussian / yardstick", "gaussian", "yardstick"),
+    *((f"{OWN[name][0]} / yardstick", name, "yardstick") for name in ON_BOTH[:8]),
+    *((f"XLA / native: {OWN[name][0]}", f"{name}-xla", name) for name in ON_BOTH),
+    ("the wait for the first result / that of 0.2.0", "first", "first-0.2"),
     ("fastest peer / one run", "peer", "main"),
     ("dwave-samplers / pajax, Gaussian", "dwave-gaussian", "gaussian"),
     ("written with hamiltonian / ferromagnet", "written", "main"),
-    ("J1-J2 / ferromagnet", "j1-j2", "main"),
-    ("Baxter-Wu / ferromagnet", "baxter-wu", "main"),
-    ("6-state clock / Potts", "clock", "potts"),
     ("with the overlap / without", "overlap", "square"),
     ("{0, ±J} / ±J", "diluted", "square"),
     ("with fields / without", "field", "square"),
     ("degree 20, with 5 times the bonds / ±J", "graph", "square"),
     ("1000 samples / one run", "samples", "main"),
-    ("Potts / Gaussian", "potts", "gaussian"),
-    ("Blume-Capel / Gaussian", "capel", "gaussian"),
-    ("XY / Gaussian", "xy", "gaussian"),
-    ("Heisenberg / Gaussian", "heisenberg", "gaussian"),
     ("with the structure factor / without: ferromagnet", "waves", "four"),
     ("the same: Potts", "potts-waves", "potts"),
     ("the same: glass", "study-waves", "study"),
@@ -122,7 +137,7 @@ def _time_jobs(names: list[str], rounds: int) -> None:
             _row(jobs[name][0], first)
             continue
         timings = np.array([result[name] for result in results])
-        times[name] = timings[:, 0]
+        times[name] = timings[:, int(name.startswith("first"))]
         _row(jobs[name][0], *np.median(timings, axis=0))
     if peers := [times[name] for name in PEERS if name in times]:
         times["peer"] = min(peers, key=np.median)

@@ -2,7 +2,14 @@
 
 import functools
 import itertools
+import math
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,6 +17,16 @@ import numpy as np
 
 import pajax
 from experiments.bench.timing import Timing, schedule, timed
+
+_FIRST_RESULT = """
+import time, jax, numpy as np, pajax
+def seconds():
+    start, model = time.perf_counter(), pajax.ferromagnet((64, 64))
+    runs = pajax.ensemble(jax.random.key(0), model, np.linspace(0, 0.5, 21), runs=4, population=4096, sweeps=10)
+    pajax.estimate(runs), pajax.diagnose(runs)
+    return time.perf_counter() - start
+print(seconds() - seconds())
+"""
 
 
 def _written_out(kind: str, shape: tuple[int, ...]) -> Any:
@@ -34,14 +51,29 @@ _UNIFORM: dict[str, Callable[[tuple[int, ...]], Any]] = {
         kind: functools.partial(_written_out, kind)
         for kind in ("written", "j1_j2", "baxter_wu", "clock 6", "clock 128")
     },
+    "wolff": functools.partial(pajax.ferromagnet, update="wolff"),
+    "potts wolff": lambda shape: pajax.potts(shape, 3, update="wolff"),
+    "xy wolff": lambda shape: pajax.vector_model(shape, 2, update="wolff"),
     "blume_capel": lambda shape: pajax.blume_capel(shape, 1),
     "xy": lambda shape: pajax.vector_model(shape, 2),
     "heisenberg": lambda shape: pajax.vector_model(shape, 3),
 }
 
 
+def first_result(commit: str | None) -> Timing:
+    """The wait for `ensemble`, `estimate` and `diagnose` in a new process, with today's code or that of a commit."""
+    root = Path(pajax.__file__).parent.parent
+    with tempfile.TemporaryDirectory() as folder:
+        if commit:
+            subprocess.run(["git", "-C", root, "archive", "-o", f"{folder}/old.tar", commit, "pajax"], check=True)
+            shutil.unpack_archive(f"{folder}/old.tar", folder)
+        waited = subprocess.check_output([sys.executable, "-c", _FIRST_RESULT], cwd=folder if commit else root)
+    return Timing(math.nan, float(waited), math.nan, math.nan)
+
+
 def hardware() -> str:
     devices = jax.devices()
+    pajax.engine(pajax.ferromagnet((2,)))  # builds the native engine, which no timing includes
     return f"JAX {jax.__version__} on {len(devices)} x {devices[0].device_kind}"
 
 
@@ -71,9 +103,12 @@ def anneal(
     steps: int = 20,
     runs: int = 1,
     samples: int = 1,
+    beta: float = 0.5,
+    engine: str = "",
     cache: str | None = None,
     **options: Any,
 ) -> Timing:
+    os.environ["PAJAX_ENGINE"] = engine
     if cache:
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
@@ -81,6 +116,6 @@ def anneal(
     options |= {"runs": runs, "population": population, "sweeps": sweeps, "progress": False}
 
     def work() -> None:
-        jax.block_until_ready(pajax.ensemble(key, models, schedule(steps), **options))
+        jax.block_until_ready(pajax.ensemble(key, models, schedule(steps, beta), **options))
 
     return timed(work, samples * runs * population * models[0].num_spins * sweeps * steps)

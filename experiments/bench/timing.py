@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_REPEATS = 3
-_ENOUGH_SECONDS = 6
+_MOST_REPEATS = 9
+_ENOUGH_SECONDS = 1
 
 
 class Timing(NamedTuple):
@@ -19,8 +19,8 @@ class Timing(NamedTuple):
     busy_cores: float
 
 
-def schedule(steps: int) -> np.ndarray:
-    return np.linspace(0, 0.5, steps + 1)
+def schedule(steps: int, beta: float = 0.5) -> np.ndarray:
+    return np.linspace(0, beta, steps + 1)
 
 
 def seconds_of(work: Callable[[], object]) -> tuple[float, float]:

@@ -11,11 +11,11 @@ import numpy as np
 import pajax
 from pajax._checks import whole_number
 from pajax._text import as_word
+from pajax._xla import available_devices
 from pajax.cli import models
 from pajax.cli.files import joined
 from pajax.cli.schedules import betas_of, numbers, path, ramp_steps
 from pajax.execution.budget import plan_budget
-from pajax.execution.devices import available_devices
 from pajax.io.files import write_whole
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked

@@ -140,7 +140,7 @@ def assert_relaxes(case):
     words = 2**13
     codes = np.array(list(itertools.product(range(case.states), repeat=case.count)))
     energies = case.energy(codes)
-    beta = 1 / energies.std()
+    beta = 1 / (energies.std() or 1)
     after = sweeper(case.model, 32 * words)(as_words(np.zeros((32 * words, case.count), int), case.states), beta, 150)[
         0
     ]
@@ -148,4 +148,4 @@ def assert_relaxes(case):
     # One replica from each word, since the replicas of a word share random bits.
     assert_boltzmann(after[32 * np.arange(words) + np.arange(words) % 32], boltzmann(energies, beta))
     means = energies[after].reshape(words, 32).mean(1)
-    assert abs(means.mean() - boltzmann(energies, beta) @ energies) < bound(1) * means.std() / np.sqrt(words)
+    assert abs(means.mean() - boltzmann(energies, beta) @ energies) <= 1e-12 + bound(1) * means.std() / np.sqrt(words)

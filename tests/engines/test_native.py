@@ -98,7 +98,7 @@ def test_both_engines_measure_the_same_in_x64(name, monkeypatch, x64):
 
 @pytest.mark.parametrize("name", ["more than a block", "potts 7", "xy"])
 def test_children_are_copies_of_their_parents(name):
-    (model, count), step = MODELS[name], stepper(*MODELS[name])[0]
+    count, step = MODELS[name][1], stepper(*MODELS[name])[0]
     stored, parents = step(None, np.arange(count), 1)[0], RNG.integers(count, size=count)
     np.testing.assert_array_equal(step(stored, parents, 0)[0], stored[parents])
 

@@ -80,7 +80,7 @@ def tile_sweeper(model, count, fixed=None):
     return sweep
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "dense heat bath")) for n in CASES])
 def test_sweeps_keep_the_boltzmann_distribution(name, engine):
     if engine == "native" and pajax.engine(CASES[name][0]).name == "xla":
         assert name.startswith("dense")

@@ -174,7 +174,7 @@ def test_bad_arguments(change, error, message):
 
 
 @pytest.mark.parametrize("runs", [None, 3])
-def test_lowering_for_cuda(runs):
+def test_lowering_for_cuda(runs, on_xla):
     def job(key, model, betas):
         options = {"population": 20_000, "sweeps": 10, "resampling": "nearest_integer", "overlap": True}
         run = (

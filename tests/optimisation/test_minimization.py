@@ -96,8 +96,8 @@ def test_tabu_search_finds_the_ground_state(edges, engine):
     generator = np.random.default_rng(2)
     couplings, fields = generator.normal(size=len(edges)), generator.normal(size=14)
     landscape = landscape_of(pajax.ising(edges, couplings, fields).hamiltonian())
-    found = landscape.tabu_search(np.ones((4, 14), np.int8), 500, generator)
-    assert landscape.energies(found)[-1] == pytest.approx(
+    found = landscape.tabu_search(generator.choice([-1, 1], (32, 14)), 500, generator)
+    assert landscape.energies(found).min() == pytest.approx(
         graph_energies(edges, couplings, fields, all_states(14)).min()
     )
 

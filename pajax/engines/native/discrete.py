@@ -38,8 +38,8 @@ def _product_links(layout: Layout) -> Arrays:
     (single, several), count = layout.products, layout.graph.num_spins
     sites = padded_sites(several)
     fields = np.pad(np.arange(count * bool(single))[:, None], ((0, 0), (0, sites.shape[1] - 1)), constant_values=-1)
-    owners, *rest = led_by_each(np.concatenate([sites, fields]) % (count + 1), count)
-    return links(sweep_order(layout)[1][owners], *rest, count)  # type: ignore[call-arg]
+    owners, rows, others = led_by_each(np.concatenate([sites, fields]) % (count + 1), count)
+    return links(sweep_order(layout)[1][owners], rows, others, count)
 
 
 def _compressed(levels: np.ndarray) -> tuple[list[int], np.ndarray]:

@@ -48,11 +48,11 @@ def _output_of(*command: str | Path) -> bytes:
 def compiler(dtype: np.dtype) -> list[str]:
     """With its flags. Those in CXX come last, and so prevail."""
     found = next(filter(None, map(shutil.which, ("c++", "g++", "clang++"))), None)
-    if not (named := shlex.split(os.environ.get("CXX", "")) or [found] * bool(found)):
+    if not (named := shlex.split(os.environ.get("CXX", "")) or ([found] if found else [])):
         raise Unavailable("no C++ compiler was found: install g++ or clang++, or name one in CXX")
     this_cpu = "-mcpu=native" if platform.machine().lower() in ("arm64", "aarch64") else "-march=native"
     flags = ["-std=c++17", "-O3", this_cpu, "-fPIC", "-fvisibility=hidden", "-Wno-psabi"]
-    return [str(named[0]), *flags, f"-DPAJAX_REAL={'double' if dtype == np.float64 else 'float'}", *named[1:]]  # type: ignore[list-item]
+    return [named[0], *flags, f"-DPAJAX_REAL={'double' if dtype == np.float64 else 'float'}", *named[1:]]
 
 
 def _digest(*parts: bytes) -> str:

@@ -48,8 +48,8 @@ def _links(layout: Layout, components: int) -> Arrays:
     each = [part.variables for form in layout.active_forms.values() for part in _products(form, components)]
     most = max([2, *(variables.shape[1] for variables in each)])
     padded = [np.pad(variables, ((0, 0), (0, most - variables.shape[1])), constant_values=ghost) for variables in each]
-    owners, *rest = led_by_each(np.concatenate([np.zeros((0, most), int), *padded]), ghost)
-    return links(components * sweep_order(layout)[1][owners // components] + owners % components, *rest, ghost)  # type: ignore[call-arg]
+    owners, rows, others = led_by_each(np.concatenate([np.zeros((0, most), int), *padded]), ghost)
+    return links(components * sweep_order(layout)[1][owners // components] + owners % components, rows, others, ghost)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +70,10 @@ class VectorEngine(RowEngine):
     ) -> Packed:
         count, parts = self.components, {name: _products(form, self.components) for name, form in model.forms.items()}
         couplings = [-p.coefficient * model.terms[n].weights(p.rows) for n in self.layout.active for p in parts[n]]
-        tables, results = [numbers(flattened(couplings)), *_links(self.layout, count), *self.clusters(model)], []
+        tables, results = (
+            [numbers(flattened(couplings)), *_links(self.layout, count), *self.clusters(model)],
+            list[int](),
+        )
 
         def wanted(*sums: tuple[np.ndarray, AnyArray]) -> int:
             """The number of a new result, which adds up products of variables with their weights."""

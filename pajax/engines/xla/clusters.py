@@ -91,8 +91,8 @@ def cluster_move(
                 chance = bernoulli_bits(uniform_planes(random(len(first), _BOND_DRAW)), thresholds)
                 return (unlike ^ fill_word(gaps > 0)[:, None]) & chance
 
-            planes = slices.reshape(len(slices), -1, slices.shape[-1])
-            new = ~planes if states == 2 else jnp.stack(propose(*random(1, _CHANGE_DRAW)[:2], states), axis=1)
+            planes, words = slices.reshape(len(slices), -1, slices.shape[-1]), random(1, _CHANGE_DRAW)
+            new = ~planes if states == 2 else jnp.stack(propose(words[0], words[1], states), axis=1)
             return choose(members(linked)[:, None], planes, new).reshape(slices.shape)
 
         def of_vectors(components: int) -> Array:
