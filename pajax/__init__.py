@@ -1,6 +1,6 @@
 """Population annealing with weighted averages, in JAX.
 
-The names in `__all__` are the public interface, with the modules `exact`, `plot` and `dimod`.
+The names in `__all__` are the public interface, with the modules `exact`, `plot`, `dimod` and `numpyro`.
 """
 
 import importlib
@@ -27,6 +27,7 @@ from pajax.methods.engine import engine
 from pajax.methods.ensemble import ensemble
 from pajax.methods.extend import extend
 from pajax.methods.fitting import fit_ising
+from pajax.methods.inference_data import to_arviz
 from pajax.methods.microcanonical import microcanonical
 from pajax.methods.reanneal import reanneal
 from pajax.models.hamiltonians import hamiltonian
@@ -42,8 +43,10 @@ from pajax.optimisation.minimization import minimize
 from pajax.optimisation.objects import as_instance
 from pajax.records.run import Run
 from pajax.records.status import AnnealError
+from pajax.simulation.simulate import simulate
 from pajax.tuning.effort import adaptive_sweeps
 from pajax.tuning.schedules import adaptive_schedule, temperature_schedule
+from pajax.tuning.tune import tune
 
 __all__ = [
     "AnnealError",
@@ -92,9 +95,12 @@ __all__ = [
     "reanneal",
     "reweight",
     "save",
+    "simulate",
     "spin_glass",
     "stack",
     "temperature_schedule",
+    "to_arviz",
+    "tune",
     "unit_vectors",
     "vector_model",
     "weights",
@@ -102,6 +108,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    if name == "dimod":  # an optional extra, so imported on first use
-        return importlib.import_module("pajax.dimod")
+    if name in ("dimod", "numpyro"):  # optional extras, so imported on first use
+        return importlib.import_module(f"pajax.{name}")
     raise AttributeError(f"module 'pajax' has no attribute {name!r}")

@@ -46,3 +46,10 @@ def as_word(label: object) -> str:
 
 def point_in_words(beta: float, strengths: dict[str, float]) -> str:
     return f"beta = {beta + 0:.4g}" + "".join(f", {name} = {value + 0:.4g}" for name, value in strengths.items())
+
+
+def duration(seconds: float) -> str:
+    for name, unit in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * unit:
+            return f"{float(f'{seconds / unit:.2g}'):,.10g} {name}"
+    return f"{float(f'{seconds:.2g}'):g} s"

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pajax._arrays import PyTree, float_dtype
+from pajax._arrays import PyTree, float_dtype, tree_sum
 from pajax._checks import as_key
 from pajax._threefry import random_words
 from pajax._xla import map_in_batches
@@ -20,7 +20,8 @@ from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
 from pajax.models.observables import evaluate, flattened, of_each
 from pajax.models.protocol import Model
-from pajax.records.system import System
+from pajax.records.parts import MOVE_RECORDS
+from pajax.records.system import System, move_column
 
 Records = dict[str, Any]
 
@@ -42,17 +43,17 @@ def over_states(
     return map_in_batches(of_batch, indices, *(spins // system.size for spins in _UNPACKED_SPINS))
 
 
-def _observe(model: Model, settings: Settings, replicas: PyTree, measured: dict[str, Array]) -> dict[str, Array]:
-    def observe(*names: str) -> dict[str, Array]:
+def observe(model: Model, settings: Settings, replicas: PyTree, measured: dict[str, Array]) -> dict[str, Array]:
+    def own(*names: str) -> dict[str, Array]:
         each = functools.partial(of_each, {name: model.observables[name] for name in names})
         take = functools.partial(settings.engine.take, replicas)
         return over_states(each, settings.system, take, jnp.arange(settings.slots)) if names else {}
 
     values = settings.engine.measure(model, replicas)
-    values = values | observe(*(name for name in model.observables if name not in {*measured, *values}))
+    values = values | own(*(name for name in model.observables if name not in {*measured, *values}))
     for name, now in measured.items():
         unknown = {name: jnp.full((settings.slots, *settings.system.columns[name][1]), jnp.nan, float_dtype())}
-        values |= lax.cond(now, functools.partial(observe, name), unknown.copy)
+        values |= lax.cond(now, functools.partial(own, name), unknown.copy)
     for name, shape in settings.system.observables:
         chex.assert_shape(values[name], (settings.slots, *shape), custom_message=f"{name} of each replica")
     return values
@@ -79,7 +80,7 @@ def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, 
 def measure(key: Array, model: Model, settings: Settings, state: State, entry: Step) -> Records:
     """The key chooses replicas and pairs. All visits of a step get the same, so a pair stays together."""
     system, ends = settings.system, state.family_ends
-    observed = _observe(model, settings, state.replicas, entry.measured)
+    observed = observe(model, settings, state.replicas, entry.measured)
     sample_key, blocks = as_key(random_words(key, 2, stream=1)), genealogy.block_ends(ends, settings.blocks)
     moments, histogram = summarise(sample_key, observed, settings, state.alive(settings.slots), blocks)
 
@@ -93,9 +94,18 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
     return {"moments": moments, "histogram": histogram, "pairs": pairs}
 
 
-def describe_population(model: Model, state: State, entry: Step) -> Records:
-    """What stays the same while it dwells."""
+def describe_population(model: Model, settings: Settings, state: State, entry: Step) -> Records:
+    """What stays the same while it dwells, and how the moves of its last visit went."""
+    measured, alive = settings.engine.measure(model, state.replicas), state.alive(settings.slots)
+
+    def share(name: str) -> Array:
+        if (events := measured.get(move_column(name))) is None:
+            return jnp.array(jnp.nan, float_dtype())
+        mean = tree_sum(jnp.where(alive, events, 0)) / state.family_ends[-1] / jnp.maximum(entry.sweeps, 1)
+        return jnp.where(entry.sweeps > 0, mean, jnp.nan)
+
     return {
+        **{name: share(name) for name in MOVE_RECORDS},
         "population_size": state.family_ends[-1],
         "status": state.status,
         "sweeps": jnp.asarray(entry.sweeps, jnp.int32),

@@ -1,9 +1,11 @@
 """The paper's algorithm: `init` is its step (i), and `step` its steps (ii) to (v)."""
 
+import functools
 from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pajax._arrays import float_dtype, tree_sum
@@ -45,14 +47,14 @@ class Weights(NamedTuple):
     status: Array
 
 
-def _population(model: Model, state: State, settings: Settings) -> Population:
-    return Population(
-        model, state.replicas, settings.engine.measure(model, state.replicas), state.alive(settings.slots)
-    )
+def population_of(model: Model, state: State, settings: Settings) -> Population:
+    engine, slots = settings.engine, settings.slots
+    states = functools.partial(engine.take, state.replicas, np.arange(slots, dtype=np.int32))
+    return Population(model, states, engine.measure(model, state.replicas), state.alive(slots))
 
 
 def weigh(model: Model, state: State, point: Point, settings: Settings) -> Weights:
-    population = _population(model, state, settings)
+    population = population_of(model, state, settings)
     (offset, log_weights), alive = LOG_WEIGHTS[settings.system.path](population, state.point, point), population.alive
     chex.assert_equal_shape([log_weights, alive], custom_message="one weight for each replica")
     log_weights = jnp.where(alive, log_weights, -jnp.inf)
@@ -69,7 +71,7 @@ def weigh(model: Model, state: State, point: Point, settings: Settings) -> Weigh
 
 def _drift(model: Model, settings: Settings, before: State, weights: Weights, parents: Array, swept: State) -> Array:
     """What the sweeps add to each block's log-weights and magnetization. In equilibrium, nothing on average."""
-    earlier, later = (_population(model, state, settings) for state in (before, swept))
+    earlier, later = (population_of(model, state, settings) for state in (before, swept))
     offset, log_weights = LOG_WEIGHTS[settings.system.path](later, before.point, swept.point)
     gain = (offset - weights.offset) + (log_weights - take_rows(weights.log_weights, parents))
 
@@ -118,4 +120,4 @@ def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[S
     drift = outcome.if_taken(_drift(model, settings, state, weights, parents, swept), 0)
     records["moments"] = records["moments"]._replace(influence=influence, drift=drift)
     records |= {"log_q": outcome.log_q(weights.log_q), "histogram_overlap": outcome.if_taken(weights.overlap, 1)}
-    return swept, records | describe_population(model, swept, entry)
+    return swept, records | describe_population(model, settings, swept, entry)

@@ -42,8 +42,8 @@ def _keep(text: str) -> int | str:
     return text if text == "all" else int(text)
 
 
-def _add_output(command: argparse.ArgumentParser, suffix: str = ".npz") -> None:
-    command.add_argument("-o", "--output", type=Path, required=True, help=f"the {suffix} file to write")
+def _add_output(command: argparse.ArgumentParser, suffix: str = ".npz", required: bool = True) -> None:
+    command.add_argument("-o", "--output", type=Path, required=required, help=f"the {suffix} file to write")
     command.add_argument("--force", action="store_true", help="replace it if it exists")
 
 
@@ -87,9 +87,26 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument("--runs", type=int, default=1, help="M (default 1)")
     run.add_argument("--adaptive-sweeps", action="store_true", help="let a pilot run spread --sweeps over the betas")
     run.add_argument("--resampling", choices=RESAMPLING_NAMES, default="systematic")
+    _add_records(run)
+
+
+def _add_records(run: argparse.ArgumentParser) -> None:
     run.add_argument("--overlap", action="store_true", help="record the spin overlap")
     run.add_argument("--structure-factor", action="store_true", help="record what the correlation length needs")
     run.add_argument("--lean", action="store_true", help="record less, for thousands of samples")
+
+
+def _add_simulate_options(command: argparse.ArgumentParser) -> None:
+    add_model_options(command)
+    where = command.add_mutually_exclusive_group(required=True)
+    where.add_argument("--betas", type=float, nargs="+", metavar="BETA", help="where the results are wanted")
+    where.add_argument("--temperatures", type=float, nargs="+", metavar="T")
+    command.add_argument("--error", **_named(float, "VALUE"), help="the largest error wanted, such as energy=0.001")
+    command.add_argument("--seconds", type=float, help="return after about this long")
+    command.add_argument("--seed", type=seed, required=True)
+    command.add_argument("--checkpoint", type=Path, metavar="FOLDER", help="keep the work here, and add to it")
+    _add_records(command)
+    _add_output(command, required=False)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -102,6 +119,7 @@ def build_parser() -> argparse.ArgumentParser:
         added.set_defaults(action=action)
         return added
 
+    _add_simulate_options(command("simulate", commands.simulate, "reach the errors that you ask for, with no settings"))
     _add_run_options(command("run", commands.run, "anneal a model and save the runs"))
 
     extend = command("extend", commands.extend, "cool runs that were saved with --keep all further")

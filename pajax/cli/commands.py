@@ -80,6 +80,17 @@ def run(options: argparse.Namespace) -> None:
     _save(output, pajax.ensemble(key, model, sweeps=sweeps, dwell=dwell, **steps, **chosen))
 
 
+def simulate(options: argparse.Namespace) -> None:
+    output = options.output and _writable(options)
+    names = ("temperatures", "seconds", "checkpoint", "update", "overlap", "structure_factor", "lean")
+    chosen = {name: value for name in names if (value := getattr(options, name)) is not None and value is not False}
+    key, model = jax.random.key(options.seed), models.model(options)
+    result = pajax.simulate(key, model, options.betas, errors=dict(options.error), **chosen)
+    if output:
+        _save(output, result.runs)
+    print(result.estimates.table(), result.verdict, result.diagnosis, result.protocol, sep="\n\n")
+
+
 def extend(options: argparse.Namespace) -> None:
     output, runs = _writable(options), joined(options.files)
     betas, model = betas_of(options, float(runs.betas.max())), _model_of(runs, options)

@@ -5,27 +5,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import ceil_div, tree_sum
+from pajax._arrays import AnyArray, ceil_div, tree_sum
 from pajax._threefry import random_words, threefry
+from pajax._xla import unfused
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.records.words import WORD, planes_for
 
 
-def random_codes(key: Array, num_spins: int, states: int, plane: Array, word: Array, bit: Array, lane: Array) -> Array:
-    """Words of replica 32 lane + bit, for uint32 indices of one shape."""
-    key_words = list(random_words(key, 4))
+def random_planes(key: Array, num_spins: int, states: int, word: Array, bit: Array, lane: Array) -> list[Array]:
+    """Each plane's words of replica 32 lane + bit, for uint32 indices of one shape."""
+    key_words, planes = list(random_words(key, 4)), range(planes_for(states))
 
-    def random(draw: Array) -> Array:
-        return threefry(key_words, (word, bit, draw, lane))[0]
+    def random(draw: AnyArray) -> list[Array]:
+        return threefry(key_words, (word, bit, jnp.full_like(word, draw), lane))
 
-    def with_site(site: Array, done: Array) -> Array:
-        site = site.astype(jnp.uint32)
-        return done | ((lax.rem(random(site), np.uint32(states)) >> plane) & 1) << site
+    def with_four_sites(draw: Array, done: list[Array]) -> list[Array]:
+        codes = unfused(lambda: sum(lax.rem(each, np.uint32(states)) << 8 * i for i, each in enumerate(random(draw))))
+        return [part | ((codes >> plane) & 0x01010101) << draw.astype(jnp.uint32) for plane, part in enumerate(done)]
 
-    whole = states == 2 ** planes_for(states)
-    spins = random(plane) if whole else lax.fori_loop(0, WORD, with_site, jnp.zeros_like(word))
+    if states == 2 ** len(planes):
+        found = [random(plane)[0] for plane in planes]
+    else:
+        found = lax.fori_loop(0, WORD // 4, with_four_sites, [jnp.zeros_like(word)] * len(planes))
     last = word == ceil_div(num_spins, WORD) - 1
-    return jnp.where(last, spins & np.uint32(0xFFFFFFFF >> (-num_spins % WORD)), spins)
+    return [jnp.where(last, part & np.uint32(0xFFFFFFFF >> (-num_spins % WORD)), part) for part in found]
 
 
 def random_vectors(key: Array, model: Hamiltonian, count: int) -> Array:

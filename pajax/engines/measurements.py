@@ -1,7 +1,7 @@
 """What every engine for a Hamiltonian measures of a replica, from a few sums over its sites."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from pajax.records.system import TWIST, term_column
 
 
 class Packed(NamedTuple):
-    words: Array  # in the engine's own layout
+    words: Any  # in the engine's own layout
     measured: dict[str, Array]  # each (replicas, ...)
 
 

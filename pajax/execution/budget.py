@@ -99,8 +99,10 @@ def plan_budget(
     sweeps, dwell = (10, 1) if is_traced(effort) or steps == 1 else (part[1:].astype(float) for part in effort)
     per_replica = np.mean((settings.engine.seconds_per_sweep(model) * (sweeps + 1) + 1e-7) * dwell)
     seconds = per_replica * settings.slots * each
-    longest = job.chunk or max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else _ACCELERATOR_SPEEDUP)))
-    return Budget(batch=each * used, devices=used, threads=threads, chunk=ceil_div(steps, ceil_div(steps, longest)))
+    longest = max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else _ACCELERATOR_SPEEDUP)))
+    return Budget(
+        batch=each * used, devices=used, threads=threads, chunk=job.chunk or ceil_div(steps, ceil_div(steps, longest))
+    )
 
 
 def fitted_program(

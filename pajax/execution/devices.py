@@ -40,7 +40,7 @@ class Programs(NamedTuple):
             return jax.ShapeDtypeStruct((batch, *leaf.shape[1:]), dtype, sharding=self.placement)
 
         keys, models = jax.tree.map(batched, (np.zeros((1, 2), np.uint32), job.models))
-        state = jax.tree.map(batched, self.begin.eval_shape(keys, models, job.schedule.betas)[0])
+        state = jax.tree.map(batched, self.begin.eval_shape(keys, models, job.landmarks)[0])
         leaves, structure = jax.tree.flatten((state, models, jax.eval_shape(_same, job.schedule.entries(0, chunk))))
         advance, needed = _compiled(self.advance, structure, *leaves)
         return self._replace(advance=advance), needed

@@ -88,7 +88,9 @@ def execute(
         runs = _run_on_host(job, batch_size, progress, checkpoint)
     runs = jax.tree.map(lambda leaf: leaf.reshape((*job.shape, *leaf.shape[1:])), runs)
     if not staged:
-        system = dataclasses.replace(runs.system, pair_functions=dict(job.model.pair_observables) or None)
+        system = dataclasses.replace(
+            runs.system, pair_functions=dict(job.model.pair_observables) or None, tuning=job.settings.system.tuning
+        )
         runs = jax.device_put(dataclasses.replace(runs, system=system))
     raise_on_failure(runs)
     return runs

@@ -18,10 +18,11 @@ from pajax.models.protocol import Model
 
 
 @functools.partial(jax.jit, static_argnames="shape")
-def _run_keys(words: Array, shape: tuple[int, ...]) -> Array:
+def _run_keys(words: Array, shape: tuple[int, ...], first: int) -> Array:
     keys = as_key(words)[None]
-    for length in shape:
-        keys = jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)), (0, None))(keys, jnp.arange(length)).reshape(-1)
+    for axis, length in enumerate(shape, 1):
+        numbers = jnp.arange(length) + first * (axis == len(shape))
+        keys = jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)), (0, None))(keys, numbers).reshape(-1)
     return jax.random.key_data(keys)
 
 
@@ -37,6 +38,7 @@ class Job:
     earlier: Progress | None = None  # or the runs to go on with
     memory_limit: float | None = None
     chunk: int | None = None  # steps a call, where jobs of different θ are to share one program
+    first_run: int = 0  # the number of its first run, where it adds to an ensemble
     deadline: float | None = None  # of `time.monotonic`; no chunk begins after it, and a `TimeoutError` is raised
 
     @property
@@ -48,6 +50,11 @@ class Job:
         """The first sample."""
         return jax.tree.map(lambda leaf: leaf[0], self.models)
 
+    @property
+    def landmarks(self) -> np.ndarray:
+        """The first, middle and last of its checked betas. They are all that a run's beginning depends on."""
+        return self.schedule.betas[[0, len(self.schedule.betas) // 2, -1]]
+
     @functools.cached_property
     def samples(self) -> np.ndarray:
         """Which of the models each run anneals."""
@@ -55,5 +62,5 @@ class Job:
 
     @functools.cached_property
     def keys(self) -> AnyArray:
-        keys = self.earlier.state.key if self.earlier else _run_keys(self.key, self.shape)
+        keys = self.earlier.state.key if self.earlier else _run_keys(self.key, self.shape, self.first_run)
         return keys if is_traced(keys) else np.asarray(keys)

@@ -155,7 +155,7 @@ class JobIdentity:
     """A run is known by its job, its key and its model. Two disorder samples may well share a key."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self._probes = job, jax.device_get(_probe(job.models, job.schedule.betas))
+        self._job, self._probes = job, jax.device_get(_probe(job.models, job.landmarks))
         self._on_graph = job.settings.system.graph is not None
         self._described = {name: np.asarray(value) for name, value in _describe(job, len(self._probes.move)).items()}
         self._with_key = collections.defaultdict(list)

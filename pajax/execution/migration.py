@@ -7,7 +7,15 @@ from pajax._arrays import AnyArray
 from pajax.annealing.keeping import Progress, stored_form
 from pajax.annealing.state import State
 from pajax.execution.job import Job
-from pajax.records.parts import Histogram, Moments, Pairs, unknown_drift, with_unknown_terms, without_sample
+from pajax.records.parts import (
+    MOVE_RECORDS,
+    Histogram,
+    Moments,
+    Pairs,
+    unknown_drift,
+    with_unknown_terms,
+    without_sample,
+)
 from pajax.records.run import BY_STEP
 
 
@@ -35,6 +43,7 @@ def progress_from_version_1(arrays: dict[str, AnyArray], job: Job) -> Progress:
         arrays |= {f"[1]['_histogram'].{field}": part for field, part in without_sample(sums).items()}
     groups = {"moments": Moments, "histogram": Histogram, "pairs": Pairs}
     records: dict = {name: arrays[f"[1]['{name}']"] for name in BY_STEP if f"[1]['{name}']" in arrays}
+    records |= dict.fromkeys(MOVE_RECORDS, np.full_like(records["log_q"], np.nan))
     records["dwell"] = np.ones((runs, steps), np.int32)
     records["strengths"] = dict.fromkeys(job.settings.system.terms, np.full_like(records["log_q"], np.nan))
     records["sweeps"] = np.tile(job.schedule.sweeps[:steps], (runs, 1))

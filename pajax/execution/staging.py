@@ -1,5 +1,6 @@
 """Jobs inside the caller's own `jit` or `vmap`: one program on one device."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -48,6 +49,8 @@ def run_staged(job: Job, batch: int, result: Callable[[Run, State], PyTree] = la
     def one_run(arguments: tuple[PyTree, Array]) -> PyTree:
         start, sample = arguments
         model = jax.tree.map(lambda leaf: jnp.asarray(leaf)[sample], job.models) if job.samples.any() else job.model
-        return result(*whole_anneal(start, model, job.schedule, job.settings))
+        return result(*whole_anneal(start, model, job.schedule, settings))
 
+    # A traced program is shared by all tunings, so it must carry none.
+    settings = dataclasses.replace(job.settings, system=dataclasses.replace(job.settings.system, tuning=None))
     return _in_batches(one_run, (job.earlier or job.keys, job.samples), job.count, batch)

@@ -25,6 +25,7 @@ from pajax.records.parts import (
     Moments,
     Origin,
     Pairs,
+    Tuning,
     common_resampling,
     sweeps_in_short,
 )
@@ -82,6 +83,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
     for prefix in _GROUPS:
         if (group := getattr(runs, prefix)) is not None:
             arrays |= {f"{prefix}.{name}": value for name, value in group._asdict().items()}
+    arrays |= tuning_to_arrays(system.tuning)
     if kept := runs.kept:
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(kept.states)]
         description |= {"states": outline(kept.states), "state_dtypes": [leaf.dtype.name for leaf in leaves]}
@@ -89,6 +91,18 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         arrays |= {f"kept.states.{number}": _in_numpys_types(leaf) for number, leaf in enumerate(leaves)}
     arrays["description"] = json.dumps(description)
     return {name: np.asarray(value) for name, value in arrays.items() if value is not None}
+
+
+def tuning_to_arrays(tuning: Tuning | None, prefix: str = "tuning") -> dict[str, np.ndarray]:
+    parts = tuning._asdict() if tuning else {}
+    return {f"{prefix}.{name}": np.asarray(part) for name, part in parts.items() if part is not None}
+
+
+def tuning_in(arrays: dict[str, np.ndarray], prefix: str = "tuning") -> Tuning | None:
+    if f"{prefix}.betas" not in arrays:
+        return None
+    betas, scales, step_sizes = (arrays[f"{prefix}.{name}"] for name in Tuning._fields[:-1])
+    return Tuning(betas, scales, step_sizes, arrays.get(f"{prefix}.lengths"))
 
 
 def _in_numpys_types(array: np.ndarray) -> np.ndarray:
@@ -127,6 +141,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         pairing=description["pairing"],
         structure_factor=description["structure_factor"],
         pair_observables=tuple((name, tuple(shape)) for name, shape in description["pair_observables"]),
+        tuning=tuning_in(arrays),
     )
     signature = {name: arrays[name] for name in description["signature"]}
     present = {

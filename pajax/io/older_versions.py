@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pajax.records.parts import unknown_drift, with_unknown_terms, without_sample
+from pajax.records.parts import MOVE_RECORDS, unknown_drift, with_unknown_terms, without_sample
 from pajax.records.system import CEILING, OTHER, THERMAL
 
 # The terms and the spins of the only models that version 2 knew.
@@ -36,6 +36,7 @@ def _from_version_2(arrays: dict[str, np.ndarray], description: dict[str, Any]) 
         "lattice_basis": None,
     }
     steps = arrays["log_q"]
+    arrays |= dict.fromkeys(MOVE_RECORDS, np.full_like(steps, np.nan))
     arrays["dwell"] = np.ones(steps.shape, np.int32)
     arrays["strengths"] = np.full((*steps.shape, len(description["terms"])), np.nan, steps.dtype)
     if "histogram.sums" in arrays:

@@ -13,7 +13,7 @@ from pajax.geometry.lattices import MAX_SPINS, lattice
 from pajax.io.merging import merge
 from pajax.reading.columns import column_names, find_columns, selecting, separator_of
 from pajax.reading.text import Line, is_title, read_lines
-from pajax.records.parts import Moments, Origin, unknown_drift, with_unknown_terms
+from pajax.records.parts import MOVE_RECORDS, Moments, Origin, unknown_drift, with_unknown_terms
 from pajax.records.run import Run
 from pajax.records.system import ISING, THERMAL, System
 
@@ -109,7 +109,7 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
         betas=betas,
         log_q=log_q,
         population_size=size.astype(np.int32),
-        **dict.fromkeys(("rho_t", "rho_s", "families", "largest_family", "histogram_overlap"), missing),
+        **dict.fromkeys(("rho_t", "rho_s", "families", "largest_family", "histogram_overlap", *MOVE_RECORDS), missing),
         status=np.zeros(steps, np.int8),
         best_energy=np.float64(np.nan),
         best_state=np.full(graph.state_shape, np.nan, np.float32),

@@ -84,7 +84,7 @@ def _pool(key: Array, model: AnyModel, betas: Any, shape: tuple[int, ...], **eff
     log_z, poison = live.log_z0 + tree_sum(log_q[0]) + change, jnp.where(status.any(), jnp.nan, 0)
     if isinstance(live, Target):
         # The anneal gives Z over the Z of the first beta, which can depend on the parameters too.
-        draw, drawn_from = opened(lambda: init(job.keys[0], live, settings).replicas)
+        draw, drawn_from = opened(lambda: init(job.keys[0], live, settings).replicas.words)
         first = draw(constant(drawn_from))
         densities = live.first_log_densities(first, betas[0])
         log_z -= _tilted(densities, jnp.full(len(densities), 1 / len(densities)))[0]

@@ -14,13 +14,15 @@ from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS, owners
 from pajax.records.run import Run, checked_runs, kept_states
 
 
-@functools.partial(jax.jit, static_argnames=("room", "count"))
-def _choose(key: Array, run_weights: AnyArray, kept: AnyArray, room: int, count: int) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnames=("room", "count", "shuffled"))
+def _choose(
+    key: Array, run_weights: AnyArray, kept: AnyArray, room: int, count: int, shuffled: bool
+) -> tuple[Array, Array]:
     """The run and the place of each draw. Systematic resampling repeats a state only if it must."""
     pick_key, order_key = jax.random.split(key)
     expected = jnp.where(jnp.arange(room)[None] < kept[:, None], (count * run_weights / kept)[:, None], 0)
     chosen = owners(RESAMPLINGS["systematic"](pick_key, expected.ravel(), count), count)
-    return jnp.divmod(jax.random.permutation(order_key, chosen), room)
+    return jnp.divmod(jax.random.permutation(order_key, chosen) if shuffled else chosen, room)
 
 
 @tracing_defaults
@@ -39,12 +41,16 @@ def draw(key: Array, runs: Run, count: int) -> PyTree:
         >>> pajax.draw(jax.random.key(1), runs, 50).shape
         (50, 8, 8)
     """
+    return drawn(key, runs, count, shuffled=True)
+
+
+def drawn(key: Array, runs: Run, count: int, shuffled: bool) -> PyTree:
     kept, count = kept_states(checked_runs(runs)), whole_number("count", count, 1, MAX_POPULATION)
     room, axes = jax.tree.leaves(kept.states)[0].shape[len(runs.shape)], len(runs.shape)
     last = weights(runs)[..., -1].astype(float_dtype())
     last = last.reshape(-1, last.shape[-1])
     keys = jax.random.split(as_key(key_words(key)), len(last))
-    run, place = jax.vmap(functools.partial(_choose, room=room, count=count))(
+    run, place = jax.vmap(functools.partial(_choose, room=room, count=count, shuffled=shuffled))(
         keys, last, kept.count.reshape(last.shape)
     )
 

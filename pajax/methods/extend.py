@@ -19,6 +19,7 @@ from pajax.methods.options import Options, recorded_options
 from pajax.methods.samples import as_samples, require_same_models
 from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
+from pajax.models.target import Target
 from pajax.records.parts import common_resampling
 from pajax.records.run import Run, checked_runs, common_path
 from pajax.records.sameness import share_one_schedule
@@ -121,6 +122,8 @@ def extend(
         >>> pajax.extend(warm, model, [0.3, 0.4], sweeps=5).betas.shape
         (5,)
     """
+    if isinstance(model, Target) and model.move is None:
+        model = model.tuned_as(runs)
     shape, (models, sample_axes) = checked_runs(runs).shape, as_samples(model)
     if sample_axes != shape[:-1]:
         raise ValueError(

@@ -9,6 +9,7 @@ from jax import Array
 from pajax._arrays import is_traced, tracing_defaults
 from pajax._checks import FOR_DERIVATIVES, key_words, whole_number
 from pajax.execution.dispatch import execute
+from pajax.execution.job import Job
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
 from pajax.models.hamiltonians import Hamiltonian
@@ -59,6 +60,21 @@ def _ceilings(model: Hamiltonian, values: np.ndarray) -> tuple[np.ndarray, int]:
     return np.append(highest, energies[0] + spacing * np.arange(first, last - 1, -1)), int(bins) + 16
 
 
+def ceiling_job(key: Array, model: Any, *, runs: int, population: int, sweeps: Any, **options: Any) -> Job:
+    if isinstance(model, list | tuple):
+        raise TypeError("microcanonical takes one model, since samples differ in their levels: call it for each")
+    checked = checked_model(model)
+    if not (isinstance(checked, Hamiltonian) and isinstance(space := checked.structure.space, States)):
+        raise ValueError(f"microcanonical needs discrete energies, and so spins with a few states; got {model}")
+    if is_traced(checked):
+        raise TypeError(f"microcanonical reads its schedule off the model, which cannot be traced. {FOR_DERIVATIVES}")
+    ceilings, bins = _ceilings(checked, space.values.array)
+    options, sweeps = {"energy_bins": bins} | options, sweeps(ceilings) if callable(sweeps) else sweeps
+    chosen = Options(population=population, sweeps=sweeps, **options)
+    like = dataclasses.replace(checked.system(), path=CEILING)
+    return chosen.job((whole_number("runs", runs, 1),), stacked([checked]), 0 - ceilings, key_words(key), like)
+
+
 @tracing_defaults
 def microcanonical(key: Array, model: Any, *, runs: int, population: int, sweeps: Any, **options: Any) -> Run:
     """Anneal in an energy ceiling, which crosses first-order transitions, for `density_of_states` and `reweight`.
@@ -76,17 +92,6 @@ def microcanonical(key: Array, model: Any, *, runs: int, population: int, sweeps
         >>> round(float(jnp.exp(pajax.density_of_states(runs).log_states.value[0])))
         3
     """
-    if isinstance(model, list | tuple):
-        raise TypeError("microcanonical takes one model, since samples differ in their levels: call it for each")
-    checked = checked_model(model)
-    if not (isinstance(checked, Hamiltonian) and isinstance(space := checked.structure.space, States)):
-        raise ValueError(f"microcanonical needs discrete energies, and so spins with a few states; got {model}")
-    if is_traced(checked):
-        raise TypeError(f"microcanonical reads its schedule off the model, which cannot be traced. {FOR_DERIVATIVES}")
-    ceilings, bins = _ceilings(checked, space.values.array)
     carried_out = {name: options.pop(name, None) for name in ("batch_size", "checkpoint")}
-    options, sweeps = {"energy_bins": bins} | options, sweeps(ceilings) if callable(sweeps) else sweeps
-    chosen = Options(population=population, sweeps=sweeps, **options)
-    like = dataclasses.replace(checked.system(), path=CEILING)
-    job = chosen.job((whole_number("runs", runs, 1),), stacked([checked]), 0 - ceilings, key_words(key), like)
-    return execute(job, chosen.progress, **carried_out)
+    job = ceiling_job(key, model, runs=runs, population=population, sweeps=sweeps, **options)
+    return execute(job, options.get("progress"), **carried_out)

@@ -25,8 +25,11 @@ from pajax.methods.by_step import checked_dwell, checked_sweeps, strengths_by_st
 from pajax.methods.samples import stacked
 from pajax.models.observables import Observables, checked_observables, of_each
 from pajax.models.protocol import Model
+from pajax.records.parts import MOVE_RECORDS
 from pajax.records.run import Run
-from pajax.records.system import ISING, System, term_column
+from pajax.records.system import ISING, System, move_column, term_column
+
+_NO_OBSERVABLES = tuple(map(move_column, MOVE_RECORDS))
 
 
 @functools.partial(jax.jit, static_argnames="engine")
@@ -37,7 +40,11 @@ def _measured(model: Model, engine: Engine) -> tuple[dict[str, AnyArray], ...]:
 
 def _with_observables(system: System, model: Model, engine: Engine) -> System:
     built_in, own, of_pairs = _measured.eval_shape(model, engine)
-    built_in = {name: built_in[name] for name in built_in if name not in (*own, *map(term_column, system.terms))}
+    built_in = {
+        name: built_in[name]
+        for name in built_in
+        if name not in (*own, *_NO_OBSERVABLES, *map(term_column, system.terms))
+    }
     shapes, pairs = ({name: value.shape[1:] for name, value in part.items()} for part in (built_in | own, of_pairs))
     if shapes.get("energy", ()) != ():
         raise ValueError(f"energy must return one number for one state, got shape {shapes['energy']}: sum it")
@@ -101,6 +108,8 @@ class Options:
         settings = self.settings(models, like.path if like else None)
         schedule = self.schedule(models, betas, settings)
         settings = dataclasses.replace(settings, dwells=is_traced(schedule.dwell) or bool((schedule.dwell > 1).any()))
+        if (tuning := jax.tree.map(lambda leaf: leaf[0], models.tuning)) and len(shape) < 2 and not is_traced(tuning):
+            settings = dataclasses.replace(settings, system=dataclasses.replace(settings.system, tuning=tuning))
         return Job(shape, models, schedule, settings, key, memory_limit=limit)
 
     def _with_pair_observables(self, models: Any, samples: int) -> PyTree:

@@ -22,7 +22,7 @@ class Point(NamedTuple):
 
 class Population(NamedTuple):
     model: Model
-    replicas: PyTree
+    states: Callable[[], PyTree]  # as they are stored
     measured: dict[str, Array]
     alive: Array  # False for padding
 
@@ -55,7 +55,7 @@ def _under_ceiling(population: Population, now: Point, then: Point) -> tuple[Arr
 
 
 def _by_density(population: Population, now: Point, then: Point) -> tuple[Array, Array]:
-    before, after = (population.model.log_densities(population.replicas, at.beta) for at in (now, then))
+    before, after = (population.model.log_densities(population.states(), at.beta) for at in (now, then))
     return jnp.zeros_like(now.beta), after - before
 
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from pajax._arrays import AnyArray, PyTree
 from pajax.geometry.graph import Graph
+from pajax.records.parts import Tuning
 from pajax.records.system import System
 
 
@@ -24,6 +25,11 @@ class Model:
     @property
     def sample_axes(self) -> tuple[int, ...]:
         return ()
+
+    @property
+    def tuning(self) -> Tuning | None:
+        """Of its move, if a pilot run has made that."""
+        return None
 
     @property
     def strengths(self) -> dict[str, AnyArray]:

@@ -1,5 +1,6 @@
 """Any sequence of distributions v(state, β), given by the user's own functions."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +14,16 @@ from pajax._checks import as_key, finite_array, whole_number
 from pajax.models.observables import Observables, as_pytree, checked_observables, flattened, of_each
 from pajax.models.protocol import Model
 from pajax.models.random_walk import random_walk
+from pajax.models.tuned_moves import Chart, tuned_move, tuned_step
+from pajax.records.parts import Tuning
+from pajax.records.run import Run, checked_runs
 from pajax.records.sameness import PROBE_STATES
 from pajax.records.system import OTHER, THERMAL, System
 
 Move = Callable[[Array, PyTree, Array], PyTree]
 
 MOVE_TRIALS = 64  # many, because a few could all be rejected
-_FUNCTIONS = ("sample", "log_density", "move", "observables")
+_FUNCTIONS = ("sample", "log_density", "move", "observables", "chart")
 
 
 def _flat_prior(state: PyTree) -> float:
@@ -49,7 +53,8 @@ class Target(Model):
         sample: `sample(key)` draws a state exactly from v(·, betas[0]).
         log_density: `log_density(state, beta)` is ln v, and -inf for a forbidden state. A state that is
             forbidden at one beta must stay so at all later ones.
-        move: `move(key, state, beta)` is one sweep, and must leave v(·, beta) invariant.
+        move: `move(key, state, beta)` is one sweep, and must leave v(·, beta) invariant. Without it, `simulate`
+            or `tune` makes one for a state of floats.
         observables: `{name: f(state)}`, numbers or arrays. One named "energy" or "magnetization" is a total,
             which the estimate of that name divides by `size`. If ln v is -β energy plus a part without β, they
             also give `.heat_capacity`, `.entropy` and `.susceptibility`.
@@ -71,14 +76,15 @@ class Target(Model):
         *,
         sample: Callable[[Array], PyTree],
         log_density: Callable[[PyTree, Array], Any],
-        move: Move,
+        move: Move | None = None,
         observables: Observables | None = None,
         log_z0: Any = 0.0,
         size: int = 1,
     ) -> None:
         self.sample = as_pytree("sample", sample)
         self.log_density = as_pytree("log_density", log_density)
-        self.move = as_pytree("move", move)
+        self.move = None if move is None else as_pytree("move", move)
+        self.chart = Chart()
         self.observables = checked_observables(observables, ())
         self.log_z0 = finite_array("log_z0", log_z0)
         if self.log_z0.shape != ():
@@ -105,19 +111,22 @@ class Target(Model):
             sample: draws from the prior.
             energy: may be +inf. For a Bayesian posterior it is minus the log-likelihood.
             log_prior: left out if the prior is uniform, and `move` stays inside its support.
-            move: as for `Target`. Without it, `step_size` gives a `random_walk`, which needs `log_prior`.
+            move: as for `Target`. Without it, `step_size` gives a `random_walk`, and with neither the move is
+                tuned. Both need `log_prior`.
             observables, log_z0, size: as for `Target`.
         """
-        if (move is None) == (step_size is None):
+        if move is not None and step_size is not None:
             raise ValueError("give either move, or step_size for a random walk")
         if move is None and log_prior is None:
-            raise ValueError("a random walk needs log_prior, or it would leave the distribution that sample draws")
+            raise ValueError(
+                "a random walk needs log_prior, as a tuned move does, or it would leave the prior that sample draws"
+            )
         energy = as_pytree("energy", energy)
         log_density = Partial(_tempered, energy, as_pytree("log_prior", log_prior or _flat_prior))
         target = cls(
             sample=sample,
             log_density=log_density,
-            move=random_walk(log_density, step_size) if move is None else move,
+            move=random_walk(log_density, step_size) if step_size is not None else move,
             observables={"energy": energy, **checked_observables(observables, ("energy",))},
             log_z0=log_z0,
             size=size,
@@ -139,6 +148,26 @@ class Target(Model):
         return f"Target(observables={list(self.observables)}, size={self.size})"
 
     @property
+    def tuning(self) -> Tuning | None:
+        return self.move.args[2] if self.move is not None and self.move.func is tuned_move else None
+
+    @property
+    def lacks_prior(self) -> bool:
+        """Whether only its own move knows the prior."""
+        return self.thermal and self.log_density.args[1].func is _flat_prior
+
+    def with_tuning(self, tuning: Tuning) -> "Target":
+        target = copy.copy(self)
+        target.move = Partial(tuned_move, self.log_density, self.chart, tuning)
+        return target
+
+    def tuned_as(self, runs: Run) -> "Target":
+        """With the tuned move that these runs were made with, for more runs like them."""
+        if (tuning := checked_runs(runs).system.tuning) is None:
+            raise ValueError("these runs were not made with a tuned move: give the Target theirs, or call tune")
+        return self.with_tuning(tuning)
+
+    @property
     def energy_bins(self) -> int:  # type: ignore[override]
         return 128 if self.thermal else 0
 
@@ -151,21 +180,25 @@ class Target(Model):
     def log_densities(self, states: PyTree, beta: Array) -> Array:
         return jax.vmap(lambda state: _scalar("log_density", self.log_density(state, beta)))(states)
 
-    def drawn(self, key: Array, count: int) -> PyTree:
-        states = jax.vmap(self.sample)(jax.random.split(key, count))
+    def drawn(self, keys: Array) -> PyTree:
+        states = jax.vmap(self.sample)(keys)
         # Python numbers in a state would be weakly typed, and compile the loop a second time.
         return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), states)
 
-    def moved(self, key: Array, states: PyTree, beta: Array) -> PyTree:
-        keys = jax.random.split(key, len(jax.tree.leaves(states)[0]))
+    def moved(self, keys: Array, states: PyTree, beta: Array) -> tuple[PyTree, Array]:
+        """And which of their trajectories diverged."""
+        if self.move is None:
+            raise ValueError("this Target has no move: get one from pajax.tune, or let pajax.simulate anneal it")
+        if self.tuning is not None:
+            return jax.vmap(Partial(tuned_step, *self.move.args), (0, 0, None))(keys, states, beta)
         moved = jax.vmap(self.move, (0, 0, None))(keys, states, beta)
         given, returned = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", s) for s in (states, moved))
         if given != returned:
             raise TypeError(f"move must return a state like sample's, {given}, but returned {returned}")
-        return moved
+        return moved, jnp.zeros(len(keys), bool)
 
     def probe_states(self) -> PyTree:
-        return self.drawn(as_key(jnp.zeros(2, jnp.uint32)), PROBE_STATES)
+        return self.drawn(jax.random.split(as_key(jnp.zeros(2, jnp.uint32)), PROBE_STATES))
 
     def signature(self, betas: Array) -> dict[str, Array]:
         states = self.probe_states()
@@ -173,9 +206,9 @@ class Target(Model):
         return {"probe": flattened([self.log_z0, densities, of_each(self.observables, states)])}
 
     def trial_moves(self, states: PyTree, betas: Array) -> list[PyTree]:
-        key = jax.random.fold_in(as_key(jnp.ones(2, jnp.uint32)), 0)
+        keys = jax.random.split(jax.random.fold_in(as_key(jnp.ones(2, jnp.uint32)), 0), MOVE_TRIALS)
         copies = jax.tree.map(lambda leaf: leaf[jnp.arange(MOVE_TRIALS) % PROBE_STATES], states)
-        return [self.moved(key, copies, betas[step]) for step in (0, -1)]
+        return [self.moved(keys, copies, betas[step])[0] for step in (0, -1) if self.move is not None]
 
     def first_log_densities(self, states: PyTree, beta: Array) -> Array:
         """At the first beta. A prior is evaluated alone, so that it does not seem to depend on the energy."""

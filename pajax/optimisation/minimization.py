@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -22,15 +22,20 @@ from pajax.execution.staging import is_staged
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.paths import Point
 from pajax.models.spin_model import SpinModel
 from pajax.optimisation.local_search import Landscape, landscape_of
 from pajax.records.run import Run, kept_states
 from pajax.records.words import unpack_codes
+from pajax.tuning.effort import sweeps_needed
+from pajax.tuning.pilot import Pilot
 
 _CPU_SECONDS = 2  # that the default population aims at with AVX-512; an old CPU takes ten times as long
 _SPINS_AT_ONCE = 2**22
 _SWEEPS_IN_ALL = 400  # at each beta, that a timed search should afford: more replicas help less than more sweeps
 _SWEEPS, _CHUNK = 20, 8
+_PILOT, _SECONDS_FOR_A_PILOT = 256, 8
+Result = TypeVar("Result")
 
 _WALKS = 64
 # Walks from random states settle a problem if so many of them agree, within about so many seconds.
@@ -205,7 +210,7 @@ class Search:
         cost = self.seconds_per_sweep * len(self.betas) * (sweeps + 1) * population
         self.improve(self.anneal(1, population, sweeps), float(np.clip(cost / 4, 0.1, 1)))
 
-    def _while_walking(self, job: Callable[[], Run], deadline: float, a_while: float) -> Run:
+    def _while_walking(self, job: Callable[[], Result], deadline: float, a_while: float) -> Result:
         """Compiling cannot be interrupted, so another thread does it."""
         pool = ThreadPoolExecutor(1)
         future = pool.submit(for_another_thread(job))
@@ -221,29 +226,31 @@ class Search:
         """Restarts with a run on each core. Their sweeps triple until one takes a third of the time."""
         seconds, runs = max(deadline - time.monotonic(), 1e-3), max(cpu_cores(), jax.local_device_count())
         limits, a_while = {"chunk": _CHUNK, "deadline": deadline}, min(seconds / 100, 0.5)
+        apart = Search(self._new_key(), self.model, self._progress)  # for the other thread, which may outlive this call
 
-        def first_anneal() -> Run:
-            nonlocal population
-            affordable = seconds / (self.seconds_per_sweep * len(self.betas) * _SWEEPS_IN_ALL)
-            population = population or 2 ** int(np.clip(math.log2(affordable), 9, 12))
-            return Search(key, self.model, self._progress).anneal(
-                runs, population, 1 if sweeps is None else sweeps, **limits
-            )
+        def first_anneal() -> tuple[Run, int]:
+            affordable = seconds / (apart.seconds_per_sweep * len(apart.betas) * _SWEEPS_IN_ALL)
+            size = population or 2 ** int(np.clip(math.log2(affordable), 9, 12))
+            return apart.anneal(runs, size, 1 if sweeps is None else sweeps, **limits), size
 
-        key = self._new_key()
         with contextlib.suppress(TimeoutError):
-            done, effort = self._while_walking(first_anneal, deadline, a_while), 1.0
+            (done, size), effort, shares = self._while_walking(first_anneal, deadline, a_while), 1.0, np.ones(1)
             self.improve(done, a_while)
+            if sweeps is None and deadline - time.monotonic() > _SECONDS_FOR_A_PILOT:
+                shares = self._while_walking(apart.shares_of_sweeps, deadline, a_while)
             while True:
-                # Sweeps count from where the spins begin to freeze, for as long as the energy still spreads.
-                loss, start = 1 - done.histogram_overlap.mean(0), time.monotonic()
-                counting = (self.betas * typical_field(self.landscape) > 0.8) & (loss >= 0.15 * loss.max())
-                chosen = np.ceil(effort * np.where(counting, 1, 0.1)) if sweeps is None else sweeps
-                done = self.anneal(runs, population, chosen, **limits)  # type: ignore[arg-type]
+                start, chosen = time.monotonic(), np.ceil(effort * shares * np.ones(len(self.betas)))
+                done = self.anneal(runs, size, chosen if sweeps is None else sweeps, **limits)
                 self.improve(done, min(time.monotonic() - start, deadline - time.monotonic()) / 10)
                 spent, left = time.monotonic() - start, deadline - time.monotonic()
                 growth = min(3, (0.9 * left if left < seconds / 2 else seconds / 3) / spent)
                 effort = min(max(1, effort * growth), 1e6)
+
+    def shares_of_sweeps(self) -> np.ndarray:
+        """For each beta, up to 1, from a pilot on every fourth."""
+        coarse = self.betas[::4]
+        need = sweeps_needed(Pilot(self._new_key(), self.model, _PILOT, coarse), Point(coarse, {}), 0, 32)
+        return np.interp(self.betas, coarse[1:], need / need.max()).clip(0.05) if np.any(need) else np.ones(1)
 
 
 def checked_search(key: Array, model: Hamiltonian | SpinModel, progress: bool | None) -> Search:

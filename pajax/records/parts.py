@@ -28,6 +28,15 @@ class Origin(NamedTuple):
     signature: dict[str, AnyArray]
 
 
+class Tuning(NamedTuple):
+    """A frozen move at K knots in β, for states of d numbers."""
+
+    betas: AnyArray
+    scales: AnyArray  # (K, d, d) or (K, d): a root of the inverse mass matrix
+    step_sizes: AnyArray
+    lengths: AnyArray | None  # leapfrog steps; None for a walk
+
+
 class Moments(NamedTuple):
     """Sums of ((x - centre) / scale)^p for p = 1..P, in B blocks of replicas with common ancestors."""
 
@@ -37,6 +46,9 @@ class Moments(NamedTuple):
     sums: AnyArray  # (T, B, K, P)
     influence: AnyArray  # (T, B): each block's contribution to the error of ln Z
     drift: AnyArray  # (T, B, 2): what the sweeps add to that step's log-weights, and to the magnetization
+
+
+MOVE_RECORDS = ("acceptance", "divergences")  # NaN for spin models, and for runs that did not record them
 
 
 def unknown_drift(influence: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from pajax._arrays import AnyArray, PyTree, is_traced
-from pajax.records.parts import Histogram, Kept, Moments, Origin, Pairs
+from pajax.records.parts import MOVE_RECORDS, Histogram, Kept, Moments, Origin, Pairs
 from pajax.records.system import System
 
 
@@ -31,6 +31,8 @@ class Run:
         histogram_overlap: the share of the population that the step into each beta keeps, Σ min(τ, 1) / R.
         status: 0, or why the run has failed from this step on; see `AnnealError`.
         strengths: `{name: (T,)}`, each term's strength at each step; NaN where a file does not say.
+        acceptance: the share of a `Target`'s moves that changed the state; NaN for a spin model, and with no sweeps.
+        divergences: likewise, the share of a tuned move's trajectories that diverged or left the support.
         best_energy: the lowest total energy measured since the strengths last changed; None for a `Target`.
         best_state: the spins that have it.
     """
@@ -46,6 +48,8 @@ class Run:
     status: AnyArray
     best_energy: AnyArray
     best_state: AnyArray
+    acceptance: AnyArray
+    divergences: AnyArray
     sweeps: AnyArray  # (T,): 0 at the first beta, and -1 where unknown
     dwell: AnyArray  # (T,): the measurements at each step
     strengths: dict[str, AnyArray]
@@ -118,6 +122,7 @@ BY_STEP = (
     "largest_family",
     "histogram_overlap",
     "status",
+    *MOVE_RECORDS,
     "sweeps",
     "dwell",
     "strengths",

@@ -9,6 +9,7 @@ import numpy as np
 
 from pajax._arrays import Constant, PyTree, namespace
 from pajax.geometry.graph import Graph
+from pajax.records.parts import Tuning
 from pajax.records.words import unpack_codes
 
 TWIST = "(twist)"  # the two terms of the helicity modulus, among the recorded observables
@@ -27,6 +28,10 @@ def spin_values(values: Any) -> Constant:
 
 def term_column(name: str) -> str:
     return f"(term) {name}"
+
+
+def move_column(name: str) -> str:
+    return f"(move) {name}"
 
 
 def _side_by_side(
@@ -57,6 +62,8 @@ class System:
     pair_observables: tuple[tuple[str, tuple[int, ...]], ...] = ()
     # For pairs across runs. A file does not hold them.
     pair_functions: dict[str, Callable] | None = dataclasses.field(default=None, compare=False, repr=False)
+    # Of a Target's tuned move. It is no part of what is compiled, and a file holds it once for all runs.
+    tuning: Tuning | None = dataclasses.field(default=None, compare=False, repr=False)
 
     def __str__(self) -> str:
         kind = "" if self.kind == "spins" else f" of {self.kind} spins"

@@ -1,63 +1,34 @@
 """Spread the sweeps over a schedule, from the relaxation that a pilot run measures at each beta."""
 
+import operator
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
-from jax import Array, lax
+from jax import Array
 
 from pajax._arrays import tracing_defaults
 from pajax._checks import checked_betas, finite_array, key_words, whole_number
-from pajax._xla import outermost_jit
-from pajax.annealing.scan import begin
-from pajax.annealing.settings import Settings
-from pajax.annealing.state import State, Step
-from pajax.annealing.step import step, weigh
 from pajax.execution.staging import is_staged
-from pajax.methods.options import Options
-from pajax.methods.samples import checked_model, stacked
+from pajax.methods.by_step import strengths_by_step
+from pajax.methods.samples import checked_model
 from pajax.models.paths import Point
-from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
-from pajax.records.status import raise_on_status
-
-_LEAST_EXPECTED = 0.01  # copies; keeps the logarithm of a forbidden replica's weight finite
-
-
-def _pilot(words: Array, model: Model, path: Point, sweeps: Array, settings: Settings) -> tuple[Array, Array]:
-    """At each beta but the last, the covariance of the next log-weights before and after more and more sweeps."""
-
-    def point(index: Array) -> Point:
-        return jax.tree.map(lambda values: values[index], path)
-
-    def visit(carry: tuple[State, Array], place: tuple) -> tuple[tuple[State, Array], tuple]:
-        (state, first), (index, stage) = carry, place
-        number = index * len(sweeps) + stage
-        # A step to the same beta copies each replica once, so replicas keep their places.
-        entry = Step(number, point(index), jnp.where(index == 0, 0, sweeps[stage]), index == 0, {})
-        state = step(model, settings, state, entry)[0]
-        values = jnp.log(weigh(model, state, point(index + 1), settings).expected + _LEAST_EXPECTED)
-        values -= values.mean()
-        first = jnp.where(stage == 0, values, first)
-        return (state, first), ((first * values).mean(), state.status)
-
-    betas = path.beta
-    start = (begin(words, model, betas, settings)[0], jnp.zeros(settings.slots, betas.dtype))
-    places = np.indices((len(betas) - 1, len(sweeps)), np.int32)
-    covariances, status = lax.scan(visit, start, tuple(places.reshape(2, -1)))[1]
-    return covariances.reshape(places.shape[1:]), status.reshape(places.shape[1:])[:, -1]
+from pajax.tuning.pilot import Pilot
+from pajax.tuning.relaxation import relax
 
 
-def _correlation_times(covariances: np.ndarray, lags: np.ndarray, population: int) -> np.ndarray:
-    """Averaged over three neighbouring betas, and cut off where the correlation sinks into its noise."""
-    correlation = covariances / np.where(covariances[:, :1] > 0, covariances[:, :1], np.inf)
-    correlation = scipy.ndimage.uniform_filter1d(correlation, 3, axis=0, mode="nearest")
-    correlation = np.where(correlation > 2 / np.sqrt(3 * population), correlation, 0)
-    return np.maximum(np.trapezoid(np.minimum.accumulate(correlation, axis=1), lags, axis=1), 0.5)
+def sweeps_needed(pilot: Pilot, path: Point, sweeps: int, longest: int) -> np.ndarray:
+    """At each point but the first, up to a factor. The pilot sweeps at least so often, and for at most `longest`."""
+    points, need = [jax.tree.map(operator.itemgetter(step), path) for step in range(len(path.beta))], []
+    pilot.begin(points[0])
+    for point in points[1:]:
+        pilot.go(point, sweeps)
+        need.append(relax(pilot, longest).need)
+    return scipy.ndimage.uniform_filter1d(np.array(need), 3, mode="nearest").clip(0)
 
 
 def _shared_out(need: np.ndarray, mean: float) -> np.ndarray:
@@ -79,9 +50,8 @@ def adaptive_sweeps(
 ) -> np.ndarray:
     """An array for `sweeps=` with about this mean, which puts the effort where relaxation is slow.
 
-    At each beta a pilot run measures the variance v of the next step's log-weights and their correlation
-    time τ, with 64 or more sweeps. A step adds about v τ / θ to ρ_t, which is least in total for θ ∝ (v τ)^½.
-    The power used is ¾, because a population that lags loses more than that. Anneal with another key,
+    At each beta a pilot run measures the variance v of the step's log-weights and their correlation
+    time τ, with up to 64 sweeps or twice the mean. Then θ ∝ (v τ)^¾. Anneal with another key,
     and with the same `strengths` if there are any.
 
     Example:
@@ -96,18 +66,8 @@ def adaptive_sweeps(
     if mean.shape or not 1 <= mean <= 1e6:
         raise ValueError(f"mean_sweeps must be one number from 1 to a million, got {mean_sweeps}")
     betas, flat = checked_betas(betas, checked.system().thermal), int(mean.round())
-    options = Options(
-        population=whole_number("population", population, 2), sweeps=0, strengths=strengths, energy_bins=0
-    )
-    job = options.job((), stacked([checked]), betas, None)
-    checked, settings, path = job.model, job.settings, Point(betas, job.schedule.strengths)
+    path = Point(betas, strengths_by_step(strengths, checked.strengths, len(betas)))
+    pilot = Pilot(words, checked, whole_number("population", population, 2), betas, path.strengths)
     if len(betas) < 3:
         return np.full(len(betas), flat, np.int32)
-
-    lags = np.append(0, 2 ** np.arange(max(6, (2 * flat).bit_length()) + 1))
-    stages = np.append(flat, np.diff(lags)).astype(np.int32)
-    covariances, status = jax.device_get(outermost_jit(_pilot, "settings")(words, checked, path, stages, settings))
-    raise_on_status(status, betas)
-    covariances = covariances[1:].astype(float)
-    need = (covariances[:, 0] * _correlation_times(covariances, lags, settings.population)) ** 0.75
-    return np.append(np.int32(flat), _shared_out(np.append(need, need[-1]), float(mean)))
+    return np.append(np.int32(flat), _shared_out(sweeps_needed(pilot, path, flat, max(64, 2 * flat)), float(mean)))

@@ -14,7 +14,7 @@ LEAST_FAMILIES = 25  # R / ρ_t
 # The runs with the smallest ρ_t are those that missed a rare, important family, so a limit on ρ_t alone picks
 # wrong results. ρ_s scatters less from run to run, as does the mean ρ_t of several runs.
 SAFE_FAMILIES = 50
-_SEVERAL_RUNS = 8
+SEVERAL_RUNS = 8
 
 _LAG = 2.0  # standard errors of drift that count where there are fewer than the safe number of families
 _GROSS_DRIFT = 5.0
@@ -41,7 +41,7 @@ def share(sizes: AnyArray, runs: Run) -> AnyArray:
 
 def few_families(runs: Run) -> AnyArray:
     few = share(runs.rho_t, runs) > 1 / LEAST_FAMILIES
-    return _from_then_on(few | (share(runs.rho_s, runs) > 1 / SAFE_FAMILIES) if len(runs) < _SEVERAL_RUNS else few)
+    return _from_then_on(few | (share(runs.rho_s, runs) > 1 / SAFE_FAMILIES) if len(runs) < SEVERAL_RUNS else few)
 
 
 def before_a_collapse(runs: Run) -> AnyArray:

@@ -73,9 +73,14 @@ def while_populated(runs: Run) -> Run:
     """M runs, without the ceilings that are too low for all of them."""
     if not runs.system.under_ceiling:
         return runs
-    steps = (runs.log_q > EXTINCT_LOG_Q / 2).sum(1).max()
+    return first_steps(runs, (runs.log_q > EXTINCT_LOG_Q / 2).sum(1).max())
+
+
+def first_steps(runs: Run, steps: int) -> Run:
     by_step = {name: getattr(runs, name) for name in ("betas", *BY_STEP)}
-    return dataclasses.replace(runs, **jax.tree.map(lambda leaf: leaf[:, :steps], by_step))
+    return dataclasses.replace(
+        runs, **jax.tree.map(lambda leaf: leaf[(*[slice(None)] * len(runs.shape), slice(steps))], by_step)
+    )
 
 
 def path_of(runs: Run) -> dict[str, AnyArray]:

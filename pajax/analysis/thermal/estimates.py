@@ -13,7 +13,7 @@ from pajax._checks import one_of
 from pajax.analysis.averaging.averages import PER_SPIN, Averages, Replicates, derived, replicates_of
 from pajax.analysis.averaging.doubts import doubtful_steps
 from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample, path_of, real
-from pajax.analysis.averaging.measurement import Measurement, Tabular
+from pajax.analysis.averaging.measurement import PROVENANCE, Measurement, Tabular
 from pajax.analysis.averaging.weighting import KINDS, log_weights, normalised, relative_log_z
 from pajax.analysis.thermal.lengths import second_moment_length
 from pajax.records.run import Run, checked_runs
@@ -55,7 +55,7 @@ def helicity_modulus(averages: Averages) -> AnyArray:
     return (terms[..., 0] - averages.betas * terms[..., 1]) / averages.system.size
 
 
-def _estimators(system: System) -> dict[Callable[[Averages], AnyArray], bool]:
+def estimators(system: System) -> dict[Callable[[Averages], AnyArray], bool]:
     """With whether the runs recorded what each needs."""
     return {
         **dict.fromkeys((energy, heat_capacity, entropy), ("energy", ()) in system.observables),
@@ -186,7 +186,7 @@ def thermodynamics(replicates: Replicates) -> dict:
     results["free_energy"] = Measurement(-log_z.value / per_spin, log_z.error / abs(per_spin))
 
     missing = Measurement(xp.full(betas.shape, xp.nan), xp.full(betas.shape, xp.nan))
-    for function, recorded in _estimators(system).items():
+    for function, recorded in estimators(system).items():
         results[function.__name__] = replicates.measure(function) if recorded else missing
     names = [name for name, _ in system.observables if system.graph is None or name not in (*PER_SPIN, TWIST)]
     results["observables"] = {name: replicates.measure(functools.partial(_as_returned, name)) for name in names}
@@ -248,3 +248,23 @@ def estimate(runs: Run, *, weights: str = "free_energy") -> Estimates:
             "these runs are microcanonical, and have no betas: use reweight(runs, betas) or density_of_states"
         )
     return for_each_sample(lambda sample: estimate_sample(sample, weights), runs, traceable=True)
+
+
+def estimate_at(runs: Run, steps: np.ndarray) -> Estimates:
+    """`estimate`, at just these steps and in their order."""
+
+    def of_parts(replicates: Replicates | None) -> Replicates | None:
+        if replicates is None:
+            return None
+        whole, unseen = jax.tree.map(lambda leaf: leaf[steps], (replicates.whole, replicates.unseen))
+        parts, shares = jax.tree.map(lambda leaf: leaf[:, steps], (replicates.parts, replicates.shares))
+        return Replicates(whole, parts, shares, of_parts(replicates.floor), unseen)
+
+    def of_sample(sample: Run) -> Estimates:
+        found = estimate_sample(sample, "free_energy")
+        by_step = {name: value for name, value in vars(found).items() if name not in PROVENANCE}
+        return dataclasses.replace(
+            found, **jax.tree.map(lambda leaf: leaf[steps], by_step), replicates=of_parts(found.replicates)
+        )
+
+    return for_each_sample(of_sample, runs)

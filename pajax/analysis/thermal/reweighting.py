@@ -78,10 +78,16 @@ def _check_range(runs: Run, betas: np.ndarray, binned: bool = True) -> None:
         )
 
 
-def _lowest_that_matter(pool: Pool, betas: np.ndarray) -> np.ndarray:
+def _lowest_that_matter(pool: Pool, betas: np.ndarray, negligible: float = _NEGLIGIBLE) -> np.ndarray:
     """At each beta, the energy below which the canonical weight is negligible."""
     weights = softmax(pool.log_states[0] - np.outer(betas, pool.energies), axis=1)
-    return pool.energies[(weights.cumsum(1) > _NEGLIGIBLE).argmax(1)]
+    return pool.energies[(weights.cumsum(1) > negligible).argmax(1)]
+
+
+def lowest_needed(runs: Run, beta: float) -> float:
+    """Of M microcanonical runs: the energy below which no result at this β would notice the levels."""
+    with np.errstate(all="ignore"):
+        return float(_lowest_that_matter(pooled_histograms(while_populated(runs), None), np.array([beta]), 1e-7)[0])
 
 
 def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from pajax._arrays import AnyArray, ceil_div
 from pajax.engines import measurements
 from pajax.engines.circuits import levels_of
-from pajax.engines.first_states import random_codes
+from pajax.engines.first_states import random_planes
 from pajax.engines.layout import Layout
 from pajax.engines.measurements import Packed
 from pajax.engines.native import tallies
@@ -25,7 +25,7 @@ from pajax.models.observables import flattened
 from pajax.models.products import couplings_and_fields, padded_sites, products_of
 from pajax.models.terms import roles
 from pajax.records.system import System
-from pajax.records.words import WORD, planes_for
+from pajax.records.words import WORD
 
 _RULES = {"metropolis": 0, "wolff": 0, "heat_bath": 1, "lazy_metropolis": 2}
 _MOST_ENTRIES, _MOST_CHANGES = 64, 256
@@ -82,14 +82,14 @@ class DiscreteEngine(RowEngine):
         return self.states == 2 and products_of(self.layout.active_forms) is not None
 
     def initial(self, model: Hamiltonian, key: Array, count: int) -> Packed:
-        shape = (count, planes_for(self.states), ceil_div(model.num_spins, WORD))
-        replica, plane, word = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in range(3))
-        codes = random_codes(key, model.num_spins, self.states, plane, word, replica & (WORD - 1), replica >> 5)
-        return self.restore(model, codes.reshape(count, -1))
+        shape = (count, ceil_div(model.num_spins, WORD))
+        replica, word = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in range(2))
+        planes = random_planes(key, model.num_spins, self.states, word, replica & (WORD - 1), replica >> 5)
+        return self.restore(model, jnp.concatenate(planes, axis=1))
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
         met = sum(form.sites.array.size for form in self.layout.active_forms.values())
-        local = 8e-12 * (2 * model.num_spins + met) if self.by_products else 4e-11 * (model.num_spins + met)
+        local = 5e-12 * (model.num_spins + met) if self.by_products else 3e-11 * (model.num_spins + met)
         return local + 5e-10 * model.num_spins * (model.structure.update == "wolff")
 
     def _kernel(self, model: Hamiltonian) -> Arrays:

@@ -5,39 +5,57 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from pajax._arrays import PyTree
+from pajax._arrays import PyTree, float_dtype, is_traced
+from pajax._checks import as_key
+from pajax._threefry import random_words
 from pajax._xla import take_rows
+from pajax.engines.measurements import Packed
 from pajax.engines.protocol import Sweeps
 from pajax.models.observables import of_each
 from pajax.models.target import Target
+from pajax.records.parts import MOVE_RECORDS
 from pajax.records.sameness import PROBE_STATES
+from pajax.records.system import move_column
+
+_COLUMNS = tuple(map(move_column, MOVE_RECORDS))  # how often each happened to a replica in its last step
+
+
+def _differ(first: PyTree, second: PyTree) -> Array:
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return jnp.stack([(ours != theirs).any(tuple(range(1, ours.ndim))) for ours, theirs in pairs]).any(0)
 
 
 @dataclasses.dataclass(frozen=True)
 class TargetEngine:
-    def initial(self, model: Target, key: Array, count: int) -> PyTree:
-        return model.drawn(key, count)
+    def initial(self, model: Target, key: Array, count: int) -> Packed:
+        return self.restore(model, model.drawn(as_key(random_words(key, count, 2))))
 
     def advance(
-        self, model: Target, key: Array, replicas: PyTree, parents: Array, beta: Array, sweeps: Sweeps
-    ) -> PyTree:
-        def sweep(number: Array, active: Array | bool, replicas: PyTree) -> PyTree:
-            moved = model.moved(jax.random.fold_in(key, number), replicas, beta)
-            return moved if active is True else jax.tree.map(functools.partial(jnp.where, active), moved, replicas)
+        self, model: Target, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps
+    ) -> Packed:
+        def sweep(number: Array, active: Array | bool, now: Packed) -> Packed:
+            keys = as_key(random_words(key, len(parents), 2, stream=number))
+            moved, diverged = model.moved(keys, now.words, beta)
+            events = zip(_COLUMNS, (_differ(moved, now.words), diverged), strict=True)
+            later = Packed(moved, {name: now.measured[name] + happened for name, happened in events})
+            return later if active is True else jax.tree.map(functools.partial(jnp.where, active), later, now)
 
-        return sweeps.on_any_platform(sweep, self.take(replicas, parents))
+        return sweeps.on_any_platform(sweep, self.restore(model, self.take(replicas, parents)))
 
-    def measure(self, model: Target, replicas: PyTree) -> dict[str, Array]:
-        return of_each({"energy": model.observables["energy"]}, replicas) if model.system().thermal else {}
+    def measure(self, model: Target, replicas: Packed) -> dict[str, Array]:
+        thermal = {"energy": model.observables["energy"]} if model.system().thermal else {}
+        return of_each(thermal, replicas.words) | replicas.measured
 
-    def take(self, replicas: PyTree, indices: Array) -> PyTree:
-        return jax.tree.map(lambda leaf: take_rows(leaf, indices), replicas)
+    def take(self, replicas: Packed, indices: Array) -> PyTree:
+        return jax.tree.map(lambda leaf: take_rows(leaf, indices), replicas.words)
 
-    def restore(self, model: Target, stored: PyTree) -> PyTree:
-        return stored
+    def restore(self, model: Target, stored: PyTree) -> Packed:
+        return Packed(stored, {name: jnp.zeros(len(jax.tree.leaves(stored)[0]), float_dtype()) for name in _COLUMNS})
 
     def seconds_per_sweep(self, model: Target) -> float:
-        states = jax.eval_shape(Target.probe_states, model)
-        return 5e-8 * sum(leaf.size for leaf in jax.tree.leaves(states)) / PROBE_STATES
+        states, lengths = jax.eval_shape(Target.probe_states, model), model.tuning and model.tuning.lengths
+        gradients = 0 if lengths is None or is_traced(lengths) else float(np.mean(lengths))
+        return 5e-8 * (1 + gradients / 4) * sum(leaf.size for leaf in jax.tree.leaves(states)) / PROBE_STATES

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from pajax._arrays import ceil_div, pad_to_multiple
 from pajax._xla import unfused
-from pajax.engines.first_states import random_codes
+from pajax.engines.first_states import random_planes
 from pajax.engines.measurements import Packed
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.packing import take_tile
@@ -37,9 +37,8 @@ def random_population(key: Array, replicas: int, num_spins: int, states: int = 2
     """Uniform spins, padded to whole tiles."""
     words, planes = ceil_div(num_spins, WORD), planes_for(states)
     tiles, lanes = tiling(replicas, planes * words)
-    shape = (tiles, planes, words, WORD, lanes)
-    tile, plane, word, bit, lane = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in range(5))
-    return random_codes(key, num_spins, states, plane, word, bit, tile * lanes + lane).reshape(tiles, -1, WORD, lanes)
+    tile, word, bit, lane = (lax.broadcasted_iota(jnp.uint32, (tiles, words, WORD, lanes), axis) for axis in range(4))
+    return jnp.concatenate(random_planes(key, num_spins, states, word, bit, tile * lanes + lane), axis=1)
 
 
 def propagate_tiles(words: Array, parents: Array, sweeps: Sweeps, work: TileWork) -> Packed:

@@ -1,0 +1,1 @@
+"""`simulate`: from the errors that are wanted to the runs that give them."""

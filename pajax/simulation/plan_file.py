@@ -1,0 +1,93 @@
+"""A checkpoint of `simulate`: `plan.npz` holds the protocols, and a folder for each holds its runs."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pajax.io.archive import tuning_in, tuning_to_arrays
+from pajax.io.files import read_arrays, write_arrays
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.protocol import Model
+from pajax.records.sameness import agree
+from pajax.simulation.protocol import Protocol
+
+PLAN_VERSION = 1
+_BY_SAMPLE = ("key", "sweeps", "dwell", "population", "runs", "stage")
+
+
+def move_of(model: Model) -> dict[str, np.ndarray]:
+    return (
+        {"update": np.array(model.structure.update)}
+        if isinstance(model, Hamiltonian)
+        else tuning_to_arrays(model.tuning)
+    )
+
+
+def with_move(model: Any, move: dict[str, np.ndarray]) -> Model:
+    if isinstance(model, Hamiltonian):
+        return dataclasses.replace(model, structure=dataclasses.replace(model.structure, update=str(move["update"])))
+    return model.with_tuning(tuning) if model.move is None and (tuning := tuning_in(move)) else model
+
+
+class PlanFile:
+    """The folders of runs check the model and the options, as they do for `ensemble`."""
+
+    def __init__(self, folder: str | os.PathLike, key: np.ndarray, betas: np.ndarray) -> None:
+        self._folder, self._asked = Path(folder), {"key": key, "betas asked for": np.unique(betas)}
+        if self._folder.exists() and not self._folder.is_dir():
+            raise NotADirectoryError(f"checkpoint must be a folder, but {self._folder} is a file")
+        self._folder.mkdir(parents=True, exist_ok=True)
+
+    def folder_of(self, sample: int, protocol: Protocol) -> Path:
+        return self._folder / f"sample-{sample}-stage-{protocol.stage}"
+
+    def write(self, protocols: Sequence[Protocol]) -> None:
+        first = protocols[0]
+        arrays = {f"samples.{name}": np.array([getattr(each, name) for each in protocols]) for name in _BY_SAMPLE}
+        arrays |= {"plan version": np.array(PLAN_VERSION), "betas": np.zeros(0) if first.betas is None else first.betas}
+        for name in ("plan.npz", "plan-copy.npz"):  # a pilot cannot be repeated bit for bit on another machine
+            write_arrays(self._folder / name, arrays | self._asked | move_of(first.model))
+
+    def _arrays(self) -> dict[str, np.ndarray] | None:
+        for name in ("plan.npz", "plan-copy.npz"):
+            try:
+                return read_arrays(self._folder / name)
+            except FileNotFoundError:
+                continue
+            except ValueError as error:
+                warnings.warn(f"{error}; it is written again", stacklevel=2)
+        return None
+
+    def read(self, models: Sequence[Model], options: dict[str, Any]) -> list[Protocol] | None:
+        if (arrays := self._arrays()) is None:
+            return None
+        try:
+            if arrays["plan version"] > PLAN_VERSION:
+                raise ValueError(f"the checkpoint in {self._folder} is from a newer pajax: upgrade pajax")
+            same = {
+                "key": np.array_equal(arrays["key"], self._asked["key"]),
+                "betas": agree(arrays["betas asked for"], self._asked["betas asked for"]),
+                "model": len(arrays["samples.key"]) == len(models)
+                and ("update" in arrays) == ("update" in move_of(models[0])),
+            }
+            for name in [name for name in same if not same[name]][:1]:
+                raise ValueError(
+                    f"the checkpoint in {self._folder} was made with different {name}: repeat the first call's, or use "
+                    "another folder. Only errors and seconds may change"
+                )
+            betas = arrays["betas"] if len(arrays["betas"]) else None
+            return [
+                Protocol(
+                    key, with_move(model, arrays), betas, sweeps, dwell, int(population), int(runs), options, int(stage)
+                )
+                for model, key, sweeps, dwell, population, runs, stage in zip(
+                    models, *(arrays[f"samples.{name}"] for name in _BY_SAMPLE), strict=True
+                )
+            ]
+        except KeyError as error:
+            raise ValueError(f"the plan in {self._folder} is not one of simulate: it lacks {error}") from None

@@ -1,0 +1,207 @@
+"""Make runs round by round, until they pass the diagnosis and reach the errors, or the time is up."""
+
+import dataclasses
+import math
+import sys
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from pajax._text import duration
+from pajax._xla import available_devices, cpu_cores
+from pajax.analysis.averaging.inputs import first_steps, while_populated
+from pajax.analysis.averaging.jackknife import FEW_RUNS
+from pajax.analysis.findings import Finding, findings_of
+from pajax.analysis.thermal.estimates import Estimates, estimate_at
+from pajax.analysis.thermal.reweighting import lowest_needed, reweight
+from pajax.execution.dispatch import execute
+from pajax.io.merging import concatenated
+from pajax.records.run import Run
+from pajax.simulation import planning
+from pajax.simulation.plan_file import PlanFile
+from pajax.simulation.protocol import Protocol
+from pajax.simulation.request import Request
+
+LONGEST_SECONDS = 24 * 3600
+_CHUNK = 8  # steps a call, whatever the schedule, so that all rounds share one program
+_ANNOUNCED_SECONDS = 5
+_MOST_BETWEEN_PHASES = 2**14  # sweeps, beyond which an energy ceiling is faster
+_ENOUGH_RUNS = 12  # for an error from the runs alone
+_MOST_STAGES, _MOST_RUNS_FOR_A_TIME = 12, 512
+_NO_CURE = ("check",)
+
+
+def estimates_of(runs: Run, betas: np.ndarray) -> Estimates:
+    if runs.system.under_ceiling:
+        return reweight(runs, betas)
+    return estimate_at(runs, np.searchsorted(runs.betas[(0,) * len(runs.shape)], betas))
+
+
+def _work(protocol: Protocol) -> float:
+    return protocol.population * float(np.sum((protocol.sweeps + 2.5) * protocol.dwell))
+
+
+@dataclasses.dataclass
+class Sample:
+    """The runs of one model so far, and the verdict on them."""
+
+    protocol: Protocol
+    runs: Run
+    seconds_a_run: float
+    findings: list[Finding]
+    shortfalls: dict[str, float]
+
+    @property
+    def runs_needed(self) -> int:
+        """An error is itself uncertain, and must be met by as much, lest a lucky one end the work."""
+        count = self.protocol.runs
+        blocks = count <= FEW_RUNS and self.protocol.betas is not None
+        worst = max(self.shortfalls.values(), default=0) * (1 + (2 * (63 if blocks else max(1, count - 1))) ** -0.5)
+        if worst <= 1 and (blocks or count >= _ENOUGH_RUNS):
+            return count
+        needed = 4 * count if math.isinf(worst) else max(count + 1, math.ceil(1.05 * count * worst**2))
+        return needed if blocks and needed <= FEW_RUNS else max(needed, _ENOUGH_RUNS)
+
+
+@dataclasses.dataclass
+class Production:
+    request: Request
+    deadline: float  # infinite with no budget
+    store: PlanFile | None
+    progress: bool | None
+    compiling: float  # about the seconds that a new population takes
+    for_a_ceiling: Callable[[Protocol], Protocol | None]
+    remaining: float = 0  # the seconds that were still needed at the end
+    _announced: float = 0
+
+    def _extended(self, number: int, protocol: Protocol, earlier: Sample | None, interruptible: bool) -> Sample:
+        """With the runs that the protocol has more than the earlier ones, if those are of its stage."""
+        kept = earlier if earlier and earlier.protocol.stage == protocol.stage else None
+        done, on_cpu = kept.protocol.runs if kept else 0, available_devices()[0].platform == "cpu"
+        if kept and done == protocol.runs:
+            return kept
+        limit = self.deadline + 0.05 * (self.deadline - time.monotonic()) if interruptible else math.inf
+        job = dataclasses.replace(protocol.job(done), chunk=_CHUNK, deadline=limit)
+        folder, start = self.store and self.store.folder_of(number, protocol), time.monotonic()
+        new = jax.device_get(execute(job, self.progress, len(available_devices()) if on_cpu else None, folder))
+        spent = time.monotonic() - start
+        seconds = spent / job.count if kept else max(spent - self.compiling, spent / 3) / job.count
+        runs = concatenated([kept.runs, new], 0) if kept else new
+        judged = self.judged(runs)
+        with np.errstate(all="ignore"):
+            findings = findings_of(while_populated(judged))
+        return Sample(
+            protocol, runs, seconds, findings, self.request.shortfalls(estimates_of(judged, self.request.betas))
+        )
+
+    def judged(self, runs: Run) -> Run:
+        """Ceilings far below all energies that matter would only bring doubts."""
+        if not runs.system.under_ceiling:
+            return runs
+        return first_steps(runs, int((-runs.betas[0] >= lowest_needed(runs, self.request.betas.max())).sum()))
+
+    def _expect(self, seconds: float) -> None:
+        if math.isinf(self.deadline) and seconds > LONGEST_SECONDS:
+            raise ValueError(
+                f"this would take about {duration(seconds)} here: ask for larger errors or a smaller system, or set "
+                "seconds= to take what that time gives"
+            )
+        shown = self.progress or (self.progress is None and math.isinf(self.deadline) and seconds > _ANNOUNCED_SECONDS)
+        if shown and time.monotonic() + seconds / 2 > self._announced:
+            print(f"pajax: about {duration(seconds)} to go", file=sys.stderr, flush=True)
+            self._announced = time.monotonic() + seconds
+
+    def _round(self, protocols: list[Protocol], samples: list[Sample]) -> list[Sample]:
+        if self.store:
+            self.store.write(protocols)
+        earlier = samples or [None] * len(protocols)
+        return [
+            self._extended(number, *pair, bool(samples))
+            for number, pair in enumerate(zip(protocols, earlier, strict=True))
+        ]  # type: ignore[call-arg]
+
+    def first_round(self, protocols: list[Protocol], seconds_a_run: float) -> list[Sample]:
+        """Few runs, since the diagnosis may reject them. With a budget, runs that are small enough for it."""
+        planned, count = protocols[0].runs, len(protocols)
+        self._expect(self.compiling + count * planned * seconds_a_run)
+        left = max(self.deadline - time.monotonic() - self.compiling, 0) / count
+        least = planned if protocols[0].betas is None else 1
+        if (share := 0.5 * left / (least * seconds_a_run)) < 1:
+            protocols = [planning.within(protocol, share) for protocol in protocols]
+        # By a rule that no clock enters, so that a key gives the same result again.
+        runs = planned if planned <= FEW_RUNS else 8
+        runs = max(least, min(runs, int(min(0.4 * left / seconds_a_run, runs))))
+        return self._round([dataclasses.replace(protocol, runs=runs) for protocol in protocols], [])
+
+    def resumed(self, protocols: list[Protocol]) -> list[Sample]:
+        """Loading takes no time, so the first run is timed again only when there are new ones."""
+        return self._round(protocols, [])
+
+    def _next(self, samples: list[Sample]) -> list[Protocol] | None:
+        """All samples have equally many runs. So most get more runs, and the hard ones larger runs."""
+        sound = [sample.runs_needed for sample in samples if not sample.findings]
+        count = samples[0].protocol.runs
+        runs = max(count, math.ceil(np.median(sound))) if sound else count
+        if not self.request.errors and len(sound) == len(samples):
+            runs = _MOST_RUNS_FOR_A_TIME
+
+        def protocol_for(sample: Sample) -> Protocol:
+            protocol, findings = sample.protocol, sample.findings
+            if protocol.stage >= _MOST_STAGES or any(finding.remedy in _NO_CURE for finding in findings):
+                return protocol
+            if findings:
+                switched = (
+                    findings[0].remedy == "ceiling"
+                    and protocol.sweeps.max() > _MOST_BETWEEN_PHASES
+                    and self.for_a_ceiling(protocol)
+                )
+                return switched or planning.cured(protocol, findings[0], sample.runs)
+            if sample.runs_needed > runs:
+                return planning.with_more_replicas(protocol, 1.2 * sample.runs_needed / runs)
+            return protocol
+
+        protocols = list(map(protocol_for, samples))
+        if any(math.isinf(max(s.shortfalls.values(), default=0)) for s in samples) and count >= _ENOUGH_RUNS:
+            runs = count  # more runs have not given it an error
+        protocols = [dataclasses.replace(protocol, runs=max(runs, protocol.runs)) for protocol in protocols]
+        same = all(
+            (new.stage, new.runs) == (old.protocol.stage, count) for new, old in zip(protocols, samples, strict=True)
+        )
+        return None if same else protocols
+
+    def _seconds_for(self, protocols: list[Protocol], samples: list[Sample]) -> float:
+        def seconds(new: Protocol, old: Sample) -> float:
+            if new.stage == old.protocol.stage:
+                return old.seconds_a_run * (new.runs - old.protocol.runs)
+            return (
+                old.seconds_a_run
+                * new.runs
+                * (_work(new) / _work(old.protocol) if new.sweeps.shape == old.protocol.sweeps.shape else 10)
+            )
+
+        sizes = {protocol.population for protocol in protocols} - {sample.protocol.population for sample in samples}
+        return sum(map(seconds, protocols, samples)) + self.compiling * len(sizes)
+
+    def finished(self, samples: list[Sample]) -> list[Sample]:
+        while protocols := self._next(samples):
+            self.remaining = self._seconds_for(protocols, samples)
+            self._expect(min(self.remaining, max(self.deadline - time.monotonic(), 0)))
+            left, count = self.deadline - time.monotonic(), samples[0].protocol.runs
+            if self.remaining > 0.9 * left:
+                # The clock is uncertain, so the time that is left is filled by halves.
+                each = sum(sample.seconds_a_run for sample in samples)
+                more = int(left / each * (0.6 if left > 2 * cpu_cores() * each else 0.9))
+                if more < 1 or left < 0.2 or all(sample.findings for sample in samples):
+                    return samples
+                protocols = [
+                    dataclasses.replace(s.protocol, runs=min(count + more, max(count + 1, protocols[0].runs)))
+                    for s in samples
+                ]
+            try:
+                samples = self._round(protocols, samples)
+            except TimeoutError:
+                return samples
+        self.remaining = 0
+        return samples

@@ -1,0 +1,105 @@
+"""The frozen settings of the runs."""
+
+import dataclasses
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from pajax._checks import as_key
+from pajax._text import printable
+from pajax._version import __version__
+from pajax.execution.job import Job
+from pajax.methods.microcanonical import ceiling_job
+from pajax.methods.options import Options
+from pajax.methods.samples import stacked
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.protocol import Model
+
+_SWEEPS = {
+    "metropolis": "Metropolis sweeps",
+    "lazy_metropolis": "Metropolis sweeps",
+    "heat_bath": "heat-bath sweeps",
+    "wolff": "Metropolis sweeps, each with a Wolff cluster move,",
+}
+
+
+def _span(values: Any) -> str:
+    return " to ".join(f"{value:,}" for value in sorted({int(np.min(values)), int(np.max(values))}))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Protocol:
+    """Prints as a sentence for a methods section. `pajax.ensemble(**protocol.arguments)` repeats the runs.
+
+    Under an energy ceiling `betas` is None, and the arguments are those of `pajax.microcanonical`.
+    """
+
+    key: np.ndarray
+    model: Model
+    betas: np.ndarray | None
+    sweeps: np.ndarray
+    dwell: np.ndarray
+    population: int
+    runs: int
+    options: dict[str, Any]
+    stage: int = 0  # how many protocols were given up before it
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        path = {} if self.betas is None else {"betas": self.betas, "dwell": self.dwell}
+        effort = {"runs": self.runs, "population": self.population, "sweeps": self.sweeps}
+        return {"key": as_key(self.key), "model": self.model, **path, **effort, **self.options}
+
+    def job(self, first_run: int) -> Job:
+        """For its runs from this one on."""
+        count = self.runs - first_run
+        if self.betas is None:
+            job = ceiling_job(**self.arguments | {"runs": count})
+        else:
+            options = Options(population=self.population, sweeps=self.sweeps, dwell=self.dwell, **self.options)
+            job = options.job((count,), stacked([self.model]), self.betas, self.key)
+        return dataclasses.replace(job, first_run=first_run)
+
+    def _moves(self) -> str:
+        if isinstance(self.model, Hamiltonian):
+            turns = "" if self.model.system().in_bits else " of rotations"
+            return _SWEEPS[self.model.structure.update].replace("sweeps", f"sweeps{turns}")
+        if (tuning := self.model.tuning) is None:
+            return "moves"
+        if tuning.lengths is None:
+            return "steps of a preconditioned random walk"
+        return f"Hamiltonian Monte Carlo trajectories of {_span(tuning.lengths)} leapfrog steps"
+
+    def __repr__(self) -> str:
+        if self.betas is None:
+            path = f"under a falling energy ceiling, with {_span(self.sweeps)} sweeps at each level"
+        else:
+            path = f"from β = {self.betas[0]:g} to {self.betas[-1]:g} in {len(self.betas) - 1} steps"
+            path += f", with {_span(self.sweeps[1:])} {self._moves()} at each step"
+        if len(dwelling := self.dwell[self.dwell > 1]):
+            path += f" and {_span(dwelling)} such measurements at {len(dwelling)} of them"
+        runs = "one run" if self.runs == 1 else f"{self.runs} independent runs, combined with free-energy weights,"
+        return printable(
+            textwrap.fill(
+                f"We made {runs} of population annealing with {self.population:,} replicas {path}; all settings were "
+                f"fixed by a discarded pilot run (pajax {__version__}; Ebert, Gessert and Weigel, Phys. Rev. E 106, "
+                "045303, 2022).",
+                100,
+            )
+        )
+
+
+class Protocols(tuple[Protocol, ...]):
+    """One for each disorder sample."""
+
+    def __repr__(self) -> str:
+        def effort(protocol: Protocol) -> int:
+            return protocol.population * int(np.sum(protocol.sweeps * protocol.dwell, dtype=np.int64))
+
+        least, most = min(self, key=effort), max(self, key=effort)
+        harder = sum(effort(protocol) > effort(least) for protocol in self)
+        more = f"\n{harder} harder samples got up to {effort(most) / effort(least):.3g} times this effort." * bool(
+            harder
+        )
+        return f"For each of {len(self)} disorder samples:\n{least}{more}"

@@ -1,0 +1,225 @@
+"""One call, from a model and the errors that are wanted to the results."""
+
+import dataclasses
+import math
+import os
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from pajax._arrays import tracing_defaults
+from pajax._checks import as_key, finite_array, key_words, one_of
+from pajax._text import duration, printable
+from pajax.analysis.diagnosis import Diagnosis, diagnose
+from pajax.analysis.thermal.estimates import Estimates
+from pajax.execution.staging import is_staged
+from pajax.io.merging import concatenated
+from pajax.methods.options import Options
+from pajax.methods.samples import as_samples, stacked
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.protocol import Model
+from pajax.models.spin_model import AnyModel
+from pajax.records.parts import CHOSEN_UPDATES
+from pajax.records.run import Run
+from pajax.records.system import ISING
+from pajax.simulation import planning
+from pajax.simulation.plan_file import PlanFile, move_of, with_move
+from pajax.simulation.production import Production, estimates_of
+from pajax.simulation.protocol import Protocol, Protocols
+from pajax.simulation.request import Request, wanted_betas
+from pajax.simulation.survey import survey
+
+_CHOSEN = ("population", "sweeps", "dwell", "runs", "strengths", "resampling")
+_PILOT = 2**32 - 1  # no run or sample has this number
+_PILOTS_SHARE = 0.3  # of a budget
+_KEPT_NUMBERS = 2**20  # of a Target's final states, in each run
+_NEEDS_A_CEILING = (
+    "The pilot met a first-order transition that the sweeps do not cross. That needs an energy ceiling, which is for "
+    "one model whose energies are multiples of 1/16."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Print it.
+
+    Attributes:
+        estimates: at the betas that were asked for, in their order.
+        runs: with all steps, for `reweight`, `overlap`, `draw` or `save`.
+        reached: whether every error is met and `diagnose` passes.
+        protocol: the settings. For disorder samples it holds one for each.
+        diagnosis: that of `diagnose(runs)`.
+        seconds_missing: about how much longer the next round would have taken; 0 if none was cut.
+    """
+
+    estimates: Estimates
+    runs: Run
+    reached: bool
+    protocol: Protocol | Protocols
+    diagnosis: Diagnosis
+    seconds_missing: float
+    verdict: str
+
+    def __repr__(self) -> str:
+        return "\n".join([str(self.estimates), printable(self.verdict), str(self.diagnosis)])
+
+
+def _with_local_move(model: Model, update: str | None) -> Model:
+    """Metropolis in a fixed order is not ergodic everywhere, and is slow at a small β. The lazy kind is neither."""
+    if not isinstance(model, Hamiltonian):
+        if update is not None:
+            raise ValueError("update is for spin models: give a Target its own move, or none")
+        return model
+    if update == "wolff":
+        return model.with_update(update)
+    if update == "heat_bath" and model.system().values != ISING:
+        raise ValueError('update="heat_bath" is for Ising spins')
+    update = update or model.structure.update
+    return with_move(model, {"update": np.array("lazy_metropolis" if update == "metropolis" else update)})
+
+
+def _checked_options(options: dict[str, Any], errors: Any) -> dict[str, Any]:
+    known = [field.name for field in dataclasses.fields(Options) if field.name not in _CHOSEN]
+    for name in options.keys() - known:
+        hint = "chooses it; ensemble takes it" if name in _CHOSEN else f"takes {', '.join(known)}"
+        raise TypeError(f"{name} is no option of simulate, which {hint}")
+    waves = isinstance(errors, Mapping) and {"correlation_length", "structure_factor"} & errors.keys()
+    return {"structure_factor": True} | options if waves else options
+
+
+def _keeping_draws(protocol: Protocol) -> Protocol:
+    if protocol.model.graph or "keep" in protocol.options:
+        return protocol
+    states = jax.eval_shape(type(protocol.model).probe_states, protocol.model)
+    numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(states))
+    keep = "all" if numbers * 2**14 <= _KEPT_NUMBERS else 256
+    return dataclasses.replace(protocol, options=protocol.options | {"keep": keep})
+
+
+def _ceiling_for(protocol: Protocol, alone: bool) -> Protocol | None:
+    if (
+        not alone
+        or protocol.betas is None
+        or not isinstance(protocol.model, Hamiltonian)
+        or protocol.options.get("overlap")
+    ):
+        return None
+    local = with_move(protocol.model, {"update": np.array("lazy_metropolis")})
+    found = planning.under_a_ceiling(dataclasses.replace(protocol, model=local))
+    try:
+        found.job(0)
+    except ValueError:
+        return None
+    return found
+
+
+def _verdict(shortfalls: list[dict[str, float]], ok: bool, missing: float, note: str) -> tuple[bool, str]:
+    worst = {name: max(each[name] for each in shortfalls) for name in shortfalls[0]}
+    short = [
+        f"the error of {name} is {'unknown' if math.isinf(ratio) else f'{ratio:.2g} times too large'}"
+        for name, ratio in worst.items()
+        if ratio > 1
+    ] + ["the diagnosis objects"] * (not ok)
+    if not (short or note):
+        return True, "Reached." if worst else "The time is used."
+    rest = f" The rest would take about {duration(missing)} more." * bool(missing)
+    return False, f"Not reached{': ' * bool(short)}{', and '.join(short)}.{rest} {note}".strip()
+
+
+@tracing_defaults
+def simulate(
+    key: Array,
+    model: AnyModel | Sequence[AnyModel],
+    betas: Any = None,
+    *,
+    temperatures: Any = None,
+    errors: Mapping[str, Any] | None = None,
+    seconds: float | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    update: str | None = None,
+    beta_min: float = 0.0,
+    progress: bool | None = None,
+    **options: Any,
+) -> Simulation:
+    """Results with the errors that you ask for. A pilot run chooses the schedule, the sweeps, R, M and the move.
+
+    Args:
+        model: any model, or a list of disorder samples, each of which is to reach the errors.
+        betas, temperatures: either, in any order. For a `Target` the default is β = 1.
+        errors: `{name: largest error}`, for fields of `Estimates`, observables or terms. An error may also be an
+            array with one for each beta.
+        seconds: return after about this long, with what has been reached. Without it, work of more than a day is
+            refused. With it, the result depends on the machine's speed as well as on the key.
+        checkpoint: a folder for the work. The same call again resumes, and one with smaller errors adds runs.
+        update: "metropolis", "heat_bath" or "wolff", to choose a spin model's move yourself.
+        beta_min: the first beta, for a `Target` whose `sample` does not belong to 0.
+        progress: show the expected time and a progress bar. By default only long work does.
+        options: what the runs record, as for `ensemble`: `overlap`, `structure_factor`, `keep` and so on. The runs of
+            a `Target` keep their final states by default.
+
+    Returns:
+        `.estimates`, `.runs`, `.reached`, `.protocol`, `.diagnosis` and `.seconds_missing`.
+
+    Example:
+        >>> result = pajax.simulate(jax.random.key(0), pajax.ferromagnet((8, 8)), [0.4], errors={"energy": 0.003})
+        >>> result.reached, round(float(result.estimates.energy.value[0]), 1)
+        (True, -1.2)
+    """
+    start, words, (together, axes) = time.monotonic(), key_words(key), as_samples(model)
+    samples = [jax.tree.map(lambda leaf, i=i: leaf[i], together) for i in range(math.prod(axes))]
+    if is_staged(samples[0], words, betas, temperatures, errors):
+        raise TypeError("simulate decides on the host: call it outside jit and vmap")
+    if seconds is not None and ((limit := finite_array("seconds", seconds)).shape or limit <= 0):
+        raise ValueError(f"seconds must be one positive number, got {seconds!r}")
+    if not errors and seconds is None:
+        raise ValueError('say when to stop: give errors, such as {"energy": 0.001}, or seconds')
+    free_move = update is None and isinstance(samples[0], Hamiltonian) and "metropolis" in samples[0].structure.update
+    samples = [_with_local_move(each, update and one_of("update", update, CHOSEN_UPDATES)) for each in samples]
+    if axes and getattr(samples[0], "move", True) is None:
+        raise ValueError("each Target needs a tuning of its own: call simulate for each")
+    options, first = _checked_options(options, errors), float(finite_array("beta_min", beta_min))
+    system = Options(population=2**15, sweeps=0, **options).job((), stacked(samples[:1]), [first], None).settings.system
+    request = Request.checked(wanted_betas(betas, temperatures, first, None if system.graph else 1.0), errors, system)
+
+    def key_of(number: int) -> np.ndarray:
+        return np.asarray(jax.random.key_data(jax.random.fold_in(as_key(words), np.uint32(number))))
+
+    deadline, note = start + (seconds or math.inf), ""
+    store = None if checkpoint is None else PlanFile(checkpoint, np.asarray(words), request.betas)
+    production = Production(request, deadline, store, progress, 3.0, lambda protocol: _ceiling_for(protocol, not axes))
+    if protocols := store and store.read(samples, options):
+        done = production.resumed(list(map(_keeping_draws, protocols)))
+    else:
+        seen = {name: options[name] for name in options.keys() & {"structure_factor"}}
+        found = survey(
+            key_of(_PILOT), samples, first, request, start + _PILOTS_SHARE * (deadline - start), free_move, seen
+        )
+        schedule, production.compiling = planning.Schedule(found), 2 * found.compiling
+        protocol = _keeping_draws(planning.plan(schedule, request, np.asarray(words), options))
+        seconds_a_run = schedule.seconds(protocol)
+        if found.first_order and (ceiling := _ceiling_for(protocol, not axes)):
+            protocol, seconds_a_run = ceiling, planning.seconds_under_a_ceiling(ceiling)
+        elif found.first_order:
+            note = _NEEDS_A_CEILING
+        own = [
+            {"key": key_of(i), "model": with_move(each, move_of(protocol.model))}
+            for i, each in enumerate(samples)
+            if axes
+        ]
+        done = production.first_round(
+            [dataclasses.replace(protocol, **each) for each in own] or [protocol], seconds_a_run
+        )
+    done = done if note else production.finished(done)
+
+    runs = production.judged(done[0].runs)
+    if axes:
+        runs = concatenated([jax.tree.map(lambda leaf: leaf[None], sample.runs) for sample in done], 0)
+    diagnosis = diagnose(runs)
+    reached, verdict = _verdict([sample.shortfalls for sample in done], diagnosis.ok, production.remaining, note)
+    made_by = Protocols(sample.protocol for sample in done) if axes else done[0].protocol
+    missing = 0.0 if reached else production.remaining
+    return Simulation(estimates_of(runs, request.betas), runs, reached, made_by, diagnosis, missing, verdict)

@@ -1,0 +1,105 @@
+"""Tune the mass matrix, the step size and the length of a move on a pilot's population."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from pajax._arrays import float_dtype
+from pajax.models.target import Target
+from pajax.records.parts import Tuning
+
+_REPLICAS_A_DIMENSION = 10  # from which a dense matrix is worth its noise
+_ACCEPTANCE = {True: 0.75, False: 0.35}  # with a gradient, and without
+_LONGEST, _MOST_TRIALS = 128, 25
+_KNOTS = 32
+_WIDEST = 6  # half ranges between the quartiles, at which heavy tails are cut
+
+
+def _has_gradient(target: Target) -> bool:
+    def force(state: Any) -> jax.Array:
+        position, unravel = target.chart.position(state)
+        return jax.grad(lambda at: 1.0 * target.log_density(target.chart.from_free(unravel(at))[0], np.float32(1)))(
+            position
+        )
+
+    states = jax.eval_shape(Target.probe_states, target)
+    jax.eval_shape(jax.vmap(lambda state: target.chart.position(state)[0]), states)  # which refuses discrete states
+    try:
+        jax.eval_shape(jax.vmap(force), states)
+    except (TypeError, ValueError, NotImplementedError):  # as from a callback or a while loop
+        return False
+    return True
+
+
+def _root_of_covariance(positions: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    positions = positions[np.isfinite(positions).all(1)].astype(float)
+    if len(positions) < 2:
+        return earlier
+    low, middle, high = np.quantile(positions, [0.25, 0.5, 0.75], axis=0)
+    reach = np.where(high > low, _WIDEST * (high - low) / 2, np.inf)
+    centred = np.clip(positions - middle, -reach, reach)
+    centred -= centred.mean(0)
+    spread = centred.std(0)
+    if earlier.ndim == 1:
+        return np.where(spread > 0, spread, earlier)
+    if not spread.all():
+        return earlier
+    correlation = (centred / spread).T @ (centred / spread) / len(centred)
+    return spread[:, None] * np.linalg.cholesky(correlation + 1e-8 * np.eye(len(spread)))
+
+
+class Tuner:
+    """Each point starts from the settings of the one before."""
+
+    def __init__(self, target: Target, population: int) -> None:
+        self._hamiltonian, self._knots = _has_gradient(target), list[Tuning]()
+        size = jax.eval_shape(lambda t: t.chart.position(t.sample(jax.random.key(0)))[0], target).size
+        self._scale = np.eye(size) if 1 < size <= population / _REPLICAS_A_DIMENSION else np.ones(size)
+        self._beta, self._step_size, self._length = 0.0, size ** (-0.25 if self._hamiltonian else -0.5), 4
+
+    def _with(self, length: int) -> Tuning:
+        numbers = (np.asarray(part, float_dtype())[None] for part in (self._beta, self._scale, self._step_size))
+        return Tuning(*numbers, np.int32([length]) if self._hamiltonian else None)  # type: ignore[call-arg]
+
+    @property
+    def latest(self) -> Tuning:
+        return self._with(self._length)
+
+    def frozen(self) -> Tuning:
+        """The last knot is repeated, so that most tunings of a target have one shape and share their programs."""
+        knots = [*self._knots, *[self.latest] * (-len(self._knots) % _KNOTS)] or [self.latest]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *knots)
+
+    def _progress(self, before: Any, after: Any, length: int) -> float:
+        """The mean square jumps of the whitened position and of the log-weight, for one gradient."""
+        shifts = (after.positions - before.positions).astype(float)
+        shifts = shifts[np.isfinite(shifts).all(1)]
+        whitened = (
+            shifts / self._scale
+            if self._scale.ndim == 1
+            else scipy.linalg.solve_triangular(self._scale, shifts.T, lower=True)
+        )
+        jumps = np.mean(np.minimum(whitened**2, 16)) if whitened.size else 0
+        weights = np.mean(np.abs(after.log_weights.astype(float) - before.log_weights)) ** 2
+        return math.sqrt(jumps * (weights if weights > 0 else jumps)) / (length + 1)
+
+    def adapt(self, beta: float, sight: Any, sweep: Callable[[Tuning], Any]) -> None:
+        """`sweep(tuning)` moves the pilot once, and gives its new sight."""
+        self._beta, self._scale = beta, _root_of_covariance(sight.positions, self._scale)
+        for _ in range(_MOST_TRIALS):
+            before, sight = sight, sweep(self.latest)
+            excess = float(sight.acceptance) - _ACCEPTANCE[self._hamiltonian]
+            self._step_size *= math.exp(2 * excess)
+            if abs(excess) < 0.1:
+                break
+        if self._hamiltonian:
+            progress = {self._length: self._progress(before, sight, self._length)}
+            for length in {max(1, self._length // 2), min(_LONGEST, 2 * self._length)} - {self._length}:
+                before, sight = sight, sweep(self._with(length))
+                progress[length] = self._progress(before, sight, length)
+            self._length = max(progress, key=progress.__getitem__)
+        self._knots.append(self.latest)
