@@ -78,7 +78,7 @@ def eight_schools(centred: bool) -> pajax.Target:
     )
 
 
-PROBLEMS = {
+PROBLEMS: dict[str, Callable[[], Problem]] = {
     "eggbox": eggbox,
     "shells, d = 10": lambda: shells(10),
     "shells, d = 30": lambda: shells(30),

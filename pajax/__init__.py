@@ -12,7 +12,10 @@ from pajax.analysis.averaging.weighting import weights
 from pajax.analysis.diagnosis import diagnose
 from pajax.analysis.glasses.disorder import disorder_average, hardness
 from pajax.analysis.glasses.overlaps import Overlap, overlap
-from pajax.analysis.scaling import crossing
+from pajax.analysis.sizes.crossings import crossing
+from pajax.analysis.sizes.fits import scaling_fit
+from pajax.analysis.sizes.peaks import peak
+from pajax.analysis.thermal.distributions import distribution
 from pajax.analysis.thermal.estimates import Estimates, estimate
 from pajax.analysis.thermal.levels import density_of_states
 from pajax.analysis.thermal.reweighting import reweight
@@ -68,6 +71,7 @@ __all__ = [
     "density_of_states",
     "diagnose",
     "disorder_average",
+    "distribution",
     "draw",
     "engine",
     "ensemble",
@@ -86,6 +90,7 @@ __all__ = [
     "microcanonical",
     "minimize",
     "overlap",
+    "peak",
     "plot",
     "potts",
     "random_couplings",
@@ -95,6 +100,7 @@ __all__ = [
     "reanneal",
     "reweight",
     "save",
+    "scaling_fit",
     "simulate",
     "spin_glass",
     "stack",

@@ -11,12 +11,14 @@ from pajax.analysis.averaging import weighting
 from pajax.analysis.averaging.doubts import LEAST_FAMILIES
 from pajax.analysis.averaging.measurement import optional_module
 from pajax.analysis.glasses.overlaps import Overlap
-from pajax.analysis.scaling import scaling_curve
+from pajax.analysis.sizes.curves import Quantity, scaling_curve
+from pajax.analysis.sizes.fits import ScalingFit
+from pajax.analysis.thermal.distributions import Distribution
 from pajax.analysis.thermal.estimates import Estimates, estimate
 from pajax.exact import Solution
 from pajax.records.run import Run, checked_runs, common_path
 
-__all__ = ["families", "overlap", "scaling", "spins", "thermodynamics", "weights"]
+__all__ = ["collapse", "distribution", "families", "overlap", "scaling", "spins", "thermodynamics", "weights"]
 
 _BETA = r"$\beta$"
 _LABELS = {
@@ -27,6 +29,7 @@ _LABELS = {
     "entropy": "entropy $s$",
     "magnetization": "magnetization $|m|$",
     "susceptibility": r"susceptibility $\chi$",
+    "connected_susceptibility": r"connected susceptibility $\chi$",
     "binder": "Binder cumulant",
     "correlation_length": r"correlation length $\xi$",
     "helicity_modulus": r"helicity modulus $\Upsilon$",
@@ -86,6 +89,13 @@ def thermodynamics(
     estimates = estimate(estimates) if isinstance(estimates, Run) else estimates
     _one_sample(estimates.betas.ndim, "their disorder_average, or one of them")
     columns = estimates.columns()
+    if np.isfinite(estimates.connected_susceptibility.value).any():
+        columns["connected_susceptibility"] = estimates.connected_susceptibility
+        if quantity == "susceptibility" and np.any(estimates.in_field):
+            ax, label = (
+                thermodynamics(estimates, "connected_susceptibility", label="connected", ax=ax),
+                f"{label}, of $|m|$",
+            )
     column = columns[one_of("quantity", quantity, columns)]
     if exact is not None and not hasattr(exact, quantity):
         raise ValueError(f"the exact solution has no {quantity}: leave exact out")
@@ -109,7 +119,7 @@ def thermodynamics(
 
 def scaling(
     results: Iterable[Estimates | Overlap],
-    quantity: str = "correlation_length",
+    quantity: Quantity = "correlation_length",
     *,
     temperature: bool = False,
     ax: Any = None,
@@ -123,7 +133,42 @@ def scaling(
         ax.scatter(
             x, values.value, 12, ["white" if doubt else colour for doubt in doubtful], edgecolors=colour, zorder=3
         )
-    ax.set(xlabel="$T$" if temperature else _BETA, ylabel=_LABELS["binder"] if quantity == "binder" else r"$\xi / L$")
+    names = {"binder": _LABELS["binder"], "correlation_length": r"$\xi / L$"}
+    ax.set(xlabel="$T$" if temperature else _BETA, ylabel="" if callable(quantity) else names[quantity])
+    ax.legend(frameon=False)
+    return ax
+
+
+def collapse(fit: ScalingFit, *, ax: Any = None) -> Any:
+    """The points of a `scaling_fit` against (β - β_c) L^(1/ν), less any correction."""
+    if not isinstance(fit, ScalingFit):
+        raise TypeError(f"fit must come from pajax.scaling_fit, got {type(fit).__name__}")
+    ax = _axes(ax)
+    for size in np.unique(fit.points.sizes):
+        own = fit.points.only(fit.points.sizes == size)
+        x = own.scaled(fit.beta.value, fit.nu.value)
+        ax.errorbar(x, own.values, own.errors, fmt="o", ms=3, lw=1, label=f"$L$ = {size:g}")
+    title = rf"$\beta_c$ = {fit.beta}, $\nu$ = {fit.nu}" + " (doubtful)" * fit.doubtful
+    ax.set(xlabel=r"$(\beta - \beta_c) L^{1/\nu}$", ylabel="scaling function", title=title)
+    ax.legend(frameon=False)
+    return ax
+
+
+def distribution(result: Distribution, *, log: bool = False, label: str | None = None, ax: Any = None) -> Any:
+    """P(E) or P(m) as a density, with a band of one error. With `log`, the barrier shows."""
+    if not isinstance(result, Distribution):
+        raise TypeError(f"result must come from pajax.distribution, got {type(result).__name__}")
+    ax, spacing = _axes(ax), np.diff(result.values).min(initial=1)
+    density, error = result.probability.value / spacing, result.probability.error / spacing
+    label = (label or f"{_BETA} = {result.beta:.5g}") + " (doubtful)" * result.doubtful
+    (line,) = ax.plot(result.values, density, ".-", ms=3, lw=1, label=label)
+    ax.fill_between(
+        result.values, np.maximum(density - error, 0), density + error, color=line.get_color(), alpha=0.3, lw=0
+    )
+    symbol = "e" if result.quantity == "energy" else "m"
+    ax.set(xlabel=f"${symbol}$", ylabel=f"$P({symbol})$", yscale="log" if log else "linear")
+    if log:
+        ax.set_ylim(bottom=max(density[density > 0].min(), 1e-6 * density.max()) / 2)
     ax.legend(frameon=False)
     return ax
 

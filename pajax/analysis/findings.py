@@ -19,7 +19,8 @@ _LEAST_STEP_OVERLAP = 0.6
 _SLOW = 2.5  # times the ρ_t that perfect sweeps would leave
 _FEW_ACCEPTED, _MOST_ACCEPTED = 0.1, 0.9
 # Two phases: kurtosis - skewness² is 1 for two sharp peaks, 1.8 for a flat distribution and 3 for a Gaussian.
-_TWO_PEAKED, LEAST_LATENT_SPREAD = 1.8, 5.0
+_TWO_PEAKED, LEAST_LATENT_SPREAD = 2.2, 5.0
+_LATENT_HEAT_CAPACITY = 6  # a spin; it also shows in a population that is too hurried to part into two phases
 
 _ADVICE = {
     "sweeps": "Raise the sweeps θ, or the population R{size}.",
@@ -100,13 +101,14 @@ def has_two_phases(beta: np.ndarray | float, second: np.ndarray, third: np.ndarr
 
 
 def _coexistence(runs: Run) -> np.ndarray:
-    """The steps at which the energies of some run have two peaks."""
+    """The steps at which the energies of some run span two phases."""
     if not (runs.system.thermal and runs.system.graph):
         return np.zeros(runs.log_q.shape[1], bool)
     column, recorded = runs.system.columns["energy"][0].start, runs.moments
     means = recorded.sums[..., column, 1:4].sum(2, dtype=float) / runs.population_size[..., None]
-    central = (means[..., i] * recorded.scale[..., column].astype(float) ** (2 + i) for i in range(3))
-    return has_two_phases(runs.betas.astype(float), *central).any(0)
+    central = [means[..., i] * recorded.scale[..., column].astype(float) ** (2 + i) for i in range(3)]
+    latent = runs.betas**2 * central[0] > max(_LATENT_HEAT_CAPACITY * runs.system.size, LEAST_LATENT_SPREAD**2)
+    return np.asarray((latent | has_two_phases(runs.betas.astype(float), *central)).any(0))
 
 
 def _cause(runs: Run, onset: int) -> tuple[str | None, str, str]:
@@ -115,7 +117,7 @@ def _cause(runs: Run, onset: int) -> tuple[str | None, str, str]:
     if onset == 0:
         return None, "", "population"
     if (phases := _coexistence(runs)[:until]).any():
-        evidence = f" The energy has two peaks at {_name(runs, int(phases.argmax()))}, as at a first-order transition."
+        evidence = f" At {_name(runs, int(phases.argmax()))} the energy spreads as it does at a first-order transition."
         return "first_order", evidence, "ceiling"
     if kept.min() < _LEAST_STEP_OVERLAP and not runs.system.under_ceiling:
         return (
@@ -123,11 +125,11 @@ def _cause(runs: Run, onset: int) -> tuple[str | None, str, str]:
             f" The step into {_name(runs, int(kept.argmin()))} keeps only {kept.min():.0%} of the replicas.",
             "steps",
         )
+    kept = runs.histogram_overlap.mean(0)
     losses = 1 / kept - 1 if runs.system.under_ceiling else np.expm1(step_width(kept) ** 2)
-    if runs.rho_t[:, onset].mean() < _SLOW * (losses.sum() + resampling_noise(onset)):
-        return None, "", "population"
+    slow = (runs.rho_t.mean(0) > _SLOW * (losses.cumsum() + resampling_noise(np.arange(len(kept))))).any()
     accepted = runs.acceptance[:, onset].mean()
-    if accepted < _FEW_ACCEPTED or accepted > _MOST_ACCEPTED:
+    if accepted < _FEW_ACCEPTED or (slow and accepted > _MOST_ACCEPTED):
         steps = "too large" if accepted < _FEW_ACCEPTED else "too small, or it leaves a part of the state alone"
         diverged = runs.divergences[:, onset].mean()
         evidence = f" The move is poor: it changes {accepted:.1%} of the states at {_name(runs, onset)}"
@@ -136,7 +138,7 @@ def _cause(runs: Run, onset: int) -> tuple[str | None, str, str]:
             f"{evidence}{f', and {diverged:.0%} diverge' * bool(diverged)}. Its steps are {steps}.",
             "move",
         )
-    return None, "", "sweeps"
+    return None, "", "sweeps" if slow else "population"
 
 
 def _large_families(runs: Run) -> Iterator[Finding]:

@@ -71,6 +71,7 @@ def _with_visit(total: Records, new: Records, number: Array, dwell: Array, setti
         merged["histogram"] = _histograms(total, new, units, settings.system.columns["energy"][0].start)
     if new["pairs"]:
         merged["pairs"] = Pairs(*map(jnp.add, total["pairs"][:3], new["pairs"][:3]), *new["pairs"][3:])
+    merged["correlations"] = jax.tree.map(jnp.add, total["correlations"], new["correlations"])
     for name in ("histogram", "pairs"):
         if new[name]:
             sample = _spread_over_visits(total[name].sample, new[name].sample, number, dwell)

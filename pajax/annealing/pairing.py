@@ -86,8 +86,9 @@ def record_pairs(
     family_ends: Array,
     settings: Settings,
     own: Callable[[Array, Array], Array],
+    correlations: Callable[[Array, Array], Array],
 ) -> Pairs:
-    """`own(first, second)` gives the user's pair observables, `(pairs, columns)`."""
+    """`own(first, second)` gives the user's pair observables, `(pairs, columns)`, and `correlations` their G(r)."""
     system, slots = settings.system, settings.slots
     engine: PairEngine = settings.engine  # type: ignore[assignment]
     assert system.pairing is not None
@@ -110,6 +111,9 @@ def record_pairs(
         (engine.links_and_waves(model, replicas, first[some], second[some]), jnp.full(len(some), count > 0)),
         *([(own(first, second), real)] if system.pair_observables else []),
     ]
+    if system.correlations:
+        few = evenly_spaced(link_key, settings.correlated, count)
+        measured.append((correlations(first[few], second[few]), jnp.full(len(few), count > 0)))
 
     kept = evenly_spaced(sample_key, min(settings.overlap_samples, slots), family_ends[-1])
     return Pairs(

@@ -14,17 +14,19 @@ from pajax._checks import as_key
 from pajax._threefry import random_words
 from pajax._xla import map_in_batches
 from pajax.annealing import genealogy
-from pajax.annealing.measuring import summarise
+from pajax.annealing.measuring import evenly_spaced, summarise
 from pajax.annealing.pairing import record_pairs
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
+from pajax.geometry.correlation import correlation
 from pajax.models.observables import evaluate, flattened, of_each
 from pajax.models.protocol import Model
-from pajax.records.parts import MOVE_RECORDS
+from pajax.records.parts import MOVE_RECORDS, Correlations
 from pajax.records.system import System, move_column
 
 Records = dict[str, Any]
 
+_CORRELATED_BLOCKS = 16
 _UNPACKED_SPINS = (2**20, 2**28)  # at once, on a CPU and elsewhere
 
 
@@ -77,6 +79,20 @@ def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, 
     return jnp.minimum(lowest, state.best[0]), jnp.where(lowest < state.best[0], found, state.best[1])
 
 
+def _correlations(key: Array, model: Model, settings: Settings, state: State) -> Correlations:
+    system, ends = (
+        settings.system,
+        genealogy.block_ends(state.family_ends, min(_CORRELATED_BLOCKS, settings.population)),
+    )
+    chosen, take = (
+        evenly_spaced(key, settings.correlated, ends[-1]),
+        functools.partial(settings.engine.take, state.replicas),
+    )
+    values = over_states(lambda states: correlation(model.components(states), system.lattice), system, take, chosen)
+    ends = (chosen[None] < ends[:, None]).sum(1, dtype=jnp.int32)
+    return Correlations(genealogy.lengths(ends), genealogy.sum_in_blocks(values, ends))
+
+
 def measure(key: Array, model: Model, settings: Settings, state: State, entry: Step) -> Records:
     """The key chooses replicas and pairs. All visits of a step get the same, so a pair stays together."""
     system, ends = settings.system, state.family_ends
@@ -90,8 +106,15 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
 
         return over_states(own, system, functools.partial(settings.engine.take, state.replicas), first, second)
 
-    pairs = record_pairs(key, model, state.replicas, ends, settings, of_pairs) if system.pairing else None
-    return {"moments": moments, "histogram": histogram, "pairs": pairs}
+    def of_overlaps(first: Array, second: Array) -> Array:
+        take = functools.partial(settings.engine.take, state.replicas)
+        return over_states(
+            lambda states, others: correlation(states * others, system.lattice), system, take, first, second
+        )
+
+    pairs = record_pairs(key, model, state.replicas, ends, settings, of_pairs, of_overlaps) if system.pairing else None
+    correlations = _correlations(sample_key, model, settings, state) if system.correlations else None
+    return {"moments": moments, "histogram": histogram, "pairs": pairs, "correlations": correlations}
 
 
 def describe_population(model: Model, settings: Settings, state: State, entry: Step) -> Records:

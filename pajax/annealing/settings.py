@@ -7,7 +7,7 @@ import numpy as np
 from pajax._arrays import AnyArray, is_traced
 from pajax.annealing.resampling import capacity
 from pajax.engines.protocol import Engine
-from pajax.records.system import System
+from pajax.records.system import FOR_DISTRIBUTION, System
 
 MOST_SPACED = 2**15  # evenly spaced replicas; its square fits in int32
 
@@ -31,6 +31,7 @@ class Settings:
     # A checkpoint from before a field existed stands for its default, so a new field needs one.
     keep: int | str = 0
     lean: bool = False
+    correlated: int = 0  # the replicas, and the pairs, of which a step measures G(r)
     fixed_sweeps: int | None = None  # θ, where compiling it in pays; this changes no result
     dwells: bool = False  # whether any step may measure more than once
 
@@ -45,7 +46,9 @@ class Settings:
     @property
     def sampled(self) -> int:
         """S, the replicas whose measurements are recorded one by one."""
-        return min(self.population, 2 * self.energy_bins, MOST_SPACED) * bool(self.system.terms and self.system.thermal)
+        for_distribution = FOR_DISTRIBUTION in self.system.columns
+        a_bin = 2 * (1 + for_distribution) if self.system.thermal else for_distribution
+        return min(self.population, a_bin * self.energy_bins, MOST_SPACED) * bool(self.system.terms)
 
     @property
     def kept_slots(self) -> int:

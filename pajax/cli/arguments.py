@@ -93,6 +93,8 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
 def _add_records(run: argparse.ArgumentParser) -> None:
     run.add_argument("--overlap", action="store_true", help="record the spin overlap")
     run.add_argument("--structure-factor", action="store_true", help="record what the correlation length needs")
+    run.add_argument("--correlations", action="store_true", help="record G(r)")
+    run.add_argument("--distributions", nargs="+", choices=["magnetization"], help="record what P(m) needs")
     run.add_argument("--lean", action="store_true", help="record less, for thousands of samples")
 
 

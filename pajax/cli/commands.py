@@ -20,6 +20,7 @@ from pajax.io.files import write_whole
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
 
+_RECORDS = ("overlap", "structure_factor", "correlations", "distributions", "lean")
 _PILOT = 2**32 - 1  # no run has this number
 _PILOT_POPULATION = 2048
 
@@ -53,7 +54,7 @@ def _model_of(runs: pajax.Run, options: argparse.Namespace) -> Any:
 
 def run(options: argparse.Namespace) -> None:
     output, key, sweeps = _writable(options), jax.random.key(options.seed), numbers(options.sweeps)
-    chosen = _chosen(options, "runs", "population", "resampling", "overlap", "structure_factor", "lean")
+    chosen = _chosen(options, "runs", "population", "resampling", *_RECORDS)
     dwell = numbers(options.dwell)
     if options.microcanonical:
         if options.adaptive_sweeps or options.steps is not None or options.strength or ramp_steps(options):
@@ -82,7 +83,7 @@ def run(options: argparse.Namespace) -> None:
 
 def simulate(options: argparse.Namespace) -> None:
     output = options.output and _writable(options)
-    names = ("temperatures", "seconds", "checkpoint", "update", "overlap", "structure_factor", "lean")
+    names = ("temperatures", "seconds", "checkpoint", "update", *_RECORDS)
     chosen = {name: value for name in names if (value := getattr(options, name)) is not None and value is not False}
     key, model = jax.random.key(options.seed), models.model(options)
     result = pajax.simulate(key, model, options.betas, errors=dict(options.error), **chosen)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, ceil_div, tree_sum
+from pajax._arrays import AnyArray, add_all, ceil_div, tree_sum
 from pajax._threefry import random_words, threefry
 from pajax._xla import unfused
 from pajax.models.hamiltonians import Hamiltonian
@@ -20,7 +20,7 @@ def random_planes(key: Array, num_spins: int, states: int, word: Array, bit: Arr
         return threefry(key_words, (word, bit, jnp.full_like(word, draw), lane))
 
     def with_four_sites(draw: Array, done: list[Array]) -> list[Array]:
-        codes = unfused(lambda: sum(lax.rem(each, np.uint32(states)) << 8 * i for i, each in enumerate(random(draw))))
+        codes = unfused(lambda: add_all([lax.rem(w, np.uint32(states)) << 8 * i for i, w in enumerate(random(draw))]))
         return [part | ((codes >> plane) & 0x01010101) << draw.astype(jnp.uint32) for plane, part in enumerate(done)]
 
     if states == 2 ** len(planes):

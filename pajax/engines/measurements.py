@@ -10,8 +10,8 @@ from jax import Array
 from pajax._arrays import add_all, float_dtype, tree_sum
 from pajax._xla import unfused
 from pajax.geometry.patterns import Sums, order_sums, wave_sums
-from pajax.models.hamiltonians import SIGNED, Hamiltonian
-from pajax.records.system import TWIST, term_column
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.records.system import FOR_DISTRIBUTION, SIGNED, TWIST, term_column
 
 
 class Packed(NamedTuple):
@@ -27,7 +27,7 @@ def twists(model: Hamiltonian) -> np.ndarray:
 
 def unmeasured(model: Hamiltonian, waves: bool, count: int) -> dict[str, Array]:
     names = ["energy", "magnetization", *map(term_column, model.terms), *[SIGNED] * model.structure.signed]
-    shapes: dict[str, tuple] = dict.fromkeys(names, ())
+    shapes: dict[str, tuple] = dict.fromkeys(names + [FOR_DISTRIBUTION] * model.structure.for_distribution, ())
     if waves and model.graph.lattice:
         shapes["structure_factor"] = (len(model.graph.lattice.shape),)
     if len(twists(model)):
@@ -49,6 +49,8 @@ def measured(model: Hamiltonian, energies: dict[str, Array], uniform: Array, pro
         [jnp.asarray(model.terms[name].strength, float_dtype()) * energies[name] for name in sorted(energies)]
     )
     found["magnetization"] = jnp.abs(total[0]) if len(total) == 1 else jnp.sqrt(tree_sum(total**2, axis=0))
+    if model.structure.for_distribution:
+        found[FOR_DISTRIBUTION] = total[0] if len(total) == 1 else found["magnetization"]
     if model.structure.signed:
         found[SIGNED] = uniform[0] / model.num_spins
     if waves:

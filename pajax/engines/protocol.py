@@ -47,7 +47,7 @@ class Engine(Protocol):
     def measure(self, model: Any, replicas: Any) -> dict[str, Array]:
         """The total "energy" of each replica if there is one, and any other built-in observables."""
 
-    def take(self, replicas: Any, indices: Array) -> PyTree:
+    def take(self, replicas: Any, indices: AnyArray) -> PyTree:
         """Some replicas as they are stored."""
 
     def restore(self, model: Any, stored: PyTree) -> PyTree:

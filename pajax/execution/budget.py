@@ -53,6 +53,7 @@ def result_bytes(model: Model, settings: Settings, steps: int) -> int:
     """For one finished run."""
     numbers = 16 + (settings.blocks + settings.energy_bins) * (4 + _columns(settings) * settings.moments)
     numbers += len(settings.system.terms) + settings.sampled * (1 + _columns(settings))
+    numbers += 16 * (1 + settings.system.distances)
     if settings.system.pairing:
         kept = min(settings.overlap_samples, settings.slots)
         numbers += 32 * settings.system.pair_width + settings.system.size + kept * ceil_div(settings.system.size, 32)

@@ -168,7 +168,9 @@ class JobIdentity:
     def name_of(self, runs: np.ndarray) -> str:
         """For their file, which thus never replaces that of another job."""
         models = [part[self._job.samples[runs]] for part in (*self._probes.signature.values(), self._probes.move)]
-        return digest(b"".join(part.tobytes() for part in (runs, *self._described.values(), *models)))
+        return digest(
+            b"".join(part.tobytes() for part in (runs + self._job.first_run, *self._described.values(), *models))
+        )
 
     def whole(self) -> dict[str, np.ndarray]:
         """The content of `job.npz`."""

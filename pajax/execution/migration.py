@@ -44,6 +44,7 @@ def progress_from_version_1(arrays: dict[str, AnyArray], job: Job) -> Progress:
     groups = {"moments": Moments, "histogram": Histogram, "pairs": Pairs}
     records: dict = {name: arrays[f"[1]['{name}']"] for name in BY_STEP if f"[1]['{name}']" in arrays}
     records |= dict.fromkeys(MOVE_RECORDS, np.full_like(records["log_q"], np.nan))
+    records["correlations"] = None
     records["dwell"] = np.ones((runs, steps), np.int32)
     records["strengths"] = dict.fromkeys(job.settings.system.terms, np.full_like(records["log_q"], np.nan))
     records["sweeps"] = np.tile(job.schedule.sweeps[:steps], (runs, 1))

@@ -20,6 +20,7 @@ from pajax.io.trees import filled, outline
 from pajax.records.parts import (
     RESAMPLING_NAMES,
     UPDATES,
+    Correlations,
     Histogram,
     Kept,
     Moments,
@@ -34,7 +35,7 @@ from pajax.records.system import CEILING, OTHER, THERMAL, System, spin_values
 
 FORMAT_VERSION = 3
 
-_GROUPS: dict[str, Any] = {"moments": Moments, "histogram": Histogram, "pairs": Pairs}
+_GROUPS: dict[str, Any] = {"moments": Moments, "histogram": Histogram, "pairs": Pairs, "correlations": Correlations}
 _PLAIN = (
     "betas",
     *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps", "strengths")),
@@ -64,6 +65,8 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "values": system.values and system.values.array.tolist(),
         "terms": system.terms,
         "moving": system.moving,
+        "fields": system.fields,
+        "correlations": system.correlations,
         "layout": system.layout,
         "pairing": system.pairing,
         "resamplings": RESAMPLING_NAMES,
@@ -137,6 +140,8 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         values=description["values"] and spin_values(description["values"]),
         terms=tuple(description["terms"]),
         moving=tuple(one_of("a moving term", name, description["terms"]) for name in description["moving"]),
+        fields=tuple(one_of("a field", name, description["terms"]) for name in description["fields"]),
+        correlations=description["correlations"],
         layout=description["layout"],
         pairing=description["pairing"],
         structure_factor=description["structure_factor"],
@@ -148,6 +153,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         "moments": True,
         "histogram": any(name.startswith("histogram.") for name in arrays),
         "pairs": system.pairing is not None,
+        "correlations": system.correlations,
     }
     parts: dict[str, Any] = {
         prefix: kind(*(arrays[f"{prefix}.{name}"] for name in kind._fields)) if present[prefix] else None

@@ -29,6 +29,8 @@ def difference_between(first: Run, other: Run, betas: np.ndarray) -> str | None:
         )
     if not same_path(moving_strengths(other), common_path(first)):
         return f"has a different schedule of strengths: it moves {list(theirs.moving)}, the first {list(ours.moving)}"
+    if ours.correlations != theirs.correlations:
+        return f"was made with correlations={theirs.correlations}, unlike the first"
     if ours.pairing != theirs.pairing:
         return f"was made with overlap={theirs.pairing or False!r}, not overlap={ours.pairing or False!r}"
     orders = [run.moments.sums.shape[-1] for run in (other, first)]

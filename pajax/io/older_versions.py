@@ -31,6 +31,8 @@ def _from_version_2(arrays: dict[str, np.ndarray], description: dict[str, Any]) 
         "values": list(range(int(arrays["states"].flat[0]))) if kind == "potts" else _VALUES.get(kind),
         "terms": _TERMS.get(kind, []),
         "moving": [],
+        "fields": ["field"] * (kind == "spins"),
+        "correlations": False,
         "layout": "",
         "lattice_vectors": None,
         "lattice_basis": None,

@@ -117,11 +117,14 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
         moments=Moments._make(with_unknown_terms(*field, len(_TERMS)) for field in moments._asdict().items()),
         histogram=None,
         pairs=None,
+        correlations=None,
         kept=None,
         dwell=np.ones(steps, np.int32),
         strengths=dict.fromkeys(_TERMS, missing),
         sweeps=-np.sign(np.arange(steps, dtype=np.int32)),
-        system=System("spins", graph, spins, (("energy", ()), ("magnetization", ())), THERMAL, ISING, _TERMS),
+        system=System(
+            "spins", graph, spins, (("energy", ()), ("magnetization", ())), THERMAL, ISING, _TERMS, fields=("field",)
+        ),
     )
 
 

@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import inspect
+import math
 import numbers
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from pajax._arrays import AnyArray, PyTree, is_traced, tracing_defaults
 from pajax._checks import checked_betas, checked_strengths, nearest_steps, one_of, whole_number
 from pajax.annealing.pairing import PAIRINGS
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS
-from pajax.annealing.settings import Settings, block_count
+from pajax.annealing.settings import MOST_SPACED, Settings, block_count
 from pajax.annealing.state import Schedule
 from pajax.engines.choice import engine_for
 from pajax.engines.protocol import Engine
@@ -27,8 +28,9 @@ from pajax.models.observables import Observables, checked_observables, of_each
 from pajax.models.protocol import Model
 from pajax.records.parts import MOVE_RECORDS
 from pajax.records.run import Run
-from pajax.records.system import ISING, System, move_column, term_column
+from pajax.records.system import FOR_DISTRIBUTION, ISING, System, move_column, term_column
 
+_PACKED_SHARE = 48  # one replica in so many is measured for G(r)
 _NO_OBSERVABLES = tuple(map(move_column, MOVE_RECORDS))
 
 
@@ -66,6 +68,9 @@ class Options:
     pair_observables: `{name: f(s, t)}` of two replicas' spins, with `overlap`. The means are `Overlap.observables`.
     structure_factor: record S(k) at the smallest k of each axis of a lattice, for the spins and, with `overlap`,
         for q. This gives the `correlation_length`.
+    correlations: record G(r) along the longest axes of a lattice, for the spins and, with `overlap`, for q. It is
+        measured on a few replicas of each step; a number in place of True says on how many.
+    distributions: `["magnetization"]` records what `distribution` needs for P(m). P(E) needs nothing.
     moments: the highest central moment that is recorded of each observable.
     energy_bins: the size of the energy histogram that `reweight` uses; 0 records none. For other strengths it uses
         twice as many single replicas a step.
@@ -88,6 +93,8 @@ class Options:
     overlap_samples: int | None = None
     pair_observables: Observables | None = None
     structure_factor: bool = False
+    correlations: bool | int = False
+    distributions: Collection[str] = ()
     moments: int = 4
     energy_bins: int | None = None
     lean: bool = False
@@ -101,6 +108,11 @@ class Options:
     ) -> Job:
         """`models` has a leading axis of disorder samples. The runs take their path from `like`, if that is given."""
         models = models.moving(checked_strengths(self.strengths, models.strengths), like)
+        named = [self.distributions] if isinstance(self.distributions, str) else self.distributions or ()
+        if "magnetization" in [one_of("each of distributions", name, ("energy", "magnetization")) for name in named]:
+            models = models.for_distributions()
+            if self._energy_bins(models, 33) == 0:
+                raise ValueError("distributions needs the energy histogram: leave out lean, or set energy_bins")
         models = self._with_pair_observables(models, shape[0] if len(shape) == 2 else 1)
         limit = self.memory_limit
         if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
@@ -129,6 +141,8 @@ class Options:
         if moving and system.under_ceiling:
             raise ValueError("strengths cannot move under an energy ceiling: anneal in beta")
         system = dataclasses.replace(system, pairing=self._pairing(system, population), moving=moving)
+        correlated = self._correlated(first, system, population)
+        system = dataclasses.replace(system, correlations=bool(correlated))
         engine = engine_for(models, system, population)
         return Settings(
             system=_with_observables(system, first, engine),
@@ -140,6 +154,7 @@ class Options:
             overlap_samples=whole_number("overlap_samples", samples, 1, 2**15),
             lean=bool(self.lean),
             keep=self._keep(population),
+            correlated=correlated,
         )
 
     def schedule(self, model: Model, betas: Any, settings: Settings) -> Schedule:
@@ -158,6 +173,17 @@ class Options:
         if self.structure_factor and "structure_factor" in model.observables:
             raise ValueError("structure_factor=True records an observable of that name: rename the model's own")
         return bool(self.structure_factor)
+
+    def _correlated(self, model: Model, system: System, population: int) -> int:
+        if self.correlations is False or self.correlations is None:
+            return 0
+        if not (system.graph and system.graph.lattice):
+            raise ValueError("correlations needs a model on a lattice, since other sites have no positions")
+        if self.correlations is not True:
+            return min(population, whole_number("correlations", self.correlations, 1, MOST_SPACED))
+        # Unpacking and transforming a replica costs as much as a hundred packed sweeps, and more for more numbers.
+        numbers = math.prod(jax.eval_shape(lambda: model.components(model.probe_states())).shape[1:]) // system.size
+        return min(population, MOST_SPACED, max(32, population // (_PACKED_SHARE * numbers if system.in_bits else 8)))
 
     def _keep(self, population: int) -> int | str:
         if isinstance(self.keep, str | bool):
@@ -218,6 +244,10 @@ def recorded_options(runs: Run, population: int, pair_observables: Observables |
         "overlap_samples": runs.pairs.sample.shape[-2] if runs.pairs else 1,
         "pair_observables": pair_observables,
         "structure_factor": system.structure_factor,
+        "correlations": int(np.max(runs.correlations.counts[..., 0, :].sum(-1)))
+        if runs.correlations and not is_traced(counts)
+        else system.correlations,
+        "distributions": ["magnetization"] * (FOR_DISTRIBUTION in system.columns),
         "moments": runs.moments.sums.shape[-1],
         "energy_bins": runs.histogram.counts.shape[-1] if runs.histogram else 0,
         "lean": blocks < block_count(population, False),

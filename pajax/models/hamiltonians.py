@@ -17,15 +17,15 @@ from pajax.geometry.colouring import colouring
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import MAX_SPINS, Lattice, as_lattice
 from pajax.models.clusters import require_clusters, unsuited
+from pajax.models.energies import Monomial
 from pajax.models.observables import Observables, checked_observables, flattened, of_each
 from pajax.models.protocol import Model
 from pajax.models.spaces import Space, States, as_space
 from pajax.models.terms import Form, Interaction, Term, checked_term
 from pajax.records.parts import UPDATES
-from pajax.records.system import THERMAL, System, term_column
+from pajax.records.system import SIGNED, THERMAL, System, term_column
 
 BUILT_IN = ("energy", "magnetization")
-SIGNED = "signed_magnetization"
 USUAL_BINS = 128
 _WRITTEN_OUT = "hamiltonian"
 _PROBE_ROWS = 256
@@ -38,11 +38,15 @@ def _projection(values: AnyArray) -> AnyArray:
     return weights[0] @ abs(values) + weights[1] @ (abs(values) + values)
 
 
+def _row_energies(term: Interaction, space: Space, states: np.ndarray) -> AnyArray:
+    spins = space.by_site(states)
+    return term.form.energy(term.numbers, *(space.take(spins, column) for column in np.arange(states.shape[1])))
+
+
 def _own_parameters(model: "Hamiltonian") -> dict[str, AnyArray]:
     space, found = model.structure.space, dict[str, AnyArray]()
     for name, term in model.terms.items():
-        probe = space.by_site(space.fixed_states((_PROBE_ROWS, term.form.sites.array.shape[1])))
-        rows = term.form.energy(term.numbers, *(space.take(probe, column) for column in np.arange(probe.shape[1])))
+        rows = _row_energies(term, space, space.fixed_states((_PROBE_ROWS, term.form.sites.array.shape[1])))
         energies = [rows, term.numbers, term.form.table]
         found |= {f"strength of {name}": term.strength, f"factors of {name}": term.factors}
         found[f"energy of {name}"] = _projection(energies)
@@ -60,7 +64,9 @@ class Structure:
     parameters: Callable[["Hamiltonian"], dict[str, AnyArray]] = _own_parameters
     update: str = "lazy_metropolis"  # the local kinds differ only for two states
     energy_bins: int = USUAL_BINS
+    fields: tuple[str, ...] = ()
     signed: bool = False  # the magnetization is measured with its sign too
+    for_distribution: bool = False  # and so is the order parameter
     twisted: bool = False  # and the helicity modulus
 
 
@@ -205,7 +211,50 @@ class Hamiltonian(Model):
         layout = hashlib.sha256(b"".join(form.sites.digest for form in self.forms.values())).hexdigest()[:24]
         values = space.values if isinstance(space, States) else None
         layout = layout if structure.kind == _WRITTEN_OUT else ""
-        return System(structure.kind, self.graph, self.num_spins, (), THERMAL, values, tuple(self.forms), layout)
+        return System(
+            structure.kind,
+            self.graph,
+            self.num_spins,
+            (),
+            THERMAL,
+            values,
+            tuple(self.forms),
+            layout,
+            fields=structure.fields,
+        )
+
+    def _is_odd(self, name: str) -> bool:
+        """Whether the term can tell spins from their negatives, or one label from another."""
+        space, term = self.structure.space, self.terms[name]
+        if is_traced(term.numbers) or isinstance(term.form.energy, Monomial):
+            return True
+        states = space.fixed_states((_PROBE_ROWS, term.form.sites.array.shape[1]))
+        if isinstance(space, States):
+            values = space.values.array.reshape(len(space), -1)
+            if self.has_labels or len(np.unique(np.vstack([values, -values]).round(9) + 0.0, axis=0)) > len(space):
+                return states.shape[1] == 1 and bool(np.ptp(term.form.levels))
+        with jax.ensure_compile_time_eval():
+            ours, mirrored = (_row_energies(term, space, sign * states) for sign in (1, -1))
+        return not np.allclose(ours, mirrored, atol=1e-6 * np.abs(ours).max())
+
+    def with_its_fields(self) -> Self:
+        """Notes which terms are fields, and records the signed magnetization if any term is odd."""
+        odd, space = [name for name in self.forms if self._is_odd(name)], self.structure.space
+        fields = tuple(name for name in odd if self.forms[name].sites.array.shape[1] == 1)
+        signed = bool(odd) and not (space.shape or self.has_labels or SIGNED in self.observables)
+        return dataclasses.replace(self, structure=dataclasses.replace(self.structure, fields=fields, signed=signed))
+
+    def for_distributions(self) -> Self:
+        return dataclasses.replace(self, structure=dataclasses.replace(self.structure, for_distribution=True))
+
+    def components(self, states: Array) -> Array:
+        """Labels point to the corners of a simplex."""
+        if not self.has_labels:
+            return states
+        space = self.structure.space
+        codes = space.by_site(states.reshape(len(states), self.num_spins, *space.shape))
+        count = len(space)  # type: ignore[arg-type]
+        return (jax.nn.one_hot(codes, count, dtype=states.dtype) - 1 / count) * math.sqrt(count / (count - 1))
 
     def valid(self) -> Array:
         promised = [(abs(term.weights()) == 1).all() for term in self.terms.values() if term.form.signs]
@@ -311,4 +360,6 @@ def from_interactions(
     colours_of(graph, forms)
     bins = max(USUAL_BINS, bins_for(sum(len(each) for each in rows)) * isinstance(space, States))
     own = checked_observables(observables, (*BUILT_IN, *map(term_column, terms)))
-    return Hamiltonian(Structure(graph, space, checked_order(order, graph), energy_bins=bins), terms, own)
+    return Hamiltonian(
+        Structure(graph, space, checked_order(order, graph), energy_bins=bins), terms, own
+    ).with_its_fields()

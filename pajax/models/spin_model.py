@@ -14,7 +14,6 @@ from pajax.models.clusters import require_clusters
 from pajax.models.energies import Table
 from pajax.models.hamiltonians import (
     BUILT_IN,
-    SIGNED,
     USUAL_BINS,
     Hamiltonian,
     Structure,
@@ -27,7 +26,7 @@ from pajax.models.protocol import Model
 from pajax.models.spaces import States
 from pajax.models.terms import Form, Interaction
 from pajax.records.parts import CHOSEN_UPDATES
-from pajax.records.system import ISING
+from pajax.records.system import ISING, SIGNED
 
 _BOND, _FIELD = Table(Constant([[-1.0, 1.0], [1.0, -1.0]])), Table(Constant([-1.0, 1.0]))
 
@@ -118,7 +117,7 @@ class SpinModel:
         if one_of("update", self.update, CHOSEN_UPDATES) == "wolff":
             require_clusters(terms, self.num_spins)
         bins = bins_for(len(self.edges)) if packed else USUAL_BINS
-        parts = (self._order, "spins", _couplings_and_fields, self.update, bins, self._signed)
+        parts = (self._order, "spins", _couplings_and_fields, self.update, bins, ("field",), self._signed)
         return Hamiltonian(Structure(self.graph, States(ISING), *parts), terms, self._observables)
 
 

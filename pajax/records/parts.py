@@ -85,6 +85,13 @@ def with_unknown_terms(field: str, array: np.ndarray, count: int) -> np.ndarray:
     return np.pad(array, widths, constant_values=np.nan)
 
 
+class Correlations(NamedTuple):
+    """G(r) of a few replicas, in blocks of families. Both are totals over the visits of a step."""
+
+    counts: AnyArray  # (T, blocks)
+    sums: AnyArray  # (T, blocks, distances)
+
+
 class Pairs(NamedTuple):
     """Overlaps within a run, and S replicas kept for overlaps across runs."""
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from pajax._arrays import AnyArray, PyTree, is_traced
-from pajax.records.parts import MOVE_RECORDS, Histogram, Kept, Moments, Origin, Pairs
+from pajax.records.parts import MOVE_RECORDS, Correlations, Histogram, Kept, Moments, Origin, Pairs
 from pajax.records.system import System
 
 
@@ -57,6 +57,7 @@ class Run:
     moments: Moments
     histogram: Histogram | None
     pairs: Pairs | None
+    correlations: Correlations | None
     kept: Kept | None
     system: System = dataclasses.field(metadata={"static": True})
 
@@ -129,6 +130,7 @@ BY_STEP = (
     "moments",
     "histogram",
     "pairs",
+    "correlations",
 )
 
 

@@ -9,10 +9,14 @@ import numpy as np
 
 from pajax._arrays import Constant, PyTree, namespace
 from pajax.geometry.graph import Graph
+from pajax.geometry.lattices import Lattice
 from pajax.records.parts import Tuning
 from pajax.records.words import unpack_codes
 
 TWIST = "(twist)"  # the two terms of the helicity modulus, among the recorded observables
+SIGNED = "signed_magnetization"  # Σ s / N, which a model in a field records
+FOR_DISTRIBUTION = "(order parameter)"  # the total, with its sign if it has one
+HIDDEN = (TWIST, FOR_DISTRIBUTION)
 ISING = Constant([1, -1], np.int8)  # a set bit is a down spin
 # What a run's betas are: inverse temperatures, with ln v = -β E + a constant; minus energy ceilings; or anything else.
 THERMAL, CEILING, OTHER = "beta", "ceiling", "density"
@@ -57,6 +61,8 @@ class System:
     terms: tuple[str, ...] = ()  # whose energies follow the observables among the columns
     layout: str = ""  # a digest of the terms' sites, where the kind and the graph do not fix them
     moving: tuple[str, ...] = ()  # the terms whose strengths follow the schedule
+    fields: tuple[str, ...] = ()  # the terms on single sites that prefer a direction
+    correlations: bool = False
     pairing: str | None = None  # how the overlap was recorded
     structure_factor: bool = False
     pair_observables: tuple[tuple[str, tuple[int, ...]], ...] = ()
@@ -76,6 +82,12 @@ class System:
         return _side_by_side([*self.observables, *((term_column(name), ()) for name in self.terms)], 0)
 
     @property
+    def lattice(self) -> Lattice:
+        """Of a model that is known to have one."""
+        assert self.graph is not None and self.graph.lattice is not None
+        return self.graph.lattice
+
+    @property
     def waves(self) -> int:
         """The number of wave vectors at which a structure factor is recorded."""
         return len(self.graph.lattice.shape) if self.structure_factor and self.graph and self.graph.lattice else 0
@@ -87,7 +99,13 @@ class System:
 
     @property
     def pair_width(self) -> int:
-        return 4 + self.waves + sum(math.prod(shape) for _, shape in self.pair_observables)
+        """G(r) comes last."""
+        return 4 + self.waves + sum(math.prod(shape) for _, shape in self.pair_observables) + self.distances
+
+    @property
+    def distances(self) -> int:
+        """At which G(r) is recorded."""
+        return max(self.lattice.shape) // 2 + 1 if self.correlations else 0
 
     @property
     def in_bits(self) -> bool:

@@ -46,10 +46,15 @@ class PlanFile:
     def folder_of(self, sample: int, protocol: Protocol) -> Path:
         return self._folder / f"sample-{sample}-stage-{protocol.stage}"
 
-    def write(self, protocols: Sequence[Protocol]) -> None:
+    def finished_runs(self, sample: int, protocol: Protocol) -> int:
+        """About how many: on a CPU each has a file."""
+        return len(list(self.folder_of(sample, protocol).glob("finished-*.npz")))
+
+    def write(self, protocols: Sequence[Protocol], seconds_a_run: Sequence[float]) -> None:
         first = protocols[0]
         arrays = {f"samples.{name}": np.array([getattr(each, name) for each in protocols]) for name in _BY_SAMPLE}
         arrays |= {"plan version": np.array(PLAN_VERSION), "betas": np.zeros(0) if first.betas is None else first.betas}
+        arrays["samples.seconds"] = np.array(seconds_a_run)
         for name in ("plan.npz", "plan-copy.npz"):  # a pilot cannot be repeated bit for bit on another machine
             write_arrays(self._folder / name, arrays | self._asked | move_of(first.model))
 
@@ -63,7 +68,7 @@ class PlanFile:
                 warnings.warn(f"{error}; it is written again", stacklevel=2)
         return None
 
-    def read(self, models: Sequence[Model], options: dict[str, Any]) -> list[Protocol] | None:
+    def read(self, models: Sequence[Model], options: dict[str, Any]) -> tuple[list[Protocol], list[float]] | None:
         if (arrays := self._arrays()) is None:
             return None
         try:
@@ -81,7 +86,7 @@ class PlanFile:
                     "another folder. Only errors and seconds may change"
                 )
             betas = arrays["betas"] if len(arrays["betas"]) else None
-            return [
+            protocols = [
                 Protocol(
                     key, with_move(model, arrays), betas, sweeps, dwell, int(population), int(runs), options, int(stage)
                 )
@@ -89,5 +94,6 @@ class PlanFile:
                     models, *(arrays[f"samples.{name}"] for name in _BY_SAMPLE), strict=True
                 )
             ]
+            return protocols, arrays["samples.seconds"].tolist()
         except KeyError as error:
             raise ValueError(f"the plan in {self._folder} is not one of simulate: it lacks {error}") from None

@@ -84,7 +84,7 @@ class Production:
             return kept
         limit = self.deadline + 0.05 * (self.deadline - time.monotonic()) if interruptible else math.inf
         job = dataclasses.replace(protocol.job(done), chunk=_CHUNK, deadline=limit)
-        folder, start = self.store and self.store.folder_of(number, protocol), time.monotonic()
+        folder, start = self.store.folder_of(number, protocol) if self.store else None, time.monotonic()
         new = jax.device_get(execute(job, self.progress, len(available_devices()) if on_cpu else None, folder))
         spent = time.monotonic() - start
         seconds = spent / job.count if kept else max(spent - self.compiling, spent / 3) / job.count
@@ -113,14 +113,17 @@ class Production:
             print(f"pajax: about {duration(seconds)} to go", file=sys.stderr, flush=True)
             self._announced = time.monotonic() + seconds
 
-    def _round(self, protocols: list[Protocol], samples: list[Sample]) -> list[Sample]:
+    def _round(self, protocols: list[Protocol], samples: list[Sample], seconds_a_run: list[float]) -> list[Sample]:
         if self.store:
-            self.store.write(protocols)
-        earlier = samples or [None] * len(protocols)
-        return [
-            self._extended(number, *pair, bool(samples))
-            for number, pair in enumerate(zip(protocols, earlier, strict=True))
-        ]  # type: ignore[call-arg]
+            self.store.write(protocols, seconds_a_run)
+        earlier: list = samples or [None] * len(protocols)
+        done = [
+            self._extended(number, protocol, earlier[number], bool(samples))
+            for number, protocol in enumerate(protocols)
+        ]
+        if self.store:
+            self.store.write(protocols, [sample.seconds_a_run for sample in done])
+        return done
 
     def first_round(self, protocols: list[Protocol], seconds_a_run: float) -> list[Sample]:
         """Few runs, since the diagnosis may reject them. With a budget, runs that are small enough for it."""
@@ -133,11 +136,23 @@ class Production:
         # By a rule that no clock enters, so that a key gives the same result again.
         runs = planned if planned <= FEW_RUNS else 8
         runs = max(least, min(runs, int(min(0.4 * left / seconds_a_run, runs))))
-        return self._round([dataclasses.replace(protocol, runs=runs) for protocol in protocols], [])
+        return self._round(
+            [dataclasses.replace(protocol, runs=runs) for protocol in protocols],
+            [],
+            [seconds_a_run * min(1, share)] * count,
+        )
 
-    def resumed(self, protocols: list[Protocol]) -> list[Sample]:
-        """Loading takes no time, so the first run is timed again only when there are new ones."""
-        return self._round(protocols, [])
+    def resumed(self, protocols: list[Protocol], seconds_a_run: list[float]) -> list[Sample]:
+        """With a budget, only the runs that are there. Loading them says nothing of the time that they take."""
+        assert self.store is not None
+        if math.isfinite(self.deadline):
+            there = max(1, min(self.store.finished_runs(*each) for each in enumerate(protocols)))
+            protocols = [dataclasses.replace(protocol, runs=min(there, protocol.runs)) for protocol in protocols]
+        done = [self._extended(number, protocol, None, False) for number, protocol in enumerate(protocols)]
+        return [
+            dataclasses.replace(sample, seconds_a_run=seconds)
+            for sample, seconds in zip(done, seconds_a_run, strict=True)
+        ]
 
     def _next(self, samples: list[Sample]) -> list[Protocol] | None:
         """All samples have equally many runs. So most get more runs, and the hard ones larger runs."""
@@ -200,7 +215,7 @@ class Production:
                     for s in samples
                 ]
             try:
-                samples = self._round(protocols, samples)
+                samples = self._round(protocols, samples, [sample.seconds_a_run for sample in samples])
             except TimeoutError:
                 return samples
         self.remaining = 0

@@ -55,7 +55,7 @@ class Protocol:
         """For its runs from this one on."""
         count = self.runs - first_run
         if self.betas is None:
-            job = ceiling_job(**self.arguments | {"runs": count})
+            job = ceiling_job(**dataclasses.replace(self, runs=count).arguments)
         else:
             options = Options(population=self.population, sweeps=self.sweeps, dwell=self.dwell, **self.options)
             job = options.job((count,), stacked([self.model]), self.betas, self.key)

@@ -9,8 +9,9 @@ import numpy as np
 from pajax._arrays import float_dtype
 from pajax._checks import finite_array, one_of
 from pajax.analysis.averaging.measurement import Measurement
+from pajax.analysis.fields import stored_name
 from pajax.analysis.thermal.estimates import Estimates, estimators
-from pajax.records.system import TWIST, System
+from pajax.records.system import HIDDEN, System
 
 # These rest on all steps before theirs, so dwelling does not improve them.
 OF_THE_PATH = ("log_z", "free_energy", "entropy")
@@ -18,8 +19,9 @@ OF_THE_PATH = ("log_z", "free_energy", "entropy")
 
 def quantity(results: Mapping[str, Any], name: str) -> Measurement:
     """From the fields of `Estimates`."""
-    if isinstance(results.get(name), Measurement):
-        return results[name]
+    for field in (name, stored_name(name)):
+        if isinstance(results.get(field), Measurement):
+            return results[field]
     named = {f"{group}.{own}": value for group in ("terms", "observables") for own, value in results[group].items()}
     return (results["terms"] | results["observables"] | named)[name]
 
@@ -28,11 +30,15 @@ def _available(system: System) -> list[str]:
     own = [
         name
         for name, _ in system.observables
-        if name != TWIST and not (system.graph and name in ("energy", "magnetization"))
+        if name not in HIDDEN and not (system.graph and name in ("energy", "magnetization"))
     ]
     fields = [function.__name__ for function, recorded in estimators(system).items() if recorded]
     prefixed = [*(f"terms.{name}" for name in system.terms), *(f"observables.{name}" for name in own)]
-    return list(dict.fromkeys(["log_z", "free_energy", *fields, *own, *system.terms, *prefixed]))
+    return list(
+        dict.fromkeys(
+            ["log_z", "free_energy", *fields, *["correlation"] * system.correlations, *own, *system.terms, *prefixed]
+        )
+    )
 
 
 def wanted_betas(betas: Any, temperatures: Any, first: float, default: float | None) -> np.ndarray:

@@ -88,7 +88,8 @@ def _checked_options(options: dict[str, Any], errors: Any) -> dict[str, Any]:
         hint = "chooses it; ensemble takes it" if name in _CHOSEN else f"takes {', '.join(known)}"
         raise TypeError(f"{name} is no option of simulate, which {hint}")
     waves = isinstance(errors, Mapping) and {"correlation_length", "structure_factor"} & errors.keys()
-    return {"structure_factor": True} | options if waves else options
+    options = {"structure_factor": True} | options if waves else options
+    return {"correlations": True} | options if isinstance(errors, Mapping) and "correlation" in errors else options
 
 
 def _keeping_draws(protocol: Protocol) -> Protocol:
@@ -191,8 +192,8 @@ def simulate(
     deadline, note = start + (seconds or math.inf), ""
     store = None if checkpoint is None else PlanFile(checkpoint, np.asarray(words), request.betas)
     production = Production(request, deadline, store, progress, 3.0, lambda protocol: _ceiling_for(protocol, not axes))
-    if protocols := store and store.read(samples, options):
-        done = production.resumed(list(map(_keeping_draws, protocols)))
+    if stored := store and store.read(samples, options):
+        done = production.resumed(list(map(_keeping_draws, stored[0])), stored[1])
     else:
         seen = {name: options[name] for name in options.keys() & {"structure_factor"}}
         found = survey(
@@ -205,14 +206,11 @@ def simulate(
             protocol, seconds_a_run = ceiling, planning.seconds_under_a_ceiling(ceiling)
         elif found.first_order:
             note = _NEEDS_A_CEILING
-        own = [
-            {"key": key_of(i), "model": with_move(each, move_of(protocol.model))}
-            for i, each in enumerate(samples)
-            if axes
+        protocols = [
+            dataclasses.replace(protocol, key=key_of(number), model=with_move(sample, move_of(protocol.model)))
+            for number, sample in enumerate(samples)
         ]
-        done = production.first_round(
-            [dataclasses.replace(protocol, **each) for each in own] or [protocol], seconds_a_run
-        )
+        done = production.first_round(protocols if axes else [protocol], seconds_a_run)
     done = done if note else production.finished(done)
 
     runs = production.judged(done[0].runs)

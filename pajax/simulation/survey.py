@@ -71,7 +71,7 @@ def _variance(sights: list[Sight], beta: float, wanted: dict[str, float], system
         for each in ratio_without_each(blocks, np.ones((_BLOCKS, 1)))
     )
     results = thermodynamics(Replicates(whole, parts))
-    ratios = [np.max(quantity(results, name).error) / error for name, error in wanted.items()]
+    ratios = [np.max(quantity(results, name).error, initial=0) / error for name, error in wanted.items()]
     return count * max([0.0, *filter(np.isfinite, ratios)]) ** 2
 
 
@@ -107,8 +107,8 @@ def _is_supercooled(pilot: Pilot, sweeps: int) -> bool:
     pilot.jump(_QUENCH * beta)
     pilot.sweep(sweeps)
     pilot.jump(beta)
-    for count in sweeps * 2 ** np.arange(5):
-        after = pilot.sweep(count).observed["energy"]
+    for doublings in range(5):
+        after = pilot.sweep(sweeps << doublings).observed["energy"]
         if beta * (np.quantile(before, 0.25) - np.quantile(after, 0.25)) < max(10, 2 * beta * _core_spread(before)):
             return False
     return True

@@ -62,8 +62,10 @@ class Tuner:
         self._beta, self._step_size, self._length = 0.0, size ** (-0.25 if self._hamiltonian else -0.5), 4
 
     def _with(self, length: int) -> Tuning:
-        numbers = (np.asarray(part, float_dtype())[None] for part in (self._beta, self._scale, self._step_size))
-        return Tuning(*numbers, np.int32([length]) if self._hamiltonian else None)  # type: ignore[call-arg]
+        betas, scales, step_sizes = (
+            np.asarray(part, float_dtype())[None] for part in (self._beta, self._scale, self._step_size)
+        )
+        return Tuning(betas, scales, step_sizes, np.array([length], np.int32) if self._hamiltonian else None)
 
     @property
     def latest(self) -> Tuning:

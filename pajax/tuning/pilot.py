@@ -118,7 +118,8 @@ class Pilot:
         """Of the betas, only the first and the last count."""
         chosen = Options(population=population, sweeps=0, strengths=dict.fromkeys(moving, 0), energy_bins=0, **options)
         job = chosen.job((), stacked([model]), [betas[0], betas[-1]], None)
-        self.model, self.settings, self._first_beta = job.model, job.settings, job.schedule.betas[0]
+        self.model: Any = job.model
+        self.settings, self._first_beta = job.settings, job.schedule.betas[0]
         self._tuner = Tuner(self.model, population) if isinstance(self.model, Target) and not self.model.move else None
         self._state = outermost_jit(begin, "settings")(key, job.model, job.schedule.betas, job.settings)[0]
         self._on_device, self._visits, self._betas = jax.device_put(self.model), 0, list[float]()
@@ -126,7 +127,7 @@ class Pilot:
 
     @property
     def tuning(self) -> Tuning | None:
-        return self._tuner and self._tuner.frozen()
+        return self._tuner.frozen() if self._tuner else None
 
     @property
     def tunes(self) -> bool:

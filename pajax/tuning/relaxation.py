@@ -34,8 +34,9 @@ class Relaxation(NamedTuple):
 
 
 def _tracked(sight: Sight) -> np.ndarray:
-    order = sight.observed.get("magnetization", sight.log_weights)
-    rows = np.array([sight.log_weights, order if order.ndim == 1 else sight.log_weights], float)
+    rows = np.array([sight.log_weights, sight.log_weights], float)
+    if "magnetization" in sight.observed and sight.observed["magnetization"].ndim == 1:
+        rows[1] = sight.observed["magnetization"]
     return np.where(np.isfinite(rows), rows, 0)
 
 

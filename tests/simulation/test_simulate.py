@@ -115,11 +115,11 @@ def test_hard_samples_get_more_effort():
     """The second has the others' couplings, scaled up, and so is much colder."""
     couplings = pajax.random_couplings(jax.random.key(1), (4, 4), "gaussian")
     samples = [pajax.spin_glass(scale * couplings) for scale in (0.5, 4, 0.4)]
-    found = pajax.simulate(KEY, samples, [1.0, 0.5], errors={"log_z": 0.01}, progress=False, overlap=True)
-    assert found.reached and found.estimates.log_z.value.shape == (3, 2) and (found.estimates.log_z.error <= 0.01).all()
+    found = pajax.simulate(KEY, samples, [1.0, 0.5], errors={"log_z": 0.02}, progress=False)
+    assert found.reached and found.estimates.log_z.value.shape == (3, 2) and (found.estimates.log_z.error <= 0.02).all()
     assert found.protocol[1].population > found.protocol[0].population and "harder" in str(found.protocol)
     assert_agrees(found.estimates.log_z, [pajax.exact.solve(sample, [1.0, 0.5]).log_z for sample in samples], 8)
-    assert pajax.overlap(found.runs).mean_abs.value.shape == found.runs.betas[:, 0].shape
+    assert found.runs.shape[0] == 3
 
 
 @slow

@@ -5,8 +5,8 @@ import importlib
 import itertools
 import math
 import numbers
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Iterable
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from pajax._arrays import AnyArray, is_traced
 from pajax._text import on_one_line
 
-_PRINTED_ROWS = 21
+_PRINTED_ROWS, _PRINTED_WIDTH, _PRINTED_COMPONENTS = 21, 120, 8
 
 
 def with_error(value: float, error: float) -> str:
@@ -84,6 +84,8 @@ class Tabular:
     betas: AnyArray
     strengths: dict[str, AnyArray]
     doubtful: AnyArray
+    in_field: AnyArray
+    field_free: ClassVar[tuple[str, ...]] = ("correlation_length",)
 
     def __post_init__(self) -> None:
         for field in vars(self).values() if hasattr(self.betas, "ndim") else ():
@@ -111,28 +113,53 @@ class Tabular:
         """The strengths that go with the betas, as columns."""
         return {f"strengths.{name}": np.asarray(values) for name, values in self.strengths.items()}
 
-    def table(self, rows: int | None = None) -> str:
-        """The results as value(error), at `rows` evenly spaced betas or at all. A star marks a doubtful beta."""
-        betas, columns = np.asarray(self.betas), self.columns()
-        axes = {"beta": betas} | self.path()
+    def printed_columns(self) -> dict[str, Measurement]:
+        return self.columns()
+
+    def table(self, rows: int | None = None, *, width: int = 200, components: int | None = None) -> str:
+        """The results as value(error), at `rows` evenly spaced betas or at all. A star marks a doubtful beta.
+
+        Columns that do not fit in the `width` go on below. `components` limits those shown of each array.
+        """
+        betas, columns = np.asarray(self.betas), self.printed_columns()
+        by_array = itertools.groupby(columns, lambda name: name.rpartition("[")[0] or name)
+        shown = [name for _, names in by_array for name in itertools.islice(names, components)]
         count = betas.size if rows is None else min(rows, betas.size)
-        lines, marks = [["sample"] * (betas.ndim - 1) + [*map(on_one_line, (*axes, *columns))]], []
-        for flat in np.linspace(betas.size - 1, 0, count).round().astype(int)[::-1]:
-            place = np.unravel_index(flat, betas.shape)
-            point = [f"{values[place]:.5g}" for values in axes.values()]
-            lines.append([*map(str, place[:-1]), *point, *(repr(c[place]) for c in columns.values())])
-            marks.append("  *" if self.doubtful[place] else "")
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        text = ["  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in lines]
+        places = np.unravel_index(np.linspace(betas.size - 1, 0, count).round().astype(int)[::-1], betas.shape)
+
+        def column(name: str, cells: Iterable[str]) -> list[str]:
+            texts = [on_one_line(name), *cells]
+            return [text.rjust(max(map(len, texts))) for text in texts]
+
+        axes = [column("sample", map(str, numbers)) for numbers in places[:-1]]
+        axes += [
+            column(name, (f"{v:.5g}" for v in values[places]))
+            for name, values in ({"beta": betas} | self.path()).items()
+        ]
         legend = "  * doubtful: see diagnose" if np.any(self.doubtful) else ""
-        text = [line + mark for line, mark in zip(text, [legend, *marks], strict=True)]
+        blocks = [list(axes)]
+        for name in shown:
+            new = column(name, (repr(columns[name][place]) for place in zip(*places, strict=True)))
+            if (
+                len(blocks[-1]) > len(axes)
+                and sum(len(part[0]) + 2 for part in (*blocks[-1], new)) + len(legend) > width
+            ):
+                blocks.append(list(axes))
+            blocks[-1].append(new)
+        marks = [legend, *("  *" * bool(doubted) for doubted in np.asarray(self.doubtful)[places])]
+        text = "\n\n".join(
+            "\n".join("  ".join(line) + mark for *line, mark in zip(*block, marks, strict=True)) for block in blocks
+        )
+        if np.any(self.in_field) and (affected := [name for name in self.field_free if name in columns]):
+            text += f"\n(there is a field, and no mean is subtracted in {' and '.join(affected)})"
         if count < betas.size:
-            text.append(f"({count} of {betas.size} rows; .table() gives all)")
-        return "\n".join(text)
+            text += f"\n({count} of {betas.size} rows; .table() gives all)"
+        return text + f"\n({len(shown)} of {len(columns)} columns; .table() gives all)" * (len(shown) < len(columns))
 
     def __repr__(self) -> str:
-        printable = hasattr(self.betas, "shape") and not is_traced(self)
-        return self.table(_PRINTED_ROWS) if printable else f"{type(self).__name__}(...)"
+        if not hasattr(self.betas, "shape") or is_traced(self):
+            return f"{type(self).__name__}(...)"
+        return self.table(_PRINTED_ROWS, width=_PRINTED_WIDTH, components=_PRINTED_COMPONENTS)
 
     def _dimensions(self) -> list[str]:
         extra = np.ndim(self.betas) - 1

@@ -15,7 +15,7 @@ from pajax._checks import nearest_steps
 from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.inputs import for_each_sample, refuse_repeated_samples
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
-from pajax.analysis.glasses.overlaps import Overlap
+from pajax.analysis.glasses.overlaps import Overlap, stored
 from pajax.analysis.thermal.estimates import Estimates, correlation_length
 from pajax.records.run import Run, checked_runs
 from pajax.records.sameness import agree, differing_constant, same_path
@@ -122,7 +122,11 @@ def _of_results(parts: Iterable[Any]) -> Any:
         return spread.measured() if isinstance(example, Measurement) else spread.mean
 
     fields = jax.tree.map(averaged, {name: getattr(first, name) for name in total}, total, is_leaf=_whole)
-    fields |= {"betas": first.betas, "strengths": first.strengths, "doubtful": fields["doubtful"] > 0}
+    fields |= {
+        "betas": first.betas,
+        "strengths": first.strengths,
+        **{name: fields[name] > 0 for name in ("doubtful", "in_field")},
+    }
     replicates = dataclasses.replace(_over_samples(_joined(own_means)), unseen=unseen)
     if first.betas.ndim > 1:  # further leading axes stay in front of the jackknife's
         moved = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, first.betas.ndim - 1), replicates.parts)
@@ -132,8 +136,10 @@ def _of_results(parts: Iterable[Any]) -> Any:
     mean = type(first)(**fields, replicates=replicates, fingerprint=np.full(first.fingerprint.shape, np.inf))
     if isinstance(mean, Estimates):
         waves = replicates.whole.system.waves
-        return dataclasses.replace(mean, correlation_length=mean.derive(correlation_length)) if waves else mean
-    ratios: Any = {name: mean.derive(operator.attrgetter(name)) for name in ("binder", "correlation_length")}
+        return (
+            dataclasses.replace(mean, field_free_correlation_length=mean.derive(correlation_length)) if waves else mean
+        )
+    ratios: Any = {stored(name): mean.derive(operator.attrgetter(name)) for name in ("binder", "correlation_length")}
     return dataclasses.replace(mean, distribution_error=total["distribution"].measured().error, **ratios)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from pajax._arrays import AnyArray
 from pajax._checks import nearest_steps, one_of
+from pajax.analysis import fields
 from pajax.analysis.averaging.averages import Replicates, derived
 from pajax.analysis.averaging.doubts import doubtful_steps
 from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample, path_of
@@ -22,7 +23,12 @@ from pajax.analysis.glasses.pair_averages import PairAverages, pair_replicates, 
 from pajax.records.parts import Pairs
 from pajax.records.run import Run, checked_runs
 
+_FIELD_FREE = ("susceptibility", "correlation_length")
 _TABULATED = ("mean_abs", "mean_square", "mean_fourth", "link_overlap", "binder", "susceptibility")
+
+
+def stored(name: str) -> str:
+    return fields.stored_name(name) if name in _FIELD_FREE else name
 
 
 @jax.tree_util.register_dataclass
@@ -41,9 +47,11 @@ class Overlap(Tabular):
         link_overlap: the mean over bonds of s_i s_j s'_i s'_j.
         structure_factor: `(T, axes)`, the susceptibility ⟨|Σ s s' exp(i k x)|²⟩ / N at the smallest k of each axis.
         correlation_length: ξ from the two susceptibilities. Both need `structure_factor=True`.
+        correlation: `(T, L // 2 + 1)`, G(r) of q(x) = s(x) s'(x), with `correlations=True`.
         observables: the mean of each of the `pair_observables`. Across runs, NaN if the runs come from a file.
         asymmetry: Σ |P(q) - P(-q)| / 2, between 0 and 1. Without fields it tends to 0.
         large_family_fraction: the share of the runs in which one family exceeds half the population.
+        in_field: True at the betas where a field is on. Reading χ or ξ then warns, since they subtract no mean.
         doubtful: True at the betas that `diagnose` doubts.
     """
 
@@ -55,16 +63,22 @@ class Overlap(Tabular):
     mean_square: Measurement
     mean_fourth: Measurement
     binder: Measurement
-    susceptibility: Measurement
+    field_free_susceptibility: Measurement
     link_overlap: Measurement
     structure_factor: Measurement
-    correlation_length: Measurement
+    field_free_correlation_length: Measurement
+    correlation: Measurement
     observables: dict[str, Measurement]
     large_family_fraction: AnyArray
+    in_field: AnyArray
     doubtful: AnyArray
     replicates: Replicates
     fingerprint: AnyArray
     constants: dict[str, AnyArray]
+
+    field_free = _FIELD_FREE
+    susceptibility = fields.field_free("susceptibility")
+    correlation_length = fields.field_free("correlation_length")
 
     def derive(self, function: Callable[[PairAverages], AnyArray]) -> Measurement:
         """Any function of the means, with its error, as `Estimates.derive`.
@@ -83,7 +97,7 @@ class Overlap(Tabular):
 
     def columns(self) -> dict[str, Measurement]:
         names = (*_TABULATED, "correlation_length") if self.structure_factor.value.size else _TABULATED
-        return self._with_components({name: getattr(self, name) for name in names}, self.observables)
+        return self._with_components({name: getattr(self, stored(name)) for name in names}, self.observables)
 
     def _is_an_axis(self, name: str) -> bool:
         return super()._is_an_axis(name) or name in ("q", "distribution", "distribution_error")
@@ -138,7 +152,7 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
     chosen, for_blocks = runs.betas[0, steps].astype(float), np.where(large.any(0), np.nan, run_weights)[:, steps]
     replicates = pair_replicates(chosen, means, without.swapaxes(0, 1), pairs_at(steps), for_blocks, system)
     replicates = with_unseen_pair(replicates, _one_pair(pairs_at(steps), run_weights[:, steps]))
-    names = (*_TABULATED, "structure_factor", "correlation_length")
+    names = (*_TABULATED, "structure_factor", "correlation_length", "correlation")
     return Overlap(
         betas=chosen,
         strengths={name: values[steps] for name, values in path_of(runs).items()},
@@ -150,7 +164,8 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
         replicates=replicates,
         fingerprint=fingerprint_of(runs),
         constants=constants_of(runs),
-        **{name: replicates.measure(operator.attrgetter(name)) for name in names},
+        in_field=fields.in_field(runs)[steps],
+        **{stored(name): replicates.measure(operator.attrgetter(name)) for name in names},
     )
 
 

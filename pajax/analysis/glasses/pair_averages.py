@@ -50,6 +50,10 @@ class PairAverages:
         return {name: self.means[..., at].reshape(*self.betas.shape, *shape) for name, (at, shape) in columns}
 
     @property
+    def correlation(self) -> AnyArray:
+        return self.means[..., self.system.pair_width - self.system.distances :]
+
+    @property
     def binder(self) -> AnyArray:
         return (3 - self.mean_fourth / self.mean_square**2) / 2
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pajax._arrays import on_device
 from pajax.analysis.averaging.jackknife import LEAST_WEIGHT_LEFT, sums_without_each
+from pajax.geometry.correlation import correlation
 from pajax.geometry.patterns import wave_sums
 from pajax.records.parts import Pairs
 from pajax.records.system import System
@@ -62,6 +63,8 @@ def _extras(system: System, words: np.ndarray) -> np.ndarray:
                 jax.vmap(on_device(system.pair_functions[name]))(*jnp.asarray(system.plain(words), float)), float
             )
         columns.append(values.reshape(count, math.prod(shape)))
+    if system.correlations:
+        columns.append(correlation(1.0 - 2 * bits.T, system.lattice) if count else np.zeros((0, system.distances)))
     return np.column_stack(columns)
 
 

@@ -10,15 +10,17 @@ import numpy as np
 
 from pajax._arrays import AnyArray, namespace
 from pajax._checks import one_of
+from pajax.analysis import fields
 from pajax.analysis.averaging.averages import PER_SPIN, Averages, Replicates, derived, replicates_of
 from pajax.analysis.averaging.doubts import doubtful_steps
 from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample, path_of, real
+from pajax.analysis.averaging.jackknife import FEW_RUNS, as_units, ratio_without_each
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement, Tabular
 from pajax.analysis.averaging.weighting import KINDS, log_weights, normalised, relative_log_z
 from pajax.analysis.thermal.lengths import second_moment_length
 from pajax.records.run import Run, checked_runs
 from pajax.records.sameness import is_thermal
-from pajax.records.system import TWIST, System, term_column
+from pajax.records.system import FOR_DISTRIBUTION, HIDDEN, ISING, SIGNED, TWIST, System, term_column
 
 
 def energy(averages: Averages) -> AnyArray:
@@ -41,6 +43,16 @@ def susceptibility(averages: Averages) -> AnyArray:
     return averages.betas * averages.system.size * averages.central_moment("magnetization", 2)
 
 
+def connected_susceptibility(averages: Averages) -> AnyArray:
+    """With no field, and no record of the sign, ⟨m⟩ is 0 by symmetry."""
+    size, recorded = averages.system.size, averages.system.columns
+    if SIGNED in recorded and recorded[SIGNED][1] == ():
+        return averages.betas * size * averages.central_moment(SIGNED, 2)
+    if FOR_DISTRIBUTION in recorded and averages.system.values == ISING:
+        return averages.betas * averages.central_moment(FOR_DISTRIBUTION, 2) / size
+    return averages.betas * size * averages.moment("magnetization", 2)
+
+
 def binder(averages: Averages) -> AnyArray:
     return 1 - averages.moment("magnetization", 4) / (3 * averages.moment("magnetization", 2) ** 2)
 
@@ -60,6 +72,7 @@ def estimators(system: System) -> dict[Callable[[Averages], AnyArray], bool]:
     return {
         **dict.fromkeys((energy, heat_capacity, entropy), ("energy", ()) in system.observables),
         **dict.fromkeys((magnetization, susceptibility, binder), ("magnetization", ()) in system.observables),
+        connected_susceptibility: system.graph is not None,
         correlation_length: system.structure_factor,
         helicity_modulus: system.graph is not None and TWIST in system.columns,
     }
@@ -72,16 +85,18 @@ class Estimates(Tabular):
 
     Attributes:
         strengths: of the terms that moved, at each beta. Every result is that of the Hamiltonian there.
-        log_z: ln Z of the whole system. Like the next nine, a `Measurement`, NaN if the model lacks it.
+        log_z: ln Z of the whole system. Like the next ten, a `Measurement`, NaN if the model lacks it.
         free_energy: -ln Z / (β N), which is -inf at β = 0.
         energy: e, per spin.
         heat_capacity: β² N var(e).
         entropy: β e + ln Z / N.
         magnetization: ⟨|m|⟩, per spin.
         susceptibility: β N var(|m|).
+        connected_susceptibility: β N (⟨m²⟩ - ⟨m⟩²) with the signed m, which is dm/dh.
         binder: 1 - ⟨m⁴⟩ / (3 ⟨m²⟩²).
         correlation_length: ξ = √(S(0) / S(k) - 1) / (2 sin(k / 2)), with `structure_factor=True`.
         helicity_modulus: of XY spins, along a periodic axis.
+        correlation: `(T, L // 2 + 1)`, G(r) = ⟨s(x) · s(x + r)⟩ along the longest axes, with `correlations=True`.
         observables: the mean of each of the user's observables, never divided by N, and any "structure_factor" or
             "signed_magnetization".
         terms: the energy of each of the Hamiltonian's terms, per spin and without its strength.
@@ -91,6 +106,7 @@ class Estimates(Tabular):
         free_energy_bias: β var(F) / 2 per spin, the expected bias of `free_energy`.
         weight_variance: the sample variance of the weights.
         predicted_weight_variance: (exp(var β F) - 1) / M².
+        in_field: True at the betas where a field is on. Reading ξ then warns, since it subtracts no mean.
         doubtful: True at the betas that `diagnose` doubts. Tables and plots mark them.
     """
 
@@ -103,9 +119,11 @@ class Estimates(Tabular):
     entropy: Measurement
     magnetization: Measurement
     susceptibility: Measurement
+    connected_susceptibility: Measurement
     binder: Measurement
-    correlation_length: Measurement
+    field_free_correlation_length: Measurement
     helicity_modulus: Measurement
+    correlation: Measurement
     observables: dict[str, Measurement]
     terms: dict[str, Measurement]
     effective_runs: AnyArray
@@ -114,10 +132,13 @@ class Estimates(Tabular):
     free_energy_bias: AnyArray
     weight_variance: AnyArray
     predicted_weight_variance: AnyArray
+    in_field: AnyArray
     doubtful: AnyArray
     replicates: Replicates
     fingerprint: AnyArray
     constants: dict[str, AnyArray]
+
+    correlation_length = fields.field_free("correlation_length")
 
     def derive(self, function: Callable[[Averages], AnyArray]) -> Measurement:
         """Any function of averages, with its error.
@@ -137,8 +158,10 @@ class Estimates(Tabular):
         return self.derive(lambda averages: averages.central_moment(name, order))
 
     def columns(self) -> dict[str, Measurement]:
-        names = [field.name for field in dataclasses.fields(self)]
-        own = {name: getattr(self, name) for name in names if isinstance(getattr(self, name), Measurement)}
+        own = {fields.public_name(name): part for name, part in vars(self).items() if isinstance(part, Measurement)}
+        del own["correlation"]
+        if not np.any(self.in_field):
+            del own["connected_susceptibility"]
         columns = {name: column for name, column in own.items() if not np.isnan(column.value).all()}
         undivided = self.replicates.parts.system.size > 1
         shown = {
@@ -150,6 +173,12 @@ class Estimates(Tabular):
         if (self.replicates.parts.system.layout or self.strengths) and len(self.terms) > 1:
             columns = self._with_components(columns, {f"terms.{name}": term for name, term in self.terms.items()})
         return columns
+
+    def printed_columns(self) -> dict[str, Measurement]:
+        """A Target that has no size is most likely a posterior, to which a heat capacity means nothing."""
+        system = self.replicates.parts.system
+        hidden = ("free_energy", "heat_capacity", "entropy") if system.graph is None and system.size == 1 else ()
+        return {name: column for name, column in self.columns().items() if name not in hidden}
 
 
 def _of_term(name: str, averages: Averages) -> AnyArray:
@@ -188,10 +217,32 @@ def thermodynamics(replicates: Replicates) -> dict:
     missing = Measurement(xp.full(betas.shape, xp.nan), xp.full(betas.shape, xp.nan))
     for function, recorded in estimators(system).items():
         results[function.__name__] = replicates.measure(function) if recorded else missing
-    names = [name for name, _ in system.observables if system.graph is None or name not in (*PER_SPIN, TWIST)]
+    results[fields.stored_name("correlation_length")] = results.pop("correlation_length")
+    unknown = xp.full((*betas.shape, system.distances), xp.nan)
+    results["correlation"] = Measurement(unknown, unknown)
+    names = [name for name, _ in system.observables if system.graph is None or name not in (*PER_SPIN, *HIDDEN)]
     results["observables"] = {name: replicates.measure(functools.partial(_as_returned, name)) for name in names}
     results["terms"] = {name: replicates.measure(functools.partial(_of_term, name)) for name in system.terms}
     return results
+
+
+def _correlation(runs: Run, run_weights: AnyArray) -> Measurement:
+    assert runs.correlations is not None
+    counts, sums = (real(part) for part in runs.correlations)
+    per_replica = run_weights / counts.sum(2)
+    shares = as_units(counts, per_replica)
+    blocks = Replicates(*ratio_without_each(as_units(sums, per_replica), shares), shares)  # type: ignore[call-arg]
+    over_runs = ratio_without_each(per_replica[..., None] * sums.sum(2), run_weights)
+    found = blocks if len(runs) == 1 else Replicates(*over_runs, floor=blocks if len(runs) <= FEW_RUNS else None)
+    return found.measure(lambda means: means)
+
+
+def unsigned_in_a_field(results: dict, field: AnyArray, system: System) -> dict:
+    """In a field, a run that recorded no sign does not know ⟨m⟩."""
+    if SIGNED in system.columns or (FOR_DISTRIBUTION in system.columns and system.values == ISING):
+        return {}
+    name, xp = "connected_susceptibility", namespace((results, field))
+    return {name: jax.tree.map(lambda part: xp.where(field, xp.nan, part), results[name])}
 
 
 def estimate_sample(runs: Run, kind: str) -> Estimates:
@@ -200,6 +251,8 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
     replicates = replicates_of(runs, run_weights, plain=kind == "equal")
     results = thermodynamics(replicates)
     results = results if runs.system.thermal or runs.system.graph else _only_if_thermal(results, runs)
+    results |= unsigned_in_a_field(results, field := fields.in_field(runs), runs.system)
+    results |= {"correlation": _correlation(runs, run_weights)} if runs.correlations else {}
 
     error_squared, unknown = results["log_z"].error ** 2, xp.full(runs.log_q.shape[1], xp.nan)
     run_variance = error_squared if count == 1 else xp.var(relative_log_z(runs), axis=0, ddof=1)
@@ -217,6 +270,7 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
         / (2 * results["betas"] * runs.system.size),
         weight_variance=unknown if count == 1 else xp.var(run_weights, axis=0, ddof=1),
         predicted_weight_variance=unknown if count == 1 else xp.expm1(run_variance) / count**2,
+        in_field=field,
         doubtful=doubtful_steps(runs),
         replicates=replicates,
         fingerprint=fingerprint_of(runs),
@@ -253,12 +307,10 @@ def estimate(runs: Run, *, weights: str = "free_energy") -> Estimates:
 def estimate_at(runs: Run, steps: np.ndarray) -> Estimates:
     """`estimate`, at just these steps and in their order."""
 
-    def of_parts(replicates: Replicates | None) -> Replicates | None:
-        if replicates is None:
-            return None
+    def of_parts(replicates: Replicates) -> Replicates:
         whole, unseen = jax.tree.map(lambda leaf: leaf[steps], (replicates.whole, replicates.unseen))
         parts, shares = jax.tree.map(lambda leaf: leaf[:, steps], (replicates.parts, replicates.shares))
-        return Replicates(whole, parts, shares, of_parts(replicates.floor), unseen)
+        return Replicates(whole, parts, shares, replicates.floor and of_parts(replicates.floor), unseen)
 
     def of_sample(sample: Run) -> Estimates:
         found = estimate_sample(sample, "free_energy")

@@ -8,7 +8,6 @@ from pajax.records.system import System
 
 def second_moment_length(uniform: AnyArray, waves: AnyArray, system: System) -> AnyArray:
     """From S(0), and S(k) `(..., axes)` of which the longest axes count. 0 where noise puts S(k) above S(0)."""
-    assert system.graph is not None and system.graph.lattice is not None
-    xp, lattice = namespace((uniform, waves)), system.graph.lattice
+    xp, lattice = namespace((uniform, waves)), system.lattice
     ratio = uniform / waves[..., lattice.longest_axes].mean(-1)
     return xp.sqrt(xp.maximum(ratio - 1, 0)) / (2 * math.sin(math.pi / max(lattice.shape)))

@@ -7,12 +7,13 @@ This is the multi-histogram formula with a bin for each replica x. With u = β H
 Any fixed D is right as long as Z_t⟨…⟩_t is, so the jackknife varies the Z_t in front of each step and leaves D alone.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from pajax.analysis.averaging.averages import Averages, Replicates, averages_from, block_replicates, shifted
 from pajax.analysis.averaging.jackknife import FEW_RUNS, LEAST_WEIGHT_LEFT, sums_without_each
@@ -64,10 +65,14 @@ def _replicas_and_units(runs: Run) -> tuple[_Replicas, list[_Units]]:
     values, dwell, used = histogram.sample[where], runs.dwell.mean(0), totals > 0
     energies = values[:, [system.columns[term_column(name)][0].start for name in system.terms]].astype(float)
     couplings = (runs.betas[0] * np.array(list(recorded_strengths(runs).values())))[:, used]
-    log_d = [
-        logsumexp((np.log(dwell) - log_z[0])[used] - energies[start : start + _AT_ONCE] @ couplings, axis=1)
-        for start in range(0, len(energies), _AT_ONCE)
-    ]
+
+    def exponents(some: slice) -> np.ndarray:
+        if system.under_ceiling:
+            return np.where(values[some, system.columns["energy"][0]] <= -runs.betas[0, used], 0, -np.inf)
+        return -energies[some] @ couplings
+
+    batches = [slice(start, start + _AT_ONCE) for start in range(0, len(energies), _AT_ONCE)]
+    log_d = [logsumexp((np.log(dwell) - log_z[0])[used] + exponents(some), axis=1) for some in batches]
     replicas = _Replicas(values, energies, step, share, np.log(dwell[step] * share) - np.concatenate(log_d))
 
     units = [_Units(group[run], log_z[1:] - log_z[0], None)] if len(runs) > 1 else []
@@ -79,17 +84,15 @@ def _replicas_and_units(runs: Run) -> tuple[_Replicas, list[_Units]]:
     return replicas, units
 
 
-def _without_each(units: _Units, replicas: _Replicas, chosen: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def _without_each(units: _Units, replicas: _Replicas, chosen: np.ndarray, terms: Any) -> np.ndarray:
     """`(units, ...)`: the sum of the chosen replicas' terms, with each step normalised again."""
     cell, shape = units.of_replica * units.log_z.shape[1] + replicas.step, units.log_z.shape
     left = sums_without_each(np.bincount(cell, replicas.share, units.log_z.size).reshape(shape))
-    adding = scipy.sparse.coo_array(
-        (np.ones(len(chosen)), (cell[chosen], np.arange(len(chosen)))), (left.size, len(chosen))
-    )
-    sums = sums_without_each((adding @ terms.reshape(len(terms), -1)).reshape(*shape, -1))
     # A replicate does without a step at which it has no weight left.
     factors = np.where((left > LEAST_WEIGHT_LEFT) & np.isfinite(units.log_z), np.exp(units.log_z) / left, 0)
-    return np.einsum("ut,utc->uc", factors, sums).reshape(-1, *terms.shape[1:])
+    others = np.arange(len(factors))[:, None] != units.of_replica[chosen]
+    sums = (others * factors[:, replicas.step[chosen]]) @ terms.reshape(len(chosen), -1)
+    return sums.reshape(-1, *terms.shape[1:])
 
 
 def _at_point(
@@ -110,6 +113,25 @@ def _at_point(
     sums = [terms.sum(0), *(_without_each(units, replicas, chosen, terms) for units in all_units)]
     steps = np.bincount(replicas.step[chosen], weights, all_units[0].log_z.shape[1])
     return log_z, origin, sums, Support(steps, 1 / (weights @ weights))
+
+
+def histogram_of_replicas(
+    runs: Run, beta: float, column: str, binning: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+) -> tuple[np.ndarray, Replicates]:
+    """The bins' values and their probabilities. `binning(values, weights)` gives the bins, and each value's one."""
+    (replicas, all_units), columns = _replicas_and_units(runs), runs.system.columns
+    weights = softmax(replicas.log_states - beta * replicas.values[:, columns["energy"][0].start].astype(float))
+    chosen = np.flatnonzero(weights > _NEGLIGIBLE)
+    values, place = binning(replicas.values[chosen, columns[column][0].start].astype(float), weights[chosen])
+    terms = scipy.sparse.csr_array((weights[chosen], (np.arange(len(chosen)), place)), (len(chosen), len(values)))
+    whole, steps = terms.sum(0), np.bincount(replicas.step[chosen], weights[chosen], runs.log_q.shape[1])
+    found = None
+    for units in reversed(all_units):
+        sums = _without_each(units, replicas, chosen, terms)
+        shares = None if units.shares is None else units.shares @ steps
+        found = Replicates(whole / whole.sum(), sums / sums.sum(1, keepdims=True), shares, floor=found)
+    assert found is not None
+    return values, found
 
 
 def at_strengths(runs: Run, betas: np.ndarray, strengths: dict[str, np.ndarray]) -> tuple[Replicates, Support]:

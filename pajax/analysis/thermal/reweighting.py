@@ -15,7 +15,7 @@ from pajax.analysis.averaging.averages import Averages, Replicates, averages_fro
 from pajax.analysis.averaging.inputs import for_each_sample, while_populated
 from pajax.analysis.averaging.jackknife import trailing
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
-from pajax.analysis.thermal.estimates import Estimates, estimate_sample, thermodynamics
+from pajax.analysis.thermal.estimates import Estimates, estimate_sample, thermodynamics, unsigned_in_a_field
 from pajax.analysis.thermal.other_strengths import at_strengths, recorded_strengths
 from pajax.analysis.thermal.pooling import Pool, histogram_of, pooled_histograms
 from pajax.records.run import Run, checked_runs
@@ -57,7 +57,7 @@ def _borrowed(blocks: Replicates, whole: Averages) -> Replicates:
     return Replicates(whole, parts, shares)
 
 
-def _check_range(runs: Run, betas: np.ndarray, binned: bool = True) -> None:
+def check_range(runs: Run, betas: np.ndarray, binned: bool = True) -> None:
     if runs.system.under_ceiling:
         if betas.min() < 0:
             raise ValueError(f"betas must not be negative, got {betas.min():g}: the highest energies are not sampled")
@@ -91,7 +91,7 @@ def lowest_needed(runs: Run, beta: float) -> float:
 
 
 def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
-    _check_range(runs := while_populated(all_steps), betas)
+    check_range(runs := while_populated(all_steps), betas)
     simulated, under_ceiling = runs.betas[0].astype(float), runs.system.under_ceiling
     pool = pooled_histograms(runs, None if under_ceiling else _MOST_CELLS)
     places = -_lowest_that_matter(pool, betas) if under_ceiling else betas
@@ -115,7 +115,7 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
         return Measurement(pooled.value, np.where(np.isnan(between(at_steps.error)), np.nan, pooled.error))
 
     results = thermodynamics(replicates)
-    measured = {name: value for name, value in results.items() if name not in ("betas", "free_energy")}
+    measured = {name: value for name, value in results.items() if name not in ("betas", "free_energy", "correlation")}
     at_steps = {name: getattr(direct, name) for name in measured}
     if not under_ceiling:
         results |= jax.tree.map(with_error, measured, at_steps, is_leaf=lambda part: isinstance(part, Measurement))
@@ -126,7 +126,8 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
         field.name for field in dataclasses.fields(direct) if field.name not in (*results, *PROVENANCE, "strengths")
     ]
     results |= {name: between(getattr(direct, name)) for name in rest}
-    results["doubtful"] = results["doubtful"] > 0
+    results |= {name: results[name] > 0 for name in ("doubtful", "in_field")}
+    results |= unsigned_in_a_field(results, results["in_field"], runs.system)
     if under_ceiling:
         results["free_energy_bias"] = results["log_z"].error ** 2 / (2 * betas * runs.system.size)
         # Unless the lowest level found is the lowest conceivable, there may be others below it.
@@ -147,7 +148,7 @@ def _along_the_path(simulated: np.ndarray, values: np.ndarray, betas: np.ndarray
 
 
 def _at_other_strengths(runs: Run, betas: np.ndarray, wanted: dict[str, np.ndarray]) -> Estimates:
-    _check_range(runs, betas, binned=False)
+    check_range(runs, betas, binned=False)
     strengths = {
         name: wanted[name] if name in wanted else _along_the_path(runs.betas[0].astype(float), values, betas, name)
         for name, values in recorded_strengths(runs).items()
@@ -164,6 +165,8 @@ def _at_other_strengths(runs: Run, betas: np.ndarray, wanted: dict[str, np.ndarr
     results["effective_population"] = variance / results["energy"].error ** 2
     results["free_energy_bias"] = results["log_z"].error ** 2 / (2 * betas * runs.system.size)
     results["doubtful"] = (at_steps(direct.doubtful) > _MOST_DOUBTFUL) | (support.replicas < _LEAST_REPLICAS)
+    results["in_field"] = np.any([0 * betas, *(strengths[name] for name in runs.system.fields)], axis=0)
+    results |= unsigned_in_a_field(results, results["in_field"], runs.system)
     results["strengths"] = {name: strengths[name] for name in sorted({*wanted, *runs.system.moving})}
     rest = [field.name for field in dataclasses.fields(direct) if field.name not in (*results, *PROVENANCE)]
     results |= {name: at_steps(getattr(direct, name)) for name in rest}

@@ -1,72 +1,14 @@
-"""Finite-size scaling: the curves that do not depend on the size at a critical point, and where they cross."""
+"""Where the curves of two sizes cross."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pajax._checks import one_of
 from pajax.analysis.averaging.measurement import Measurement
-from pajax.analysis.glasses.overlaps import Overlap
-from pajax.analysis.thermal.estimates import Estimates
+from pajax.analysis.sizes.curves import Curve, Quantity, Result, require_one_model, result_of, scaling_curve
 
-QUANTITIES = ("correlation_length", "binder")
 _APART = 2  # errors by which the curves must differ on either side, for the crossing to have an error
 _LEAST_GROWTH = 0.25  # the power of N
-
-
-class Curve(NamedTuple):
-    side: int  # L, or N on a graph
-    betas: np.ndarray  # increasing
-    values: Measurement
-    doubtful: np.ndarray
-    spins: int
-    square: np.ndarray  # of the order parameter, per spin
-
-
-def scaling_curve(result: Estimates | Overlap, quantity: str) -> Curve:
-    """ξ / L, or the Binder ratio."""
-    if not isinstance(result, Estimates | Overlap):
-        raise TypeError(f"each size must be a result of estimate, reweight or overlap, got {type(result).__name__}")
-    if result.betas.ndim > 1:
-        raise ValueError("there are several disorder samples: pass their disorder_average")
-    if any(map(np.ptp, result.strengths.values())):
-        raise ValueError("strengths move along this result, so it is no curve in beta: reweight it to fixed strengths")
-    system, values = result.replicates.parts.system, getattr(result, one_of("quantity", quantity, QUANTITIES))
-    if np.isnan(values.value).all():
-        raise ValueError(f"the result has no {quantity}: a correlation length needs structure_factor=True")
-    side = max(system.graph.lattice.shape) if system.graph and system.graph.lattice else system.size
-    betas, order = np.unique(result.betas, return_index=True)
-    unit = side if quantity == "correlation_length" else 1
-    square = (
-        result.mean_square if isinstance(result, Overlap) else result.derive(lambda a: a.moment("magnetization", 2))
-    )
-    values = Measurement(values.value / unit, values.error / unit)[order]
-    return Curve(side, betas, values, result.doubtful[order], system.size, square.value[order])
-
-
-def _family(result: Estimates | Overlap) -> dict[str, Any]:
-    """What two sizes of one model share."""
-    system = result.replicates.parts.system
-    lattice = system.graph and system.graph.lattice
-    return {
-        "order parameter": "the overlap" if isinstance(result, Overlap) else "the magnetization",
-        "kind of spin": system.kind,
-        "terms": system.terms,
-        "cell": lattice and (lattice.vectors, lattice.basis),
-        "lattice": lattice and f"{lattice.kind} in {len(lattice.shape)} dimensions, {'/'.join(lattice.boundary)}",
-        **{name: "disordered" if np.isnan(value) else f"{value + 0:.5g}" for name, value in result.constants.items()},
-        "strengths": {name: f"{values[0] + 0:.5g}" for name, values in result.strengths.items()},
-    }
-
-
-def _require_one_model(first: Estimates | Overlap, second: Estimates | Overlap) -> None:
-    ours, theirs = _family(first), _family(second)
-    for name in ours:
-        if ours[name] != theirs.get(name):
-            raise ValueError(
-                f"a crossing needs two sizes of one model, but these differ in their {name}: "
-                f"{ours[name]} and {theirs.get(name)}"
-            )
 
 
 def _require_order(curves: list[Curve], betas: np.ndarray) -> None:
@@ -95,8 +37,11 @@ def _zero(betas: np.ndarray, values: np.ndarray) -> float:
     return float(np.mean(betas[before] - values[before] * np.diff(betas)[before] / np.diff(values)[before]))
 
 
-def crossing(first: Estimates | Overlap, second: Estimates | Overlap, quantity: str = "correlation_length") -> Crossing:
+def crossing(first: Result, second: Result, quantity: Quantity = "correlation_length") -> Crossing:
     """Where the larger of two sizes overtakes the smaller on cooling, in ξ / L or in the "binder" ratio.
+
+    The quantity may also be a function, as `derive` takes, which grows on cooling and is the same for all sizes at
+    the transition.
 
     The two must come from independent runs and samples. The curves are joined by straight lines, so `reweight`
     a coarse schedule first. The error is half the range in which they differ by less than one error. It is NaN
@@ -108,7 +53,7 @@ def crossing(first: Estimates | Overlap, second: Estimates | Overlap, quantity: 
     curves = sorted((scaling_curve(result, quantity) for result in (first, second)), key=lambda curve: curve.side)
     if curves[0].side == curves[1].side:
         raise ValueError(f"both results are for size {curves[0].side}: a crossing needs two sizes")
-    _require_one_model(first, second)
+    require_one_model(result_of(first), result_of(second))
 
     def at(betas: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Both curves' values and errors."""
@@ -127,8 +72,9 @@ def crossing(first: Estimates | Overlap, second: Estimates | Overlap, quantity: 
         if len(betas):
             _require_order(curves, betas[::-1])
         raise ValueError(
-            f"size {curves[1].side} does not overtake size {curves[0].side} in {quantity} at the betas where both "
-            "have a value and an error: widen the range"
+            f"size {curves[1].side} does not overtake size {curves[0].side} in "
+            f"{'the quantity' if callable(quantity) else quantity} at the betas where both have a value and an error: "
+            "widen the range"
         )
     middle = clearness.argmax() + 1
     between = slice(np.argmin((gap / error)[:middle]), middle + np.argmax((gap / error)[middle:]) + 1)

@@ -1,0 +1,1 @@
+"""Finite-size scaling: crossings, fits and peaks."""

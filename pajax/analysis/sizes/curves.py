@@ -1,0 +1,101 @@
+"""The curves that do not depend on the size at a critical point, with the correlations between their points."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pajax._checks import one_of
+from pajax.analysis.averaging.measurement import Measurement
+from pajax.analysis.glasses.overlaps import Overlap
+from pajax.analysis.thermal import estimates
+from pajax.analysis.thermal.estimates import Estimates
+
+QUANTITIES = ("correlation_length", "binder")
+Result = Estimates | Overlap
+Quantity = str | Callable[[Any], Any]  # a name, or a function as `derive` takes
+
+
+class Curve(NamedTuple):
+    side: int  # L, or N on a graph
+    betas: np.ndarray  # increasing
+    values: Measurement
+    doubtful: np.ndarray
+    spins: int
+    square: np.ndarray  # of the order parameter, per spin
+    deviations: np.ndarray  # (units, betas), whose products add up to the covariance of the values
+
+
+def result_of(given: Any) -> Result:
+    result = getattr(given, "estimates", given)
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"each size must be a result of simulate, estimate, reweight or overlap, got {type(given).__name__}"
+        )
+    if result.betas.ndim > 1:
+        raise ValueError("there are several disorder samples: pass their disorder_average")
+    if any(map(np.ptp, result.strengths.values())):
+        raise ValueError("strengths move along this result, so it is no curve in beta: reweight it to fixed strengths")
+    return result
+
+
+def with_deviations(result: Result, quantity: Quantity) -> tuple[Measurement, np.ndarray]:
+    """From leaving out whole runs, blocks of families or disorder samples, scaled to the result's own errors."""
+    if callable(quantity):
+        function, values = quantity, result.derive(quantity)
+    else:
+        function = operator.attrgetter(quantity) if isinstance(result, Overlap) else getattr(estimates, quantity)
+        values = getattr(result, quantity)
+    if values.value.shape != result.betas.shape:
+        raise ValueError(f"the quantity must be one number at each beta, got shape {values.value.shape}")
+    with np.errstate(all="ignore"):
+        parts = function((result.replicates.floor or result.replicates).parts)
+        parts = np.nan_to_num(parts - parts.mean(0))
+        return values, np.nan_to_num(parts * (values.error / np.linalg.norm(parts, axis=0)), posinf=0, neginf=0)
+
+
+def scaling_curve(given: Any, quantity: Quantity) -> Curve:
+    """ξ / L, the Binder ratio, or a derived quantity."""
+    result = result_of(given)
+    values, deviations = with_deviations(
+        result, quantity if callable(quantity) else one_of("quantity", quantity, QUANTITIES)
+    )
+    if np.isnan(values.value).all():
+        raise ValueError(f"the result has no {quantity}: a correlation length needs structure_factor=True")
+    system = result.replicates.parts.system
+    side = max(system.graph.lattice.shape) if system.graph and system.graph.lattice else system.size
+    betas, order = np.unique(result.betas, return_index=True)
+    unit = side if quantity == "correlation_length" else 1
+    square = np.full(len(result.betas), np.nan)  # a derived quantity may rest on any order parameter
+    if not callable(quantity):
+        square = (
+            result.mean_square if isinstance(result, Overlap) else result.derive(lambda a: a.moment("magnetization", 2))
+        ).value
+    values = Measurement(values.value / unit, values.error / unit)[order]
+    return Curve(side, betas, values, result.doubtful[order], system.size, square[order], deviations[:, order] / unit)
+
+
+def _family(result: Result) -> dict[str, Any]:
+    """What two sizes of one model share."""
+    system = result.replicates.parts.system
+    lattice = system.graph and system.graph.lattice
+    return {
+        "order parameter": "the overlap" if isinstance(result, Overlap) else "the magnetization",
+        "kind of spin": system.kind,
+        "terms": system.terms,
+        "cell": lattice and (lattice.vectors, lattice.basis),
+        "lattice": lattice and f"{lattice.kind} in {len(lattice.shape)} dimensions, {'/'.join(lattice.boundary)}",
+        **{name: "disordered" if np.isnan(value) else f"{value + 0:.5g}" for name, value in result.constants.items()},
+        "strengths": {name: f"{values[0] + 0:.5g}" for name, values in result.strengths.items()},
+    }
+
+
+def require_one_model(first: Result, second: Result) -> None:
+    ours, theirs = _family(first), _family(second)
+    for name in ours:
+        if ours[name] != theirs.get(name):
+            raise ValueError(
+                f"a crossing needs two sizes of one model, but these differ in their {name}: "
+                f"{ours[name]} and {theirs.get(name)}"
+            )

@@ -1,0 +1,167 @@
+"""P(E) and P(m) at any β, and the barrier between their peaks."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from pajax._checks import finite_array, one_of, whole_number
+from pajax.analysis.averaging.averages import Replicates
+from pajax.analysis.averaging.inputs import for_each_sample, while_populated
+from pajax.analysis.averaging.measurement import Measurement
+from pajax.analysis.thermal.other_strengths import histogram_of_replicas
+from pajax.analysis.thermal.pooling import histogram_of, pooled_histograms
+from pajax.analysis.thermal.reweighting import check_range, reweight
+from pajax.records.parts import FINEST_LEVEL
+from pajax.records.run import Run, checked_runs
+from pajax.records.system import FOR_DISTRIBUTION
+
+_NEGLIGIBLE = 1e-12
+_USUAL_BINS, _MOST_LEVELS = 48, 4097
+_TAIL = 1e-6  # of the probability, which the outermost bins take in
+_RARE = 0.3  # the relative error of a value that was visited about ten times
+_WIDE_GAP = 4  # levels; up to three in a row are impossible above a ground state
+
+
+class Barrier(Measurement):
+    """`lower_bound` says that no replica visited the trough, so the barrier is at least `value`."""
+
+    lower_bound = False
+
+    def __repr__(self) -> str:
+        return f"at least {self.value:.2g}" if self.lower_bound else super().__repr__()
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Distribution:
+    """Made by `distribution`.
+
+    Attributes:
+        values: per spin. Of discrete values those that were visited, and otherwise the middles of equal bins.
+        probability: of each, a `Measurement` that sums to 1.
+        barrier: ln(peak / trough), with the mean of the two peaks taken in the logarithm; 0 for a single peak.
+        doubtful: whether `diagnose` doubts the runs at this β.
+    """
+
+    quantity: str
+    beta: float
+    values: np.ndarray
+    probability: Measurement
+    barrier: Barrier
+    doubtful: bool
+
+    def __repr__(self) -> str:
+        return (
+            f"Distribution of the {self.quantity} at beta = {self.beta:.6g}: {len(self.values)} values from "
+            f"{self.values[0]:.4g} to {self.values[-1]:.4g}, barrier {self.barrier}{', doubtful' * self.doubtful}"
+        )
+
+
+def _spacing(values: np.ndarray) -> float:
+    """Of the levels that hold all the values, or 0 if there are none such."""
+    units = (values - values.min()) / FINEST_LEVEL
+    return (
+        FINEST_LEVEL * max(1, np.gcd.reduce(units.round().astype(np.int64))) * bool(np.all(values % FINEST_LEVEL == 0))
+    )
+
+
+def _binned(values: np.ndarray, weights: np.ndarray, bins: int | None) -> tuple[np.ndarray, np.ndarray]:
+    spacing = _spacing(values)
+    if bins is None and (np.ptp(values) == 0 or 0 < np.ptp(values) < spacing * _MOST_LEVELS):
+        return np.unique(values, return_inverse=True)  # type: ignore[return-value]
+    low, high = np.quantile(values, [_TAIL, 1 - _TAIL], weights=weights, method="inverted_cdf")
+    count, width = bins or _USUAL_BINS, (high - low + spacing) / (bins or _USUAL_BINS) or 1.0
+    if spacing:  # each bin holds equally many levels
+        width = spacing * np.ceil(width / spacing)
+        count = int(np.ceil((high - low + spacing) / width))
+    first = (low + high - count * width) / 2 if not spacing else low - spacing / 2
+    return first + width * (np.arange(count) + 0.5), ((values - first) // width).clip(0, count - 1).astype(int)
+
+
+def _of_histograms(runs: Run, beta: float, bins: int | None) -> tuple[np.ndarray, Replicates]:
+    pool = pooled_histograms(runs, None)
+    weights = softmax(pool.log_states - beta * pool.energies, axis=1)
+    seen = weights[0] > _NEGLIGIBLE
+    values, place = _binned(pool.energies[seen], weights[0, seen], bins)
+    sums = np.array([np.bincount(place, row[seen], len(values)) for row in weights])
+    sums = sums / sums.sum(1, keepdims=True)
+    return values, Replicates(sums[0], sums[1:])
+
+
+def _barrier(values: np.ndarray, replicates: Replicates, found: Measurement, replicas: float) -> Barrier:
+    """The peaks are the highest points on either side of the cut that parts the distribution best (Otsu 1979)."""
+    chances = found.value
+    if np.count_nonzero(chances) < 2:
+        return Barrier(0.0, 0.0)
+    below, moment = chances.cumsum()[:-1], (chances * (values - chances @ values)).cumsum()[:-1]
+    cut = 1 + int(np.argmax(np.where((below > 0) & (below < 1), moment**2 / (below * (1 - below)), 0)))
+    first, last = int(chances[:cut].argmax()), cut + int(chances[cut:].argmax())
+    visited = first + np.flatnonzero(chances[first : last + 1])
+    trough = visited[chances[visited].argmin()]
+
+    missing = np.diff(values[visited]) / np.diff(values).min() - 1
+    if spacing := _spacing(values):
+        missing = np.diff(values[visited]) / spacing - 1
+    rare = ~(found.error[visited] < _RARE * chances[visited])
+    if ((missing > _WIDE_GAP - 0.5) | ((missing > 0.5) & rare[:-1] & rare[1:])).any():
+        # What none of n independent replicas has shown is rarer than 3 / n, with 95% confidence.
+        bound = Barrier(
+            max(0.0, np.log(np.sqrt(chances[first] * chances[last]) / min(chances[trough], 3 / replicas))), np.nan
+        )
+        object.__setattr__(bound, "lower_bound", True)
+        return bound
+    if trough in (first, last):
+        return Barrier(0.0, 0.0)
+    height = replicates.measure(lambda p: np.log(p[..., first] * p[..., last]) / 2 - np.log(p[..., trough]))
+    return Barrier(float(height.value), float(height.error))
+
+
+def distribution(runs: Run, quantity: str, beta: Any, *, bins: int | None = None) -> Distribution:
+    """P of the "energy" or the signed "magnetization", per spin, at any β, from canonical or microcanonical runs.
+
+    P(E) comes from the histograms of all steps and runs, as in `reweight`. P(m) comes from single replicas of each
+    step, and needs runs made with `distributions=["magnetization"]`. An order parameter of several components has
+    no sign.
+
+    Args:
+        bins: about so many equal bins. By default discrete values stay apart, and others get 48.
+
+    Example:
+        >>> model, betas = pajax.ferromagnet((8, 8)), jnp.linspace(0, 0.5, 11)
+        >>> runs = pajax.ensemble(jax.random.key(0), model, betas, runs=4, population=1000, sweeps=5)
+        >>> found = pajax.distribution(runs, "energy", 0.47)
+        >>> float(found.values[0]), round(float(found.probability.value.sum()), 6)
+        (-2.0, 1.0)
+    """
+    system, beta = checked_runs(runs).system, finite_array("beta", beta)
+    bins = None if bins is None else whole_number("bins", bins, 2, 2**16)
+    if beta.shape:
+        raise ValueError(f"beta must be one number, got shape {beta.shape}")
+    if len(runs.shape) > 1 or system.moving:
+        cure = "anneal at fixed strengths" if system.moving else "call distribution(runs[sample], ...) for each"
+        raise ValueError(f"a distribution is that of one Hamiltonian: {cure}")
+    if one_of("quantity", quantity, ("energy", "magnetization")) != "energy" and FOR_DISTRIBUTION not in system.columns:
+        raise ValueError('these runs did not record P(m): anneal with distributions=["magnetization"]')
+
+    def of_sample(all_steps: Run) -> Distribution:
+        check_range(sample := while_populated(all_steps), beta[None], binned=quantity == "energy")
+        histogram, binning = histogram_of(sample), functools.partial(_binned, bins=bins)
+        # Only single replicas know their families, which are all that gives one run its errors.
+        by_replicas = quantity != "energy" or (len(sample) == 1 and histogram.sample_blocks.any())
+        column = "energy" if quantity == "energy" else FOR_DISTRIBUTION
+        values, replicates = (
+            histogram_of_replicas(sample, beta, column, binning) if by_replicas else _of_histograms(sample, beta, bins)
+        )
+        step = abs(sample.betas[0] - beta).argmin() if system.thermal else 0
+        replicas = float((sample.population_size / sample.rho_t)[:, step].sum())
+        replicas = min(replicas, int(np.count_nonzero(histogram.sample_blocks[:, step]))) if by_replicas else replicas
+        found = replicates.measure(lambda chances: chances)
+        barrier = _barrier(values, replicates, found, replicas)
+        found = Measurement(found.value, np.where(found.error == 0, 1 / replicas, found.error))
+        return Distribution(
+            quantity, float(beta), values / system.size, found, barrier, bool(reweight(all_steps, beta).doubtful[0])
+        )
+
+    return for_each_sample(of_sample, runs)

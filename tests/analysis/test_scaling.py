@@ -1,0 +1,86 @@
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+
+import pajax
+from pajax.analysis.sizes import fits
+from pajax.analysis.sizes.curves import Curve
+from tests.reference import FALSE_ALARM, assert_agrees
+
+KEY, CRITICAL, SIZES = jax.random.key(0), np.log(1 + 2**0.5) / 2, (8, 16, 32)
+
+
+def synthetic(generator, correction=0.0, runs=40):
+    """Curves for β_c = 1 and ν = 0.8, from runs whose noise is correlated over half the window."""
+    curves = []
+    for size in SIZES:
+        betas = 1 + np.linspace(-0.5, 0.5, 21) * size**-1.25
+        truth = 0.5 + 0.3 * np.tanh((betas - 1) * size**1.25 / 2) + correction / size
+        covariance = 1e-4 * np.exp(-abs(np.subtract.outer(np.arange(21), np.arange(21))) / 10)
+        each = generator.multivariate_normal(truth, covariance, runs)
+        values, deviations = (
+            pajax.Measurement(each.mean(0), scipy.stats.sem(each)),
+            (each - each.mean(0)) / np.sqrt(runs * (runs - 1)),
+        )
+        curves.append(Curve(size, betas, values, np.zeros(21, bool), size, truth, deviations))
+    return fits.points_of(SIZES, curves)
+
+
+@pytest.mark.parametrize(("correction", "omega"), [(0, None), (0.3, 1)])
+def test_the_errors_cover_the_truth_with_correlated_noise(correction, omega):
+    generator = np.random.default_rng(0)
+    found = [fits.fitted(synthetic(generator, correction), 1.001, 0.5, omega, False) for _ in range(150)]
+    for name, truth in (("beta", 1), ("nu", 0.8)):
+        pulls = np.array([(getattr(fit, name).value - truth) / getattr(fit, name).error for fit in found])
+        # The variance of Student's t for 39 degrees of freedom is 39 / 37.
+        assert FALSE_ALARM / 2 < scipy.stats.chi2.cdf((pulls**2).sum() * 37 / 39, 150) < 1 - FALSE_ALARM / 2
+    assert np.mean([fit.chi_square for fit in found]) == pytest.approx(1, abs=0.2)
+    assert scipy.stats.binom.sf(sum(fit.doubtful for fit in found) - 1, 150, 0.02) > FALSE_ALARM
+
+
+def test_a_form_that_does_not_fit_is_doubted():
+    points = synthetic(np.random.default_rng(0))
+    fit = fits.fitted(points._replace(values=points.values + 0.02 * (points.sizes == 16)), 1, 0.5, None, False)
+    assert fit.doubtful and fit.chi_square > 5 and "Doubtful" in str(fit)
+
+
+@pytest.mark.slow
+def test_the_ising_critical_point_from_simulate():
+    def simulated(side):
+        betas = CRITICAL + np.linspace(-0.15, 0.15, 7) / side
+        return pajax.simulate(
+            jax.random.key(side), pajax.ferromagnet((side, side)), betas, errors={"binder": 0.002}, progress=False
+        )
+
+    def ratio(averages):
+        return averages.mean("magnetization") ** 2 / averages.moment("magnetization", 2)
+
+    results = {side: simulated(side) for side in (12, 18, 28)}
+    for quantity in ("binder", ratio):
+        fit = pajax.scaling_fit(results, quantity, omega=1.75)
+        assert_agrees(fit.beta, CRITICAL, 64)
+        assert_agrees(fit.nu, 1, 64)
+        assert fit.nu.error < 0.2 and fit.beta.error < 0.003
+    assert (
+        len(pajax.plot.collapse(fit).containers) == 3
+        and pajax.crossing(results[12], results[28], ratio).beta.error < 0.002
+    )
+    with pytest.raises(ValueError, match="does not overtake"):
+        pajax.scaling_fit(results, lambda averages: averages.mean("magnetization"))
+    with pytest.raises(ValueError, match="three or more"):
+        pajax.scaling_fit({12: results[12], 18: results[18]})
+
+
+def test_the_peak_of_the_heat_capacity_and_its_errors():
+    model = pajax.ferromagnet((8, 8))
+    exact = scipy.optimize.minimize_scalar(lambda b: -pajax.exact.solve(model, b).heat_capacity, bounds=(0.3, 0.5))
+    runs = pajax.ensemble(KEY, model, np.linspace(0, 0.6, 13), runs=192, population=500, sweeps=5)
+    found = [pajax.peak(runs[first : first + 12]) for first in range(0, 192, 12)]
+    for name, truth in (("beta", exact.x), ("height", -exact.fun)):
+        pulls = np.array([(getattr(each, name).value - truth) / getattr(each, name).error for each in found])
+        assert FALSE_ALARM / 2 < scipy.stats.chi2.cdf((pulls**2).sum() * 9 / 11, 16) < 1 - FALSE_ALARM / 2
+    assert_agrees(pajax.peak(runs[0]).beta, exact.x, 62)
+    with pytest.raises(ValueError, match="at the edge"):
+        pajax.peak(runs[:4], window=(0.1, 0.3))
