@@ -49,7 +49,7 @@ def test_a_form_that_does_not_fit_is_doubted():
 @pytest.mark.slow
 def test_the_ising_critical_point_from_simulate():
     def simulated(side):
-        betas = CRITICAL + np.linspace(-0.15, 0.15, 7) / side
+        betas = CRITICAL + np.linspace(-0.3, 0.3, 9) / side
         return pajax.simulate(
             jax.random.key(side), pajax.ferromagnet((side, side)), betas, errors={"binder": 0.002}, progress=False
         )

@@ -61,7 +61,7 @@ def test_a_smaller_error_adds_to_the_work_in_a_checkpoint(result, tmp_path, begu
     assert better.reached and len(better.runs) > len(result.runs) and sorted(begun) == list(range(len(better.runs)))
     for other, name in (
         ({"key": jax.random.key(1)}, "key"),
-        ({"model": pajax.ferromagnet((8, 8), coupling=2)}, "model"),
+        ({"model": pajax.ferromagnet((8, 8), coupling=-1)}, "model"),
     ):
         with pytest.raises(ValueError, match=f"different {name}"):
             simulated(checkpoint=tmp_path, **other)

@@ -66,7 +66,7 @@ class ScalingFit:
 
 def points_of(sizes: Sequence[float], curves: Sequence[Curve]) -> Points:
     each = [
-        (np.full(len(c.betas), size), c.betas, c.values.value, c.values.error, c.doubtful)
+        (np.full(len(c.betas), size, float), c.betas, c.values.value, c.values.error, c.doubtful)
         for size, c in zip(sizes, curves, strict=True)
     ]
     deviations = scipy.linalg.block_diag(*(curve.deviations.T for curve in curves))

@@ -107,9 +107,8 @@ def _barrier(values: np.ndarray, replicates: Replicates, found: Measurement, rep
     rare = ~(found.error[visited] < _RARE * chances[visited])
     if ((missing > _WIDE_GAP - 0.5) | ((missing > 0.5) & rare[:-1] & rare[1:])).any():
         # What none of n independent replicas has shown is rarer than 3 / n, with 95% confidence.
-        bound = Barrier(
-            max(0.0, np.log(np.sqrt(chances[first] * chances[last]) / min(chances[trough], 3 / replicas))), np.nan
-        )
+        deepest = chances[visited][~rare].min(initial=3 / replicas)
+        bound = Barrier(max(0.0, np.log(np.sqrt(chances[first] * chances[last]) / deepest)), np.nan)
         object.__setattr__(bound, "lower_bound", True)
         return bound
     if trough in (first, last):
