@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 SIZE ?= standard
 CPP := pajax/engines/native/cpp
 
-.PHONY: demo test test-slow test-versions lint sanitize bench gpu-compile calibration gallery glass notebooks paper
+.PHONY: demo test test-slow test-versions lint sanitize bench gpu-compile calibration zoo evidences gallery glass notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -50,6 +50,12 @@ gpu-compile: $(VENV)/core.installed $(VENV)/cuda
 
 calibration: $(VENV)/core.installed
 	$(BIN)/python -m experiments.calibration
+
+zoo: $(VENV)/core.installed
+	$(BIN)/python -m experiments.zoo
+
+evidences: $(VENV)/numpyro.installed
+	$(BIN)/python -m experiments.evidences
 
 gallery: $(VENV)/plot.installed
 	$(BIN)/python -m experiments.gallery

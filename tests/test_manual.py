@@ -90,6 +90,6 @@ def test_an_installed_copy_runs_the_readme(source, tmp_path, monkeypatch):
     else:
         pytest.skip("this is not a git checkout")
     subprocess.run([sys.executable, "-m", "pip", "install", "--no-deps", "--target", "site", package], check=True)
-    script = examples(PAGES[0]) + "print(pajax.__file__)"
+    script = examples(PAGES[0]) + "print(pajax.__file__, pajax.engine(model))"
     output = finished(python(script, PYTHONPATH=str(tmp_path / "site"), MPLBACKEND="agg"))
-    assert "No sign of poor equilibration" in output and str(tmp_path / "site") in output
+    assert "No sign of poor equilibration" in output and str(tmp_path / "site") in output and "native:" in output

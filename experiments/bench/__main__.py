@@ -1,7 +1,6 @@
 """Time pajax and its peers, each job in a process of its own, and print Markdown tables. Use an idle machine."""
 
 import argparse
-import itertools
 import math
 import tempfile
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.bench import optimum_race
+from experiments.bench import evidence_race, optimum_race
 from experiments.bench.isolation import alone
 from experiments.bench.native_peers import CORES
 
@@ -89,6 +88,7 @@ JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "mcising": ("mcising: one chain a temperature, uniform couplings", "native_peers.mcising", {}),
 }
 _CACHED = "pajax: ferromagnet, in a second process with the cache"
+BINDER_CODES = ("pajax", "peapods")
 PEERS = ("textbook", "blackjax", "thrml", "dwave", "peapods", "mcising")
 
 # What is divided by what.
@@ -150,7 +150,7 @@ def _time_jobs(names: list[str], rounds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.bench", description=__doc__)
-    names = [*JOBS, "cached", "races", "optima"]
+    names = [*JOBS, "cached", "races", "evidence", "optima"]
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="JOB", help=", ".join(names))
     parser.add_argument(
         "--gset", type=Path, default=Path(), help="a folder with the Gset instances G14.txt and G22.txt"
@@ -159,14 +159,36 @@ def main() -> None:
     options = parser.parse_args()
 
     print(f"{alone('own.hardware', {})}, {CORES} cores. Unless noted: 64×64, R = 20000, θ = 10, 20 steps.")
-    _time_jobs(options.only, options.rounds)
+    if set(options.only) - {"races", "evidence", "optima"}:
+        _time_jobs(options.only, options.rounds)
     if "races" in options.only:
         _heading("answer", "code", "time")
         for code in ("pajax", "BlackJAX"):
             _row("ln Z of 8×8 at β = 0.5, to 0.01", code, alone("log_z_race.time_to_log_z", {"code": code}))
-        for side, code in itertools.product((64, 128), ("pajax", "peapods")):
-            result = alone("binder_race.time_to_binder", {"code": code, "side": side})
-            _row(f"the Binder cumulant of {side}×{side} at β_c, to 0.001, tuned by hand", code, result)
+        # Each entry is a fresh process, and the codes take turns.
+        rounds = [
+            {
+                code: alone("binder_race.time_to_binder", {"code": code, "side": 128, "seed": seed})
+                for code in BINDER_CODES
+            }
+            for seed in range(options.rounds)
+        ]
+        for code in BINDER_CODES:
+            found = sorted(each[code] for each in rounds)
+            median = (
+                found[0]
+                if isinstance(found[0], str)
+                else f"{found[len(found) // 2][1]}, from {found[0][0]:.2g} to {found[-1][0]:.2g} s"
+            )
+            _row("the Binder cumulant of 128×128 at β_c, to 0.001", code, median)
+
+    if "evidence" in options.only:
+        _heading("ln Z to 0.05", *evidence_race.CODES)
+        for problem in evidence_race.PROBLEMS:
+            _row(
+                problem,
+                *(alone("evidence_race.time_to_evidence", {"code": c, "name": problem}) for c in evidence_race.CODES),
+            )
 
     if "optima" in options.only:
         _heading("problem", *optimum_race.SETTINGS)

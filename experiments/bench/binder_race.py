@@ -1,6 +1,7 @@
-"""The time to the ferromagnet's Binder cumulant at β_c within ±0.001, with cluster moves and without compiling.
+"""The time to the ferromagnet's Binder cumulant at β_c within ±0.001.
 
-Each code equilibrates and then stays at β_c. That second time is scaled by the error that its blocks of sweeps give.
+pajax gets one cold call of `simulate`, with its pilots and its compiling. peapods equilibrates and then stays at β_c,
+with its better cluster move. That second time is scaled by the error that its blocks of sweeps give.
 """
 
 import time
@@ -29,21 +30,13 @@ def _scaled(warming: float, measuring: float, moments: np.ndarray, setting: str)
     return seconds, f"{seconds:.2g} s ({setting}: {binder} in {warming + measuring:.2g} s)"
 
 
-def _ours(side: int) -> tuple[float, str]:
-    model, steps = pajax.ferromagnet((side, side), update="wolff"), 12 * _BLOCKS // CORES
-    approach = np.append(CRITICAL_BETA * (1 - np.geomspace(1, 0.002, 12)), np.full(side // 3, CRITICAL_BETA))
-    betas = np.append(approach, np.full(steps, CRITICAL_BETA))
-    options: dict[str, Any] = {"runs": CORES, "population": 256, "energy_bins": 0, "progress": False}
+def _ours(side: int, seed: int) -> tuple[float, str]:
+    def simulated() -> Any:
+        model, errors = pajax.ferromagnet((side, side)), {"binder": WANTED_ERROR}
+        return pajax.simulate(jax.random.key(seed), model, CRITICAL_BETA, errors=errors, progress=False)
 
-    def anneal() -> pajax.Run:
-        return jax.block_until_ready(pajax.ensemble(jax.random.key(0), model, betas, sweeps=1, **options))
-
-    anneal()
-    seconds, runs = _seconds(anneal)
-    each = pajax.estimate(runs[:, None])
-    moments = [each.derive(lambda a, p=power: a.moment("magnetization", p)).value[:, -steps:] for power in (2, 4)]  # type: ignore[misc]
-    blocks = np.stack(moments, axis=-1).reshape(-1, 12, 2).mean(1)
-    return _scaled(seconds * len(approach) / len(betas), seconds * steps / len(betas), blocks, "Wolff, R = 256")
+    seconds, result = _seconds(simulated)
+    return seconds if result.reached else np.inf, f"{seconds:.2g} s ({result.estimates.binder[0]})"
 
 
 def _theirs(side: int, mode: str) -> tuple[float, str]:
@@ -56,9 +49,9 @@ def _theirs(side: int, mode: str) -> tuple[float, str]:
         return np.stack([model.mags2, model.mags4], axis=-1)
 
     warming = _seconds(lambda: block(side))[0]
-    measuring, blocks = _seconds(lambda: np.concatenate([block(150) for _ in range(4 * _BLOCKS // CORES)]))
+    measuring, blocks = _seconds(lambda: np.concatenate([block(100) for _ in range(2 * _BLOCKS // CORES)]))
     return _scaled(warming, measuring, blocks, {"wolff": "Wolff", "sw": "Swendsen-Wang"}[mode])
 
 
-def time_to_binder(code: str, side: int) -> str:
-    return (_ours(side) if code == "pajax" else min(_theirs(side, mode) for mode in ("wolff", "sw")))[1]
+def time_to_binder(code: str, side: int, seed: int) -> tuple[float, str]:
+    return _ours(side, seed) if code == "pajax" else min(_theirs(side, mode) for mode in ("wolff", "sw"))

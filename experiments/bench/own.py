@@ -77,7 +77,7 @@ def hardware() -> str:
     return f"JAX {jax.__version__} on {len(devices)} x {devices[0].device_kind}"
 
 
-def _model(kind: str, shape: tuple[int, ...], seed: int) -> Any:
+def model_of(kind: str, shape: tuple[int, ...], seed: int) -> Any:
     generator = np.random.default_rng(seed)
     if kind in _UNIFORM:
         return _UNIFORM[kind](shape)
@@ -112,7 +112,7 @@ def anneal(
     if cache:
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    key, models = jax.random.key(0), [_model(kind, shape, seed) for seed in range(samples)]
+    key, models = jax.random.key(0), [model_of(kind, shape, seed) for seed in range(samples)]
     options |= {"runs": runs, "population": population, "sweeps": sweeps, "progress": False}
 
     def work() -> None:

@@ -1,15 +1,18 @@
 """Results whose usual formula assumes that there is no field."""
 
+import dataclasses
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from pajax._arrays import AnyArray, is_traced, namespace
 from pajax.analysis.averaging.inputs import constants_of
+from pajax.analysis.averaging.measurement import Tabular
 from pajax.records.run import Run
 
-_STORED = "field_free_"
+Result = TypeVar("Result", bound=Tabular)
 
 
 def in_field(runs: Run) -> AnyArray:
@@ -22,19 +25,9 @@ def in_field(runs: Run) -> AnyArray:
     return found
 
 
-def stored_name(name: str) -> str:
-    return _STORED + name
-
-
-def public_name(name: str) -> str:
-    return name.removeprefix(_STORED)
-
-
-def field_free(name: str) -> Any:
-    """A property that gives a stored result, and warns if there is a field."""
-
+def _warning_in_a_field(name: str) -> property:
     def read(result: Any) -> Any:
-        found = getattr(result, stored_name(name))
+        found = vars(result)[name]
         if not is_traced(result) and np.any(result.in_field) and np.isfinite(found.value).any():
             warnings.warn(
                 f"{name} is by the formula for no field, which subtracts no mean, and this model has a field. "
@@ -43,4 +36,17 @@ def field_free(name: str) -> Any:
             )
         return found
 
-    return property(read)
+    return property(read, lambda result, value: vars(result).update({name: value}))
+
+
+def result_pytree(result: type[Result]) -> type[Result]:
+    """Makes a dataclass a pytree, whose `field_free` results warn when they are read. `vars` reads them silently."""
+    names = [field.name for field in dataclasses.fields(result)]  # type: ignore[arg-type]
+    for name in result.field_free:
+        setattr(result, name, _warning_in_a_field(name))
+    jax.tree_util.register_pytree_with_keys(
+        result,
+        lambda found: ([(jax.tree_util.GetAttrKey(name), vars(found)[name]) for name in names], None),
+        lambda _, parts: result(*parts),
+    )
+    return result

@@ -197,7 +197,7 @@ def _dominant_weights(runs: Run) -> Iterator[Finding]:
     effective = 1 / (normalised(log_weights(runs, "free_energy")) ** 2).sum(0)
     evidence = (
         f"the runs disagree on ln Z ({spread}), and as few as {effective.min():.1f} of {len(runs)} runs carry the "
-        "weight. The bias then falls more slowly than 1/M, so more runs are the last resort."
+        "weight. The bias then falls more slowly than 1/M, so a larger number of runs M is the last resort."
     )
     kind, _, remedy = _cause(runs, int(np.argmax(doubtful)))
     yield Finding.of(runs, "dominant_weights", doubtful, evidence, remedy if kind else "sweeps")

@@ -1,11 +1,10 @@
 """Spins at β = 0. A key gives every engine the same ones."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, add_all, ceil_div, tree_sum
+from pajax._arrays import AnyArray, add_all, ceil_div, float_dtype, tree_sum
 from pajax._threefry import random_words, threefry
 from pajax._xla import unfused
 from pajax.models.hamiltonians import Hamiltonian
@@ -32,7 +31,7 @@ def random_planes(key: Array, num_spins: int, states: int, word: Array, bit: Arr
 
 
 def random_vectors(key: Array, model: Hamiltonian, count: int) -> Array:
-    normal = jax.random.normal(key, (count, *model.graph.state_shape, *model.structure.space.shape))
-    # A normal vector can be exactly zero, once in 10¹⁴ draws.
-    length = jnp.sqrt(tree_sum(normal**2))[..., None]
-    return jnp.where(length > 0, normal / length, normal.shape[-1] ** -0.5)
+    """Normal vectors, of which none is zero, scaled to the length 1."""
+    words = random_words(key, count, *model.graph.state_shape, *model.structure.space.shape)
+    normal = lax.erf_inv(((words >> 9).astype(float_dtype()) + 0.5) * 2.0**-22 - 1)
+    return normal / jnp.sqrt(tree_sum(normal**2))[..., None]

@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
-from pajax._arrays import AnyArray, PyTree
+from pajax._arrays import AnyArray, PyTree, for_another_thread
 from pajax._xla import compiler_options
 from pajax.annealing.keeping import keep
 from pajax.annealing.scan import begin, scan_steps
@@ -41,8 +42,11 @@ class Programs(NamedTuple):
 
         keys, models = jax.tree.map(batched, (np.zeros((1, 2), np.uint32), job.models))
         state = jax.tree.map(batched, self.begin.eval_shape(keys, models, job.landmarks)[0])
-        leaves, structure = jax.tree.flatten((state, models, jax.eval_shape(_same, job.schedule.entries(0, chunk))))
-        advance, needed = _compiled(self.advance, structure, *leaves)
+        first = None if job.earlier else (keys, models, jax.eval_shape(_same, job.landmarks))
+        leaves, structure = jax.tree.flatten(
+            (first, (state, models, jax.eval_shape(_same, job.schedule.entries(0, chunk))))
+        )
+        advance, needed = _compiled(self.begin, self.advance, structure, *leaves)
         return self._replace(advance=advance), needed
 
 
@@ -51,8 +55,13 @@ def _same(tree: PyTree) -> PyTree:
 
 
 @functools.lru_cache(maxsize=_MOST_KEPT)
-def _compiled(function: Any, structure: Any, *shapes: jax.ShapeDtypeStruct) -> tuple[Callable, int]:
-    compiled = function.lower(*jax.tree.unflatten(structure, shapes)).compile()
+def _compiled(begin: Any, advance: Any, structure: Any, *shapes: jax.ShapeDtypeStruct) -> tuple[Callable, int]:
+    """While Python traces the steps, another thread compiles the beginning, which JAX then finds in its cache."""
+    first, arguments = jax.tree.unflatten(structure, shapes)
+    with ThreadPoolExecutor(1) as pool:
+        if first:
+            pool.submit(for_another_thread(begin.lower(*first).compile))
+        compiled = advance.lower(*arguments).compile()
     use = compiled.memory_analysis()
     parts = use and (use.argument_size_in_bytes, use.output_size_in_bytes, use.temp_size_in_bytes)
     return compiled, sum(parts) - use.alias_size_in_bytes if parts else 0

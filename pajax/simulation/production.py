@@ -202,6 +202,8 @@ class Production:
     def finished(self, samples: list[Sample]) -> list[Sample]:
         while protocols := self._next(samples):
             self.remaining = self._seconds_for(protocols, samples)
+            if math.isinf(self.deadline) and self.remaining > LONGEST_SECONDS:
+                return samples  # an error would lose them
             self._expect(min(self.remaining, max(self.deadline - time.monotonic(), 0)))
             left, count = self.deadline - time.monotonic(), samples[0].protocol.runs
             if self.remaining > 0.9 * left:

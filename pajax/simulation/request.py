@@ -1,6 +1,5 @@
 """What `simulate` is asked for."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ import numpy as np
 from pajax._arrays import float_dtype
 from pajax._checks import finite_array, one_of
 from pajax.analysis.averaging.measurement import Measurement
-from pajax.analysis.fields import stored_name
 from pajax.analysis.thermal.estimates import Estimates, estimators
 from pajax.records.system import HIDDEN, System
 
@@ -19,9 +17,8 @@ OF_THE_PATH = ("log_z", "free_energy", "entropy")
 
 def quantity(results: Mapping[str, Any], name: str) -> Measurement:
     """From the fields of `Estimates`."""
-    for field in (name, stored_name(name)):
-        if isinstance(results.get(field), Measurement):
-            return results[field]
+    if isinstance(results.get(name), Measurement):
+        return results[name]
     named = {f"{group}.{own}": value for group in ("terms", "observables") for own, value in results[group].items()}
     return (results["terms"] | results["observables"] | named)[name]
 
@@ -83,10 +80,9 @@ class Request(NamedTuple):
 
     def shortfalls(self, estimates: Estimates) -> dict[str, float]:
         """For one sample: the largest of each error over the one that is wanted. An unknown error is infinite."""
-        results = {field.name: getattr(estimates, field.name) for field in dataclasses.fields(estimates)}
 
         def shortfall(name: str) -> float:
-            found = quantity(results, name)
+            found = quantity(vars(estimates), name)
             ratios = found.error.reshape(len(self.betas), -1) / self.errors[name][:, None]
             # The free energy is infinite at β = 0, and that is exact.
             ratios = np.where(np.isinf(found.value).reshape(ratios.shape), 0, ratios)

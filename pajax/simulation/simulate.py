@@ -126,7 +126,7 @@ def _verdict(shortfalls: list[dict[str, float]], ok: bool, missing: float, note:
         if ratio > 1
     ] + ["the diagnosis objects"] * (not ok)
     if not (short or note):
-        return True, "Reached." if worst else "The time is used."
+        return True, "Reached." if worst else "Reached, with no error asked for."
     rest = f" The rest would take about {duration(missing)} more." * bool(missing)
     return False, f"Not reached{': ' * bool(short)}{', and '.join(short)}.{rest} {note}".strip()
 

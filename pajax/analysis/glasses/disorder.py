@@ -15,7 +15,7 @@ from pajax._checks import nearest_steps
 from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.inputs import for_each_sample, refuse_repeated_samples
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
-from pajax.analysis.glasses.overlaps import Overlap, stored
+from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates, correlation_length
 from pajax.records.run import Run, checked_runs
 from pajax.records.sameness import agree, differing_constant, same_path
@@ -121,7 +121,7 @@ def _of_results(parts: Iterable[Any]) -> Any:
     def averaged(example: Any, spread: _Spread) -> Any:
         return spread.measured() if isinstance(example, Measurement) else spread.mean
 
-    fields = jax.tree.map(averaged, {name: getattr(first, name) for name in total}, total, is_leaf=_whole)
+    fields = jax.tree.map(averaged, {name: vars(first)[name] for name in total}, total, is_leaf=_whole)
     fields |= {
         "betas": first.betas,
         "strengths": first.strengths,
@@ -136,10 +136,8 @@ def _of_results(parts: Iterable[Any]) -> Any:
     mean = type(first)(**fields, replicates=replicates, fingerprint=np.full(first.fingerprint.shape, np.inf))
     if isinstance(mean, Estimates):
         waves = replicates.whole.system.waves
-        return (
-            dataclasses.replace(mean, field_free_correlation_length=mean.derive(correlation_length)) if waves else mean
-        )
-    ratios: Any = {stored(name): mean.derive(operator.attrgetter(name)) for name in ("binder", "correlation_length")}
+        return dataclasses.replace(mean, correlation_length=mean.derive(correlation_length)) if waves else mean
+    ratios: Any = {name: mean.derive(operator.attrgetter(name)) for name in ("binder", "correlation_length")}
     return dataclasses.replace(mean, distribution_error=total["distribution"].measured().error, **ratios)
 
 

@@ -23,15 +23,10 @@ from pajax.analysis.glasses.pair_averages import PairAverages, pair_replicates, 
 from pajax.records.parts import Pairs
 from pajax.records.run import Run, checked_runs
 
-_FIELD_FREE = ("susceptibility", "correlation_length")
 _TABULATED = ("mean_abs", "mean_square", "mean_fourth", "link_overlap", "binder", "susceptibility")
 
 
-def stored(name: str) -> str:
-    return fields.stored_name(name) if name in _FIELD_FREE else name
-
-
-@jax.tree_util.register_dataclass
+@fields.result_pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Overlap(Tabular):
     """Overlap results against beta, with a leading axis for disorder samples if there are any.
@@ -63,10 +58,10 @@ class Overlap(Tabular):
     mean_square: Measurement
     mean_fourth: Measurement
     binder: Measurement
-    field_free_susceptibility: Measurement
+    susceptibility: Measurement
     link_overlap: Measurement
     structure_factor: Measurement
-    field_free_correlation_length: Measurement
+    correlation_length: Measurement
     correlation: Measurement
     observables: dict[str, Measurement]
     large_family_fraction: AnyArray
@@ -76,9 +71,7 @@ class Overlap(Tabular):
     fingerprint: AnyArray
     constants: dict[str, AnyArray]
 
-    field_free = _FIELD_FREE
-    susceptibility = fields.field_free("susceptibility")
-    correlation_length = fields.field_free("correlation_length")
+    field_free = ("susceptibility", "correlation_length")
 
     def derive(self, function: Callable[[PairAverages], AnyArray]) -> Measurement:
         """Any function of the means, with its error, as `Estimates.derive`.
@@ -97,7 +90,7 @@ class Overlap(Tabular):
 
     def columns(self) -> dict[str, Measurement]:
         names = (*_TABULATED, "correlation_length") if self.structure_factor.value.size else _TABULATED
-        return self._with_components({name: getattr(self, stored(name)) for name in names}, self.observables)
+        return self._with_components({name: vars(self)[name] for name in names}, self.observables)
 
     def _is_an_axis(self, name: str) -> bool:
         return super()._is_an_axis(name) or name in ("q", "distribution", "distribution_error")
@@ -165,7 +158,7 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
         fingerprint=fingerprint_of(runs),
         constants=constants_of(runs),
         in_field=fields.in_field(runs)[steps],
-        **{stored(name): replicates.measure(operator.attrgetter(name)) for name in names},
+        **{name: replicates.measure(operator.attrgetter(name)) for name in names},
     )
 
 

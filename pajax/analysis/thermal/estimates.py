@@ -78,7 +78,7 @@ def estimators(system: System) -> dict[Callable[[Averages], AnyArray], bool]:
     }
 
 
-@jax.tree_util.register_dataclass
+@fields.result_pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Tabular):
     """Results against beta. Arrays are `(T,)`, or `(samples, T)` for disorder samples.
@@ -121,7 +121,7 @@ class Estimates(Tabular):
     susceptibility: Measurement
     connected_susceptibility: Measurement
     binder: Measurement
-    field_free_correlation_length: Measurement
+    correlation_length: Measurement
     helicity_modulus: Measurement
     correlation: Measurement
     observables: dict[str, Measurement]
@@ -137,8 +137,6 @@ class Estimates(Tabular):
     replicates: Replicates
     fingerprint: AnyArray
     constants: dict[str, AnyArray]
-
-    correlation_length = fields.field_free("correlation_length")
 
     def derive(self, function: Callable[[Averages], AnyArray]) -> Measurement:
         """Any function of averages, with its error.
@@ -158,7 +156,7 @@ class Estimates(Tabular):
         return self.derive(lambda averages: averages.central_moment(name, order))
 
     def columns(self) -> dict[str, Measurement]:
-        own = {fields.public_name(name): part for name, part in vars(self).items() if isinstance(part, Measurement)}
+        own = {name: part for name, part in vars(self).items() if isinstance(part, Measurement)}
         del own["correlation"]
         if not np.any(self.in_field):
             del own["connected_susceptibility"]
@@ -217,7 +215,6 @@ def thermodynamics(replicates: Replicates) -> dict:
     missing = Measurement(xp.full(betas.shape, xp.nan), xp.full(betas.shape, xp.nan))
     for function, recorded in estimators(system).items():
         results[function.__name__] = replicates.measure(function) if recorded else missing
-    results[fields.stored_name("correlation_length")] = results.pop("correlation_length")
     unknown = xp.full((*betas.shape, system.distances), xp.nan)
     results["correlation"] = Measurement(unknown, unknown)
     names = [name for name, _ in system.observables if system.graph is None or name not in (*PER_SPIN, *HIDDEN)]

@@ -116,7 +116,7 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
 
     results = thermodynamics(replicates)
     measured = {name: value for name, value in results.items() if name not in ("betas", "free_energy", "correlation")}
-    at_steps = {name: getattr(direct, name) for name in measured}
+    at_steps = {name: vars(direct)[name] for name in measured}
     if not under_ceiling:
         results |= jax.tree.map(with_error, measured, at_steps, is_leaf=lambda part: isinstance(part, Measurement))
     results["free_energy"] = Measurement(

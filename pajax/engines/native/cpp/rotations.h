@@ -42,7 +42,8 @@ template <int N> class VectorStep {
     Random random = step.random(number);
     Generator<u32> common = step.common_random();
     for (int sweep = 0; sweep < step.sweeps; sweep++) {
-      for (int place = 0; place < step.sites(); place++) visit(place, random);
+      links.table.columns == 2 ? sweep_sites(random, std::integral_constant<int, 2>{})
+                               : sweep_sites(random, int(links.table.columns));
       if (clusters && clusters->allowed) reflect_cluster(random, common);
     }
 
@@ -103,10 +104,15 @@ template <int N> class VectorStep {
     }
   }
 
+  template <class Count> void sweep_sites(Random& kept_random, Count columns) {
+    Random random = kept_random;  // in registers
+    for (int place = 0; place < step.sites(); place++) visit(place, random, columns);
+    kept_random = random;
+  }
+
   // Metropolis, and then a reflection about the local field, which costs nothing.
-  INLINE void visit(int place, Random& random) {
+  INLINE void visit(int place, Random& random, int columns) {
     Reals* const own = &variables[N * step.order.data[place]];
-    const int columns = links.table.columns;
     Vector spin, field = {}, change;
     for (int c = 0; c < N; c++) {
       spin[c] = own[c];
