@@ -108,7 +108,8 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
 
 
 def targets() -> dict[str, tuple[pajax.Target, float]]:
-    found = {name: (make().target(), make().log_z) for name, make in PROBLEMS.items() if make is not plain_schools}
+    problems: dict[str, Problem] = {name: make() for name, make in PROBLEMS.items() if name != "eight schools"}
+    found = {name: (problem.target(), problem.log_z) for name, problem in problems.items()}
     return found | {
         f"eight schools, {'' if c else 'not '}centred": (eight_schools(c), SCHOOLS_LOG_Z) for c in (True, False)
     }

@@ -131,7 +131,7 @@ def test_a_written_field_is_recognised():
 def test_a_wide_result_prints_in_blocks():
     model = pajax.ferromagnet((4, 4), observables={"spins": lambda spins: spins})
     found = pajax.estimate(pajax.anneal(KEY, model, [0, 0.2], population=64, sweeps=1))
-    assert max(map(len, str(found).splitlines())) <= 120 and "16 of 24 columns" in str(found)
+    assert max(map(len, str(found).splitlines())) <= 140 and "16 of 24 columns" in str(found)
     assert "spins[3, 3]" in found.table() and "connected" not in found.table()
 
 

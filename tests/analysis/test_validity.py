@@ -111,7 +111,7 @@ def test_no_name_of_an_observable_takes_another_column_or_leaves_its_cell(tmp_pa
     np.testing.assert_array_equal(frame["x_error"], found.observables["x"].error.ravel())
     assert frame.index.get_level_values("sample").tolist() == [0] * 11 + [1] * 11
     assert {"observables.energy_error", "observables.sample", "observables.x_error"} < set(found.to_xarray())
-    assert len(found.table().splitlines()) == 23 and "\x1b" not in found.table()
+    assert len(found.table(width=1000).splitlines()) == 23 and "\x1b" not in found.table()
     pajax.save(tmp_path / "runs.npz", target_runs(True))
     assert main(["report", "--csv", str(tmp_path / "runs.npz")]) == 0
     header, *rows = capsys.readouterr().out.splitlines()

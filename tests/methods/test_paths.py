@@ -195,7 +195,8 @@ def test_pilot_runs_follow_a_path():
     whole = np.delete(kept, [0, ramp.argmax(), len(betas) - 1])
     assert abs(whole - 0.85).max() < bound(len(whole)) * np.sqrt(2 * 0.85 * 0.15 / 4096)
     sweeps = pajax.adaptive_sweeps(KEY, model, betas, strengths=strengths, population=1000, mean_sweeps=6)
-    assert sweeps[ramp.argmax() + 1] > sweeps[2]
+    # A weak field couples to the slow magnetization. In a strong one every spin relaxes alone.
+    assert sweeps[ramp.argmax() + 1] > sweeps[-1]
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ import numpy as np
 from pajax._arrays import AnyArray, is_traced
 from pajax._text import on_one_line
 
-_PRINTED_ROWS, _PRINTED_WIDTH, _PRINTED_COMPONENTS = 21, 120, 8
+_PRINTED_ROWS, _PRINTED_WIDTH, _PRINTED_COMPONENTS = 21, 140, 8
 
 
 def with_error(value: float, error: float) -> str:
