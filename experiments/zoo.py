@@ -46,11 +46,11 @@ ZOO = {
     ),
     "ferromagnet, L = 128": Animal(
         _ferromagnet(128), CRITICAL, "energy", 2e-4, True,
-        [ByHand(300, 4096, 1, 1, 2, 25, True), ByHand(300, 3072, 1, 2, 3, 20, True)],
+        [ByHand(300, 6144, 1, 2, 3, 12, True)],
     ),
     "Gaussian glass, 16×16": Animal(
-        lambda: model_of("gaussian", (16, 16), 0), 3.0, "log_z", 0.02, True,
-        [ByHand(100, 8192, 8, 5, 5), ByHand(100, 8192, 4, 20, 20)],
+        lambda: model_of("gaussian", (16, 16), 0), 3.0, "log_z", 0.06, True,
+        [ByHand(60, 8192, 4, 10, 10), ByHand(60, 8192, 4, 30, 30)],
     ),
     "±J glass, 8×8×8": Animal(
         lambda: model_of("bimodal", (8, 8, 8), 0), 0.9, "energy", 1e-4, False,
@@ -66,8 +66,8 @@ ZOO = {
         [ByHand(50, 1024, 2, 3, 5, 200), ByHand(50, 1024, 2, 2, 2, 200, True)],
     ),
     "Baxter-Wu, L = 24": Animal(
-        lambda: model_of("baxter_wu", (24, 24), 0), CRITICAL, "heat_capacity", 0.03, False,
-        [ByHand(100, 2048, 2, 3, 100, 100), ByHand(100, 2048, 2, 5, 400, 25)],
+        lambda: model_of("baxter_wu", (24, 24), 0), CRITICAL, "heat_capacity", 0.1, False,
+        [ByHand(100, 2048, 2, 3, 100, 30), ByHand(100, 2048, 2, 5, 400, 8)],
     ),
 }  # fmt: skip
 
@@ -110,7 +110,7 @@ def row(name: str, seeds: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.zoo", description=__doc__)
-    parser.add_argument("--seeds", type=int, default=12, help="a third as many for the two slowest models")
+    parser.add_argument("--seeds", type=int, default=9, help="a third as many for the two slowest models")
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the models' names")
     options = parser.parse_args()
     print(

@@ -36,7 +36,12 @@ class Driver:
     _stop: threading.Event = dataclasses.field(default_factory=threading.Event)
 
     def _advance(self, *arguments: PyTree) -> tuple[State, Records]:
-        return self.programs.advance(*arguments)
+        result = self.programs.advance(*arguments)
+        try:
+            return jax.block_until_ready(result)
+        except KeyboardInterrupt:
+            jax.block_until_ready(result)  # a process that exits in the middle of a computation can crash
+            raise
 
     def run_batch(self, runs: np.ndarray, earlier: Progress | None) -> tuple[Rows, Run]:
         """The finished runs, on the host. A short batch is filled up with repeats."""
