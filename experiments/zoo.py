@@ -63,7 +63,7 @@ ZOO = {
     # Hasenbusch, J. Phys. A 38, 5869 (2005), gives β times the helicity modulus as 0.72536(7).
     "XY, L = 16": Animal(
         lambda **move: pajax.vector_model((16, 16), 2, **move), 1.1199, "helicity_modulus", 4e-4, 0.72536 / 1.1199,
-        [ByHand(50, 1024, 2, 3, 5, 200), ByHand(50, 1024, 2, 2, 2, 200, True)],
+        [ByHand(80, 2048, 1, 4, 6, 200), ByHand(80, 2048, 1, 8, 10, 120)],
     ),
     "Baxter-Wu, L = 24": Animal(
         lambda: model_of("baxter_wu", (24, 24), 0), CRITICAL, "heat_capacity", 0.1, False,
