@@ -89,13 +89,15 @@ def eight_schools(centred: bool) -> pajax.Target:
     import numpyro
     from numpyro.distributions import HalfCauchy, Normal
 
+    from pajax.numpyro import target
+
     def model(effects: np.ndarray, spreads: np.ndarray) -> None:
         mu, tau = numpyro.sample("mu", Normal(0, 5)), numpyro.sample("tau", HalfCauchy(5))
         with numpyro.plate("schools", 8):
             theta = numpyro.sample("theta", Normal(mu, tau)) if centred else mu + tau * numpyro.sample("z", Normal())
             numpyro.sample("y", Normal(theta, spreads), obs=effects)
 
-    return pajax.numpyro.target(model, EFFECTS, SPREADS)
+    return target(model, EFFECTS, SPREADS)
 
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
