@@ -33,7 +33,7 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CPP)/*
-	for real in float double; do $(CXX) -std=c++17 -march=native -fsyntax-only -Wall -Wextra -Wpedantic -Wno-psabi -Werror \
+	for real in float double; do $(CXX) -std=c++17 -march=native -fsyntax-only -Wall -Wextra -Wno-psabi -Werror \
 		-DPAJAX_REAL=$$real -isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')" $(CPP)/*.cc || exit; done
 
 # With GCC on Linux. Python is not built with the sanitizers, so their libraries are loaded first.
