@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.optimize
+import scipy.special
 
 import pajax
 from experiments.paper.betas import steps_at
+from experiments.paper.summaries import MEANS, Summary
 from pajax import Measurement
 
 QUANTITIES = ("energy", "free_energy", "heat_capacity", "susceptibility")
@@ -30,7 +32,10 @@ def sizes_for(runs: int, wanted: tuple[int, ...]) -> list[int]:
 
 
 def by_halves(statistic: Callable[..., Any], count: int, repeats: int = 24) -> Measurement:
-    """A statistic of a pool's members. Its spread over random halves of them is the error of the whole."""
+    """A statistic of a pool's members. Its spread over random halves of them is the error of the whole.
+
+    `experiments/paper/coverage.py` checks that with heavy-tailed weights.
+    """
     generator = np.random.default_rng(count)
     halves = [statistic(generator.permutation(count)[: count // 2]) for _ in range(repeats)]
     return Measurement(np.asarray(statistic(np.arange(count))), np.std(halves, axis=0, ddof=1))
@@ -64,19 +69,25 @@ class Groups:
     _log_z0: float
 
     @classmethod
-    def of(cls, pool: pajax.Run, betas: np.ndarray) -> Self:
-        """One group is checked against `estimate`."""
-        each, steps = pajax.estimate(pool[:, None]), steps_at(pool.betas[0], betas)
-        single = {name: getattr(each, name).value[:, steps] for name in (*QUANTITIES, "magnetization", "log_z")}
-        single["simplified weight"] = pajax.weights(pool, "simplified")[:, steps]
-        simulated, q = np.asarray(pool.betas[0, steps], float), np.exp(np.asarray(pool.log_q, float))
-        groups = cls(simulated, steps, single, pool.best_state[0].size, pajax.weights(pool), q, each.log_z.value[0, 0])
+    def of(cls, summary: Summary, betas: np.ndarray, steps: np.ndarray, spins: int, population: int) -> Self:
+        """`betas` are the whole schedule, and `steps` those that the summary has estimates for."""
+        log_q, log_z0 = np.asarray(summary["log_q"], float), spins * np.log(2)
+        log_z, log_size = log_z0 + log_q.cumsum(1), np.log(summary["population_size"] / population)
+        simplified = log_z + log_size
+        single = {name: summary[name] for name in MEANS} | {
+            "log_z": log_z[:, steps],
+            "free_energy": -log_z[:, steps] / (betas[steps] * spins),
+            "simplified weight": scipy.special.softmax(simplified, 0)[:, steps],
+        }
+        weights = scipy.special.softmax(log_z + log_size.cumsum(1), 0)
+        return cls(betas[steps], steps, single, spins, weights, np.exp(log_q), log_z0)
 
+    def check(self, pool: pajax.Run) -> None:
+        """The first three runs, as a group, against `estimate`."""
         direct = pajax.estimate(pool[:3])
         for name in QUANTITIES:
-            expected = getattr(direct, name).value[steps]
-            np.testing.assert_allclose(groups.weighted(name, np.arange(3)[None])[0], expected, 1e-5, 1e-12)
-        return groups
+            expected = getattr(direct, name).value[self.steps]
+            np.testing.assert_allclose(self.weighted(name, np.arange(3)[None])[0], expected, 1e-5, 1e-12)
 
     @property
     def count(self) -> int:

@@ -81,6 +81,18 @@ class Overlaps:
         groups = self.count // size
         return mean_of(each.value) if size < groups else pooled([each[group] for group in range(groups)])
 
+    def bias_removed(self, size: int, reference: Measurement) -> Measurement:
+        """|bias| of ⟨|q|⟩ at β = 2.4 in single runs, less that in weighted groups of the same runs.
+
+        Both share their runs and their reference, so the difference is taken group by group. The reference's error
+        cancels unless the two biases differ in sign.
+        """
+        weighted = self.found["within", size].mean_abs.value[:, -1]
+        plain = self.found["within", 1].mean_abs.value[: len(weighted) * size, -1].reshape(-1, size).mean(1)
+        signs = np.sign([plain.mean() - reference.value, weighted.mean() - reference.value])
+        removed = mean_of(signs[0] * (plain - reference.value) - signs[1] * (weighted - reference.value))
+        return Measurement(removed.value, np.hypot(removed.error, (signs[0] - signs[1]) * reference.error))
+
     def mean(self, members: np.ndarray, size: int) -> np.ndarray:
         """The paper's Σ w P̂(q), averaged over many groups of the members."""
         groups = draw(members, size)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import pajax
+from experiments.paper import summaries
 from experiments.paper.betas import (
     FERROMAGNET_STEP,
     GLASS_STEP,
@@ -19,14 +20,19 @@ from experiments.paper.betas import (
     HISTOGRAM_BETA,
     LAST_GLASS_BETA,
     schedule,
+    steps_at,
 )
 from experiments.paper.groups import Groups
 from experiments.paper.overlaps import Found, Overlaps
 from experiments.paper.sizes import INFINITE, Job, Size
+from experiments.paper.summaries import Summary
 from pajax import Measurement
 
 GLASS_SWEEPS = (2, 5, 10)
 EXACT_QUANTITIES = ("energy", "free_energy", "heat_capacity")
+
+PIECE = 250  # runs
+SUMMARIES = Path(__file__).with_name("kept")  # of the standard size's ferromagnets
 
 _FLIPS_WORTH_A_CHECKPOINT = 5e12
 
@@ -40,9 +46,16 @@ def glass_model(side: int, sample: int) -> pajax.SpinModel:
     return pajax.spin_glass(pajax.random_couplings(jax.random.key(sample), (side, side)))
 
 
+def _checked_summary(pool: pajax.Run, steps: np.ndarray, job: Job) -> Summary:
+    summary = summaries.summary_of(pool, pajax.estimate(pool[:, None]), steps)
+    Groups.of(summary, np.asarray(pool.betas[0], float), steps, job.side**2, job.population).check(pool)
+    return summary
+
+
 class Pools:
     def __init__(self, size: Size, folder: Path) -> None:
         self.size, self.folder = size, folder / size.name
+        self.summaries = SUMMARIES if size.name == "standard" else self.folder
 
     def kept(self, name: str, compute: Callable[[], Any]) -> Any:
         path = self.folder / f"{name}.pickle"
@@ -52,28 +65,46 @@ class Pools:
             path.with_suffix(".part").replace(path)
         return pickle.loads(path.read_bytes())
 
+    def _runs(self, name: str, job: Job, model: Any, betas: np.ndarray, sweeps: int, **options: Any) -> pajax.Run:
+        key = jax.random.key(zlib.crc32(name.encode()))
+        options |= {"runs": job.runs, "population": job.population, "resampling": "nearest_integer", "energy_bins": 0}
+        if job.runs * job.population * job.side**2 * len(betas) * (sweeps + 3) > _FLIPS_WORTH_A_CHECKPOINT:
+            options["checkpoint"] = self.folder / "unfinished" / name
+        return jax.device_get(pajax.ensemble(key, model, betas, sweeps=sweeps, **options))
+
     def _pool(
         self, name: str, job: Job, model: Any, betas: np.ndarray, sweeps: int, summary: Callable, **options: Any
     ) -> Any:
         name = f"{name}-{job.side}-{job.population}-{sweeps}"
-        key, unfinished = jax.random.key(zlib.crc32(name.encode())), self.folder / "unfinished" / name
-        options |= {"runs": job.runs, "population": job.population, "resampling": "nearest_integer", "energy_bins": 0}
-        if job.runs * job.population * job.side**2 * len(betas) * (sweeps + 3) > _FLIPS_WORTH_A_CHECKPOINT:
-            options["checkpoint"] = unfinished
-        kept = self.kept(
-            f"{name}-{job.runs}",
-            lambda: summary(jax.device_get(pajax.ensemble(key, model, betas, sweeps=sweeps, **options))),
-        )
-        shutil.rmtree(unfinished, ignore_errors=True)
+        kept = self.kept(f"{name}-{job.runs}", lambda: summary(self._runs(name, job, model, betas, sweeps, **options)))
+        shutil.rmtree(self.folder / "unfinished" / name, ignore_errors=True)
         return kept
+
+    def _in_pieces(self, name: str, job: Job, piece: Callable[[str, Job], Summary]) -> Summary:
+        """A piece's key comes from the name of its file, which has the numbers of its runs."""
+        pieces = []
+        for first in range(0, job.runs, PIECE):
+            part = job._replace(runs=min(PIECE, job.runs - first))
+            path = self.summaries / f"{name}-runs-{first}-{first + part.runs - 1}.npz"
+            if not path.exists():
+                summaries.write(path, piece(path.stem, part))
+                shutil.rmtree(self.folder / "unfinished" / path.stem, ignore_errors=True)
+            pieces.append(summaries.read(path))
+        return summaries.joined(pieces)
 
     def ferromagnet(self, sweeps: int) -> Groups:
         job, last = self.size.ferromagnets[sweeps]
         betas = schedule(FERROMAGNET_STEP, last)
         if sweeps in self.size.quick_start:
             betas = np.concatenate([schedule(0.01, 0.09), 0.1 + schedule(0.015, 0.195), betas[betas > 0.309]])
-        model, summary = pajax.ferromagnet((job.side, job.side)), functools.partial(Groups.of, betas=betas[1:])
-        return self._pool("ferromagnet", job, model, betas, sweeps, summary)
+        steps = np.flatnonzero(betas > (0 if sweeps == 10 else 0.379))
+
+        def piece(name: str, part: Job) -> Summary:
+            pool = self._runs(name, part, pajax.ferromagnet((job.side, job.side)), betas, sweeps)
+            return _checked_summary(pool, steps, job)
+
+        summary = self._in_pieces(f"ferromagnet-{job.side}-{job.population}-{sweeps}", job, piece)
+        return Groups.of(summary, betas, steps, job.side**2, job.population)
 
     def ferromagnet_exact(self, betas: np.ndarray) -> dict[str, np.ndarray]:
         """e, f and c. χ has no exact solution, and comes from the best equilibrated pool."""
@@ -85,17 +116,14 @@ class Pools:
     def histogram(self, side: int, sweeps: float) -> np.ndarray:
         """Each run's last ln Z."""
         ideal, betas = sweeps == INFINITE, schedule(FERROMAGNET_STEP, HISTOGRAM_BETA)
-
-        def log_z(pool: pajax.Run) -> Any:
-            return pajax.estimate(pool[:, None]).log_z.value[:, -1]
-
-        def compute() -> np.ndarray:
-            model = (pajax.exact.ideal_ferromagnet if ideal else pajax.ferromagnet)((side, side))
-            return self._pool("ideal" if ideal else "histogram", job, model, betas, 1 if ideal else int(sweeps), log_z)
-
-        # Even building the model for θ = ∞ takes minutes of exact counting.
         job = self.size.histograms[side, sweeps]
-        return self.kept(f"log-z-{side}-{job.population}-{sweeps}-{job.runs}", compute)
+
+        def piece(name: str, part: Job) -> Summary:
+            model = (pajax.exact.ideal_ferromagnet if ideal else pajax.ferromagnet)((side, side))
+            pool = self._runs(name, part, model, betas, 1 if ideal else int(sweeps))
+            return {"log_z": pajax.estimate(pool[:, None]).log_z.value[:, -1:]}
+
+        return self._in_pieces(f"histogram-{side}-{job.population}-{sweeps}", job, piece)["log_z"][:, 0]
 
     @functools.cached_property
     def samples(self) -> list[int]:
@@ -120,7 +148,8 @@ class Pools:
 
         def summary(pool: pajax.Run) -> tuple:
             overlaps = Overlaps.of(pool, sizes) if options["overlap"] else None
-            return Groups.of(pool, schedule(0.3, last, 0.3)), overlaps
+            steps = steps_at(betas, schedule(0.3, last, 0.3))
+            return Groups.of(_checked_summary(pool, steps, job), betas, steps, job.side**2, job.population), overlaps
 
         options = {"overlap": sweeps >= 10, "overlap_samples": 128} | options
         model, betas = glass_model(job.side, sample), schedule(GLASS_STEP, last)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from pajax import Measurement
 
-AGREES, DIFFERS, UNRESOLVED = "agrees", "differs", "not resolved at this size"
+AGREES, DIFFERS, UNRESOLVED = "agrees", "differs", "not resolved"
 BETA = r"$\beta$"
 
 
@@ -29,17 +29,28 @@ class Report(NamedTuple):
         return f"![]({picture})\n\n{self.size}\n\n{table}"
 
 
+def _unresolved(error: float, needed: float) -> str:
+    """With the work that would bring the error down to the needed one."""
+    if not (error > 0 and needed > 0):
+        return UNRESOLVED
+    return f"{UNRESOLVED}; needs {float(f'{(error / needed) ** 2:.2g}'):g} times the work"
+
+
 def number(quantity: str, ours: Measurement, paper: float, resolution: float, paper_error: float = 0) -> Finding:
     """Against a number. Agreement counts only if we have an error, and it is at most `resolution`."""
     differs = abs(ours.value - paper) > 3 * np.hypot(ours.error, paper_error)
-    verdict = DIFFERS if differs else AGREES if 0 < ours.error <= resolution else UNRESOLVED
+    verdict = DIFFERS if differs else AGREES if 0 < ours.error <= resolution else _unresolved(ours.error, resolution)
     return Finding(quantity, repr(Measurement(paper, paper_error)), repr(ours), verdict)
 
 
-def above(quantity: str, ours: Measurement, threshold: float, statement: str) -> Finding:
-    """Against a statement which implies that the quantity exceeds a threshold."""
+def above(quantity: str, ours: Measurement, threshold: float, statement: str, expected: float | None = None) -> Finding:
+    """Against a statement which implies that the quantity exceeds a threshold.
+
+    The cost of an open row assumes that the true value is the `expected` one, or else the measured one.
+    """
     margin = ours.value - threshold
-    verdict = AGREES if margin > 2 * ours.error else DIFFERS if margin < -3 * ours.error else UNRESOLVED
+    open_row = _unresolved(ours.error, (margin if expected is None else expected - threshold) / 2)
+    verdict = AGREES if margin > 2 * ours.error else DIFFERS if margin < -3 * ours.error else open_row
     return Finding(quantity, statement, repr(ours), verdict)
 
 

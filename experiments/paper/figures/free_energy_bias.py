@@ -35,11 +35,12 @@ def report(pools: Pools) -> Report:
     finish(ax, BETA, "bias of f")
 
     single = mean_of((groups.single["free_energy"][:, -1] - exact[-1]) * betas[-1] * spins)
+    expected = predicted(np.arange(groups.count), 1)[-1] * betas[-1] * spins
     return Report(
         figure,
         f"{job}, θ = 10, {groups.count} runs up to β = {betas[-1]:.2g}, where the table applies.",
         [
-            above("bias of β F for M = 1, against the exact F", single, 0, "positive beyond β_c"),
+            above("bias of β F for M = 1, against the exact F", single, 0, "positive beyond β_c", expected),
             number(
                 "bias / (β var(F) / 2), M = 2",
                 by_halves(lambda m: bias(m, 2)[-1] / predicted(m, 2)[-1], groups.count),

@@ -5,7 +5,8 @@ import numpy as np
 from experiments.paper.betas import OVERLAP_BETAS
 from experiments.paper.groups import Groups, by_halves, draw, mean_of
 from experiments.paper.pools import Pools
-from experiments.paper.report import BETA, Report, above, band, difference, finish, number, panels
+from experiments.paper.report import BETA, Report, above, band, difference, finish, note, number, panels
+from pajax import Measurement
 
 
 def report(pools: Pools) -> Report:
@@ -32,10 +33,13 @@ def report(pools: Pools) -> Report:
         ax.axhline(0, color="k", lw=0.5)
         finish(ax, BETA, "bias of the total energy", f"θ = {sweeps}")
 
-        gap = difference(weighted, one_large)[-1]
+        gap, gain = difference(weighted, one_large)[-1], by_halves(removed, groups.count)
+        # Weighting removes most of the bias if it removes more than it leaves. Added errors hold for any correlation.
+        surplus = Measurement(gain.value - abs(gap.value), gain.error + gap.error)
         findings += [
-            above(f"θ = {sweeps}: bias that weighting removes", by_halves(removed, groups.count), 0, "most of it"),
+            note(f"θ = {sweeps}: bias that weighting removes", gain),
             number(f"θ = {sweeps}: M runs less one large run", gap, 0, resolution=abs(single.value[-1]) / 2),
+            above(f"θ = {sweeps}: the first less the size of the second", surplus, 0, "most of the bias is removed"),
         ]
     size_run = (
         f"{pools.size.glass}, M = {size}; at each θ, {groups.count} runs of size R and {large.count} of size M R."

@@ -19,12 +19,13 @@ def report(pools: Pools) -> Report:
     size, findings = pools.size.overlap_group, []
     for ax, (title, samples) in zip(axes, pools.by_hardness.items(), strict=True):
         each = [_biases(pools, sample, size) for sample in samples]
-        absolute = {}
         for label in each[0]:
-            absolute[label] = pooled([Measurement(np.abs(one[label].value), one[label].error) for one in each])
-            band(ax, OVERLAP_BETAS, absolute[label], label, marker=".")
+            absolute = pooled([Measurement(np.abs(one[label].value), one[label].error) for one in each])
+            band(ax, OVERLAP_BETAS, absolute, label, marker=".")
             findings.append(note(f"{title}, {label}: signed bias", pooled([one[label] for one in each])[-1]))
-        removed = difference(absolute["one run"], absolute["weighted, pairs within"])[-1]
+        removed = pooled(
+            [pools.glass(s, 10).overlaps.bias_removed(size, pools.reference(s).mean_abs[-1]) for s in samples]
+        )
         findings.append(above(f"{title}: |bias| that weighting removes", removed, 0, "some, but far from all"))
         finish(ax, BETA, "mean |bias| of ⟨|q|⟩", title)
     return Report(figure, f"{pools.size.glass}, θ = 10, M = {size}. The table is at β = 2.4.", findings)
