@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 SIZE ?= standard
 CPP := pajax/engines/native/cpp
 
-.PHONY: demo test test-slow test-versions lint sanitize bench gpu-compile calibration zoo evidences gallery glass notebooks paper
+.PHONY: demo test test-slow test-versions lint sanitize bench gpu-compile calibration zoo evidences docs pictures glass notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -57,8 +57,12 @@ zoo: $(VENV)/core.installed
 evidences: $(VENV)/numpyro.installed
 	$(BIN)/python -m experiments.evidences
 
-gallery: $(VENV)/plot.installed
-	$(BIN)/python -m experiments.gallery
+docs: $(VENV)/docs.installed
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
+
+pictures: $(VENV)/plot.installed
+	$(BIN)/python -m experiments.pictures
+	$(BIN)/python -m experiments.cooling_picture
 
 glass: $(VENV)/plot.installed
 	$(BIN)/python -m experiments.glass --size $(SIZE)

@@ -1,4 +1,4 @@
-"""The README's picture: `python -m experiments.weights_picture docs/figures/weights.png`."""
+"""The picture of docs/method.md: `python -m experiments.weights_picture docs/figures/weights.png`."""
 
 import sys
 

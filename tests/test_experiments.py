@@ -50,7 +50,7 @@ def test_every_figure_of_the_paper_at_the_quick_size(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_picture_of_the_readme_shows_the_bias_and_its_cure(tmp_path):
+def test_the_picture_of_the_weights_shows_the_bias_and_its_cure(tmp_path):
     output = finished(python(module("weights_picture"), tmp_path / "weights.png"))
     plain, weighted = (abs(float(pull)) for pull in re.findall(r"(\S+) errors from exact", output))
     assert weighted < bound(1) < plain and (tmp_path / "weights.png").exists()

@@ -42,7 +42,7 @@ class Finding(str):
     """A sentence, with the data that it is made from.
 
     Attributes:
-        kind: what is wrong; docs/choosing.md lists the kinds.
+        kind: what is wrong; docs/diagnosis.md lists the kinds.
         steps: the numbers of the steps that it puts in doubt.
         remedy: what cures it, such as "sweeps", "population" or "steps".
         sample: the number of its disorder sample, or None.

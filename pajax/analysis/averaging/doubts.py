@@ -1,6 +1,6 @@
 """The tests of equilibration. Each gives a mask over the betas, for M runs of one model.
 
-The limits are tuned on other sizes and seeds than those of the table in docs/choosing.md, which checks them.
+The limits are tuned on other sizes and seeds than those of the table in docs/diagnosis.md, which checks them.
 """
 
 from pajax._arrays import AnyArray, namespace
