@@ -16,7 +16,7 @@ from pajax.models.spaces import Space
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Term:
-    """One term of a `hamiltonian`: strength · Σ_i factors[i] · energy(*spins at sites[i]).
+    """One term of a `hamiltonian`: `strength · Σ_i factors[i] · energy(*spins at sites[i])`.
 
     Args:
         sites: `(rows, k)`, as from `Lattice.neighbours` or `Lattice.motif`. A row may come twice, or name a site twice.
