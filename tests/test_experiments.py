@@ -32,7 +32,7 @@ def test_the_fit_finds_a_planted_exponent(pool):
 
 def test_verdicts():
     found = [report.number("", Measurement(*ours), 1, 0.1).verdict for ours in ((1.1, 0.1), (1.4, 0.1), (1.4, 0.2))]
-    assert found == [report.AGREES, report.DIFFERS, report.UNRESOLVED]
+    assert found == [report.AGREES, report.DIFFERS, f"{report.UNRESOLVED}; needs 4 times the work"]
     assert [report.below("", Measurement(value, 1), 0, "").verdict for value in (-3, 4, -1)] == found
 
 

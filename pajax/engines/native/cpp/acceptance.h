@@ -111,8 +111,9 @@ class Chances {
         const Bytes top = looked_up(&tops[span.begin], entries, pattern);
         const Bytes second = looked_up(&seconds[span.begin], entries, pattern);
         const Bytes ours = own == top ? shared : own, theirs = own == top ? second : top;
-        below = Words(ours < theirs ? Bytes(below) + uint8_t(1 << part) : Bytes(below));
-        tied = Words(ours == theirs ? Bytes(tied) + uint8_t(1 << part) : Bytes(tied));
+        const uint8_t bit = 1 << part;
+        below = Words(ours < theirs ? Bytes(below) + bit : Bytes(below));
+        tied = Words(ours == theirs ? Bytes(tied) + bit : Bytes(tied));
       }
     };
     span.size <= CHUNK ? compare(CHUNK) : compare(span.size);
