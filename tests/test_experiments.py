@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from experiments.paper import groups, report
+from experiments.paper import groups, overlaps, report, summaries
 from pajax import Measurement
 from tests.reference import ROOT, bound, finished, python
 
@@ -36,6 +36,29 @@ def test_verdicts():
     assert [report.below("", Measurement(value, 1), 0, "").verdict for value in (-3, 4, -1)] == found
 
 
+@pytest.mark.parametrize("biases", [(-0.3, -0.1), (-0.3, 0.1)])
+def test_the_bias_that_weights_remove_has_the_error_of_its_scatter(biases):
+    generator, trials, size = np.random.default_rng(0), 400, 5
+
+    def removed():
+        single = generator.normal(biases[0], 0.05, (100, 1))
+        grouped = single.reshape(-1, size, 1).mean(1) + generator.normal(biases[1] - biases[0], 0.005, (20, 1))
+        found = {("within", m): overlaps.Found(None, Measurement(x, 0 * x)) for m, x in ((1, single), (size, grouped))}
+        reference = Measurement(generator.normal(0, 0.01), 0.01)
+        return overlaps.Overlaps(found, None, None, None).bias_removed(size, reference)
+
+    values, errors = np.transpose([(each.value, each.error) for each in (removed() for _ in range(trials))])
+    assert abs(values.mean() - 0.2) < bound(1) * values.std() / np.sqrt(trials)
+    assert abs(values.var() / (errors**2).mean() - 1) < bound(1) * np.sqrt(2 / trials * (1 + 1 / 19))
+
+
+def test_a_summary_keeps_the_distances_between_runs(tmp_path):
+    values = 3000 + np.random.default_rng(0).normal(size=(30, 4))
+    summaries.write(tmp_path / "pool.npz", {"log_q": values})
+    read = summaries.read(tmp_path / "pool.npz")["log_q"]
+    np.testing.assert_allclose(read - values[0], values - values[0], 2**-11, 1e-7)
+
+
 def module(name):
     return f"import runpy; runpy.run_module('experiments.{name}', run_name='__main__', alter_sys=True)"
 
@@ -47,6 +70,12 @@ def test_every_figure_of_the_paper_at_the_quick_size(tmp_path):
     page = (tmp_path / "quick/reproduction.md").read_text(encoding="utf-8")
     assert set(re.findall(r"figures/(\w+)\.png", page)) == scripts
     assert {path.stem for path in tmp_path.glob("quick/figures/*.png")} == scripts
+
+
+@pytest.mark.slow
+def test_the_coverage_of_the_exponents_prints_its_table():
+    output = finished(python(module("paper.coverage"), "--pools", 2, "--runs", 200))
+    assert len(re.findall(r"\| [efc] \| 0\.\d+ \|.* \| [0-2] \|", output)) == 3
 
 
 @pytest.mark.slow
