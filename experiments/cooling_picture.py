@@ -12,7 +12,7 @@ import pajax
 
 PICTURE = Path(__file__).parents[1] / "docs/figures/cooling.png"
 POPULATION, EDGE = 60, 1.5
-STOPS = {"hot: replicas everywhere": 0.0, "warm": 1.0, "cool": 2.5, "cold: only the deepest valley": 10.0}
+STOPS = {"hot: replicas everywhere": 0.0, "warm": 1.0, "cool": 2.5, "cold: the deepest valley": 10.0}
 
 
 def landscape(x: Any) -> Any:

@@ -62,15 +62,13 @@ def main() -> None:
     mean_z = np.exp(log_z - solution.log_z[-1])[pools].mean(1)
     print(f"At β = 0.46, ln Z has the variance {log_z.var():.1f} and the skewness {scipy.stats.skew(log_z):.2f}.")
     print(
-        f"A pool's mean Z is {np.median(mean_z):.2f} of the exact one in the median, and {mean_z.mean():.2f} on average."
+        f"A pool's mean Z over the exact one has the median {np.median(mean_z):.2f} and the mean {mean_z.mean():.2f}."
     )
 
     truth = exponents(groups, pools.ravel(), exact)
     found = [by_halves(lambda half, pool=pool: exponents(groups, pool[half], exact), len(pool)) for pool in pools]
     values, errors = np.array([each.value for each in found]), np.array([each.error for each in found])
-    print(
-        f"\n| exponent of | true | spread of the pools | typical error | covered by two errors, of {len(pools)} | verdict |"
-    )
+    print(f"\n| exponent of | true | spread | typical error | covered by two errors, of {len(pools)} | verdict |")
     print("| --- " * 6 + "|")
     for name, true, value, error in zip(exact, truth, values.T, errors.T, strict=True):
         covered = int((abs(value - true) < 2 * error).sum())
