@@ -13,7 +13,7 @@ myst_enable_extensions, myst_fence_as_directive, myst_heading_anchors = ["dollar
 default_role = "code"
 autodoc_default_options = {"members": True}
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
 
 
 def _keep_bars(app, what, name, thing, options, lines):
