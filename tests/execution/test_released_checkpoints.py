@@ -11,11 +11,12 @@ import pytest
 
 import pajax
 from pajax.execution import budget, driver
-from tests.io.formats.jobs import BETAS, CHECKPOINTS, JOBS, JOBS_2, KEY, MODELS, SMALL, checkpointed
+from tests.io.formats.jobs import BETAS, CHECKPOINTS, JOBS, JOBS_2, KEY, MODELS, SMALL, checkpointed, planned
 from tests.io.formats.write import numbers
 from tests.reference import assert_identical
 
 FORMATS = Path(__file__).parents[1] / "io/formats"
+RELEASES = ["0.2.0", "0.3.0"]
 
 
 @pytest.mark.parametrize("name", JOBS)
@@ -63,13 +64,13 @@ def mostly_slow(names, *quick):
     return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
 
 
-def place_of(name):
-    return FORMATS / "0.2.0" / name.replace(" ", "-")
+def place_of(name, release="0.2.0"):
+    return FORMATS / release / name.replace(" ", "-")
 
 
 def assert_is_kept(runs, finished):
     """Joining pads an old run's empty sample of single replicas."""
-    if bins := runs.histogram:
+    if (bins := runs.histogram) and not finished.histogram.sample.size:
         assert not bins.sample_blocks.any()
         empty = bins._replace(sample=bins.sample[:, :, :0], sample_blocks=bins.sample_blocks[:, :, :0])
         runs = dataclasses.replace(runs, histogram=empty)
@@ -90,10 +91,12 @@ def next_log_q(model, earlier, beta):
     return np.log(np.exp(-(beta - earlier.betas[0, -1]) * energies).mean(1))
 
 
+@pytest.mark.filterwarnings("ignore:the energy bins are too wide")
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("name", [*MODELS, "microcanonical ising", "microcanonical potts"])
-def test_runs_saved_by_0_2_0_open_whole(name):
-    expected = json.loads(place_of("expected.json").read_text())[name]
-    np.testing.assert_allclose(numbers(pajax.load(place_of(f"{name}.npz"))), expected, rtol=1e-9)
+def test_runs_saved_by_a_release_open_whole(name, release):
+    expected = json.loads(place_of("expected.json", release).read_text())[name]
+    np.testing.assert_allclose(numbers(pajax.load(place_of(f"{name}.npz", release))), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", mostly_slow(MODELS, "ising"))
@@ -108,8 +111,9 @@ def test_runs_saved_by_0_2_0_extend_and_merge(name):
 
 @pytest.mark.parametrize("lost", [False, True], ids=["whole", "without job.npz"])
 @pytest.mark.parametrize("name", mostly_slow(CHECKPOINTS, "ising"))
-def test_checkpoints_of_0_2_0_resume_with_no_work_lost(name, lost, tmp_path):
-    folder = shutil.copytree(place_of(f"checkpoint {name}"), tmp_path / "work")
+@pytest.mark.parametrize("release", RELEASES)
+def test_checkpoints_of_a_release_resume_with_no_work_lost(name, lost, release, tmp_path):
+    folder = shutil.copytree(place_of(f"checkpoint {name}", release), tmp_path / "work")
     finished, partial = (pajax.load(next(folder.glob(f"{kind}-*"))) for kind in ("finished", "partial"))
     if lost:
         (folder / "job.npz").unlink()
@@ -127,3 +131,11 @@ def test_an_old_unfinished_run_is_not_given_to_another_model(tmp_path):
     with pytest.raises(ValueError, match="different model parameters"):
         pajax.ensemble(KEY, other, BETAS, checkpoint=folder, **SMALL)
     assert len(list(folder.iterdir())) == 1
+
+
+def test_a_released_plan_is_followed_with_no_new_work(tmp_path, monkeypatch):
+    folder = shutil.copytree(place_of("plan", "0.3.0"), tmp_path / "work")
+    monkeypatch.delattr(driver.Driver, "run_batch")
+    result = planned(folder)
+    saved = [pajax.load(path).log_q[0].tolist() for path in folder.glob("*/finished-*")]
+    assert result.reached and sorted(result.runs.log_q.tolist()) == sorted(saved)

@@ -75,7 +75,7 @@ JOBS_2 = {
     "target": JOBS["target"] | {"keep": "all"},
 }
 
-# Release 0.2.0, commit 4b20060: `write.py` made the folder "0.2.0" from these.
+# `write.py` made the folder of each release from these. 0.2.0 is commit 4b20060.
 _FIELDS = np.random.RandomState(1).randn(5)
 MODELS = {
     "ising": pajax.ferromagnet((3, 4), coupling=0.5, field=0.25, observables={"corner": lambda spins: spins[0, 0]}),
@@ -98,6 +98,12 @@ def checkpointed(name, folder):
         warm = pajax.load(Path(__file__).parent / f"0.2.0/{model}.npz")
         return pajax.extend(warm, MODELS[model], np.linspace(0.5, 1, 6), sweeps=2, batch_size=1, checkpoint=folder)
     return pajax.ensemble(KEY, MODELS[model], BETAS, checkpoint=folder, **SMALL)
+
+
+def planned(folder):
+    return pajax.simulate(
+        KEY, pajax.ferromagnet((3, 4)), [0.2], errors={"log_z": 0.1}, checkpoint=folder, progress=False
+    )
 
 
 CHECKPOINTS = [*MODELS, "microcanonical potts", "extended ising"]

@@ -8,7 +8,7 @@ import numpy as np
 
 import pajax
 from pajax.execution import budget, checkpoint
-from tests.io.formats.jobs import BETAS, CHECKPOINTS, KEY, MODELS, SMALL, checkpointed
+from tests.io.formats.jobs import BETAS, CHECKPOINTS, KEY, MODELS, SMALL, checkpointed, planned
 
 
 class Stopped(Exception):
@@ -42,6 +42,7 @@ def main():
         pajax.save(folder / f"{name.replace(' ', '-')}.npz", runs)
         expected[name] = numbers(runs)
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
+    planned(folder / "plan")
     stop_in_the_second_run()
     for name in CHECKPOINTS:
         try:
