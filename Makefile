@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 SIZE ?= standard
 CPP := pajax/engines/native/cpp
 
-.PHONY: demo test test-slow test-versions lint sanitize bench gpu-compile calibration zoo evidences docs pictures glass notebooks paper
+.PHONY: demo test test-slow test-long test-versions lint sanitize bench gpu-compile calibration zoo evidences docs pictures glass notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -14,7 +14,10 @@ test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-slow: $(VENV)/test.installed $(if $(filter Linux,$(shell uname)),$(VENV)/cuda)
-	PAJAX_CUDA=$(abspath $(VENV))/cuda $(BIN)/python -m pytest -q -n 2 -m slow
+	PAJAX_CUDA=$(abspath $(VENV))/cuda $(BIN)/python -m pytest -q -n 2 -m "slow and not long"
+
+test-long: $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -n 2 -m long
 
 # Colab's JAX, and the newest. That needs a recent Python: NEW_PYTHON=python3.13, say.
 test-versions:

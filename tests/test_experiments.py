@@ -73,12 +73,14 @@ def test_every_figure_of_the_paper_at_the_quick_size(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_coverage_of_the_exponents_prints_its_table():
     output = finished(python(module("paper.coverage"), "--pools", 2, "--runs", 200))
     assert len(re.findall(r"\| [efc] \| 0\.\d+ \|.* \| [0-2] \|", output)) == 3
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_picture_of_the_weights_shows_the_bias_and_its_cure(tmp_path):
     output = finished(python(module("weights_picture"), tmp_path / "weights.png"))
     plain, weighted = (abs(float(pull)) for pull in re.findall(r"(\S+) errors from exact", output))
@@ -86,12 +88,14 @@ def test_the_picture_of_the_weights_shows_the_bias_and_its_cure(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_benchmark_prints_its_ratios():
     output = finished(python(module("bench"), "--rounds", 1, "--only", "square", "overlap", "blackjax"))
     assert re.search(r"with the overlap / without \| \d", output) and re.search(r"ln Z \| \d", output)
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_spin_glass_study_at_the_quick_size_resumes(tmp_path):
     first, second = (finished(python(module("glass"), "--size", "quick", "--pools", tmp_path)) for _ in range(2))
     assert first == second and (tmp_path / "glass_crossing.png").exists()

@@ -62,7 +62,7 @@ def test_a_path_that_dwells_and_a_refused_derivative():
     assert_agrees(log_z(0.4), pajax.exact.solve(pajax.ferromagnet((4, 4), field=0.2), 0.5).log_z, 32)
     for differentiate in (jax.grad, jax.jacfwd):
         with pytest.raises(TypeError, match=r"pajax\.average"):
-            differentiate(lambda field: log_z(field).value)(0.4)
+            jax.jit(differentiate(lambda field: log_z(field).value))(0.4)
 
 
 def test_what_pajax_assumes_of_jaxs_internals(monkeypatch):

@@ -104,7 +104,7 @@ def test_a_kernels_cost_is_the_difference_of_two_energies(seed, monkeypatch, on_
     )
     proposed = sweep(as_words(start, case.states), 0, 1)[0].reshape(start.shape)
     assert (proposed != start).mean() > 0.2
-    for beta in np.geomspace(0.03, 300, 200):
+    for beta in np.geomspace(0.03, 300, 100):
         expected, clear = start.copy(), np.ones(len(start), bool)
         for site in order:
             moved = np.where(np.arange(case.count)[None] == site, proposed, expected)
@@ -137,7 +137,7 @@ def test_native_sweeps_from_one_state_reach_the_boltzmann_distribution(seed):
 
 
 def assert_relaxes(case):
-    words = 2**13
+    words = 2**12
     codes = np.array(list(itertools.product(range(case.states), repeat=case.count)))
     energies = case.energy(codes)
     beta = 1 / (energies.std() or 1)

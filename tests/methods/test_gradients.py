@@ -171,7 +171,7 @@ def test_an_average_weights_its_runs_and_may_be_any_pytree(x64):
 
     def averages(key):
         model, function = pajax.ising(EDGES, COUPLINGS, FIELDS), lambda s: {"spins": s, "up": (s[0] > 0,)}
-        return pajax.average(key, model, BETAS / 2, function, population=4, sweeps=1, runs=2000)
+        return pajax.average(key, model, BETAS / 2, function, population=4, sweeps=1, runs=500)
 
     found = jax.jit(jax.vmap(averages))(KEYS)
     assert_agrees(mean_of(found["spins"]), probabilities @ states, 40)

@@ -37,6 +37,7 @@ def test_a_tiny_population_is_right_although_many_runs_die_out(tmp_path):
 
 
 @slow
+@pytest.mark.long
 def test_beales_density_of_states_with_honest_errors():
     runs = pajax.microcanonical(KEY, pajax.ferromagnet((32, 32)), runs=16, population=4096, sweeps=3)
     found = pajax.density_of_states(runs)

@@ -72,6 +72,7 @@ def test_the_heat_capacity_of_baxter_and_wu_peaks_at_their_transition():
     assert limit.error < 3e-4
 
 
+@pytest.mark.long
 def test_the_binder_cumulants_cross_at_the_critical_point_in_three_dimensions():
     """Ferrenberg, Xu and Landau, Phys. Rev. E 97, 043301 (2018), once the sizes' L^-(ω + 1/ν) term is taken out."""
     betas, fine = np.linspace(0, 0.228, 58), np.linspace(0.216, 0.228, 25)
