@@ -100,7 +100,7 @@ class Groups:
         return dataclasses.replace(self, betas=self.betas[kept], steps=self.steps[kept], single=single)
 
     def weights(self, groups: np.ndarray) -> np.ndarray:
-        weights = self._weights[:, self.steps][groups]
+        weights = self._weights[groups[..., None], self.steps]
         return weights / weights.sum(1, keepdims=True)
 
     def configurational(self, name: str, groups: np.ndarray) -> np.ndarray:
