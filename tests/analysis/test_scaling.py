@@ -73,6 +73,7 @@ def test_the_ising_critical_point_from_simulate():
         pajax.scaling_fit({12: results[12], 18: results[18]})
 
 
+@pytest.mark.slow
 def test_the_peak_of_the_heat_capacity_and_its_errors():
     model = pajax.ferromagnet((8, 8))
     exact = scipy.optimize.minimize_scalar(lambda b: -pajax.exact.solve(model, b).heat_capacity, bounds=(0.3, 0.5))

@@ -24,6 +24,7 @@ def annealed(side, coupling=1, kind="hypercubic", staggered=False):
     return jax.device_get(pajax.ensemble(KEY, model, 1.5 * BETAS, runs=12, population=256, sweeps=5, overlap=True))
 
 
+@pytest.mark.slow
 def test_what_no_replica_saw_has_an_error_that_covers_it():
     runs, exact = annealed(6), pajax.exact.solve(pajax.ferromagnet((6, 6)), 1.5 * BETAS)
     for found in (pajax.estimate(runs), pajax.estimate(runs[0]), pajax.estimate(runs, weights="equal")):

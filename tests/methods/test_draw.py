@@ -77,6 +77,7 @@ def test_samples_are_drawn_apart_and_under_jit(runs):
     assert_identical(jax.jit(lambda runs: pajax.draw(KEY, runs, 30))(halves), drawn)
 
 
+@pytest.mark.slow
 def test_posterior_samples_give_each_mode_its_share():
     data, count = np.array([1.0, 2.0]), 2000
     options = {"runs": 8000, "population": 32, "sweeps": 3, "keep": 4, "energy_bins": 0}

@@ -125,13 +125,9 @@ def posterior_by_sums(parameters):
     return jax.nn.log_softmax(-((x / width) ** 2) / 2) - beta * scale * (x - centre) ** 2, np.sin(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("build", "by_sums"),
-    [
-        (ring, ring_by_sums),
-        pytest.param(rotors, rotors_by_sums, marks=pytest.mark.slow),
-        pytest.param(posterior, posterior_by_sums, marks=pytest.mark.slow),
-    ],
+    ("build", "by_sums"), [(ring, ring_by_sums), (rotors, rotors_by_sums), (posterior, posterior_by_sums)]
 )
 def test_first_and_second_derivatives_in_both_modes(build, by_sums):
     def sampled(parameters, key):
@@ -199,11 +195,8 @@ def through_a_run(coupling):
 @pytest.mark.parametrize(
     "differentiate",
     [
-        jax.grad,
-        *(
-            pytest.param(f, marks=pytest.mark.slow)
-            for f in (jax.jacfwd, lambda f: jax.grad(jax.jit(f)), lambda f: jax.jit(jax.hessian(f)))
-        ),
+        lambda f: jax.grad(jax.jit(f)),
+        *(pytest.param(f, marks=pytest.mark.slow) for f in (jax.grad, jax.jacfwd, lambda f: jax.jit(jax.hessian(f)))),
     ],
 )
 def test_a_derivative_that_would_be_wrong_names_the_right_function(differentiate):

@@ -20,6 +20,7 @@ def beale(shape, energies):
     return np.array([math.log(counts[energy]) for energy in energies])
 
 
+@pytest.mark.slow
 def test_a_tiny_population_is_right_although_many_runs_die_out(tmp_path):
     model = pajax.ferromagnet((4, 4))
     runs = pajax.microcanonical(KEY, model, runs=4000, population=16, sweeps=2)
