@@ -3,17 +3,19 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pajax._checks import finite_array, one_of, whole_number
-from pajax.geometry.cells import LATTICE_KINDS, Bond, Cell, named_cell
+from pajax.geometry.cells import LATTICE_KINDS, SAME_DISTANCE, Bond, Cell, named_cell
 
 MAX_SPINS = 10_000_000
 BOUNDARIES = ("periodic", "open")
 OWN_CELL = "custom"  # the kind of such a lattice
+_LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-12, 0.25  # rounding; and more would join the shells of a square lattice
 
 Rows = tuple[tuple[float, ...], ...]
 
@@ -27,6 +29,7 @@ class Lattice:
     boundary: tuple[str, ...]
     vectors: Rows | None = None  # of an own cell
     basis: Rows | None = None
+    tolerance: float | None = None  # if the user has set it
 
     def __str__(self) -> str:
         boundary = self.boundary[0] if len(set(self.boundary)) == 1 else "/".join(self.boundary)
@@ -39,8 +42,8 @@ class Lattice:
 
     @property
     def positions(self) -> np.ndarray:
-        """`(N, d)`, Cartesian."""
-        return self.in_cells @ self.cell.vectors
+        """`(N, d)`, Cartesian; with more columns if the cell has them."""
+        return self.in_cells @ self.cell.vectors + np.tile(self.cell.heights, (math.prod(self.shape), 1))
 
     @property
     def edges(self) -> np.ndarray:
@@ -49,8 +52,22 @@ class Lattice:
 
     def neighbours(self, shell: int) -> np.ndarray:
         """`(pairs, 2)`: the pairs of sites at the n-th shortest distance of the infinite lattice, each once."""
-        bonds = self.cell.shell(whole_number("shell", shell, 1))
-        return np.concatenate([sites[inside] for sites, inside in map(self._bond_of_each_cell, bonds)])
+        bonds, length, near_tie = self.cell.shell(whole_number("shell", shell, 1))
+        pairs = np.concatenate([sites[inside] for sites, inside in map(self._bond_of_each_cell, bonds)])
+        if near_tie and self.kind == OWN_CELL and self.tolerance is None:
+            enough = float(f"{1.2 * abs(near_tie - length) / self.cell.shell(1).length:.2g}")
+            warnings.warn(
+                f"shell {shell} has the distance {length:.5g}, and another nearly the same, {near_tie:.5g}. If they "
+                f"are one shell, pass lattice tolerance={enough:g}; to keep them apart, tolerance={SAME_DISTANCE:g}",
+                stacklevel=2,
+            )
+        if not len(pairs) and self.num_spins > 1:
+            warnings.warn(
+                f"shell {shell} of the {self} is empty: all bonds of the length {length:.5g} cross an open boundary. "
+                "Take a later shell with neighbours(n), or more cells along that axis",
+                stacklevel=2,
+            )
+        return pairs
 
     def motif(self, offsets: Any) -> np.ndarray:
         """`(copies, k)`: the sites of every translate of k offsets, in whole cells.
@@ -91,7 +108,8 @@ class Lattice:
     def cell(self) -> Cell:
         if self.vectors is None:
             return named_cell(self.kind, len(self.shape))
-        return Cell(np.array(self.vectors), np.array(self.basis) @ np.linalg.inv(self.vectors))
+        cell = Cell.with_basis(np.array(self.vectors), np.array(self.basis))
+        return cell._replace(tolerance=self.tolerance or SAME_DISTANCE)
 
     @property
     def in_cells(self) -> np.ndarray:
@@ -110,7 +128,7 @@ class Lattice:
     @functools.cached_property
     def uncut(self) -> np.ndarray:
         """`(bonds of a cell, *shape)`: False where a bond would cross an open boundary."""
-        return np.stack([self._bond_of_each_cell(bond)[1] for bond in self.cell.shell(1)])
+        return np.stack([self._bond_of_each_cell(bond)[1] for bond in self.cell.shell(1).bonds])
 
     @property
     def longest_axes(self) -> list[int]:
@@ -121,17 +139,23 @@ class Lattice:
         """`(axes, E)`: each bond's length along a twist, for the longest periodic axes, scaled to a volume of N."""
         cell, periodic = self.cell, np.array(self.boundary) == "periodic"
         axes = periodic & (np.array(self.shape) == np.max(self.shape, where=periodic, initial=0))
-        offsets = np.array([offset for *_, offset in cell.shell(1)])[np.nonzero(self.uncut)[0]]
-        return (offsets * cell.spacings).T[axes] * np.sqrt(len(cell.sites) / abs(np.linalg.det(cell.vectors)))
+        offsets = np.array([offset for *_, offset in cell.shell(1).bonds])[np.nonzero(self.uncut)[0]]
+        return (offsets * cell.spacings).T[axes] * np.sqrt(len(cell.sites) / cell.volume)
 
 
 def _own_cell(vectors: Any, basis: Any, dimensions: int) -> tuple[Rows, Rows]:
     vectors = np.eye(dimensions) if vectors is None else finite_array("vectors", vectors)
     basis = np.zeros((1, dimensions)) if basis is None else finite_array("basis", basis)
-    if vectors.shape != (dimensions,) * 2 or np.linalg.matrix_rank(vectors) < dimensions:
-        raise ValueError(f"vectors must be {dimensions} independent rows of {dimensions} numbers, one for each side")
-    if basis.ndim != 2 or basis.shape[1] != dimensions or not len(basis):
-        raise ValueError(f"basis must have a row of {dimensions} numbers for each site of the cell, got {basis.shape}")
+    if vectors.ndim != 2 or len(vectors) != dimensions or np.linalg.matrix_rank(vectors) < dimensions:
+        raise ValueError(
+            f"vectors must be {dimensions} independent rows of {dimensions} or more numbers, one for each side"
+        )
+    if basis.ndim != 2 or basis.shape[1] < dimensions or not len(basis):
+        raise ValueError(
+            f"basis must have a row of {dimensions} or more numbers for each site of the cell, got {basis.shape}"
+        )
+    width = max(vectors.shape[1], basis.shape[1])
+    vectors, basis = (np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in (vectors, basis))
     return tuple(map(tuple, vectors.tolist())), tuple(map(tuple, basis.tolist()))
 
 
@@ -142,6 +166,7 @@ def lattice(
     boundary: str | Sequence[str] = "periodic",
     vectors: Any = None,
     basis: Any = None,
+    tolerance: float | None = None,
 ) -> Lattice:
     """A lattice, for wherever a shape is accepted.
 
@@ -155,7 +180,10 @@ def lattice(
             sites, they are a state's last axis.
         boundary: "periodic" or "open", or one of them for each axis.
         vectors, basis: an own cell in place of a kind: its primitive vectors `(d, d)`, and the Cartesian
-            positions of its sites `(n, d)`. By default they are the unit vectors, and one site.
+            positions of its sites `(n, d)`. By default they are the unit vectors, and one site. Further
+            columns put the lattice into a space of more dimensions, as for a buckled layer.
+        tolerance: distances of an own cell are one shell if they differ by less than this share of the shortest.
+            Without it that is 0.001, and a shell that nearly ties with another gives a warning.
 
     Example:
         >>> pajax.lattice((4, 4, 4), kind="fcc", boundary=("open", "periodic", "periodic")).num_spins
@@ -168,10 +196,16 @@ def lattice(
     if len(each) != len(sides):
         raise ValueError(f"boundary must be one word, or one for each of the {len(sides)} axes; got {boundary!r}")
     ends = tuple(one_of("boundary", end, BOUNDARIES) for end in each)
+    if tolerance is not None:
+        if (share := finite_array("tolerance", tolerance)).shape or not 0 <= share <= _MOST_TOLERANCE:
+            raise ValueError(
+                f"tolerance must be a share of the shortest distance, up to {_MOST_TOLERANCE}; got {share}"
+            )
+        tolerance = max(float(share), _LEAST_TOLERANCE)
     if vectors is None and basis is None:
         made = Lattice(sides, one_of("kind", kind, LATTICE_KINDS), ends)
     elif kind in ("hypercubic", OWN_CELL):
-        made = Lattice(sides, OWN_CELL, ends, *_own_cell(vectors, basis, len(sides)))
+        made = Lattice(sides, OWN_CELL, ends, *_own_cell(vectors, basis, len(sides)), tolerance)
         made.cell.shell(1)  # which checks the basis
     else:
         raise ValueError(f"a {kind} lattice has its own cell: pass either kind, or vectors and basis")

@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import jax
 import networkx
@@ -150,3 +151,50 @@ def test_terms_of_any_reach_are_coloured_soundly_and_sparingly():
         lattice = pajax.lattice((side, side), kind=kind)
         rows = tuple(Constant(lattice.neighbours(shell + 1)) for shell in range(shells))
         assert colouring(graph_of(lattice), rows).max() + 1 == colours
+
+
+def neighbour_counts(grid, shells):
+    return [2 * len(grid.neighbours(shell)) / grid.num_spins for shell in range(1, shells + 1)]
+
+
+RHOMBUS = np.array([[1, 0], [0.5, 0.866]])
+RELAXED = np.array([[1, 0, 0], [0.505, 0.866, 0], [0, 0, 1.623]])
+
+
+@pytest.mark.parametrize(
+    ("vectors", "basis", "counts"),
+    [(RHOMBUS, [[0.333, 0.333], [0.667, 0.667]], [3, 6]), (RELAXED, [[0, 0, 0], [0.333, 0.333, 0.5]], [12, 6])],
+)
+def test_the_warning_of_a_near_tie_names_a_tolerance_that_joins_the_shell(vectors, basis, counts):
+    cell = {"shape": (4,) * len(vectors), "vectors": vectors, "basis": basis @ vectors}
+    with pytest.warns(UserWarning, match="nearly the same") as heard:
+        split = neighbour_counts(pajax.lattice(**cell), 1)
+    tolerance = float(re.search(r"tolerance=([\d.e-]+);", str(heard[0].message))[1])
+    assert split == neighbour_counts(pajax.lattice(**cell, tolerance=0.001), 1) < counts[:1]
+    assert neighbour_counts(pajax.lattice(**cell, tolerance=tolerance), 1) == counts[:1]
+    assert neighbour_counts(pajax.lattice(**cell, tolerance=0.02), 2) == counts
+    with pytest.raises(ValueError, match="tolerance must be"):
+        pajax.lattice(**cell, tolerance=-1)
+
+
+def test_an_empty_shell_gets_a_warning():
+    slab = pajax.lattice((3, 3, 1), vectors=np.diag([1, 1, 0.8]), boundary=("periodic", "periodic", "open"))
+    with pytest.warns(UserWarning, match="shell 1 .* is empty"):
+        assert not len(pajax.ferromagnet(slab).edges)
+
+
+@pytest.mark.parametrize("vectors", [[[1, 0], [0, 1]], [[0, 1, 0], [0, 0, 1]]], ids=["two columns", "three"])
+def test_a_buckled_layer(vectors, tmp_path):
+    """In its plane, the two sites are nearer to each other than to their own images."""
+    basis = np.roll([[0, 0, 0], [0.5, 0.5, 0.9]], len(vectors[0]) - 2, axis=1)
+    grid = pajax.lattice((3, 4), vectors=vectors, basis=basis, boundary="open", tolerance=0.01)
+    for shell, length in ((1, 1), (2, (0.5 + 0.81) ** 0.5)):
+        np.testing.assert_allclose(
+            np.linalg.norm(np.diff(grid.positions[grid.neighbours(shell)], axis=1), axis=2), length
+        )
+    np.testing.assert_allclose(grid.positions[:2], basis, atol=1e-12)
+    if len(vectors[0]) == 3:
+        pajax.save(
+            tmp_path / "run.npz", pajax.anneal(jax.random.key(0), pajax.ferromagnet(grid), [0], population=8, sweeps=0)
+        )
+        assert pajax.load(tmp_path / "run.npz").system.lattice == grid
