@@ -11,7 +11,7 @@ from pajax._checks import one_of
 from pajax._xla import available_devices
 from pajax.engines.layout import Layout
 from pajax.engines.native import discrete, vectors
-from pajax.engines.native.library import Unavailable, library
+from pajax.engines.native.library import Unavailable, library, warn_if_missing
 from pajax.engines.protocol import Engine
 from pajax.engines.xla.discrete import discrete_engine
 from pajax.engines.xla.targets import TargetEngine
@@ -65,8 +65,8 @@ def engine_for(models: Model, system: System, population: int) -> Engine:
 def _engine(models: Model, system: System, population: int) -> Engine:
     try:
         return native_engine(models, system)
-    except Unavailable:
-        pass
+    except Unavailable as reason:
+        warn_if_missing(reason)
     if not isinstance(models, Hamiltonian):
         return TargetEngine()
     if isinstance(models.structure.space, States):
