@@ -4,6 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SIZE ?= standard
 CPP := pajax/engines/native/cpp
+# The workers, the suites and the tests' own processes share what they have compiled.
+PYTEST := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n 2
 
 .PHONY: demo test test-slow test-long test-versions lint sanitize bench gpu-compile calibration zoo evidences docs pictures glass notebooks paper
 
@@ -11,13 +14,13 @@ demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST) --dist loadfile
 
 test-slow: $(VENV)/test.installed $(if $(filter Linux,$(shell uname)),$(VENV)/cuda)
-	PAJAX_CUDA=$(abspath $(VENV))/cuda $(BIN)/python -m pytest -q -n 2 -m "slow and not long"
+	PAJAX_CUDA=$(abspath $(VENV))/cuda $(PYTEST) -m "slow and not long"
 
 test-long: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n 2 -m long
+	$(PYTEST) -m long
 
 # Colab's JAX, and the newest. That needs a recent Python: NEW_PYTHON=python3.13, say.
 test-versions:

@@ -13,6 +13,8 @@ from jax import Array, lax
 from pajax._arrays import AnyArray, PyTree, ceil_div, pad_to_multiple, tree_sum
 
 _ROWS_AT_ONCE = 4096
+# That are kept of each kind. On a CPU one holds hundreds of memory maps, and Linux ends a process that has 65,530.
+MOST_PROGRAMS = 32
 
 
 def available_devices() -> tuple[jax.Device, ...]:
@@ -51,9 +53,15 @@ def compiler_options() -> dict[str, Any]:
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 
-@functools.cache
-def outermost_jit(function: Callable, *static_names: str) -> Callable:
-    return jax.jit(function, static_argnames=static_names, compiler_options=compiler_options())
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _jitted(function: Callable, form: Any, fixed: tuple, outermost: bool) -> Callable:
+    options = compiler_options() if outermost else None
+    return jax.jit(functools.partial(function, **dict(fixed)), compiler_options=options)
+
+
+def jit_for(function: Callable, model: PyTree, outermost: bool = False, **fixed: Any) -> Callable:
+    """`jit` with the `fixed` arguments compiled in, for models of this form. JAX would never free its programs."""
+    return _jitted(function, jax.tree.structure(model), tuple(fixed.items()), outermost)
 
 
 def take_rows(array: AnyArray, indices: AnyArray) -> Array:
@@ -132,7 +140,6 @@ def sum_over_rows(function: Callable[..., Array], weights: Array, *tables: AnyAr
     if chunks == 1:
         return of_chunk([weights, *tables])
     # The padding repeats a row, since another might have no finite value.
-    padded = [jnp.pad(table, (0, -len(table) % chunks), "edge") for table in tables]
-    return tree_sum(
-        lax.map(of_chunk, [part.reshape(chunks, -1) for part in (pad_to_multiple(weights, chunks), *padded)]), 0
-    )
+    padded = [jnp.pad(table, [(0, -len(table) % chunks), *[(0, 0)] * (table.ndim - 1)], "edge") for table in tables]
+    parts = [part.reshape(chunks, -1, *part.shape[1:]) for part in (pad_to_multiple(weights, chunks), *padded)]
+    return tree_sum(lax.map(of_chunk, parts), 0)

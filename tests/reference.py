@@ -1,6 +1,7 @@
 """Plain, slow answers to test against, and the statistical bounds."""
 
 import functools
+import gc
 import os
 import subprocess
 import sys
@@ -16,8 +17,10 @@ from pajax._arrays import float_dtype
 from pajax._xla import compiler_options
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.discrete import discrete_engine
+from pajax.execution import devices
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
+from pajax.records.parts import Known
 
 ROOT = Path(__file__).parent.parent
 
@@ -99,6 +102,12 @@ def prepared(model, population=1024, path=None):
     return model, Options(population=population, sweeps=0).settings(stacked([model]), path)
 
 
+def known(model):
+    """What its runs would record, to tell it from other models."""
+    recorded = jax.jit(lambda model: Known(model.signature(np.ones(3, float_dtype())), model.identities()))
+    return jax.device_get(recorded(checked_model(model)))
+
+
 def xla_kernel(model, population=1024):
     model = checked_model(model)
     return discrete_engine(stacked([model]), model.system(), population).kernel
@@ -165,3 +174,16 @@ def finished(process, status=0, timeout=600):
         process.kill()
     assert process.returncode == status, output
     return output
+
+
+def memory_maps():
+    maps = Path("/proc/self/maps")
+    return maps.read_bytes().count(b"\n") if maps.exists() else 0
+
+
+def release_programs():
+    """The tests' own programs hold hundreds of memory maps each, and Linux ends a process that has 65,530."""
+    if memory_maps() > 30_000:
+        jax.clear_caches()
+        devices._compiled.cache_clear()
+        gc.collect()

@@ -1,3 +1,4 @@
+import pickle
 import warnings
 
 import jax
@@ -8,10 +9,13 @@ import numpyro.distributions as dist
 import pytest
 import scipy.integrate
 import scipy.stats
+from jax.flatten_util import ravel_pytree
+from numpyro.contrib.control_flow import cond, scan
 
 import pajax
 from experiments import evidences
-from tests.reference import assert_agrees
+from pajax.records.sameness import same_model
+from tests.reference import assert_agrees, known
 
 KEY, DATA = jax.random.key(0), np.array([0.3, 1.1, 0.8])
 
@@ -81,8 +85,113 @@ def subsampled():
         (lambda: numpyro.sample("coin", dist.Bernoulli(0.5)), "'coin' is a discrete latent"),
         (subsampled, "'rows' subsamples"),
         (lambda: numpyro.sample("y", dist.Normal(), obs=1.0), "no latent site"),
+        (numpyro.handlers.seed(lambda: numpyro.sample("x", dist.Normal()), 0), "seed of its own"),
+        (lambda: numpyro.handlers.seed(numpyro.sample, 0)("x", dist.Normal()), "'x' has a seed of its own"),
+        (lambda: scan(lambda x, _: (numpyro.sample("x", dist.Normal(x)), None), 0.0, None, 3, True), "'x'.*reverse"),
     ],
 )
 def test_refusals_name_the_site(model, message):
     with pytest.raises(ValueError, match=message):
         pajax.numpyro.target(model)
+
+
+def steps(data):
+    """Inside a scan a support depends on the step before, and inside a cond a site is positive."""
+
+    def step(before, datum):
+        now = numpyro.sample("place", dist.Uniform(before - 1, before + 1))
+        numpyro.sample("seen", dist.Normal(now, 0.5), obs=datum)
+        return now, None
+
+    last = scan(step, 0.0, data)[0]
+    scale = cond(last > 0, *(lambda _, r=r: numpyro.sample("scale", dist.Exponential(r)) for r in (1.0, 3.0)), None)
+    with numpyro.handlers.scope(prefix="part"):
+        numpyro.deterministic("both", {"sum": last + scale, "list": [scale]})
+        numpyro.sample("count", dist.Normal(scale, 1), obs=jnp.array([2.0, jnp.nan]), obs_mask=jnp.array([True, False]))
+
+
+def evidence_of_steps(data):
+    """By the trapezoid rule, one step after another."""
+    places = np.linspace(-3, 3, 2401)
+    near = np.clip((1 - abs(places[:, None] - places[None])) * 400 + 0.5, 0, 1) / 2
+    weights = near[1200] * scipy.stats.norm(places, 0.5).pdf(data[0]) / 400
+    for datum in data[1:]:
+        weights = weights @ near * scipy.stats.norm(places, 0.5).pdf(datum) / 400
+    by_rate = [
+        scipy.integrate.quad(lambda x, r=r: r * np.exp(-r * x) * scipy.stats.norm.pdf(2 - x), 0, 30)[0] for r in (1, 3)
+    ]
+    return weights @ np.interp(places, [-1e-9, 1e-9], by_rate[::-1])
+
+
+def test_the_chart_reaches_into_scan_and_cond():
+    target = pajax.numpyro.target(steps, DATA)
+
+    @jax.jit
+    def there_and_back(key):
+        position, unravel = target.chart.position(state := target.sample(key))
+        jacobian = jax.jacfwd(lambda at: ravel_pytree(target.chart.from_free(unravel(at))[0])[0])(position)
+        return state, *target.chart.from_free(unravel(position)), jnp.linalg.slogdet(jacobian)[1]
+
+    state, again, volume, expected = there_and_back(KEY)
+    np.testing.assert_allclose(ravel_pytree(again)[0], ravel_pytree(state)[0], atol=1e-5)
+    assert abs(volume - expected) < 1e-4
+    assert {"place", "scale", "part/both.sum", "part/both.list.0", "part/count"} < set(target.observables)
+
+
+@pytest.mark.slow
+def test_a_state_space_model_with_scopes_and_missing_data(tmp_path):
+    target = pajax.numpyro.target(steps, DATA)
+    result = pajax.simulate(KEY, target, errors={"log_z": 0.01}, progress=False)
+    assert result.reached
+    assert_agrees(result.estimates.log_z[0], np.log(evidence_of_steps(DATA)), len(result.runs))
+
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+    pajax.save(tmp_path / "runs.npz", result.runs)
+    for data in (
+        pajax.to_arviz(KEY, result, 2000),
+        pajax.to_arviz(KEY, pajax.load(tmp_path / "runs.npz"), 2000, model=target),
+    ):
+        expected = scipy.stats.norm(data.posterior["place"], 0.5).logpdf(DATA)
+        np.testing.assert_allclose(data.log_likelihood["seen"], expected, atol=1e-4)
+        np.testing.assert_allclose(data.posterior["part.both.list.0"], data.posterior["scale"])
+    assert pickle.loads(pickle.dumps(result.runs)).shape == result.runs.shape
+    data.to_netcdf(tmp_path / "draws.nc")
+    with warnings.catch_warnings(action="ignore"):
+        assert arviz.loo(data, var_name="seen", pointwise=True).loo_i.shape == (3,)
+
+
+def test_a_datum_outside_the_support_forbids_the_state_whatever_numpyro_checks():
+    def model():
+        numpyro.sample("y", dist.Uniform(0, numpyro.sample("top", dist.Exponential(1.0))), obs=2.0)
+
+    with numpyro.validation_enabled(False):
+        energy = pajax.numpyro.target(model).observables["energy"]
+    assert energy({"top": 1.0}) == np.inf and energy({"top": 4.0}) == pytest.approx(np.log(4))
+
+
+def test_a_param_site_is_remarked_on():
+    with pytest.warns(UserWarning, match="param site 'width'"):
+        pajax.numpyro.target(lambda: numpyro.sample("x", dist.Normal(0, numpyro.param("width", 2.0))))
+
+
+@pytest.mark.slow
+def test_a_prior_that_rounds_to_its_edge_is_not_taken_for_reached():
+    def model():
+        numpyro.sample("wins", dist.Binomial(10, numpyro.sample("p", dist.Beta(0.1, 0.1))), obs=10)
+
+    with pytest.warns(UserWarning, match="draws of 'p' round to an end"):
+        result = pajax.simulate(KEY, pajax.numpyro.target(model), errors={"log_z": 0.05}, progress=False)
+    assert not result.reached and "round to an end" in result.verdict
+
+
+def test_one_datum_makes_another_model_under_a_wide_prior():
+    def model(data):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal(0, 1000)), 1), obs=data)
+
+    data = np.random.default_rng(0).normal(size=200)
+    first, again = (pajax.numpyro.target(model, data) for _ in range(2))
+    data[7] += 3
+    assert same_model(known(first), known(again)) and not same_model(
+        known(first), known(pajax.numpyro.target(model, data))
+    )

@@ -96,8 +96,9 @@ def resampling_noise(steps: np.ndarray | int) -> np.ndarray:
 
 def has_two_phases(beta: np.ndarray | float, second: np.ndarray, third: np.ndarray, fourth: np.ndarray) -> np.ndarray:
     """From the central moments of the total energy. Two low levels also make two peaks, but close ones."""
-    wide = beta**2 * second > LEAST_LATENT_SPREAD**2
-    return wide & (fourth * second - third**2 < _TWO_PEAKED * second**3)
+    square = np.square(beta, dtype=float)
+    second, third, fourth = square * second, square**1.5 * third, square**2 * fourth
+    return (second > LEAST_LATENT_SPREAD**2) & (fourth * second - third**2 < _TWO_PEAKED * second**3)
 
 
 def _coexistence(runs: Run) -> np.ndarray:
@@ -107,7 +108,9 @@ def _coexistence(runs: Run) -> np.ndarray:
     column, recorded = runs.system.columns["energy"][0].start, runs.moments
     means = recorded.sums[..., column, 1:4].sum(2, dtype=float) / runs.population_size[..., None]
     central = [means[..., i] * recorded.scale[..., column].astype(float) ** (2 + i) for i in range(3)]
-    latent = runs.betas**2 * central[0] > max(_LATENT_HEAT_CAPACITY * runs.system.size, LEAST_LATENT_SPREAD**2)
+    latent = runs.betas.astype(float) ** 2 * central[0] > max(
+        _LATENT_HEAT_CAPACITY * runs.system.size, LEAST_LATENT_SPREAD**2
+    )
     return np.asarray((latent | has_two_phases(runs.betas.astype(float), *central)).any(0))
 
 

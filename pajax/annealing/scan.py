@@ -38,6 +38,7 @@ def begin(start: Array | State, model: Model, betas: Array, settings: Settings) 
         update=jnp.int8(model.update_code),
         log_z0=jnp.asarray(model.log_z0, float_dtype()),
         signature=model.signature(betas),
+        identities=model.identities(),
     )
 
 
@@ -52,7 +53,6 @@ def assemble(
     return Run(betas, best_energy=energy, best_state=state, origin=origin, kept=kept, system=settings.system, **records)
 
 
-@functools.partial(jax.jit, static_argnames="settings")
 def whole_anneal(start: Array | Progress, model: Model, schedule: Schedule, settings: Settings) -> tuple[Run, State]:
     """One scan over the schedule, from a key or from earlier progress, for use inside the caller's `jit` or `vmap`."""
     first = start.steps - 1 if isinstance(start, Progress) else 0

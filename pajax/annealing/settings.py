@@ -48,7 +48,7 @@ class Settings:
         """S, the replicas whose measurements are recorded one by one."""
         for_distribution = FOR_DISTRIBUTION in self.system.columns
         a_bin = 2 * (1 + for_distribution) if self.system.thermal else for_distribution
-        return min(self.population, a_bin * self.energy_bins, MOST_SPACED) * bool(self.system.terms)
+        return min(self.population, a_bin * self.energy_bins, MOST_SPACED)
 
     @property
     def kept_slots(self) -> int:

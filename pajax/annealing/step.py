@@ -82,8 +82,10 @@ def _drift(model: Model, settings: Settings, before: State, weights: Weights, pa
     if settings.dwells:
         # A step that stays where it is has no weights, so the energy stands in, on the scale of a usual step's.
         stays = (before.point.beta == swept.point.beta) & before.point.same_strengths(swept.point)
-        spread = jnp.sqrt(tree_sum(change("energy") ** 2) / swept.family_ends[-1])
-        gain = jnp.where(stays & (spread > 0), -change("energy") / (2 * spread), gain)
+        work = swept.point.beta * change("energy")  # whose square neither overflows nor vanishes, in any unit
+        work = jnp.where(swept.point.beta > 0, work, change("energy"))
+        spread = jnp.sqrt(tree_sum(work**2) / swept.family_ends[-1])
+        gain = jnp.where(stays & (spread > 0), -work / (2 * spread), gain)
     changes = jnp.stack([jnp.where(later.alive, gain, 0), change("magnetization")], axis=1)
     return genealogy.sum_in_blocks(changes, genealogy.block_ends(swept.family_ends, len(swept.influence)))
 

@@ -115,7 +115,10 @@ def levels_of(form: Form, piece: Piece) -> Levels | None:
     span = values[-1] - values[0] or 1.0
     steps = [(values - values[0]) * top / span for top in range(1, MOST_LEVEL + 1)]
     top = next((top for top, each in enumerate(steps, 1) if abs(each - each.round()).max() < 1e-11), None)
-    if top is None:
+    if top is None or (form.penalty and abs(values[0]) > abs(values[-1])):  # its ordinary energy would be a difference
+        return None
+    found = values[0] + steps[top - 1].round() * span / top
+    if (abs(found - values) > 1e-9 * np.maximum(abs(values), abs(values[0]))).any():  # a huge one has hidden the others
         return None
     table = np.round((piece.entries(form) - values[0]) * top / span).astype(np.int8)
     circuit = _circuit(Constant(table))

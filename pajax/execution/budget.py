@@ -39,6 +39,11 @@ def _first_replicas(model: Model, settings: Settings) -> tuple[PyTree, PyTree]:
     return replicas, settings.engine.take(replicas, jax.numpy.zeros(1, "int32"))
 
 
+@jax.jit
+def _identities(model: Model) -> PyTree:
+    return model.identities()
+
+
 def _columns(settings: Settings) -> int:
     return sum(math.prod(shape) for _, shape in settings.system.columns.values())
 
@@ -59,6 +64,7 @@ def result_bytes(model: Model, settings: Settings, steps: int) -> int:
         numbers += 32 * settings.system.pair_width + settings.system.size + kept * ceil_div(settings.system.size, 32)
     graph = settings.system.graph
     records = (steps * numbers + (len(graph.edges) + graph.num_spins if graph else 0)) * float_dtype().itemsize
+    records += _bytes(_identities.eval_shape(model))
     return records + settings.kept_slots * (4 + _bytes(_first_replicas.eval_shape(model, settings)[1]))
 
 

@@ -11,14 +11,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from pajax._arrays import AnyArray, PyTree, for_another_thread
-from pajax._xla import compiler_options
+from pajax._xla import MOST_PROGRAMS, compiler_options
 from pajax.annealing.keeping import keep
 from pajax.annealing.scan import begin, scan_steps
 from pajax.annealing.settings import Settings
 from pajax.execution.job import Job
-
-# On a CPU a program holds hundreds of memory maps, and Linux ends a process that has 65,530.
-_MOST_KEPT = 24
 
 
 class Programs(NamedTuple):
@@ -54,7 +51,7 @@ def _same(tree: PyTree) -> PyTree:
     return tree
 
 
-@functools.lru_cache(maxsize=_MOST_KEPT)
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _compiled(begin: Any, advance: Any, structure: Any, *shapes: jax.ShapeDtypeStruct) -> tuple[Callable, int]:
     """While Python traces the steps, another thread compiles the beginning, which JAX then finds in its cache."""
     first, arguments = jax.tree.unflatten(structure, shapes)
@@ -81,7 +78,7 @@ def _over_runs(function: Callable) -> Callable:
     return mapped
 
 
-@functools.lru_cache(maxsize=_MOST_KEPT)
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
 def programs(settings: Settings, devices: tuple[jax.Device, ...]) -> Programs:
     mesh, by_run = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs")
 

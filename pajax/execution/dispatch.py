@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ from pajax.execution.processes import gathering, share_of_this_process
 from pajax.execution.progress import progress_bar
 from pajax.execution.staging import is_staged, run_staged
 from pajax.records.run import Run
-from pajax.records.status import raise_on_failure
+from pajax.records.status import raise_on_failure, totals_doubt
 
 
 def _rows(tree: PyTree, index: np.ndarray) -> PyTree:
@@ -82,6 +83,8 @@ def execute(
         job = dataclasses.replace(job, settings=job.settings.knowing(job.schedule.sweeps))
     # This refuses an impossible job, before even its keys are made.
     budget = plan_budget(job, job.count, batch_size, available_devices()[: 1 if staged else None])
+    if doubt := job.rounding_doubt():
+        warnings.warn(doubt, stacklevel=5)
     if staged:
         runs = without_derivative(lambda: run_staged(job, budget.batch))
     else:
@@ -89,8 +92,13 @@ def execute(
     runs = jax.tree.map(lambda leaf: leaf.reshape((*job.shape, *leaf.shape[1:])), runs)
     if not staged:
         system = dataclasses.replace(
-            runs.system, pair_functions=dict(job.model.pair_observables) or None, tuning=job.settings.system.tuning
+            runs.system,
+            pair_functions=dict(job.model.pair_observables) or None,
+            tuning=job.settings.system.tuning,
+            of_a_draw=job.model.of_a_draw if len(job.shape) < 2 else None,
         )
         runs = jax.device_put(dataclasses.replace(runs, system=system))
     raise_on_failure(runs)
+    if not doubt and job.thermal_results and job.model.may_stay_huge and (doubt := totals_doubt(runs)):
+        warnings.warn(doubt, stacklevel=5)
     return runs

@@ -40,6 +40,7 @@ class Job:
     chunk: int | None = None  # steps a call, where jobs of different θ are to share one program
     first_run: int = 0  # the number of its first run, where it adds to an ensemble
     deadline: float | None = None  # of `time.monotonic`; no chunk begins after it, and a `TimeoutError` is raised
+    thermal_results: bool = True  # False where only low states are wanted, which rounding does not spoil
 
     @property
     def count(self) -> int:
@@ -54,6 +55,12 @@ class Job:
     def landmarks(self) -> np.ndarray:
         """The first, middle and last of its checked betas. They are all that a run's beginning depends on."""
         return self.schedule.betas[[0, len(self.schedule.betas) // 2, -1]]
+
+    def rounding_doubt(self) -> str | None:
+        betas = self.schedule.betas
+        if is_traced(betas) or not (self.thermal_results and self.settings.system.thermal):
+            return None
+        return self.models.rounding_doubt(float(betas[-1]), self.schedule.strengths)
 
     @functools.cached_property
     def samples(self) -> np.ndarray:

@@ -11,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import AnyArray, PyTree, float_dtype
+from pajax._xla import jit_for
 from pajax.annealing.settings import Settings
 from pajax.execution.job import Job
+from pajax.io.archive import identities_in, identities_to_arrays
 from pajax.models.observables import flattened
 from pajax.models.protocol import Model
-from pajax.records.parts import RESAMPLING_NAMES, sweeps_in_short
+from pajax.records.parts import RESAMPLING_NAMES, Identity, Known, sweeps_in_short, unknown_identities
 from pajax.records.run import Run
-from pajax.records.sameness import agree, close, same_path, same_signature
+from pajax.records.sameness import agree, close, same_model, same_path
 from pajax.records.system import System
 
-CHECKPOINT_VERSION = 3
+CHECKPOINT_VERSION = 4
 
 _PROBES = "model parameters or move"
 _BEFORE_PATHS = {"moving terms": "[]", "strengths": np.zeros(0), "dwell": 1}
@@ -45,18 +47,22 @@ class _Probes(NamedTuple):
     """Each array has an axis of disorder samples first."""
 
     signature: collections.OrderedDict  # a plain dict would come out of `jit` sorted
+    identities: dict[str, Identity]
     move: AnyArray  # where a Target's move takes fixed states; else the update
     nudged: AnyArray  # the same from states that differ by rounding
     trial: AnyArray  # which trial each number comes from
 
+    @property
+    def model(self) -> Known:
+        return Known(self.signature, self.identities)
 
-@jax.jit
+
 def _probe(models: PyTree, betas: AnyArray) -> _Probes:
     def of_sample(model: Model) -> _Probes:
         parts = collections.OrderedDict(model.signature(betas))
         if model.graph:
             update = jnp.array([model.update_code, 0], float)
-            return _Probes(parts, update, update, update)
+            return _Probes(parts, model.identities(), update, update, update)
         states = model.probe_states()
         nudged = jax.tree.map(lambda x: x * _NUDGE if jnp.issubdtype(x.dtype, jnp.inexact) else x, states)
         moved = model.trial_moves(states, betas)
@@ -64,7 +70,7 @@ def _probe(models: PyTree, betas: AnyArray) -> _Probes:
             [jnp.repeat(jnp.arange(len(x)) + side * len(x), x[0].size) for x in jax.tree.leaves(part)]
             for side, part in enumerate(moved)
         ]
-        return _Probes(parts, flattened(moved), flattened(model.trial_moves(nudged, betas)), flattened(trial))
+        return _Probes(parts, model.identities(), *map(flattened, (moved, model.trial_moves(nudged, betas), trial)))
 
     return jax.vmap(of_sample)(models)
 
@@ -79,13 +85,14 @@ def _same_move(stored: np.ndarray, probes: _Probes, on_graph: bool) -> bool:
     return len(odd - chaotic) <= _MOST_ODD_TRIALS
 
 
-def _same_models(stored: np.ndarray, probes: _Probes, on_graph: bool) -> bool:
-    parts = [*probes.signature.values(), probes.move]
+def _same_models(found: dict[str, Any], probes: _Probes, on_graph: bool) -> bool:
+    stored, parts = found[_PROBES], [*probes.signature.values(), probes.move]
     ends = np.cumsum([part.size for part in parts])
     if len(stored) != ends[-1]:
         return False
     *old, move = (values.reshape(part.shape) for values, part in zip(np.split(stored, ends[:-1]), parts, strict=True))
-    same = same_signature(dict(zip(probes.signature, old, strict=True)), probes.signature)
+    identities = identities_in(found) if "tables.digest" in found else unknown_identities((), float)
+    same = same_model(Known(dict(zip(probes.signature, old, strict=True)), identities), probes.model)
     return same and _same_move(move, probes, on_graph)
 
 
@@ -155,7 +162,7 @@ class JobIdentity:
     """A run is known by its job, its key and its model. Two disorder samples may well share a key."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self._probes = job, jax.device_get(_probe(job.models, job.landmarks))
+        self._job, self._probes = job, jax.device_get(jit_for(_probe, job.models)(job.models, job.landmarks))
         self._on_graph = job.settings.system.graph is not None
         self._described = {name: np.asarray(value) for name, value in _describe(job, len(self._probes.move)).items()}
         self._with_key = collections.defaultdict(list)
@@ -167,7 +174,7 @@ class JobIdentity:
 
     def name_of(self, runs: np.ndarray) -> str:
         """For their file, which thus never replaces that of another job."""
-        models = [part[self._job.samples[runs]] for part in (*self._probes.signature.values(), self._probes.move)]
+        models = [part[self._job.samples[runs]] for part in jax.tree.leaves((self._probes.model, self._probes.move))]
         return digest(
             b"".join(part.tobytes() for part in (runs + self._job.first_run, *self._described.values(), *models))
         )
@@ -175,7 +182,8 @@ class JobIdentity:
     def whole(self) -> dict[str, np.ndarray]:
         """The content of `job.npz`."""
         probes = np.concatenate([np.ravel(part) for part in (*self._probes.signature.values(), self._probes.move)])
-        return {"checkpoint version": np.asarray(CHECKPOINT_VERSION), **self._described, _PROBES: probes}
+        identities = identities_to_arrays(self._probes.identities)
+        return {"checkpoint version": np.asarray(CHECKPOINT_VERSION), **self._described, _PROBES: probes, **identities}
 
     def stamp(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         """What a file of these runs holds beside them."""
@@ -190,14 +198,14 @@ class JobIdentity:
 
     def require_whole(self, found: dict[str, Any]) -> None:
         self._require_settings(_DEFAULTS | found)
-        if not _same_models(found[_PROBES], self._probes, self._on_graph):
+        if not _same_models(found, self._probes, self._on_graph):
             raise OtherJob(_PROBES)
 
     def _is_run(self, stored: Run, row: int, run: int) -> bool:
-        theirs = {name: part[row] for name, part in stored.origin.signature.items()}
-        ours = {name: part[self._job.samples[run]] for name, part in self._probes.signature.items()}
+        theirs = jax.tree.map(lambda leaf: leaf[row], stored.origin.model)
+        ours = jax.tree.map(lambda leaf: leaf[self._job.samples[run]], self._probes.model)
         past = self._job.earlier.records["log_q"][run] if self._job.earlier else np.zeros(0)
-        return same_signature(theirs, ours) and np.array_equal(stored.log_q[row, : len(past)], past)
+        return same_model(theirs, ours) and np.array_equal(stored.log_q[row, : len(past)], past)
 
     def rows_of(self, stored: Run, arrays: dict[str, np.ndarray], finished: bool) -> dict[int, int]:
         """For each run of the job that a file holds, its row there."""

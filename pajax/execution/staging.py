@@ -8,28 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import PyTree, ceil_div, float_dtype, is_traced, under_jit
+from pajax._arrays import PyTree, ceil_div, is_traced, under_jit
+from pajax._xla import jit_for
 from pajax.annealing.scan import whole_anneal
 from pajax.annealing.state import State
 from pajax.execution.job import Job
-from pajax.models.protocol import Model
 from pajax.records.run import Run
 
 
-def is_staged(model: Model, *arguments: PyTree) -> bool:
-    """Whether a JAX transformation is at work. A tracer can also hide in the closure of a user's function."""
-    if under_jit() or is_traced((model, arguments)):
-        return True
-    return bool(model.graph is None or model.observables or model.pair_observables) and hides_tracers(model)
-
-
-def hides_tracers(model: Model) -> bool:
-    """Tracing the model's functions, which runs nothing, shows what they close over."""
-
-    def use(model: Model, betas: Array) -> PyTree:
-        return model.signature(betas), model.trial_moves(model.probe_states(), betas)
-
-    return is_traced(jax.make_jaxpr(use)(model, np.zeros(1, float_dtype())).consts)
+def is_staged(*arguments: PyTree) -> bool:
+    """Whether a JAX transformation is at work."""
+    return under_jit() or is_traced(arguments)
 
 
 def _in_batches(function: Callable, arguments: PyTree, count: int, batch: int) -> PyTree:
@@ -49,7 +38,7 @@ def run_staged(job: Job, batch: int, result: Callable[[Run, State], PyTree] = la
     def one_run(arguments: tuple[PyTree, Array]) -> PyTree:
         start, sample = arguments
         model = jax.tree.map(lambda leaf: jnp.asarray(leaf)[sample], job.models) if job.samples.any() else job.model
-        return result(*whole_anneal(start, model, job.schedule, settings))
+        return result(*jit_for(whole_anneal, model, settings=settings)(start, model, job.schedule))
 
     # A traced program is shared by all tunings, so it must carry none.
     settings = dataclasses.replace(job.settings, system=dataclasses.replace(job.settings.system, tuning=None))

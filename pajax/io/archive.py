@@ -18,10 +18,12 @@ from pajax.io.files import read_arrays, write_arrays
 from pajax.io.older_versions import UPGRADES
 from pajax.io.trees import filled, outline
 from pajax.records.parts import (
+    IDENTITIES,
     RESAMPLING_NAMES,
     UPDATES,
     Correlations,
     Histogram,
+    Identity,
     Kept,
     Moments,
     Origin,
@@ -33,7 +35,7 @@ from pajax.records.parts import (
 from pajax.records.run import BY_STEP, Run, checked_runs
 from pajax.records.system import CEILING, OTHER, THERMAL, System, spin_values
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _GROUPS: dict[str, Any] = {"moments": Moments, "histogram": Histogram, "pairs": Pairs, "correlations": Correlations}
 _PLAIN = (
@@ -58,6 +60,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "boundary": grid and grid.boundary,
         "lattice_vectors": grid and grid.vectors,
         "lattice_basis": grid and grid.basis,
+        "lattice_tolerance": grid and grid.tolerance,
         "structure_factor": system.structure_factor,
         "observables": system.observables,
         "pair_observables": system.pair_observables,
@@ -80,6 +83,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "strengths": np.stack([runs.log_q, *(runs.strengths[name] for name in system.terms)], axis=-1)[..., 1:],
         "edges": graph and graph.edges,
         **origin.pop("signature"),
+        **identities_to_arrays(origin.pop("identities")),
         **origin,
         **{name: getattr(runs, name) for name in _PLAIN},
     }
@@ -94,6 +98,14 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         arrays |= {f"kept.states.{number}": _in_numpys_types(leaf) for number, leaf in enumerate(leaves)}
     arrays["description"] = json.dumps(description)
     return {name: np.asarray(value) for name, value in arrays.items() if value is not None}
+
+
+def identities_to_arrays(identities: dict[str, Identity]) -> dict[str, np.ndarray]:
+    return {f"{kind}.{name}": part for kind in IDENTITIES for name, part in identities[kind]._asdict().items()}
+
+
+def identities_in(arrays: dict[str, np.ndarray]) -> dict[str, Identity]:
+    return {kind: Identity(*(arrays[f"{kind}.{name}"] for name in Identity._fields)) for kind in IDENTITIES}
 
 
 def tuning_to_arrays(tuning: Tuning | None, prefix: str = "tuning") -> dict[str, np.ndarray]:
@@ -130,6 +142,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         boundary=description["boundary"],
         vectors=description["lattice_vectors"],
         basis=description["lattice_basis"],
+        tolerance=description["lattice_tolerance"],
     )
     system = System(
         kind=description["model"],
@@ -167,7 +180,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
     parts["strengths"] = dict(zip(system.terms, np.moveaxis(arrays["strengths"], -1, 0), strict=True))
     runs = Run(
         kept=_kept(arrays, description),
-        origin=Origin._make([*(arrays[n] for n in Origin._fields[:-1]), signature]),
+        origin=Origin._make([*(arrays[n] for n in Origin._fields[:-2]), signature, identities_in(arrays)]),
         system=system,
         **parts,
     )

@@ -27,11 +27,15 @@ def sync_folder(folder: Path) -> None:
 def write_whole(path: Path, write: Callable[[BinaryIO], None]) -> None:
     temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex}{UNFINISHED}")
     try:
-        with temporary.open("xb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
+        for last in (False, False, True):
+            with temporary.open("xb") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+            # Another process that has finished may have cleared the file away, as the leftover of a crash.
+            with contextlib.suppress(*[] if last else [FileNotFoundError]):
+                os.replace(temporary, path)
+                break
     except OSError as error:
         raise OSError(error.errno, f"{error.strerror}; nothing was written or overwritten", str(path)) from error
     finally:

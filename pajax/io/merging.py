@@ -11,7 +11,7 @@ import numpy as np
 from pajax._arrays import concatenate_padded, is_traced
 from pajax.records.parts import Histogram, Kept, common_resampling, without_sample
 from pajax.records.run import Run, checked_runs, common_path, moving_strengths
-from pajax.records.sameness import agree, fingerprints, first_occurrences, same_path, same_signature
+from pajax.records.sameness import agree, fingerprints, first_occurrences, same_model, same_parameters, same_path
 
 
 def difference_between(first: Run, other: Run, betas: np.ndarray) -> str | None:
@@ -38,9 +38,16 @@ def difference_between(first: Run, other: Run, betas: np.ndarray) -> str | None:
 
 
 def _other_model(first: Run, other: Run) -> str | None:
-    if same_signature(other.origin.signature, {n: v[..., :1, :] for n, v in first.origin.signature.items()}):
+    first_run = (*[slice(None)] * (len(first.shape) - 1), slice(1))
+    if same_model(other.origin.model, jax.tree.map(operator.itemgetter(first_run), first.origin.model)):
         return None
     return "is of a different model: its couplings, fields or functions differ. Other disorder samples go to stack"
+
+
+def _same_sample(first: Run, other: Run) -> bool:
+    """Of two with nearly the same fingerprints. A spin model's observables do not make it another sample."""
+    ours, theirs = (run[0, 0].origin.model for run in (first, other))
+    return same_model(ours, theirs) or (first.system.graph is not None and same_parameters(ours, theirs))
 
 
 def _refuse_repeats(runs: Iterable[tuple[int, Run]]) -> None:
@@ -154,14 +161,18 @@ def stack(*runs: Run) -> Run:
         ):
             raise ValueError(f"cannot stack: argument {argument} differs from the first in having fields or functions")
 
-    groups = collections.defaultdict(list)
+    groups: dict[int, list[list[tuple[int, Run]]]] = collections.defaultdict(list)
     firsts = iter(first_occurrences([fingerprints(part.origin.signature)[:, 0] for part in parts]))
     for argument, part in enumerate(parts):
         for sample in range(len(part)):
-            groups[next(firsts)].append((argument, jax.tree.map(operator.itemgetter(slice(sample, sample + 1)), part)))
+            one, like = jax.tree.map(operator.itemgetter(slice(sample, sample + 1)), part), next(firsts)
+            others = (group[0][1] for group in groups[like])
+            place = next((n for n, other in enumerate(others) if _same_sample(other, one)), len(groups[like]))
+            groups[like] += [[]] * (place == len(groups[like]))
+            groups[like][place].append((argument, one))
 
     samples: list[Run] = []
-    for group in groups.values():
+    for group in (group for alike in groups.values() for group in alike):
         _refuse_repeats(group)
         for argument, part in group[1:]:
             if _other_model(group[0][1], part):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pajax.records.parts import MOVE_RECORDS, unknown_drift, with_unknown_terms, without_sample
+from pajax.records.parts import MOVE_RECORDS, unknown_drift, unknown_identities, with_unknown_terms, without_sample
 from pajax.records.system import CEILING, OTHER, THERMAL
 
 # The terms and the spins of the only models that version 2 knew.
@@ -47,4 +47,10 @@ def _from_version_2(arrays: dict[str, np.ndarray], description: dict[str, Any]) 
         arrays[name] = with_unknown_terms(name.partition(".")[2], arrays[name], len(description["terms"]))
 
 
-UPGRADES = (_from_version_1, _from_version_2)
+def _from_version_3(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
+    description["lattice_tolerance"] = None
+    for kind, identity in unknown_identities(arrays["log_q"].shape[:-1], arrays["log_q"].dtype).items():
+        arrays |= {f"{kind}.{name}": part for name, part in identity._asdict().items()}
+
+
+UPGRADES = (_from_version_1, _from_version_2, _from_version_3)

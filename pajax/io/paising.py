@@ -13,7 +13,7 @@ from pajax.geometry.lattices import MAX_SPINS, lattice
 from pajax.io.merging import merge
 from pajax.reading.columns import column_names, find_columns, selecting, separator_of
 from pajax.reading.text import Line, is_title, read_lines
-from pajax.records.parts import MOVE_RECORDS, Moments, Origin, unknown_drift, with_unknown_terms
+from pajax.records.parts import MOVE_RECORDS, Moments, Origin, unknown_drift, unknown_identities, with_unknown_terms
 from pajax.records.run import Run
 from pajax.records.system import ISING, THERMAL, System
 
@@ -104,6 +104,7 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
         update=np.int8(0),
         log_z0=np.float64(spins * math.log(2)),
         signature={"couplings": np.ones(len(graph.edges), np.float32), "fields": zeros[:0], "probe": zeros[:0]},
+        identities=unknown_identities((), zeros.dtype),
     )
     return Run(
         betas=betas,

@@ -4,7 +4,7 @@ The anneal is a constant. With l = ln v of its final replicas, d = l - stop_grad
 derivatives of the weights that would carry those replicas to nearby parameters.
 """
 
-import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from pajax._arrays import PyTree, float_dtype, on_device, tracing_defaults, tree_sum
 from pajax._checks import key_words, whole_number
-from pajax._xla import available_devices, take_rows
+from pajax._xla import available_devices, jit_for, take_rows
 from pajax.annealing.recording import over_states
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Schedule, State
@@ -32,7 +32,6 @@ from pajax.records.run import Run
 from pajax.records.status import raise_on_status
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "settings", "batch"))
 def _ends(key: Array, models: PyTree, schedule: Schedule, shape: tuple, settings: Settings, batch: int) -> PyTree:
     """Each run's ln Q, status and stored replicas. No measurement is returned, so none is made."""
 
@@ -65,9 +64,12 @@ def _tilted(log_densities: Array, weights: Array) -> tuple[Array, Array]:
 
 def _pool(key: Array, model: AnyModel, betas: Any, shape: tuple[int, ...], **effort: Any) -> _Pool:
     job = Options(energy_bins=0, **effort).job(shape, stacked([checked_model(model)]), betas, key_words(key))
+    if doubt := job.rounding_doubt():
+        warnings.warn(doubt, stacklevel=4)
     settings, betas = job.settings.knowing(job.schedule.sweeps), job.schedule.betas
     batch, size = plan_budget(job, job.count, None, available_devices()[:1]).batch, settings.population
-    anneal, inputs = opened(lambda: _ends(job.key, job.models, job.schedule, shape, settings, batch))
+    ends = jit_for(_ends, job.models, shape=shape, settings=settings, batch=batch)
+    anneal, inputs = opened(lambda: ends(job.key, job.models, job.schedule))
     log_q, status, stored = anneal(constant(inputs))
     raise_on_status(status.max(0), betas)
     stored = jax.tree.map(lambda leaf: leaf.reshape(job.count * size, *leaf.shape[2:]), stored)

@@ -24,7 +24,7 @@ from pajax.engines.protocol import Engine
 from pajax.execution.job import Job
 from pajax.methods.by_step import checked_dwell, checked_sweeps, strengths_by_step
 from pajax.methods.samples import stacked
-from pajax.models.observables import Observables, checked_observables, of_each
+from pajax.models.observables import Observables, checked_observables, of_each, on_spins
 from pajax.models.protocol import Model
 from pajax.records.parts import MOVE_RECORDS
 from pajax.records.run import Run
@@ -107,7 +107,9 @@ class Options:
         self, shape: tuple[int, ...], models: PyTree, betas: Any, key: AnyArray | None, like: System | None = None
     ) -> Job:
         """`models` has a leading axis of disorder samples. The runs take their path from `like`, if that is given."""
-        models = models.moving(checked_strengths(self.strengths, models.strengths), like)
+        models = models.moving(moving := checked_strengths(self.strengths, models.strengths), like)
+        if (like or models.system()).thermal:
+            models = models.cooled_to(None if is_traced(betas) else float(checked_betas(betas, True)[-1]), moving)
         named = [self.distributions] if isinstance(self.distributions, str) else self.distributions or ()
         if "magnetization" in [one_of("each of distributions", name, ("energy", "magnetization")) for name in named]:
             models = models.for_distributions()
@@ -130,6 +132,7 @@ class Options:
             return models
         if not self._pairing(models.system(), 2):
             raise ValueError("pair_observables needs pairs of replicas: pass overlap=True too")
+        functions = on_spins(functions, models.graph.state_shape, 2)
         return dataclasses.replace(models, pair_observables=stacked([functions] * samples))
 
     def settings(self, models: Model, path: str | None = None) -> Settings:

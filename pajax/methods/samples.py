@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from pajax._arrays import PyTree, is_traced, namespace
+from pajax._xla import jit_for
 from pajax.execution.job import Job
 from pajax.models.protocol import Model
 from pajax.models.spin_model import as_hamiltonian
+from pajax.records.parts import Known
 from pajax.records.run import Run
-from pajax.records.sameness import same_signature
+from pajax.records.sameness import same_model
 from pajax.records.system import System
 
 
@@ -60,7 +62,8 @@ def as_samples(model: Any) -> tuple[PyTree, tuple[int, ...]]:
     return stacked(models), (len(models),)
 
 
-_signatures = jax.jit(jax.vmap(lambda model, betas: model.signature(betas), (0, None)))
+def _known(models: Model, betas: np.ndarray) -> Known:
+    return jax.vmap(lambda model: Known(model.signature(betas), model.identities()))(models)
 
 
 def require_same_models(runs: Run, job: Job, samples: np.ndarray) -> None:
@@ -71,8 +74,8 @@ def require_same_models(runs: Run, job: Job, samples: np.ndarray) -> None:
 
     if job.settings.system != runs.system:
         raise ValueError(f"model is a {described(job.settings.system)}, but the runs are of a {described(runs.system)}")
-    found = _signatures(job.models, runs.betas[0])
+    found = jit_for(_known, job.models)(job.models, runs.betas[0])
     if is_traced((found, runs)):
         return
-    if not same_signature(runs.origin.signature, {name: np.asarray(found[name])[samples] for name in found}):
+    if not same_model(runs.origin.model, jax.tree.map(lambda leaf: np.asarray(leaf)[samples], found)):
         raise ValueError("model is not the one that the runs were made with: its couplings, fields or functions differ")

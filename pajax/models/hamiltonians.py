@@ -17,12 +17,15 @@ from pajax.geometry.colouring import colouring
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import MAX_SPINS, Lattice, as_lattice
 from pajax.models.clusters import require_clusters, unsuited
-from pajax.models.energies import Monomial
-from pajax.models.observables import Observables, checked_observables, flattened, of_each
+from pajax.models.energies import Monomial, Multilinear, OfVectors, Table
+from pajax.models.identity import identity_of_functions, identity_of_tables
+from pajax.models.observables import Observables, checked_observables, flattened, of_each, on_spins
+from pajax.models.precision import Scales
 from pajax.models.protocol import Model
 from pajax.models.spaces import Space, States, as_space
 from pajax.models.terms import Form, Interaction, Term, checked_term
-from pajax.records.parts import UPDATES
+from pajax.records.parts import UPDATES, Identity
+from pajax.records.sameness import close, same_entries
 from pajax.records.system import SIGNED, THERMAL, System, term_column
 
 BUILT_IN = ("energy", "magnetization")
@@ -68,6 +71,10 @@ class Structure:
     signed: bool = False  # the magnetization is measured with its sign too
     for_distribution: bool = False  # and so is the order parameter
     twisted: bool = False  # and the helicity modulus
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return (*self.graph.state_shape, *self.space.shape)
 
 
 def bins_for(bonds: int) -> int:
@@ -147,7 +154,7 @@ class Hamiltonian(Model):
             return False
         values, tables = space.values.array, [form.table for form in self.forms.values()]
         coupling = [table for table in tables if table is not None and table.ndim > 1]
-        cycles = [np.allclose(table, np.roll(table, 1, tuple(range(table.ndim)))) for table in coupling]
+        cycles = [same_entries(table, np.roll(table, 1, tuple(range(table.ndim))), 1e-5) for table in coupling]
         cyclic = values.ndim == 1 and len(values) > 2 and bool(cycles) and all(cycles)
         return cyclic or abs(values.mean(0)).max() > 1e-6 * abs(values).max()
 
@@ -183,6 +190,24 @@ class Hamiltonian(Model):
         for name in names:
             terms[name] = dataclasses.replace(terms[name], form=dataclasses.replace(terms[name].form, signs=False))
         return dataclasses.replace(self, structure=structure, terms=terms)
+
+    def _scales(self, strengths: Mapping[str, AnyArray]) -> Scales:
+        return Scales(self.terms, strengths, self.structure.space, self.num_spins)
+
+    def cooled_to(self, beta: float | None, strengths: Mapping[str, AnyArray]) -> Self:
+        penalties = self._scales(strengths).penalties(beta) if beta != 0 else []
+        terms = {
+            name: dataclasses.replace(term, form=dataclasses.replace(term.form, penalty=name in penalties))
+            for name, term in self.terms.items()
+        }
+        return dataclasses.replace(self, terms=terms)
+
+    def rounding_doubt(self, beta: float, strengths: Mapping[str, AnyArray]) -> str | None:
+        return self._scales(strengths).doubt(beta)
+
+    @property
+    def may_stay_huge(self) -> bool:
+        return any(form.penalty for form in self.forms.values())
 
     @classmethod
     def alike(cls, models: Sequence[Self]) -> Sequence[Self]:
@@ -235,7 +260,9 @@ class Hamiltonian(Model):
                 return states.shape[1] == 1 and bool(np.ptp(term.form.levels))
         with jax.ensure_compile_time_eval():
             ours, mirrored = (_row_energies(term, space, sign * states) for sign in (1, -1))
-        return not np.allclose(ours, mirrored, atol=1e-6 * np.abs(ours).max())
+        return not (
+            same_entries(ours, mirrored, 1e-6) if isinstance(space, States) else close(ours, mirrored, 1e-5).all()
+        )
 
     def with_its_fields(self) -> Self:
         """Notes which terms are fields, and records the signed magnetization if any term is odd."""
@@ -275,6 +302,26 @@ class Hamiltonian(Model):
             order and _projection(order.array),
         ]
         return {name: flattened(part) for name, part in (self.structure.parameters(self) | {"probe": probe}).items()}
+
+    def identities(self) -> dict[str, Identity]:
+        """A named model's kind and parameters say what its terms are."""
+        structure, lattice = self.structure, self.graph.lattice
+        terms = {name: self.terms[name] for name in self.forms if structure.kind == _WRITTEN_OUT}
+        energies = {name: term.form.energy for name, term in terms.items()}
+        programs = {name: energy.program for name, energy in energies.items() if isinstance(energy, OfVectors)}
+        tables = [energy.entries for energy in energies.values() if isinstance(energy, Table | Multilinear)]
+        arrays = [each.array for each in (*tables, structure.order, self.system().values) if each is not None]
+        text = repr([*terms, *(energy for energy in energies.values() if isinstance(energy, Monomial))])
+        return {
+            "tables": identity_of_tables(
+                text,
+                [*arrays, *([lattice.cell.sites] if lattice else [])],
+                [term.numbers for name, term in terms.items() if name not in programs],
+            ),
+            "functions": identity_of_functions(
+                (self.observables, self.pair_observables), list(programs.values()), [terms[n].numbers for n in programs]
+            ),
+        }
 
 
 def flat_sites(spins: AnyArray, graph: Graph, spin_shape: tuple[int, ...]) -> AnyArray:
@@ -359,7 +406,6 @@ def from_interactions(
     graph = Graph(np.concatenate([np.zeros((0, 2)), *(each for each in rows if each.shape[1] == 2)]), count, lattice)
     colours_of(graph, forms)
     bins = max(USUAL_BINS, bins_for(sum(len(each) for each in rows)) * isinstance(space, States))
-    own = checked_observables(observables, (*BUILT_IN, *map(term_column, terms)))
-    return Hamiltonian(
-        Structure(graph, space, checked_order(order, graph), energy_bins=bins), terms, own
-    ).with_its_fields()
+    structure = Structure(graph, space, checked_order(order, graph), energy_bins=bins)
+    own = on_spins(checked_observables(observables, (*BUILT_IN, *map(term_column, terms))), structure.state_shape)
+    return Hamiltonian(structure, terms, own).with_its_fields()

@@ -11,7 +11,7 @@ from pajax.geometry.graph import graph_of
 from pajax.geometry.lattices import Lattice, as_lattice
 from pajax.models.energies import Multilinear, Table
 from pajax.models.hamiltonians import BUILT_IN, USUAL_BINS, Hamiltonian, Structure, bins_for, checked_order
-from pajax.models.observables import Observables, checked_observables
+from pajax.models.observables import Observables, checked_observables, on_spins
 from pajax.models.spaces import MOST_STATES, UnitVectors, as_space
 from pajax.models.terms import Form, Interaction
 from pajax.records.system import TWIST
@@ -29,6 +29,10 @@ def _crystal_field(model: Any) -> dict:
 
 def _components(model: Any) -> dict:
     return {"components": model.structure.space.components}
+
+
+def _own(observables: Observables | None, structure: Structure, *recorded: str) -> dict[str, Any]:
+    return on_spins(checked_observables(observables, (*BUILT_IN, *recorded)), structure.state_shape)
 
 
 def potts(
@@ -52,7 +56,7 @@ def potts(
     structure = Structure(
         graph, as_space(range(states)), None, "potts", _states, energy_bins=bins_for(len(graph.edges))
     )
-    return Hamiltonian(structure, terms, checked_observables(observables, BUILT_IN)).with_update(update)
+    return Hamiltonian(structure, terms, _own(observables, structure)).with_update(update)
 
 
 def blume_capel(
@@ -81,7 +85,7 @@ def blume_capel(
     }
     order, bins = checked_order(order, graph), max(USUAL_BINS, bins_for(len(graph.edges)))
     structure = Structure(graph, as_space(spins), order, "blume_capel", _crystal_field, energy_bins=bins)
-    return Hamiltonian(structure, terms, checked_observables(observables, BUILT_IN))
+    return Hamiltonian(structure, terms, _own(observables, structure))
 
 
 def vector_model(
@@ -109,4 +113,4 @@ def vector_model(
     scalar_product = Multilinear(Constant(0 - np.diag([*[1.0] * space.components, 0])))
     order, terms = checked_order(order, graph), {"bonds": Interaction(Form(graph.bonds, scalar_product))}
     structure = Structure(graph, space, order, "vector", _components, twisted=space.components == 2)
-    return Hamiltonian(structure, terms, checked_observables(observables, (*BUILT_IN, TWIST))).with_update(update)
+    return Hamiltonian(structure, terms, _own(observables, structure, TWIST)).with_update(update)

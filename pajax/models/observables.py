@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pajax._arrays import PyTree, float_dtype
+from pajax.models.programs import frozen
 
 Observables = Mapping[str, Callable[..., Any]]
 
@@ -27,6 +28,12 @@ def checked_observables(observables: Any, built_in: Collection[str], what: str =
         if name in built_in:
             raise ValueError(f"{what} cannot be named {name!r}, which is measured already: rename it")
     return {name: as_pytree(f"{what}[{name!r}]", observables[name]) for name in sorted(observables)}
+
+
+def on_spins(observables: dict[str, Any], shape: tuple[int, ...], replicas: int = 1) -> dict[str, Any]:
+    """Checked observables, frozen for so many states of this shape."""
+    states = [jax.ShapeDtypeStruct(shape, float_dtype())] * replicas
+    return {name: frozen(function, *states) for name, function in observables.items()}
 
 
 def _as_numbers(name: str, value: Any) -> Array:

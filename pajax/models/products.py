@@ -32,8 +32,8 @@ class Products(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def products(form: Form) -> list[Products] | None:
-    """None unless the energy is a table of two states, with few products."""
-    if form.table is None or len(form.table) != 2:
+    """None unless the energy is a table of two states, with few products, and no penalty."""
+    if form.table is None or len(form.table) != 2 or form.penalty:
         return None
     alike: dict[tuple[float, int], list] = {}
     for piece in pieces(form):

@@ -8,7 +8,7 @@ from jax import Array
 
 from pajax._arrays import AnyArray, PyTree
 from pajax.geometry.graph import Graph
-from pajax.records.parts import Tuning
+from pajax.records.parts import Identity, Tuning
 from pajax.records.system import System
 
 
@@ -19,6 +19,7 @@ class Model:
     log_z0: AnyArray  # ln Z at the first beta
     observables: dict[str, Any]  # the user's functions of a plain state
     pair_observables: Mapping[str, Any] = types.MappingProxyType({})  # and of two
+    of_a_draw: Any = None  # see `System.of_a_draw`
     update_code: int  # how `Origin.update` names its move
     energy_bins: int  # by default
 
@@ -43,6 +44,19 @@ class Model:
     def moving(self, names: Collection[str], like: System | None) -> Self:
         """Ready for those terms' strengths to move. It measures what earlier runs, `like`, did."""
         return self
+
+    def cooled_to(self, beta: float | None, strengths: Mapping[str, AnyArray]) -> Self:
+        """Ready for this largest β, which is None if it is traced, and for strengths that take these values."""
+        return self
+
+    def rounding_doubt(self, beta: float, strengths: Mapping[str, AnyArray]) -> str | None:
+        """A sentence, if rounding is known to spoil its results there."""
+        return None
+
+    @property
+    def may_stay_huge(self) -> bool:
+        """Whether only a run can show if its energies fall to a size that rounding leaves whole."""
+        return True
 
     @classmethod
     def alike(cls, models: Sequence[Self]) -> Sequence[Self]:
@@ -75,6 +89,10 @@ class Model:
 
     def signature(self, betas: Array) -> dict[str, Array]:
         """Numbers that tell it from other models. Functions count by their values, under "probe"."""
+        raise NotImplementedError
+
+    def identities(self) -> dict[str, Identity]:
+        """Of its "tables" and its "functions", which tell it from other models exactly."""
         raise NotImplementedError
 
     def trial_moves(self, states: PyTree, betas: Array) -> list[PyTree]:

@@ -21,7 +21,7 @@ from pajax.models.hamiltonians import (
     checked_order,
     flat_sites,
 )
-from pajax.models.observables import Observables, checked_observables
+from pajax.models.observables import Observables, checked_observables, on_spins
 from pajax.models.protocol import Model
 from pajax.models.spaces import States
 from pajax.models.terms import Form, Interaction
@@ -149,7 +149,7 @@ def spin_model(
     if fields is not None and not np.shape(fields):
         field, fields = fields, fields * np.ones(graph.num_spins)
     couplings, fields, units = jax.tree.map(_exact, (couplings, fields, (coupling, field)))
-    own = checked_observables(observables, (*BUILT_IN, SIGNED) if signed else BUILT_IN)
+    own = on_spins(checked_observables(observables, (*BUILT_IN, SIGNED) if signed else BUILT_IN), graph.state_shape)
     model = SpinModel(couplings, fields, units, own, graph, update, packed, signed, checked_order(order, graph))
     model.hamiltonian()  # which checks the update
     return model

@@ -11,11 +11,13 @@ from jax.tree_util import Partial
 
 from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key, finite_array, whole_number
+from pajax.models.identity import identity_of_functions, identity_of_tables
 from pajax.models.observables import Observables, as_pytree, checked_observables, flattened, of_each
+from pajax.models.programs import frozen, result_of
 from pajax.models.protocol import Model
 from pajax.models.random_walk import random_walk
 from pajax.models.tuned_moves import Chart, tuned_move, tuned_step
-from pajax.records.parts import Tuning
+from pajax.records.parts import Identity, Tuning
 from pajax.records.run import Run, checked_runs
 from pajax.records.sameness import PROBE_STATES
 from pajax.records.system import OTHER, THERMAL, System
@@ -23,7 +25,11 @@ from pajax.records.system import OTHER, THERMAL, System
 Move = Callable[[Array, PyTree, Array], PyTree]
 
 MOVE_TRIALS = 64  # many, because a few could all be rejected
-_FUNCTIONS = ("sample", "log_density", "move", "observables", "chart")
+_FUNCTIONS = ("sample", "log_density", "move", "observables", "chart", "log_prior", "of_a_draw")
+
+
+def _any_key() -> Any:
+    return jax.eval_shape(as_key, jax.ShapeDtypeStruct((2,), jnp.uint32))
 
 
 def _flat_prior(state: PyTree) -> float:
@@ -46,8 +52,9 @@ def _scalar(name: str, value: Any) -> Array:
 class Target(Model):
     """A sequence of unnormalised distributions v(state, β), where a state is any pytree of arrays.
 
-    Each function handles one replica, and pajax vmaps it. A function may close over arrays, or be a
-    `jax.tree_util.Partial`, whose arguments can then change without compiling again.
+    Each function handles one replica, and pajax vmaps it. The functions are traced now, so a later change of a
+    global or an array does not reach this target. A function may be a `jax.tree_util.Partial`, whose arguments can
+    then differ between targets without compiling again.
 
     Args:
         sample: `sample(key)` draws a state exactly from v(·, betas[0]).
@@ -81,11 +88,15 @@ class Target(Model):
         log_z0: Any = 0.0,
         size: int = 1,
     ) -> None:
-        self.sample = as_pytree("sample", sample)
-        self.log_density = as_pytree("log_density", log_density)
+        self.sample = frozen(as_pytree("sample", sample), _any_key())
+        state, beta = result_of(self.sample), jax.ShapeDtypeStruct((), float_dtype())
+        self.log_density = frozen(as_pytree("log_density", log_density), state, beta)
         self.move = None if move is None else as_pytree("move", move)
-        self.chart = Chart()
-        self.observables = checked_observables(observables, ())
+        if self.move is not None and self.tuning is None:
+            self.move = frozen(self.move, _any_key(), state, beta)
+        self.observables = {name: frozen(each, state) for name, each in checked_observables(observables, ()).items()}
+        self.chart, self.of_a_draw = Chart(), None
+        self.log_prior: Partial | None = None
         self.log_z0 = finite_array("log_z0", log_z0)
         if self.log_z0.shape != ():
             raise ValueError(f"log_z0 must be one number, got shape {self.log_z0.shape}")
@@ -121,8 +132,10 @@ class Target(Model):
             raise ValueError(
                 "a random walk needs log_prior, as a tuned move does, or it would leave the prior that sample draws"
             )
-        energy = as_pytree("energy", energy)
-        log_density = Partial(_tempered, energy, as_pytree("log_prior", log_prior or _flat_prior))
+        sample = frozen(as_pytree("sample", sample), _any_key())
+        energy = frozen(as_pytree("energy", energy), result_of(sample))
+        prior = frozen(as_pytree("log_prior", log_prior or _flat_prior), result_of(sample))
+        log_density = Partial(_tempered, energy, prior)
         target = cls(
             sample=sample,
             log_density=log_density,
@@ -131,7 +144,7 @@ class Target(Model):
             log_z0=log_z0,
             size=size,
         )
-        target.thermal = True
+        target.thermal, target.log_prior = True, None if log_prior is None else prior
         return target
 
     def tree_flatten(self) -> tuple[list[Any], tuple[int, bool]]:
@@ -154,7 +167,7 @@ class Target(Model):
     @property
     def lacks_prior(self) -> bool:
         """Whether only its own move knows the prior."""
-        return self.thermal and self.log_density.args[1].func is _flat_prior
+        return self.thermal and self.log_prior is None
 
     def with_tuning(self, tuning: Tuning) -> "Target":
         target = copy.copy(self)
@@ -205,6 +218,10 @@ class Target(Model):
         densities = [self.log_densities(states, betas[step]) for step in (0, len(betas) // 2, -1)]
         return {"probe": flattened([self.log_z0, densities, of_each(self.observables, states)])}
 
+    def identities(self) -> dict[str, Identity]:
+        functions = identity_of_functions([self.sample, self.log_density, self.observables])
+        return {"tables": identity_of_tables(""), "functions": functions}
+
     def trial_moves(self, states: PyTree, betas: Array) -> list[PyTree]:
         keys = jax.random.split(jax.random.fold_in(as_key(jnp.ones(2, jnp.uint32)), 0), MOVE_TRIALS)
         copies = jax.tree.map(lambda leaf: leaf[jnp.arange(MOVE_TRIALS) % PROBE_STATES], states)
@@ -214,5 +231,5 @@ class Target(Model):
         """At the first beta. A prior is evaluated alone, so that it does not seem to depend on the energy."""
         if not self.thermal:
             return self.log_densities(states, beta)
-        log_prior = self.log_density.args[1]
+        log_prior = self.log_prior or _flat_prior
         return jax.vmap(lambda state: _scalar("log_prior", log_prior(state)))(states)

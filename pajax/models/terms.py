@@ -10,8 +10,9 @@ import numpy as np
 
 from pajax._arrays import STATIC, AnyArray, Constant, is_traced, namespace
 from pajax._checks import finite_array
-from pajax.models.energies import Energy, Monomial, Multilinear, Numbers, Table, energy_of
+from pajax.models.energies import Energy, Monomial, Multilinear, Numbers, Table
 from pajax.models.spaces import Space
+from pajax.models.tabulating import energy_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class Form:
     sites: Constant  # (rows, k)
     energy: Energy
     signs: bool = False  # a promise that traced strength · factors are ±1
+    penalty: bool = False  # it is huge for some spins, so it must not be spread over parts that cancel
 
     @property
     def table(self) -> np.ndarray | None:
@@ -159,7 +161,8 @@ def roles(form: Form) -> list[Piece]:
     for piece in pieces(form):
         for role in map(piece.led_by, range(piece.sites.shape[1])):
             entries = role.entries(form)
-            alike.setdefault(role.arguments if entries is None else Constant(entries), []).append(role)
+            arguments = tuple(sorted(role.arguments)) if isinstance(form.energy, Monomial) else role.arguments
+            alike.setdefault(arguments if entries is None else Constant(entries), []).append(role)
     return [
         Piece(np.concatenate([r.rows for r in same]), np.concatenate([r.sites for r in same]), same[0].arguments)
         for same in alike.values()

@@ -93,6 +93,8 @@ def polynomial(
     if format == "maxcut":
         raise ValueError('a cut has no terms of more than two variables: use format="qubo" or "ising"')
     sign, by_degree = -1.0 if maximize or format == "spin_glass" else 1.0, {}
+    offset += terms.get((), 0.0) * (-1.0 if format == "spin_glass" else 1.0)
+    terms = {row: value for row, value in terms.items() if row} or {(0,): 0.0}
     for degree in sorted(set(map(len, terms))):
         rows = [row for row in terms if len(row) == degree]
         form = Form(Constant(rows, np.int32), _monomial(format == "qubo", degree))

@@ -33,7 +33,7 @@ from pajax.tuning.pilot import Pilot
 _CPU_SECONDS = 2  # that the default population aims at with AVX-512; an old CPU takes ten times as long
 _SPINS_AT_ONCE = 2**22
 _SWEEPS_IN_ALL = 400  # at each beta, that a timed search should afford: more replicas help less than more sweeps
-_SWEEPS, _CHUNK = 20, 8
+_SWEEPS, _FIRST_SWEEPS, _CHUNK = 20, 2, 8
 _PILOT, _SECONDS_FOR_A_PILOT = 256, 8
 Result = TypeVar("Result")
 
@@ -138,7 +138,7 @@ class Search:
     def anneal(self, runs: int, population: int, sweeps: Any, keep: Any = "all", **limits: Any) -> Run:
         options = Options(population=population, sweeps=sweeps, energy_bins=0, keep=keep)
         job = options.job((runs,), stacked([self.model]), self.betas, self._new_key())
-        return jax.device_get(execute(dataclasses.replace(job, **limits), self._progress))
+        return jax.device_get(execute(dataclasses.replace(job, thermal_results=False, **limits), self._progress))
 
     def _new_key(self) -> np.ndarray:
         return self._generator.integers(2**32, size=2, dtype=np.uint32)
@@ -162,12 +162,15 @@ class Search:
         slack = 1e-15 * abs(lowest) * math.sqrt(self.model.num_spins)
         return sum(int((energies <= lowest + slack).sum()) for energies in self._family_energies[rounds])
 
+    def _walks_agree(self) -> bool:
+        return self._agreeing() >= _AGREEING and self._agreeing(slice(-1)) > 0
+
     def settled_by_walks(self) -> bool:
         """Longer and longer walks from random states, until many agree on an energy that longer ones did not lower."""
         steps = max(5 * self.model.num_spins, _LEAST_STEPS)
         while steps <= self._tabu_steps(_QUICK_SECONDS, _QUICK_WALKS):
             self._walk_from_anywhere(_QUICK_WALKS, steps)
-            if self._agreeing() >= _AGREEING and self._agreeing(slice(-1)):
+            if self._walks_agree():
                 return True
             steps *= 3
         return False
@@ -210,8 +213,9 @@ class Search:
         cost = self.seconds_per_sweep * len(self.betas) * (sweeps + 1) * population
         self.improve(self.anneal(1, population, sweeps), float(np.clip(cost / 4, 0.1, 1)))
 
-    def _while_walking(self, job: Callable[[], Result], deadline: float, a_while: float) -> Result:
-        """Compiling cannot be interrupted, so another thread does it."""
+    def _while_walking(self, job: Callable[[], Result], deadline: float, a_while: float, needed: bool) -> Result:
+        """Compiling cannot be interrupted, so another thread does it. A `needed` job outlasts the deadline, unless
+        the walks agree on the lowest energy."""
         pool = ThreadPoolExecutor(1)
         future = pool.submit(for_another_thread(job))
         pool.shutdown(wait=False)
@@ -220,7 +224,7 @@ class Search:
             self._walk_from_anywhere(_AGREEING, self._tabu_steps(a_while, _AGREEING))
             spent, left = time.monotonic() - start, deadline - time.monotonic()
             if wait([future], min(3 * spent, left) if left > 4 * spent else max(0, left)).done or left <= 4 * spent:
-                return future.result(0)
+                return future.result(None if needed and not self._walks_agree() else 0)
 
     def for_a_time(self, deadline: float, population: int | None, sweeps: int | None) -> None:
         """Restarts with a run on each core. Their sweeps triple until one takes a third of the time."""
@@ -231,13 +235,14 @@ class Search:
         def first_anneal() -> tuple[Run, int]:
             affordable = seconds / (apart.seconds_per_sweep * len(apart.betas) * _SWEEPS_IN_ALL)
             size = population or 2 ** int(np.clip(math.log2(affordable), 9, 12))
-            return apart.anneal(runs, size, 1 if sweeps is None else sweeps, **limits), size
+            return apart.anneal(runs, size, _FIRST_SWEEPS if sweeps is None else sweeps, chunk=_CHUNK), size
 
         with contextlib.suppress(TimeoutError):
-            (done, size), effort, shares = self._while_walking(first_anneal, deadline, a_while), 1.0, np.ones(1)
+            done, size = self._while_walking(first_anneal, deadline, a_while, needed=True)
+            effort, shares = float(_FIRST_SWEEPS), np.ones(1)
             self.improve(done, a_while)
             if sweeps is None and deadline - time.monotonic() > _SECONDS_FOR_A_PILOT:
-                shares = self._while_walking(apart.shares_of_sweeps, deadline, a_while)
+                shares = self._while_walking(apart.shares_of_sweeps, deadline, a_while, needed=False)
             while True:
                 start, chosen = time.monotonic(), np.ceil(effort * shares * np.ones(len(self.betas)))
                 done = self.anneal(runs, size, chosen if sweeps is None else sweeps, **limits)
@@ -283,8 +288,9 @@ def minimize(
     Args:
         population: by default between 1024 and 65536, for seconds of work on two cores.
         sweeps: by default 20.
-        seconds: search for this long, compiling included, with restarts of more and more sweeps. The result
-            then depends on the machine's speed as well as on the key.
+        seconds: search for this long, compiling included, with restarts of more and more sweeps. One short
+            anneal is always finished, unless eight walks agree. The result then depends on the machine's speed as well
+            as on the key.
 
     Example:
         >>> pajax.minimize(jax.random.key(0), pajax.ising([(0, 1), (1, 2), (2, 0)], -1.0)).energy

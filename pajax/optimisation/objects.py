@@ -28,7 +28,8 @@ class _Problem(NamedTuple):
     offset: Any = 0.0
     vartype: Any = None
     usual_format: str | None = None
-    higher: Sequence[tuple[tuple, Any]] = ()  # the terms of more than two variables
+    higher: Sequence[tuple[tuple, Any]] = ()  # the terms of more than two variables, and with them any squares
+    unclear_squares: bool = False  # nothing else says whether (u, u) is a square or a linear term
 
 
 def _of_dicts(terms: Mapping, linear: Mapping, offset: Any = 0.0) -> _Problem:
@@ -44,11 +45,11 @@ def _of_dicts(terms: Mapping, linear: Mapping, offset: Any = 0.0) -> _Problem:
     if len(bare) > 1 and not products and all(isinstance(key, str) for key in bare):
         warnings.warn("no key is a pair (u, v), so each counts as one variable with a linear term", stacklevel=4)
     triples: list[tuple[Hashable, Hashable, Any]] = [(label, label, value) for label, value in linear.items()]
-    higher = []
+    higher, is_polynomial = [], any(len(product) > 2 for product in products.values())
     for key, value in terms.items():
         # A set's order changes from process to process.
         product = tuple(sorted(key, key=repr)) if isinstance(key, frozenset) else products.get(key, (key,))
-        if len(product) > 2:
+        if len(product) > 2 or (is_polynomial and len(set(product)) < len(product)):
             higher.append((product, value))
         elif product:
             triples.append((product[0], product[-1], value))
@@ -58,10 +59,13 @@ def _of_dicts(terms: Mapping, linear: Mapping, offset: Any = 0.0) -> _Problem:
         label for product in (*(t[:2] for t in triples), *(p for p, _ in higher)) for label in product
     )
     numbered = all(isinstance(label, numbers.Integral) for label in labels)
-    return _Problem(labelled_terms(triples, sorted(labels) if numbered else labels), offset, higher=higher)  # type: ignore[type-var]
+    lower = labelled_terms(triples, sorted(labels) if numbered else labels)  # type: ignore[type-var]
+    clear = linear or bare or any(len(p) == 1 or len(p) > max(2, len(set(p))) for p in products.values())
+    return _Problem(lower, offset, higher=higher, unclear_squares=not clear and any(len(p) == 2 for p, _ in higher))
 
 
-def _by_position(terms: Terms, higher: Sequence[tuple[tuple, Any]]) -> dict[tuple[int, ...], float]:
+def _by_position(terms: Terms, higher: Sequence[tuple[tuple, Any]], binary: bool) -> dict[tuple[int, ...], float]:
+    """x² is x for 0 and 1, and s² is 1 for ±1."""
     places, found = (
         {label: place for place, label in enumerate(terms.labels)},
         collections.defaultdict[tuple, float](float),
@@ -69,7 +73,8 @@ def _by_position(terms: Terms, higher: Sequence[tuple[tuple, Any]]) -> dict[tupl
     for pair, value in zip(terms.sites.tolist(), terms.values, strict=True):
         found[tuple(sorted(set(pair)))] += value
     for (product, _), value in zip(higher, finite_array("the values", [value for _, value in higher]), strict=True):
-        found[tuple(sorted(places[label] for label in product))] += float(value)
+        powers = collections.Counter(places[label] for label in product)
+        found[tuple(sorted(place for place in powers if binary or powers[place] % 2))] += float(value)
     return found
 
 
@@ -141,9 +146,9 @@ def as_instance(problem: Any, format: str | None = None, *, maximize: bool = Fal
     Args:
         problem: a networkx graph, whose edges have a "weight" or count 1; a dense or sparse matrix; a dict
             `{(u, v): value}`, in which `(u, u)` or `(u,)` is a linear term, `()` a constant and a longer
-            key a product of more variables; a pair of dicts
-            `(h, J)`; a dimod model; or dimod's `(Q, offset)` or `(h, J, offset)`. A QUBO's matrix means x'Qx. In
-            the other formats a symmetric matrix holds each coupling twice, and it counts once.
+            key a product of more variables. With such keys it is a polynomial as in dimod, where `(u, u)` is a
+            square. Or a pair of dicts `(h, J)`; a dimod model; or dimod's `(Q, offset)` or `(h, J, offset)`. A QUBO's
+            matrix means x'Qx. In the other formats a symmetric matrix holds each coupling twice, and it counts once.
         format, maximize: as for `read_instance`. What comes from dimod needs no format.
 
     Example:
@@ -151,7 +156,7 @@ def as_instance(problem: Any, format: str | None = None, *, maximize: bool = Fal
         >>> instance.assignment([1, -1])
         {'a': 1, 'b': 0}
     """
-    terms, offset, vartype, usual_format, higher = _understood(problem)
+    terms, offset, vartype, usual_format, higher, unclear_squares = _understood(problem)
     if vartype is not None:
         usual_format = {"BINARY": "qubo", "SPIN": "ising"}.get(_name_of(vartype))
         if usual_format is None or format not in (None, usual_format):
@@ -166,6 +171,9 @@ def as_instance(problem: Any, format: str | None = None, *, maximize: bool = Fal
     if (offset := finite_array("the offset", offset)).shape:
         raise ValueError(f"the offset must be one number, got shape {offset.shape}")
     format = checked_format(format or usual_format, maximize)
+    if unclear_squares and format in ("ising", "spin_glass"):
+        warnings.warn("in a polynomial of spins (u, u) is the constant u² = 1: write (u,) for a field", stacklevel=2)
     if higher:
-        return polynomial(_by_position(terms, higher), list(terms.labels), format, maximize, float(offset))
+        products = _by_position(terms, higher, format == "qubo")
+        return polynomial(products, list(terms.labels), format, maximize, float(offset))
     return interpret(terms, format, maximize, None, float(offset))

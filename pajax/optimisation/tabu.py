@@ -8,7 +8,7 @@ import scipy.sparse
 
 from pajax._xla import cpu_cores
 from pajax.engines.choice import native_library
-from pajax.engines.native.library import Unavailable
+from pajax.engines.native.library import Unavailable, warn_if_missing
 
 _DENSE_ROWS = 2048  # up to which the whole matrix is held
 
@@ -20,7 +20,8 @@ class Tabu:
         self._matrix, self._fields, self._noise, size = matrix, fields, noise, len(fields)
         try:
             self._walk = native_library().tabu_walk
-        except Unavailable:
+        except Unavailable as reason:
+            warn_if_missing(reason)
             self._walk = None  # type: ignore[assignment]
         worth_it = self._walk is None or matrix.nnz > size**2 / 16
         self._dense = matrix.toarray() if size <= _DENSE_ROWS and worth_it else None

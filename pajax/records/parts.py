@@ -17,6 +17,33 @@ FINEST_LEVEL = 1 / 16  # energies that are multiples of this are exact, and coun
 EXTINCT_LOG_Q = -1e4  # stands for Q = 0, where no replica is under a ceiling; its exponential is 0 in any precision
 
 
+class Identity(NamedTuple):
+    """What a model's tables are, or its traced functions."""
+
+    versions: (
+        AnyArray  # uint32: of the libraries that wrote it, since others may write the same otherwise; 0 if unknown
+    )
+    digest: AnyArray  # (4,) uint32: of all that must be exactly the same
+    lengths: AnyArray  # of the arrays with which `numbers` begins; single numbers follow
+    numbers: AnyArray  # the real ones, which another CPU may round differently
+
+
+IDENTITIES = ("tables", "functions")
+
+
+def unknown_identities(shape: tuple[int, ...], dtype: AnyArray) -> dict[str, Identity]:
+    """For runs that did not record them."""
+    parts = (((), np.uint32), ((4,), np.uint32), ((0,), np.int32), ((0,), dtype))
+    return dict.fromkeys(IDENTITIES, Identity(*(np.zeros((*shape, *own), kind) for own, kind in parts)))
+
+
+class Known(NamedTuple):
+    """All that tells a model from others of its `System`."""
+
+    signature: dict[str, AnyArray]  # its parameters, and under "probe" the values of its functions on fixed states
+    identities: dict[str, Identity]
+
+
 class Origin(NamedTuple):
     """What one run was given."""
 
@@ -26,6 +53,11 @@ class Origin(NamedTuple):
     update: AnyArray  # index into UPDATES, -1 for a Target
     log_z0: AnyArray
     signature: dict[str, AnyArray]
+    identities: dict[str, Identity]
+
+    @property
+    def model(self) -> Known:
+        return Known(self.signature, self.identities)
 
 
 class Tuning(NamedTuple):
@@ -57,8 +89,8 @@ def unknown_drift(influence: np.ndarray) -> np.ndarray:
 
 
 class Histogram(NamedTuple):
-    """The sums of `Moments` again, in H bins of the energy. Bins of every term's energy would be too many, so
-    a Hamiltonian's runs also hold all columns of S evenly spaced replicas."""
+    """The sums of `Moments` again, in H bins of the energy. A bin blurs real energies, and bins of every term's
+    energy would be too many, so it also holds all columns of S evenly spaced replicas."""
 
     lowest: AnyArray  # (T,)
     width: AnyArray  # (T,)

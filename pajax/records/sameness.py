@@ -3,16 +3,21 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.spatial
 
 from pajax._arrays import AnyArray, is_traced
+from pajax.records.parts import Identity, Known
 from pajax.records.run import Run, common_path, moving_strengths
 
 PROBE_STATES = 4
 _PROJECTIONS = 4
 _ROUNDING = 2e-5  # of a fingerprint, relative to the length of the model's numbers
+# By which two CPUs may draw one random number, for floats of so many bytes. In 32 bits it is some thirty steps.
+_ENTRY_ROUNDING = {4: 4e-6, 8: 1e-11}
+_LARGEST_COUNT = 2**20  # whole numbers up to this are not rounded ones
 
 
 def close(first: AnyArray, second: AnyArray, tolerance: float) -> AnyArray:
@@ -21,6 +26,22 @@ def close(first: AnyArray, second: AnyArray, tolerance: float) -> AnyArray:
     sizes = np.abs(second[np.isfinite(second) & (second != 0)])
     typical = np.median(sizes) if len(sizes) else 0
     return np.isclose(first, second, rtol=tolerance, atol=0.1 * tolerance * typical, equal_nan=True)
+
+
+def small_size(values: np.ndarray) -> float:
+    """That of the smaller entries, which no number of huge ones can raise much; or 0 if all are 0."""
+    sizes = np.unique(np.abs(values[np.isfinite(values) & (values != 0)]))
+    return float(sizes[len(sizes) // 10]) if len(sizes) else 0.0
+
+
+def same_entries(first: AnyArray, second: AnyArray, tolerance: float, related: bool = True) -> bool:
+    """Up to rounding. Among `related` entries, one that has cancelled to near 0 is judged by the smaller others."""
+    first, second = np.asarray(first, float), np.asarray(second, float)
+    if (first == second).all():
+        return True
+    counts = (first == first.round()) & (second == second.round()) & (abs(second) <= _LARGEST_COUNT)
+    near = np.isclose(first, second, tolerance, tolerance * small_size(second) * related, equal_nan=True)
+    return bool(np.where(counts, first == second, near).all())
 
 
 def agree(first: AnyArray, second: AnyArray) -> bool:
@@ -43,10 +64,44 @@ def share_one_schedule(runs: Run) -> bool:
 
 def same_signature(first: dict[str, AnyArray], second: dict[str, AnyArray]) -> bool:
     """Another CPU rounds differently: drawn couplings a little, and the user's functions of the probe more."""
-    return all(
-        np.shape(first[name])[-1:] == np.shape(second[name])[-1:]
-        and close(first[name], second[name], 1e-4 if name == "probe" else 1e-5).all()
+
+    def same(name: str, ours: AnyArray, theirs: AnyArray) -> bool:
+        return bool(close(ours, theirs, 1e-4).all()) if name == "probe" else same_entries(ours, theirs, 1e-5)
+
+    return first.keys() == second.keys() and all(
+        np.shape(first[name])[-1:] == np.shape(second[name])[-1:] and same(name, first[name], second[name])
         for name in first
+    )
+
+
+def _same_identity(first: Identity, second: Identity) -> bool:
+    """Of any leading axes that broadcast. A merge may have padded either with zeros."""
+    first, second = jax.tree.map(np.asarray, (first, second))
+    comparable = (first.versions == second.versions) & (first.versions > 0)
+    if ((first.digest != second.digest).any(-1) & comparable).any():
+        return False
+    shared = min(first.numbers.shape[-1], second.numbers.shape[-1])
+    ours, theirs = np.broadcast_arrays(first.numbers[..., :shared], second.numbers[..., :shared])
+    lengths = np.broadcast_to(second.lengths, (*comparable.shape, second.lengths.shape[-1]))
+    tolerance = _ENTRY_ROUNDING[min(ours.itemsize, theirs.itemsize)]
+    for run in map(tuple, np.argwhere(comparable & (ours != theirs).any(-1))):
+        parts = zip(*(np.split(each[run], lengths[run].cumsum()) for each in (ours, theirs)), strict=True)
+        related = [*[True] * lengths.shape[-1], False]
+        if not all(same_entries(a, b, tolerance, near) for (a, b), near in zip(parts, related, strict=True)):
+            return False
+    return True
+
+
+def same_parameters(first: Known, second: Known) -> bool:
+    """Whatever the functions are."""
+    ours, theirs = ({name: part for name, part in k.signature.items() if name != "probe"} for k in (first, second))
+    return same_signature(ours, theirs) and _same_identity(first.identities["tables"], second.identities["tables"])
+
+
+def same_model(first: Known, second: Known) -> bool:
+    """The probe alone must judge the functions of runs from an older file, or from other versions of the libraries."""
+    return same_signature(first.signature, second.signature) and all(
+        _same_identity(first.identities[name], second.identities[name]) for name in first.identities
     )
 
 
@@ -61,6 +116,7 @@ def fingerprints(signature: dict[str, AnyArray]) -> np.ndarray:
         return np.full((*signature["probe"].shape[:-1], 1 + _PROJECTIONS), np.nan)
     parts = [signature[name] for name in sorted(signature) if name != "probe"] or [signature["probe"]]
     numbers = np.nan_to_num(np.concatenate(parts, axis=-1, dtype=float), posinf=0, neginf=0)
+    numbers = np.arcsinh(numbers)  # or a huge penalty would hide all the rest
     length = np.linalg.norm(numbers, axis=-1, keepdims=True)
     return np.concatenate([length, numbers @ _directions(numbers.shape[-1])], axis=-1)
 

@@ -7,6 +7,8 @@ import numpy as np
 from pajax._arrays import AnyArray, is_traced
 from pajax.records.run import Run
 
+_MOST_ROUNDING = 0.02  # of a log-weight
+
 
 class Status(enum.IntEnum):
     OK = 0
@@ -65,3 +67,18 @@ def raise_on_status(status: AnyArray, betas: AnyArray, runs: Run | None = None) 
 
 def raise_on_failure(runs: Run) -> None:
     raise_on_status(runs.status, runs.betas, runs)
+
+
+def totals_doubt(runs: Run) -> str | None:
+    """A sentence, if the last energies are so large that rounding has changed their weights."""
+    if is_traced(runs) or not runs.system.thermal:
+        return None
+    energy = abs(np.asarray(runs.moments.centre)[..., -1, runs.system.columns["energy"][0].start])
+    rounding = float(np.max(runs.betas)) * float(energy.max()) * np.finfo(energy.dtype).epsneg
+    if not _MOST_ROUNDING < rounding < np.inf:
+        return None
+    return (
+        f"The energies are as large as {energy.max():.3g} at the last beta, where {energy.dtype} rounds their weights "
+        f"by a factor of exp({rounding:.2g}). Take a constant out of the energy"
+        f"{', or switch jax_enable_x64 on' * (energy.dtype == np.float32)}."
+    )

@@ -68,8 +68,14 @@ class System:
     pair_observables: tuple[tuple[str, tuple[int, ...]], ...] = ()
     # For pairs across runs. A file does not hold them.
     pair_functions: dict[str, Callable] | None = dataclasses.field(default=None, compare=False, repr=False)
+    # Of a state of a NumPyro model: ArviZ's groups, each a dict of arrays. A file does not hold it.
+    of_a_draw: Any = dataclasses.field(default=None, compare=False, repr=False)
     # Of a Target's tuned move. It is no part of what is compiled, and a file holds it once for all runs.
     tuning: Tuning | None = dataclasses.field(default=None, compare=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Runs can be pickled, whatever their model is made of."""
+        return vars(self) | {"of_a_draw": None}
 
     def __str__(self) -> str:
         kind = "" if self.kind == "spins" else f" of {self.kind} spins"

@@ -24,3 +24,9 @@ def unpack_codes(words: AnyArray, num_spins: int) -> AnyArray:
 
     each = ceil_div(num_spins, WORD)
     return add_all([bits_of(words[..., p * each : (p + 1) * each]) << p for p in range(words.shape[-1] // each)])
+
+
+def pack_codes(codes: np.ndarray, states: int) -> np.ndarray:
+    """`(N,)` to `(planes · words,)`."""
+    bits = np.pad(codes, (0, -len(codes) % WORD))[None] >> np.arange(planes_for(states))[:, None] & 1
+    return np.packbits(bits.astype(np.uint8), bitorder="little").view("<u4")

@@ -1,12 +1,16 @@
 """A checkpoint of `simulate`: `plan.npz` holds the protocols, and a folder for each holds its runs."""
 
+import contextlib
 import dataclasses
+import json
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import filelock
+import jax
 import numpy as np
 
 from pajax.io.archive import tuning_in, tuning_to_arrays
@@ -15,8 +19,9 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
 from pajax.records.sameness import agree
 from pajax.simulation.protocol import Protocol
+from pajax.simulation.request import BY_ERRORS
 
-PLAN_VERSION = 1
+PLAN_VERSION = 2
 _BY_SAMPLE = ("key", "sweeps", "dwell", "population", "runs", "stage")
 
 
@@ -42,6 +47,17 @@ class PlanFile:
         if self._folder.exists() and not self._folder.is_dir():
             raise NotADirectoryError(f"checkpoint must be a folder, but {self._folder} is a file")
         self._folder.mkdir(parents=True, exist_ok=True)
+        self.doubts: list[str] = []  # the pilot's
+
+    @contextlib.contextmanager
+    def in_turn(self) -> Iterator[None]:
+        """A second caller waits, and then finds the work done. The processes of one job go on together."""
+        lock = filelock.FileLock(self._folder / "plan.lock", fallback_to_soft=False)
+        with contextlib.ExitStack() as held:
+            if jax.process_count() == 1:
+                with contextlib.suppress(OSError):  # a file system without locks
+                    held.enter_context(lock)
+            yield
 
     def folder_of(self, sample: int, protocol: Protocol) -> Path:
         return self._folder / f"sample-{sample}-stage-{protocol.stage}"
@@ -54,7 +70,7 @@ class PlanFile:
         first = protocols[0]
         arrays = {f"samples.{name}": np.array([getattr(each, name) for each in protocols]) for name in _BY_SAMPLE}
         arrays |= {"plan version": np.array(PLAN_VERSION), "betas": np.zeros(0) if first.betas is None else first.betas}
-        arrays["samples.seconds"] = np.array(seconds_a_run)
+        arrays |= {"samples.seconds": np.array(seconds_a_run), "doubts": np.array(self.doubts, str)}
         for name in ("plan.npz", "plan-copy.npz"):  # a pilot cannot be repeated bit for bit on another machine
             write_arrays(self._folder / name, arrays | self._asked | move_of(first.model))
 
@@ -68,7 +84,23 @@ class PlanFile:
                 warnings.warn(f"{error}; it is written again", stacklevel=2)
         return None
 
-    def read(self, models: Sequence[Model], options: dict[str, Any]) -> tuple[list[Protocol], list[float]] | None:
+    def _as_recorded(self, protocol: Protocol, sample: int) -> Protocol:
+        """With what its runs record, which other names in `errors` may have turned on."""
+        try:
+            job = read_arrays(self.folder_of(sample, protocol) / "job.npz", only=("observables", "correlated"))
+            names, correlated = dict(json.loads(job["observables"].item())), int(job["correlated"])
+        except (FileNotFoundError, KeyError, ValueError):
+            return protocol
+        options = {name: value for name, value in protocol.options.items() if name not in BY_ERRORS}
+        if "structure_factor" in names.keys() - protocol.model.observables.keys():
+            options["structure_factor"] = True
+        if correlated:
+            options["correlations"] = protocol.options.get("correlations") or correlated
+        return dataclasses.replace(protocol, options=options)
+
+    def read(
+        self, models: Sequence[Model], options: dict[str, Any], free_move: bool
+    ) -> tuple[list[Protocol], list[float]] | None:
         if (arrays := self._arrays()) is None:
             return None
         try:
@@ -80,6 +112,9 @@ class PlanFile:
                 "model": len(arrays["samples.key"]) == len(models)
                 and ("update" in arrays) == ("update" in move_of(models[0])),
             }
+            if same["model"] and "update" in arrays and len(arrays["betas"]):
+                allowed = [move_of(models[0])["update"], *["wolff"] * free_move]
+                same["update"] = arrays["update"] in allowed
             for name in [name for name in same if not same[name]][:1]:
                 raise ValueError(
                     f"the checkpoint in {self._folder} was made with different {name}: repeat the first call's, or use "
@@ -94,6 +129,7 @@ class PlanFile:
                     models, *(arrays[f"samples.{name}"] for name in _BY_SAMPLE), strict=True
                 )
             ]
-            return protocols, arrays["samples.seconds"].tolist()
+            self.doubts = arrays["doubts"].tolist() if arrays["plan version"] > 1 else []
+            return [self._as_recorded(each, n) for n, each in enumerate(protocols)], arrays["samples.seconds"].tolist()
         except KeyError as error:
             raise ValueError(f"the plan in {self._folder} is not one of simulate: it lacks {error}") from None

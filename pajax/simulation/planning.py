@@ -137,7 +137,7 @@ def under_a_ceiling(protocol: Protocol) -> Protocol:
         "population": 2048,
         "runs": doubts.SEVERAL_RUNS + 2,
     }
-    return dataclasses.replace(protocol, betas=None, options=options, stage=protocol.stage + 1, **effort)
+    return dataclasses.replace(protocol, betas=None, options=options, **effort)
 
 
 def seconds_under_a_ceiling(protocol: Protocol) -> float:
@@ -155,6 +155,7 @@ def within(protocol: Protocol, share: float) -> Protocol:
     population = max(256, min(protocol.population, 2 ** int(math.log2(max(1, protocol.population * share)))))
     population = protocol.population if share >= 1 else population
     sweeps = np.ceil(protocol.sweeps * min(1, share * protocol.population / population)).astype(np.int32)
+    sweeps = np.maximum(sweeps, protocol.sweeps > 0)
     return dataclasses.replace(protocol, dwell=dwell, population=population, sweeps=sweeps)
 
 
@@ -177,10 +178,10 @@ def cured(protocol: Protocol, finding: Finding, runs: Run) -> Protocol:
         "dwell": dwell.astype(np.int32),
         "population": population,
     }
-    return dataclasses.replace(protocol, **changes, stage=protocol.stage + 1)
+    return protocol.followed_by(**changes)
 
 
 def with_more_replicas(protocol: Protocol, factor: float) -> Protocol:
     population = rounded_up(protocol.population * min(factor, 16))
     dwell = np.minimum(protocol.dwell, (2**31 - 1) // population)
-    return dataclasses.replace(protocol, population=population, dwell=dwell, stage=protocol.stage + 1)
+    return protocol.followed_by(population=population, dwell=dwell)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from pajax._checks import nearest_steps
 from pajax._text import duration
 from pajax._xla import available_devices, cpu_cores
 from pajax.analysis.averaging.inputs import first_steps, while_populated
@@ -30,13 +31,15 @@ _ANNOUNCED_SECONDS = 5
 _MOST_BETWEEN_PHASES = 2**14  # sweeps, beyond which an energy ceiling is faster
 _ENOUGH_RUNS = 12  # for an error from the runs alone
 _MOST_STAGES, _MOST_RUNS_FOR_A_TIME = 12, 512
+_MOST_RUNS = 1024  # beyond which larger runs follow, since the records of each take memory
+_LEAST_SECONDS = 2  # that a first round may plan with, however much of the time compiling has taken
 _NO_CURE = ("check",)
 
 
 def estimates_of(runs: Run, betas: np.ndarray) -> Estimates:
     if runs.system.under_ceiling:
         return reweight(runs, betas)
-    return estimate_at(runs, np.searchsorted(runs.betas[(0,) * len(runs.shape)], betas))
+    return estimate_at(runs, nearest_steps(runs.betas[(0,) * len(runs.shape)], betas))
 
 
 def _work(protocol: Protocol) -> float:
@@ -52,6 +55,7 @@ class Sample:
     seconds_a_run: float
     findings: list[Finding]
     shortfalls: dict[str, float]
+    estimates: Estimates
 
     @property
     def runs_needed(self) -> int:
@@ -74,6 +78,7 @@ class Production:
     compiling: float  # about the seconds that a new population takes
     for_a_ceiling: Callable[[Protocol], Protocol | None]
     remaining: float = 0  # the seconds that were still needed at the end
+    doubts: list[str] = dataclasses.field(default_factory=list)  # sentences that keep a result from being reached
     _announced: float = 0
 
     def _extended(self, number: int, protocol: Protocol, earlier: Sample | None, interruptible: bool) -> Sample:
@@ -92,9 +97,8 @@ class Production:
         judged = self.judged(runs)
         with np.errstate(all="ignore"):
             findings = findings_of(while_populated(judged))
-        return Sample(
-            protocol, runs, seconds, findings, self.request.shortfalls(estimates_of(judged, self.request.betas))
-        )
+        estimates = estimates_of(judged, self.request.betas)
+        return Sample(protocol, runs, seconds, findings, self.request.shortfalls(estimates), estimates)
 
     def judged(self, runs: Run) -> Run:
         """Ceilings far below all energies that matter would only bring doubts."""
@@ -129,7 +133,7 @@ class Production:
         """Few runs, since the diagnosis may reject them. With a budget, runs that are small enough for it."""
         planned, count = protocols[0].runs, len(protocols)
         self._expect(self.compiling + count * planned * seconds_a_run)
-        left = max(self.deadline - time.monotonic() - self.compiling, 0) / count
+        left = max(self.deadline - time.monotonic() - self.compiling, _LEAST_SECONDS) / count
         least = planned if protocols[0].betas is None else 1
         if (share := 0.5 * left / (least * seconds_a_run)) < 1:
             protocols = [planning.within(protocol, share) for protocol in protocols]
@@ -159,6 +163,8 @@ class Production:
         sound = [sample.runs_needed for sample in samples if not sample.findings]
         count = samples[0].protocol.runs
         runs = max(count, math.ceil(np.median(sound))) if sound else count
+        if runs > max(_MOST_RUNS, 4 * count):
+            runs = max(count, _MOST_RUNS // 4)
         if not self.request.errors and len(sound) == len(samples):
             runs = _MOST_RUNS_FOR_A_TIME
 
@@ -172,7 +178,7 @@ class Production:
                     and protocol.sweeps.max() > _MOST_BETWEEN_PHASES
                     and self.for_a_ceiling(protocol)
                 )
-                return switched or planning.cured(protocol, findings[0], sample.runs)
+                return switched.followed_by() if switched else planning.cured(protocol, findings[0], sample.runs)
             if sample.runs_needed > runs:
                 return planning.with_more_replicas(protocol, 1.2 * sample.runs_needed / runs)
             return protocol
@@ -197,7 +203,8 @@ class Production:
             )
 
         sizes = {protocol.population for protocol in protocols} - {sample.protocol.population for sample in samples}
-        return sum(map(seconds, protocols, samples)) + self.compiling * len(sizes)
+        in_all = sum(old.seconds_a_run * (old.runs_needed - old.protocol.runs) for old in samples if not old.findings)
+        return max(sum(map(seconds, protocols, samples)), in_all) + self.compiling * len(sizes)
 
     def finished(self, samples: list[Sample]) -> list[Sample]:
         while protocols := self._next(samples):
@@ -212,13 +219,16 @@ class Production:
                 more = int(left / each * (0.6 if left > 2 * cpu_cores() * each else 0.9))
                 if more < 1 or left < 0.2 or all(sample.findings for sample in samples):
                     return samples
-                protocols = [
-                    dataclasses.replace(s.protocol, runs=min(count + more, max(count + 1, protocols[0].runs)))
-                    for s in samples
-                ]
+                wanted = max(count + 1, protocols[0].runs, min(sample.runs_needed for sample in samples))
+                protocols = [dataclasses.replace(s.protocol, runs=min(count + more, wanted)) for s in samples]
             try:
                 samples = self._round(protocols, samples, [sample.seconds_a_run for sample in samples])
             except TimeoutError:
+                return samples
+            except MemoryError as error:
+                self.doubts.append(f"The next round does not fit: {error}.")
+                if self.store:
+                    self.store.write([s.protocol for s in samples], [s.seconds_a_run for s in samples])
                 return samples
         self.remaining = 0
         return samples

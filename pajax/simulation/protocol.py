@@ -4,6 +4,7 @@ import dataclasses
 import textwrap
 from typing import Any
 
+import jax
 import numpy as np
 
 from pajax._checks import as_key
@@ -16,6 +17,7 @@ from pajax.methods.samples import stacked
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
 
+_NEXT_STAGE = 2**32 - 2  # no run has this number, and neither has the pilot
 _SWEEPS = {
     "metropolis": "Metropolis sweeps",
     "lazy_metropolis": "Metropolis sweeps",
@@ -51,6 +53,11 @@ class Protocol:
         effort = {"runs": self.runs, "population": self.population, "sweeps": self.sweeps}
         return {"key": as_key(self.key), "model": self.model, **path, **effort, **self.options}
 
+    def followed_by(self, **changes: Any) -> "Protocol":
+        """The next stage. Its runs get new keys, since the earlier ones have shaped it."""
+        key = np.asarray(jax.random.key_data(jax.random.fold_in(as_key(self.key), np.uint32(_NEXT_STAGE))))
+        return dataclasses.replace(self, **changes, key=key, stage=self.stage + 1)
+
     def job(self, first_run: int) -> Job:
         """For its runs from this one on."""
         count = self.runs - first_run
@@ -80,11 +87,13 @@ class Protocol:
         if len(dwelling := self.dwell[self.dwell > 1]):
             path += f" and {_span(dwelling)} such measurements at {len(dwelling)} of them"
         runs = "one run" if self.runs == 1 else f"{self.runs} independent runs, combined with free-energy weights,"
+        trials = "a discarded pilot run"
+        if self.stage:
+            trials = f"a pilot run and {self.stage} set{'s' * (self.stage > 1)} of trial runs, all discarded"
         return printable(
             textwrap.fill(
                 f"We made {runs} of population annealing with {self.population:,} replicas {path}; all settings were "
-                f"fixed by a discarded pilot run (pajax {__version__}; Ebert, Gessert and Weigel, Phys. Rev. E 106, "
-                "045303, 2022).",
+                f"fixed by {trials} (pajax {__version__}; Ebert, Gessert and Weigel, Phys. Rev. E 106, 045303, 2022).",
                 100,
             )
         )

@@ -13,6 +13,8 @@ from pajax.records.system import HIDDEN, System
 
 # These rest on all steps before theirs, so dwelling does not improve them.
 OF_THE_PATH = ("log_z", "free_energy", "entropy")
+# The options that these names in `errors` turn on.
+BY_ERRORS = {"structure_factor": {"correlation_length", "structure_factor"}, "correlations": {"correlation"}}
 
 
 def quantity(results: Mapping[str, Any], name: str) -> Measurement:

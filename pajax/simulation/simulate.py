@@ -1,5 +1,6 @@
 """One call, from a model and the errors that are wanted to the results."""
 
+import contextlib
 import dataclasses
 import math
 import os
@@ -16,6 +17,7 @@ from pajax._checks import as_key, finite_array, key_words, one_of
 from pajax._text import duration, printable
 from pajax.analysis.diagnosis import Diagnosis, diagnose
 from pajax.analysis.thermal.estimates import Estimates
+from pajax.execution.checkpoint import Checkpoint
 from pajax.execution.staging import is_staged
 from pajax.io.merging import concatenated
 from pajax.methods.options import Options
@@ -25,17 +27,21 @@ from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
 from pajax.records.parts import CHOSEN_UPDATES
 from pajax.records.run import Run
+from pajax.records.status import totals_doubt
 from pajax.records.system import ISING
 from pajax.simulation import planning
+from pajax.simulation.ordered_states import lowest_regular_state
 from pajax.simulation.plan_file import PlanFile, move_of, with_move
-from pajax.simulation.production import Production, estimates_of
+from pajax.simulation.production import Production, Sample, estimates_of
 from pajax.simulation.protocol import Protocol, Protocols
-from pajax.simulation.request import Request, wanted_betas
+from pajax.simulation.request import BY_ERRORS, Request, wanted_betas
 from pajax.simulation.survey import survey
 
 _CHOSEN = ("population", "sweeps", "dwell", "runs", "strengths", "resampling")
 _PILOT = 2**32 - 1  # no run or sample has this number
 _PILOTS_SHARE = 0.3  # of a budget
+_SURE = 5  # errors
+_MOST_DOUBTS = 3  # sentences in a verdict
 _KEPT_NUMBERS = 2**20  # of a Target's final states, in each run
 _NEEDS_A_CEILING = (
     "The pilot met a first-order transition that the sweeps do not cross. That needs an energy ceiling, which is for "
@@ -87,9 +93,8 @@ def _checked_options(options: dict[str, Any], errors: Any) -> dict[str, Any]:
     for name in options.keys() - known:
         hint = "chooses it; ensemble takes it" if name in _CHOSEN else f"takes {', '.join(known)}"
         raise TypeError(f"{name} is no option of simulate, which {hint}")
-    waves = isinstance(errors, Mapping) and {"correlation_length", "structure_factor"} & errors.keys()
-    options = {"structure_factor": True} | options if waves else options
-    return {"correlations": True} | options if isinstance(errors, Mapping) and "correlation" in errors else options
+    names = errors.keys() if isinstance(errors, Mapping) else set()
+    return {option: True for option, turning in BY_ERRORS.items() if turning & names} | options
 
 
 def _keeping_draws(protocol: Protocol) -> Protocol:
@@ -129,6 +134,38 @@ def _verdict(shortfalls: list[dict[str, float]], ok: bool, missing: float, note:
         return True, "Reached." if worst else "Reached, with no error asked for."
     rest = f" The rest would take about {duration(missing)} more." * bool(missing)
     return False, f"Not reached{': ' * bool(short)}{', and '.join(short)}.{rest} {note}".strip()
+
+
+def _missed_phase(model: Model, estimates: Estimates) -> str | None:
+    """Z is at least the Boltzmann factor of any one state."""
+    if not (isinstance(model, Hamiltonian) and model.system().in_bits):
+        return None
+    least, found = -estimates.betas * lowest_regular_state(model)[1], estimates.log_z
+    missing = least - found.value - _SURE * np.fmax(found.error, 0) - 1e-5 * abs(least)
+    if not (missing > 1).any():
+        return None
+    worst = np.nanargmax(missing)
+    return (
+        f"The runs have missed an ordered phase: at beta = {estimates.betas[worst]:.4g} one state alone gives "
+        f"ln Z = {least[worst]:.5g}, and they give {found.value[worst]:.5g}."
+    )
+
+
+def _doubts(sample: Sample) -> list[str | None]:
+    job = sample.protocol.job(0)
+    huge = job.rounding_doubt() or (totals_doubt(sample.runs) if job.model.may_stay_huge else None)
+    return [huge, _missed_phase(sample.protocol.model, sample.estimates)]
+
+
+def _resumed(production: Production, protocols: list[Protocol], seconds: list[float], options: dict) -> list[Sample]:
+    """New runs must replace those that have not recorded what the errors now need."""
+    assert production.store is not None
+    more = {name: options[name] for name in BY_ERRORS if options.get(name) and not protocols[0].options.get(name)}
+    if not more:
+        return production.resumed(protocols, seconds)
+    for number, protocol in enumerate(protocols):
+        Checkpoint(production.store.folder_of(number, protocol), protocol.job(0))  # which refuses another model
+    return production.first_round([each.followed_by(options=each.options | more) for each in protocols], max(seconds))
 
 
 @tracing_defaults
@@ -189,34 +226,44 @@ def simulate(
     def key_of(number: int) -> np.ndarray:
         return np.asarray(jax.random.key_data(jax.random.fold_in(as_key(words), np.uint32(number))))
 
-    deadline, note = start + (seconds or math.inf), ""
+    deadline = start + (seconds or math.inf)
     store = None if checkpoint is None else PlanFile(checkpoint, np.asarray(words), request.betas)
     production = Production(request, deadline, store, progress, 3.0, lambda protocol: _ceiling_for(protocol, not axes))
-    if stored := store and store.read(samples, options):
-        done = production.resumed(list(map(_keeping_draws, stored[0])), stored[1])
-    else:
+
+    def begun() -> list[Sample]:
         seen = {name: options[name] for name in options.keys() & {"structure_factor"}}
         found = survey(
             key_of(_PILOT), samples, first, request, start + _PILOTS_SHARE * (deadline - start), free_move, seen
         )
         schedule, production.compiling = planning.Schedule(found), 2 * found.compiling
         protocol = _keeping_draws(planning.plan(schedule, request, np.asarray(words), options))
-        seconds_a_run = schedule.seconds(protocol)
+        seconds_a_run, production.doubts = schedule.seconds(protocol), [found.doubt] if found.doubt else []
         if found.first_order and (ceiling := _ceiling_for(protocol, not axes)):
             protocol, seconds_a_run = ceiling, planning.seconds_under_a_ceiling(ceiling)
         elif found.first_order:
-            note = _NEEDS_A_CEILING
+            production.doubts.append(_NEEDS_A_CEILING)
+        if store:
+            store.doubts = list(production.doubts)
         protocols = [
             dataclasses.replace(protocol, key=key_of(number), model=with_move(sample, move_of(protocol.model)))
             for number, sample in enumerate(samples)
         ]
-        done = production.first_round(protocols if axes else [protocol], seconds_a_run)
-    done = done if note else production.finished(done)
+        return production.first_round(protocols if axes else [protocol], seconds_a_run)
+
+    with store.in_turn() if store else contextlib.nullcontext():
+        if store and (stored := store.read(samples, options, free_move)):
+            production.doubts = list(store.doubts)
+            done = _resumed(production, list(map(_keeping_draws, stored[0])), stored[1], options)
+        else:
+            done = begun()
+        done = done if _NEEDS_A_CEILING in production.doubts else production.finished(done)
 
     runs = production.judged(done[0].runs)
     if axes:
         runs = concatenated([jax.tree.map(lambda leaf: leaf[None], sample.runs) for sample in done], 0)
     diagnosis = diagnose(runs)
+    doubts = [*production.doubts, *(doubt for sample in done for doubt in _doubts(sample))]
+    note = " ".join(list(dict.fromkeys(filter(None, doubts)))[:_MOST_DOUBTS])
     reached, verdict = _verdict([sample.shortfalls for sample in done], diagnosis.ok, production.remaining, note)
     made_by = Protocols(sample.protocol for sample in done) if axes else done[0].protocol
     missing = 0.0 if reached else production.remaining

@@ -16,6 +16,7 @@ from pajax.models.clusters import objection_to_clusters
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
 from pajax.records.system import System
+from pajax.simulation.ordered_states import lowest_regular_state
 from pajax.simulation.request import OF_THE_PATH, Request, quantity
 from pajax.tuning.pilot import Leg, Pilot, Sight
 from pajax.tuning.relaxation import Relaxation, relax
@@ -26,6 +27,7 @@ _LONGEST, _LONGEST_TUNED, _LONGEST_BETWEEN_PHASES = 256, 32, (2**11, 2**13, 2**1
 _CLUSTER_TIME = 3  # moves in which clusters lose half of their correlation at a critical point
 _BLOCKS = 64
 _QUENCH = 1.1  # times the last β
+_LEAST_SECONDS = 0.5  # of sweeps, however much of the time compiling has taken
 
 
 class Dwelling(NamedTuple):
@@ -51,6 +53,7 @@ class Survey(NamedTuple):
     stops: list[Stop]
     first_order: bool  # two phases, between which the sweeps do not get
     compiling: float  # seconds
+    doubt: str | None = None  # about the tuned move
 
 
 def sweep_cost(model: Model) -> float:
@@ -100,10 +103,10 @@ def _two_phases(pilot: Pilot) -> bool:
 def _is_supercooled(pilot: Pilot, sweeps: int) -> bool:
     """A phase that no replica has found leaves no trace in a run. So start from order, and see if the energy returns.
 
-    Half of the replicas are made uniform, and then all are quenched, which finds other kinds of order.
+    Half of the replicas are made regular, and then all are quenched, which finds other kinds of order.
     """
     beta, before = pilot.point.beta, pilot.sight.observed["energy"].astype(float)
-    pilot.align_half()
+    pilot.replace_half(lowest_regular_state(pilot.model)[0])
     pilot.jump(_QUENCH * beta)
     pilot.sweep(sweeps)
     pilot.jump(beta)
@@ -128,7 +131,8 @@ def _surveyed(
     def affordable(sweeps: float) -> int:
         """A single point gets no more than a quarter of the time that is left."""
         each = stops[-1].relaxation.seconds[1] if stops else cost * population
-        return int(np.clip((deadline - time.monotonic()) / (4 * each), 1, sweeps))
+        left = max(deadline - time.monotonic(), _LEAST_SECONDS - pilot.worked)
+        return int(np.clip(left / (4 * each), 1, sweeps))
 
     for ends in zip([first, *wanted], wanted, strict=False):
         for point in pilot.along(Leg.cooling(*ends), _OVERLAP):
@@ -156,7 +160,7 @@ def _surveyed(
             pilot, affordable(min(_LONGEST, 4 * max(stop.relaxation.lags[-1] for stop in stops[-2:])))
         )
     tuned = model.with_tuning(pilot.tuning) if pilot.tuning else model  # type: ignore[attr-defined]
-    return Survey(tuned, population, first, stops, first_order, compiling)
+    return Survey(tuned, population, first, stops, first_order, compiling, pilot.doubt)
 
 
 def survey(

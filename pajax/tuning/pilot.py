@@ -4,7 +4,8 @@ Only a pilot may look at its replicas to choose its next step or to tune its mov
 """
 
 import time
-from collections.abc import Collection, Iterator
+import warnings
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array, lax
 
 from pajax._arrays import AnyArray, float_dtype, namespace
 from pajax._text import point_in_words
-from pajax._xla import outermost_jit
+from pajax._xla import jit_for
 from pajax.annealing.recording import observe
 from pajax.annealing.scan import begin
 from pajax.annealing.settings import Settings
@@ -27,7 +28,8 @@ from pajax.models.protocol import Model
 from pajax.models.target import Target
 from pajax.records.parts import Tuning
 from pajax.records.status import AnnealError, raise_on_status
-from pajax.tuning.moves import Tuner
+from pajax.records.words import pack_codes
+from pajax.tuning.moves import Tuner, edge_doubt
 
 _MOST_FORCED_STEPS = 20
 
@@ -57,7 +59,7 @@ class Leg(NamedTuple):
 
 
 def _next_position(
-    model: Model, state: State, settings: Settings, leg: Leg, now: Array, wanted: Array
+    model: Model, state: State, leg: Leg, now: Array, wanted: Array, settings: Settings
 ) -> tuple[Array, Array]:
     """The largest step that keeps the wanted overlap, and whether even the smallest possible one does not."""
     limit, bits = leg.limit, jnp.finfo(leg.limit.dtype).bits
@@ -102,11 +104,11 @@ def _visit(model: Model, state: State, entry: Step, earlier: Point, settings: Se
     return state, Sight(state.status, *parts)
 
 
-def _half_aligned(model: Model, state: State, settings: Settings) -> State:
+def _half_replaced(model: Model, state: State, replica: Array, settings: Settings) -> State:
     stored = population_of(model, state, settings).states()
-    uniform = jnp.zeros_like(stored) if settings.system.in_bits else jnp.full_like(stored, stored.shape[-1] ** -0.5)
     second = (jnp.arange(len(stored)) % 2 == 1).reshape(-1, *[1] * (stored.ndim - 1))
-    return state._replace(replicas=settings.engine.restore(model, jnp.where(second, uniform, stored)))
+    replaced = jnp.where(second, replica.reshape(1, *stored.shape[1:]), stored)
+    return state._replace(replicas=settings.engine.restore(model, replaced))
 
 
 class Pilot:
@@ -121,9 +123,14 @@ class Pilot:
         self.model: Any = job.model
         self.settings, self._first_beta = job.settings, job.schedule.betas[0]
         self._tuner = Tuner(self.model, population) if isinstance(self.model, Target) and not self.model.move else None
-        self._state = outermost_jit(begin, "settings")(key, job.model, job.schedule.betas, job.settings)[0]
+        self._state = self._compiled(begin)(key, job.model, job.schedule.betas)[0]
         self._on_device, self._visits, self._betas = jax.device_put(self.model), 0, list[float]()
         self.seconds = 0.0  # that the last visit took
+        self.worked = 0.0  # seconds in all visits but the first, which compiles
+        self.doubt: str | None = None  # about the tuned move
+
+    def _compiled(self, function: Callable, **fixed: Any) -> Callable:
+        return jit_for(function, self.model, outermost=True, settings=self.settings, **fixed)
 
     @property
     def tuning(self) -> Tuning | None:
@@ -141,11 +148,10 @@ class Pilot:
     def _look(self, sweeps: int, idle: bool = False, trial: Tuning | None = None) -> Sight:
         model = self._on_device.with_tuning(trial or self._tuner.latest) if self._tuner else self._on_device
         entry, start = Step(np.int32(self._visits), self.point, np.int32(sweeps), np.bool_(idle), {}), time.monotonic()
-        self._state, sight = outermost_jit(_visit, "settings", "tunes")(
-            model, self._state, entry, self._earlier, self.settings, bool(self._tuner)
-        )
+        self._state, sight = self._compiled(_visit, tunes=self.tunes)(model, self._state, entry, self._earlier)
         self.sight: Sight = jax.tree.map(np.asarray, sight)
         self._visits, self.seconds = self._visits + 1, time.monotonic() - start
+        self.worked += self.seconds * (self._visits > 1)
         raise_on_status(np.pad([self.sight.status], (len(self._betas) - 1, 0)), np.array(self._betas))
         return self.sight
 
@@ -157,6 +163,9 @@ class Pilot:
         self._set(point or Point(self._first_beta, {}))
         self._earlier = self.point
         self._look(0, idle=True)
+        if self._tuner and (doubt := edge_doubt(self.model, np.asarray(self.sight.positions))):
+            self.doubt = doubt
+            warnings.warn(doubt, stacklevel=2)
         return self.point
 
     def go(self, point: Point, sweeps: int = 0) -> None:
@@ -174,9 +183,12 @@ class Pilot:
         self._set(self.point._replace(beta=beta))
         self._look(0, idle=True)
 
-    def align_half(self) -> None:
-        """In every second replica of a spin model, all spins become alike."""
-        self._state = outermost_jit(_half_aligned, "settings")(self._on_device, self._state, self.settings)
+    def replace_half(self, spins: np.ndarray) -> None:
+        """Every second replica of a spin model gets these spins, `(N, *spin)`."""
+        space, replica = self.model.structure.space, spins.astype(float_dtype())
+        if self.settings.system.in_bits:
+            replica = pack_codes(space.by_site(spins), len(space))
+        self._state = self._compiled(_half_replaced)(self._on_device, self._state, replica)
 
     def sweep(self, count: int) -> Sight:
         """A step to the same point copies each replica once, so replicas keep their places."""
@@ -191,9 +203,7 @@ class Pilot:
                     f"the schedule has reached only {point_in_words(*self.point)} after max_steps = {most_steps} "
                     "steps: lower histogram_overlap or beta_max, or raise max_steps."
                 )
-            found = outermost_jit(_next_position, "settings")(
-                self._on_device, self._state, self.settings, leg, position, wanted
-            )
+            found = self._compiled(_next_position)(self._on_device, self._state, leg, position, wanted)
             position, forced = jax.device_get(found)
             self.go(leg.at(position), sweeps)
             forced_in_a_row = forced_in_a_row + 1 if forced else 0

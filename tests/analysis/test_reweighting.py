@@ -1,8 +1,12 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 
 import pajax
+from pajax.records.parts import without_sample
 from tests.reference import assert_agrees, assert_thermodynamics, bound, deviations
 
 KEY = jax.random.key(0)
@@ -50,8 +54,30 @@ def test_weighted_pooling_removes_the_bias_of_tiny_runs_with_real_couplings():
 def test_bad_arguments(runs):
     with pytest.raises(ValueError, match=r"between the simulated 0 and 0\.6"):
         pajax.reweight(runs, [0.7])
-    coarse = pajax.anneal(KEY, MODEL, BETAS, population=100, sweeps=1, energy_bins=3)
+    coarse = pajax.anneal(KEY, MODEL, BETAS, population=4000, sweeps=5, energy_bins=3)
+    assert_agrees(pajax.reweight(coarse, [0.3]).energy, pajax.exact.solve(MODEL, [0.3]).energy, 12)
+    older = coarse.histogram._replace(**without_sample(np.asarray(coarse.histogram.sums)))
     with pytest.warns(UserWarning, match="too wide"):
-        pajax.reweight(coarse, [0.3])
+        pajax.reweight(dataclasses.replace(coarse, histogram=older), [0.3])
     with pytest.raises(ValueError, match="energy_bins=3"):
         pajax.density_of_states(coarse)
+
+
+def test_huge_energies_at_the_first_steps_shift_nothing():
+    """The prior is 1000 times as wide as the posterior, and the schedule hurries through its first decades."""
+
+    def move(key, x, beta):
+        return jax.random.normal(key) / (1e-6 + beta) ** 0.5
+
+    target = pajax.Target.from_energy(
+        sample=lambda key: 1e3 * jax.random.normal(key), energy=lambda x: x**2 / 2, move=move
+    )
+    betas = np.append(0, np.geomspace(1e-3, 1, 12))
+    runs = pajax.ensemble(jax.random.key(0), target, betas, runs=32, population=4096, sweeps=1, batch_size=32)
+    for wanted in ([0.02, 0.7], [2e-4]):
+        found, precision = pajax.reweight(runs, wanted), 1e-6 + np.array(wanted)
+        assert_agrees(found.log_z, -np.log(1e6 * precision) / 2, 32)
+        assert_agrees(found.energy, 0.5 / precision, 32)
+    found = pajax.distribution(runs, "energy", 0.7)
+    edges = np.concatenate([[0], (found.values[1:] + found.values[:-1]) / 2, [np.inf]])
+    assert_agrees(found.probability[:12], np.diff(scipy.stats.chi2(1).cdf(2 * (0.7 + 1e-6) * edges))[:12], 32)

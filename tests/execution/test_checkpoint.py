@@ -282,3 +282,17 @@ def test_a_bfloat16_state_resumes(tmp_path, monkeypatch, chunks):
     resumed = pajax.ensemble(**job, checkpoint=tmp_path)
     assert chunks == [1]
     assert_identical(resumed, pajax.ensemble(**job))
+
+
+def test_a_write_outlasts_another_caller_that_clears_up(tmp_path, monkeypatch):
+    replace, cleared = os.replace, []
+
+    def after_the_other(old, new):
+        if new.name.startswith("finished") and new not in cleared:
+            cleared.append(new)
+            os.unlink(old)
+        replace(old, new)
+
+    monkeypatch.setattr(os, "replace", after_the_other)
+    assert_identical(pajax.ensemble(**JOB, checkpoint=tmp_path), pajax.ensemble(**JOB))
+    assert sorted(tmp_path.glob("finished-*")) == sorted(cleared)

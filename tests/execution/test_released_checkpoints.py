@@ -69,7 +69,9 @@ def place_of(name, release="0.2.0"):
 
 
 def assert_is_kept(runs, finished):
-    """Joining pads an old run's empty sample of single replicas."""
+    """Joining pads an old run's empty sample of single replicas, and its unknown identities."""
+    assert not any(leaf.any() for leaf in jax.tree.leaves(runs.origin.identities))
+    runs = dataclasses.replace(runs, origin=runs.origin._replace(identities=finished.origin.identities))
     if (bins := runs.histogram) and not finished.histogram.sample.size:
         assert not bins.sample_blocks.any()
         empty = bins._replace(sample=bins.sample[:, :, :0], sample_blocks=bins.sample_blocks[:, :, :0])

@@ -64,8 +64,7 @@ def test_an_observable_is_measured_only_where_asked(warm):
     found, always = pajax.estimate(sparse), pajax.estimate(warm)
     assert np.isnan(found.observables["corner"].value[[0, 2]]).all()
     assert_identical((found.observables["corner"][1], found.energy), (always.observables["corner"][1], always.energy))
-    with pytest.warns(UserWarning, match="too wide"):
-        assert np.isfinite(pajax.reweight(sparse, [0.3]).energy.value).all()
+    assert np.isfinite(pajax.reweight(sparse, [0.3]).energy.value).all()
     for measure_at, message in (([2], "measure_at must lie between"), ({"edge": [0]}, "one of 'corner'")):
         with pytest.raises(ValueError, match=message):
             pajax.ensemble(betas=BETAS, sweeps=1, measure_at=measure_at, **job("spins"))

@@ -247,8 +247,8 @@ def test_only_terms_that_are_linear_in_each_vector_count_as_such():
     }
     assert linear == {
         "twisted": "Multilinear",
-        "nematic": "Program",
-        "narrow": "Program",
+        "nematic": "OfVectors",
+        "narrow": "OfVectors",
         "five components": "Multilinear",
     }
 
@@ -317,7 +317,7 @@ PAIR = [(0, 1)]
         (Term([(0, 4)], lambda s, t: s * t), (-1, 1), r"row 0 is \[0.0, 4.0\].*from 0 to 3"),
         (Term([(0, -1)], lambda s, t: s * t), (-1, 1), "from 0 to 3"),
         (Term([0, 1], lambda s: s), (-1, 1), r"shape \(rows, k\)"),
-        (Term(pajax.lattice((2, 2), boundary="open").neighbours(3), lambda s, t: s * t), (-1, 1), "no sites"),
+        (Term(np.zeros((0, 2)), lambda s, t: s * t), (-1, 1), "no sites"),
         (Term(PAIR, lambda s, t: 1 / (s + t)), (-1.0, 1.0), "must be finite|division"),
         (Term(PAIR, lambda s, t: jnp.log(s @ t)), pajax.unit_vectors(2), "must be finite"),
         (Term(PAIR, lambda s, t: s * t), CLOCK, "one real number"),

@@ -1,8 +1,9 @@
+import jax
 import numpy as np
 import pytest
 
 import pajax
-from tests.reference import all_states, data_file
+from tests.reference import all_states, assert_thermodynamics, data_file
 
 CLEAN = "4 5\n1 2 1.5\n3 2 -2\n4 4 0.25\n1 4 1e-1\n1 2 3\n"
 
@@ -127,3 +128,20 @@ def test_public_files(name, format, spins, packed, energy, objective):
 
 def test_the_public_lattice_file_has_its_listed_ground_state():
     assert values(pajax.read_instance(data_file("4x4_0.latfile"), "ising")).min() / 16 == pytest.approx(-1.3338697)
+
+
+def test_a_square_in_a_polynomial_of_spins_is_a_constant():
+    instance = pajax.as_instance({("a", "a"): 2, ("a", "a", "b"): 1, ("a", "b", "c"): -1}, "ising")
+    assert instance.objective(instance.model.energy(all_states(3))).min() == 0
+    with pytest.warns(UserWarning, match=r"write \(u,\) for a field"):
+        instance = pajax.as_instance({("a", "a"): 2, ("a", "b", "c"): -1}, "spin_glass")
+    assert set(instance.objective(instance.model.energy(all_states(3)))) == {-3, -1}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("format", ["ising", "qubo"])
+def test_long_monomials_are_annealed_like_any_term(format):
+    terms = {tuple(range(13)): -2.0, tuple(range(1, 14)): 1.0} | {(site,): -0.9 for site in range(14)}
+    model, betas = pajax.as_instance(terms, format).model, np.linspace(0, 2, 11)
+    runs = pajax.ensemble(jax.random.key(0), model, betas, runs=24, population=1024, sweeps=4)
+    assert_thermodynamics(pajax.estimate(runs), pajax.exact.solve(model, betas), 24, slice(5, None))

@@ -128,3 +128,17 @@ def test_a_search_that_is_out_of_time_before_any_anneal_gives_a_local_minimum():
     best = pajax.minimize(KEY, model, seconds=1e-3)
     assert (model.energy(best.state[None] * (1 - 2 * np.eye(14))) > best.energy).all()
     assert best.run.best_energy <= best.energy + 1e-4
+
+
+@pytest.mark.parametrize("states", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_it_anneals_although_the_time_is_up(states):
+    model = pajax.ferromagnet((24, 24)) if states == 2 else pajax.potts((24, 24), 3)
+    # At the worst, two walls wind around the torus in each direction.
+    assert pajax.minimize(jax.random.key(0), model, seconds=1e-3).energy <= -2 * 24**2 + 4 * 24 * 2 / (states - 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("format", "degree", "lowest"), [("ising", 60, -4.5), ("qubo", 30, -1.5)])
+def test_a_monomial_of_a_high_degree(format, degree, lowest):
+    instance = pajax.as_instance({tuple(range(degree)): -3, (0, 1): 1, (5,): 0.5}, format)
+    assert instance.objective(pajax.minimize(jax.random.key(0), instance.model).energy) == lowest

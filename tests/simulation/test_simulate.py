@@ -95,7 +95,7 @@ def test_too_little_effort_is_raised_until_the_diagnosis_passes(monkeypatch):
 def test_an_error_must_be_met_by_its_own_uncertainty(result):
     def needed(runs, shortfall):
         protocol = dataclasses.replace(result.protocol, runs=runs)
-        return production.Sample(protocol, result.runs, 1, [], {"energy": shortfall}).runs_needed
+        return production.Sample(protocol, result.runs, 1, [], {"energy": shortfall}, result.estimates).runs_needed
 
     assert needed(8, 0.9) == 8 < needed(8, 0.95) and needed(12, 0.8) == 12 < needed(12, 0.9) and needed(11, 0.1) == 12
 

@@ -213,6 +213,12 @@ def _with_unseen_replica(runs: Run, run_weights: AnyArray, seen: Averages) -> Av
     last = xp.maximum.accumulate(xp.where(spread > 0, xp.arange(len(spread))[:, None], -1), axis=0)
     gap = xp.where(last >= 0, xp.take_along_axis(spread, last, 0), spread.max(0, keepdims=True))
     gap = xp.where(gap > 0, gap, xp.nan)
+    if runs.system.thermal and not runs.system.moving:
+        # Cooling by Δβ since then has thinned a state at δ above by exp(-Δβ δ), so none adds more to c than at 2 / Δβ.
+        betas, column = real(runs.betas[0]), runs.system.columns["energy"][0].start
+        cooled = xp.where(last[:, column] >= 0, betas - betas[last[:, column]], 0)
+        is_energy = xp.arange(gap.shape[1])[None] == column
+        gap = xp.where(is_energy & (cooled[:, None] * gap > 2), 2 / cooled[:, None], gap)
     share = (run_weights**2 / real(runs.population_size)).sum(0)[:, None, None]
 
     def mixed(moments: AnyArray, value: AnyArray) -> AnyArray:

@@ -11,7 +11,7 @@ from pajax._arrays import AnyArray, PyTree, is_traced, namespace, tracing_defaul
 from pajax._checks import FOR_DERIVATIVES
 from pajax.records.parts import EXTINCT_LOG_Q
 from pajax.records.run import BY_STEP, Run, checked_runs, common_path
-from pajax.records.sameness import constants, fingerprints, first_occurrences, same_signature, share_one_schedule
+from pajax.records.sameness import constants, fingerprints, first_occurrences, same_model, share_one_schedule
 from pajax.records.status import raise_on_failure
 
 Result = TypeVar("Result")
@@ -42,8 +42,7 @@ def _require_one_job(runs: Run) -> None:
         raise ValueError(
             "the runs have different betas or strengths, so they cannot be weighted together: analyse each alone"
         )
-    signature = runs.origin.signature
-    if not same_signature(signature, jax.tree.map(lambda leaf: leaf[:1], signature)):
+    if not same_model(runs.origin.model, jax.tree.map(lambda leaf: leaf[:1], runs.origin.model)):
         raise ValueError(
             "the runs belong to different models, so they cannot be weighted together. For disorder samples "
             "the last leading axis must be the runs of one sample: use runs[:, None] if there is one each"

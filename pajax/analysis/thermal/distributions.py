@@ -11,15 +11,18 @@ from pajax._checks import finite_array, one_of, whole_number
 from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.inputs import for_each_sample, while_populated
 from pajax.analysis.averaging.measurement import Measurement
-from pajax.analysis.thermal.other_strengths import histogram_of_replicas
+from pajax.analysis.thermal.blurring import sharp_pool
+from pajax.analysis.thermal.other_strengths import has_replicas, histogram_of_replicas
 from pajax.analysis.thermal.pooling import histogram_of, pooled_histograms
-from pajax.analysis.thermal.reweighting import check_range, reweight
+from pajax.analysis.thermal.reweighting import check_range, reweight, warn_of_wide_bins
 from pajax.records.parts import FINEST_LEVEL
 from pajax.records.run import Run, checked_runs
 from pajax.records.system import FOR_DISTRIBUTION
 
 _NEGLIGIBLE = 1e-12
 _USUAL_BINS, _MOST_LEVELS = 48, 4097
+_LARGEST_EXACT = 2**40  # beyond which the units of a level no longer fit an integer
+_ROUNDING = 2e-6  # by which 32 bits can part the energies of one level, over the largest
 _TAIL = 1e-6  # of the probability, which the outermost bins take in
 _RARE = 0.3  # the relative error of a value that was visited about ten times
 _WIDE_GAP = 4  # levels; up to three in a row are impossible above a ground state
@@ -60,15 +63,20 @@ class Distribution:
 
 
 def _spacing(values: np.ndarray) -> float:
-    """Of the levels that hold all the values, or 0 if there are none such."""
-    units = (values - values.min()) / FINEST_LEVEL
-    return (
-        FINEST_LEVEL * max(1, np.gcd.reduce(units.round().astype(np.int64))) * bool(np.all(values % FINEST_LEVEL == 0))
-    )
+    """Of the equally spaced levels that hold all the values, in any unit; or 0 if there are none such."""
+    above, size = np.unique(values) - values.min(), abs(values).max()
+    if np.all(values % FINEST_LEVEL == 0) and size < _LARGEST_EXACT:
+        return FINEST_LEVEL * max(1, np.gcd.reduce((above / FINEST_LEVEL).round().astype(np.int64)))
+    gaps = np.diff(above)[np.diff(above) > _ROUNDING * size]
+    if not len(gaps) or above[-1] / gaps.min() > _MOST_LEVELS:
+        return 0.0
+    spacing = above[-1] / (above[-1] / gaps.min()).round()
+    return spacing * bool(abs(above - spacing * (above / spacing).round()).max() < _ROUNDING * size)
 
 
 def _binned(values: np.ndarray, weights: np.ndarray, bins: int | None) -> tuple[np.ndarray, np.ndarray]:
-    spacing = _spacing(values)
+    if spacing := _spacing(values):
+        values = values.min() + spacing * ((values - values.min()) / spacing).round()
     if bins is None and (np.ptp(values) == 0 or 0 < np.ptp(values) < spacing * _MOST_LEVELS):
         return np.unique(values, return_inverse=True)  # type: ignore[return-value]
     low, high = np.quantile(values, [_TAIL, 1 - _TAIL], weights=weights, method="inverted_cdf")
@@ -80,10 +88,18 @@ def _binned(values: np.ndarray, weights: np.ndarray, bins: int | None) -> tuple[
     return first + width * (np.arange(count) + 0.5), ((values - first) // width).clip(0, count - 1).astype(int)
 
 
-def _of_histograms(runs: Run, beta: float, bins: int | None) -> tuple[np.ndarray, Replicates]:
-    pool = pooled_histograms(runs, None)
+def _of_histograms(runs: Run, beta: float, bins: int | None) -> tuple[np.ndarray, Replicates] | None:
+    """None where single replicas do better: a recorded bin of several energies would move as a whole."""
+    sharp = sharp_pool(runs, np.array([beta]), None)
+    pool = sharp or pooled_histograms(runs, None)
     weights = softmax(pool.log_states - beta * pool.energies, axis=1)
     seen = weights[0] > _NEGLIGIBLE
+    if sharp and weights[0, ~pool.exact].sum() <= _TAIL:
+        seen &= pool.exact
+    elif has_replicas(runs):
+        return None
+    elif runs.system.thermal:
+        warn_of_wide_bins()
     values, place = _binned(pool.energies[seen], weights[0, seen], bins)
     sums = np.array([np.bincount(place, row[seen], len(values)) for row in weights])
     sums = sums / sums.sum(1, keepdims=True)
@@ -120,9 +136,9 @@ def _barrier(values: np.ndarray, replicates: Replicates, found: Measurement, rep
 def distribution(runs: Run, quantity: str, beta: Any, *, bins: int | None = None) -> Distribution:
     """P of the "energy" or the signed "magnetization", per spin, at any β, from canonical or microcanonical runs.
 
-    P(E) comes from the histograms of all steps and runs, as in `reweight`. P(m) comes from single replicas of each
-    step, and needs runs made with `distributions=["magnetization"]`. An order parameter of several components has
-    no sign.
+    P(E) comes from the histograms of all steps and runs, as in `reweight`, if each bin holds one level. Otherwise it
+    comes from 2 · `energy_bins` single replicas of each step. So does P(m), which needs runs made with
+    `distributions=["magnetization"]`. An order parameter of several components has no sign.
 
     Args:
         bins: about so many equal bins. By default discrete values stay apart, and others get 48.
@@ -145,14 +161,13 @@ def distribution(runs: Run, quantity: str, beta: Any, *, bins: int | None = None
         raise ValueError('these runs did not record P(m): anneal with distributions=["magnetization"]')
 
     def of_sample(all_steps: Run) -> Distribution:
-        check_range(sample := while_populated(all_steps), beta[None], binned=quantity == "energy")
+        check_range(sample := while_populated(all_steps), beta[None])
         histogram, binning = histogram_of(sample), functools.partial(_binned, bins=bins)
         # Only single replicas know their families, which are all that gives one run its errors.
         by_replicas = quantity != "energy" or (len(sample) == 1 and histogram.sample_blocks.any())
-        column = "energy" if quantity == "energy" else FOR_DISTRIBUTION
-        values, replicates = (
-            histogram_of_replicas(sample, beta, column, binning) if by_replicas else _of_histograms(sample, beta, bins)
-        )
+        pooled = None if by_replicas else _of_histograms(sample, beta, bins)
+        column, by_replicas = "energy" if quantity == "energy" else FOR_DISTRIBUTION, pooled is None
+        values, replicates = pooled or histogram_of_replicas(sample, beta, column, binning)
         step = abs(sample.betas[0] - beta).argmin() if system.thermal else 0
         replicas = float((sample.population_size / sample.rho_t)[:, step].sum())
         replicas = min(replicas, int(np.count_nonzero(histogram.sample_blocks[:, step]))) if by_replicas else replicas

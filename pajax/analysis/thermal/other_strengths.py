@@ -53,9 +53,17 @@ def recorded_strengths(runs: Run) -> dict[str, np.ndarray]:
     return {name: np.fmax.reduce(runs.strengths[name].astype(float)) for name in runs.system.terms}
 
 
+def has_replicas(runs: Run) -> bool:
+    """Runs from older files have no single replicas, at some steps or at all."""
+    return bool(histogram_of(runs).sample_blocks.any(-1).all())
+
+
 def _replicas_and_units(runs: Run) -> tuple[_Replicas, list[_Units]]:
     histogram, system = histogram_of(runs), runs.system
-    run, step, _ = where = np.nonzero(histogram.sample_blocks)
+    energy = system.columns["energy"][0].start
+    # Infinite energies, which are allowed at β = 0, leave a step out.
+    finite = np.isfinite(runs.moments.centre[..., energy]).all(0)
+    run, step, _ = where = np.nonzero(histogram.sample_blocks * finite[:, None])
     if not len(run):
         raise ValueError("these runs come from a release that recorded no energies of terms: anneal them again")
     run_weights, group, _, log_z = step_weights(runs)
@@ -63,8 +71,11 @@ def _replicas_and_units(runs: Run) -> tuple[_Replicas, list[_Units]]:
     share /= (totals := np.bincount(step, share, log_z.shape[1]))[step]
 
     values, dwell, used = histogram.sample[where], runs.dwell.mean(0), totals > 0
-    energies = values[:, [system.columns[term_column(name)][0].start for name in system.terms]].astype(float)
-    couplings = (runs.betas[0] * np.array(list(recorded_strengths(runs).values())))[:, used]
+    # A Target's energy is its only term.
+    energies = values[:, [system.columns[term_column(name)][0].start for name in system.terms] or [energy]].astype(
+        float
+    )
+    couplings = (runs.betas[0] * np.array(list(recorded_strengths(runs).values()) or [np.ones(1)]))[:, used]
 
     def exponents(some: slice) -> np.ndarray:
         if system.under_ceiling:
@@ -90,9 +101,14 @@ def _without_each(units: _Units, replicas: _Replicas, chosen: np.ndarray, terms:
     left = sums_without_each(np.bincount(cell, replicas.share, units.log_z.size).reshape(shape))
     # A replicate does without a step at which it has no weight left.
     factors = np.where((left > LEAST_WEIGHT_LEFT) & np.isfinite(units.log_z), np.exp(units.log_z) / left, 0)
-    others = np.arange(len(factors))[:, None] != units.of_replica[chosen]
-    sums = (others * factors[:, replicas.step[chosen]]) @ terms.reshape(len(chosen), -1)
-    return sums.reshape(-1, *terms.shape[1:])
+    rows = terms if terms.ndim == 2 else terms.reshape(len(chosen), -1)
+
+    def of_batch(some: slice) -> np.ndarray:
+        others = np.arange(len(factors))[:, None] != units.of_replica[chosen[some]]
+        return (others * factors[:, replicas.step[chosen[some]]]) @ rows[some]
+
+    sums = sum(of_batch(slice(start, start + _AT_ONCE)) for start in range(0, len(chosen), _AT_ONCE))
+    return np.reshape(sums, (-1, *terms.shape[1:]))
 
 
 def _at_point(
@@ -137,7 +153,7 @@ def histogram_of_replicas(
 def at_strengths(runs: Run, betas: np.ndarray, strengths: dict[str, np.ndarray]) -> tuple[Replicates, Support]:
     """`strengths` has all terms, at each of the betas."""
     (replicas, all_units), system, order = _replicas_and_units(runs), runs.system, runs.moments.sums.shape[-1]
-    points = zip(betas, np.transpose([strengths[name] for name in system.terms]), strict=True)
+    points = zip(betas, np.transpose([strengths[name] for name in system.terms] or [1 + 0 * betas]), strict=True)
     each = [_at_point(replicas, all_units, system, order, *point) for point in points]
     log_z, origin, (whole, *without), support = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 

@@ -30,6 +30,7 @@ class Pool(NamedTuple):
     origins: np.ndarray  # (cells, K)
     log_states: np.ndarray  # (1 + groups, cells): ln g
     moments: np.ndarray  # (1 + groups, cells, K, P + 1), about the origins
+    exact: np.ndarray  # (cells,): no bin that adds to it holds several energies
 
 
 def histogram_of(runs: Run) -> Histogram:
@@ -71,12 +72,12 @@ def step_weights(runs: Run) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndar
     return run_weights, group, left, log_z
 
 
-def pooled_histograms(runs: Run, most_cells: int | None) -> Pool:
+def pooled_histograms(runs: Run, most_cells: int | None, first_step: int = 0) -> Pool:
     histogram, betas = histogram_of(runs), runs.betas[0].astype(float)
     column, dwell = runs.system.columns["energy"][0].start, runs.dwell.mean(0)
     run_weights, group, left, log_z = step_weights(runs)
     # Infinite energies, which are allowed at β = 0, leave a step without a histogram.
-    usable = np.isfinite(runs.moments.centre[..., column]).all(0)
+    usable = np.isfinite(runs.moments.centre[..., column]).all(0) & (np.arange(len(betas)) >= first_step)
     if not usable.any():
         raise ValueError("no step has finite energies to reweight")
     # Where a replicate has no weight left it does without the step, and its error is blanked later.
@@ -90,9 +91,11 @@ def pooled_histograms(runs: Run, most_cells: int | None) -> Pool:
     origins[:, column] = energies
 
     pooled = np.zeros((len(left), *origins.shape, histogram.sums.shape[-1] + 1))
+    all_exact = np.ones(len(edges), bool)
     for batch, part in zip(batches, parts, strict=True):
         (run, step, place), bin_energies, exact = _filled_bins(part, usable)
         cell = np.searchsorted(edges, bin_energies, side="right") - 1
+        all_exact[cell[~exact]] = False
         bins, recorded = histogram_of(part), part.moments
         sums = power_sums(bins.counts[run, step, place], bins.sums[run, step, place], recorded.scale[run, step])
         offsets = recorded.centre[run, step] - origins[cell]
@@ -118,4 +121,5 @@ def pooled_histograms(runs: Run, most_cells: int | None) -> Pool:
     log_states = np.log(visits) - np.array(denominators)
     first = np.argmax(usable)
     log_states += (log_z[:, first] - logsumexp(log_states + exponents[first], axis=1))[:, None]
-    return Pool(energies, origins, log_states, np.where(visits[..., None, None] > 0, pooled / pooled[..., :1], 0))
+    moments = np.where(visits[..., None, None] > 0, pooled / pooled[..., :1], 0)
+    return Pool(energies, origins, log_states, moments, all_exact)

@@ -15,9 +15,10 @@ from pajax.analysis.averaging.averages import Averages, Replicates, averages_fro
 from pajax.analysis.averaging.inputs import for_each_sample, while_populated
 from pajax.analysis.averaging.jackknife import trailing
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
+from pajax.analysis.thermal.blurring import sharp_pool
 from pajax.analysis.thermal.estimates import Estimates, estimate_sample, thermodynamics, unsigned_in_a_field
-from pajax.analysis.thermal.other_strengths import at_strengths, recorded_strengths
-from pajax.analysis.thermal.pooling import Pool, histogram_of, pooled_histograms
+from pajax.analysis.thermal.other_strengths import at_strengths, has_replicas, recorded_strengths
+from pajax.analysis.thermal.pooling import Pool, pooled_histograms
 from pajax.records.run import Run, checked_runs
 
 _MOST_CELLS = 8192
@@ -57,25 +58,26 @@ def _borrowed(blocks: Replicates, whole: Averages) -> Replicates:
     return Replicates(whole, parts, shares)
 
 
-def check_range(runs: Run, betas: np.ndarray, binned: bool = True) -> None:
+def check_range(runs: Run, betas: np.ndarray) -> None:
     if runs.system.under_ceiling:
         if betas.min() < 0:
             raise ValueError(f"betas must not be negative, got {betas.min():g}: the highest energies are not sampled")
         return
-    simulated, histogram = runs.betas[0].astype(float), histogram_of(runs)
+    simulated = runs.betas[0].astype(float)
     slack = 1e-6 * simulated[-1]
     if betas.min() < simulated[0] - slack or betas.max() > simulated[-1] + slack:
         raise ValueError(
             f"betas must lie between the simulated {simulated[0]:g} and {simulated[-1]:g}, got {betas.min():g} to "
             f"{betas.max():g}: anneal further instead of extrapolating"
         )
-    spread = np.where(histogram.resolved | ((histogram.counts > 0).sum(-1) < 2), 0, histogram.width)
-    if binned and (spread[:, :-1] * np.diff(simulated) > 0.5).any():
-        warnings.warn(
-            "the energy bins are too wide for the steps in beta, which biases reweighting: anneal with more "
-            "energy_bins or smaller steps",
-            stacklevel=2,
-        )
+
+
+def warn_of_wide_bins() -> None:
+    warnings.warn(
+        "the energy bins are too wide for this, which biases it, and these runs come from a release that recorded no "
+        "single replicas: anneal them again",
+        stacklevel=2,
+    )
 
 
 def _lowest_that_matter(pool: Pool, betas: np.ndarray, negligible: float = _NEGLIGIBLE) -> np.ndarray:
@@ -93,7 +95,12 @@ def lowest_needed(runs: Run, beta: float) -> float:
 def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
     check_range(runs := while_populated(all_steps), betas)
     simulated, under_ceiling = runs.betas[0].astype(float), runs.system.under_ceiling
-    pool = pooled_histograms(runs, None if under_ceiling else _MOST_CELLS)
+    most_cells = None if under_ceiling else _MOST_CELLS
+    if (pool := sharp_pool(runs, betas, most_cells)) is None:
+        if has_replicas(runs):
+            return _at_other_strengths(runs, betas, {})
+        warn_of_wide_bins()
+        pool = pooled_histograms(runs, most_cells)
     places = -_lowest_that_matter(pool, betas) if under_ceiling else betas
     log_z, origin, moments = (np.stack(part, axis=0) for part in zip(*(_at_beta(pool, b) for b in betas), strict=True))
     log_z, moments = log_z.T, moments.swapaxes(0, 1)
@@ -148,7 +155,7 @@ def _along_the_path(simulated: np.ndarray, values: np.ndarray, betas: np.ndarray
 
 
 def _at_other_strengths(runs: Run, betas: np.ndarray, wanted: dict[str, np.ndarray]) -> Estimates:
-    check_range(runs, betas, binned=False)
+    check_range(runs, betas)
     strengths = {
         name: wanted[name] if name in wanted else _along_the_path(runs.betas[0].astype(float), values, betas, name)
         for name, values in recorded_strengths(runs).items()

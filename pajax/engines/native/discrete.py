@@ -126,15 +126,16 @@ class DiscreteEngine(RowEngine):
     def advance(
         self, model: Hamiltonian, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
-        tables = self._kernel(model) + self.clusters(model)
+        tables, energy_from = self._kernel(model) + self.clusters(model), {}
         for result, name in enumerate(model.forms):
-            tables += tallies.of_term(model.terms[name], result)
+            own, energy_from[name] = tallies.of_term(model.terms[name], result)
+            tables += own
         sums = [plain_sum(model.num_spins), *measurements.patterns(model, self.waves)]
         step = (key, replicas.words, parents, beta, sweeps.count)
-        children, energies, by_code = self._tallied(sums, tables, len(model.forms), *step)
+        children, results, by_code = self._tallied(sums, tables, len(model.forms), *step)
         uniform, *projections = (measurements.order_parameter(model, each) for each in by_code)
-        found = measurements.measured(model, dict(zip(model.forms, energies, strict=True)), uniform, projections)
-        return Packed(children, found)
+        energies = {name: energy_from[name](result) for name, result in zip(model.forms, results, strict=True)}
+        return Packed(children, measurements.measured(model, energies, uniform, projections))
 
     def _differing(self, replicas: Packed, first: Array, second: Array) -> Array:
         return self.take(replicas, first) ^ self.take(replicas, second)
@@ -161,7 +162,9 @@ def discrete_engine(models: Hamiltonian, system: System, layout: Layout) -> Disc
         if not tallies.is_measurable(form):
             raise Unavailable(_NOT_LEVELS.format(name))
         if not (engine.by_products or models.terms[name].uniform):
-            raise Unavailable(f"it has no kernel for more than two states with factors, as the term {name!r} has")
+            raise Unavailable(
+                f"it has no kernel for factors beside a penalty or more than two states, and {name!r} has some"
+            )
     if not engine.by_products:
         _level_tables(layout)
     elif is_dense(models, layout):

@@ -1,11 +1,12 @@
 """Measurements of discrete spins as the tallies of cpp/tallies.h: Σ weight · σ, where σ = ±1 is a circuit's wire."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from jax import Array
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, is_traced, tree_sum
 from pajax.engines.circuits import Circuit, levels_of
 from pajax.engines.native.rows import Arrays, indices, numbers
 from pajax.geometry.patterns import Sums
@@ -57,18 +58,23 @@ def is_measurable(form: Form) -> bool:
     return empty or products(form) is not None or all(levels_of(form, piece) for piece in pieces(form))
 
 
-def of_term(term: Interaction, result: int) -> Arrays:
+def of_term(term: Interaction, result: int) -> tuple[Arrays, Callable[[Array], Array]]:
+    """And how its energy follows from the result. Levels are counted first, so that a huge unit rounds nothing."""
     found: Arrays = []
-    for part in products(term.form) or ():
-        found += of_products(part.sites, term.each_factor(part.rows), result, part.coefficient)
-    for piece in pieces(term.form) if products(term.form) is None else ():
+    if (parts := products(term.form)) is not None or not len(term):
+        for part in parts or ():
+            found += of_products(part.sites, term.each_factor(part.rows), result, part.coefficient)
+        return found, lambda energy: energy
+    for piece in pieces(term.form):
         levels = levels_of(term.form, piece)
         assert levels is not None
         gates, digits = wired(levels.circuit, piece.sites.shape[1], planes_for(len(levels.table)))
-        shares = [(wire, result, -levels.unit * 2**place / 2) for place, wire in enumerate(digits)]
-        constant = (0, result, levels.lowest - sum(coefficient for *_, coefficient in shares))
+        shares = [(wire, result, -(2**place) / 2) for place, wire in enumerate(digits)]
+        constant = (0, result, -sum(coefficient for *_, coefficient in shares))
         found += _tally(piece.sites, term.each_factor(piece.rows), gates, [*shares, constant])
-    return found
+    unit, lowest, factors = levels.unit, levels.lowest, term.each_factor()  # type: ignore[union-attr]
+    rows = tree_sum(factors) if is_traced(factors) else float(factors.sum())
+    return found, lambda count: unit * count + lowest * rows
 
 
 @functools.cache

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import add_all
@@ -20,6 +21,7 @@ from pajax.engines.xla.packing import codes_of, slices_of
 from pajax.engines.xla.plan import Group, Plan, plan_of_roles
 from pajax.engines.xla.real_bonds import uniform_of
 from pajax.engines.xla.sweeps import Sweeper, sweep_slices
+from pajax.models.energies import Monomial
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
 from pajax.models.terms import Interaction, Piece
@@ -33,6 +35,8 @@ Cost = Callable[[Array, Array, Array, Array], Array]
 
 def looking_up(term: Interaction, piece: Piece) -> tuple[float, float, Callable[..., Array]]:
     """A row's energy is a + b f(*codes), with a code for each of the piece's columns."""
+    if isinstance(monomial := term.form.energy, Monomial):  # which takes its other sites along one more axis
+        return 0.0, 1.0, lambda own, others: monomial((), own, monomial.joined(others))
     if (levels := levels_of(term.form, piece)) is None:
         return 0.0, 1.0, lambda *codes: term.form.energy(term.numbers, *(codes[column] for column in piece.arguments))
 
@@ -47,6 +51,8 @@ def local_cost(model: Hamiltonian, layout: Layout, group: Group) -> Cost:
     parts = []
     for (name, role), links in zip(layout.roles, group.links, strict=True):
         _, unit, energy = looking_up(model.terms[name], role)
+        if isinstance(model.terms[name].form.energy, Monomial):
+            links = links._replace(others=(np.stack(links.others, axis=2),))
         parts += [(energy, links, links.of_rows(flattened(unit * model.terms[name].weights())))] * bool(links.width)
 
     def cost(number: Array, old: Array, new: Array, codes: Array) -> Array:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import add_all, namespace, tree_sum
+from pajax._arrays import add_all, tree_sum
 from pajax._xla import take_rows, unfused
 from pajax.engines.layout import Layout
 from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.plan import Group, Links
 from pajax.engines.xla.real_bonds import uniform_of
-from pajax.models.energies import contracted
+from pajax.models.energies import Multilinear, contracted
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
 from pajax.models.terms import Interaction, Piece
@@ -23,6 +23,7 @@ Vector = Sequence[Array]
 
 _ROTATION_BITS = 12
 _SAMPLED_ROWS = 64
+_NUDGE = 0.05  # of a component, in probing how steep an energy is
 
 
 def dot(first: Vector, second: Vector) -> Array:
@@ -84,11 +85,20 @@ class _Role(NamedTuple):
 
     def stiffness(self, model: Hamiltonian) -> Array:
         """About the field on a spin whose neighbours are aligned. The spread of s·s' is 1 / √n."""
-        space, sites = model.structure.space, self.term.form.sites.array.shape[1]
+        space, term, sites = model.structure.space, self.term, self.term.form.sites.array.shape[1]
+
+        def energies(sample: np.ndarray) -> Array:
+            return term.form.energy(term.numbers, *(space.take(sample, site) for site in np.arange(sites)))
+
         sample = space.fixed_states((_SAMPLED_ROWS, sites))
-        energies = self.term.form.energy(self.term.numbers, *(space.take(sample, site) for site in np.arange(sites)))
+        if isinstance(term.form.energy, Multilinear):
+            spread = np.std(energies(sample))
+        else:  # by its usual slope, since a hard wall has a huge spread and needs no small steps
+            nudged = sample + _NUDGE * np.roll(sample, 1, axis=0)
+            nudged /= np.linalg.norm(nudged, axis=-1, keepdims=True)
+            spread = 2 * jnp.median(abs(energies(nudged) - energies(sample))) / _NUDGE
         size = tree_sum(jnp.abs(self.weights).ravel()) / np.count_nonzero(self.links.rows >= 0)
-        return self.links.width * size * namespace(energies).std(energies) * space.shape[0] ** 0.5
+        return self.links.width * size * spread * space.shape[0] ** 0.5
 
 
 def _local_field(block: Block, roles: list[_Role], component: int) -> Array:
@@ -135,12 +145,13 @@ def rotating_update(model: Hamiltonian, layout: Layout, group: Group, beta: Arra
         common = unfused(lambda: block._replace(own=spin[0][:, :1], first_lane=jnp.int32(0)).random(1)[0])
         uniform = uniform_of(word ^ ((word ^ common) & np.uint32(2**_ROTATION_BITS - 1)), beta.dtype)
         turn = _turn(spin, word, width)
-        field = [unfused(functools.partial(_local_field, block, roles, c)) for c in range(components * linear)]
+        # Times β, so that its square neither overflows nor vanishes, in any unit of energy.
+        field = [unfused(lambda c=c: beta * _local_field(block, roles, c)) for c in range(components * linear)]
 
         def accepted() -> Array:
             turned = [part + change for part, change in zip(spin, turn, strict=True)]
-            gain = dot(turn, field) if linear else -_cost(block, roles, spin, turned)
-            return (uniform <= jnp.exp(beta * gain)).astype(beta.dtype)
+            gain = dot(turn, field) if linear else -beta * _cost(block, roles, spin, turned)
+            return (uniform <= jnp.exp(gain)).astype(beta.dtype)
 
         moves = unfused(accepted)
         moved = [unfused(lambda c=c: spin[c] + moves * turn[c]) for c in range(components)]

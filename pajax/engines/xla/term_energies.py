@@ -16,6 +16,7 @@ from pajax.engines.xla.packing import by_replica, codes_of, count_broken_bonds, 
 from pajax.engines.xla.plan import Plan
 from pajax.engines.xla.real_bonds import real_energy
 from pajax.geometry.graph import Graph
+from pajax.models.energies import Monomial
 from pajax.models.observables import flattened
 from pajax.models.products import Products, products
 from pajax.models.terms import Interaction, Piece, pieces
@@ -79,11 +80,14 @@ def _of_piece(term: Interaction, piece: Piece, known: Factors, plan: Plan) -> Me
     if known.uniform and (levels := levels_of(term.form, piece)):
         return _by_levels(factors[0], levels, ends)
     lowest, unit, energy = looking_up(term, piece)
+    tables = [ends[0], ends[1:].T] if isinstance(term.form.energy, Monomial) else list(ends)
 
     def measure(slices: Array, counts: Array) -> Array:
         codes = codes_of(slices)
         return by_replica(
-            sum_over_rows(lambda *slots: lowest + unit * energy(*(take_rows(codes, s) for s in slots)), factors, *ends)
+            sum_over_rows(
+                lambda *slots: lowest + unit * energy(*(take_rows(codes, s.T) for s in slots)), factors, *tables
+            )
         )
 
     return measure

@@ -119,9 +119,10 @@ template <int N> class VectorStep {
       for (const int32_t *link = links.begin(N * place + c), *end = links.end(N * place + c); link < end;
            link += columns)
         field[c] += couplings.data[*link] * product(link + 1, columns - 1);
+      field[c] *= step.beta;  // so that its square neither overflows nor vanishes, in any unit of energy
     }
     turn(spin, random.next(), widths[place], change);
-    const Ints moves = random.uniform() <= chance_of(as<Floats>(dot(change, field) * step.beta));
+    const Ints moves = random.uniform() <= chance_of(as<Floats>(dot(change, field)));
     for (int c = 0; c < N; c++) spin[c] += where(moves, change[c]);
 
     const Reals square = dot(field, field);

@@ -1,0 +1,57 @@
+"""A bin of several energies counts as one. This measures what that costs, and finds histograms that can bear it."""
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+from pajax.analysis.thermal.pooling import Pool, histogram_of, pooled_histograms, step_weights
+from pajax.records.run import Run
+
+_LEAST_BLUR = 1e-3  # below which single replicas would lose more in noise than they gain
+_MOST_BETAS = 8  # at which it is measured
+_ROUNDING = 16  # of a recorded variance, in steps of the floats at the square of its scale
+
+
+def blur(runs: Run, betas: np.ndarray, first_step: int) -> float:
+    """The largest share by which Z changes if each bin of one run becomes two energies, with its mean and variance.
+
+    One of the two is the bin's lower edge, where a much colder β finds its weight.
+    """
+    simulated, column = runs.betas[0].astype(float), runs.system.columns["energy"][0].start
+    used = np.isfinite(runs.moments.centre[..., column]).all(0) & (np.arange(len(simulated)) >= first_step)
+    bins, recorded = jax.tree.map(lambda leaf: leaf[0], (histogram_of(runs), runs.moments))
+    step, place = np.nonzero((bins.counts > 0) & (used & ~bins.resolved)[:, None])
+    if not len(step):
+        return 0.0
+    counts, scale = bins.counts[step, place], recorded.scale[step, column].astype(float)
+    first, second = bins.sums[step, place, column, :2].astype(float).T / counts
+    spread = (recorded.sums[step, :, column, 1] > 0).any(-1)
+    variance = spread * scale**2 * (np.maximum(second - first**2, 0) + _ROUNDING * np.finfo(bins.sums.dtype).eps)
+    edge, mean = (
+        bins.lowest[step] + place * bins.width[step].astype(float),
+        recorded.centre[step, column] + scale * first,
+    )
+    above = np.maximum(mean - edge, variance / bins.width[step])
+    at_edge = np.where(variance > 0, variance / (variance + above**2), 0)
+    energies = np.stack([edge, edge + above + np.where(variance > 0, variance / above, 0), mean])
+
+    log_z, dwell = step_weights(runs)[3][0], runs.dwell.mean(0)
+    log_d = np.array(
+        [logsumexp((np.log(dwell) - log_z)[used] - np.outer(e, simulated[used]), axis=1) for e in energies]
+    )
+    visits = np.stack([at_edge, 1 - at_edge, -np.ones_like(mean)]) * counts * dwell[step] / bins.counts.sum(-1)[step]
+    # ln Z is anchored at the first step.
+    tried = np.append(simulated[used][0], np.quantile(betas, np.linspace(0, 1, _MOST_BETAS), method="nearest"))
+    return max(abs(np.sum(visits * np.exp(-b * energies - log_d - np.interp(b, simulated, log_z)))) for b in set(tried))
+
+
+def sharp_pool(runs: Run, betas: np.ndarray, most_cells: int | None) -> Pool | None:
+    """Of all steps, or else without the hotter ones, whose energies may be huge. None if even that is too blurred."""
+    if not runs.system.thermal:
+        return pooled_histograms(runs, most_cells)
+    half_the_noise = 0.5 / np.sqrt(runs.origin.population.sum(dtype=float))
+    nearest = max(0, int(np.searchsorted(runs.betas[0], betas.min() * (1 + 1e-6), "right")) - 1)
+    for first_step in sorted({0, min(1, nearest), nearest}):
+        if blur(runs, betas, first_step) <= max(_LEAST_BLUR, half_the_noise):
+            return pooled_histograms(runs, most_cells, first_step)
+    return None

@@ -1,0 +1,89 @@
+"""A model's tables and functions, as the `Identity` that its runs record."""
+
+import functools
+import hashlib
+import importlib.metadata
+import zlib
+from collections.abc import Iterable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+
+from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced
+from pajax._threefry import threefry
+from pajax._version import __version__
+from pajax.models.observables import flattened
+from pajax.models.programs import Frozen, Program
+from pajax.records.parts import Identity
+
+MOST_ENTRIES = 2**18  # of an array that every run holds a copy of; a larger one must be the same bit for bit
+_ANY_VERSIONS = 1
+
+
+@functools.cache
+def _versions() -> int:
+    """Of the libraries whose code becomes part of a traced function."""
+    found = [__version__, jax.__version__]
+    for name in ("numpyro", "blackjax"):
+        found += [each.version for each in importlib.metadata.distributions(name=name)][:1]
+    return zlib.crc32(" ".join(found).encode()) | 2
+
+
+def _words(data: bytes) -> np.ndarray:
+    return np.frombuffer(hashlib.sha256(data).digest()[:16], "<u4")
+
+
+def _hashed(number: int, array: AnyArray) -> AnyArray:
+    """Four words that any change of an entry changes, also under `jit`."""
+    array = jnp.ravel(array)
+    bits = lax.bitcast_convert_type(array.astype(np.float32), np.uint32) if _is_real(array) else array.astype(np.uint32)
+    place = jnp.arange(len(bits), dtype=jnp.uint32)
+    words = threefry([np.uint32(number)] * 4, (bits, place, place, place))
+    return jnp.stack([part.sum(dtype=jnp.uint32) for part in words])
+
+
+def _is_real(array: AnyArray) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def _plain(array: AnyArray) -> AnyArray:
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return jax.random.key_data(array)
+    return jnp.stack([array.real, array.imag]) if jnp.iscomplexobj(array) else array
+
+
+def _identity(
+    versions: int, text: bytes, scalars: Sequence[float], fixed: Iterable[np.ndarray], own: PyTree
+) -> Identity:
+    """`fixed` arrays are compiled in. `own` ones are leaves of the model, and may differ between its samples."""
+    distinct = {hashlib.sha256(array.tobytes()).digest(): array for array in fixed}
+    leaves = [_plain(jnp.asarray(leaf)) for leaf in jax.tree.leaves(own)]
+    text += b"".join(digest for digest, array in distinct.items() if array.size > MOST_ENTRIES)
+    text += repr([array.shape for array in (*distinct.values(), *leaves)]).encode()
+    listed = [_plain(array) for array in distinct.values() if array.size <= MOST_ENTRIES]
+    digest: AnyArray = _words(text)
+    for number, leaf in enumerate(leaves):
+        if _is_real(leaf) and leaf.size <= MOST_ENTRIES:
+            listed.append(leaf)
+        else:
+            digest = digest + _hashed(number, leaf)
+    with np.errstate(over="ignore"):
+        listed = [part if is_traced(part) else np.asarray(part, float_dtype()) for part in (*listed, scalars)]
+    lengths = np.array([part.size for part in listed[:-1]], np.int32)
+    return Identity(jnp.uint32(versions), jnp.asarray(digest), jnp.asarray(lengths), flattened(listed))
+
+
+def identity_of_tables(text: str, fixed: Iterable[np.ndarray] = (), own: PyTree = ()) -> Identity:
+    return _identity(_ANY_VERSIONS, text.encode(), (), (np.asarray(array, float) for array in fixed), own)
+
+
+def identity_of_functions(functions: PyTree, programs: Sequence[Program] = (), own: PyTree = ()) -> Identity:
+    """Of a pytree of frozen functions, and of further programs with the arrays that they take."""
+    each = jax.tree.leaves(functions, lambda node: isinstance(node, Partial))
+    programs = [*programs, *(function.func.program for function in each if isinstance(function.func, Frozen))]
+    text = b"".join(program.operations for program in programs)
+    scalars = [scalar for program in programs for scalar in program.scalars]
+    return _identity(_versions(), text, scalars, (a for program in programs for a in program.arrays), (own, functions))
