@@ -1,0 +1,246 @@
+"""Hypothesis draws Hamiltonians as plain data. Their exact answers come from Python and NumPy alone."""
+
+import dataclasses
+import functools
+import inspect
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+from hypothesis import HealthCheck, Phase, assume, given, seed, settings
+from hypothesis import strategies as st
+
+import pajax
+from tests.reference import release_programs
+
+SPINS = "stu"
+DISCRETE = [(-1, 1), (0, 1), (1, -1, 0), (0, 1, 2), (2, 5, 3, -1), (-1.5, -0.5, 0.5, 1.5), (0, np.pi, np.e), range(5)]
+CLOCK = [(np.cos(angle), np.sin(angle)) for angle in np.arange(5) * 2 * np.pi / 5]
+MOST_STATES = 2**14
+
+
+def generated(strategies, quick=0, slow=0, long=0, shrink=False):
+    """A test for each suite that is given a number of examples. The same ones come every time."""
+
+    def decorate(check):
+        suites = {
+            "quick": (quick, ()),
+            "slow": (slow, [pytest.mark.slow]),
+            "long": (long, [pytest.mark.slow, pytest.mark.long]),
+        }
+
+        @pytest.mark.parametrize("suite", [pytest.param(n, marks=m) for n, (count, m) in suites.items() if count])
+        def test(suite, monkeypatch, tmp_path_factory):
+            count, phases = suites[suite][0], [Phase.generate, *[Phase.shrink] * shrink]
+
+            # Hypothesis begins with the simplest example, which is not worth compiling.
+            @settings(
+                max_examples=count, deadline=None, database=None, phases=phases, suppress_health_check=list(HealthCheck)
+            )
+            @given(st.integers(0, 9), st.fixed_dictionaries(strategies))
+            def each(salt, drawn):
+                assume(salt)
+                release_programs()
+                if "engine" in drawn:
+                    monkeypatch.setenv("PAJAX_ENGINE", drawn.pop("engine"))
+                check(**drawn, **{"folder": tmp_path_factory.mktemp("work")} if wants_folder else {})
+
+            seed(f"{check.__name__} {suite}")(each)()
+
+        wants_folder = "folder" in inspect.signature(check).parameters
+        test.__doc__ = check.__doc__
+        return test
+
+    return decorate
+
+
+@dataclasses.dataclass(frozen=True)
+class DrawnTerm:
+    rows: tuple
+    source: str  # of the function's value, from the spins s, t and u, and the NumPy array w
+    numbers: tuple  # in w
+    strength: float
+    factors: tuple | None
+    jitted: bool = False
+
+    def function(self, xp=jnp):
+        names = {"w": np.array(self.numbers), "xp": xp}
+        function = eval(f"lambda {', '.join(SPINS[: len(self.rows[0])])}: {self.source}", names)
+        return jax.jit(function) if self.jitted and xp is jnp else function
+
+
+@dataclasses.dataclass(frozen=True)
+class Drawn:
+    sites: int
+    spins: tuple | int  # the states, or the components of unit vectors
+    terms: tuple[DrawnTerm, ...]
+
+    def model(self, **options):
+        terms = {
+            f"term {number}": pajax.Term(term.rows, term.function(), strength=term.strength, factors=term.factors)
+            for number, term in enumerate(self.terms)
+        }
+        spins = pajax.unit_vectors(self.spins) if isinstance(self.spins, int) else self.spins
+        return pajax.hamiltonian(self.sites, spins=spins, terms=terms, **options)
+
+    @functools.cached_property
+    def points(self):
+        """The states of a spin and their weights. On a sphere, a quadrature rule."""
+        if not isinstance(self.spins, int):
+            return [np.array(s) if np.ndim(s) else s for s in self.spins], np.ones(len(self.spins))
+        around = np.arange(20) * np.pi / 10 + 0.1
+        heights, weights = np.polynomial.legendre.leggauss(9) if self.spins == 3 else (np.zeros(1), np.ones(1))
+        vectors = [((1 - z**2) ** 0.5 * np.cos(a), (1 - z**2) ** 0.5 * np.sin(a), z) for z in heights for a in around]
+        return list(np.array(vectors)[:, : self.spins]), np.repeat(weights / weights.sum() / 20, 20)
+
+    @functools.cached_property
+    def codes(self):
+        return np.indices((len(self.points[0]),) * self.sites).reshape(self.sites, -1).T
+
+    @property
+    def states(self):
+        return np.array(self.points[0])[self.codes]
+
+    def table(self, term):
+        width, function = len(term.rows[0]), term.function(np)
+        values = [function(*row) for row in itertools.product(self.points[0], repeat=width)]
+        return np.array(values, float).reshape((len(self.points[0]),) * width)
+
+    @functools.cached_property
+    def term_energies(self):
+        """`(terms, states)`, without the strengths."""
+
+        def total(term):
+            table, factors = self.table(term), term.factors or [1] * len(term.rows)
+            return sum(f * table[tuple(self.codes[:, row].T)] for f, row in zip(factors, term.rows, strict=True))
+
+        return np.array(list(map(total, self.terms)))
+
+    @property
+    def energies(self):
+        return np.array([term.strength for term in self.terms]) @ self.term_energies
+
+    def at(self, beta):
+        """ln Z, and the probability of each state."""
+        log_weights = np.log(self.points[1])[self.codes].sum(1) - beta * self.energies
+        return scipy.special.logsumexp(log_weights), scipy.special.softmax(log_weights)
+
+    def with_term(self, number, **changes):
+        terms = [dataclasses.replace(t, **changes) if n == number else t for n, t in enumerate(self.terms)]
+        return dataclasses.replace(self, terms=tuple(terms))
+
+
+def reals(count):
+    """Irrational, and of size about 1. Hypothesis's own floats are mostly extreme."""
+    return st.integers(0, 999).map(lambda n: tuple(np.random.default_rng(n).uniform(-1, 1, count).tolist()))
+
+
+def formulas(width):
+    """Of numbers, as people write them: with truth values that are added, and powers of whole numbers."""
+    spin = st.sampled_from(SPINS[:width])
+    truth = st.builds("({} {} {})".format, spin, st.sampled_from(["==", "!=", "<", ">="]), spin | st.just("1"))
+    simple = st.one_of(
+        st.builds("({} + {})".format, truth, truth),
+        st.builds("2 ** {}".format, spin),
+        truth,
+        spin,
+        st.builds("xp.cos({} - 2 * {})".format, spin, spin),
+        st.builds("(w[2] if {} else w[3])".format, truth),
+        st.builds("xp.where({}, w[2], {})".format, truth, spin),
+        st.builds("({} * w)[1]".format, spin),
+    )
+    product = st.lists(simple, min_size=1, max_size=2).map(" * ".join)
+    return st.builds("-1.0 * {}".format, product) | st.builds("w[0] * {} + w[1] * {}".format, product, product)
+
+
+def vector_formulas(width, components):
+    axis, matrix = f"w[:{components}]", f"w[:{components**2}].reshape({components}, -1)"
+    if width == 1:
+        return st.sampled_from([f"-s @ {axis}", f"-((s @ {axis}) ** 2)", f"s @ {matrix} @ s", "w[0] * s[0] ** 4"])
+    twist = "w[:3] @ xp.cross(s, t)" if components == 3 else "w[0] * (s[0] * t[1] - s[1] * t[0])"
+    return st.sampled_from([f"s @ {matrix} @ t", "-s @ t", twist, "w[0] * (s @ t) ** 2", f"xp.cos(s @ t + s @ {axis})"])
+
+
+@st.composite
+def terms(draw, sites, spins):
+    vectors = isinstance(spins, int) or np.ndim(spins) == 2
+    width = draw(st.sampled_from([2, 1] if vectors else [2, 1, 3]))
+    rows = draw(st.lists(st.tuples(*[st.integers(0, sites - 1)] * width), min_size=1, max_size=2 * sites))
+    source = draw(vector_formulas(width, spins if isinstance(spins, int) else 2) if vectors else formulas(width))
+    factors = draw(st.none() | reals(len(rows)) | st.tuples(*[st.sampled_from([1.0, -1.0, 0.0])] * len(rows)))
+    strength = draw(st.sampled_from([1.0, -0.5, 2**0.5, 0.0]))
+    return DrawnTerm(tuple(rows), source, draw(reals(9)), strength, factors, vectors and draw(st.booleans()))
+
+
+@st.composite
+def with_a_penalty(draw, drawn):
+    """A hard constraint that some states meet, as a strength, as factors, or in one table with ordinary energies."""
+    size, state = draw(st.sampled_from([1e6, 1e8 * np.pi, 1e5, 1e12, 1e20])), draw(st.sampled_from(drawn.spins))
+    pairs = st.sampled_from(list(itertools.permutations(range(drawn.sites), 2)))
+    rows, broken = (
+        tuple(draw(st.lists(pairs, min_size=2, max_size=drawn.sites + 1))),
+        f"(s == {state}) * (t == {state})",
+    )
+    penalty = draw(
+        st.sampled_from(
+            [
+                DrawnTerm(rows, broken, (), size, None),
+                DrawnTerm(rows, f"xp.where({broken}, {size}, -0.3 * (s == t))", (), 1.0, None),
+                DrawnTerm(rows, broken, (), 1.0, (0.7, *[size] * (len(rows) - 1))),
+            ]
+        )
+    )
+    return dataclasses.replace(drawn, terms=(*drawn.terms, penalty))
+
+
+@st.composite
+def hamiltonians(draw, spaces=(*DISCRETE, CLOCK, 2, 3), penalties=True):
+    """With energies of size about 1, but for a penalty."""
+    spins = draw(st.sampled_from(spaces))
+    spins = spins if isinstance(spins, int) else tuple(spins)
+    most = 5 - spins if isinstance(spins, int) else min(9, int(np.log(MOST_STATES) / np.log(len(spins))))
+    sites = most - draw(st.integers(0, most - 2))
+    drawn = Drawn(sites, spins, tuple(draw(st.lists(terms(sites, spins), min_size=1, max_size=3))))
+    spread = drawn.energies.std()
+    assume(spread > 1e-3)
+    unit = 2.0 ** -np.round(np.log2(spread))
+    drawn = Drawn(sites, spins, tuple(dataclasses.replace(t, strength=t.strength * unit) for t in drawn.terms))
+    assume(abs(drawn.energies).max() < 30)
+    return draw(with_a_penalty(drawn)) if penalties and np.ndim(spins) == 1 and draw(st.booleans()) else drawn
+
+
+@dataclasses.dataclass(frozen=True)
+class Spelling:
+    """Another way to write a model. H becomes unit · (H + constant)."""
+
+    unit: float
+    constant: float
+    shuffle: int  # a seed for the order of the sites, the states and the terms
+
+    def of(self, drawn):
+        assume(self.unit * abs(drawn.energies).max() < 1e35)  # which 32 bits can hold
+        generator = np.random.default_rng(self.shuffle)
+        sites, spins = generator.permutation(drawn.sites), drawn.spins
+        if not isinstance(spins, int):
+            spins = tuple(spins[place] for place in generator.permutation(len(spins)))
+        terms = [*drawn.terms, *[DrawnTerm(((0,),), "1.0", (), self.constant, None)] * bool(self.constant)]
+        in_table = generator.random(len(terms)) < 0.5
+
+        def respelled(term, in_table):
+            changes = (
+                {"source": f"{self.unit} * ({term.source})"} if in_table else {"strength": self.unit * term.strength}
+            )
+            return dataclasses.replace(term, rows=tuple(map(tuple, sites[np.array(term.rows)].tolist())), **changes)
+
+        return Drawn(drawn.sites, spins, tuple(map(respelled, terms, in_table)))
+
+
+def spellings():
+    units, constants = st.sampled_from([1.0, 1.602e-21, 11604.5, 6e20]), st.sampled_from([0.0, 12.3])
+    return st.builds(Spelling, units, constants, st.integers(0, 999))
+
+
+ENGINES = st.sampled_from(["native", "xla"])

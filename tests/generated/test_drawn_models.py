@@ -1,0 +1,161 @@
+"""Drawn models against enumeration or quadrature, however they are spelled."""
+
+import dataclasses
+import itertools
+import warnings
+
+import dimod
+import jax
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+import pajax
+from tests.generated.drawing import DISCRETE, ENGINES, Drawn, DrawnTerm, generated, hamiltonians, reals, spellings
+from tests.reference import bound
+
+RUNS, BETAS = 32, np.linspace(0, 1, 9)
+
+
+@generated({"drawn": hamiltonians(), "spelling": spellings()}, quick=25, long=1000, shrink=True)
+def test_a_function_means_what_it_does_in_python(drawn, spelling):
+    spelled = spelling.of(drawn)
+    some = np.random.default_rng(0).choice(len(spelled.codes), 64)
+    found, sizes = spelled.model().energy(spelled.states[some]), abs(spelled.term_energies[:, some]).T
+    slack = 1e-5 * (sizes @ [abs(term.strength) for term in spelled.terms] + spelling.unit)
+    np.testing.assert_array_less(abs(found - spelled.energies[some]), slack)
+
+
+@generated({"drawn": hamiltonians(DISCRETE), "spelling": spellings()}, quick=10, long=400, shrink=True)
+def test_what_is_measured_does_not_depend_on_the_units(drawn, spelling):
+    ours, theirs = (dataclasses.replace(spelling, unit=unit).of(drawn).model() for unit in (1.0, spelling.unit))
+    assert (ours.has_labels, ours.structure.signed) == (theirs.has_labels, theirs.structure.signed)
+    assert ours.structure.fields == theirs.structure.fields
+
+
+def assert_within_errors(found, exact, rounding, comparisons):
+    """An error of 0 or NaN says that all replicas agreed, and then they must all be right."""
+    slack = bound(comparisons, RUNS) * np.nan_to_num(found.error) + rounding
+    np.testing.assert_array_less(abs(found.value - exact), slack)
+
+
+OPTIONS = st.fixed_dictionaries(
+    {"sweeps": st.sampled_from([6, [0, 9, 2, 5, 8, 3, 4, 7, 6]]), "population": st.sampled_from([512, 777])},
+    optional={
+        "resampling": st.sampled_from(["nearest_integer", "multinomial", "stratified", "residual"]),
+        "dwell": st.sampled_from([2, [1, 1, 1, 3, 1, 1, 1, 1, 4]]),
+        "energy_bins": st.sampled_from([24, 200]),
+        "moments": st.just(6),
+    },
+)
+JOBS = {"drawn": hamiltonians(), "spelling": spellings(), "options": OPTIONS, "engine": ENGINES}
+
+
+@generated(JOBS, quick=1, slow=8, long=120)
+def test_an_anneal_gives_the_exact_answers(drawn, spelling, options):
+    unit, constant, size = spelling.unit, spelling.constant, drawn.sites
+    model = spelling.of(drawn).model()
+    runs = pajax.ensemble(jax.random.key(0), model, BETAS / unit, runs=RUNS, batch_size=8, **options)
+    between = np.array([0.06, 0.7])
+    for betas, found, steps in (
+        (BETAS[[3, 8]], pajax.estimate(runs), [3, 8]),
+        (between[:1], pajax.reweight(runs, between[:1] / unit), [0]),
+        (between[1:], pajax.reweight(runs, between[1:] / unit), [0]),
+    ):
+        log_z, chances = map(np.array, zip(*map(drawn.at, betas), strict=True))
+        assert_within_errors(found.log_z[steps], log_z - betas * constant, 2e-4, 8)
+        energy = (chances @ drawn.energies + constant) * unit / size
+        assert_within_errors(found.energy[steps], energy, 2e-4 * unit, 8)
+
+
+def two_spins(components, beta, edges):
+    """The distribution function of -s · t."""
+    if components == 3:
+        return np.expm1(-beta * (edges.clip(-1, 1) + 1)) / np.expm1(-2 * beta)
+    angles = (np.arange(200_000) + 0.5) * np.pi / 200_000
+    weights = np.exp(beta * np.cos(angles))
+    return np.interp(edges, -np.cos(angles), weights.cumsum() / weights.sum(), 0, 1)
+
+
+@generated(
+    {"beta": st.floats(0.3, 2.9), "bins": st.sampled_from([None, 7, 31]), "spelling": spellings()}, quick=3, long=30
+)
+def test_the_distribution_of_real_energies_is_that_of_two_spins(beta, bins, spelling):
+    drawn, unit = Drawn(2, 3, (DrawnTerm(((0, 1),), "-s @ t", (), 1.0, None),)), spelling.unit
+    model = drawn.with_term(0, strength=unit).model()
+    runs = pajax.ensemble(jax.random.key(0), model, np.linspace(0, 3, 13) / unit, runs=RUNS, population=4096, sweeps=8)
+    found = pajax.distribution(runs, "energy", beta / unit, bins=bins)
+    middles = 2 * found.values / unit
+    exact = np.diff(two_spins(3, beta, np.concatenate([[-1], (middles[1:] + middles[:-1]) / 2, [1]])))
+    assert_within_errors(found.probability, exact, 0, len(exact))
+    assert not found.barrier.lower_bound and found.barrier.value <= bound(len(exact), RUNS) * found.barrier.error
+
+
+@st.composite
+def named_models(draw):
+    """And the same as terms."""
+    kind, shape = draw(st.sampled_from([("hypercubic", (5,)), ("triangular", (2, 3)), ("honeycomb", (1, 3))]))
+    grid = pajax.lattice(shape, kind=kind, boundary=draw(st.sampled_from(["periodic", "open"])))
+    (a, b), couplings, states = draw(reals(2)), draw(reals(len(grid.edges))), draw(st.integers(2, 4))
+    edges, sites = tuple(map(tuple, grid.edges.tolist())), tuple((site,) for site in range(grid.num_spins))
+
+    def written(spins, bond, strength=1.0, factors=None, on_site="0.0", field=1.0):
+        terms = DrawnTerm(edges, bond, (), strength, factors), DrawnTerm(sites, on_site, (), field, None)
+        return Drawn(grid.num_spins, spins, terms)
+
+    return draw(
+        st.sampled_from(
+            [
+                (pajax.ferromagnet(grid, coupling=a, field=b), written((-1, 1), "-s * t", a, None, "-s", b)),
+                (pajax.spin_glass(couplings, grid, field=b), written((-1, 1), "-s * t", 1.0, couplings, "-s", b)),
+                (pajax.ising(edges, couplings), written((1, -1), "-s * t", 1.0, couplings)),
+                (pajax.potts(grid, states), written(tuple(range(states)), "-(s == t)")),
+                (pajax.blume_capel(grid, a), written((-1, 0, 1), "-s * t", 1.0, None, "s**2", a)),
+            ]
+        )
+    )
+
+
+@generated({"both": named_models()}, quick=10, long=200, shrink=True)
+def test_a_named_model_is_its_terms(both):
+    named, drawn = both
+    for model in (named, drawn.model()):
+        np.testing.assert_allclose(model.energy(drawn.states), drawn.energies, atol=1e-12)
+        assert pajax.exact.solve(model, 0.8).log_z == pytest.approx(drawn.at(0.8)[0])
+
+
+MONOMIALS = st.lists(st.sampled_from("abcde"), max_size=5).map(tuple)
+POLYNOMIALS = st.dictionaries(MONOMIALS, st.integers(-9, 9), max_size=6).map(lambda terms: terms | {("e", "a", "e"): 1})
+
+
+@generated({"terms": POLYNOMIALS, "format": st.sampled_from(["ising", "qubo"])}, quick=25, long=1000, shrink=True)
+def test_a_polynomial_means_what_it_does_in_dimod(terms, format):
+    instance = pajax.as_instance(terms, format)
+    theirs = dimod.BinaryPolynomial(terms, "SPIN" if format == "ising" else "BINARY")
+    states = np.array(list(itertools.product((-1, 1), repeat=len(instance.labels))))
+    expected = [theirs.energy(instance.assignment(state)) for state in states]
+    np.testing.assert_allclose(instance.objective(instance.model.energy(states)), expected)
+
+
+CELLS = {  # the vectors, the basis, and the neighbours of a site in each shell
+    "honeycomb": ([[1, 0], [0.5, 0.75**0.5]], [[1 / 3, 1 / 3], [2 / 3, 2 / 3]], [3, 6, 3]),
+    "hcp": ([[1, 0, 0], [0.5, 0.75**0.5, 0], [0, 0, (8 / 3) ** 0.5]], [[0, 0, 0], [1 / 3, 1 / 3, 0.5]], [12, 6, 2]),
+    "bcc": (np.eye(3), [[0, 0, 0], [0.5, 0.5, 0.5]], [8, 6, 12]),
+}
+
+
+@generated(
+    {"name": st.sampled_from(list(CELLS)), "noise": st.sampled_from([2e-3, 3e-4, 1e-5]), "shifts": reals(15)},
+    quick=15,
+    long=500,
+    shrink=True,
+)
+def test_a_slightly_wrong_cell_has_the_right_shells_or_a_warning(name, noise, shifts):
+    vectors, basis, counts = (np.array(part) for part in CELLS[name])
+    shifts = noise * np.reshape(shifts, (5, 3))[:, : len(vectors)]
+    cell = {"vectors": vectors + shifts[: len(vectors)], "basis": basis @ vectors + shifts[3:]}
+    loose, usual = (pajax.lattice((4,) * len(vectors), **cell, **more) for more in ({"tolerance": 0.03}, {}))
+    assert [2 * len(loose.neighbours(shell)) / loose.num_spins for shell in (1, 2, 3)] == list(counts)
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        found = [2 * len(usual.neighbours(shell)) / usual.num_spins for shell in (1, 2, 3)]
+    assert (found == list(counts)) == (not heard)
