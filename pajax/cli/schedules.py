@@ -9,14 +9,16 @@ import numpy as np
 import pajax
 from pajax._checks import one_of, whole_number
 from pajax.methods.by_step import strengths_by_step
-from pajax.reading.text import read_lines
+from pajax.reading.text import lines_of
+from pajax.reading.unpacking import unpacked
 
 
 def numbers(given: int | Path) -> Any:
     """One for all steps, or those of a text file."""
     if not isinstance(given, Path):
         return given
-    return np.array([line.number(i) for line in read_lines(given) for i in range(len(line.words))])
+    lines = lines_of(given, unpacked(given))
+    return np.array([line.number(i) for line in lines for i in range(len(line.words))])
 
 
 def betas_of(options: argparse.Namespace, after: float | None = None) -> np.ndarray:

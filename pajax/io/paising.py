@@ -12,7 +12,8 @@ from pajax.geometry.graph import Graph, graph_of
 from pajax.geometry.lattices import MAX_SPINS, lattice
 from pajax.io.merging import merge
 from pajax.reading.columns import column_names, find_columns, selecting, separator_of
-from pajax.reading.text import Line, is_title, read_lines
+from pajax.reading.text import Line, is_title, lines_of
+from pajax.reading.unpacking import unpacked
 from pajax.records.parts import MOVE_RECORDS, Moments, Origin, unknown_drift, unknown_identities, with_unknown_terms
 from pajax.records.run import Run
 from pajax.records.system import ISING, THERMAL, System
@@ -52,7 +53,7 @@ def _rows(lines: list[Line]) -> list[Line]:
 
 
 def _table(path: str | os.PathLike, num_spins: int) -> np.ndarray:
-    lines = _rows(list(read_lines(path, comments=True)))
+    lines = _rows(list(lines_of(path, unpacked(path))))
     if not lines:
         raise ValueError(f"{os.fspath(path)} has no rows of {_COLUMNS}")
     for line in lines:

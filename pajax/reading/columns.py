@@ -73,7 +73,7 @@ def selecting(header: Line, columns: Sequence[int]) -> Callable[[Line], Line]:
             row = row[: len(names)] if remark else row
         beyond = next(filter(None, row[len(names) :]), "#")
         if len(row) < len(names) or not beyond.startswith(("#", "%", "!", "//")):
-            cure = "is the line cut short?" if len(row) < len(names) else "write decimals with a point"
+            cure = line.why_short if len(row) < len(names) else "write decimals with a point"
             raise line.error(f"line {header.position} names {len(names)} columns, but this one has {len(row)}; {cure}")
         words = [row[column].strip() for column in columns]
         if not all(words):

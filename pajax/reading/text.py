@@ -1,7 +1,6 @@
 """Numbers from text files, however they were saved. Errors name the file and the line."""
 
 import array
-import codecs
 import dataclasses
 import io
 import math
@@ -11,10 +10,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import chardet
 import numpy as np
 
-from pajax.reading.unpacking import MAX_LINE, require_room, unpacked
-
+MAX_LINE = 10**6  # characters
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _ONLY_NUMBERS = re.compile(r"[-+.0-9eE \t]*\n?")
 _COMMENT = re.compile(r"#|(?<![0-9])%|//|!|^\s*[cC](?!\w)")
@@ -23,12 +22,8 @@ _EMPTY_CELL = re.compile(r"[,;]\s*[,;]")
 _TYPOGRAPHY = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", '"': " ", "\ufeff": " ", "\u200b": " ", "\x1a": " "}
 )
-_MARKED_ENCODINGS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_NO_CONTENT = re.compile(r"sep=$|```")  # Excel's hint, and the fence of a block in Markdown
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def is_number(word: str) -> bool:
@@ -48,6 +43,11 @@ class Line:
         """The empty cells before its last word."""
         return sum(not cell.strip(' "') for cell in re.split("[,;\t]", self.text.rstrip(' ,;\t\n"')))
 
+    @property
+    def why_short(self) -> str:
+        """Only a file's last line can lack its line break."""
+        return "a column is missing" if self.text.endswith("\n") else "a column is missing, or the file is cut short"
+
     def error(self, cause: str) -> ValueError:
         return ValueError(f"{self.path}, line {self.position} ({self.text.strip()!r:.70}): {cause}")
 
@@ -61,7 +61,7 @@ class Line:
             return
         cause = f"expected {count} values ({meaning}), found {len(self.words)}"
         if len(self.words) < count:
-            cause += "; is the line cut short?"
+            cause += f"; {self.why_short}"
         elif re.search(r"\d,\d", self.text):
             cause += "; a comma separates values, so write decimals with a point and no thousands separator"
         raise self.error(cause)
@@ -86,30 +86,14 @@ class Line:
         return int(value)
 
 
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that are not UTF-8. In any other code page they give other letters, but different names still differ."""
-    assert isinstance(error, UnicodeDecodeError)
-    byte = error.object[error.start : error.start + 1]
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
-
-
-codecs.register_error("pajax.windows", _as_windows_1252)
-
-
-def _texts(name: str) -> Iterator[str]:
-    with unpacked(name) as stream:
-        start = stream.peek(4)[:4]
-        encoding = next((name for mark, name in _MARKED_ENCODINGS if start.startswith(mark)), None)
-        if encoding is None and 0 in start[:2]:
-            encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
-        with io.TextIOWrapper(stream, encoding or "utf-8-sig", "strict" if encoding else "pajax.windows") as file:
-            try:
-                while text := file.readline(MAX_LINE + 1):
-                    if "\0" in text or start == b"PK\x03\x04":
-                        raise ValueError(f"{name} is not a text file; if it is a zip or tar archive, unpack it first")
-                    yield text
-            except UnicodeDecodeError as error:
-                raise ValueError(f"{name} is cut short, or is not text: {error.reason} in {encoding}") from None
+def _texts(name: str, data: bytes) -> Iterator[str]:
+    """A byte that has no letter is written out, so different names still differ."""
+    encoding = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)["encoding"]
+    file = io.TextIOWrapper(io.BytesIO(data), encoding or "utf-8", "backslashreplace")
+    while text := file.readline(MAX_LINE + 1):
+        if "\0" in text:
+            raise ValueError(f"{name} is not a text file; if it is a zip or tar archive, unpack it first")
+        yield text
 
 
 def _fault(content: str) -> str | None:
@@ -166,17 +150,16 @@ class Lines:
         return Lines(lambda at: change(self.line_at(at)), self.positions, np.broadcast_to(widths, len(self)))
 
 
-def read_lines(path: str | os.PathLike, comments: bool = False) -> Lines:
-    """Split at white space, commas and semicolons. A line that is only a comment has no words, if it is wanted."""
+def lines_of(path: str | os.PathLike, data: bytes) -> Lines:
+    """Split at white space, commas and semicolons. A line that is only a comment has no words."""
     name, content, ends, widths = os.fspath(path), bytearray(), array.array("q", [0]), array.array("i")
-    require_room(name)
-    for position, text in enumerate(_texts(name), start=1):
+    for position, text in enumerate(_texts(name, data), start=1):
         if len(text.rstrip("\n")) > MAX_LINE:
             raise Line(name, position, text[:80], []).error(
                 f"the line is longer than the limit of {MAX_LINE:,} characters"
             )
         words = _split(name, position, text).words
-        wanted = words != ["sep="] and (words or (comments and _COMMENT.search(plain(text))))
+        wanted = not _NO_CONTENT.match(" ".join(words)) and (words or _COMMENT.search(plain(text)))
         content += text.encode()
         ends.append(len(content))
         widths.append(len(words) if wanted else -1)

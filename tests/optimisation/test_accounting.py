@@ -49,6 +49,7 @@ def values(instance):
     return instance.objective(instance.model.energy(all_states(instance.model.num_spins)))
 
 
+@pytest.mark.filterwarnings("ignore:.*letter case or width")
 @pytest.mark.parametrize(("separator", "encoding"), list(itertools.product("\t,; ", ("utf-8", "cp1252"))))
 def test_a_ring_of_any_names_keeps_its_edges(read, separator, encoding):
     generator = np.random.default_rng(0)

@@ -55,6 +55,8 @@ def test_random_files_mean_what_their_format_says(read, seed):
         ("# Größe\n" + CLEAN).encode("latin-1"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
+        f"```text\n{CLEAN}```\n",
+        ("# Größe\n" + CLEAN).encode() + b"# \x81\xff\n\x1a",
         CLEAN.replace("\n", "  \n\n  "),
         CLEAN.replace("\n", " # note\n% more\nc and more\n"),
         CLEAN.replace(" ", ",").replace("4,5", "4,5,") + ",,\n",
@@ -94,7 +96,7 @@ def test_untidy_files_give_the_clean_model(read, content):
         ("2 2\n0 0 E 1\n", "8 bonds.*cut short"),
         ("1 1\n0 0 E 1\n0 0 E 1\n", "line 3 .*twice"),
         (b"\x1f\x8b\x08\x00", "unpack"),
-        (CLEAN.encode("utf-16")[:-1], "cut short"),
+        (CLEAN.encode("utf-16")[:-1], "line 6 .*not a number"),
     ],
 )
 def test_bad_files_name_the_line_and_the_cause(read, content, message):

@@ -89,7 +89,7 @@ def test_files_give_their_optimum(read, content, format, options, spins, best):
         ("weight,source,target / #DIV/0!,0,1 / 5,1,2", "ising", {}, "line 2 .*not a number"),
         ("source,target,weight / a,b, / b,c,1", "ising", {}, "line 2 .*'weight' is missing"),
         ("source,target,a,b / 0,1,2,3", "ising", {}, "which column"),
-        ("source,target,weight / 0,1,2 / 1,2", "ising", {}, "line 3 .*cut short"),
+        ("source,target,weight / 0,1,2 / 1,2", "ising", {}, "line 3 .*a column is missing$"),
         ("source,target,weight / 0,1,2,5", "ising", {}, "decimals with a point"),
         ("%%MatrixMarket matrix coordinate complex general / 1 1 1 / 1 1 1 1", "ising", {}, "must be real"),
         ("%%MatrixMarket matrix coordinate real general / 2 2 2 / 1 2 1", "ising", {}, "cut short"),
@@ -205,3 +205,16 @@ def test_paising_columns_are_found_by_name(tmp_path):
     table.rename(columns={"m4": "other"}).iloc[:, ::-1].to_csv(tmp_path / "a.csv")
     with pytest.raises(ValueError, match="no column is named m⁴"):
         pajax.read_paising(tmp_path / "a.csv", num_spins=4096)
+
+
+@pytest.mark.parametrize("other", ["FE", "Ｆｅ"])
+def test_names_that_differ_in_case_or_width_stay_apart_and_warn(read, other):
+    with pytest.warns(UserWarning, match=f"'Fe' and '{other}'.*letter case or width"):
+        assert read(f"source,target,weight / Fe,O,1 / O,{other},2", "ising").labels == ["Fe", "O", other]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("rows", [0, 30_000])
+def test_a_name_keeps_its_letters_wherever_it_first_comes(read, encoding, rows):
+    content = "source,target,weight\n" + "a,b,1\n" * rows + "a,b,1\nb,Zürich,2\n"
+    assert read(content.encode(encoding), "ising").labels == ["a", "b", "Zürich"]

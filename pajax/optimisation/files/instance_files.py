@@ -2,7 +2,9 @@
 
 import dataclasses
 import os
+import unicodedata
 import warnings
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +15,8 @@ from pajax.optimisation.files import foreign_files, matrix_files, named_files, t
 from pajax.optimisation.files.remarks import Declared, declared_by
 from pajax.optimisation.instances import Instance, checked_format, interpret
 from pajax.optimisation.terms import Terms
-from pajax.reading.text import Line, Lines, read_lines
-from pajax.reading.unpacking import plain_suffix
+from pajax.reading.text import Line, Lines, lines_of
+from pajax.reading.unpacking import plain_suffix, unpacked
 
 _TRIANGLE_SUFFIXES = (".sparse", ".qs", ".bq")
 
@@ -99,6 +101,18 @@ def _whole_matrix(terms: Terms, symmetric: bool | None, declared: bool | None, p
     return dataclasses.replace(terms, values=np.where(proper, 2, 1) * terms.values) if doubled else terms
 
 
+def _warn_of_similar_names(path: str | os.PathLike, labels: Sequence[Hashable]) -> None:
+    first: dict[str, str] = {}
+    for name in () if isinstance(labels, range) else (label for label in labels if isinstance(label, str)):
+        if (other := first.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)) != name:
+            warnings.warn(
+                f"{os.fspath(path)} has the sites {other!r} and {name!r}, which differ only in letter case or width. "
+                "They count as two: if they are one, spell them alike",
+                stacklevel=3,
+            )
+            return
+
+
 def read_instance(
     path: str | os.PathLike,
     format: str,
@@ -136,10 +150,11 @@ def read_instance(
         cause = "symmetric=True applies to a QUBO only" if symmetric else f"{os.fspath(path)} is a QUBO by its name"
         raise ValueError(f"{cause}, but format={format!r}")
 
-    found: Terms | np.ndarray | None = matrix_files.numpy_matrix(path)
+    found: Terms | np.ndarray | None = matrix_files.numpy_matrix(path, data := unpacked(path))
     declared = Declared(format, maximize, False)
     if found is None:
-        found, declared = _in_text(read_lines(path, comments=True), format, maximize, index_base, number, drop_unused)
+        lines, data = lines_of(path, data), b""
+        found, declared = _in_text(lines, format, maximize, index_base, number, drop_unused)
     if found is None:
         raise ValueError(
             f"{os.fspath(path)} has no lines of the form 'i j value': it is empty, or cut short. If its sites have "
@@ -149,6 +164,7 @@ def read_instance(
     if isinstance(found, np.ndarray):
         model = spin_glass(found * (1 if format == "spin_glass" else -1))
         return Instance(model, offset, labels=list(np.ndindex(found.shape[1:])))
+    _warn_of_similar_names(path, found.labels)
     terms = found.without_unused() if drop_unused else found
     terms = _whole_matrix(terms, symmetric, declared.one_triangle, path) if format == "qubo" else terms
     return interpret(

@@ -12,18 +12,15 @@ from pajax.geometry.lattices import MAX_SPINS
 from pajax.optimisation.terms import MAX_TERMS, Terms, matrix_terms
 from pajax.reading.columns import cells, selecting, separator_of
 from pajax.reading.text import Line, Lines, is_number, is_title
-from pajax.reading.unpacking import require_room, unpacked
 
 
-def numpy_matrix(path: str | os.PathLike) -> Terms | None:
-    with unpacked(path) as stream:
-        if not stream.peek(6).startswith(b"\x93NUMPY"):
-            return None
-        require_room(path)
-        try:
-            return matrix_terms(np.load(stream, allow_pickle=False))
-        except (ValueError, TypeError, EOFError, MemoryError) as error:
-            raise ValueError(f"{os.fspath(path)} holds no whole matrix of numbers: {error}") from None
+def numpy_matrix(path: str | os.PathLike, data: bytes) -> Terms | None:
+    if not data.startswith(np.lib.format.MAGIC_PREFIX):
+        return None
+    try:
+        return matrix_terms(np.load(io.BytesIO(data), allow_pickle=False))
+    except (ValueError, TypeError, EOFError, MemoryError) as error:
+        raise ValueError(f"{os.fspath(path)} holds no whole matrix of numbers: {error}") from None
 
 
 def matrix_market(banner: Line, lines: Lines) -> Terms:

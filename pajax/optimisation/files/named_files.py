@@ -141,7 +141,7 @@ def terms_with_labels(rows: Lines) -> Terms:
 
 def _with_attributes(line: Line) -> Line:
     if not (parts := _WITH_ATTRIBUTES.fullmatch(line.text)):
-        raise line.error("expected two labels and a dict of attributes; is the line cut short?")
+        raise line.error("expected two labels and a dict of attributes in braces")
     return Line(line.path, line.position, line.text, [parts[1], parts[2]])
 
 
