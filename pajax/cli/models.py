@@ -10,8 +10,8 @@ import jax
 
 import pajax
 from pajax.geometry.cells import LATTICE_KINDS
+from pajax.models.moves.updates import CHOICES
 from pajax.optimisation.instances import FORMATS, Instance
-from pajax.records.parts import CHOSEN_UPDATES
 
 # The options that only some models take.
 _OWN_OPTIONS = {
@@ -82,7 +82,7 @@ def add_model_options(command: argparse.ArgumentParser) -> None:
         metavar="N|N-M",
         help="picks the spin glass's sample (default 0), or a range of them with both ends",
     )
-    command.add_argument("--update", choices=CHOSEN_UPDATES, help="default metropolis; heat_bath is for Ising spins")
+    command.add_argument("--update", choices=CHOICES, help="the moves of a sweep (default metropolis)")
     add_file_options(command, required=False)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pajax.geometry.graph import Graph
 from pajax.models.hamiltonians import Hamiltonian, colours_of
+from pajax.models.moves.updates import Update
 from pajax.models.products import Named, products_of
 from pajax.models.terms import Form, Piece, roles
 
@@ -14,11 +15,12 @@ class Layout(NamedTuple):
     graph: Graph
     forms: tuple[tuple[str, Form], ...]
     active: tuple[str, ...]  # the terms that are not known to vanish, which are all that a sweep needs
+    update: Update
 
     @classmethod
     def of(cls, models: Hamiltonian) -> "Layout":
         active = tuple(name for name in models.forms if not models.terms[name].vanishes)
-        return cls(models.graph, tuple(models.forms.items()), active)
+        return cls(models.graph, tuple(models.forms.items()), active, models.structure.update)
 
     @property
     def active_forms(self) -> dict[str, Form]:

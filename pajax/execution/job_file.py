@@ -15,6 +15,7 @@ from pajax._xla import jit_for
 from pajax.annealing.settings import Settings
 from pajax.execution.job import Job
 from pajax.io.archive import identities_in, identities_to_arrays
+from pajax.io.older_versions import known_update
 from pajax.models.observables import flattened
 from pajax.models.protocol import Model
 from pajax.records.parts import RESAMPLING_NAMES, Identity, Known, sweeps_in_short, unknown_identities
@@ -80,7 +81,9 @@ def _same_move(stored: np.ndarray, probes: _Probes, on_graph: bool) -> bool:
     if stored.shape != probes.move.shape:
         return False
     if on_graph:
-        return np.array_equal(stored[:, 0], probes.move[:, 0])  # version 1 also noted the kernel, which may change
+        return np.array_equal(
+            known_update(stored[:, 0]), probes.move[:, 0]
+        )  # version 1 also noted the kernel, which may change
     odd, chaotic = (set(probes.trial[~close(other, probes.move, 1e-4)]) for other in (stored, probes.nudged))
     return len(odd - chaotic) <= _MOST_ODD_TRIALS
 

@@ -17,10 +17,10 @@ from pajax.geometry.lattices import lattice
 from pajax.io.files import read_arrays, write_arrays
 from pajax.io.older_versions import UPGRADES
 from pajax.io.trees import filled, outline
+from pajax.models.moves.updates import UPDATE_NAMES
 from pajax.records.parts import (
     IDENTITIES,
     RESAMPLING_NAMES,
-    UPDATES,
     Correlations,
     Histogram,
     Identity,
@@ -73,7 +73,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "layout": system.layout,
         "pairing": system.pairing,
         "resamplings": RESAMPLING_NAMES,
-        "updates": UPDATES,
+        "updates": UPDATE_NAMES,
         "signature": sorted(runs.origin.signature),
     }
     origin = runs.origin._asdict()

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pajax.models.moves.updates import LAZY
 from pajax.records.parts import MOVE_RECORDS, unknown_drift, unknown_identities, with_unknown_terms, without_sample
 from pajax.records.system import CEILING, OTHER, THERMAL
 
@@ -15,6 +16,11 @@ _TERMS = {
     "vector": ["bonds"],
 }
 _VALUES = {"spins": [1, -1], "blume_capel": [1, -1, 0]}
+
+
+def known_update(codes: np.ndarray) -> np.ndarray:
+    """Of spin models. Before version 4, those with just one local move did not name it."""
+    return np.where(codes < 0, LAZY.code, codes).astype(codes.dtype)
 
 
 def _from_version_1(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
@@ -49,6 +55,8 @@ def _from_version_2(arrays: dict[str, np.ndarray], description: dict[str, Any]) 
 
 def _from_version_3(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
     description["lattice_tolerance"] = None
+    if description["model"] != "target":
+        arrays["update"] = known_update(arrays["update"])
     for kind, identity in unknown_identities(arrays["log_q"].shape[:-1], arrays["log_q"].dtype).items():
         arrays |= {f"{kind}.{name}": part for name, part in identity._asdict().items()}
 

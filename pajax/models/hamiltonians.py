@@ -12,19 +12,19 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import STATIC, AnyArray, Constant, is_traced, namespace, tracing_defaults
-from pajax._checks import finite_array, one_of, whole_number
+from pajax._checks import finite_array, whole_number
 from pajax.geometry.colouring import colouring
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import MAX_SPINS, Lattice, as_lattice
-from pajax.models.clusters import require_clusters, unsuited
 from pajax.models.energies import Monomial, Multilinear, OfVectors, Table
 from pajax.models.identity import identity_of_functions, identity_of_tables
+from pajax.models.moves.updates import LAZY, Update, update_named
 from pajax.models.observables import Observables, checked_observables, flattened, of_each, on_spins
 from pajax.models.precision import Scales
 from pajax.models.protocol import Model
 from pajax.models.spaces import Space, States, as_space
 from pajax.models.terms import Form, Interaction, Term, checked_term
-from pajax.records.parts import UPDATES, Identity
+from pajax.records.parts import Identity
 from pajax.records.sameness import close, same_entries
 from pajax.records.system import SIGNED, THERMAL, System, term_column
 
@@ -65,7 +65,7 @@ class Structure:
     order: Constant | None = None  # (patterns, N)
     kind: str = _WRITTEN_OUT  # a named model keeps its name in files, and its parameters' names
     parameters: Callable[["Hamiltonian"], dict[str, AnyArray]] = _own_parameters
-    update: str = "lazy_metropolis"  # the local kinds differ only for two states
+    update: Update = LAZY
     energy_bins: int = USUAL_BINS
     fields: tuple[str, ...] = ()
     signed: bool = False  # the magnetization is measured with its sign too
@@ -133,12 +133,15 @@ class Hamiltonian(Model):
         spins = space.by_site(flat_sites(spins, self.graph, space.shape))
         return sum(term.strength * term.total(space, spins) for term in self.terms.values())
 
-    def with_update(self, update: str) -> Self:
-        """With a cluster move in each sweep for "wolff", and as it is for "metropolis"."""
-        if one_of("update", update, ("metropolis", "wolff")) != "wolff":
-            return self
-        require_clusters(self.terms, self.num_spins)
+    def with_update(self, update: str | Update) -> Self:
+        """With other moves. As for `hamiltonian`, "metropolis" is the ergodic kind."""
+        update = update if isinstance(update, Update) else update_named(update).ergodic
+        if objection := self.objection_to(update):
+            raise ValueError(f'update="{update.name}" {objection}. Use "metropolis"')
         return dataclasses.replace(self, structure=dataclasses.replace(self.structure, update=update))
+
+    def objection_to(self, update: Update) -> str | None:
+        return update.objection(self.terms, self.structure.space, self.num_spins)
 
     # What engines ask.
 
@@ -162,8 +165,7 @@ class Hamiltonian(Model):
 
     @property
     def update_code(self) -> int:  # type: ignore[override]
-        noted = self.structure.kind in ("spins", _WRITTEN_OUT) or self.structure.update == "wolff"
-        return UPDATES.index(self.structure.update) if noted else -1
+        return self.structure.update.code
 
     @property
     def energy_bins(self) -> int:  # type: ignore[override]
@@ -179,10 +181,11 @@ class Hamiltonian(Model):
 
     def moving(self, names: Collection[str], like: System | None) -> Self:
         structure, terms = self.structure, dict(self.terms)
-        for name in names if structure.update == "wolff" else ():
-            if unsuited(terms[name].form):
+        for name in names:
+            if any(move.ignores(terms[name].form) for move in structure.update.further):
                 raise ValueError(
-                    f'update="wolff" ignores the term {name!r}, so strengths cannot move it: use "metropolis"'
+                    f'update="{structure.update.name}" ignores the term {name!r}, so strengths cannot move it: use '
+                    '"metropolis"'
                 )
         if structure.kind == "spins" and "field" in names:
             signed = SIGNED not in self.observables and (like is None or SIGNED in like.columns)
@@ -372,6 +375,7 @@ def hamiltonian(
         spins: up to 128 numbers or vectors, or `unit_vectors(n)`.
         terms: `{name: Term}`. `Estimates.terms` has the mean energy of each.
         update: "wolff" adds a cluster move to each sweep, for unfrustrated terms that are multiples of s · t or s == t.
+            Spins with two states may have "heat_bath".
         order: a pattern `(N,)`, or several `(patterns, N)` that add in quadrature. The magnetization is then that of
             pattern · s, and so are χ, the Binder ratio and ξ. Without it, spins that are not centred on 0, such as
             `range(q)`, are labels and get the Potts magnetization.

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import STATIC, AnyArray, Constant, float_dtype, is_traced, namespace
-from pajax._checks import one_of
 from pajax.geometry.graph import Graph
-from pajax.models.clusters import require_clusters
 from pajax.models.energies import Table
 from pajax.models.hamiltonians import (
     BUILT_IN,
@@ -21,11 +19,11 @@ from pajax.models.hamiltonians import (
     checked_order,
     flat_sites,
 )
+from pajax.models.moves.updates import update_named
 from pajax.models.observables import Observables, checked_observables, on_spins
 from pajax.models.protocol import Model
 from pajax.models.spaces import States
 from pajax.models.terms import Form, Interaction
-from pajax.records.parts import CHOSEN_UPDATES
 from pajax.records.system import ISING, SIGNED
 
 _BOND, _FIELD = Table(Constant([[-1.0, 1.0], [1.0, -1.0]])), Table(Constant([-1.0, 1.0]))
@@ -114,11 +112,10 @@ class SpinModel:
             "bonds": _as_term(Form(self.graph.bonds, _BOND, promised), couplings, coupling),
             "field": Interaction(on_sites, np.zeros(samples)) if fields is None else _as_term(on_sites, fields, field),
         }
-        if one_of("update", self.update, CHOSEN_UPDATES) == "wolff":
-            require_clusters(terms, self.num_spins)
         bins = bins_for(len(self.edges)) if packed else USUAL_BINS
-        parts = (self._order, "spins", _couplings_and_fields, self.update, bins, ("field",), self._signed)
-        return Hamiltonian(Structure(self.graph, States(ISING), *parts), terms, self._observables)
+        named = (self.graph, States(ISING), self._order, "spins", _couplings_and_fields)
+        structure = Structure(*named, energy_bins=bins, fields=("field",), signed=self._signed)
+        return Hamiltonian(structure, terms, self._observables).with_update(update_named(self.update))
 
 
 AnyModel = Model | SpinModel

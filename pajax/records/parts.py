@@ -8,10 +8,8 @@ import numpy as np
 
 from pajax._arrays import AnyArray, PyTree
 
-# A run names its resampling and its update by their positions here, so new ones go at the end.
+# A run names its resampling by its position here, so a new one goes at the end.
 RESAMPLING_NAMES = ("systematic", "nearest_integer", "multinomial", "stratified", "residual")
-UPDATES = ("metropolis", "heat_bath", "wolff", "lazy_metropolis")
-CHOSEN_UPDATES = UPDATES[:3]  # that `update=` takes
 
 FINEST_LEVEL = 1 / 16  # energies that are multiples of this are exact, and count as discrete
 EXTINCT_LOG_Q = -1e4  # stands for Q = 0, where no replica is under a ceiling; its exponential is 0 in any precision
@@ -50,7 +48,7 @@ class Origin(NamedTuple):
     key: AnyArray  # (2,) uint32
     population: AnyArray
     resampling: AnyArray  # index into RESAMPLING_NAMES, -1 where unknown
-    update: AnyArray  # index into UPDATES, -1 for a Target
+    update: AnyArray  # `Update.code`, and -1 for a Target
     log_z0: AnyArray
     signature: dict[str, AnyArray]
     identities: dict[str, Identity]

@@ -16,6 +16,7 @@ import numpy as np
 from pajax.io.archive import tuning_in, tuning_to_arrays
 from pajax.io.files import read_arrays, write_arrays
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.updates import CLUSTERS, UPDATE_NAMES, update_named
 from pajax.models.protocol import Model
 from pajax.records.sameness import agree
 from pajax.simulation.protocol import Protocol
@@ -27,7 +28,7 @@ _BY_SAMPLE = ("key", "sweeps", "dwell", "population", "runs", "stage")
 
 def move_of(model: Model) -> dict[str, np.ndarray]:
     return (
-        {"update": np.array(model.structure.update)}
+        {"update": np.array(model.structure.update.name)}
         if isinstance(model, Hamiltonian)
         else tuning_to_arrays(model.tuning)
     )
@@ -35,7 +36,7 @@ def move_of(model: Model) -> dict[str, np.ndarray]:
 
 def with_move(model: Any, move: dict[str, np.ndarray]) -> Model:
     if isinstance(model, Hamiltonian):
-        return dataclasses.replace(model, structure=dataclasses.replace(model.structure, update=str(move["update"])))
+        return model.with_update(update_named(str(move["update"]), UPDATE_NAMES))
     return model.with_tuning(tuning) if model.move is None and (tuning := tuning_in(move)) else model
 
 
@@ -113,7 +114,7 @@ class PlanFile:
                 and ("update" in arrays) == ("update" in move_of(models[0])),
             }
             if same["model"] and "update" in arrays and len(arrays["betas"]):
-                allowed = [move_of(models[0])["update"], *["wolff"] * free_move]
+                allowed = [move_of(models[0])["update"], *[CLUSTERS.name] * free_move]
                 same["update"] = arrays["update"] in allowed
             for name in [name for name in same if not same[name]][:1]:
                 raise ValueError(

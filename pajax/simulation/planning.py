@@ -9,6 +9,7 @@ import numpy as np
 from pajax._arrays import float_dtype
 from pajax.analysis.averaging import doubts
 from pajax.analysis.findings import Finding, resampling_noise, step_width
+from pajax.models.hamiltonians import Hamiltonian
 from pajax.records.run import Run
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import OF_THE_PATH, Request
@@ -52,7 +53,7 @@ class Schedule:
     def costs(self, sweeps: np.ndarray) -> np.ndarray:
         """Of one visit of one replica. Copying and measuring it take about as long as a few plain sweeps."""
         model = self.survey.model
-        cheap_sweeps = model.tuning is None and getattr(getattr(model, "structure", None), "update", "") != "wolff"
+        cheap_sweeps = not (model.structure.update.further if isinstance(model, Hamiltonian) else model.tuning)
         return self.sweep_costs * (sweeps + (2.5 if cheap_sweeps else 0.2)) + _STEP_SECONDS
 
     def seconds(self, protocol: Protocol) -> float:

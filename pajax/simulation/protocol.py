@@ -18,12 +18,6 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
 
 _NEXT_STAGE = 2**32 - 2  # no run has this number, and neither has the pilot
-_SWEEPS = {
-    "metropolis": "Metropolis sweeps",
-    "lazy_metropolis": "Metropolis sweeps",
-    "heat_bath": "heat-bath sweeps",
-    "wolff": "Metropolis sweeps, each with a Wolff cluster move,",
-}
 
 
 def _span(values: Any) -> str:
@@ -70,8 +64,7 @@ class Protocol:
 
     def _moves(self) -> str:
         if isinstance(self.model, Hamiltonian):
-            turns = "" if self.model.system().in_bits else " of rotations"
-            return _SWEEPS[self.model.structure.update].replace("sweeps", f"sweeps{turns}")
+            return self.model.structure.update.words(self.model.structure.space)
         if (tuning := self.model.tuning) is None:
             return "moves"
         if tuning.lengths is None:

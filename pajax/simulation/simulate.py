@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import tracing_defaults
-from pajax._checks import as_key, finite_array, key_words, one_of
+from pajax._checks import as_key, finite_array, key_words
 from pajax._text import duration, printable
 from pajax.analysis.diagnosis import Diagnosis, diagnose
 from pajax.analysis.thermal.estimates import Estimates
@@ -23,12 +23,11 @@ from pajax.io.merging import concatenated
 from pajax.methods.options import Options
 from pajax.methods.samples import as_samples, stacked
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.updates import LAZY
 from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
-from pajax.records.parts import CHOSEN_UPDATES
 from pajax.records.run import Run
 from pajax.records.status import totals_doubt
-from pajax.records.system import ISING
 from pajax.simulation import planning
 from pajax.simulation.ordered_states import lowest_regular_state
 from pajax.simulation.plan_file import PlanFile, move_of, with_move
@@ -80,12 +79,7 @@ def _with_local_move(model: Model, update: str | None) -> Model:
         if update is not None:
             raise ValueError("update is for spin models: give a Target its own move, or none")
         return model
-    if update == "wolff":
-        return model.with_update(update)
-    if update == "heat_bath" and model.system().values != ISING:
-        raise ValueError('update="heat_bath" is for Ising spins')
-    update = update or model.structure.update
-    return with_move(model, {"update": np.array("lazy_metropolis" if update == "metropolis" else update)})
+    return model.with_update(model.structure.update.ergodic if update is None else update)
 
 
 def _checked_options(options: dict[str, Any], errors: Any) -> dict[str, Any]:
@@ -114,8 +108,7 @@ def _ceiling_for(protocol: Protocol, alone: bool) -> Protocol | None:
         or protocol.options.get("overlap")
     ):
         return None
-    local = with_move(protocol.model, {"update": np.array("lazy_metropolis")})
-    found = planning.under_a_ceiling(dataclasses.replace(protocol, model=local))
+    found = planning.under_a_ceiling(dataclasses.replace(protocol, model=protocol.model.with_update(LAZY)))
     try:
         found.job(0)
     except ValueError:
@@ -215,8 +208,8 @@ def simulate(
         raise ValueError(f"seconds must be one positive number, got {seconds!r}")
     if not errors and seconds is None:
         raise ValueError('say when to stop: give errors, such as {"energy": 0.001}, or seconds')
-    free_move = update is None and isinstance(samples[0], Hamiltonian) and "metropolis" in samples[0].structure.update
-    samples = [_with_local_move(each, update and one_of("update", update, CHOSEN_UPDATES)) for each in samples]
+    samples = [_with_local_move(each, update) for each in samples]
+    free_move = update is None and isinstance(samples[0], Hamiltonian) and samples[0].structure.update == LAZY
     if axes and getattr(samples[0], "move", True) is None:
         raise ValueError("each Target needs a tuning of its own: call simulate for each")
     options, first = _checked_options(options, errors), float(finite_array("beta_min", beta_min))

@@ -12,8 +12,8 @@ from pajax.analysis.findings import LEAST_LATENT_SPREAD, has_two_phases
 from pajax.analysis.thermal.estimates import thermodynamics
 from pajax.engines.choice import engine_for
 from pajax.methods.samples import stacked
-from pajax.models.clusters import objection_to_clusters
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.updates import CLUSTERS
 from pajax.models.protocol import Model
 from pajax.records.system import System
 from pajax.simulation.ordered_states import lowest_regular_state
@@ -174,8 +174,8 @@ def survey(
 ) -> Survey:
     """Of the first sample. With a `free_move`, it starts again with clusters once those would be faster."""
     model = samples[0]
-    if free_move and not any(objection_to_clusters(each.terms, each.num_spins) for each in samples):  # type: ignore[attr-defined]
-        clustered = model.with_update("wolff")  # type: ignore[attr-defined]
+    if free_move and not any(each.objection_to(CLUSTERS) for each in samples):  # type: ignore[attr-defined]
+        clustered = model.with_update(CLUSTERS)  # type: ignore[attr-defined]
         patience = min(_CLUSTER_TIME * sweep_cost(clustered) / sweep_cost(model), _LONGEST)
         if found := _surveyed(key, model, first, request, deadline, patience, options):
             return found

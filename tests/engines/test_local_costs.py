@@ -8,6 +8,7 @@ import pytest
 
 import pajax
 from pajax.engines.xla import acceptance, dense_bonds, lookup, real_bonds
+from pajax.models.moves.local import Metropolis
 from pajax.records.system import term_column
 from tests.reference import as_words, assert_boltzmann, boltzmann, bound, kernels_of, prepared, sweeper
 
@@ -21,6 +22,7 @@ SHAPES = [
     ((3, 3), "open"),
 ]
 LEVEL = 0.3  # stands for every uniform number
+TRIED = Metropolis(lazy=True).tried
 
 
 class Drawn:
@@ -91,11 +93,7 @@ def test_the_draws_reach_every_kernel():
 def test_a_kernels_cost_is_the_difference_of_two_energies(seed, monkeypatch, on_xla):
     """With one fixed uniform number, a move is accepted just if β ΔE is below a limit. At β = 0 the moves show."""
     monkeypatch.setattr(acceptance, "to_threshold", lambda chance: np.uint32(2**32 - 1) * (chance > LEVEL))
-    for module, level in (
-        (lookup, LEVEL),
-        (real_bonds, LEVEL * acceptance.TRIED),
-        (dense_bonds, LEVEL * acceptance.TRIED),
-    ):
+    for module, level in ((lookup, LEVEL), (real_bonds, LEVEL * TRIED), (dense_bonds, LEVEL * TRIED)):
         monkeypatch.setattr(module, "uniform_of", lambda words, dtype, level=level: level + 0 * words.astype(dtype))
     case = drawn(seed)
     start, sweep = np.random.default_rng(seed).integers(case.states, size=(256, case.count)), sweeper(case.model, 256)

@@ -21,13 +21,14 @@ from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.two_states import is_dense
 from pajax.geometry.patterns import Sums, plain_sum, wave_sums
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.local import HeatBath, Metropolis
 from pajax.models.observables import flattened
 from pajax.models.products import couplings_and_fields, padded_sites, products_of
 from pajax.models.terms import roles
 from pajax.records.system import System
 from pajax.records.words import WORD
 
-_RULES = {"metropolis": 0, "wolff": 0, "heat_bath": 1, "lazy_metropolis": 2}
+_RULES = (Metropolis(), HeatBath(), Metropolis(lazy=True))  # as cpp/acceptance.h numbers them
 _MOST_ENTRIES, _MOST_CHANGES = 64, 256
 _NOT_LEVELS = "the energies of the term {!r} are not a few equally spaced levels"
 
@@ -90,7 +91,7 @@ class DiscreteEngine(RowEngine):
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
         met = sum(form.sites.array.size for form in self.layout.active_forms.values())
         local = 5e-12 * (model.num_spins + met) if self.by_products else 3e-11 * (model.num_spins + met)
-        return local + 5e-10 * model.num_spins * (model.structure.update == "wolff")
+        return local + 5e-10 * model.num_spins * self.layout.update.clusters
 
     def _kernel(self, model: Hamiltonian) -> Arrays:
         if self.by_products:
@@ -98,7 +99,6 @@ class DiscreteEngine(RowEngine):
             strengths = flattened(couplings_and_fields(model.terms, parts, model.num_spins, bool(parts[0])))
             return [
                 indices(1),
-                indices(_RULES[model.structure.update]),
                 numbers(strengths),
                 *_product_links(self.layout),
             ]
@@ -114,7 +114,12 @@ class DiscreteEngine(RowEngine):
         starts = results + (self.states - 1) * np.cumsum([0, *(len(each.weights) for each in sums)])
         for each, first in zip(sums, starts, strict=False):
             tables = tables + tallies.of_codes(each, self.states, first)
-        children, found = self.call("discrete", *step, [indices(self.states), *tables], int(starts[-1]))  # type: ignore[call-arg, arg-type]
+        children, found = self.call(
+            "discrete",
+            *step,
+            [indices(self.states), indices(_RULES.index(self.layout.update.local)), *tables],
+            int(starts[-1]),
+        )  # type: ignore[call-arg, arg-type]
 
         def by_code(each: Sums, start: int, end: int) -> Array:
             whole = (each.weights @ (each.sites >= 0).sum(0)).astype(found.dtype)

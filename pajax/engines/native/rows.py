@@ -20,8 +20,8 @@ from pajax.engines import measurements
 from pajax.engines.layout import Layout
 from pajax.engines.measurements import Packed
 from pajax.engines.native.library import target_name
-from pajax.models.clusters import bond_gaps, bond_sites
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.wolff import bond_gaps, bond_sites
 
 Arrays = list[AnyArray]
 
@@ -81,7 +81,7 @@ class RowEngine:
         return replicas.measured
 
     def clusters(self, model: Hamiltonian) -> Arrays:
-        if model.structure.update != "wolff":
+        if not self.layout.update.clusters:
             return [indices(0)]
         bonds, count = bond_sites(self.layout.active_forms), model.num_spins
         gaps, allowed = bond_gaps({name: model.terms[name] for name in self.layout.active})

@@ -63,7 +63,7 @@ class VectorEngine(RowEngine):
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
         local = 3e-10 * self.components * model.num_spins + 4e-11 * len(_links(self.layout, self.components)[1])
-        return local + 5e-9 * model.num_spins * (model.structure.update == "wolff")
+        return local + 5e-9 * model.num_spins * self.layout.update.clusters
 
     def advance(
         self, model: Hamiltonian, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps

@@ -15,6 +15,7 @@ from jax import Array, lax
 from pajax._arrays import AnyArray
 from pajax._threefry import rotate_left
 from pajax.engines.xla.packing import fill_word
+from pajax.models.moves.local import VISITS_A_REST, Local
 from pajax.records.words import WORD, planes_for
 
 PRIVATE_BITS = 7
@@ -24,21 +25,10 @@ _REUSED = ((0, 19), (2, 7), (1, 11), (0, 5))
 
 _TURNS = (0, 1, 3, 7, 12, 20, 30)  # by which a word's bits serve each plane; few pairs are equally far apart
 
-# Metropolis in a fixed order can cycle for ever through some of the states. The lazy kind leaves a spin as it is once
-# in so many visits, and can therefore reach any state in a single sweep.
-_VISITS_A_REST = 8
-LAZY = "lazy_metropolis"
-TRIED = 1 - 1 / _VISITS_A_REST
 
-
-def flip_probability(beta_cost: Array, update: str) -> Array:
-    """From β ΔE, for a spin that is tried. Values above 1 mean certainty."""
-    return jax.nn.sigmoid(-beta_cost) if update == "heat_bath" else jnp.exp(-beta_cost)
-
-
-def tried(flips: Array, uniform: Sequence[Array], update: str) -> Array:
+def tried(flips: Array, uniform: Sequence[Array], move: Local) -> Array:
     """The lowest bits of the shared word take no part in any comparison, so they are free to decide this."""
-    return jnp.where(uniform[-1] & np.uint32(_VISITS_A_REST - 1) == 0, np.uint32(0), flips) if update == LAZY else flips
+    return jnp.where(uniform[-1] & np.uint32(VISITS_A_REST - 1) == 0, np.uint32(0), flips) if move.lazy else flips
 
 
 def to_threshold(probability: Array) -> Array:

@@ -19,8 +19,8 @@ from pajax.engines.xla.packing import fill_word
 from pajax.engines.xla.plan import NARROW_DEGREE, Group, Plan, plan_sweep
 from pajax.engines.xla.real_bonds import uniform_of
 from pajax.engines.xla.sweeps import sweep_slices
-from pajax.models.clusters import bond_gaps, bond_sites
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.wolff import bond_gaps, bond_sites
 from pajax.models.spaces import States
 
 _PASSES_A_CHECK = 8
@@ -64,7 +64,7 @@ def cluster_move(
     model: Hamiltonian, layout: Layout, plan: Plan, beta: Array, key: Sequence[Array], first_lane: Array
 ) -> Callable[[Array, Array | bool, Array], Array] | None:
     """Moves one cluster of each replica, as `sweep_slices` does `afterwards`, if the model asks for that."""
-    if model.structure.update != "wolff":
+    if not layout.update.clusters:
         return None
     space, own_plan = model.structure.space, _bond_plan(layout)
     first, second = np.pad(plan.slots_of(bond_sites(layout.active_forms).T), ((0, 0), (1, 0)))

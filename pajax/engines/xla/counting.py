@@ -12,7 +12,6 @@ from pajax.engines.xla.acceptance import (
     bernoulli_bits,
     binary_count,
     by_counts,
-    flip_probability,
     threshold_planes,
     tried,
     uniform_planes,
@@ -20,6 +19,7 @@ from pajax.engines.xla.acceptance import (
 from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.packing import fill_word
 from pajax.engines.xla.plan import Group, Links
+from pajax.models.moves.local import Local
 
 Counts = tuple[int, ...]  # the broken links of each size; a field is one more size
 
@@ -45,7 +45,7 @@ def _present(group: Group, links: Links, strengths: Array, diluted: bool) -> tup
 
 
 def counting_update(
-    group: Group, couplings: Array, fields: Array | None, beta: Array, update: str, method: Counting
+    group: Group, couplings: Array, fields: Array | None, beta: Array, move: Local, method: Counting
 ) -> BlockUpdate:
     broken = np.array(method.uncertain, int).reshape(len(method.uncertain), len(group.links) + (fields is not None))
     broken, cost, sizes = broken.T[:, None, None], jnp.zeros((1, 1, len(broken)), beta.dtype), []
@@ -58,7 +58,7 @@ def counting_update(
         own_fields = group.of_sites(fields)
         cost += jnp.abs(own_fields[:1, :1] if method.equal_fields else own_fields)[..., None] * (1 - 2 * broken[-1])
         field_signs = fill_word(own_fields < 0)
-    planes = threshold_planes(flip_probability(2 * beta * cost, update))
+    planes = threshold_planes(move.chance(2 * beta * cost))
 
     def updated(block: Block) -> Array:
         def count(others: list[AnyArray], signs: Array) -> list[Array]:
@@ -71,6 +71,6 @@ def counting_update(
         options: dict[Counts, Array | None] = dict.fromkeys(all_counts(group, fields is not None))
         options |= {key: bernoulli_bits(uniform, own_planes[:, place]) for place, key in enumerate(method.uncertain)}
         flips = by_counts(counts, options)
-        return block.own ^ tried(~jnp.zeros_like(block.own) if flips is None else flips, uniform, update)
+        return block.own ^ tried(~jnp.zeros_like(block.own) if flips is None else flips, uniform, move)
 
     return updated

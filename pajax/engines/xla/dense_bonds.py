@@ -11,9 +11,9 @@ from pajax._arrays import pad_to_multiple, tree_sum
 from pajax._threefry import threefry
 from pajax._xla import unfused
 from pajax.engines.protocol import Sweeps
-from pajax.engines.xla.acceptance import LAZY, TRIED
 from pajax.engines.xla.packing import bit_positions, by_replica
 from pajax.engines.xla.real_bonds import uniform_of
+from pajax.models.moves.local import Local
 from pajax.records.words import WORD
 
 _TOGETHER = 4  # sites that correct the fields of their word at once
@@ -51,7 +51,7 @@ def dense_sweeps(
     sweeps: Sweeps,
     key: Sequence[Array],
     first_lane: Array,
-    update: str,
+    move: Local,
 ) -> Array:
     """The fields on a word's 32 sites come from one product, and are then corrected for each site that flips."""
     words, lanes, padded_fields = len(matrix) // WORD, slices.shape[1], pad_to_multiple(fields, WORD)[:, None]
@@ -60,10 +60,7 @@ def dense_sweeps(
         """A spin flips if half of β ΔE is below its limit."""
         row, bit, lane = (lax.broadcasted_iota(jnp.uint32, (WORD, WORD, lanes), axis) for axis in range(3))
         first_row, sweep, offset = (part.astype(jnp.uint32) for part in (word * WORD, sweep, first_lane))
-        uniform = uniform_of(threefry(key, (row + first_row, sweep, bit, lane + offset))[0], beta.dtype)
-        if update == LAZY:
-            return jnp.where(uniform < TRIED, -0.5 * jnp.log(uniform / TRIED), -jnp.inf)
-        return -0.5 * jnp.log(uniform if update == "metropolis" else uniform / (1 - uniform))
+        return move.limit(uniform_of(threefry(key, (row + first_row, sweep, bit, lane + offset))[0], beta.dtype)) / 2
 
     def one_sweep(sweep: Array, active: Array | bool, spins: Array) -> Array:
         def visit(word: Array, spins: Array) -> Array:

@@ -23,6 +23,7 @@ from pajax.engines.xla.real_bonds import uniform_of
 from pajax.engines.xla.sweeps import Sweeper, sweep_slices
 from pajax.models.energies import Monomial
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.local import Local
 from pajax.models.observables import flattened
 from pajax.models.terms import Interaction, Piece
 from pajax.records.words import WORD, planes_for
@@ -79,7 +80,7 @@ def stepped(old: Array, octet: Array, states: int) -> Array:
     return jnp.where(new >= states, new - states, new).astype(jnp.int8)
 
 
-def _metropolis(cost_of: Cost, states: int, beta: Array) -> BlockUpdate:
+def _by_looking_up(cost_of: Cost, states: int, beta: Array, move: Local) -> BlockUpdate:
     def updated(block: Block) -> Array:
         def random(word: int) -> Array:
             slot, bit, lane = (
@@ -94,7 +95,7 @@ def _metropolis(cost_of: Cost, states: int, beta: Array) -> BlockUpdate:
         octets, words = (unfused(functools.partial(random, word)).reshape(old.shape) for word in range(2))
         new = unfused(lambda: stepped(old, octets.astype(jnp.int32), states))
         cost = unfused(lambda: cost_of(block.number, old, new, block.slices))
-        return unfused(lambda: jnp.where(uniform_of(words, beta.dtype) <= jnp.exp(-beta * cost), new, old))
+        return unfused(lambda: jnp.where(uniform_of(words, beta.dtype) <= move.chance(beta * cost), new, old))
 
     return updated
 
@@ -114,7 +115,10 @@ class LookupKernel:
 
     def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
         plan, planes, states = self.plan, self.planes, len(model.structure.space)  # type: ignore[arg-type]
-        updates = [_metropolis(local_cost(model, self.layout, group), states, beta) for group in plan.groups]
+        updates = [
+            _by_looking_up(local_cost(model, self.layout, group), states, beta, self.layout.update.local)
+            for group in plan.groups
+        ]
 
         def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
             move = cluster_move(model, self.layout, plan, beta, key, first_lane)

@@ -169,7 +169,7 @@ def _units(model: Hamiltonian, layout: Layout) -> list:
 def level_kernel(models: Hamiltonian, layout: Layout, states: int) -> LevelKernel | None:
     """None for disorder, for energies that are not a few levels, and where the formula would be too long."""
     forms = layout.active_forms
-    if not (forms and all(models.terms[name].uniform for name in forms)):
+    if not (forms and layout.update.local.always_downhill and all(models.terms[name].uniform for name in forms)):
         return None
     if not all(levels_of(forms[name], role) for name, role in layout.roles):
         return None

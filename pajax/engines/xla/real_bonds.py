@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from pajax._arrays import AnyArray, add_all, ceil_div, pad_to_multiple, tree_sum
 from pajax._xla import sum_of_few, unfused
-from pajax.engines.xla.acceptance import LAZY, TRIED, flip_probability
 from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.packing import bit_positions, product_of
 from pajax.engines.xla.plan import NARROW_DEGREE, Group
+from pajax.models.moves.local import Local
 from pajax.records.words import WORD
 
 _CHUNK = 16  # bonds that are added in one kernel
@@ -47,7 +47,7 @@ def _bond_sums(slices: Array, ends: Sequence[AnyArray], couplings: Array) -> Arr
     return lax.platform_dependent(cpu=chunk_by_chunk, default=lambda: products(couplings, *ends).sum(0))
 
 
-def real_update(group: Group, couplings: Array, fields: Array | None, beta: Array, update: str) -> BlockUpdate:
+def real_update(group: Group, couplings: Array, fields: Array | None, beta: Array, move: Local) -> BlockUpdate:
     links = group.joined
     strengths = links.of_rows(2 * beta * couplings)
     own_fields = None if fields is None else group.of_sites(2 * beta * fields)
@@ -70,8 +70,8 @@ def real_update(group: Group, couplings: Array, fields: Array | None, beta: Arra
                 bits = draws + np.uint32(offset * len(draws))
                 costs = [_signed(row[None, :, None], differ[None], bits) for row, differ in bonds]
                 costs += [] if narrow else [sums[offset * len(draws) : (offset + 1) * len(draws)]]
-                chance = flip_probability(add_all(costs), update)
-                flip = uniform_of(random, beta.dtype) <= (TRIED * jnp.minimum(chance, 1) if update == LAZY else chance)
+                chance = move.chance(add_all(costs))
+                flip = uniform_of(random, beta.dtype) <= (move.tried * jnp.minimum(chance, 1) if move.lazy else chance)
                 flips.append(jnp.where(flip, np.uint32(1) << bits, np.uint32(0)))
             return add_all(flips)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import add_all, tree_sum
+from pajax._arrays import AnyArray, add_all, tree_sum
 from pajax._xla import take_rows, unfused
 from pajax.engines.layout import Layout
 from pajax.engines.xla.block import Block, BlockUpdate
@@ -92,7 +92,7 @@ class _Role(NamedTuple):
 
         sample = space.fixed_states((_SAMPLED_ROWS, sites))
         if isinstance(term.form.energy, Multilinear):
-            spread = np.std(energies(sample))
+            spread: AnyArray = np.std(energies(sample))
         else:  # by its usual slope, since a hard wall has a huge spread and needs no small steps
             nudged = sample + _NUDGE * np.roll(sample, 1, axis=0)
             nudged /= np.linalg.norm(nudged, axis=-1, keepdims=True)

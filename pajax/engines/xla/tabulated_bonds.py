@@ -8,7 +8,6 @@ from pajax._arrays import add_all
 from pajax.engines.xla.acceptance import (
     bernoulli_bits,
     by_counts,
-    flip_probability,
     threshold_planes,
     tried,
     uniform_planes,
@@ -16,11 +15,12 @@ from pajax.engines.xla.acceptance import (
 from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.packing import fill_word
 from pajax.engines.xla.plan import Group
+from pajax.models.moves.local import Local
 
 MOST_TERMS = 7  # neighbours, and the field
 
 
-def tabulated_update(group: Group, couplings: Array, fields: Array | None, beta: Array, update: str) -> BlockUpdate:
+def tabulated_update(group: Group, couplings: Array, fields: Array | None, beta: Array, move: Local) -> BlockUpdate:
     """Negating all neighbours negates the local field, so they count relative to the field or the first of them."""
     links = group.joined
     terms = list(jnp.unstack(links.of_rows(couplings), axis=1))
@@ -29,7 +29,7 @@ def tabulated_update(group: Group, couplings: Array, fields: Array | None, beta:
     local = add_all(
         [reference[..., None], *(term[..., None] * (1 - 2 * (patterns >> i & 1)) for i, term in enumerate(others))]
     )
-    planes = threshold_planes(flip_probability(2 * beta * jnp.abs(local), update))
+    planes = threshold_planes(move.chance(2 * beta * jnp.abs(local)))
     negative = fill_word(local < 0)
 
     def updated(block: Block) -> Array:
@@ -42,7 +42,7 @@ def tabulated_update(group: Group, couplings: Array, fields: Array | None, beta:
             by_counts([digits], {(p,): option[part] for p, option in enumerate(options)}) for part in range(2)
         )
         downhill = own ^ sign
-        flips = downhill ^ uphill_accepted if update == "heat_bath" else downhill | uphill_accepted
-        return block.own ^ tried(flips, uniform, update)
+        flips = downhill | uphill_accepted if move.always_downhill else downhill ^ uphill_accepted
+        return block.own ^ tried(flips, uniform, move)
 
     return updated

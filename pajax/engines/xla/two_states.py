@@ -22,6 +22,7 @@ from pajax.engines.xla.real_bonds import real_update
 from pajax.engines.xla.sweeps import Sweeper, sweep_slices
 from pajax.engines.xla.tabulated_bonds import MOST_TERMS, tabulated_update
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.local import Local
 from pajax.models.products import Named, couplings_and_fields, padded_sites, summed_fields
 from pajax.models.terms import Interaction
 
@@ -97,7 +98,6 @@ class SparseKernel:
     """Visits each product of each spin."""
 
     layout: Layout
-    update: str
     in_field: bool
     labels: Constant | None
     methods: tuple[Counting | str, ...]  # for each group of the plan
@@ -116,14 +116,16 @@ class SparseKernel:
             return 0.05 + 2**group.width / 400 if method == "tabulated" else 0.4 + 0.05 * group.width
 
         each = zip(self.plan.groups, self.methods, strict=True)
-        return 1e-9 * sum(g.slots.size * (nanoseconds(g, method) + 3 * (self.update == "wolff")) for g, method in each)
+        return 1e-9 * sum(
+            g.slots.size * (nanoseconds(g, method) + 3 * self.layout.update.clusters) for g, method in each
+        )
 
     def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
         plan, strengths = (
             self.plan,
             couplings_and_fields(model.terms, self.layout.products, model.num_spins, self.in_field),
         )
-        local = "metropolis" if self.update == "wolff" else self.update
+        local = self.layout.update.local
 
         def update(group: Group, method: Counting | str) -> BlockUpdate:
             if isinstance(method, Counting):
@@ -143,7 +145,6 @@ class DenseKernel:
     """Matrix products, for pairs of a high degree. It needs no colouring."""
 
     layout: Layout
-    update: str
     in_field: bool
 
     planes = None
@@ -161,7 +162,7 @@ class DenseKernel:
         matrix = coupling_matrix(padded_sites(self.layout.products[1]), couplings, model.num_spins)
         every_field = jnp.zeros(model.num_spins, couplings.dtype) if fields is None else fields
         return lambda slices, first_lane, sweeps, energy: dense_sweeps(
-            slices, matrix, every_field, beta, sweeps, key, first_lane, self.update
+            slices, matrix, every_field, beta, sweeps, key, first_lane, self.layout.update.local
         )
 
 
@@ -184,7 +185,7 @@ def _known_fields(models: Hamiltonian, single: Named) -> _Fields | None:
     )
 
 
-def _counting(group: Group, sizes: _Sizes, fields: _Fields | None, update: str) -> Counting | None:
+def _counting(group: Group, sizes: _Sizes, fields: _Fields | None, move: Local) -> Counting | None:
     in_field = fields is not None
     widths = [*(links.width for links in group.links), *[1] * in_field]
     if group.width > _MOST_COUNTED or math.prod(width + 1 for width in widths) > _MOST_COUNTS:
@@ -195,7 +196,7 @@ def _counting(group: Group, sizes: _Sizes, fields: _Fields | None, update: str) 
         excess = [width - 2 * count for width, count in zip(widths, counts, strict=True)]
         return bool(np.any(sum(e * ends[e > 0] for e, ends in zip(excess, bounds, strict=False)) > 0))
 
-    uncertain = tuple(counts for counts in all_counts(group, in_field) if update == "heat_bath" or may_cost(counts))
+    uncertain = tuple(counts for counts in all_counts(group, in_field) if not move.always_downhill or may_cost(counts))
     equal_fields = fields is not None and fields.equal
     return Counting(uncertain, sizes.diluted, equal_fields) if len(uncertain) <= _MOST_THRESHOLDS else None
 
@@ -203,7 +204,7 @@ def _counting(group: Group, sizes: _Sizes, fields: _Fields | None, update: str) 
 def is_dense(models: Hamiltonian, layout: Layout) -> bool:
     several, count = layout.products[1], models.num_spins
     degree = sum(part.sites.size for _, part in several) / count
-    if any(part.order > 2 for _, part in several) or models.graph.lattice or models.structure.update == "wolff":
+    if any(part.order > 2 for _, part in several) or models.graph.lattice or layout.update.clusters:
         return False
     if degree <= max(24, count / 16):
         return False
@@ -211,11 +212,11 @@ def is_dense(models: Hamiltonian, layout: Layout) -> bool:
 
 
 def two_state_kernel(models: Hamiltonian, layout: Layout, population: int) -> SparseKernel | DenseKernel:
-    (single, several), update, count = layout.products, models.structure.update, models.num_spins
+    (single, several), count = layout.products, models.num_spins
     fields = _known_fields(models, single)
     in_field = fields is not None
     if is_dense(models, layout):
-        return DenseKernel(layout, update, in_field)
+        return DenseKernel(layout, in_field)
     degree = sum(part.sites.size for _, part in several) / count
     sizes = _few_sizes(models, several, by_value=degree + in_field > MOST_TERMS)
 
@@ -223,10 +224,10 @@ def two_state_kernel(models: Hamiltonian, layout: Layout, population: int) -> Sp
         terms = group.width + in_field
         few = terms <= MOST_TERMS and group.slots.size <= _MOST_SITES_FOR_TABLES
         tables = few and population >= _LEAST_REPLICAS_FOR_TABLES
-        counting = sizes and _counting(group, sizes, fields, update)
+        counting = sizes and _counting(group, sizes, fields, layout.update.local)
         if counting and not (tables and len(group.links) > 1 and len(counting.uncertain) > 2 ** (terms - 1)):
             return counting
         return "tabulated" if tables else "real"
 
     labels = sizes and sizes.labels
-    return SparseKernel(layout, update, in_field, labels, tuple(map(method, _plan(layout, labels).groups)))
+    return SparseKernel(layout, in_field, labels, tuple(map(method, _plan(layout, labels).groups)))

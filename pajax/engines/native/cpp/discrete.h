@@ -12,8 +12,9 @@ class DiscreteStep {
   static constexpr int REPLICAS = TILE;
 
   explicit DiscreteStep(Arguments& arguments) : step(arguments, 32), tile(step, arguments.count(2, 1 << MOST_PLANES)) {
-    if (arguments.count(0, 1)) products.emplace(arguments, step);
-    else levels.emplace(arguments, step);
+    const Rule rule = Rule(arguments.count(METROPOLIS, LAZY_METROPOLIS));
+    if (arguments.count(0, 1)) products.emplace(arguments, step, rule);
+    else levels.emplace(arguments, step, rule);
     require(!products || tile.states == 2, "products of spins with more than two states");
     if (arguments.count(0, 1)) {
       clusters.emplace(arguments, tile.sites);

@@ -14,7 +14,7 @@ INLINE void propose(const Tile& tile, Random& random, Words* code) {
 
 class ManyStates {
  public:
-  ManyStates(Arguments& arguments, const Step<u32>& step) : order(step.order) {
+  ManyStates(Arguments& arguments, const Step<u32>& step, Rule rule) : order(step.order) {
     std::vector<Count> counts;
     int patterns = 1;
     for (int terms = arguments.count(0, 8); terms; terms--) {
@@ -25,7 +25,7 @@ class ManyStates {
       no_change += reach * patterns, patterns *= 2 * reach + 1;
       require(patterns <= Chances::MOST_PATTERNS, "too many levels");
     }
-    span = chances.add(counts, step.beta, METROPOLIS);
+    span = chances.add(counts, step.beta, rule);
   }
 
   void sweep(Tile& tile, Random& random, int times) {

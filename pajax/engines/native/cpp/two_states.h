@@ -8,8 +8,7 @@
 
 class TwoStates {
  public:
-  TwoStates(Arguments& arguments, const Step<u32>& step)
-      : rule(Rule(arguments.count(METROPOLIS, LAZY_METROPOLIS))), beta(step.beta) {
+  TwoStates(Arguments& arguments, const Step<u32>& step, Rule rule) : rule(rule), beta(step.beta) {
     const Numbers couplings = arguments.numbers();
     const Links links(arguments, step.sites(), couplings.rows * couplings.columns, step.sites() + 1);
     others = links.table.columns - 1;

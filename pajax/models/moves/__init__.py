@@ -1,0 +1,1 @@
+"""The moves of spin models. Each says where it is valid, what it is called, and what an engine needs for it."""
