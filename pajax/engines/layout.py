@@ -1,17 +1,21 @@
-"""The part of a Hamiltonian that fixes an engine's tables of indices."""
+"""A Hamiltonian lowered to tables of indices, once for both engines. It holds none of the model's numbers."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
 
 import numpy as np
 
+from pajax.engines.links import Links, side_by_side
 from pajax.geometry.graph import Graph
 from pajax.models.hamiltonians import Hamiltonian, colours_of
 from pajax.models.moves.updates import Update
+from pajax.models.moves.wolff import bond_sites
 from pajax.models.products import Named, products_of
 from pajax.models.terms import Form, Piece, roles
 
 
-class Layout(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Layout:
     graph: Graph
     forms: tuple[tuple[str, Form], ...]
     active: tuple[str, ...]  # the terms that are not known to vanish, which are all that a sweep needs
@@ -20,7 +24,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, models: Hamiltonian) -> "Layout":
         active = tuple(name for name in models.forms if not models.terms[name].vanishes)
-        return cls(models.graph, tuple(models.forms.items()), active, models.structure.update)
+        return _first_made(cls(models.graph, tuple(models.forms.items()), active, models.structure.update))
 
     @property
     def active_forms(self) -> dict[str, Form]:
@@ -30,9 +34,19 @@ class Layout(NamedTuple):
     def colours(self) -> np.ndarray:
         return colours_of(self.graph, [form for _, form in self.forms])
 
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """The sites, colour by colour."""
+        return np.argsort(self.colours, kind="stable")
+
     @property
     def roles(self) -> list[tuple[str, Piece]]:
         return [(name, role) for name, form in self.active_forms.items() for role in roles(form)]
+
+    @functools.cached_property
+    def role_links(self) -> list[Links]:
+        """For each of the roles. Their rows are those of its term."""
+        return [Links.of_first(role.sites, role.rows, self.graph.num_spins) for _, role in self.roles]
 
     @property
     def products(self) -> tuple[Named, Named]:
@@ -40,3 +54,29 @@ class Layout(NamedTuple):
         found = products_of(self.active_forms)
         assert found is not None
         return found
+
+    @property
+    def product_sites(self) -> np.ndarray:
+        """Of all products of several spins."""
+        return side_by_side([part.sites for _, part in self.products[1]])
+
+    @functools.cached_property
+    def product_links(self) -> Links:
+        """Their rows count the products of several spins, and then any field on each site."""
+        fields = np.arange(self.graph.num_spins * bool(self.products[0]))[:, None]
+        return Links.of_each(side_by_side([self.product_sites, fields]), self.graph.num_spins)
+
+    @property
+    def bonds(self) -> np.ndarray:
+        """Along which clusters grow."""
+        return bond_sites(self.active_forms)
+
+    @functools.cached_property
+    def bond_links(self) -> Links:
+        return Links.of_each(self.bonds, self.graph.num_spins)
+
+
+@functools.lru_cache(maxsize=16)
+def _first_made(layout: Layout) -> Layout:
+    """Equal layouts then share their tables."""
+    return layout

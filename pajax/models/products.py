@@ -83,13 +83,6 @@ def summed_fields(terms: dict[str, Interaction], single: Named, num_spins: int) 
     return sum(spread(part.couplings(terms[name]), part.sites[:, 0]) for name, part in single)
 
 
-def padded_sites(several: Named) -> np.ndarray:
-    """Of all products, with -1 after those of a shorter one."""
-    most = max([2, *(part.order for _, part in several)])
-    padded = [np.pad(part.sites, ((0, 0), (0, most - part.order)), constant_values=-1) for _, part in several]
-    return np.concatenate([np.zeros((0, most), np.int32), *padded])
-
-
 def couplings_and_fields(
     terms: dict[str, Interaction], parts: tuple[Named, Named], num_spins: int, in_field: bool
 ) -> tuple[Array, Array | None]:

@@ -16,31 +16,20 @@ from pajax.engines.layout import Layout
 from pajax.engines.measurements import Packed
 from pajax.engines.native import tallies
 from pajax.engines.native.library import Unavailable
-from pajax.engines.native.rows import Arrays, RowEngine, indices, led_by_each, links, numbers, sweep_order
+from pajax.engines.native.rows import RowEngine, Tables, link_tables
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.two_states import is_dense
 from pajax.geometry.patterns import Sums, plain_sum, wave_sums
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.local import HeatBath, Metropolis
 from pajax.models.observables import flattened
-from pajax.models.products import couplings_and_fields, padded_sites, products_of
-from pajax.models.terms import roles
+from pajax.models.products import couplings_and_fields, products_of
 from pajax.records.system import System
 from pajax.records.words import WORD
 
 _RULES = (Metropolis(), HeatBath(), Metropolis(lazy=True))  # as cpp/acceptance.h numbers them
 _MOST_ENTRIES, _MOST_CHANGES = 64, 256
 _NOT_LEVELS = "the energies of the term {!r} are not a few equally spaced levels"
-
-
-@functools.lru_cache(maxsize=16)
-def _product_links(layout: Layout) -> Arrays:
-    """The fields follow the couplings, as products with the ghost."""
-    (single, several), count = layout.products, layout.graph.num_spins
-    sites = padded_sites(several)
-    fields = np.pad(np.arange(count * bool(single))[:, None], ((0, 0), (0, sites.shape[1] - 1)), constant_values=-1)
-    owners, rows, others = led_by_each(np.concatenate([sites, fields]) % (count + 1), count)
-    return links(sweep_order(layout)[1][owners], rows, others, count)
 
 
 def _compressed(levels: np.ndarray) -> tuple[list[int], np.ndarray]:
@@ -52,21 +41,18 @@ def _compressed(levels: np.ndarray) -> tuple[list[int], np.ndarray]:
 
 
 @functools.lru_cache(maxsize=16)
-def _level_tables(layout: Layout) -> dict[str, tuple[float, int, Arrays]]:
+def _level_tables(layout: Layout) -> dict[str, tuple[float, int, list[Tables]]]:
     """For each term: what a level costs, the most levels that a move can change, and the tables of its roles."""
-    found, place = {}, sweep_order(layout)[1]
-    for name, form in layout.active_forms.items():
-        tables, reach = [indices(len(roles(form)))], np.zeros(len(place), int)
-        for role in roles(form):
-            if (levels := levels_of(form, role)) is None:
-                raise Unavailable(_NOT_LEVELS.format(name))
-            strides, entries = _compressed(levels.table)
-            if len(entries) > _MOST_ENTRIES:
-                raise Unavailable(f"the table of the term {name!r} has more than {_MOST_ENTRIES} entries")
-            tables += links(place[role.sites[:, 0]], role.rows, role.sites[:, 1:], len(place))
-            tables += [indices(strides), indices(entries)]
-            np.add.at(reach, role.sites[:, 0], int(np.ptp(levels.table, axis=0).max()))
-            found[name] = levels.unit, max(1, int(reach.max())), tables
+    found, reaches = dict[str, tuple[float, int, list[Tables]]](), dict.fromkeys(layout.active, np.zeros(1, int))
+    for (name, role), links in zip(layout.roles, layout.role_links, strict=True):
+        if (levels := levels_of(layout.active_forms[name], role)) is None:
+            raise Unavailable(_NOT_LEVELS.format(name))
+        strides, entries = _compressed(levels.table)
+        if len(entries) > _MOST_ENTRIES:
+            raise Unavailable(f"the table of the term {name!r} has more than {_MOST_ENTRIES} entries")
+        reaches[name] = reaches[name] + links.degrees * int(np.ptp(levels.table, axis=0).max())
+        tables = {"links": link_tables(links), "strides": np.array(strides), "levels": entries}
+        found[name] = levels.unit, max(1, int(reaches[name].max())), [*found.get(name, (0, 0, []))[2], tables]
     if math.prod(2 * reach + 1 for _, reach, _ in found.values()) > _MOST_CHANGES:
         raise Unavailable("one move can change the energy in too many ways")
     return found
@@ -93,33 +79,26 @@ class DiscreteEngine(RowEngine):
         local = 5e-12 * (model.num_spins + met) if self.by_products else 3e-11 * (model.num_spins + met)
         return local + 5e-10 * model.num_spins * self.layout.update.clusters
 
-    def _kernel(self, model: Hamiltonian) -> Arrays:
+    def _kernel(self, model: Hamiltonian) -> Tables:
         if self.by_products:
             parts = self.layout.products
-            strengths = flattened(couplings_and_fields(model.terms, parts, model.num_spins, bool(parts[0])))
-            return [
-                indices(1),
-                numbers(strengths),
-                *_product_links(self.layout),
-            ]
-        found = [indices(0), indices(len(self.layout.active))]
-        for name, (unit, reach, tables) in _level_tables(self.layout).items():
-            found += [indices(reach), numbers(unit * model.terms[name].weights(np.zeros(1, int))), *tables]
-        return found
+            couplings = flattened(couplings_and_fields(model.terms, parts, model.num_spins, bool(parts[0])))
+            return {"products": {"couplings": couplings, "links": link_tables(self.layout.product_links)}}
+        terms = [
+            {"reach": reach, "unit": unit * model.terms[name].weights(np.zeros(1, int)), "roles": roles}
+            for name, (unit, reach, roles) in _level_tables(self.layout).items()
+        ]
+        return {"terms": terms}
 
     def _tallied(
-        self, sums: list[Sums], tables: Arrays, results: int, *step: AnyArray
+        self, sums: list[Sums], tables: Tables, results: int, *step: AnyArray
     ) -> tuple[Array, Array, list[Array]]:
         """The children, the results that the tables have, and `(sums, q, replicas)` for each of the sums by codes."""
         starts = results + (self.states - 1) * np.cumsum([0, *(len(each.weights) for each in sums)])
         for each, first in zip(sums, starts, strict=False):
-            tables = tables + tallies.of_codes(each, self.states, first)
-        children, found = self.call(
-            "discrete",
-            *step,
-            [indices(self.states), indices(_RULES.index(self.layout.update.local)), *tables],
-            int(starts[-1]),
-        )  # type: ignore[call-arg, arg-type]
+            tables["tallies"] += tallies.of_codes(each, self.states, first)
+        tables |= {"states": self.states, "rule": _RULES.index(self.layout.update.local)}
+        children, found = self.call("discrete", *step, tables, int(starts[-1]))  # type: ignore[call-arg, arg-type]
 
         def by_code(each: Sums, start: int, end: int) -> Array:
             whole = (each.weights @ (each.sites >= 0).sum(0)).astype(found.dtype)
@@ -131,12 +110,13 @@ class DiscreteEngine(RowEngine):
     def advance(
         self, model: Hamiltonian, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
-        tables, energy_from = self._kernel(model) + self.clusters(model), {}
+        tables, energy_from = self._kernel(model), {}
+        tables |= {"clusters": self.clusters(model), "beta": beta, "sweeps": sweeps.count, "tallies": []}
         for result, name in enumerate(model.forms):
             own, energy_from[name] = tallies.of_term(model.terms[name], result)
-            tables += own
+            tables["tallies"] += own
         sums = [plain_sum(model.num_spins), *measurements.patterns(model, self.waves)]
-        step = (key, replicas.words, parents, beta, sweeps.count)
+        step = (key, replicas.words, parents)
         children, results, by_code = self._tallied(sums, tables, len(model.forms), *step)
         uniform, *projections = (measurements.order_parameter(model, each) for each in by_code)
         energies = {name: energy_from[name](result) for name, result in zip(model.forms, results, strict=True)}
@@ -150,9 +130,8 @@ class DiscreteEngine(RowEngine):
 
     def links_and_waves(self, model: Hamiltonian, replicas: Packed, first: Array, second: Array) -> Array:
         lattice, bonds = model.graph.lattice, len(model.edges)
-        no_moves = [indices(0)] * 3
-        tables = no_moves + tallies.of_products(model.edges, np.ones(bonds), 0, 1)
-        step = (None, self._differing(replicas, first, second), np.arange(len(first)), 0, 0)
+        tables = {"beta": 0.0, "sweeps": 0, "tallies": tallies.of_products(model.edges, np.ones(bonds), 0, 1)}
+        step = (None, self._differing(replicas, first, second), np.arange(len(first)))
         _, (link,), by_code = self._tallied(wave_sums(lattice) if self.waves and lattice else [], tables, 1, *step)
         waves = [each[:, 0] - each[:, 1] for each in by_code]
         factors = [measurements.structure_factors(waves, model.num_spins)] if waves else []

@@ -1,12 +1,7 @@
-"""What the native engines share. A replica is a row, as files hold it, and a step is one call.
-
-The C++ reads its arrays in the order in which they are listed here. Each has two axes.
-"""
+"""What the native engines share. A replica is a row, as files hold it, and a step is one call."""
 
 import dataclasses
-import functools
-from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,50 +13,26 @@ from pajax._threefry import random_words
 from pajax._xla import take_rows
 from pajax.engines import measurements
 from pajax.engines.layout import Layout
+from pajax.engines.links import Links
 from pajax.engines.measurements import Packed
 from pajax.engines.native.library import target_name
 from pajax.models.hamiltonians import Hamiltonian
-from pajax.models.moves.wolff import bond_gaps, bond_sites
+from pajax.models.moves.wolff import bond_gaps
 
-Arrays = list[AnyArray]
+Tables = dict[str, Any]  # arrays, and dicts and lists of them. The C++ finds each by its name, such as "clusters.gaps"
 
 
-def _with_two_axes(values: AnyArray, dtype: AnyArray) -> AnyArray:
-    values = namespace(values).asarray(values, dtype)
+def _as_table(values: AnyArray) -> AnyArray:
+    """With two axes, and as uint32, int32 or floats."""
+    xp = namespace(values)
+    dtype = xp.asarray(values).dtype
+    values = xp.asarray(values, float_dtype() if dtype.kind == "f" else dtype if dtype == np.uint32 else np.int32)
     return values if values.ndim == 2 else values.reshape(values.size, 1)
 
 
-def indices(values: AnyArray) -> AnyArray:
-    return _with_two_axes(values, np.int32)
-
-
-def numbers(values: AnyArray) -> AnyArray:
-    return _with_two_axes(values, float_dtype())
-
-
-def links(owners: np.ndarray, rows: np.ndarray, others: np.ndarray, places: int) -> Arrays:
-    """Where the links of each place begin, and the row and the other places of each link."""
-    order = np.argsort(owners, kind="stable")
-    starts = np.append(0, np.bincount(owners, minlength=places).cumsum())
-    return [indices(starts), indices(np.column_stack([rows, others])[order])]
-
-
-def led_by_each(sites: np.ndarray, ghost: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The owners, rows and other places of the links of rows `(n, k)`. The ghost, which pads short rows, owns none."""
-    owners, columns = sites.T.ravel(), range(sites.shape[1])
-    others = np.concatenate([np.delete(sites, column, 1) for column in columns])
-    return (
-        owners[owners != ghost],
-        np.tile(np.arange(len(sites)), len(columns))[owners != ghost],
-        others[owners != ghost],
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def sweep_order(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """The sites colour by colour, as XLA visits them; and the place of each in that order."""
-    order = np.argsort(layout.colours, kind="stable")
-    return order, np.argsort(order)
+def link_tables(links: Links) -> Tables:
+    """The ghost is the site after the last."""
+    return {"starts": links.starts, "table": np.column_stack([links.rows, links.others % len(links.starts)])}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,17 +51,20 @@ class RowEngine:
     def measure(self, model: Hamiltonian, replicas: Packed) -> dict[str, Array]:
         return replicas.measured
 
-    def clusters(self, model: Hamiltonian) -> Arrays:
+    def clusters(self, model: Hamiltonian) -> Tables | None:
         if not self.layout.update.clusters:
-            return [indices(0)]
-        bonds, count = bond_sites(self.layout.active_forms), model.num_spins
+            return None
         gaps, allowed = bond_gaps({name: model.terms[name] for name in self.layout.active})
-        return [indices(1), indices(bonds), numbers(gaps), indices(allowed), *links(*led_by_each(bonds, count), count)]
+        return {
+            "bonds": self.layout.bonds,
+            "gaps": gaps,
+            "allowed": allowed,
+            "links": link_tables(self.layout.bond_links),
+        }
 
     def call(
-        self, handler: str, key: Array | None, rows: Array, parents: AnyArray, beta: AnyArray, sweeps: AnyArray,
-        tables: Sequence[AnyArray], results: int,
-    ) -> tuple[Array, Array]:  # fmt: skip
+        self, handler: str, key: Array | None, rows: Array, parents: AnyArray, tables: Tables, results: int
+    ) -> tuple[Array, Array]:
         """The swept copies of the parents, and what the tables measure of them, `(results, replicas)`."""
         lanes, flat = ceil_div(len(parents), self.replicas_a_lane), rows.reshape(len(rows), -1)
         seeds = jnp.zeros((lanes + 1, 4), jnp.uint32) if key is None else random_words(key, lanes + 1, 4)
@@ -100,6 +74,8 @@ class RowEngine:
             [jax.ShapeDtypeStruct(*each) for each in shapes],
             vmap_method="expand_dims",
         )
-        order = indices(sweep_order(self.layout)[0])
-        children, found = step(flat, indices(parents), order, seeds, indices(sweeps), numbers(beta), *tables)
+        common = {"population": flat, "parents": parents, "order": self.layout.order, "seeds": seeds}
+        places, arrays = zip(*jax.tree.leaves_with_path(common | tables), strict=True)
+        names = ["children", "results", *(jax.tree_util.keystr(at, simple=True, separator=".") for at in places)]
+        children, found = step(*map(_as_table, arrays), names=" ".join(names))
         return children.reshape(len(parents), *rows.shape[1:]), found.T

@@ -8,7 +8,7 @@ from jax import Array
 
 from pajax._arrays import AnyArray, is_traced, tree_sum
 from pajax.engines.circuits import Circuit, levels_of
-from pajax.engines.native.rows import Arrays, indices, numbers
+from pajax.engines.native.rows import Tables
 from pajax.geometry.patterns import Sums
 from pajax.models.products import products
 from pajax.models.terms import Form, Interaction, pieces
@@ -18,7 +18,7 @@ _FIRST_INPUT = 2  # after the wires 0 and 1
 Gates = Sequence[Sequence[int]]
 
 
-def wired(circuit: Circuit, spins: int, planes: int) -> tuple[AnyArray, list[int]]:
+def wired(circuit: Circuit, spins: int, planes: int) -> tuple[Gates, list[int]]:
     """Its gates and outputs, with the wires numbered as cpp/circuit.h does."""
 
     def wire(old: int) -> int:
@@ -27,23 +27,19 @@ def wired(circuit: Circuit, spins: int, planes: int) -> tuple[AnyArray, list[int
         return _FIRST_INPUT + (old % spins * planes + planes - 1 - old // spins if old < spins * planes else old)
 
     gates = [[wire(gate[0]), wire(gate[1]), wire(gate[-1])] for gate in circuit.gates]
-    return indices(np.reshape(gates, (-1, 3))), list(map(wire, circuit.outputs))
+    return gates, list(map(wire, circuit.outputs))
 
 
-def _tally(sites: np.ndarray, weights: AnyArray, gates: Gates, shares: Sequence[tuple[int, int, float]]) -> Arrays:
+def _tally(
+    sites: np.ndarray, weights: AnyArray, gates: Gates, shares: Sequence[tuple[int, int, float]]
+) -> list[Tables]:
     """A share is a wire, the result that it adds to, and its coefficient."""
     wires, results, coefficients = zip(*shares, strict=True)
-    places = np.column_stack([wires, results])
-    return [
-        indices(sites),
-        numbers(weights),
-        indices(np.reshape(gates, (-1, 3))),
-        indices(places),
-        numbers(coefficients),
-    ]
+    sums = {"shares": np.column_stack([wires, results]), "coefficients": np.array(coefficients, float)}
+    return [{"rows": sites, "weights": weights * 1.0, "gates": np.array(gates, int).reshape(-1, 3), **sums}]
 
 
-def of_products(sites: np.ndarray, weights: AnyArray, result: int, coefficient: float) -> Arrays:
+def of_products(sites: np.ndarray, weights: AnyArray, result: int, coefficient: float) -> list[Tables]:
     """Of spins with two states."""
     order, gates = sites.shape[1], []
     product = _FIRST_INPUT if order else 0
@@ -58,9 +54,9 @@ def is_measurable(form: Form) -> bool:
     return empty or products(form) is not None or all(levels_of(form, piece) for piece in pieces(form))
 
 
-def of_term(term: Interaction, result: int) -> tuple[Arrays, Callable[[Array], Array]]:
+def of_term(term: Interaction, result: int) -> tuple[list[Tables], Callable[[Array], Array]]:
     """And how its energy follows from the result. Levels are counted first, so that a huge unit rounds nothing."""
-    found: Arrays = []
+    found: list[Tables] = []
     if (parts := products(term.form)) is not None or not len(term):
         for part in parts or ():
             found += of_products(part.sites, term.each_factor(part.rows), result, part.coefficient)
@@ -90,7 +86,7 @@ def _decoder(states: int) -> tuple[Gates, list[int]]:
     return gates, wires[1:]
 
 
-def of_codes(sums: Sums, states: int, first_result: int) -> Arrays:
+def of_codes(sums: Sums, states: int, first_result: int) -> list[Tables]:
     """For each sum, and in it for each code but 0: Σ weight · (-1 where a spin has that code, and else 1)."""
     found, (gates, wires) = [], _decoder(states)
     for number, (sites, weights) in enumerate(sums.one_by_one()):

@@ -12,9 +12,10 @@ from pajax._arrays import AnyArray
 from pajax.engines import measurements
 from pajax.engines.first_states import random_vectors
 from pajax.engines.layout import Layout
+from pajax.engines.links import Links, side_by_side
 from pajax.engines.measurements import Packed
 from pajax.engines.native.library import Unavailable
-from pajax.engines.native.rows import Arrays, RowEngine, indices, led_by_each, links, numbers, sweep_order
+from pajax.engines.native.rows import RowEngine, Tables, link_tables
 from pajax.engines.protocol import Sweeps
 from pajax.geometry.patterns import plain_sum
 from pajax.models.hamiltonians import Hamiltonian
@@ -43,13 +44,10 @@ def _products(form: Form, components: int) -> list[_Product]:
 
 
 @functools.lru_cache(maxsize=16)
-def _links(layout: Layout, components: int) -> Arrays:
-    ghost = components * layout.graph.num_spins
+def _links(layout: Layout, components: int) -> Links:
+    """Of each variable."""
     each = [part.variables for form in layout.active_forms.values() for part in _products(form, components)]
-    most = max([2, *(variables.shape[1] for variables in each)])
-    padded = [np.pad(variables, ((0, 0), (0, most - variables.shape[1])), constant_values=ghost) for variables in each]
-    owners, rows, others = led_by_each(np.concatenate([np.zeros((0, most), int), *padded]), ghost)
-    return links(components * sweep_order(layout)[1][owners // components] + owners % components, rows, others, ghost)
+    return Links.of_each(side_by_side(each), components * layout.graph.num_spins)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +60,7 @@ class VectorEngine(RowEngine):
         return self.restore(model, random_vectors(key, model, count))
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
-        local = 3e-10 * self.components * model.num_spins + 4e-11 * len(_links(self.layout, self.components)[1])
+        local = 3e-10 * self.components * model.num_spins + 4e-11 * len(_links(self.layout, self.components).rows)
         return local + 5e-9 * model.num_spins * self.layout.update.clusters
 
     def advance(
@@ -70,15 +68,14 @@ class VectorEngine(RowEngine):
     ) -> Packed:
         count, parts = self.components, {name: _products(form, self.components) for name, form in model.forms.items()}
         couplings = [-p.coefficient * model.terms[n].weights(p.rows) for n in self.layout.active for p in parts[n]]
-        tables, results = (
-            [numbers(flattened(couplings)), *_links(self.layout, count), *self.clusters(model)],
-            list[int](),
-        )
+        tables: Tables = {"couplings": flattened(couplings), "links": link_tables(_links(self.layout, count))}
+        tables |= {"clusters": self.clusters(model), "beta": beta, "sweeps": sweeps.count, "sums": []}
+        results = list[int]()
 
         def wanted(*sums: tuple[np.ndarray, AnyArray]) -> int:
             """The number of a new result, which adds up products of variables with their weights."""
             for variables, weights in sums:
-                tables.extend([indices(variables), numbers(weights), indices(len(results))])
+                tables["sums"].append({"rows": variables, "weights": weights * 1.0, "result": len(results)})
             results.append(len(results))
             return results[-1]
 
@@ -91,14 +88,18 @@ class VectorEngine(RowEngine):
             for name in parts
         }
         projections = [
-            [wanted((count * sites + c, weights)) for sites, weights in sums.one_by_one() for c in range(count)]
+            [
+                wanted((count * sites[:, None] + c, weights))
+                for sites, weights in sums.one_by_one()
+                for c in range(count)
+            ]
             for sums in (plain_sum(model.num_spins), *measurements.patterns(model, self.waves))
         ]
         twists = measurements.twists(model)
         currents = [over_bonds(twist, (1, 0, 1), (-1, 1, 0)) for twist in twists]
         stiffness = over_bonds((twists**2).mean(0), (1, 0, 0), (1, 1, 1)) if currents else 0
 
-        step = (key, replicas.words, parents, beta, sweeps.count)
+        step = (key, replicas.words, parents)
         children, sums = self.call(f"vectors_{count}", *step, tables, len(results))
         uniform, *others = (jnp.stack([sums[result] for result in each]) for each in projections)
         found = measurements.measured(model, {name: sums[result] for name, result in energies.items()}, uniform, others)

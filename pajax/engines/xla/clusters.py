@@ -20,7 +20,7 @@ from pajax.engines.xla.plan import NARROW_DEGREE, Group, Plan, plan_sweep
 from pajax.engines.xla.real_bonds import uniform_of
 from pajax.engines.xla.sweeps import sweep_slices
 from pajax.models.hamiltonians import Hamiltonian
-from pajax.models.moves.wolff import bond_gaps, bond_sites
+from pajax.models.moves.wolff import bond_gaps
 from pajax.models.spaces import States
 
 _PASSES_A_CHECK = 8
@@ -44,8 +44,7 @@ def _growth(group: Group, links: Array) -> BlockUpdate:
 
 @functools.lru_cache(maxsize=16)
 def _bond_plan(layout: Layout) -> Plan:
-    ends = bond_sites(layout.active_forms)
-    return plan_sweep([(np.concatenate([ends, ends[:, ::-1]]), np.tile(np.arange(len(ends)), 2))], layout.colours)
+    return plan_sweep([layout.bond_links], layout.colours)
 
 
 def _members(plan: Plan, links: Array, seed: Array, active: Array, key: Sequence[Array], first_lane: Array) -> Array:
@@ -67,7 +66,7 @@ def cluster_move(
     if not layout.update.clusters:
         return None
     space, own_plan = model.structure.space, _bond_plan(layout)
-    first, second = np.pad(plan.slots_of(bond_sites(layout.active_forms).T), ((0, 0), (1, 0)))
+    first, second = np.pad(plan.slots_of(layout.bonds.T), ((0, 0), (1, 0)))
     gaps, allowed = bond_gaps({name: model.terms[name] for name in layout.active})
     gaps = jnp.pad(gaps, (1, 0))
 

@@ -18,7 +18,7 @@ from pajax.engines.xla.acceptance import (
 )
 from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.packing import fill_word
-from pajax.engines.xla.plan import Group, Links
+from pajax.engines.xla.plan import Group, Slots
 from pajax.models.moves.local import Local
 
 Counts = tuple[int, ...]  # the broken links of each size; a field is one more size
@@ -34,7 +34,7 @@ def all_counts(group: Group, in_field: bool) -> list[Counts]:
     return list(itertools.product(*(range(links.width + 1) for links in group.links), *[range(2)] * in_field))
 
 
-def _present(group: Group, links: Links, strengths: Array, diluted: bool) -> tuple[list[AnyArray], AnyArray]:
+def _present(group: Group, links: Slots, strengths: Array, diluted: bool) -> tuple[list[AnyArray], AnyArray]:
     """The other sites, and the number of links at each site. A site times itself is never broken."""
     if diluted:
         absent: list[AnyArray] = [group.slots[:, None], *[group.ghost] * len(links.others)]

@@ -27,7 +27,7 @@ from pajax.engines.xla.acceptance import (
 from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.clusters import cluster_move
 from pajax.engines.xla.packing import bit_positions, fill_word
-from pajax.engines.xla.plan import Group, Links, Plan, plan_of_roles
+from pajax.engines.xla.plan import Group, Plan, Slots, plan_of_roles
 from pajax.engines.xla.sweeps import Sweeper, sweep_slices
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
@@ -36,7 +36,7 @@ from pajax.records.words import planes_for
 _MOST_GATES, _MOST_CHANGES, _MOST_THRESHOLDS = 800, 4096, 64
 
 Changes = tuple[int, ...]  # of the level of each term, when a spin moves
-Part = tuple[Levels, Links]
+Part = tuple[Levels, Slots]
 
 
 def _parts(layout: Layout, group: Group) -> list[list[Part]]:
@@ -47,12 +47,12 @@ def _parts(layout: Layout, group: Group) -> list[list[Part]]:
     return list(found.values())
 
 
-def _is_full(group: Group, links: Links) -> bool:
+def _is_full(group: Group, links: Slots) -> bool:
     return bool(((links.rows >= 0) | (group.sites < 0)[:, None]).all())
 
 
 def _possible_changes(group: Group, terms: list[list[Part]]) -> set[Changes]:
-    def steps(levels: Levels, links: Links) -> np.ndarray:
+    def steps(levels: Levels, links: Slots) -> np.ndarray:
         """For each old and new code, the set of what one link can add, as bits."""
         table = levels.table.reshape(len(levels.table), -1).astype(np.int64)
         found = [np.bitwise_or.reduce(1 << (table - old[None] + MOST_LEVEL), axis=1) for old in table]
@@ -92,7 +92,7 @@ def _update(
     thresholds, offsets = threshold_planes(jnp.exp(-costs))[:, None], list(map(_offset, terms))
 
     def updated(block: Block) -> Array:
-        def gathered(levels: Levels, links: Links) -> tuple[Levels, int, list[Array], Array | None]:
+        def gathered(levels: Levels, links: Slots) -> tuple[Levels, int, list[Array], Array | None]:
             around = [unfused(lambda other=other: take_rows(block.slices, block.pick(other))) for other in links.others]
             masks = None if _is_full(group, links) else unfused(lambda: block.pick(fill_word(links.rows >= 0)))
             return levels, links.width, around, masks

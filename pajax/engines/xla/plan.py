@@ -17,6 +17,7 @@ from jax import Array
 from pajax._arrays import ceil_div
 from pajax._xla import take_rows
 from pajax.engines.layout import Layout
+from pajax.engines.links import Links
 from pajax.records.words import WORD
 
 NARROW_DEGREE = 12  # the largest in the first group
@@ -26,8 +27,8 @@ _FEW_SITES = 0.05  # a share that gets a group of its own if its degree is half 
 _BLOCK_OVERHEAD = 16
 
 
-class Links(NamedTuple):
-    """One way in which a group's sites take part in terms, as tables `(blocks, width, size)`.
+class Slots(NamedTuple):
+    """The links of one kind that a group's sites have, as tables `(blocks, width, size)`.
 
     Where a site has fewer than `width`, the row is -1, the first other site is the site itself, and the rest the ghost.
     """
@@ -48,7 +49,7 @@ class Links(NamedTuple):
 class Group:
     slots: np.ndarray  # (blocks, size)
     sites: np.ndarray  # likewise; -1 for padding
-    links: tuple[Links, ...]  # of each kind
+    links: tuple[Slots, ...]  # of each kind
     ghost: int
 
     @property
@@ -56,7 +57,7 @@ class Group:
         return sum(links.width for links in self.links)
 
     @property
-    def joined(self) -> Links:
+    def joined(self) -> Slots:
         """All kinds side by side."""
         most = max(len(links.others) for links in self.links)
         padded = [
@@ -64,7 +65,7 @@ class Group:
             for links in self.links
         ]
         *others, rows = (np.concatenate(tables, axis=1) for tables in zip(*padded, strict=True))
-        return Links(tuple(others), rows)
+        return Slots(tuple(others), rows)
 
     def of_sites(self, values: Array) -> Array:
         return take_rows(values, np.maximum(self.sites, 0))
@@ -98,31 +99,22 @@ def _split_into_blocks(sites: np.ndarray, colours: np.ndarray, size: int | None)
     return np.concatenate(padded).reshape(-1, size)
 
 
-def _links(sites: np.ndarray, rows: np.ndarray, slots: np.ndarray, slot_of_site: np.ndarray) -> Links:
-    local = slot_of_site[sites[:, 0]] - slots[0, 0]
-    here = np.flatnonzero((local >= 0) & (local < slots.size))
-    here = here[np.argsort(local[here], kind="stable")]
-    local = local[here]
-    degree = np.bincount(local, minlength=slots.size)
-    rank = np.arange(len(here)) - (np.cumsum(degree) - degree)[local]
+def _slots_of(links: Links, sites: np.ndarray, slots: np.ndarray, slot_of_site: np.ndarray) -> Slots:
+    degree = np.where(sites < 0, 0, links.degrees[sites])[:, None]
+    rank = np.arange(degree.max())[None, :, None]
+    link = np.where(rank < degree, links.starts[sites][:, None] + rank, -1)
 
     def table(values: np.ndarray, absent: np.ndarray | int) -> np.ndarray:
-        filled = np.full((degree.max(), slots.size), absent, np.int32)
-        filled[rank, local] = values[here]
-        return filled.reshape(len(filled), *slots.shape).swapaxes(0, 1)
+        return np.where(link < 0, absent, np.append(values, 0)[link]).astype(np.int32)
 
-    absent = [slots.ravel(), *[slot_of_site[-1]] * sites.shape[1]]
-    others = [table(slot_of_site[column], absent[place]) for place, column in enumerate(sites.T[1:])]
-    return Links(tuple(others), table(rows, -1))
+    absent = [slots[:, None], *[slot_of_site[-1]] * links.others.shape[1]]
+    others = [table(slot_of_site[column], absent[place]) for place, column in enumerate(links.others.T)]
+    return Slots(tuple(others), table(links.rows, -1))
 
 
-def plan_sweep(
-    kinds: Sequence[tuple[np.ndarray, np.ndarray]], colours: np.ndarray, block_size: int | None = None
-) -> Plan:
-    """Each kind of link has its sites `(n, 1 + others)`, of which the first is updated, and its rows `(n,)`."""
+def plan_sweep(kinds: Sequence[Links], colours: np.ndarray, block_size: int | None = None) -> Plan:
     num_spins = len(colours)
-    coupled = [sites[:, 0] for sites, _ in kinds if sites.shape[1] > 1]
-    degree = np.bincount(np.concatenate([np.zeros(0, int), *coupled]), minlength=num_spins)
+    degree = sum((links.degrees for links in kinds if links.others.shape[1]), np.zeros(num_spins, int))
     limits, usual = [NARROW_DEGREE, *(16 * 4 ** np.arange(1, 14))], int(np.quantile(degree, 1 - _FEW_SITES))
     few_are_wider = 0 < 3 * usual <= 2 * degree[degree <= limits[np.searchsorted(limits, usual)]].max()
     bucket = np.searchsorted(sorted([*limits, *[usual] * int(few_are_wider)]), degree)
@@ -134,7 +126,7 @@ def plan_sweep(
     groups, first = [], 0
     for layout in layouts:
         slots = (first + np.arange(layout.size, dtype=np.int32)).reshape(layout.shape)
-        links = tuple(_links(*kind, slots, slot_of_site) for kind in kinds)
+        links = tuple(_slots_of(kind, layout, slots, slot_of_site) for kind in kinds)
         groups.append(Group(slots, layout, links, len(site_of_slot) - 1))
         first += layout.size
     return Plan(
@@ -145,4 +137,4 @@ def plan_sweep(
 @functools.lru_cache(maxsize=16)
 def plan_of_roles(layout: Layout, block_size: int | None = None) -> Plan:
     """With a kind of link for each of the layout's roles."""
-    return plan_sweep([(role.sites, role.rows) for _, role in layout.roles], layout.colours, block_size)
+    return plan_sweep(layout.role_links, layout.colours, block_size)

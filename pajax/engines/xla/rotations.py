@@ -12,7 +12,7 @@ from pajax._arrays import AnyArray, add_all, tree_sum
 from pajax._xla import take_rows, unfused
 from pajax.engines.layout import Layout
 from pajax.engines.xla.block import Block, BlockUpdate
-from pajax.engines.xla.plan import Group, Links
+from pajax.engines.xla.plan import Group, Slots
 from pajax.engines.xla.real_bonds import uniform_of
 from pajax.models.energies import Multilinear, contracted
 from pajax.models.hamiltonians import Hamiltonian
@@ -70,7 +70,7 @@ def _reflected(spin: Vector, field: Vector) -> Vector:
 class _Role(NamedTuple):
     term: Interaction
     piece: Piece
-    links: Links
+    links: Slots
     weights: Array
 
     def each_link(self, block: Block) -> Iterator[tuple[Array, list[Callable[[int], Array]]]]:

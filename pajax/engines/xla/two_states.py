@@ -23,7 +23,7 @@ from pajax.engines.xla.sweeps import Sweeper, sweep_slices
 from pajax.engines.xla.tabulated_bonds import MOST_TERMS, tabulated_update
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.local import Local
-from pajax.models.products import Named, couplings_and_fields, padded_sites, summed_fields
+from pajax.models.products import Named, couplings_and_fields, summed_fields
 from pajax.models.terms import Interaction
 
 _MOST_COUNTED, _MOST_COUNTS, _MOST_THRESHOLDS = 64, 1024, 130
@@ -80,17 +80,10 @@ def _few_sizes(models: Hamiltonian, several: Named, by_value: bool) -> _Sizes | 
 @functools.lru_cache(maxsize=16)
 def _plan(layout: Layout, labels: Constant | None) -> Plan:
     """With a kind of link for each size of coupling. Its rows count all products."""
-    sites = padded_sites(layout.products[1])
-    size_of = np.zeros(len(sites), int) if labels is None else labels.array
-
-    def kind(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = sites[rows, : (sites[rows] >= 0).sum(1).max(initial=2)]
-        led = np.concatenate([np.insert(np.delete(own, c, 1), 0, own[:, c], 1) for c in range(own.shape[1])])
-        return led[led[:, 0] >= 0], np.tile(rows, own.shape[1])[led[:, 0] >= 0]
-
-    return plan_sweep(
-        [kind(np.flatnonzero(size_of == size)) for size in range(size_of.max(initial=0) + 1)], layout.colours
-    )
+    links, count = layout.product_links, len(layout.product_sites)
+    size_of = np.zeros(count, int) if labels is None else labels.array
+    sizes = np.append(size_of, -1)[np.minimum(links.rows, count)]  # the kernels add the fields themselves
+    return plan_sweep([links.only(sizes == size) for size in range(size_of.max(initial=0) + 1)], layout.colours)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,7 +152,7 @@ class DenseKernel:
 
     def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
         couplings, fields = couplings_and_fields(model.terms, self.layout.products, model.num_spins, self.in_field)
-        matrix = coupling_matrix(padded_sites(self.layout.products[1]), couplings, model.num_spins)
+        matrix = coupling_matrix(self.layout.product_sites, couplings, model.num_spins)
         every_field = jnp.zeros(model.num_spins, couplings.dtype) if fields is None else fields
         return lambda slices, first_lane, sweeps, energy: dense_sweeps(
             slices, matrix, every_field, beta, sweeps, key, first_lane, self.layout.update.local

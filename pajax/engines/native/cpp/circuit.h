@@ -8,7 +8,7 @@ class Circuit {
 
   // The wires are 0, 1, the planes of each spin in turn, and then the gates.
   // A gate chooses by its first wire between the other two. If those are the same, it is an exclusive or.
-  Circuit(Arguments& arguments, int spins, int planes) : gates(arguments.indices()), planes(planes) {
+  Circuit(const Arguments& arguments, int spins, int planes) : gates(arguments.indices("gates")), planes(planes) {
     first_gate = 2 + spins * planes;
     gates.shaped(gates.rows, 3).below(size());
     words.resize(size() * BATCH);

@@ -9,10 +9,10 @@ template <class Word> class Clusters {
   bool allowed;
   std::vector<Word> open, members;
 
-  Clusters(Arguments& arguments, int sites)
-      : bonds(arguments.indices().below(sites)),
-        gaps(arguments.numbers().shaped(bonds.rows, 1)),
-        allowed(arguments.count(0, 1)),
+  Clusters(const Arguments& arguments, int sites)
+      : bonds(arguments.indices("bonds").below(sites)),
+        gaps(arguments.numbers("gaps").shaped(bonds.rows, 1)),
+        allowed(arguments.count("allowed", 0, 1)),
         open(bonds.rows),
         members(sites),
         links(arguments, sites, bonds.rows, sites),

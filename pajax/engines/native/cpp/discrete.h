@@ -11,20 +11,21 @@ class DiscreteStep {
  public:
   static constexpr int REPLICAS = TILE;
 
-  explicit DiscreteStep(Arguments& arguments) : step(arguments, 32), tile(step, arguments.count(2, 1 << MOST_PLANES)) {
-    const Rule rule = Rule(arguments.count(METROPOLIS, LAZY_METROPOLIS));
-    if (arguments.count(0, 1)) products.emplace(arguments, step, rule);
+  explicit DiscreteStep(const Arguments& arguments)
+      : step(arguments, 32), tile(step, arguments.count("states", 2, 1 << MOST_PLANES)) {
+    const Rule rule = Rule(arguments.count("rule", METROPOLIS, LAZY_METROPOLIS));
+    if (arguments.has_part("products")) products.emplace(arguments.part("products"), step, rule);
     else levels.emplace(arguments, step, rule);
     require(!products || tile.states == 2, "products of spins with more than two states");
-    if (arguments.count(0, 1)) {
-      clusters.emplace(arguments, tile.sites);
+    if (arguments.has_part("clusters")) {
+      clusters.emplace(arguments.part("clusters"), tile.sites);
       for (int64_t bond = 0; bond < clusters->bonds.rows; bond++) {
         const Real gap = std::abs(clusters->gaps.data[bond]);
         const bool same = bond && gap == std::abs(clusters->gaps.data[bond - 1]);
         bond_chances.push_back(same ? bond_chances.back() : Threshold(-std::expm1(-step.beta * gap)));
       }
     }
-    while (arguments.any_left()) tallies.emplace_back(arguments, tile, step.results.columns);
+    for (const Arguments& tally : arguments.list("tallies")) tallies.emplace_back(tally, tile, step.results.columns);
   }
 
   void advance(int64_t number) {

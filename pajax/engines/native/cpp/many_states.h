@@ -14,14 +14,13 @@ INLINE void propose(const Tile& tile, Random& random, Words* code) {
 
 class ManyStates {
  public:
-  ManyStates(Arguments& arguments, const Step<u32>& step, Rule rule) : order(step.order) {
+  ManyStates(const Arguments& arguments, const Step<u32>& step, Rule rule) : order(step.order) {
     std::vector<Count> counts;
     int patterns = 1;
-    for (int terms = arguments.count(0, 8); terms; terms--) {
-      const int reach = arguments.count(1, 127);  // the most that a move changes the sum of its levels
-      counts.push_back({2 * reach + 1, patterns, *arguments.numbers().shaped(1, 1).data});
-      for (int left = arguments.count(0, INT32_MAX); left; left--)
-        roles.emplace_back(arguments, step.sites(), patterns);
+    for (const Arguments& term : arguments.list("terms")) {
+      const int reach = term.count("reach", 1, 127);  // the most that a move changes the sum of its levels
+      counts.push_back({2 * reach + 1, patterns, term.number("unit")});
+      for (const Arguments& role : term.list("roles")) roles.emplace_back(role, step.sites(), patterns);
       no_change += reach * patterns, patterns *= 2 * reach + 1;
       require(patterns <= Chances::MOST_PATTERNS, "too many levels");
     }
@@ -51,9 +50,10 @@ class ManyStates {
     int entries;
     uint8_t levels[MOST_ENTRIES] = {};  // times the term's radix
 
-    Role(Arguments& arguments, int sites, int radix)
-        : links(arguments, sites, INT32_MAX, sites), strides(arguments.indices().shaped(links.table.columns, 1)) {
-      const Indices table = arguments.indices();
+    Role(const Arguments& arguments, int sites, int radix)
+        : links(arguments, sites, INT32_MAX, sites),
+          strides(arguments.indices("strides").shaped(links.table.columns, 1)) {
+      const Indices table = arguments.indices("levels");
       require(table.rows <= MOST_ENTRIES && table.columns == 1, "too large a table");
       entries = table.rows;
       for (int i = 0; i < entries; i++) levels[i] = u32(table.data[i]) * radix;
@@ -70,13 +70,14 @@ class ManyStates {
   void sweep_bytes(const Tile& tile, Random& kept_random) {
     Random random = kept_random;
     for (int place = 0; place < tile.sites; place++) {
-      Octet &own = codes[order.data[place]], proposed{}, patterns;
+      const int site = order.data[place];
+      Octet &own = codes[site], proposed{}, patterns;
       propose(tile, random, proposed.parts);
       proposed.transpose();
       Bytes change[8];
       for (Bytes& part : change) part = Bytes{} + no_change;
       for (const Role& role : roles)
-        for (const int32_t *link = role.links.begin(place), *end = role.links.end(place); link < end;
+        for (const int32_t *link = role.links.begin(site), *end = role.links.end(site); link < end;
              link += role.strides.rows) {
           Words rest[8];  // no byte carries into the next, so whole words can be multiplied
 #pragma GCC unroll 8

@@ -9,24 +9,24 @@ template <int N> class VectorStep {
  public:
   static constexpr int REPLICAS = LANES;
 
-  explicit VectorStep(Arguments& arguments)
+  explicit VectorStep(const Arguments& arguments)
       : step(arguments, 1),
         size(N * step.sites()),
-        couplings(arguments.numbers()),
+        couplings(arguments.numbers("couplings")),
         links(arguments, size, couplings.rows * couplings.columns, size + 1),
         variables(size + 1, Reals{} + 1) {
     step.children.shaped(step.children.rows, size);
     require(links.table.columns > 1, "products of one variable");
-    if (arguments.count(0, 1)) clusters.emplace(arguments, step.sites());
-    while (arguments.any_left()) {
-      const Indices rows = arguments.indices().below(size + 1);
-      const Numbers weights = arguments.numbers().shaped(rows.rows, 1);
-      sums.push_back({rows, weights, arguments.count(0, step.results.columns - 1)});
+    if (arguments.has_part("clusters")) clusters.emplace(arguments.part("clusters"), step.sites());
+    for (const Arguments& sum : arguments.list("sums")) {
+      const Indices rows = sum.indices("rows").below(size + 1);
+      const Numbers weights = sum.numbers("weights").shaped(rows.rows, 1);
+      sums.push_back({rows, weights, sum.count("result", 0, step.results.columns - 1)});
     }
     // The step shrinks like the thermal spread about a saturated field.
-    for (int place = 0; place < step.sites(); place++) {
+    for (int site = 0; site < step.sites(); site++) {
       Real stiffness = 0;
-      for (const int32_t* link = links.begin(N * place); link < links.begin(N * place + N); link += links.table.columns)
+      for (const int32_t* link = links.begin(N * site); link < links.begin(N * site + N); link += links.table.columns)
         stiffness += std::abs(couplings.data[*link]);
       widths.push_back(2 / std::sqrt(1 + step.beta * stiffness));
     }
@@ -106,22 +106,21 @@ template <int N> class VectorStep {
 
   template <class Count> void sweep_sites(Random& kept_random, Count columns) {
     Random random = kept_random;  // in registers
-    for (int place = 0; place < step.sites(); place++) visit(place, random, columns);
+    for (int place = 0; place < step.sites(); place++) visit(step.order.data[place], random, columns);
     kept_random = random;
   }
 
   // Metropolis, and then a reflection about the local field, which costs nothing.
-  INLINE void visit(int place, Random& random, int columns) {
-    Reals* const own = &variables[N * step.order.data[place]];
+  INLINE void visit(int site, Random& random, int columns) {
+    Reals* const own = &variables[N * site];
     Vector spin, field = {}, change;
     for (int c = 0; c < N; c++) {
       spin[c] = own[c];
-      for (const int32_t *link = links.begin(N * place + c), *end = links.end(N * place + c); link < end;
-           link += columns)
+      for (const int32_t *link = links.begin(N * site + c), *end = links.end(N * site + c); link < end; link += columns)
         field[c] += couplings.data[*link] * product(link + 1, columns - 1);
       field[c] *= step.beta;  // so that its square neither overflows nor vanishes, in any unit of energy
     }
-    turn(spin, random.next(), widths[place], change);
+    turn(spin, random.next(), widths[site], change);
     const Ints moves = random.uniform() <= chance_of(as<Floats>(dot(change, field)));
     for (int c = 0; c < N; c++) spin[c] += where(moves, change[c]);
 

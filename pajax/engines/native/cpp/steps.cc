@@ -12,8 +12,8 @@ namespace {
 namespace ffi = xla::ffi;
 
 // The last two axes of a buffer are one run's. Those before them come from vmap, and broadcast.
-Arguments of_run(const std::vector<ffi::AnyBuffer>& buffers, int64_t run) {
-  Arguments arguments;
+Arguments::Arrays of_run(const std::vector<ffi::AnyBuffer>& buffers, std::string_view names, int64_t run) {
+  Arguments::Arrays arrays;
   const auto whole = buffers[0].dimensions();
   for (const ffi::AnyBuffer& buffer : buffers) {
     const auto shape = buffer.dimensions();
@@ -24,14 +24,18 @@ Arguments of_run(const std::vector<ffi::AnyBuffer>& buffers, int64_t run) {
       require(shape[axis] == 1 || shape[axis] == whole[axis], "batches of different sizes");
       offset += rest % whole[axis] % shape[axis] * stride;
     }
-    arguments.arrays.push_back({static_cast<char*>(buffer.untyped_data()) + offset, rows, columns, bytes});
+    const bool is_real = buffer.element_type() == ffi::F32 || buffer.element_type() == ffi::F64;
+    const std::string name(names.substr(0, names.find(' ')));
+    names.remove_prefix(std::min(name.size() + 1, names.size()));
+    arrays[name] = {static_cast<char*>(buffer.untyped_data()) + offset, rows, columns, bytes, is_real};
   }
-  return arguments;
+  return arrays;
 }
 
 // A helper may start only after the call has ended. It then finds no task, and touches no buffer.
 struct Tasks {
   std::vector<ffi::AnyBuffer> buffers;  // the results first
+  std::string_view names;               // of the buffers, with spaces between them
   int64_t tiles_a_run, count, finished = 0;
   std::atomic<int64_t> next{0};
   std::mutex mutex;
@@ -44,10 +48,8 @@ struct Tasks {
     int64_t done = 0;
     for (int64_t task, run = -1; (task = next++) < count; done++) try {
         if (!message.empty()) continue;
-        if (std::exchange(run, task / tiles_a_run) != task / tiles_a_run) {
-          Arguments arguments = of_run(buffers, run);
-          worker.emplace(arguments);
-        }
+        if (std::exchange(run, task / tiles_a_run) != task / tiles_a_run)
+          worker.emplace(Arguments(of_run(buffers, names, run)));
         worker->advance(task % tiles_a_run);
       } catch (const std::exception& error) {
         message = error.what();
@@ -60,8 +62,10 @@ struct Tasks {
 };
 
 template <class Worker>
-ffi::Error advance(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::RemainingRets outputs) {
+ffi::Error advance(ffi::ThreadPool pool, std::string_view names, ffi::RemainingArgs inputs,
+                   ffi::RemainingRets outputs) {
   const auto tasks = std::make_shared<Tasks>();
+  tasks->names = names;
   for (size_t i = 0; i < outputs.size(); i++) tasks->buffers.push_back(*outputs.get<ffi::AnyBuffer>(i).value());
   for (size_t i = 0; i < inputs.size(); i++) tasks->buffers.push_back(inputs.get<ffi::AnyBuffer>(i).value());
   if (!outputs.size() || tasks->buffers[0].dimensions().size() < 2) return ffi::Error::InvalidArgument("no population");
@@ -77,7 +81,9 @@ ffi::Error advance(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::Remaini
   return tasks->failure.empty() ? ffi::Error::Success() : ffi::Error::InvalidArgument(tasks->failure);
 }
 
-auto binding() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets(); }
+auto binding() {
+  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<std::string_view>("names").RemainingArgs().RemainingRets();
+}
 }  // namespace
 
 #pragma GCC visibility push(default)

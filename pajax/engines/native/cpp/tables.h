@@ -1,5 +1,6 @@
 // The arrays of one call. Every index in them is checked here, before a kernel sees it.
 #pragma once
+#include <map>
 #include <stdexcept>
 #include <string>
 
@@ -30,46 +31,62 @@ template <class T> struct Table {
 using Indices = Table<const int32_t>;
 using Numbers = Table<const Real>;
 
-// Hands out one run's arrays, in the order in which Python lists them.
+// One run's arrays, by the names that Python gave them. A part has those whose names begin with its own.
 class Arguments {
  public:
   struct Array {
     void* data;
     int64_t rows, columns, item_bytes;
+    bool is_real;
   };
-  std::vector<Array> arrays;
+  using Arrays = std::map<std::string, Array>;
 
-  bool any_left() const { return taken < arrays.size(); }
-  template <class T> Table<T> next() {
-    require(any_left() && arrays[taken].item_bytes == sizeof(T), "too few arrays, or one of a wrong type");
-    const Array& array = arrays[taken++];
+  explicit Arguments(const Arrays& arrays, std::string prefix = "") : arrays(arrays), prefix(std::move(prefix)) {}
+  Arguments part(const std::string& name) const { return Arguments(arrays, prefix + name + "."); }
+  bool has_part(const std::string& name) const {
+    const auto first = arrays.lower_bound(part(name).prefix);
+    return first != arrays.end() && first->first.rfind(part(name).prefix, 0) == 0;
+  }
+  std::vector<Arguments> list(const std::string& name) const {
+    std::vector<Arguments> found;
+    for (std::string next; has_part(next = name + "." + std::to_string(found.size()));) found.push_back(part(next));
+    return found;
+  }
+
+  template <class T> Table<T> table(const std::string& name) const {
+    const auto found = arrays.find(prefix + name);
+    require(found != arrays.end(), ("no array " + prefix + name).c_str());
+    const Array& array = found->second;
+    require(array.item_bytes == sizeof(T) && array.is_real == std::is_floating_point_v<T>,
+            ("a wrong type in " + prefix + name).c_str());
     return {static_cast<T*>(array.data), array.rows, array.columns};
   }
-  Indices indices() { return next<const int32_t>(); }
-  Numbers numbers() { return next<const Real>(); }
-  int count(int least, int most) {
-    const int value = *indices().shaped(1, 1).data;
+  Indices indices(const std::string& name) const { return table<const int32_t>(name); }
+  Numbers numbers(const std::string& name) const { return table<const Real>(name); }
+  Real number(const std::string& name) const { return *numbers(name).shaped(1, 1).data; }
+  int count(const std::string& name, int least, int most) const {
+    const int value = *indices(name).shaped(1, 1).data;
     require(least <= value && value <= most, "a count out of range");
     return value;
   }
 
  private:
-  size_t taken = 0;
+  const Arrays& arrays;
+  std::string prefix;
 };
 
-// The rows of a term as each of its places sees them. A link is the row's number, and then the other places.
+// As in engines/links.py. A link is the row's number, and then its other sites.
 struct Links {
   Indices starts, table;
 
-  Links(Arguments& arguments, int places, int64_t rows, int others)
-      : starts(arguments.indices().shaped(places + 1, 1)), table(arguments.indices()) {
+  Links(const Arguments& arguments, int sites, int64_t rows, int others)
+      : starts(arguments.indices("links.starts").shaped(sites + 1, 1)), table(arguments.indices("links.table")) {
     starts.below(table.rows + 1);
     require(table.columns > 0 && std::is_sorted(starts.data, starts[starts.rows]), "links that are out of order");
     table.below(rows, 0, 1).below(others, 1);
   }
-  int count(int place) const { return starts.data[place + 1] - starts.data[place]; }
-  const int32_t* begin(int place) const { return table[starts.data[place]]; }
-  const int32_t* end(int place) const { return begin(place + 1); }
+  const int32_t* begin(int site) const { return table[starts.data[site]]; }
+  const int32_t* end(int site) const { return begin(site + 1); }
 };
 
 // What every step is given. `Stored` is the type in a replica's row.
@@ -82,15 +99,16 @@ template <class Stored> struct Step {
   int sweeps;
   Real beta;
 
-  Step(Arguments& arguments, int replicas_a_lane)
-      : children(arguments.next<Stored>()),
-        results(arguments.next<Real>()),
-        population(arguments.next<const Stored>()),
-        parents(arguments.indices().shaped(children.rows, 1).below(population.rows)),
-        order(arguments.indices()),
-        seeds(arguments.next<const u32>().shaped((children.rows + replicas_a_lane - 1) / replicas_a_lane + 1, 4)),
-        sweeps(arguments.count(0, INT32_MAX)),
-        beta(*arguments.numbers().shaped(1, 1).data) {
+  Step(const Arguments& arguments, int replicas_a_lane)
+      : children(arguments.table<Stored>("children")),
+        results(arguments.table<Real>("results")),
+        population(arguments.table<const Stored>("population")),
+        parents(arguments.indices("parents").shaped(children.rows, 1).below(population.rows)),
+        order(arguments.indices("order")),
+        seeds(
+            arguments.table<const u32>("seeds").shaped((children.rows + replicas_a_lane - 1) / replicas_a_lane + 1, 4)),
+        sweeps(arguments.count("sweeps", 0, INT32_MAX)),
+        beta(arguments.number("beta")) {
     require(order.rows > 0 && results.rows == children.rows, "no sites, or no room for the results");
     order.shaped(order.rows, 1).below(order.rows);
     population.shaped(population.rows, children.columns);

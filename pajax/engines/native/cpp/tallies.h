@@ -14,12 +14,12 @@ struct Totals {
 
 class Tally {
  public:
-  Tally(Arguments& arguments, const Tile& tile, int results)
-      : rows(arguments.indices().below(tile.sites)),
-        weights(arguments.numbers().shaped(rows.rows, 1)),
+  Tally(const Arguments& arguments, const Tile& tile, int results)
+      : rows(arguments.indices("rows").below(tile.sites)),
+        weights(arguments.numbers("weights").shaped(rows.rows, 1)),
         circuit(arguments, rows.columns, tile.planes),
-        shares(arguments.indices()),
-        coefficients(arguments.numbers().shaped(shares.rows, 1)) {
+        shares(arguments.indices("shares")),
+        coefficients(arguments.numbers("coefficients").shaped(shares.rows, 1)) {
     shares.shaped(shares.rows, 2).below(circuit.size(), 0, 1).below(results, 1);
     counters.resize(shares.rows);
     for (int64_t first = 0, end; first < rows.rows; first = end) {

@@ -8,14 +8,14 @@
 
 class TwoStates {
  public:
-  TwoStates(Arguments& arguments, const Step<u32>& step, Rule rule) : rule(rule), beta(step.beta) {
-    const Numbers couplings = arguments.numbers();
+  TwoStates(const Arguments& arguments, const Step<u32>& step, Rule rule) : rule(rule), beta(step.beta) {
+    const Numbers couplings = arguments.numbers("couplings");
     const Links links(arguments, step.sites(), couplings.rows * couplings.columns, step.sites() + 1);
     others = links.table.columns - 1;
     require(others > 0, "products of one spin");
     if (!step.sweeps) return;
     visits.reserve(step.sites()), factors.reserve(links.table.rows * others);
-    for (int place = 0; place < step.sites(); place++) plan(step.order.data[place], links, place, couplings.data);
+    for (int place = 0; place < step.sites(); place++) plan(step.order.data[place], links, couplings.data);
   }
 
   void sweep(Tile& tile, Random& kept_random) const {
@@ -152,9 +152,9 @@ class TwoStates {
     return tried(flips, at.random.next());
   }
 
-  void plan(int site, const Links& links, int place, const Real* couplings) {
+  void plan(int site, const Links& links, const Real* couplings) {
     const auto each_link = [&](auto use) {
-      for (const int32_t *link = links.begin(place), *end = links.end(place); link < end; link += others + 1)
+      for (const int32_t *link = links.begin(site), *end = links.end(site); link < end; link += others + 1)
         if (std::abs(couplings[*link]) > 0) use(link, -4 * std::abs(couplings[*link]));
     };
     const auto add_factors = [&](const int32_t* link) {
