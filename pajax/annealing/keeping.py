@@ -24,14 +24,12 @@ def keep(state: State, model: Model, settings: Settings) -> Kept:
     count, size = settings.kept_slots, state.family_ends[-1]
     if settings.keep == "all":
         living = jnp.arange(count, dtype=jnp.int32) % size
-        return Kept(settings.engine.take(state.replicas, living), size, state.family_ends, settings.resampling)
+        return Kept(settings.engine.take(state.replicas, living), size, state.family_ends, settings.recipe)
     # Systematic resampling spaces them evenly, and its random offset gives every replica the same chance.
     key = as_key(random_words(as_key(state.key), 2, stream=jnp.uint32(_KEEPING_STREAM)))
     expected = state.alive(settings.slots).astype(float_dtype()) * (count / size)
     chosen = owners(RESAMPLINGS["systematic"](key, expected, count), count)
-    return Kept(
-        settings.engine.take(state.replicas, chosen), jnp.int32(count), state.family_ends[:0], settings.resampling
-    )
+    return Kept(settings.engine.take(state.replicas, chosen), jnp.int32(count), state.family_ends[:0], None)
 
 
 class Progress(NamedTuple):

@@ -7,7 +7,6 @@ Copies stand side by side, so a scheme only has to say where the copies of each 
 cumulative sums are in 32.32 fixed point: float32 cannot resolve one copy among millions.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -60,13 +59,6 @@ class Fixed(NamedTuple):
 
 def running_total(integers: Array) -> Array:
     return lax.cumsum(integers)
-
-
-def capacity(population: int, resampling: str) -> int:
-    """Slots for the population. By Hoeffding's bound, nearest integer overflows once in 10⁹ steps or less."""
-    if resampling != "nearest_integer":
-        return population
-    return population + math.ceil(3.3 * math.sqrt(population)) + 2
 
 
 def cumulative_copies(expected: Array, population: int) -> Fixed:

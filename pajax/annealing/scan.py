@@ -16,7 +16,7 @@ from pajax.annealing.state import Schedule, State, Step
 from pajax.annealing.step import init, step
 from pajax.models.paths import Point
 from pajax.models.protocol import Model
-from pajax.records.parts import RESAMPLING_NAMES, Kept, Origin
+from pajax.records.parts import Kept, Origin
 from pajax.records.run import Run
 
 
@@ -33,8 +33,7 @@ def begin(start: Array | State, model: Model, betas: Array, settings: Settings) 
     )
     return state, Origin(
         key=state.key,
-        population=jnp.int32(settings.population),
-        resampling=jnp.int8(RESAMPLING_NAMES.index(settings.resampling)),
+        recipe=jax.tree.map(jnp.int32, settings.recipe),
         update=jnp.int8(model.update_code),
         log_z0=jnp.asarray(model.log_z0, float_dtype()),
         signature=model.signature(betas),

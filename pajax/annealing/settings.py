@@ -5,16 +5,11 @@ import dataclasses
 import numpy as np
 
 from pajax._arrays import AnyArray, is_traced
-from pajax.annealing.resampling import capacity
 from pajax.engines.protocol import Engine
+from pajax.records.parts import Recipe, block_count, capacity
 from pajax.records.system import FOR_DISTRIBUTION, System
 
 MOST_SPACED = 2**15  # evenly spaced replicas; its square fits in int32
-
-
-def block_count(population: int, lean: bool) -> int:
-    """Of families, for the errors of a single run."""
-    return min(population, max(2, min(population // 8, 32 if lean else 64)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +23,6 @@ class Settings:
     moments: int
     energy_bins: int
     overlap_samples: int
-    # A checkpoint from before a field existed stands for its default, so a new field needs one.
     keep: int | str = 0
     lean: bool = False
     correlated: int = 0  # the replicas, and the pairs, of which a step measures G(r)
@@ -36,12 +30,16 @@ class Settings:
     dwells: bool = False  # whether any step may measure more than once
 
     @property
+    def recipe(self) -> Recipe:
+        return Recipe.of(vars(self), self.system.pairing is not None)
+
+    @property
     def slots(self) -> int:
         return capacity(self.population, self.resampling)
 
     @property
     def blocks(self) -> int:
-        return block_count(self.population, self.lean)
+        return int(block_count(self.population, self.lean))
 
     @property
     def sampled(self) -> int:

@@ -33,7 +33,7 @@ def by_samples(paths: Sequence[Path]) -> list[tuple[list[Path], Callable[..., pa
             )
         )
         uniform.append(constants(runs.origin.signature))
-        if difference := difference_between(first, runs, first.betas):
+        if difference := difference_between(first, runs):
             raise ValueError(f"{path} cannot go with {paths[0]}: it {difference}")
     if parameter := differing_constant(uniform):
         raise ValueError(

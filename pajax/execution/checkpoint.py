@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from pajax.annealing.keeping import Progress, progress_of
+from pajax.annealing.keeping import Progress, progress_of, stored_form
 from pajax.execution.job import Job
 from pajax.execution.job_file import CHECKPOINT_VERSION, JobIdentity, OtherJob
-from pajax.execution.migration import progress_from_version_1
 from pajax.io.archive import runs_in, to_arrays
 from pajax.io.files import UNFINISHED, read_arrays, sync_folder, write_arrays
+from pajax.io.older_checkpoints import unfinished_of_version_1
+from pajax.records.jobs import widened
 from pajax.records.run import Run
 
 # Unfinished runs are written at most this often, and rarely enough to cost 5% of the time.
@@ -91,16 +92,18 @@ class Checkpoint:
 
     def _read(self, path: Path) -> tuple[Rows, Any]:
         """A finished `Run`, or `Progress`."""
-        arrays, finished = read_arrays(path), path.name.startswith("finished")
+        arrays, finished, settings = read_arrays(path), path.name.startswith("finished"), self._job.settings
         if "keys" in arrays:
             if self._version != _OURS_BY_ITS_FOLDER:
                 raise ValueError("only its lost job.npz said which model it belongs to")
             rows = {key.tobytes(): row for row, key in enumerate(arrays["keys"])}
             found = {run: rows[key.tobytes()] for run, key in enumerate(self._job.keys) if key.tobytes() in rows}
-            return found, progress_from_version_1(arrays, self._job)
-        stored = runs_in(arrays, path)
-        found = self._identity.rows_of(stored, arrays, finished)
-        return found, stored if finished else progress_of(stored, self._job.settings)
+            form = stored_form(self._job.model, settings.engine)
+            stored = unfinished_of_version_1(arrays, settings.system, form, self._job.schedule.sweeps)
+        else:
+            stored = runs_in(arrays, path)
+            found, stored = self._identity.rows_of(stored, arrays, finished), widened(stored, settings.system)
+        return found, stored if finished else progress_of(stored, settings)
 
     def _load(self, kind: str, runs: np.ndarray) -> Iterator[tuple[Rows, Any]]:
         keys, wanted = {key.tobytes() for key in self._job.keys[runs]}, set(runs.tolist())

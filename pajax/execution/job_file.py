@@ -1,8 +1,6 @@
 """What must not change between a call and its resumption, and whether a checkpoint's file belongs to a job."""
 
 import collections
-import dataclasses
-import hashlib
 import json
 from typing import Any, NamedTuple
 
@@ -10,38 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import AnyArray, PyTree, float_dtype
+from pajax._arrays import AnyArray, PyTree
 from pajax._xla import jit_for
-from pajax.annealing.settings import Settings
 from pajax.execution.job import Job
 from pajax.io.archive import identities_in, identities_to_arrays
+from pajax.io.older_checkpoints import described_as_now
 from pajax.io.older_versions import known_update
 from pajax.models.observables import flattened
 from pajax.models.protocol import Model
-from pajax.records.parts import RESAMPLING_NAMES, Identity, Known, sweeps_in_short, unknown_identities
+from pajax.records.jobs import Description, described, difference, digest
+from pajax.records.parts import Identity, Known, unknown_identities
 from pajax.records.run import Run
-from pajax.records.sameness import agree, close, same_model, same_path
-from pajax.records.system import System
+from pajax.records.sameness import close, same_model
 
 CHECKPOINT_VERSION = 4
 
 _PROBES = "model parameters or move"
-_BEFORE_PATHS = {"moving terms": "[]", "strengths": np.zeros(0), "dwell": 1}
-_DEFAULTS = {
-    "measure_at": "{}",
-    "kind of model": "",
-    "pair_observables": "[]",
-    **_BEFORE_PATHS,
-    **{field.name: field.default for field in dataclasses.fields(Settings) if field.default is not dataclasses.MISSING},
-}
-_UP_TO_ROUNDING = {"betas": agree, "strengths": lambda first, second: same_path({"": first}, {"": second})}
-_UNNAMED = {"spins": "", "target": ""}  # the kinds that version 1 knew, and did not note
 _NUDGE = 1 + 2**-20
 _MOST_ODD_TRIALS = 3  # of 128: rounding can tip the decision to accept
-
-
-def digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:24]
 
 
 class _Probes(NamedTuple):
@@ -99,62 +83,14 @@ def _same_models(found: dict[str, Any], probes: _Probes, on_graph: bool) -> bool
     return same and _same_move(move, probes, on_graph)
 
 
-def _of_system(system: System, samples: int) -> dict[str, Any]:
-    grid = system.graph.lattice if system.graph else None
-    graph = system.graph and (grid and grid.shape, digest(system.graph.edges.tobytes()))
-    return {
-        "model": json.dumps([graph, system.size, system.thermal, samples]),
-        "kind of model": _UNNAMED.get(system.kind, system.kind) + system.layout,
-        "observables": json.dumps(system.observables),
-        "pair_observables": json.dumps(system.pair_observables),
-        "overlap": str(system.pairing),
-    }
-
-
-def _describe(job: Job, samples: int) -> dict[str, Any]:
-    """By the names that the user knows."""
+def _beside_the_runs(job: Job, samples: int) -> Description:
+    """What a `Run` does not record of its job."""
     if job.earlier:
         start = "runs " + digest(job.keys.tobytes() + job.earlier.records["log_q"].tobytes())
     else:
         start = str(np.asarray(job.key).tolist())
     measured = {name: np.flatnonzero(now).tolist() for name, now in sorted(job.schedule.measured.items())}
-    return {
-        "key": start,
-        **_of_system(job.settings.system, samples),
-        "betas": job.schedule.betas,
-        "sweeps": sweeps_in_short(job.schedule.sweeps),
-        "moving terms": json.dumps(job.settings.system.moving),
-        "strengths": np.ravel([job.schedule.strengths[name] for name in job.settings.system.moving]),
-        "dwell": sweeps_in_short(job.schedule.dwell),
-        "measure_at": json.dumps(measured),
-        "precision": str(float_dtype()),
-        **{
-            name: value
-            for name, value in vars(job.settings).items()
-            if name not in ("system", "engine", "fixed_sweeps", "dwells")
-        },
-    }
-
-
-def _implied(runs: Run, job: Job, samples: int, finished: bool) -> dict[str, Any]:
-    """Before version 3 a file of runs did not describe its job, but its records tell most of it."""
-    settings, origin = job.settings, runs.origin
-    rest = slice(0) if finished else slice(runs.log_q.shape[1], None)
-    kept = 0 if runs.kept is None else "all" if runs.kept.family_ends.size else int(runs.kept.count[0])
-    pairs = runs.pairs and runs.pairs.sample.shape[-2]
-    return _of_system(runs.system, samples) | {
-        **_BEFORE_PATHS,
-        "betas": np.append(runs.betas[0], job.schedule.betas[rest]),
-        "sweeps": sweeps_in_short(np.append(runs.sweeps[0], job.schedule.sweeps[rest])),
-        "precision": str(runs.log_q.dtype),
-        "population": origin.population[0],
-        "resampling": RESAMPLING_NAMES[origin.resampling[0]],
-        "moments": runs.moments.sums.shape[-1],
-        "energy_bins": runs.histogram.counts.shape[-1] if runs.histogram else 0,
-        "overlap_samples": pairs if pairs and pairs != settings.slots else settings.overlap_samples,
-        "lean": settings.lean == (runs.moments.counts.shape[-1] == settings.blocks),
-        "keep": kept if finished else settings.keep,
-    }
+    return {"key": start, "samples": samples, "measure_at": json.dumps(measured)}
 
 
 class OtherJob(ValueError):
@@ -167,7 +103,9 @@ class JobIdentity:
     def __init__(self, job: Job) -> None:
         self._job, self._probes = job, jax.device_get(jit_for(_probe, job.models)(job.models, job.landmarks))
         self._on_graph = job.settings.system.graph is not None
-        self._described = {name: np.asarray(value) for name, value in _describe(job, len(self._probes.move)).items()}
+        self._beside = _beside_the_runs(job, len(self._probes.move))
+        whole = self._beside | described(job.settings.system, job.settings.recipe, job.schedule)
+        self._described = {name: np.asarray(value) for name, value in whole.items()}
         self._with_key = collections.defaultdict(list)
         for run, key in enumerate(job.keys):
             self._with_key[key.tobytes()].append(run)
@@ -191,16 +129,11 @@ class JobIdentity:
     def stamp(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         """What a file of these runs holds beside them."""
         moves = {"move": self._probes.move[np.unique(self._job.samples[runs])]}
-        return {f"job.{name}": value for name, value in (self._described | moves).items()}
-
-    def _require_settings(self, found: dict[str, Any]) -> None:
-        for name, value in self._described.items():
-            if name not in found or not _UP_TO_ROUNDING.get(name, np.array_equal)(found[name], value):
-                detail = f" ({found.get(name)}, and now {value})" if value.ndim == 0 and name != "model" else ""
-                raise OtherJob(f"{name}{detail}")
+        return {f"job.{name}": np.asarray(value) for name, value in (self._beside | moves).items()}
 
     def require_whole(self, found: dict[str, Any]) -> None:
-        self._require_settings(_DEFAULTS | found)
+        if other := difference(described_as_now(found), self._described):
+            raise OtherJob(str(other))
         if not _same_models(found, self._probes, self._on_graph):
             raise OtherJob(_PROBES)
 
@@ -213,11 +146,13 @@ class JobIdentity:
     def rows_of(self, stored: Run, arrays: dict[str, np.ndarray], finished: bool) -> dict[int, int]:
         """For each run of the job that a file holds, its row there."""
         stamp = {name.removeprefix("job."): value for name, value in arrays.items() if name.startswith("job.")}
-        self._require_settings(
-            _DEFAULTS | stamp
-            if stamp
-            else self._described | _implied(stored, self._job, len(self._probes.move), finished)
-        )
+        job, first = self._job, stored[0]
+        # An unfinished run serves any job that begins as it has. Steps before an `extend` belong to the runs.
+        steps = slice(job.earlier.steps - 1 if job.earlier else 0, None if finished else len(first.betas))
+        theirs = described_as_now(stamp) | described(stored.system, first.origin.recipe, first, steps)
+        ours = self._beside | described(job.settings.system, job.settings.recipe, job.schedule, steps)
+        if other := difference(theirs, ours, but=() if finished else ("keep",)):
+            raise OtherJob(str(other))
         rows: dict[int, int] = {}
         for row, key in enumerate(stored.origin.key):
             same = [run for run in self._with_key.get(key.tobytes(), ()) if self._is_run(stored, row, run)]

@@ -28,8 +28,8 @@ from pajax.records.parts import (
     Moments,
     Origin,
     Pairs,
+    Recipe,
     Tuning,
-    common_resampling,
     sweeps_in_short,
 )
 from pajax.records.run import BY_STEP, Run, checked_runs
@@ -84,6 +84,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "edges": graph and graph.edges,
         **origin.pop("signature"),
         **identities_to_arrays(origin.pop("identities")),
+        **origin.pop("recipe")._asdict(),
         **origin,
         **{name: getattr(runs, name) for name in _PLAIN},
     }
@@ -125,12 +126,13 @@ def _in_numpys_types(array: np.ndarray) -> np.ndarray:
     return array if array.dtype.isbuiltin == 1 else array.view(f"u{array.itemsize}")
 
 
-def _kept(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Kept | None:
+def _kept(arrays: dict[str, np.ndarray], description: dict[str, Any], recipe: Recipe) -> Kept | None:
     if "states" not in description:
         return None
     leaves = [arrays[f"kept.states.{i}"].view(jnp.dtype(name)) for i, name in enumerate(description["state_dtypes"])]
     states = filled(description["states"], iter(leaves))
-    return Kept(states, arrays["kept.count"], arrays["kept.family_ends"], common_resampling(arrays["resampling"]))
+    family_ends = arrays["kept.family_ends"]
+    return Kept(states, arrays["kept.count"], family_ends, recipe.common() if family_ends.size else None)
 
 
 def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Run:
@@ -178,9 +180,10 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         sweeps = np.where(np.arange(steps[-1]) > 0, sweeps[..., None], 0).astype(sweeps.dtype)
     parts["sweeps"] = sweeps
     parts["strengths"] = dict(zip(system.terms, np.moveaxis(arrays["strengths"], -1, 0), strict=True))
+    recipe = Recipe(*(arrays[name] for name in Recipe._fields))
     runs = Run(
-        kept=_kept(arrays, description),
-        origin=Origin._make([*(arrays[n] for n in Origin._fields[:-2]), signature, identities_in(arrays)]),
+        kept=_kept(arrays, description, recipe),
+        origin=Origin(arrays["key"], recipe, arrays["update"], arrays["log_z0"], signature, identities_in(arrays)),
         system=system,
         **parts,
     )

@@ -9,32 +9,45 @@ import jax
 import numpy as np
 
 from pajax._arrays import concatenate_padded, is_traced
-from pajax.records.parts import Histogram, Kept, common_resampling, without_sample
-from pajax.records.run import Run, checked_runs, common_path, moving_strengths
-from pajax.records.sameness import agree, fingerprints, first_occurrences, same_model, same_parameters, same_path
+from pajax.records.jobs import Description, difference, of_path, of_system, widened
+from pajax.records.parts import Histogram, Kept, without_sample
+from pajax.records.run import Run, checked_runs
+from pajax.records.sameness import (
+    fingerprints,
+    first_occurrences,
+    same_model,
+    same_parameters,
+    share_one_schedule,
+)
 
 
-def difference_between(first: Run, other: Run, betas: np.ndarray) -> str | None:
+def _described(runs: Run) -> Description:
+    """All that merged runs must share."""
+    first = runs[(0,) * len(runs.shape)] if runs.shape else runs
+    return of_system(runs.system) | of_path(runs.system, first) | {"moments": first.origin.recipe.moments}
+
+
+def difference_between(first: Run, other: Run) -> str | None:
     """In anything but the numbers of the model."""
-    ours, theirs = first.system, other.system
-    if ours.model != theirs.model:
-        return f"is of a different model: a {theirs}, not a {ours} like the first"
-    if (ours.observables, ours.pair_observables) != (theirs.observables, theirs.pair_observables):
-        found, wanted = (dict(system.observables + system.pair_observables) for system in (theirs, ours))
-        return f"has different observables: {found}, not {wanted}"
-    if not agree(other.betas, betas):
+    if not share_one_schedule(other):
+        return "holds runs with different schedules"
+    if (found := difference(_described(first), _described(other))) is None:
+        return None
+    name, ours, theirs = found
+    if name.startswith("model"):
         return (
-            f"has a different schedule: its {other.betas.shape[-1]} betas up to {other.betas.max():g} are not the "
-            f"first's {first.betas.shape[-1]} betas up to {first.betas.max():g}"
+            f"is of a different model: a {other.system}, not a {first.system} like the first"
+            + f" (see the {name})" * (name != "model")
         )
-    if not same_path(moving_strengths(other), common_path(first)):
-        return f"has a different schedule of strengths: it moves {list(theirs.moving)}, the first {list(ours.moving)}"
-    if ours.correlations != theirs.correlations:
-        return f"was made with correlations={theirs.correlations}, unlike the first"
-    if ours.pairing != theirs.pairing:
-        return f"was made with overlap={theirs.pairing or False!r}, not overlap={ours.pairing or False!r}"
-    orders = [run.moments.sums.shape[-1] for run in (other, first)]
-    return None if orders[0] == orders[1] else f"was made with moments={orders[0]}, not moments={orders[1]}"
+    if name == "betas":
+        return (
+            f"has a different schedule: its {len(theirs)} betas up to {theirs.max():g} are not the first's {len(ours)} "
+            f"betas up to {ours.max():g}"
+        )
+    if name in ("strengths", "moving terms"):
+        moved = [list(runs.system.moving) for runs in (other, first)]
+        return f"has a different schedule of strengths: it moves {moved[0]}, the first {moved[1]}"
+    return f"was made with different {name}: {name}={theirs}, not {name}={ours}"
 
 
 def _other_model(first: Run, other: Run) -> str | None:
@@ -79,7 +92,8 @@ def _with_states(parts: list[Run]) -> list[Run]:
     """All in the containers of the first that kept any, since a loaded run may have others. The rest keep 0."""
     if not any(part.kept for part in parts):
         return parts
-    resampling = common_resampling(np.concatenate([part.origin.resampling.ravel() for part in parts]))
+    recipes = jax.tree.map(lambda *each: np.concatenate(list(map(np.ravel, each))), *(p.origin.recipe for p in parts))
+    recipe = recipes.common() if any(part.kept and part.kept.family_ends.size for part in parts) else None
     axes = len(parts[0].shape)
     first_leaves, structure = jax.tree.flatten(next(part.kept.states for part in parts if part.kept))
 
@@ -94,15 +108,15 @@ def _with_states(parts: list[Run]) -> list[Run]:
             leaves, count, family_ends = jax.tree.leaves(part.kept.states), part.kept.count, part.kept.family_ends
         if form(leaves) != form(first_leaves):
             raise ValueError(f"cannot merge: argument {argument} is of a different model: its states have other shapes")
-        return dataclasses.replace(
-            part, kept=Kept(jax.tree.unflatten(structure, leaves), count, family_ends, resampling)
-        )
+        return dataclasses.replace(part, kept=Kept(jax.tree.unflatten(structure, leaves), count, family_ends, recipe))
 
     return [alike(argument, part) for argument, part in enumerate(parts)]
 
 
 def concatenated(parts: list[Run], axis: int) -> Run:
     """Smaller populations have fewer blocks, bins and kept replicas; empty ones make up the number."""
+    widest = max((part.system for part in parts), key=lambda system: len(system.observables))
+    parts = [widened(part, widest) for part in parts]
     if any(part.histogram is not None for part in parts):
         parts = list(map(_with_histogram, parts))
     return jax.tree.map(lambda *leaves: concatenate_padded(leaves, axis), *_with_states(parts))
@@ -134,8 +148,8 @@ def merge(*runs: Run) -> Run:
                 f"cannot merge: argument {argument} has other disorder samples: its shape is {part.shape}, not "
                 f"{parts[0].shape}"
             )
-        if difference := difference_between(parts[0], part, parts[0].betas[..., :1, :]) or _other_model(parts[0], part):
-            raise ValueError(f"cannot merge: argument {argument} {difference}")
+        if other := difference_between(parts[0], part) or _other_model(parts[0], part):
+            raise ValueError(f"cannot merge: argument {argument} {other}")
     _refuse_repeats(enumerate(parts))
     return concatenated(parts, len(parts[0].shape) - 1)
 
@@ -154,8 +168,8 @@ def stack(*runs: Run) -> Run:
     for argument, part in enumerate(parts):
         if len(part.shape) > 2:
             raise ValueError(f"cannot stack: argument {argument} has shape {part.shape}, not (samples, runs)")
-        if difference := difference_between(parts[0], part, parts[0].betas[0, 0]):
-            raise ValueError(f"cannot stack: argument {argument} {difference}")
+        if other := difference_between(parts[0], part):
+            raise ValueError(f"cannot stack: argument {argument} {other}")
         if jax.tree.map(np.shape, part[0, 0].origin.signature) != jax.tree.map(
             np.shape, parts[0][0, 0].origin.signature
         ):
@@ -166,8 +180,8 @@ def stack(*runs: Run) -> Run:
     for argument, part in enumerate(parts):
         for sample in range(len(part)):
             one, like = jax.tree.map(operator.itemgetter(slice(sample, sample + 1)), part), next(firsts)
-            others = (group[0][1] for group in groups[like])
-            place = next((n for n, other in enumerate(others) if _same_sample(other, one)), len(groups[like]))
+            earlier = (group[0][1] for group in groups[like])
+            place = next((n for n, each in enumerate(earlier) if _same_sample(each, one)), len(groups[like]))
             groups[like] += [[]] * (place == len(groups[like]))
             groups[like][place].append((argument, one))
 

@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 
 from pajax.models.moves.updates import LAZY
-from pajax.records.parts import MOVE_RECORDS, unknown_drift, unknown_identities, with_unknown_terms, without_sample
+from pajax.records.parts import (
+    KEEP_ALL,
+    MOVE_RECORDS,
+    block_count,
+    unknown_drift,
+    unknown_identities,
+    with_unknown_terms,
+    without_sample,
+)
 from pajax.records.system import CEILING, OTHER, THERMAL
 
 # The terms and the spins of the only models that version 2 knew.
@@ -53,7 +61,25 @@ def _from_version_2(arrays: dict[str, np.ndarray], description: dict[str, Any]) 
         arrays[name] = with_unknown_terms(name.partition(".")[2], arrays[name], len(description["terms"]))
 
 
+def _recipe(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """As far as the records tell it."""
+    population = arrays["population"]
+    blocks = np.count_nonzero(arrays["moments.counts"][..., 0, :], axis=-1)
+    whole = arrays.get("kept.family_ends", np.zeros(0)).any(-1)
+    found = {
+        "resampling": arrays["resampling"],
+        "moments": arrays["moments.sums"].shape[-1],
+        "energy_bins": arrays.get("histogram.counts", np.zeros(0)).shape[-1],
+        "overlap_samples": arrays.get("pairs.sample_size", np.zeros(1))[..., 0],
+        "lean": blocks < block_count(population, False),
+        "correlated": arrays.get("correlations.counts", np.zeros((1, 0)))[..., 0, :].sum(-1),
+        "keep": np.where(whole, KEEP_ALL, arrays.get("kept.count", 0)),
+    }
+    return {name: np.full(population.shape, value, np.int32) for name, value in found.items()}
+
+
 def _from_version_3(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
+    arrays |= _recipe(arrays)
     description["lattice_tolerance"] = None
     if description["model"] != "target":
         arrays["update"] = known_update(arrays["update"])

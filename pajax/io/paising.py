@@ -14,7 +14,16 @@ from pajax.io.merging import merge
 from pajax.reading.columns import column_names, find_columns, selecting, separator_of
 from pajax.reading.text import Line, is_title, lines_of
 from pajax.reading.unpacking import unpacked
-from pajax.records.parts import MOVE_RECORDS, Moments, Origin, unknown_drift, unknown_identities, with_unknown_terms
+from pajax.records.parts import (
+    MOVE_RECORDS,
+    RESAMPLING_NAMES,
+    Moments,
+    Origin,
+    Recipe,
+    unknown_drift,
+    unknown_identities,
+    with_unknown_terms,
+)
 from pajax.records.run import Run
 from pajax.records.system import ISING, THERMAL, System
 
@@ -100,8 +109,7 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
     )
     origin = Origin(
         key=np.frombuffer(hashlib.sha256(size.tobytes() + log_q.astype(np.float32).tobytes()).digest()[:8], "<u4"),
-        population=np.int32(size[0]),
-        resampling=np.int8(1),
+        recipe=Recipe(*np.array([size[0], RESAMPLING_NAMES.index("nearest_integer"), 4, 0, 0, 0, 0, 0], np.int32)),
         update=np.int8(0),
         log_z0=np.float64(spins * math.log(2)),
         signature={"couplings": np.ones(len(graph.edges), np.float32), "fields": zeros[:0], "probe": zeros[:0]},

@@ -20,7 +20,7 @@ from pajax.methods.samples import as_samples, require_same_models
 from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
 from pajax.models.target import Target
-from pajax.records.parts import common_resampling
+from pajax.records.jobs import widened
 from pajax.records.run import Run, checked_runs, common_path
 from pajax.records.sameness import share_one_schedule
 from pajax.records.status import raise_on_failure
@@ -28,17 +28,14 @@ from pajax.records.status import raise_on_failure
 
 def _options_of(runs: Run, pair_observables: Any) -> dict[str, Any]:
     """What runs of shape `(runs,)` were made with."""
-    kept, origin, traced = runs.kept, runs.origin, is_traced(runs)
+    kept, traced = runs.kept, is_traced(runs)
     if kept is None or not kept.family_ends.size or not (traced or np.all(kept.family_ends.any(1))):
         raise ValueError('extend needs the whole population of every run: pass keep="all" to anneal or ensemble')
-    resampling = kept.resampling if traced else common_resampling(origin.resampling)
-    alike = traced or np.ptp(origin.population) == np.ptp(np.count_nonzero(runs.moments.counts[:, 0], axis=1)) == 0
-    if resampling is None or not alike:
+    if (recipe := kept.recipe if traced else runs.origin.recipe.common()) is None:
         raise ValueError("the runs differ in population, resampling or lean: extend each kind alone, then merge them")
     if runs.log_q.dtype != float_dtype():
         raise ValueError(f"the runs were made in {runs.log_q.dtype}: set jax_enable_x64 as it was then")
-    population = kept.family_ends.shape[-1] if traced else int(origin.population[0])
-    return {"population": population, "resampling": resampling} | recorded_options(runs, population, pair_observables)
+    return recorded_options(runs.system, recipe, pair_observables)
 
 
 def _require_same_states(job: Job) -> None:
@@ -135,12 +132,12 @@ def extend(
     raise_on_failure(runs)
     runs = runs if is_traced(runs) else jax.tree.map(np.asarray, runs)
     runs = jax.tree.map(lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :]), runs)
-    made_with = _options_of(runs, pair_observables)
+    made_with: dict[str, Any] = _options_of(runs, pair_observables) | {"keep": keep}
     whole = _whole_schedule(runs, models, betas, sweeps, strengths, dwell)
     runs, betas = _on_path(runs, whole["strengths"]), whole.pop("betas")
-    options = Options(keep=keep, measure_at=measure_at, memory_limit=memory_limit, **whole, **made_with)
+    options = Options(measure_at=measure_at, memory_limit=memory_limit, **whole, **made_with)
     job = options.job(shape, models, betas, None, runs.system)
-    job = dataclasses.replace(job, earlier=progress_of(runs, job.settings))
     require_same_models(runs, job, job.samples)
+    job = dataclasses.replace(job, earlier=progress_of(widened(runs, job.settings.system), job.settings))
     _require_same_states(job)
     return execute(job, progress, batch_size, checkpoint)

@@ -17,7 +17,7 @@ from pajax._arrays import AnyArray, PyTree, is_traced, tracing_defaults
 from pajax._checks import checked_betas, checked_strengths, nearest_steps, one_of, whole_number
 from pajax.annealing.pairing import PAIRINGS
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS
-from pajax.annealing.settings import MOST_SPACED, Settings, block_count
+from pajax.annealing.settings import MOST_SPACED, Settings
 from pajax.annealing.state import Schedule
 from pajax.engines.choice import engine_for
 from pajax.engines.protocol import Engine
@@ -26,7 +26,7 @@ from pajax.methods.by_step import checked_dwell, checked_sweeps, strengths_by_st
 from pajax.methods.samples import stacked
 from pajax.models.observables import Observables, checked_observables, of_each, on_spins
 from pajax.models.protocol import Model
-from pajax.records.parts import MOVE_RECORDS
+from pajax.records.parts import MOVE_RECORDS, Recipe
 from pajax.records.run import Run
 from pajax.records.system import FOR_DISTRIBUTION, ISING, System, move_column, term_column
 
@@ -107,7 +107,7 @@ class Options:
         self, shape: tuple[int, ...], models: PyTree, betas: Any, key: AnyArray | None, like: System | None = None
     ) -> Job:
         """`models` has a leading axis of disorder samples. The runs take their path from `like`, if that is given."""
-        models = models.moving(moving := checked_strengths(self.strengths, models.strengths), like)
+        models = models.moving(moving := checked_strengths(self.strengths, models.strengths))
         if (like or models.system()).thermal:
             models = models.cooled_to(None if is_traced(betas) else float(checked_betas(betas, True)[-1]), moving)
         named = [self.distributions] if isinstance(self.distributions, str) else self.distributions or ()
@@ -235,25 +235,19 @@ class Options:
         return bins
 
 
-def recorded_options(runs: Run, population: int, pair_observables: Observables | None) -> dict[str, Any]:
-    """The options that say what these runs recorded."""
-    system, counts = runs.system, runs.moments.counts
+def recorded_options(system: System, recipe: Recipe, pair_observables: Observables | None) -> dict[str, Any]:
+    """The options with which new runs are like those of this system and recipe."""
     pair_observables = system.pair_functions if pair_observables is None else pair_observables
-    if sorted(pair_observables or ()) != list(system.pair_columns):
-        raise ValueError(f"the runs recorded the pair observables {list(system.pair_columns)}: pass those again")
-    blocks = counts.shape[-1] if is_traced(counts) else np.count_nonzero(counts[(0,) * (counts.ndim - 1)])
-    return {
+    if sorted(pair_observables or ()) != (names := [name for name, _ in system.pair_observables]):
+        raise ValueError(f"the runs recorded the pair observables {names}: pass those again")
+    options = {name: value for name, value in recipe.settings().items() if name != "correlated"}
+    return options | {
         "overlap": system.pairing or False,
-        "overlap_samples": runs.pairs.sample.shape[-2] if runs.pairs else 1,
+        "overlap_samples": recipe.overlap_samples or None,
         "pair_observables": pair_observables,
         "structure_factor": system.structure_factor,
-        "correlations": int(np.max(runs.correlations.counts[..., 0, :].sum(-1)))
-        if runs.correlations and not is_traced(counts)
-        else system.correlations,
+        "correlations": recipe.correlated or False,
         "distributions": ["magnetization"] * (FOR_DISTRIBUTION in system.columns),
-        "moments": runs.moments.sums.shape[-1],
-        "energy_bins": runs.histogram.counts.shape[-1] if runs.histogram else 0,
-        "lean": blocks < block_count(population, False),
     }
 
 

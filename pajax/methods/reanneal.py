@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import is_traced, tracing_defaults
+from pajax._checks import whole_number
 from pajax.analysis.diagnosis import diagnose
 from pajax.io.merging import concatenated
 from pajax.methods.ensemble import ensemble
 from pajax.methods.options import Options, recorded_options
 from pajax.methods.samples import as_samples, require_same_models
 from pajax.models.spin_model import AnyModel
-from pajax.records.parts import common_resampling
+from pajax.records.parts import KEEP_ALL
 from pajax.records.run import Run, checked_runs, common_path
 
 
@@ -56,21 +57,23 @@ def reanneal(
             f"reanneal needs runs of shape (samples, runs) and a model for each sample, got shape {runs.shape} and "
             f"{sample_axes[0] if sample_axes else 1} model(s)"
         )
-    recorded = recorded_options(runs, int(runs.origin.population[0, 0]), options.pop("pair_observables", None))
-    recorded |= {"strengths": common_path(runs), "dwell": runs.dwell[0, 0]}
-    betas, kept = runs.betas[0, 0], runs.kept
-    job = Options(population=population, sweeps=sweeps, **recorded).job(runs.shape, models, betas, None)
+    recipe, population = runs.origin.recipe, whole_number("population", population, 1)
+    recipe = recipe.largest()._replace(
+        population=population,
+        resampling=0 if np.ptp(recipe.resampling) else max(0, recipe.resampling.max()),
+        lean=recipe.lean.all(),
+        keep=KEEP_ALL if (recipe.keep == KEEP_ALL).any() else min(recipe.keep.max(), population),
+    )
+    recorded = recorded_options(runs.system, recipe, options.pop("pair_observables", None))
+    recorded |= {"sweeps": sweeps, "strengths": common_path(runs), "dwell": runs.dwell[0, 0]}
+    job = Options(**recorded).job(runs.shape, models, betas := runs.betas[0, 0], None)
     require_same_models(runs[:, 0], job, np.arange(len(runs)))
     hard = _chosen(diagnose(runs).doubtful_samples if samples is None else samples, len(runs))
     if not len(hard):
         return runs
 
-    recorded["resampling"] = common_resampling(runs.origin.resampling) or "systematic"
-    recorded["keep"] = kept and (
-        "all" if kept.family_ends.size else min(int(kept.count.max()), job.settings.population)
-    )
     chosen = [jax.tree.map(lambda leaf, sample=sample: leaf[sample], models) for sample in hard]
-    fresh = ensemble(key, chosen, betas, runs=runs.shape[1], population=population, sweeps=sweeps, **recorded | options)
+    fresh = ensemble(key, chosen, betas, runs=runs.shape[1], **recorded | options)
     order = np.arange(len(runs))
     order[hard] = len(runs) + np.arange(len(hard))
     return dataclasses.replace(concatenated([runs, jax.device_get(fresh)], 0)[order], system=fresh.system)

@@ -11,10 +11,10 @@ from pajax._xla import jit_for
 from pajax.execution.job import Job
 from pajax.models.protocol import Model
 from pajax.models.spin_model import as_hamiltonian
+from pajax.records.jobs import difference, of_system
 from pajax.records.parts import Known
 from pajax.records.run import Run
 from pajax.records.sameness import same_model
-from pajax.records.system import System
 
 
 def checked_model(model: Any, samples: bool = False) -> Model:
@@ -68,12 +68,8 @@ def _known(models: Model, betas: np.ndarray) -> Known:
 
 def require_same_models(runs: Run, job: Job, samples: np.ndarray) -> None:
     """Each of the runs, of shape `(runs,)`, must have been made with its one of the job's samples."""
-
-    def described(system: System) -> str:
-        return f"{system} with the observables {dict(system.observables + system.pair_observables)}"
-
-    if job.settings.system != runs.system:
-        raise ValueError(f"model is a {described(job.settings.system)}, but the runs are of a {described(runs.system)}")
+    if other := difference(of_system(runs.system), of_system(job.settings.system)):
+        raise ValueError(f"model is not the one that the runs were made with: they have different {other}")
     found = jit_for(_known, job.models)(job.models, runs.betas[0])
     if is_traced((found, runs)):
         return

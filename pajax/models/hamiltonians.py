@@ -179,7 +179,7 @@ class Hamiltonian(Model):
         changed = {name: dataclasses.replace(self.terms[name], strength=value) for name, value in strengths.items()}
         return dataclasses.replace(self, terms=self.terms | changed)
 
-    def moving(self, names: Collection[str], like: System | None) -> Self:
+    def moving(self, names: Collection[str]) -> Self:
         structure, terms = self.structure, dict(self.terms)
         for name in names:
             if any(move.ignores(terms[name].form) for move in structure.update.further):
@@ -188,8 +188,7 @@ class Hamiltonian(Model):
                     '"metropolis"'
                 )
         if structure.kind == "spins" and "field" in names:
-            signed = SIGNED not in self.observables and (like is None or SIGNED in like.columns)
-            structure = dataclasses.replace(structure, signed=structure.signed or signed)
+            structure = dataclasses.replace(structure, signed=SIGNED not in self.observables)
         for name in names:
             terms[name] = dataclasses.replace(terms[name], form=dataclasses.replace(terms[name].form, signs=False))
         return dataclasses.replace(self, structure=structure, terms=terms)

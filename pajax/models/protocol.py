@@ -41,8 +41,8 @@ class Model:
         """With other strengths for some terms."""
         return self
 
-    def moving(self, names: Collection[str], like: System | None) -> Self:
-        """Ready for those terms' strengths to move. It measures what earlier runs, `like`, did."""
+    def moving(self, names: Collection[str]) -> Self:
+        """Ready for those terms' strengths to move."""
         return self
 
     def cooled_to(self, beta: float | None, strengths: Mapping[str, AnyArray]) -> Self:

@@ -1,12 +1,14 @@
 """The groups of arrays in a `Run`."""
 
 import dataclasses
-from typing import NamedTuple
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from pajax._arrays import AnyArray, PyTree
+from pajax._arrays import AnyArray, PyTree, namespace
 
 # A run names its resampling by its position here, so a new one goes at the end.
 RESAMPLING_NAMES = ("systematic", "nearest_integer", "multinomial", "stratified", "residual")
@@ -42,16 +44,75 @@ class Known(NamedTuple):
     identities: dict[str, Identity]
 
 
+def capacity(population: int, resampling: str) -> int:
+    """Slots for the population. By Hoeffding's bound, nearest integer overflows once in 10⁹ steps or less."""
+    if resampling != "nearest_integer":
+        return population
+    return population + math.ceil(3.3 * math.sqrt(population)) + 2
+
+
+def block_count(population: AnyArray, lean: bool) -> AnyArray:
+    """Of families, for the errors of a single run."""
+    return np.minimum(population, np.clip(population // 8, 2, 32 if lean else 64))
+
+
+KEEP_ALL = -1
+
+
+class Recipe(NamedTuple):
+    """The settings that a job compiles in, as whole numbers. Two that have the same effect are equal."""
+
+    population: AnyArray
+    resampling: AnyArray  # index into RESAMPLING_NAMES, -1 where unknown
+    moments: AnyArray
+    energy_bins: AnyArray
+    overlap_samples: AnyArray  # 0 with no pairs
+    lean: AnyArray  # 1 if it has fewer blocks for that
+    correlated: AnyArray
+    keep: AnyArray  # or KEEP_ALL
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], pairs: bool) -> "Recipe":
+        """From the values of the options."""
+        population, keep = int(settings["population"]), str(settings["keep"])
+        slots = capacity(population, resampling := str(settings["resampling"]))
+        numbers = {
+            "resampling": RESAMPLING_NAMES.index(resampling),
+            "overlap_samples": min(settings["overlap_samples"], slots) * pairs,
+            "lean": block_count(population, settings["lean"]) < block_count(population, False),
+            "keep": KEEP_ALL if keep == "all" else keep,
+        }
+        return cls(*(int(numbers.get(name, settings[name])) for name in cls._fields))
+
+    def settings(self) -> dict[str, Any]:
+        """Of one run, as the options spell them."""
+        numbers = {name: int(value) for name, value in self._asdict().items()}
+        keep, resampling = "all" if self.keep == KEEP_ALL else int(self.keep), RESAMPLING_NAMES[self.resampling]
+        return numbers | {"resampling": resampling, "lean": bool(self.lean), "keep": keep}
+
+    def largest(self) -> "Recipe":
+        """Of several runs: one that records all that any of them does."""
+        return Recipe(*(int(np.max(part)) for part in self))
+
+    def common(self) -> "Recipe | None":
+        """With which several runs can go on together."""
+        alike = not any(map(np.ptp, (self.population, self.resampling, self.lean))) and np.all(self.resampling >= 0)
+        return self.largest()._replace(keep=KEEP_ALL) if alike else None
+
+
 class Origin(NamedTuple):
     """What one run was given."""
 
     key: AnyArray  # (2,) uint32
-    population: AnyArray
-    resampling: AnyArray  # index into RESAMPLING_NAMES, -1 where unknown
+    recipe: Recipe
     update: AnyArray  # `Update.code`, and -1 for a Target
     log_z0: AnyArray
     signature: dict[str, AnyArray]
     identities: dict[str, Identity]
+
+    @property
+    def population(self) -> AnyArray:
+        return self.recipe.population
 
     @property
     def model(self) -> Known:
@@ -107,12 +168,20 @@ def without_sample(sums: np.ndarray) -> dict[str, np.ndarray]:
 _COLUMN_AXES = {"centre": -1, "scale": -1, "sums": -2, "sample": -1}  # the axis K, in `Moments` and `Histogram`
 
 
+def in_columns(field: str, array: AnyArray, places: list[int]) -> AnyArray:
+    """A field of `Moments` or `Histogram` with these of its columns. The place -1 gives an unknown one."""
+    if field not in _COLUMN_AXES:
+        return array
+    xp, axis = namespace(array), array.ndim + _COLUMN_AXES[field]
+    padded = xp.pad(array, [(0, int(each == axis)) for each in range(array.ndim)], constant_values=np.nan)
+    return xp.take(padded, np.array(places, int) % padded.shape[axis], axis)
+
+
 def with_unknown_terms(field: str, array: np.ndarray, count: int) -> np.ndarray:
-    """A field of `Moments` or `Histogram`, for runs that did not record the energies of their terms."""
+    """For runs that did not record the energies of their terms."""
     if field not in _COLUMN_AXES or not count:
         return array
-    widths = [(0, count * (axis == array.ndim + _COLUMN_AXES[field])) for axis in range(array.ndim)]
-    return np.pad(array, widths, constant_values=np.nan)
+    return in_columns(field, array, [*range(array.shape[_COLUMN_AXES[field]]), *[-1] * count])
 
 
 class Correlations(NamedTuple):
@@ -140,8 +209,8 @@ class Kept:
     states: PyTree  # (n, ...), as they are stored
     count: AnyArray  # n, or fewer after a merge or where the population fluctuates
     family_ends: AnyArray  # (R,) if all are kept, so that the run can go on; else empty
-    # `extend` compiles this in, and under `jit` cannot read it from `Origin`. None if the runs differ.
-    resampling: str | None = dataclasses.field(metadata={"static": True})
+    # `extend` compiles this in, and under `jit` cannot read it from `Origin`. None unless the runs can go on.
+    recipe: Recipe | None = dataclasses.field(metadata={"static": True})
 
     def at(self, index: AnyArray) -> PyTree:
         """The states with the given numbers, `(..., count)` for runs of shape `(...)`."""
@@ -150,12 +219,6 @@ class Kept:
             return leaf[(*(axis[..., None] for axis in np.indices(self.count.shape)), index)]
 
         return jax.tree.map(take, self.states)
-
-
-def common_resampling(codes: AnyArray) -> str | None:
-    """The name for `Origin.resampling`, if all runs share it."""
-    distinct = np.unique(codes)
-    return RESAMPLING_NAMES[distinct[0]] if len(distinct) == 1 and distinct[0] >= 0 else None
 
 
 def sweeps_in_short(sweeps: AnyArray) -> np.ndarray:

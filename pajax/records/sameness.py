@@ -58,8 +58,9 @@ def same_path(first: dict[str, AnyArray], second: dict[str, AnyArray]) -> bool:
 
 
 def share_one_schedule(runs: Run) -> bool:
-    """Of runs along one axis."""
-    return agree(runs.betas, runs.betas[:1]) and same_path(moving_strengths(runs), common_path(runs))
+    return agree(runs.betas, runs.betas[(0,) * len(runs.shape)]) and same_path(
+        moving_strengths(runs), common_path(runs)
+    )
 
 
 def same_signature(first: dict[str, AnyArray], second: dict[str, AnyArray]) -> bool:

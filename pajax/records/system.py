@@ -17,6 +17,7 @@ TWIST = "(twist)"  # the two terms of the helicity modulus, among the recorded o
 SIGNED = "signed_magnetization"  # Σ s / N, which a model in a field records
 FOR_DISTRIBUTION = "(order parameter)"  # the total, with its sign if it has one
 HIDDEN = (TWIST, FOR_DISTRIBUTION)
+UNASKED = (TWIST, SIGNED)  # recorded wherever the terms allow, so runs of an older release may lack them
 ISING = Constant([1, -1], np.int8)  # a set bit is a down spin
 # What a run's betas are: inverse temperatures, with ln v = -β E + a constant; minus energy ceilings; or anything else.
 THERMAL, CEILING, OTHER = "beta", "ceiling", "density"
@@ -117,11 +118,6 @@ class System:
     def in_bits(self) -> bool:
         """Whether states are stored as words of 32 spins, one plane of bits after another."""
         return self.values is not None
-
-    @property
-    def model(self) -> tuple:
-        """All but what was measured."""
-        return self.kind, self.graph, self.size, self.path, self.values, self.terms, self.layout
 
     @property
     def thermal(self) -> bool:

@@ -61,7 +61,7 @@ def test_a_model_is_known_through_rounding_and_told_from_any_other(drawn, choice
     for number, term in enumerate(drawn.terms):
         rounded = rounded.with_term(number, numbers=tuple(np.multiply(term.numbers, 1 + 1e-9)))
     assert same_model(known(ours), known(rounded.model()))
-    assert ours.system().model != theirs.system().model or not same_model(known(ours), known(theirs))
+    assert ours.system() != theirs.system() or not same_model(known(ours), known(theirs))
 
 
 DATA, SCALE = np.zeros(200), 1.0

@@ -1,0 +1,94 @@
+"""What makes two jobs the same, beside the numbers of their models. Merges, checkpoints and `extend` all ask here."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pajax._arrays import AnyArray
+from pajax.records.parts import Recipe, in_columns, sweeps_in_short
+from pajax.records.run import Run
+from pajax.records.sameness import agree, same_path
+from pajax.records.system import UNASKED, System
+
+Description = dict[str, Any]  # by the names that the user knows. Checkpoints hold it as arrays
+_UP_TO_ROUNDING = {"betas": agree, "strengths": lambda first, second: same_path({"": first}, {"": second})}
+_NOT_FOR_READING = ("model's sites",)
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:24]
+
+
+def asked_for(observables: Iterable[Any]) -> str:
+    return json.dumps([pair for pair in observables if pair[0] not in UNASKED])
+
+
+def of_system(system: System) -> Description:
+    grid = system.graph.lattice if system.graph else None
+    graph = system.graph and (grid and grid.shape, digest(system.graph.edges.tobytes()))
+    return {
+        "model": f"a {system}",
+        "model's sites": json.dumps([graph, system.size, system.thermal]),
+        "model's kind": system.kind + system.layout,
+        "model's lattice": repr(grid),
+        "model's spins": json.dumps(system.values and system.values.array.tolist()),
+        "observables": asked_for(system.observables),
+        "pair_observables": json.dumps(system.pair_observables),
+        "overlap": str(system.pairing or False),
+        "correlations": system.correlations,
+        "moving terms": json.dumps(system.moving),
+    }
+
+
+def of_path(system: System, steps: Any, only: slice = slice(None)) -> Description:
+    """Of one `Run`, or of a `Schedule`."""
+    return {
+        "betas": steps.betas[only],
+        "strengths": np.ravel([steps.strengths[name][only] for name in system.moving]),
+    }
+
+
+def described(system: System, recipe: Recipe, steps: Any, only: slice = slice(None)) -> Description:
+    effort = {name: sweeps_in_short(getattr(steps, name)[only]) for name in ("sweeps", "dwell")}
+    precision = {"precision": str(steps.betas.dtype)}
+    return of_system(system) | of_path(system, steps, only) | effort | precision | recipe.settings()
+
+
+class Difference(NamedTuple):
+    name: str
+    was: AnyArray
+    now: AnyArray
+
+    def __str__(self) -> str:
+        shown = self.now.ndim == 0 and self.name not in _NOT_FOR_READING
+        return self.name + f" ({self.was}, and now {self.now})" * shown
+
+
+def difference(was: Mapping[str, Any], now: Mapping[str, Any], but: Collection[str] = ()) -> Difference | None:
+    """The first in what both describe. An older file describes less."""
+    for name in now:
+        if name in was and name not in but and not _UP_TO_ROUNDING.get(name, np.array_equal)(was[name], now[name]):
+            return Difference(name, np.asarray(was[name]), np.asarray(now[name]))
+    return None
+
+
+def widened(runs: Run, system: System) -> Run:
+    """With the columns of a system that differs only in what it records unasked. Those that they lack are NaN."""
+    if runs.system.observables == system.observables:
+        return runs
+    own = {(name, shape): range(at.start, at.stop) for name, (at, shape) in runs.system.columns.items()}
+    places = [
+        place
+        for name, (at, shape) in system.columns.items()
+        for place in own.get((name, shape), [-1] * (at.stop - at.start))
+    ]
+
+    def wide(part: Any) -> Any:
+        return part and type(part)(*(in_columns(field, array, places) for field, array in part._asdict().items()))
+
+    system = dataclasses.replace(runs.system, observables=system.observables)
+    return dataclasses.replace(runs, system=system, moments=wide(runs.moments), histogram=wide(runs.histogram))
