@@ -16,8 +16,9 @@ import scipy.stats
 from pajax._arrays import float_dtype
 from pajax._xla import compiler_options
 from pajax.engines.protocol import Sweeps
-from pajax.engines.xla.discrete import discrete_engine
+from pajax.engines.xla.discrete import xla_discrete
 from pajax.execution import devices
+from pajax.measurements.reading import Reading
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
 from pajax.records.parts import Known
@@ -110,7 +111,7 @@ def known(model):
 
 def xla_kernel(model, population=1024):
     model = checked_model(model)
-    return discrete_engine(stacked([model]), model.system(), population).kernel
+    return xla_discrete(stacked([model]), Reading((), model), model.system(), population).kernel
 
 
 def assert_sound_plan(model):

@@ -15,6 +15,7 @@ LAYERS = [
     ["execution"],
     ["io", "analysis", "exact", "annealing"],
     ["engines"],
+    ["measurements"],
     ["models"],
     ["records"],
     ["geometry"],

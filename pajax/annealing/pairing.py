@@ -1,5 +1,6 @@
 """Pair replicas of one run, avoiding relatives, and record their overlaps."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -14,8 +15,11 @@ from pajax.annealing.measuring import evenly_spaced
 from pajax.annealing.resampling import owners
 from pajax.annealing.settings import MOST_SPACED, Settings
 from pajax.engines.protocol import PairEngine
+from pajax.measurements.correlation import Correlation
+from pajax.models.observables import of_each
 from pajax.models.protocol import Model
 from pajax.records.parts import Pairs
+from pajax.records.system import CORRELATION, POWERS, pair_column
 from pajax.records.words import WORD
 
 PAIRINGS = ("index_shift", "permutation", "random_permutation")
@@ -85,10 +89,9 @@ def record_pairs(
     replicas: PyTree,
     family_ends: Array,
     settings: Settings,
-    own: Callable[[Array, Array], Array],
-    correlations: Callable[[Array, Array], Array],
+    of_states: Callable[[Callable, Array, Array], PyTree],
 ) -> Pairs:
-    """`own(first, second)` gives the user's pair observables, `(pairs, columns)`, and `correlations` their G(r)."""
+    """`of_states(function, first, second)` applies a function to batches of the pairs' plain states."""
     system, slots = settings.system, settings.slots
     engine: PairEngine = settings.engine  # type: ignore[assignment]
     assert system.pairing is not None
@@ -99,27 +102,30 @@ def record_pairs(
     histogram = jnp.zeros(system.size + 1, jnp.int32).at[system.size - distance].add(real.astype(jnp.int32))
 
     def in_blocks(values: Array, valid: Array) -> Array:
-        masked = jnp.where(valid[:, None], values, 0).astype(float_dtype())
-        return tree_sum(pad_to_multiple(masked, _BLOCKS).reshape(_BLOCKS, -1, values.shape[1]), axis=1)
+        masked = jnp.where(valid[:, None], values.reshape(len(valid), -1), 0).astype(float_dtype())
+        return tree_sum(pad_to_multiple(masked, _BLOCKS).reshape(_BLOCKS, -1, masked.shape[1]), axis=1)
 
     # Links and waves cost a pass over the sites, so some of the pairs must do. Links scatter little.
     wanted = max(min(_LINK_PAIRS, len(first)), min(MOST_SPACED, len(first) // 4) * system.structure_factor)
     some = evenly_spaced(link_key, ceil_div(wanted, WORD) * WORD, count)
     q = (system.size - 2 * distance) / system.size
-    measured = [
-        (jnp.stack([jnp.abs(q), q**2, q**4], axis=1), real),
-        (engine.links_and_waves(model, replicas, first[some], second[some]), jnp.full(len(some), count > 0)),
-        *([(own(first, second), real)] if system.pair_observables else []),
-    ]
-    if system.correlations:
+    measured = {name: (power, real) for name, power in zip(POWERS, (jnp.abs(q), q**2, q**4), strict=True)}
+    for name, values in engine.measure_overlaps(replicas, first[some], second[some]).items():
+        measured[name] = values, jnp.full(len(some), count > 0)
+    if model.pair_observables:
+        own = of_states(functools.partial(of_each, model.pair_observables), first, second)
+        measured |= {pair_column(name): (values, real) for name, values in own.items()}
+    if CORRELATION in dict(system.sampled):
         few = evenly_spaced(link_key, settings.correlated, count)
-        measured.append((correlations(first[few], second[few]), jnp.full(len(few), count > 0)))
+        found = of_states(lambda s, t: Correlation().values(s * t, system.lattice), first[few], second[few])
+        measured[CORRELATION] = found, jnp.full(len(few), count > 0)
+    columns = [measured[name] for name in system.pair_columns if name in measured]
 
     kept = evenly_spaced(sample_key, min(settings.overlap_samples, slots), family_ends[-1])
     return Pairs(
         histogram=histogram,
-        counts=jnp.concatenate([in_blocks(jnp.ones_like(values), valid) for values, valid in measured], axis=-1),
-        sums=jnp.concatenate([in_blocks(values, valid) for values, valid in measured], axis=-1),
+        counts=jnp.concatenate([in_blocks(jnp.ones_like(values), valid) for values, valid in columns], axis=-1),
+        sums=jnp.concatenate([in_blocks(values, valid) for values, valid in columns], axis=-1),
         sample=engine.take(replicas, kept),
         sample_size=jnp.int32(len(kept)),
     )

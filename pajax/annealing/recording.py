@@ -18,15 +18,15 @@ from pajax.annealing.measuring import evenly_spaced, summarise
 from pajax.annealing.pairing import record_pairs
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
-from pajax.geometry.correlation import correlation
-from pajax.models.observables import evaluate, flattened, of_each
+from pajax.measurements.meters import sampled_meters
+from pajax.models.observables import of_each
 from pajax.models.protocol import Model
 from pajax.records.parts import MOVE_RECORDS, Correlations
 from pajax.records.system import System, move_column
 
 Records = dict[str, Any]
 
-_CORRELATED_BLOCKS = 16
+_SAMPLED_BLOCKS = 16
 _UNPACKED_SPINS = (2**20, 2**28)  # at once, on a CPU and elsewhere
 
 
@@ -79,16 +79,13 @@ def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, 
     return jnp.minimum(lowest, state.best[0]), jnp.where(lowest < state.best[0], found, state.best[1])
 
 
-def _correlations(key: Array, model: Model, settings: Settings, state: State) -> Correlations:
-    system, ends = (
-        settings.system,
-        genealogy.block_ends(state.family_ends, min(_CORRELATED_BLOCKS, settings.population)),
-    )
-    chosen, take = (
-        evenly_spaced(key, settings.correlated, ends[-1]),
-        functools.partial(settings.engine.take, state.replicas),
-    )
-    values = over_states(lambda states: correlation(model.components(states), system.lattice), system, take, chosen)
+def _sampled(key: Array, model: Model, settings: Settings, state: State) -> Correlations:
+    def of_batch(states: Array) -> Array:
+        return jnp.hstack([meter.values(model.as_vectors(states), system.lattice) for meter in sampled_meters(system)])
+
+    system, ends = settings.system, genealogy.block_ends(state.family_ends, min(_SAMPLED_BLOCKS, settings.population))
+    chosen = evenly_spaced(key, settings.correlated, ends[-1])
+    values = over_states(of_batch, system, functools.partial(settings.engine.take, state.replicas), chosen)
     ends = (chosen[None] < ends[:, None]).sum(1, dtype=jnp.int32)
     return Correlations(genealogy.lengths(ends), genealogy.sum_in_blocks(values, ends))
 
@@ -100,20 +97,11 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
     sample_key, blocks = as_key(random_words(key, 2, stream=1)), genealogy.block_ends(ends, settings.blocks)
     moments, histogram = summarise(sample_key, observed, settings, state.alive(settings.slots), blocks)
 
-    def of_pairs(first: Array, second: Array) -> Array:
-        def own(states: Array, others: Array) -> Array:
-            return jax.vmap(lambda *pair: flattened(evaluate(model.pair_observables, *pair)))(states, others)
+    def of_states(function: Callable, *indices: Array) -> PyTree:
+        return over_states(function, system, functools.partial(settings.engine.take, state.replicas), *indices)
 
-        return over_states(own, system, functools.partial(settings.engine.take, state.replicas), first, second)
-
-    def of_overlaps(first: Array, second: Array) -> Array:
-        take = functools.partial(settings.engine.take, state.replicas)
-        return over_states(
-            lambda states, others: correlation(states * others, system.lattice), system, take, first, second
-        )
-
-    pairs = record_pairs(key, model, state.replicas, ends, settings, of_pairs, of_overlaps) if system.pairing else None
-    correlations = _correlations(sample_key, model, settings, state) if system.correlations else None
+    pairs = record_pairs(key, model, state.replicas, ends, settings, of_states) if system.pairing else None
+    correlations = _sampled(sample_key, model, settings, state) if system.sampled else None
     return {"moments": moments, "histogram": histogram, "pairs": pairs, "correlations": correlations}
 
 

@@ -25,7 +25,7 @@ class Settings:
     overlap_samples: int
     keep: int | str = 0
     lean: bool = False
-    correlated: int = 0  # the replicas, and the pairs, of which a step measures G(r)
+    correlated: int = 0  # the replicas, and the pairs, on which a step makes its `Sampled` measurements
     fixed_sweeps: int | None = None  # θ, where compiling it in pays; this changes no result
     dwells: bool = False  # whether any step may measure more than once
 

@@ -1,6 +1,7 @@
 """Which engine a model gets, and why."""
 
 import ctypes
+import dataclasses
 import os
 
 import jax
@@ -13,9 +14,14 @@ from pajax.engines.layout import Layout
 from pajax.engines.native import discrete, vectors
 from pajax.engines.native.library import Unavailable, library, warn_if_missing
 from pajax.engines.protocol import Engine
-from pajax.engines.xla.discrete import discrete_engine
+from pajax.engines.spins import Backend, SpinEngine
+from pajax.engines.xla.discrete import xla_discrete
 from pajax.engines.xla.targets import TargetEngine
-from pajax.engines.xla.vectors import vector_engine
+from pajax.engines.xla.vectors import XlaVectors
+from pajax.measurements.meter import Summed
+from pajax.measurements.meters import summed_meters
+from pajax.measurements.overlaps import of_overlaps
+from pajax.measurements.reading import Reading
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
 from pajax.models.spaces import States
@@ -41,18 +47,39 @@ def native_library() -> ctypes.CDLL:
         raise
 
 
-def native_engine(models: Model, system: System) -> Engine:
+def native_backend(models: Model, system: System) -> Backend:
     """Raises `Unavailable`."""
     if not isinstance(models, Hamiltonian):
         raise Unavailable("a Target is moved by its own JAX functions")
-    make = discrete.discrete_engine if isinstance(models.structure.space, States) else vectors.vector_engine
-    engine = make(models, system, Layout.of(models))
+    make = discrete.native_discrete if isinstance(models.structure.space, States) else vectors.native_vectors
+    backend = make(models, system, Layout.of(models))
     native_library()
-    return engine
+    return backend
+
+
+def _spin_engine(models: Hamiltonian, meters: tuple[Summed, ...], system: System, population: int) -> SpinEngine:
+    try:
+        return SpinEngine(native_backend(models, system), meters, system)
+    except Unavailable as reason:
+        warn_if_missing(reason)
+    if isinstance(models.structure.space, States):
+        return SpinEngine(xla_discrete(models, Reading(meters, models), system, population), meters, system)
+    return SpinEngine(XlaVectors(Layout.of(models)), meters, system)
+
+
+def _engine(models: Hamiltonian, system: System, population: int) -> SpinEngine:
+    engine = _spin_engine(models, summed_meters(models, system), system, population)
+    if not system.pairing:
+        return engine
+    model, meters = of_overlaps(system)
+    overlaps = jax.tree.map(lambda leaf: np.asarray(leaf)[None], model)
+    return dataclasses.replace(engine, for_overlaps=_spin_engine(overlaps, meters, system, population))
 
 
 def engine_for(models: Model, system: System, population: int) -> Engine:
     """`models` has a leading axis of disorder samples. The engine suits them all, at any strengths that move."""
+    if not isinstance(models, Hamiltonian):
+        return TargetEngine()
     if not system.moving:
         return _engine(models, system, population)
     # A traced number is one that the choice may not look at.
@@ -60,15 +87,3 @@ def engine_for(models: Model, system: System, population: int) -> Engine:
     unknown = dict.fromkeys(system.moving, np.zeros(models.sample_axes))
     jax.eval_shape(lambda strengths: found.append(_engine(models.at(strengths), system, population)), unknown)
     return found[0]
-
-
-def _engine(models: Model, system: System, population: int) -> Engine:
-    try:
-        return native_engine(models, system)
-    except Unavailable as reason:
-        warn_if_missing(reason)
-    if not isinstance(models, Hamiltonian):
-        return TargetEngine()
-    if isinstance(models.structure.space, States):
-        return discrete_engine(models, system, population)
-    return vector_engine(models, system)

@@ -11,6 +11,13 @@ from jax import Array, lax
 from pajax._arrays import AnyArray, PyTree
 
 
+class Packed(NamedTuple):
+    """A population."""
+
+    words: Any  # in the engine's own layout
+    measured: dict[str, Array]  # each (replicas, ...)
+
+
 class Sweeps(NamedTuple):
     """A GPU waits for the host in each pass of a loop of unknown length, so it is told θ where that is fixed."""
 
@@ -63,5 +70,5 @@ class PairEngine(Engine, Protocol):
     def distances(self, replicas: Any, first: Array, second: Array) -> Array:
         """The number of spins in which each pair differs."""
 
-    def links_and_waves(self, model: Any, replicas: Any, first: Array, second: Array) -> Array:
-        """`(pairs, 1 + waves)`: the link overlap, and the overlap's structure factors."""
+    def measure_overlaps(self, replicas: Any, first: Array, second: Array) -> dict[str, Array]:
+        """The link overlap of each pair, and any structure factors."""

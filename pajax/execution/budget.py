@@ -1,7 +1,6 @@
 """How many runs go in a batch and how many steps in a chunk, and whether the job fits in memory at all."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from pajax.annealing.settings import Settings
 from pajax.execution.devices import Programs, programs
 from pajax.execution.job import Job
 from pajax.models.protocol import Model
+from pajax.records.system import width
 
 _CHUNK_SECONDS = 1.0
 _ACCELERATOR_SPEEDUP = 30  # a guess, which only sets how often progress is reported
@@ -44,24 +44,22 @@ def _identities(model: Model) -> PyTree:
     return model.identities()
 
 
-def _columns(settings: Settings) -> int:
-    return sum(math.prod(shape) for _, shape in settings.system.columns.values())
-
-
 def _least_working_bytes(model: Model, settings: Settings) -> int:
     """For one run in progress: the old population and the new one, and some numbers for each replica."""
     population = _bytes(_first_replicas.eval_shape(model, settings)[0])
-    return 2 * population + settings.slots * (4 + _columns(settings)) * float_dtype().itemsize
+    return 2 * population + settings.slots * (4 + width(settings.system.columns)) * float_dtype().itemsize
 
 
 def result_bytes(model: Model, settings: Settings, steps: int) -> int:
     """For one finished run."""
-    numbers = 16 + (settings.blocks + settings.energy_bins) * (4 + _columns(settings) * settings.moments)
-    numbers += len(settings.system.terms) + settings.sampled * (1 + _columns(settings))
-    numbers += 16 * (1 + settings.system.distances)
+    numbers = 16 + (settings.blocks + settings.energy_bins) * (4 + width(settings.system.columns) * settings.moments)
+    numbers += len(settings.system.terms) + settings.sampled * (1 + width(settings.system.columns))
+    numbers += 16 * (1 + width(settings.system.sampled_columns))
     if settings.system.pairing:
         kept = min(settings.overlap_samples, settings.slots)
-        numbers += 32 * settings.system.pair_width + settings.system.size + kept * ceil_div(settings.system.size, 32)
+        numbers += (
+            32 * width(settings.system.pair_columns) + settings.system.size + kept * ceil_div(settings.system.size, 32)
+        )
     graph = settings.system.graph
     records = (steps * numbers + (len(graph.edges) + graph.num_spins if graph else 0)) * float_dtype().itemsize
     records += _bytes(_identities.eval_shape(model))

@@ -135,12 +135,27 @@ class Lattice:
         return [axis for axis, side in enumerate(self.shape) if side == max(self.shape)]
 
     @property
-    def twists(self) -> np.ndarray:
-        """`(axes, E)`: each bond's length along a twist, for the longest periodic axes, scaled to a volume of N."""
-        cell, periodic = self.cell, np.array(self.boundary) == "periodic"
-        axes = periodic & (np.array(self.shape) == np.max(self.shape, where=periodic, initial=0))
-        offsets = np.array([offset for *_, offset in cell.shell(1).bonds])[np.nonzero(self.uncut)[0]]
-        return (offsets * cell.spacings).T[axes] * np.sqrt(len(cell.sites) / cell.volume)
+    def twisted_axes(self) -> list[int]:
+        """The longest of the periodic ones."""
+        sides = np.where(np.equal(self.boundary, "periodic"), self.shape, 0)
+        return np.flatnonzero((sides == sides.max()) & (sides > 0)).tolist()
+
+    def twists(self, rows: np.ndarray) -> np.ndarray | None:
+        """`(axes, rows, k)`: how far each site of a row is from the first along a twist, scaled to a volume of N.
+
+        A row that is no bond takes the shortest way. None if that could as well lead round the other side.
+        """
+        cell, axes, sides = self.cell, self.twisted_axes, np.array(self.shape)[None, None]
+        bonds = cell.shell(1).bonds
+        if np.array_equal(rows, np.concatenate([ends[kept] for ends, kept in map(self._bond_of_each_cell, bonds)])):
+            offsets = np.array([(np.zeros_like(offset), offset) for *_, offset in bonds])[np.nonzero(self.uncut)[0]]
+        else:
+            cells = np.stack(np.unravel_index(rows // len(cell.sites), self.shape), axis=-1)
+            rounds = (self.in_cells[rows] - self.in_cells[rows[:, :1]]) / sides
+            if np.isclose(rounds[..., axes] % 1, 0.5).any():
+                return None
+            offsets = cells - cells[:, :1] - sides * rounds.round()
+        return np.moveaxis(offsets * cell.spacings[None, None], -1, 0)[axes] * np.sqrt(len(cell.sites) / cell.volume)
 
 
 def _own_cell(vectors: Any, basis: Any, dimensions: int) -> tuple[Rows, Rows]:

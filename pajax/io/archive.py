@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import is_traced
+from pajax._arrays import Constant, is_traced
 from pajax._checks import one_of
 from pajax._version import __version__
 from pajax.geometry.graph import Graph
@@ -61,7 +61,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "lattice_vectors": grid and grid.vectors,
         "lattice_basis": grid and grid.basis,
         "lattice_tolerance": grid and grid.tolerance,
-        "structure_factor": system.structure_factor,
+        "asked": {name: value.array.tolist() for name, value in system.asked},
         "observables": system.observables,
         "pair_observables": system.pair_observables,
         "path": system.path,
@@ -69,7 +69,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "terms": system.terms,
         "moving": system.moving,
         "fields": system.fields,
-        "correlations": system.correlations,
+        "sampled": system.sampled,
         "layout": system.layout,
         "pairing": system.pairing,
         "resamplings": RESAMPLING_NAMES,
@@ -146,21 +146,23 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         basis=description["lattice_basis"],
         tolerance=description["lattice_tolerance"],
     )
+    shapes: dict[str, Any] = {
+        kind: tuple((name, tuple(shape)) for name, shape in description[kind])
+        for kind in ("observables", "pair_observables", "sampled")
+    }
     system = System(
         kind=description["model"],
         graph=Graph(arrays["edges"], description["size"], grid) if spins else None,
         size=description["size"],
-        observables=tuple((name, tuple(shape)) for name, shape in description["observables"]),
         path=one_of("its path", description["path"], (THERMAL, CEILING, OTHER)),
         values=description["values"] and spin_values(description["values"]),
         terms=tuple(description["terms"]),
         moving=tuple(one_of("a moving term", name, description["terms"]) for name in description["moving"]),
         fields=tuple(one_of("a field", name, description["terms"]) for name in description["fields"]),
-        correlations=description["correlations"],
+        asked=tuple((name, Constant(value)) for name, value in description["asked"].items()),
         layout=description["layout"],
         pairing=description["pairing"],
-        structure_factor=description["structure_factor"],
-        pair_observables=tuple((name, tuple(shape)) for name, shape in description["pair_observables"]),
+        **shapes,
         tuning=tuning_in(arrays),
     )
     signature = {name: arrays[name] for name in description["signature"]}
@@ -168,7 +170,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         "moments": True,
         "histogram": any(name.startswith("histogram.") for name in arrays),
         "pairs": system.pairing is not None,
-        "correlations": system.correlations,
+        "correlations": bool(system.sampled),
     }
     parts: dict[str, Any] = {
         prefix: kind(*(arrays[f"{prefix}.{name}"] for name in kind._fields)) if present[prefix] else None

@@ -1,20 +1,23 @@
 """Each function brings a file's arrays and description from one format version to the next."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from pajax.geometry.lattices import lattice
 from pajax.models.moves.updates import LAZY
 from pajax.records.parts import (
     KEEP_ALL,
     MOVE_RECORDS,
     block_count,
+    in_columns,
     unknown_drift,
     unknown_identities,
     with_unknown_terms,
     without_sample,
 )
-from pajax.records.system import CEILING, OTHER, THERMAL
+from pajax.records.system import CEILING, CORRELATION, FOR_DISTRIBUTION, OTHER, THERMAL, TWIST
 
 # The terms and the spins of the only models that version 2 knew.
 _TERMS = {
@@ -78,8 +81,35 @@ def _recipe(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: np.full(population.shape, value, np.int32) for name, value in found.items()}
 
 
+def _with_currents(arrays: dict[str, np.ndarray], description: dict[str, Any], number: int) -> None:
+    """The mean square current becomes the second moment of a current along each axis, whose mean is 0."""
+    axes = len(lattice(description["lattice"], boundary=description["boundary"]).twisted_axes)
+    old = 1 + sum(math.prod(shape) for _, shape in description["observables"][:number])
+    description["observables"][number] = TWIST, [1 + axes]
+    centre, scale = (arrays[f"moments.{field}"][..., old, None] for field in ("centre", "scale"))
+    places = [*range(old), *[-1] * axes, *range(old + 1, arrays["moments.centre"].shape[-1])]
+    for name in [name for name in arrays if name.startswith(("moments.", "histogram."))]:
+        (group, _, field), before, new = name.partition("."), arrays[name], slice(old, old + axes)
+        arrays[name] = in_columns(field, before, places)
+        if field == "sums":
+            squares = arrays[f"{group}.counts"].astype(centre.dtype) * centre + scale * before[..., old, 0]
+            arrays[name][..., new, 0], arrays[name][..., new, 1] = 0, squares[..., None]
+        elif field in ("centre", "scale"):
+            arrays[name][..., new] = field == "scale"
+
+
 def _from_version_3(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
     arrays |= _recipe(arrays)
+    names = [name for name, _ in description["observables"]]
+    asked = {
+        "correlations": description["correlations"],
+        "distributions": ["magnetization"] * (FOR_DISTRIBUTION in names),
+    }
+    asked["structure_factor"] = description["structure_factor"]
+    description["asked"] = {name: value for name, value in asked.items() if value}
+    description["sampled"] = [(CORRELATION, arrays["correlations.sums"].shape[-1:])] if asked["correlations"] else []
+    if description["model"] == "vector" and TWIST in names:
+        _with_currents(arrays, description, names.index(TWIST))
     description["lattice_tolerance"] = None
     if description["model"] != "target":
         arrays["update"] = known_update(arrays["update"])

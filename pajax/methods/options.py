@@ -3,17 +3,16 @@
 import dataclasses
 import functools
 import inspect
-import math
 import numbers
 import textwrap
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import AnyArray, PyTree, is_traced, tracing_defaults
+from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, tracing_defaults
 from pajax._checks import checked_betas, checked_strengths, nearest_steps, one_of, whole_number
 from pajax.annealing.pairing import PAIRINGS
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS
@@ -22,15 +21,15 @@ from pajax.annealing.state import Schedule
 from pajax.engines.choice import engine_for
 from pajax.engines.protocol import Engine
 from pajax.execution.job import Job
+from pajax.measurements.meters import BY_OPTION, checked_options, sampled_meters
 from pajax.methods.by_step import checked_dwell, checked_sweeps, strengths_by_step
 from pajax.methods.samples import stacked
 from pajax.models.observables import Observables, checked_observables, of_each, on_spins
 from pajax.models.protocol import Model
 from pajax.records.parts import MOVE_RECORDS, Recipe
 from pajax.records.run import Run
-from pajax.records.system import FOR_DISTRIBUTION, ISING, System, move_column, term_column
+from pajax.records.system import ISING, System, move_column, term_column
 
-_PACKED_SHARE = 48  # one replica in so many is measured for G(r)
 _NO_OBSERVABLES = tuple(map(move_column, MOVE_RECORDS))
 
 
@@ -53,8 +52,14 @@ def _with_observables(system: System, model: Model, engine: Engine) -> System:
     return dataclasses.replace(system, observables=tuple(shapes.items()), pair_observables=tuple(pairs.items()))
 
 
+# Each measurement declares its own option.
+_ForMeasuring: Any = dataclasses.make_dataclass(
+    "_ForMeasuring", [(name, Any, None) for name in BY_OPTION], frozen=True, kw_only=True
+)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
+class Options(_ForMeasuring):
     """
     population: the target size R.
     sweeps: θ, the sweeps at each beta after the first; may be 0. In an array `(T,)`, entry i is θ at
@@ -66,11 +71,6 @@ class Options:
         replicas within the run are "permutation" and "random_permutation".
     overlap_samples: replicas kept at each beta for overlaps across runs; by default 256.
     pair_observables: `{name: f(s, t)}` of two replicas' spins, with `overlap`. The means are `Overlap.observables`.
-    structure_factor: record S(k) at the smallest k of each axis of a lattice, for the spins and, with `overlap`,
-        for q. This gives the `correlation_length`.
-    correlations: record G(r) along the longest axes of a lattice, for the spins and, with `overlap`, for q. It is
-        measured on a few replicas of each step; a number in place of True says on how many.
-    distributions: `["magnetization"]` records what `distribution` needs for P(m). P(E) needs nothing.
     moments: the highest central moment that is recorded of each observable.
     energy_bins: the size of the energy histogram that `reweight` uses; 0 records none. For other strengths it uses
         twice as many single replicas a step.
@@ -92,9 +92,6 @@ class Options:
     overlap: bool | str = False
     overlap_samples: int | None = None
     pair_observables: Observables | None = None
-    structure_factor: bool = False
-    correlations: bool | int = False
-    distributions: Collection[str] = ()
     moments: int = 4
     energy_bins: int | None = None
     lean: bool = False
@@ -110,11 +107,6 @@ class Options:
         models = models.moving(moving := checked_strengths(self.strengths, models.strengths))
         if (like or models.system()).thermal:
             models = models.cooled_to(None if is_traced(betas) else float(checked_betas(betas, True)[-1]), moving)
-        named = [self.distributions] if isinstance(self.distributions, str) else self.distributions or ()
-        if "magnetization" in [one_of("each of distributions", name, ("energy", "magnetization")) for name in named]:
-            models = models.for_distributions()
-            if self._energy_bins(models, 33) == 0:
-                raise ValueError("distributions needs the energy histogram: leave out lean, or set energy_bins")
         models = self._with_pair_observables(models, shape[0] if len(shape) == 2 else 1)
         limit = self.memory_limit
         if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
@@ -139,13 +131,14 @@ class Options:
         population = whole_number("population", self.population, 1, MAX_POPULATION)
         samples = (8 if self.lean else 256) if self.overlap_samples is None else self.overlap_samples
         system, first = models.system(), jax.tree.map(lambda leaf: leaf[0], models)
-        system = dataclasses.replace(system, path=path or system.path, structure_factor=self._waves(models))
+        system = dataclasses.replace(system, path=path or system.path, asked=checked_options(vars(self), first))
+        if "distributions" in dict(system.asked) and self._energy_bins(models, population) == 0:
+            raise ValueError("distributions needs the energy histogram: leave out lean, or set energy_bins")
         moving = tuple(checked_strengths(self.strengths, system.terms))
         if moving and system.under_ceiling:
             raise ValueError("strengths cannot move under an energy ceiling: anneal in beta")
         system = dataclasses.replace(system, pairing=self._pairing(system, population), moving=moving)
-        correlated = self._correlated(first, system, population)
-        system = dataclasses.replace(system, correlations=bool(correlated))
+        system, correlated = self._with_sampled(first, system, population)
         engine = engine_for(models, system, population)
         return Settings(
             system=_with_observables(system, first, engine),
@@ -170,23 +163,14 @@ class Options:
             self._measured(model, betas),
         )
 
-    def _waves(self, model: Model) -> bool:
-        if self.structure_factor and not (model.graph and model.graph.lattice):
-            raise ValueError("structure_factor needs a model on a lattice, since other sites have no positions")
-        if self.structure_factor and "structure_factor" in model.observables:
-            raise ValueError("structure_factor=True records an observable of that name: rename the model's own")
-        return bool(self.structure_factor)
-
-    def _correlated(self, model: Model, system: System, population: int) -> int:
-        if self.correlations is False or self.correlations is None:
-            return 0
-        if not (system.graph and system.graph.lattice):
-            raise ValueError("correlations needs a model on a lattice, since other sites have no positions")
-        if self.correlations is not True:
-            return min(population, whole_number("correlations", self.correlations, 1, MOST_SPACED))
-        # Unpacking and transforming a replica costs as much as a hundred packed sweeps, and more for more numbers.
-        numbers = math.prod(jax.eval_shape(lambda: model.components(model.probe_states())).shape[1:]) // system.size
-        return min(population, MOST_SPACED, max(32, population // (_PACKED_SHARE * numbers if system.in_bits else 8)))
+    def _with_sampled(self, model: Any, system: System, population: int) -> tuple[System, int]:
+        """And the number of replicas that they are measured on."""
+        meters, shapes = sampled_meters(system), []
+        for meter in meters:
+            spins = jax.ShapeDtypeStruct((1, system.size, model.components), float_dtype())
+            shapes.append((meter.name, jax.eval_shape(lambda s, m=meter: m.values(s, system.lattice), spins).shape[1:]))
+        counts = [meter.count(getattr(self, meter.option), population, system, model.components) for meter in meters]
+        return dataclasses.replace(system, sampled=tuple(shapes)), min(population, MOST_SPACED, max(counts, default=0))
 
     def _keep(self, population: int) -> int | str:
         if isinstance(self.keep, str | bool):
@@ -241,13 +225,12 @@ def recorded_options(system: System, recipe: Recipe, pair_observables: Observabl
     if sorted(pair_observables or ()) != (names := [name for name, _ in system.pair_observables]):
         raise ValueError(f"the runs recorded the pair observables {names}: pass those again")
     options = {name: value for name, value in recipe.settings().items() if name != "correlated"}
+    options |= {name: value.array.tolist() for name, value in system.asked}
     return options | {
         "overlap": system.pairing or False,
         "overlap_samples": recipe.overlap_samples or None,
         "pair_observables": pair_observables,
-        "structure_factor": system.structure_factor,
-        "correlations": recipe.correlated or False,
-        "distributions": ["magnetization"] * (FOR_DISTRIBUTION in system.columns),
+        "correlations": "correlations" in options and recipe.correlated,
     }
 
 
@@ -266,7 +249,8 @@ def takes_options(function: Callable[..., Run]) -> Callable[..., Run]:
             raise TypeError(f"{function.__name__}(): {error}") from None
         return function(*arguments, **keywords)
 
-    explained = textwrap.indent(inspect.getdoc(Options) or "", "    ")
+    lines = [inspect.getdoc(Options) or "", *(f"{name}: {kind.explained}" for name, kind in BY_OPTION.items())]
+    explained = textwrap.indent("\n".join(lines), "    ")
     checked.__doc__ = (inspect.getdoc(function) or "").replace("    options\n", f"{explained}\n")
     checked.__signature__ = whole  # type: ignore[attr-defined]
     return checked

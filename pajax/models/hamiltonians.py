@@ -69,8 +69,6 @@ class Structure:
     energy_bins: int = USUAL_BINS
     fields: tuple[str, ...] = ()
     signed: bool = False  # the magnetization is measured with its sign too
-    for_distribution: bool = False  # and so is the order parameter
-    twisted: bool = False  # and the helicity modulus
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -273,16 +271,17 @@ class Hamiltonian(Model):
         signed = bool(odd) and not (space.shape or self.has_labels or SIGNED in self.observables)
         return dataclasses.replace(self, structure=dataclasses.replace(self.structure, fields=fields, signed=signed))
 
-    def for_distributions(self) -> Self:
-        return dataclasses.replace(self, structure=dataclasses.replace(self.structure, for_distribution=True))
-
-    def components(self, states: Array) -> Array:
-        """Labels point to the corners of a simplex."""
-        if not self.has_labels:
-            return states
+    @property
+    def components(self) -> int:
+        """Of a spin as a vector. Labels point to the corners of a simplex."""
         space = self.structure.space
-        codes = space.by_site(states.reshape(len(states), self.num_spins, *space.shape))
-        count = len(space)  # type: ignore[arg-type]
+        return len(space) if self.has_labels else math.prod(space.shape)  # type: ignore[arg-type]
+
+    def as_vectors(self, states: Array) -> Array:
+        space = self.structure.space
+        if not self.has_labels:
+            return states.reshape(len(states), self.num_spins, -1)
+        codes, count = space.by_site(states.reshape(len(states), self.num_spins, *space.shape)), self.components
         return (jax.nn.one_hot(codes, count, dtype=states.dtype) - 1 / count) * math.sqrt(count / (count - 1))
 
     def valid(self) -> Array:

@@ -111,6 +111,9 @@ def vector_model(
     """
     graph, space = graph_of(as_lattice(shape)), UnitVectors(whole_number("components", components, 2, 3))
     scalar_product = Multilinear(Constant(0 - np.diag([*[1.0] * space.components, 0])))
-    order, terms = checked_order(order, graph), {"bonds": Interaction(Form(graph.bonds, scalar_product))}
-    structure = Structure(graph, space, order, "vector", _components, twisted=space.components == 2)
+    order, terms = (
+        checked_order(order, graph),
+        {"bonds": Interaction(Form(graph.bonds, scalar_product, isotropic=True))},
+    )
+    structure = Structure(graph, space, order, "vector", _components)
     return Hamiltonian(structure, terms, _own(observables, structure, TWIST)).with_update(update)

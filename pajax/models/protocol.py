@@ -63,13 +63,9 @@ class Model:
         """The same models, with one structure if they can share one."""
         return models
 
-    def for_distributions(self) -> Self:
-        """Ready to record its order parameter with the sign."""
-        raise ValueError("distributions is for spin models. For a Target, histogram the states that draw gives")
-
-    def components(self, states: Array) -> Array:
-        """Plain states along axis 0, as numbers or vectors whose products are their correlations."""
-        return states
+    def as_vectors(self, states: Array) -> Array:
+        """A spin model's plain states along axis 0 as `(replicas, N, components)`, whose products are correlations."""
+        raise NotImplementedError
 
     def system(self) -> System:
         """As a run describes it, before anything is measured."""

@@ -41,6 +41,7 @@ class Form:
     energy: Energy
     signs: bool = False  # a promise that traced strength · factors are ±1
     penalty: bool = False  # it is huge for some spins, so it must not be spread over parts that cancel
+    isotropic: bool = False  # of two components: it is smooth, and stays the same if all its spins are turned alike
 
     @property
     def table(self) -> np.ndarray | None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, Constant
 from pajax.records.parts import Recipe, in_columns, sweeps_in_short
 from pajax.records.run import Run
 from pajax.records.sameness import agree, same_path
@@ -27,6 +27,10 @@ def asked_for(observables: Iterable[Any]) -> str:
     return json.dumps([pair for pair in observables if pair[0] not in UNASKED])
 
 
+def _in_short(value: Constant) -> Any:
+    return value.array.tolist() if value.array.size == 1 else digest(value.array.astype(np.float32).tobytes())
+
+
 def of_system(system: System) -> Description:
     grid = system.graph.lattice if system.graph else None
     graph = system.graph and (grid and grid.shape, digest(system.graph.edges.tobytes()))
@@ -36,10 +40,10 @@ def of_system(system: System) -> Description:
         "model's kind": system.kind + system.layout,
         "model's lattice": repr(grid),
         "model's spins": json.dumps(system.values and system.values.array.tolist()),
+        "options for measuring": json.dumps({name: _in_short(value) for name, value in system.asked}),
         "observables": asked_for(system.observables),
         "pair_observables": json.dumps(system.pair_observables),
         "overlap": str(system.pairing or False),
-        "correlations": system.correlations,
         "moving terms": json.dumps(system.moving),
     }
 

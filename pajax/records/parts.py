@@ -185,10 +185,10 @@ def with_unknown_terms(field: str, array: np.ndarray, count: int) -> np.ndarray:
 
 
 class Correlations(NamedTuple):
-    """G(r) of a few replicas, in blocks of families. Both are totals over the visits of a step."""
+    """`System.sampled_columns` of a few replicas, in blocks of families. Both are totals over the visits of a step."""
 
     counts: AnyArray  # (T, blocks)
-    sums: AnyArray  # (T, blocks, distances)
+    sums: AnyArray  # (T, blocks, columns)
 
 
 class Pairs(NamedTuple):

@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from pajax._arrays import Constant, PyTree, namespace
+from pajax._arrays import AnyArray, Constant, PyTree, namespace
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import Lattice
 from pajax.records.parts import Tuning
 from pajax.records.words import unpack_codes
 
-TWIST = "(twist)"  # the two terms of the helicity modulus, among the recorded observables
+TWIST = "(twist)"  # what the helicity modulus needs, among the recorded observables
 SIGNED = "signed_magnetization"  # Σ s / N, which a model in a field records
 FOR_DISTRIBUTION = "(order parameter)"  # the total, with its sign if it has one
 HIDDEN = (TWIST, FOR_DISTRIBUTION)
 UNASKED = (TWIST, SIGNED)  # recorded wherever the terms allow, so runs of an older release may lack them
+LINK, CORRELATION = "link_overlap", "correlation"
+POWERS = ("mean_abs", "mean_square", "mean_fourth")  # of the overlap
 ISING = Constant([1, -1], np.int8)  # a set bit is a down spin
 # What a run's betas are: inverse temperatures, with ln v = -β E + a constant; minus energy ceilings; or anything else.
 THERMAL, CEILING, OTHER = "beta", "ceiling", "density"
@@ -35,14 +37,29 @@ def term_column(name: str) -> str:
     return f"(term) {name}"
 
 
+def pair_column(name: str) -> str:
+    return f"(pair) {name}"
+
+
 def move_column(name: str) -> str:
     return f"(move) {name}"
 
 
-def _side_by_side(
-    shapes: Iterable[tuple[str, tuple[int, ...]]], start: int
-) -> dict[str, tuple[slice, tuple[int, ...]]]:
-    columns = {}
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # of named arrays, in the order of their columns
+Columns = dict[str, tuple[slice, tuple[int, ...]]]  # where the components of each stand, and its shape
+
+
+def from_columns(values: AnyArray, columns: Columns, name: str) -> AnyArray:
+    at, shape = columns[name]
+    return values[..., at].reshape(*values.shape[:-1], *shape)
+
+
+def width(columns: Columns) -> int:
+    return sum(math.prod(shape) for _, shape in columns.values())
+
+
+def _side_by_side(shapes: Iterable[tuple[str, tuple[int, ...]]]) -> Columns:
+    columns, start = {}, 0
     for name, shape in shapes:
         columns[name] = (slice(start, start + math.prod(shape)), shape)
         start += math.prod(shape)
@@ -56,17 +73,17 @@ class System:
     kind: str  # the sort of model, such as "spins" or "target"
     graph: Graph | None  # None for a Target
     size: int  # N, the divisor of per-spin estimates
-    observables: tuple[tuple[str, tuple[int, ...]], ...]  # names and shapes, in the order of the columns
+    observables: Shapes
     path: str  # THERMAL, CEILING or OTHER
     values: Constant | None = None  # of discrete spins, by their codes
     terms: tuple[str, ...] = ()  # whose energies follow the observables among the columns
     layout: str = ""  # a digest of the terms' sites, where the kind and the graph do not fix them
     moving: tuple[str, ...] = ()  # the terms whose strengths follow the schedule
     fields: tuple[str, ...] = ()  # the terms on single sites that prefer a direction
-    correlations: bool = False
+    asked: tuple[tuple[str, Constant], ...] = ()  # the options that turned measurements on
+    sampled: Shapes = ()  # what is measured on a few replicas only
     pairing: str | None = None  # how the overlap was recorded
-    structure_factor: bool = False
-    pair_observables: tuple[tuple[str, tuple[int, ...]], ...] = ()
+    pair_observables: Shapes = ()
     # For pairs across runs. A file does not hold them.
     pair_functions: dict[str, Callable] | None = dataclasses.field(default=None, compare=False, repr=False)
     # Of a state of a NumPyro model: ArviZ's groups, each a dict of arrays. A file does not hold it.
@@ -84,9 +101,9 @@ class System:
         return f"{self.graph}{kind}{' under a ceiling' * self.under_ceiling}" if self.graph else "Target"
 
     @property
-    def columns(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
-        """Where each observable's components stand among the K recorded columns, and its shape."""
-        return _side_by_side([*self.observables, *((term_column(name), ()) for name in self.terms)], 0)
+    def columns(self) -> Columns:
+        """The K that are recorded of every replica."""
+        return _side_by_side([*self.observables, *((term_column(name), ()) for name in self.terms)])
 
     @property
     def lattice(self) -> Lattice:
@@ -95,24 +112,20 @@ class System:
         return self.graph.lattice
 
     @property
-    def waves(self) -> int:
-        """The number of wave vectors at which a structure factor is recorded."""
-        return len(self.graph.lattice.shape) if self.structure_factor and self.graph and self.graph.lattice else 0
+    def structure_factor(self) -> bool:
+        return "structure_factor" in dict(self.asked)
 
     @property
-    def pair_columns(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
-        """The same for the user's pair observables, which follow |q|, q², q⁴, the link overlap and the waves."""
-        return _side_by_side(self.pair_observables, 4 + self.waves)
+    def sampled_columns(self) -> Columns:
+        return _side_by_side(self.sampled)
 
     @property
-    def pair_width(self) -> int:
-        """G(r) comes last."""
-        return 4 + self.waves + sum(math.prod(shape) for _, shape in self.pair_observables) + self.distances
-
-    @property
-    def distances(self) -> int:
-        """At which G(r) is recorded."""
-        return max(self.lattice.shape) // 2 + 1 if self.correlations else 0
+    def pair_columns(self) -> Columns:
+        """Those that are recorded of pairs. One that is not has no components."""
+        waves = ("structure_factor", (len(self.lattice.shape) if self.structure_factor else 0,))
+        own = [(pair_column(name), shape) for name, shape in self.pair_observables]
+        distances = (CORRELATION, dict(self.sampled).get(CORRELATION, (0,)))
+        return _side_by_side([*((name, ()) for name in (*POWERS, LINK)), waves, *own, distances])
 
     @property
     def in_bits(self) -> bool:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import AnyArray, add_all, ceil_div
+from pajax._arrays import AnyArray, add_all, ceil_div, namespace
 
 WORD = 32
 
@@ -26,7 +26,9 @@ def unpack_codes(words: AnyArray, num_spins: int) -> AnyArray:
     return add_all([bits_of(words[..., p * each : (p + 1) * each]) << p for p in range(words.shape[-1] // each)])
 
 
-def pack_codes(codes: np.ndarray, states: int) -> np.ndarray:
-    """`(N,)` to `(planes · words,)`."""
-    bits = np.pad(codes, (0, -len(codes) % WORD))[None] >> np.arange(planes_for(states))[:, None] & 1
-    return np.packbits(bits.astype(np.uint8), bitorder="little").view("<u4")
+def pack_codes(codes: AnyArray, states: int) -> AnyArray:
+    """`(..., N)` to `(..., planes · words)`."""
+    xp, lead = namespace(codes), codes.shape[:-1]
+    codes = xp.pad(codes.astype(np.uint32), [*[(0, 0)] * len(lead), (0, -codes.shape[-1] % WORD)]).reshape(-1, WORD)
+    planes = [(codes >> plane & 1) << np.arange(WORD, dtype=np.uint32)[None] for plane in range(planes_for(states))]
+    return xp.concatenate([bits.sum(1, dtype=np.uint32).reshape(*lead, -1) for bits in planes], axis=-1)

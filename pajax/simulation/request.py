@@ -33,11 +33,7 @@ def _available(system: System) -> list[str]:
     ]
     fields = [function.__name__ for function, recorded in estimators(system).items() if recorded]
     prefixed = [*(f"terms.{name}" for name in system.terms), *(f"observables.{name}" for name in own)]
-    return list(
-        dict.fromkeys(
-            ["log_z", "free_energy", *fields, *["correlation"] * system.correlations, *own, *system.terms, *prefixed]
-        )
-    )
+    return list(dict.fromkeys(["log_z", "free_energy", *fields, *dict(system.sampled), *own, *system.terms, *prefixed]))
 
 
 def wanted_betas(betas: Any, temperatures: Any, first: float, default: float | None) -> np.ndarray:

@@ -98,7 +98,7 @@ def test_a_kernels_cost_is_the_difference_of_two_energies(seed, monkeypatch, on_
     case = drawn(seed)
     start, sweep = np.random.default_rng(seed).integers(case.states, size=(256, case.count)), sweeper(case.model, 256)
     order = np.concatenate(
-        [group.sites[group.sites >= 0] for group in prepared(case.model, 256)[1].engine.kernel.plan.groups]
+        [group.sites[group.sites >= 0] for group in prepared(case.model, 256)[1].engine.backend.kernel.plan.groups]
     )
     proposed = sweep(as_words(start, case.states), 0, 1)[0].reshape(start.shape)
     assert (proposed != start).mean() > 0.2

@@ -47,7 +47,8 @@ MODELS = {
 def stepper(model, count):
     """From stored replicas and their parents to the children, what they measure and the overlaps of some pairs."""
     model = checked_model(model)
-    options = Options(population=count, sweeps=0, structure_factor=model.graph.lattice is not None)
+    overlap = model.system().values == ISING and count > 1
+    options = Options(population=count, sweeps=0, structure_factor=model.graph.lattice is not None, overlap=overlap)
     settings = options.settings(stacked([model]))
     engine, everyone, some = settings.engine, np.arange(count), np.arange(32) % count
 
@@ -56,9 +57,11 @@ def stepper(model, count):
         start = engine.initial(model, KEY, count) if stored is None else engine.restore(model, stored)
         replicas = engine.advance(model, KEY, start, parents, float_dtype().type(0.5), Sweeps(sweeps))
         found = dict(replicas.measured)
-        if settings.system.values == ISING:
+        if overlap:
             found["distances"] = engine.distances(replicas, some, some[::-1])
-            found["links"] = engine.links_and_waves(model, replicas, some, some[::-1])
+            found |= {
+                f"{name} of q": each for name, each in engine.measure_overlaps(replicas, some, some[::-1]).items()
+            }
         return engine.take(replicas, everyone), found
 
     return step, settings.system.plain

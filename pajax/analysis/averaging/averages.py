@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -25,10 +25,11 @@ from pajax.analysis.averaging.jackknife import (
 from pajax.analysis.averaging.measurement import Measurement, of_samples
 from pajax.analysis.averaging.weighting import accumulated_log_z, first_log_z, relative_log_z, weighted_q
 from pajax.records.run import Run
-from pajax.records.system import System
+from pajax.records.system import System, from_columns
 
 PER_SPIN = ("energy", "magnetization")
 _ROUNDING = 1e-12
+Source = TypeVar("Source")
 
 
 def shifted(moments: AnyArray, offset: AnyArray) -> AnyArray:
@@ -70,9 +71,8 @@ class Averages:
         return self.common_log_z + self.own_log_z
 
     def _column(self, values: AnyArray, name: str, order: int) -> AnyArray:
-        columns, shape = self.system.columns[one_of("the observable's name", name, self.system.columns)]
-        unit = float(self.system.size if name in PER_SPIN else 1) ** order
-        return values[..., columns].reshape(*values.shape[:-1], *shape) / unit
+        found = from_columns(values, self.system.columns, one_of("the observable's name", name, self.system.columns))
+        return found / float(self.system.size if name in PER_SPIN else 1) ** order
 
     def _order(self, order: int) -> int:
         recorded = self.central.shape[-1] - 1
@@ -134,6 +134,15 @@ class Replicates:
             xp = namespace((error, change))
             error = xp.where(xp.isnan(change) & (error <= _ROUNDING * abs(value)), xp.nan, at_least(error, change))
         return Measurement(value, error)
+
+
+def error_sources(runs: int, by_runs: Callable[[], Source], by_blocks: Callable[[], Source]) -> list[Source]:
+    """The rule for every error: leave out runs if there are several, and blocks of families unless there are many."""
+    return [source() for source, counts in ((by_runs, runs > 1), (by_blocks, runs <= FEW_RUNS)) if counts]
+
+
+def largest_of(sources: list[Replicates]) -> Replicates:
+    return dataclasses.replace(sources[0], floor=sources[1]) if len(sources) > 1 else sources[0]
 
 
 def derived(function: Callable[[Any], AnyArray], replicates: Replicates, sample_axes: int) -> Measurement:
@@ -236,8 +245,8 @@ def _with_unseen_replica(runs: Run, run_weights: AnyArray, seen: Averages) -> Av
 
 
 def replicates_of(runs: Run, run_weights: AnyArray, plain: bool) -> Replicates:
-    found = block_replicates(runs, run_weights) if len(runs) <= FEW_RUNS else None
-    if not (found and len(runs) == 1):
-        over_runs = plain_replicates(runs) if plain else weighted_replicates(runs, run_weights)
-        found = dataclasses.replace(over_runs, floor=found)
+    def by_runs() -> Replicates:
+        return plain_replicates(runs) if plain else weighted_replicates(runs, run_weights)
+
+    found = largest_of(error_sources(len(runs), by_runs, lambda: block_replicates(runs, run_weights)))
     return dataclasses.replace(found, unseen=_with_unseen_replica(runs, run_weights, found.centre))

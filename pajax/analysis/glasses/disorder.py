@@ -16,7 +16,8 @@ from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.inputs import for_each_sample, refuse_repeated_samples
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
 from pajax.analysis.glasses.overlaps import Overlap
-from pajax.analysis.thermal.estimates import Estimates, correlation_length
+from pajax.analysis.thermal.estimates import Estimates
+from pajax.measurements.structure_factor import correlation_length
 from pajax.records.run import Run, checked_runs
 from pajax.records.sameness import agree, differing_constant, same_path
 
@@ -88,7 +89,16 @@ def _of_measurements(parts: Iterable[Any], function: Callable[[Any], AnyArray] |
 def _form(result: Any) -> tuple:
     system = result.replicates.parts.system
     lattice = system.graph and system.graph.lattice
-    return type(result), system.kind, system.size, lattice, system.terms, system.observables, system.pair_observables
+    return (
+        type(result),
+        system.kind,
+        system.size,
+        lattice,
+        system.terms,
+        system.observables,
+        system.asked,
+        system.pair_observables,
+    )
 
 
 def _of_results(parts: Iterable[Any]) -> Any:
@@ -135,7 +145,7 @@ def _of_results(parts: Iterable[Any]) -> Any:
     fields["constants"] = {name: np.where((each == each[:1]).all(0), each[0], np.nan) for name, each in shared.items()}
     mean = type(first)(**fields, replicates=replicates, fingerprint=np.full(first.fingerprint.shape, np.inf))
     if isinstance(mean, Estimates):
-        waves = replicates.whole.system.waves
+        waves = replicates.whole.system.structure_factor
         return dataclasses.replace(mean, correlation_length=mean.derive(correlation_length)) if waves else mean
     ratios: Any = {name: mean.derive(operator.attrgetter(name)) for name in ("binder", "correlation_length")}
     return dataclasses.replace(mean, distribution_error=total["distribution"].measured().error, **ratios)

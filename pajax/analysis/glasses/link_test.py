@@ -12,6 +12,7 @@ from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.weighting import log_weights, normalised
 from pajax.records.run import Run
 from pajax.records.sameness import agree
+from pajax.records.system import LINK, from_columns
 
 _LEAST_SAMPLES = 10
 _ENOUGH_COUPLINGS = 20_000  # to tell whether they are Gaussian
@@ -70,7 +71,8 @@ def _terms(runs: Run) -> Terms | None:
     column = runs.system.columns["energy"][0].start
     deviation = recorded.sums[..., column, 0].sum(-1, dtype=float) / runs.population_size
     energy = (weights * (recorded.centre[..., column] + recorded.scale[..., column] * deviation)).sum(0)
-    link = (weights * pairs.sums[..., 3].sum(-1, dtype=float) / pairs.counts[..., 3].sum(-1)).sum(0)
+    sums, counts = (from_columns(part, runs.system.pair_columns, LINK) for part in (pairs.sums, pairs.counts))
+    link = (weights * sums.sum(-1, dtype=float) / counts.sum(-1)).sum(0)
     size = runs.system.size
     return Terms(
         energy / size, runs.betas[0] * len(couplings) / size * (1 - link), np.mean(couplings**2, keepdims=True)

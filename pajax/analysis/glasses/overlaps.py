@@ -151,7 +151,7 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
         strengths={name: values[steps] for name, values in path_of(runs).items()},
         distribution=distribution,
         distribution_error=distribution_error,
-        observables={name: replicates.measure(functools.partial(_own, name)) for name in system.pair_columns},
+        observables={name: replicates.measure(functools.partial(_own, name)) for name, _ in system.pair_observables},
         large_family_fraction=large.mean(0)[steps],
         doubtful=doubtful_steps(runs)[steps],
         replicates=replicates,

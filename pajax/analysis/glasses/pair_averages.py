@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from pajax._arrays import AnyArray
-from pajax.analysis.averaging.averages import Replicates
-from pajax.analysis.averaging.jackknife import FEW_RUNS, ratio_without_each
-from pajax.analysis.thermal.lengths import second_moment_length
+from pajax.analysis.averaging.averages import Replicates, error_sources, largest_of
+from pajax.analysis.averaging.jackknife import ratio_without_each
+from pajax.measurements.structure_factor import second_moment_length
 from pajax.records.parts import Pairs
-from pajax.records.system import System
+from pajax.records.system import System, from_columns, pair_column
 
 _ROUNDING = 1e-12
 
@@ -24,34 +24,14 @@ class PairAverages:
     means: AnyArray  # (..., T, C)
     system: System = dataclasses.field(metadata={"static": True})
 
-    @property
-    def mean_abs(self) -> AnyArray:
-        return self.means[..., 0]
-
-    @property
-    def mean_square(self) -> AnyArray:
-        return self.means[..., 1]
-
-    @property
-    def mean_fourth(self) -> AnyArray:
-        return self.means[..., 2]
-
-    @property
-    def link_overlap(self) -> AnyArray:
-        return self.means[..., 3]
-
-    @property
-    def structure_factor(self) -> AnyArray:
-        return self.means[..., 4 : 4 + self.system.waves]
+    def __getattr__(self, name: str) -> AnyArray:
+        if "system" in vars(self) and name in self.system.pair_columns:
+            return from_columns(self.means, self.system.pair_columns, name)
+        raise AttributeError(f"the averages of pairs have no {name!r}")
 
     @property
     def observables(self) -> dict[str, AnyArray]:
-        columns = self.system.pair_columns.items()
-        return {name: self.means[..., at].reshape(*self.betas.shape, *shape) for name, (at, shape) in columns}
-
-    @property
-    def correlation(self) -> AnyArray:
-        return self.means[..., self.system.pair_width - self.system.distances :]
+        return {name: getattr(self, pair_column(name)) for name, _ in self.system.pair_observables}
 
     @property
     def binder(self) -> AnyArray:
@@ -63,7 +43,7 @@ class PairAverages:
 
     @property
     def correlation_length(self) -> AnyArray:
-        if not self.system.waves:
+        if not self.system.structure_factor:
             return np.full(self.betas.shape, np.nan)
         return second_moment_length(self.susceptibility, self.structure_factor, self.system)
 
@@ -79,13 +59,15 @@ def pair_replicates(
     def averages(values: np.ndarray) -> PairAverages:
         return PairAverages(np.broadcast_to(betas, values.shape[:-1]), values, system)
 
-    if len(weights) > FEW_RUNS:
-        return Replicates(averages(means), averages(without_runs))
-    per_pair = weights[..., None, None] / pairs.counts.sum(2, keepdims=True, dtype=float)
-    counts, sums = ((per_pair * x).swapaxes(1, 2).reshape(-1, *means.shape) for x in (pairs.counts, pairs.sums))
-    whole, without = ratio_without_each(sums, counts)
-    blocks = Replicates(averages(means), averages(means + (without - whole)), (counts / counts.sum(0))[..., 0])
-    return blocks if len(weights) == 1 else Replicates(averages(means), averages(without_runs), floor=blocks)
+    def by_blocks() -> Replicates:
+        per_pair = weights[..., None, None] / pairs.counts.sum(2, keepdims=True, dtype=float)
+        counts, sums = ((per_pair * x).swapaxes(1, 2).reshape(-1, *means.shape) for x in (pairs.counts, pairs.sums))
+        whole, without = ratio_without_each(sums, counts)
+        return Replicates(averages(means), averages(means + (without - whole)), (counts / counts.sum(0))[..., 0])
+
+    return largest_of(
+        error_sources(len(weights), lambda: Replicates(averages(means), averages(without_runs)), by_blocks)
+    )
 
 
 def with_unseen_pair(replicates: Replicates, weight: np.ndarray) -> Replicates:

@@ -1,6 +1,5 @@
 """Sums over pairs of replicas at one beta, for each way of pairing. `overlap` turns them into estimates."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -9,10 +8,9 @@ import numpy as np
 
 from pajax._arrays import on_device
 from pajax.analysis.averaging.jackknife import LEAST_WEIGHT_LEFT, sums_without_each
-from pajax.geometry.correlation import correlation
-from pajax.geometry.patterns import wave_sums
+from pajax.measurements.overlaps import on_the_host
 from pajax.records.parts import Pairs
-from pajax.records.system import System
+from pajax.records.system import POWERS, System, pair_column, width
 from pajax.records.words import unpack_codes
 
 _LEAST_PAIRS = 2**16
@@ -24,7 +22,7 @@ _WORDS_AT_ONCE = 2**22
 class PairSums(NamedTuple):
     """Weighted histograms, and Σ w followed by the Σ w x of the extras, of all pairs and with each unit left out.
 
-    The extras are the columns from the link overlap on, which are no functions of q.
+    The extras are the columns after the powers of q, which are no functions of q.
     """
 
     histogram: np.ndarray  # (N + 1,)
@@ -40,7 +38,7 @@ def _from_units(histograms: np.ndarray, extras: np.ndarray) -> PairSums:
 def within_runs(pairs: Pairs, weights: np.ndarray) -> PairSums:
     """The paper's Σ w P̂(q)."""
     histograms = pairs.histogram / pairs.histogram.sum(1, keepdims=True)
-    means = pairs.sums[..., 3:].sum(1, dtype=float) / pairs.counts[..., 3:].sum(1)
+    means = pairs.sums[..., len(POWERS) :].sum(1, dtype=float) / pairs.counts[..., len(POWERS) :].sum(1)
     # A nearest-integer population can shrink to one replica, and then has no pair.
     weights = np.where(pairs.histogram.any(1), weights, 0)[:, None]
     extras = np.column_stack([np.ones(len(means)), means])
@@ -49,23 +47,16 @@ def within_runs(pairs: Pairs, weights: np.ndarray) -> PairSums:
 
 def _extras(system: System, words: np.ndarray) -> np.ndarray:
     """`(n, X)`, for pairs of stored replicas `(2, n, words)`."""
-    graph, count = system.graph, words.shape[1]
-    assert graph is not None
-    bits = unpack_codes(words[0] ^ words[1], system.size).T.copy()
-    columns = [1 - 2 * (bits[graph.edges[:, 0]] ^ bits[graph.edges[:, 1]]).sum(0) / len(graph.edges)]
-    for sites, weights in wave_sums(graph.lattice) if graph.lattice and system.structure_factor else ():
-        overlaps = np.where(sites[..., None] < 0, 0, 1 - 2 * bits[sites]).sum(0)
-        columns.append(((weights @ overlaps) ** 2).sum(0) / system.size)
-    for name, (_, shape) in system.pair_columns.items():
-        values = np.full((count, *shape), np.nan)
-        if system.pair_functions:
-            values = np.asarray(
-                jax.vmap(on_device(system.pair_functions[name]))(*jnp.asarray(system.plain(words), float)), float
-            )
-        columns.append(values.reshape(count, math.prod(shape)))
-    if system.correlations:
-        columns.append(correlation(1.0 - 2 * bits.T, system.lattice) if count else np.zeros((0, system.distances)))
-    return np.column_stack(columns)
+    count, columns = words.shape[1], system.pair_columns
+    if not count:
+        return np.zeros((0, width(columns) - len(POWERS)))
+    found = on_the_host(system, unpack_codes(words[0] ^ words[1], system.size).T.copy())
+    for name, function in (system.pair_functions or {}).items():
+        found[pair_column(name)] = jax.vmap(on_device(function))(*jnp.asarray(system.plain(words), float))
+    each = [
+        found.get(name, np.full((count, *shape), np.nan)) for name, (_, shape) in columns.items() if name not in POWERS
+    ]
+    return np.hstack([np.asarray(values, float).reshape(count, -1) for values in each])
 
 
 def _overlaps(
@@ -86,7 +77,7 @@ def _overlaps(
         np.bitwise_count(differing(slice(i, i + batch))).sum(1, dtype=int) for i in range(0, count or 1, batch)
     ]
     assert system.graph is not None
-    least = _LEAST_FOR_WAVES if system.pair_width > 4 else _LEAST_FOR_LINKS
+    least = _LEAST_FOR_WAVES if width(system.pair_columns) > len(POWERS) + 1 else _LEAST_FOR_LINKS
     some = generator.choice(
         count, min(count, max(least, _BONDS_FOR_LINKS // (len(system.graph.edges) + 1))), replace=False
     )

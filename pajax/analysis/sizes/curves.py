@@ -9,8 +9,7 @@ import numpy as np
 from pajax._checks import one_of
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.glasses.overlaps import Overlap
-from pajax.analysis.thermal import estimates
-from pajax.analysis.thermal.estimates import Estimates
+from pajax.analysis.thermal.estimates import Estimates, estimators
 
 QUANTITIES = ("correlation_length", "binder")
 Result = Estimates | Overlap
@@ -45,7 +44,8 @@ def with_deviations(result: Result, quantity: Quantity) -> tuple[Measurement, np
     if callable(quantity):
         function, values = quantity, result.derive(quantity)
     else:
-        function = operator.attrgetter(quantity) if isinstance(result, Overlap) else getattr(estimates, quantity)
+        by_name = {function.__name__: function for function in estimators(result.replicates.parts.system)}
+        function = operator.attrgetter(quantity) if isinstance(result, Overlap) else by_name[quantity]
         values = getattr(result, quantity)
     if values.value.shape != result.betas.shape:
         raise ValueError(f"the quantity must be one number at each beta, got shape {values.value.shape}")

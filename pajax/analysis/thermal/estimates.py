@@ -11,16 +11,27 @@ import numpy as np
 from pajax._arrays import AnyArray, namespace
 from pajax._checks import one_of
 from pajax.analysis import fields
-from pajax.analysis.averaging.averages import PER_SPIN, Averages, Replicates, derived, replicates_of
+from pajax.analysis.averaging.averages import (
+    PER_SPIN,
+    Averages,
+    Replicates,
+    derived,
+    error_sources,
+    largest_of,
+    replicates_of,
+)
 from pajax.analysis.averaging.doubts import doubtful_steps
 from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample, path_of, real
-from pajax.analysis.averaging.jackknife import FEW_RUNS, as_units, ratio_without_each
+from pajax.analysis.averaging.jackknife import as_units, ratio_without_each
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement, Tabular
 from pajax.analysis.averaging.weighting import KINDS, log_weights, normalised, relative_log_z
-from pajax.analysis.thermal.lengths import second_moment_length
+from pajax.measurements.meter import Sampled
+from pajax.measurements.meters import METERS, own_estimators
 from pajax.records.run import Run, checked_runs
 from pajax.records.sameness import is_thermal
-from pajax.records.system import FOR_DISTRIBUTION, HIDDEN, ISING, SIGNED, TWIST, System, term_column
+from pajax.records.system import FOR_DISTRIBUTION, HIDDEN, ISING, SIGNED, System, from_columns, term_column
+
+SAMPLED = tuple(kind.name for kind in METERS if issubclass(kind, Sampled))
 
 
 def energy(averages: Averages) -> AnyArray:
@@ -57,24 +68,13 @@ def binder(averages: Averages) -> AnyArray:
     return 1 - averages.moment("magnetization", 4) / (3 * averages.moment("magnetization", 2) ** 2)
 
 
-def correlation_length(averages: Averages) -> AnyArray:
-    uniform = averages.system.size * averages.moment("magnetization", 2)
-    return second_moment_length(uniform, averages.mean("structure_factor"), averages.system)
-
-
-def helicity_modulus(averages: Averages) -> AnyArray:
-    terms = averages.mean(TWIST)
-    return (terms[..., 0] - averages.betas * terms[..., 1]) / averages.system.size
-
-
 def estimators(system: System) -> dict[Callable[[Averages], AnyArray], bool]:
     """With whether the runs recorded what each needs."""
     return {
         **dict.fromkeys((energy, heat_capacity, entropy), ("energy", ()) in system.observables),
         **dict.fromkeys((magnetization, susceptibility, binder), ("magnetization", ()) in system.observables),
         connected_susceptibility: system.graph is not None,
-        correlation_length: system.structure_factor,
-        helicity_modulus: system.graph is not None and TWIST in system.columns,
+        **own_estimators(system),
     }
 
 
@@ -156,8 +156,7 @@ class Estimates(Tabular):
         return self.derive(lambda averages: averages.central_moment(name, order))
 
     def columns(self) -> dict[str, Measurement]:
-        own = {name: part for name, part in vars(self).items() if isinstance(part, Measurement)}
-        del own["correlation"]
+        own = {name: part for name, part in vars(self).items() if isinstance(part, Measurement) and name not in SAMPLED}
         if not np.any(self.in_field):
             del own["connected_susceptibility"]
         columns = {name: column for name, column in own.items() if not np.isnan(column.value).all()}
@@ -202,6 +201,12 @@ def _only_if_thermal(results: dict, runs: Run) -> dict:
     return results | unknown
 
 
+def _with(results: dict, more: dict[str, Measurement]) -> dict:
+    """A result for which `Estimates` has no field joins the observables."""
+    others = {name: found for name, found in more.items() if name not in Estimates.__dataclass_fields__}
+    return results | {n: more[n] for n in more if n not in others} | {"observables": results["observables"] | others}
+
+
 def thermodynamics(replicates: Replicates) -> dict:
     """The measurements among the fields of `Estimates`."""
     parts = replicates.parts
@@ -212,26 +217,30 @@ def thermodynamics(replicates: Replicates) -> dict:
     results = {"betas": betas, "log_z": log_z}
     results["free_energy"] = Measurement(-log_z.value / per_spin, log_z.error / abs(per_spin))
 
-    missing = Measurement(xp.full(betas.shape, xp.nan), xp.full(betas.shape, xp.nan))
-    for function, recorded in estimators(system).items():
-        results[function.__name__] = replicates.measure(function) if recorded else missing
-    unknown = xp.full((*betas.shape, system.distances), xp.nan)
-    results["correlation"] = Measurement(unknown, unknown)
     names = [name for name, _ in system.observables if system.graph is None or name not in (*PER_SPIN, *HIDDEN)]
     results["observables"] = {name: replicates.measure(functools.partial(_as_returned, name)) for name in names}
     results["terms"] = {name: replicates.measure(functools.partial(_of_term, name)) for name in system.terms}
-    return results
+
+    shapes = {f.__name__: () for f in estimators(system)} | dict.fromkeys(SAMPLED, (0,)) | dict(system.sampled)
+    for name in shapes.keys() & Estimates.__dataclass_fields__:
+        results[name] = Measurement(*[xp.full((*betas.shape, *shapes[name]), xp.nan)] * 2)
+    return _with(results, {f.__name__: replicates.measure(f) for f, recorded in estimators(system).items() if recorded})
 
 
-def _correlation(runs: Run, run_weights: AnyArray) -> Measurement:
+def _with_sampled(results: dict, runs: Run, run_weights: AnyArray) -> dict:
     assert runs.correlations is not None
     counts, sums = (real(part) for part in runs.correlations)
-    per_replica = run_weights / counts.sum(2)
-    shares = as_units(counts, per_replica)
-    blocks = Replicates(*ratio_without_each(as_units(sums, per_replica), shares), shares)  # type: ignore[call-arg]
-    over_runs = ratio_without_each(per_replica[..., None] * sums.sum(2), run_weights)
-    found = blocks if len(runs) == 1 else Replicates(*over_runs, floor=blocks if len(runs) <= FEW_RUNS else None)
-    return found.measure(lambda means: means)
+    per_replica, columns = run_weights / counts.sum(2), runs.system.sampled_columns
+
+    def by_runs() -> Replicates:
+        return Replicates(*ratio_without_each(per_replica[..., None] * sums.sum(2), run_weights))
+
+    def by_blocks() -> Replicates:
+        whole, parts = ratio_without_each(as_units(sums, per_replica), shares := as_units(counts, per_replica))
+        return Replicates(whole, parts, shares)
+
+    found = largest_of(error_sources(len(runs), by_runs, by_blocks))
+    return _with(results, {n: found.measure(functools.partial(from_columns, columns=columns, name=n)) for n in columns})
 
 
 def unsigned_in_a_field(results: dict, field: AnyArray, system: System) -> dict:
@@ -249,7 +258,7 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
     results = thermodynamics(replicates)
     results = results if runs.system.thermal or runs.system.graph else _only_if_thermal(results, runs)
     results |= unsigned_in_a_field(results, field := fields.in_field(runs), runs.system)
-    results |= {"correlation": _correlation(runs, run_weights)} if runs.correlations else {}
+    results = _with_sampled(results, runs, run_weights) if runs.correlations else results
 
     error_squared, unknown = results["log_z"].error ** 2, xp.full(runs.log_q.shape[1], xp.nan)
     run_variance = error_squared if count == 1 else xp.var(relative_log_z(runs), axis=0, ddof=1)

@@ -15,8 +15,16 @@ import numpy as np
 import scipy.sparse
 from scipy.special import logsumexp, softmax
 
-from pajax.analysis.averaging.averages import Averages, Replicates, averages_from, block_replicates, shifted
-from pajax.analysis.averaging.jackknife import FEW_RUNS, LEAST_WEIGHT_LEFT, sums_without_each
+from pajax.analysis.averaging.averages import (
+    Averages,
+    Replicates,
+    averages_from,
+    block_replicates,
+    error_sources,
+    largest_of,
+    shifted,
+)
+from pajax.analysis.averaging.jackknife import LEAST_WEIGHT_LEFT, sums_without_each
 from pajax.analysis.thermal.pooling import histogram_of, step_weights
 from pajax.records.run import Run
 from pajax.records.system import TWIST, System, term_column
@@ -86,13 +94,12 @@ def _replicas_and_units(runs: Run) -> tuple[_Replicas, list[_Units]]:
     log_d = [logsumexp((np.log(dwell) - log_z[0])[used] + exponents(some), axis=1) for some in batches]
     replicas = _Replicas(values, energies, step, share, np.log(dwell[step] * share) - np.concatenate(log_d))
 
-    units = [_Units(group[run], log_z[1:] - log_z[0], None)] if len(runs) > 1 else []
-    if len(runs) <= FEW_RUNS:
+    def by_blocks() -> _Units:
         blocks = block_replicates(runs, run_weights)
         each = len(blocks.parts.betas) // len(runs)
-        unit = run * each + (histogram.sample_blocks[where] - 1) % each
-        units.append(_Units(unit, blocks.parts.own_log_z, blocks.shares))
-    return replicas, units
+        return _Units(run * each + (histogram.sample_blocks[where] - 1) % each, blocks.parts.own_log_z, blocks.shares)
+
+    return replicas, error_sources(len(runs), lambda: _Units(group[run], log_z[1:] - log_z[0], None), by_blocks)
 
 
 def _without_each(units: _Units, replicas: _Replicas, chosen: np.ndarray, terms: Any) -> np.ndarray:
@@ -141,13 +148,14 @@ def histogram_of_replicas(
     values, place = binning(replicas.values[chosen, columns[column][0].start].astype(float), weights[chosen])
     terms = scipy.sparse.csr_array((weights[chosen], (np.arange(len(chosen)), place)), (len(chosen), len(values)))
     whole, steps = terms.sum(0), np.bincount(replicas.step[chosen], weights[chosen], runs.log_q.shape[1])
-    found = None
-    for units in reversed(all_units):
-        sums = _without_each(units, replicas, chosen, terms)
-        shares = None if units.shares is None else units.shares @ steps
-        found = Replicates(whole / whole.sum(), sums / sums.sum(1, keepdims=True), shares, floor=found)
-    assert found is not None
-    return values, found
+
+    def replicates(units: _Units) -> Replicates:
+        sums, shares = _without_each(units, replicas, chosen, terms), units.shares
+        return Replicates(
+            whole / whole.sum(), sums / sums.sum(1, keepdims=True), None if shares is None else shares @ steps
+        )
+
+    return values, largest_of(list(map(replicates, all_units)))
 
 
 def at_strengths(runs: Run, betas: np.ndarray, strengths: dict[str, np.ndarray]) -> tuple[Replicates, Support]:
@@ -161,9 +169,8 @@ def at_strengths(runs: Run, betas: np.ndarray, strengths: dict[str, np.ndarray])
         moments = sums / sums[..., :1]
         return averages_from(betas, log_z, np.log(sums[..., 0, 0]), shifted(moments, origin), moments, system)
 
-    found = None
-    for units, sums in reversed(list(zip(all_units, without, strict=True))):
+    def replicates(units: _Units, sums: np.ndarray) -> Replicates:
         shares = None if units.shares is None else units.shares @ support.steps.T
-        found = Replicates(averages(whole), averages(sums.swapaxes(0, 1)), shares, floor=found)
-    assert found is not None
-    return found, support
+        return Replicates(averages(whole), averages(sums.swapaxes(0, 1)), shares)
+
+    return largest_of(list(map(replicates, all_units, without))), support

@@ -11,12 +11,12 @@ from scipy.special import logsumexp, softmax
 
 from pajax._arrays import is_traced
 from pajax._checks import FOR_DERIVATIVES, checked_strengths, finite_array
-from pajax.analysis.averaging.averages import Averages, Replicates, averages_from, shifted
+from pajax.analysis.averaging.averages import Averages, Replicates, averages_from, error_sources, largest_of, shifted
 from pajax.analysis.averaging.inputs import for_each_sample, while_populated
 from pajax.analysis.averaging.jackknife import trailing
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
 from pajax.analysis.thermal.blurring import sharp_pool
-from pajax.analysis.thermal.estimates import Estimates, estimate_sample, thermodynamics, unsigned_in_a_field
+from pajax.analysis.thermal.estimates import SAMPLED, Estimates, estimate_sample, thermodynamics, unsigned_in_a_field
 from pajax.analysis.thermal.other_strengths import at_strengths, has_replicas, recorded_strengths
 from pajax.analysis.thermal.pooling import Pool, pooled_histograms
 from pajax.records.run import Run, checked_runs
@@ -111,9 +111,9 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
         for rows in (0, slice(1, None))
     )
     direct = estimate_sample(runs, "free_energy")
-    blocks = direct.replicates if len(runs) == 1 else direct.replicates.floor
-    floor = _borrowed(blocks, whole) if blocks and not under_ceiling else None
-    replicates = floor if floor and len(runs) == 1 else Replicates(whole, parts, floor=floor)
+    replicates, blocks = Replicates(whole, parts), direct.replicates.floor or direct.replicates
+    if not under_ceiling:
+        replicates = largest_of(error_sources(len(runs), lambda: replicates, lambda: _borrowed(blocks, whole)))
 
     def between(values: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(lambda column: np.interp(places, simulated, column), 0, values)
@@ -122,8 +122,9 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
         return Measurement(pooled.value, np.where(np.isnan(between(at_steps.error)), np.nan, pooled.error))
 
     results = thermodynamics(replicates)
-    measured = {name: value for name, value in results.items() if name not in ("betas", "free_energy", "correlation")}
+    measured = {name: value for name, value in results.items() if name not in ("betas", "free_energy", *SAMPLED)}
     at_steps = {name: vars(direct)[name] for name in measured}
+    at_steps["observables"] = {name: direct.observables[name] for name in results["observables"]}
     if not under_ceiling:
         results |= jax.tree.map(with_error, measured, at_steps, is_leaf=lambda part: isinstance(part, Measurement))
     results["free_energy"] = Measurement(

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, ceil_div
-from pajax.engines import measurements
+from pajax._arrays import ceil_div
+from pajax.engines import totals
 from pajax.engines.circuits import levels_of
 from pajax.engines.first_states import random_planes
 from pajax.engines.layout import Layout
-from pajax.engines.measurements import Packed
 from pajax.engines.native import tallies
 from pajax.engines.native.library import Unavailable
-from pajax.engines.native.rows import RowEngine, Tables, link_tables
-from pajax.engines.protocol import Sweeps
+from pajax.engines.native.rows import Rows, Tables, link_tables
+from pajax.engines.protocol import Packed, Sweeps
 from pajax.engines.xla.two_states import is_dense
-from pajax.geometry.patterns import Sums, plain_sum, wave_sums
+from pajax.geometry.patterns import Sums, plain_sum
+from pajax.measurements.reading import Reading
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.local import HeatBath, Metropolis
 from pajax.models.observables import flattened
@@ -59,7 +59,7 @@ def _level_tables(layout: Layout) -> dict[str, tuple[float, int, list[Tables]]]:
 
 
 @dataclasses.dataclass(frozen=True)
-class DiscreteEngine(RowEngine):
+class NativeDiscrete(Rows):
     states: int
 
     replicas_a_lane = WORD
@@ -68,11 +68,11 @@ class DiscreteEngine(RowEngine):
     def by_products(self) -> bool:
         return self.states == 2 and products_of(self.layout.active_forms) is not None
 
-    def initial(self, model: Hamiltonian, key: Array, count: int) -> Packed:
+    def initial(self, model: Hamiltonian, key: Array, count: int) -> Array:
         shape = (count, ceil_div(model.num_spins, WORD))
         replica, word = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in range(2))
         planes = random_planes(key, model.num_spins, self.states, word, replica & (WORD - 1), replica >> 5)
-        return self.restore(model, jnp.concatenate(planes, axis=1))
+        return jnp.concatenate(planes, axis=1)
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
         met = sum(form.sites.array.size for form in self.layout.active_forms.values())
@@ -90,61 +90,53 @@ class DiscreteEngine(RowEngine):
         ]
         return {"terms": terms}
 
-    def _tallied(
-        self, sums: list[Sums], tables: Tables, results: int, *step: AnyArray
-    ) -> tuple[Array, Array, list[Array]]:
-        """The children, the results that the tables have, and `(sums, q, replicas)` for each of the sums by codes."""
-        starts = results + (self.states - 1) * np.cumsum([0, *(len(each.weights) for each in sums)])
+    def advance(
+        self,
+        model: Hamiltonian,
+        reading: Reading,
+        key: Array,
+        words: Array,
+        parents: Array,
+        beta: Array,
+        sweeps: Sweeps,
+    ) -> Packed:
+        tables, total_from = self._kernel(model), {}
+        tables |= {
+            "beta": beta,
+            "sweeps": sweeps.count,
+            "tallies": [],
+            "states": self.states,
+            "rule": _RULES.index(self.layout.update.local),
+        }
+        tallied = [name for name, term in reading.terms.items() if tallies.is_measurable(term.form)]
+        for result, name in enumerate(tallied):
+            own, total_from[name] = tallies.of_term(reading.terms[name], result)
+            tables["tallies"] += own
+        sums = [plain_sum(model.num_spins), *reading.sums]
+        starts = len(tallied) + (self.states - 1) * np.cumsum([0, *(len(each.weights) for each in sums)])
         for each, first in zip(sums, starts, strict=False):
             tables["tallies"] += tallies.of_codes(each, self.states, first)
-        tables |= {"states": self.states, "rule": _RULES.index(self.layout.update.local)}
-        children, found = self.call("discrete", *step, tables, int(starts[-1]))  # type: ignore[call-arg, arg-type]
+        children, results = self.call("discrete", model, key, words, parents, tables, int(starts[-1]))
 
-        def by_code(each: Sums, start: int, end: int) -> Array:
-            whole = (each.weights @ (each.sites >= 0).sum(0)).astype(found.dtype)
-            signed = found[start:end].reshape(len(whole), self.states - 1, -1)
-            return measurements.with_the_rest((whole[:, None, None] - signed) / 2, whole)
+        def project(each: Sums, start: int, end: int) -> Array:
+            whole = (each.weights @ (each.sites >= 0).sum(0)).astype(results.dtype)
+            signed = results[start:end].reshape(len(whole), self.states - 1, -1)
+            return totals.by_component(model, totals.with_the_rest((whole[:, None, None] - signed) / 2, whole))
 
-        return children, found[:results], list(map(by_code, sums, starts, starts[1:]))
+        found = {name: total_from[name](results[result]) for result, name in enumerate(tallied)}
+        found |= totals.totals_of_stored({n: t for n, t in reading.terms.items() if n not in found}, model, children)
+        uniform, *projections = map(project, sums, starts, starts[1:])
+        return Packed(children, reading.values(found, uniform, projections))
 
-    def advance(
-        self, model: Hamiltonian, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps
-    ) -> Packed:
-        tables, energy_from = self._kernel(model), {}
-        tables |= {"clusters": self.clusters(model), "beta": beta, "sweeps": sweeps.count, "tallies": []}
-        for result, name in enumerate(model.forms):
-            own, energy_from[name] = tallies.of_term(model.terms[name], result)
-            tables["tallies"] += own
-        sums = [plain_sum(model.num_spins), *measurements.patterns(model, self.waves)]
-        step = (key, replicas.words, parents)
-        children, results, by_code = self._tallied(sums, tables, len(model.forms), *step)
-        uniform, *projections = (measurements.order_parameter(model, each) for each in by_code)
-        energies = {name: energy_from[name](result) for name, result in zip(model.forms, results, strict=True)}
-        return Packed(children, measurements.measured(model, energies, uniform, projections))
-
-    def _differing(self, replicas: Packed, first: Array, second: Array) -> Array:
-        return self.take(replicas, first) ^ self.take(replicas, second)
-
-    def distances(self, replicas: Packed, first: Array, second: Array) -> Array:
-        return lax.population_count(self._differing(replicas, first, second)).sum(1, dtype=jnp.int32)
-
-    def links_and_waves(self, model: Hamiltonian, replicas: Packed, first: Array, second: Array) -> Array:
-        lattice, bonds = model.graph.lattice, len(model.edges)
-        tables = {"beta": 0.0, "sweeps": 0, "tallies": tallies.of_products(model.edges, np.ones(bonds), 0, 1)}
-        step = (None, self._differing(replicas, first, second), np.arange(len(first)))
-        _, (link,), by_code = self._tallied(wave_sums(lattice) if self.waves and lattice else [], tables, 1, *step)
-        waves = [each[:, 0] - each[:, 1] for each in by_code]
-        factors = [measurements.structure_factors(waves, model.num_spins)] if waves else []
-        return jnp.column_stack([link / (bonds or jnp.nan), *factors])
+    def distances(self, words: Array, first: Array, second: Array) -> Array:
+        return lax.population_count(self.take(words, first) ^ self.take(words, second)).sum(1, dtype=jnp.int32)
 
 
-def discrete_engine(models: Hamiltonian, system: System, layout: Layout) -> DiscreteEngine:
-    engine = DiscreteEngine(layout, system.structure_factor, len(models.structure.space))  # type: ignore[arg-type]
+def native_discrete(models: Hamiltonian, system: System, layout: Layout) -> NativeDiscrete:
+    engine = NativeDiscrete(layout, len(models.structure.space))  # type: ignore[arg-type]
     if system.under_ceiling:
         raise Unavailable("it has no kernel for an energy ceiling")
-    for name, form in models.forms.items():
-        if not tallies.is_measurable(form):
-            raise Unavailable(_NOT_LEVELS.format(name))
+    for name in layout.active:
         if not (engine.by_products or models.terms[name].uniform):
             raise Unavailable(
                 f"it has no kernel for factors beside a penalty or more than two states, and {name!r} has some"

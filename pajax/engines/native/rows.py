@@ -4,17 +4,14 @@ import dataclasses
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pajax._arrays import AnyArray, ceil_div, float_dtype, namespace
 from pajax._threefry import random_words
 from pajax._xla import take_rows
-from pajax.engines import measurements
 from pajax.engines.layout import Layout
 from pajax.engines.links import Links
-from pajax.engines.measurements import Packed
 from pajax.engines.native.library import target_name
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.wolff import bond_gaps
@@ -36,22 +33,18 @@ def link_tables(links: Links) -> Tables:
 
 
 @dataclasses.dataclass(frozen=True)
-class RowEngine:
+class Rows:
     layout: Layout
-    waves: bool
 
     replicas_a_lane: ClassVar[int]
 
-    def restore(self, model: Hamiltonian, stored: Array) -> Packed:
-        return Packed(stored, measurements.unmeasured(model, self.waves, len(stored)))
+    def restore(self, stored: Array) -> Array:
+        return stored
 
-    def take(self, replicas: Packed, indices: Array) -> Array:
-        return take_rows(replicas.words, indices)
+    def take(self, words: Array, indices: Array) -> Array:
+        return take_rows(words, indices)
 
-    def measure(self, model: Hamiltonian, replicas: Packed) -> dict[str, Array]:
-        return replicas.measured
-
-    def clusters(self, model: Hamiltonian) -> Tables | None:
+    def _clusters(self, model: Hamiltonian) -> Tables | None:
         if not self.layout.update.clusters:
             return None
         gaps, allowed = bond_gaps({name: model.terms[name] for name in self.layout.active})
@@ -63,18 +56,22 @@ class RowEngine:
         }
 
     def call(
-        self, handler: str, key: Array | None, rows: Array, parents: AnyArray, tables: Tables, results: int
+        self, handler: str, model: Hamiltonian, key: Array, rows: Array, parents: AnyArray, tables: Tables, results: int
     ) -> tuple[Array, Array]:
         """The swept copies of the parents, and what the tables measure of them, `(results, replicas)`."""
         lanes, flat = ceil_div(len(parents), self.replicas_a_lane), rows.reshape(len(rows), -1)
-        seeds = jnp.zeros((lanes + 1, 4), jnp.uint32) if key is None else random_words(key, lanes + 1, 4)
+        tables |= {
+            "order": self.layout.order,
+            "seeds": random_words(key, lanes + 1, 4),
+            "clusters": self._clusters(model),
+        }
         shapes = [((len(parents), flat.shape[1]), rows.dtype), ((len(parents), results), float_dtype())]
         step = jax.ffi.ffi_call(
             target_name(handler, float_dtype()),
             [jax.ShapeDtypeStruct(*each) for each in shapes],
             vmap_method="expand_dims",
         )
-        common = {"population": flat, "parents": parents, "order": self.layout.order, "seeds": seeds}
+        common = {"population": flat, "parents": parents}
         places, arrays = zip(*jax.tree.leaves_with_path(common | tables), strict=True)
         names = ["children", "results", *(jax.tree_util.keystr(at, simple=True, separator=".") for at in places)]
         children, found = step(*map(_as_table, arrays), names=" ".join(names))

@@ -2,22 +2,22 @@
 
 import dataclasses
 import functools
+import itertools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pajax._arrays import AnyArray
-from pajax.engines import measurements
+from pajax.engines import totals
 from pajax.engines.first_states import random_vectors
 from pajax.engines.layout import Layout
 from pajax.engines.links import Links, side_by_side
-from pajax.engines.measurements import Packed
 from pajax.engines.native.library import Unavailable
-from pajax.engines.native.rows import RowEngine, Tables, link_tables
-from pajax.engines.protocol import Sweeps
+from pajax.engines.native.rows import Rows, Tables, link_tables
+from pajax.engines.protocol import Packed, Sweeps
 from pajax.geometry.patterns import plain_sum
+from pajax.measurements.reading import Reading
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
 from pajax.models.terms import Form, pieces
@@ -30,6 +30,10 @@ class _Product(NamedTuple):
     coefficient: float
     rows: np.ndarray
     variables: np.ndarray  # (n, order); component c of site i is number components · i + c
+
+
+def _is_linear(form: Form) -> bool:
+    return all(piece.entries(form) is not None for piece in pieces(form))
 
 
 def _products(form: Form, components: int) -> list[_Product]:
@@ -51,41 +55,44 @@ def _links(layout: Layout, components: int) -> Links:
 
 
 @dataclasses.dataclass(frozen=True)
-class VectorEngine(RowEngine):
-    components: int
-
+class NativeVectors(Rows):
     replicas_a_lane = 1
 
-    def initial(self, model: Hamiltonian, key: Array, count: int) -> Packed:
-        return self.restore(model, random_vectors(key, model, count))
+    def initial(self, model: Hamiltonian, key: Array, count: int) -> Array:
+        return random_vectors(key, model, count)
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
-        local = 3e-10 * self.components * model.num_spins + 4e-11 * len(_links(self.layout, self.components).rows)
+        local = 3e-10 * model.components * model.num_spins + 4e-11 * len(_links(self.layout, model.components).rows)
         return local + 5e-9 * model.num_spins * self.layout.update.clusters
 
     def advance(
-        self, model: Hamiltonian, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps
+        self,
+        model: Hamiltonian,
+        reading: Reading,
+        key: Array,
+        words: Array,
+        parents: Array,
+        beta: Array,
+        sweeps: Sweeps,
     ) -> Packed:
-        count, parts = self.components, {name: _products(form, self.components) for name, form in model.forms.items()}
-        couplings = [-p.coefficient * model.terms[n].weights(p.rows) for n in self.layout.active for p in parts[n]]
+        count, active = model.components, [model.terms[name] for name in self.layout.active]
+        couplings = [-p.coefficient * term.weights(p.rows) for term in active for p in _products(term.form, count)]
         tables: Tables = {"couplings": flattened(couplings), "links": link_tables(_links(self.layout, count))}
-        tables |= {"clusters": self.clusters(model), "beta": beta, "sweeps": sweeps.count, "sums": []}
-        results = list[int]()
+        tables |= {"beta": beta, "sweeps": sweeps.count, "sums": []}
+        results = itertools.count()
 
         def wanted(*sums: tuple[np.ndarray, AnyArray]) -> int:
             """The number of a new result, which adds up products of variables with their weights."""
-            for variables, weights in sums:
-                tables["sums"].append({"rows": variables, "weights": weights * 1.0, "result": len(results)})
-            results.append(len(results))
-            return results[-1]
-
-        def over_bonds(weights: np.ndarray, *products: tuple[int, int, int]) -> int:
-            bonds, weights = count * model.edges[weights != 0], weights[weights != 0]
-            return wanted(*((bonds + np.array([[first, second]]), sign * weights) for sign, first, second in products))
+            result = next(results)
+            tables["sums"] += [{"rows": rows, "weights": weights * 1.0, "result": result} for rows, weights in sums]
+            return result
 
         energies = {
-            name: wanted(*((p.variables, p.coefficient * model.terms[name].each_factor(p.rows)) for p in parts[name]))
-            for name in parts
+            name: wanted(
+                *((p.variables, p.coefficient * term.each_factor(p.rows)) for p in _products(term.form, count))
+            )
+            for name, term in reading.terms.items()
+            if _is_linear(term.form)
         }
         projections = [
             [
@@ -93,26 +100,20 @@ class VectorEngine(RowEngine):
                 for sites, weights in sums.one_by_one()
                 for c in range(count)
             ]
-            for sums in (plain_sum(model.num_spins), *measurements.patterns(model, self.waves))
+            for sums in (plain_sum(model.num_spins), *reading.sums)
         ]
-        twists = measurements.twists(model)
-        currents = [over_bonds(twist, (1, 0, 1), (-1, 1, 0)) for twist in twists]
-        stiffness = over_bonds((twists**2).mean(0), (1, 0, 0), (1, 1, 1)) if currents else 0
-
-        step = (key, replicas.words, parents)
-        children, sums = self.call(f"vectors_{count}", *step, tables, len(results))
-        uniform, *others = (jnp.stack([sums[result] for result in each]) for each in projections)
-        found = measurements.measured(model, {name: sums[result] for name, result in energies.items()}, uniform, others)
-        if currents:
-            found |= measurements.twist_terms(model, sums[stiffness], [sums[result] for result in currents])
-        return Packed(children, found)
+        children, sums = self.call(f"vectors_{count}", model, key, words, parents, tables, next(results))
+        uniform, *others = (sums[each[0] : each[-1] + 1].reshape(-1, count, len(parents)) for each in projections)
+        found = {name: sums[result] for name, result in energies.items()}
+        found |= totals.totals_of_stored({n: t for n, t in reading.terms.items() if n not in found}, model, children)
+        return Packed(children, reading.values(found, uniform, others))
 
 
-def vector_engine(models: Hamiltonian, system: System, layout: Layout) -> VectorEngine:
-    (components,) = models.structure.space.shape
+def native_vectors(models: Hamiltonian, system: System, layout: Layout) -> NativeVectors:
+    components = models.components
     if components > 3:
         raise Unavailable("it has no kernel for vectors of more than three components")
-    for name, form in models.forms.items():
-        if any(piece.entries(form) is None for piece in pieces(form)):
+    for name, form in layout.active_forms.items():
+        if not _is_linear(form):
             raise Unavailable(f"the term {name!r} is not linear in each of its spins")
-    return VectorEngine(layout, system.structure_factor, components)
+    return NativeVectors(layout)

@@ -12,8 +12,7 @@ from pajax._arrays import PyTree, float_dtype, is_traced
 from pajax._checks import as_key
 from pajax._threefry import random_words
 from pajax._xla import take_rows
-from pajax.engines.measurements import Packed
-from pajax.engines.protocol import Sweeps
+from pajax.engines.protocol import Packed, Sweeps
 from pajax.models.observables import of_each
 from pajax.models.target import Target
 from pajax.records.parts import MOVE_RECORDS

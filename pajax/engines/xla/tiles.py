@@ -11,8 +11,7 @@ from jax import Array, lax
 from pajax._arrays import ceil_div, pad_to_multiple
 from pajax._xla import unfused
 from pajax.engines.first_states import random_planes
-from pajax.engines.measurements import Packed
-from pajax.engines.protocol import Sweeps
+from pajax.engines.protocol import Packed, Sweeps
 from pajax.engines.xla.packing import take_tile
 from pajax.records.words import WORD, planes_for
 

@@ -1,0 +1,69 @@
+"""The parts of adding up a `Reading` that the engines share."""
+
+import functools
+import math
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pajax._arrays import AnyArray, tree_sum
+from pajax._xla import map_in_batches, sum_over_rows, take_rows, unfused
+from pajax.measurements.reading import Key
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.observables import flattened
+from pajax.models.terms import Interaction
+from pajax.records.words import unpack_codes
+
+_NUMBERS_AT_ONCE = (2**17, 2**28)  # on a CPU and elsewhere
+_LANES = 16
+
+
+def replicas_at_once(numbers: int) -> tuple[int, ...]:
+    """Of so many numbers each: the last arguments of `map_in_batches`."""
+    return (*(max(_LANES, most // numbers) for most in _NUMBERS_AT_ONCE), _LANES)
+
+
+def total_of(term: Interaction, spins: Array, places: AnyArray) -> Array:
+    """Of any term, from codes `(n, replicas)` or vectors `(n, components, replicas)`. `places` stands for its sites."""
+
+    def of_rows(*columns: Array) -> Array:
+        each = [take_rows(spins, column) for column in columns]
+        return term.form.energy(term.numbers, *(jnp.unstack(spin, axis=1) if spin.ndim > 2 else spin for spin in each))
+
+    return sum_over_rows(of_rows, flattened(term.each_factor()), *places.T) if len(term) else jnp.zeros(spins.shape[-1])
+
+
+def totals_of_stored(terms: Mapping[Key, Interaction], model: Hamiltonian, stored: Array) -> dict[Key, Array]:
+    """In plain JAX, for the terms that an engine has no faster way for."""
+    count, shape = model.num_spins, model.structure.space.shape
+
+    def of_batch(replicas: Array) -> dict[Key, Array]:
+        rows = take_rows(stored, replicas)
+        spins = unpack_codes(rows, count) if model.system().in_bits else rows.reshape(len(rows), count, *shape)
+        spins = unfused(functools.partial(jnp.moveaxis, source=0, destination=-1), spins)
+        return {key: total_of(term, spins, term.form.sites.array) for key, term in terms.items()}
+
+    return (
+        map_in_batches(of_batch, jnp.arange(len(stored)), *replicas_at_once(count * math.prod(shape))) if terms else {}
+    )
+
+
+def weighted(weights: np.ndarray, values: Array) -> Array:
+    """`(a, n)` times `(n, ...)`, in a fixed order."""
+    factors = weights.T.reshape(*weights.T.shape, *[1] * (values.ndim - 1)).astype(values.dtype)
+    return unfused(lambda: tree_sum(values[:, None] * factors, axis=0))
+
+
+def with_the_rest(parts: Array, whole: np.ndarray) -> Array:
+    """Along axis 1, what the parts leave of the whole, and then the parts."""
+    return jnp.concatenate([(whole[:, None].astype(parts.dtype) - tree_sum(parts, axis=1))[:, None], parts], axis=1)
+
+
+def by_component(model: Hamiltonian, by_code: Array) -> Array:
+    """`(sums, components, replicas)` from `(sums, q, replicas)`."""
+    values = model.system().values.array  # type: ignore[union-attr]
+    if model.has_labels:
+        return (by_code - tree_sum(by_code, axis=1)[:, None] / len(values)) * math.sqrt(len(values) / (len(values) - 1))
+    return weighted(values.reshape(len(values), -1).T, by_code.swapaxes(0, 1)).swapaxes(0, 1)
