@@ -25,6 +25,7 @@ _LARGEST_EXACT = 2**40  # beyond which the units of a level no longer fit an int
 _ROUNDING = 2e-6  # by which 32 bits can part the energies of one level, over the largest
 _TAIL = 1e-6  # of the probability, which the outermost bins take in
 _RARE = 0.3  # the relative error of a value that was visited about ten times
+_SURE_PEAK = 4  # errors above the trough. Both are the extremes of many bins, so noise alone gives two or three
 _WIDE_GAP = 4  # levels; up to three in a row are impossible above a ground state
 
 
@@ -129,7 +130,10 @@ def _barrier(values: np.ndarray, replicates: Replicates, found: Measurement, rep
         return bound
     if trough in (first, last):
         return Barrier(0.0, 0.0)
-    height = replicates.measure(lambda p: np.log(p[..., first] * p[..., last]) / 2 - np.log(p[..., trough]))
+    lower = min(first, last, key=chances.__getitem__)
+    height = replicates.measure(lambda p: np.log(p[..., lower] / p[..., trough]))
+    if not height.value < _SURE_PEAK * height.error:  # or it may be noise on the other peak's slope
+        height = replicates.measure(lambda p: np.log(p[..., first] * p[..., last]) / 2 - np.log(p[..., trough]))
     return Barrier(float(height.value), float(height.error))
 
 
