@@ -18,7 +18,17 @@ from pajax.analysis.thermal.estimates import Estimates, estimate
 from pajax.exact import Solution
 from pajax.records.run import Run, checked_runs, common_path
 
-__all__ = ["collapse", "distribution", "families", "overlap", "scaling", "spins", "thermodynamics", "weights"]
+__all__ = [
+    "collapse",
+    "distribution",
+    "families",
+    "overlap",
+    "scaling",
+    "scattering",
+    "spins",
+    "thermodynamics",
+    "weights",
+]
 
 _BETA = r"$\beta$"
 _LABELS = {
@@ -215,6 +225,46 @@ def overlap(result: Overlap, *, beta: float | None = None, label: str | None = N
     ax.fill_between(result.q, np.maximum(density - error, 0), density + error, color=line.get_color(), alpha=0.3, lw=0)
     ax.set(xlabel="$q$", ylabel="$P(q)$", xlim=(-1, 1))
     ax.legend(frameon=False)
+    return ax
+
+
+def _plane_of(wavevectors: np.ndarray) -> np.ndarray:
+    """Orthonormal directions that span their differences: Cartesian axes if some do, or else those of the grid."""
+    rest = wavevectors - wavevectors[:1]
+    small, directions = 1e-5 * abs(rest).max(), list[np.ndarray]()
+    if (varying := abs(rest).max(0) > small).sum() == np.linalg.matrix_rank(rest, small * len(rest) ** 0.5):
+        return np.eye(len(varying))[varying]
+    while (lengths := np.linalg.norm(rest, axis=1)).max() > 100 * small:
+        directions.append(rest[first := np.argmax(lengths > 100 * small)] / lengths[first])
+        rest = rest - np.outer(rest @ directions[-1], directions[-1])
+    return np.array(directions[::-1])
+
+
+def scattering(estimates: Estimates | Run, *, beta: float | None = None, log: bool = False, ax: Any = None) -> Any:
+    """S(q) at the simulated β nearest to `beta`, by default the last. The `wavevectors` span a plane or a line."""
+    estimates = estimate(estimates) if isinstance(estimates, Run) else getattr(estimates, "estimates", estimates)
+    _one_sample(estimates.betas.ndim, "their disorder_average, or one of them")
+    if not np.isfinite(estimates.scattering.value).any():
+        raise ValueError("there is no scattering to plot: anneal with wavevectors=, and use estimate")
+    wavevectors = dict(estimates.replicates.parts.system.asked)["wavevectors"].array
+    if len(directions := _plane_of(wavevectors)) not in (1, 2):
+        raise ValueError(f"the wavevectors span {len(directions)} dimensions, and a plot needs a plane or a line")
+    order = np.argsort(estimates.betas, kind="stable")
+    step = -1 if beta is None else order[nearest_steps(estimates.betas[order], beta).item()]
+    found, places, ax = estimates.scattering[step], directions @ wavevectors.T, _axes(ax)
+    labels = [f"$q$ along ({', '.join(f'{part + 0:g}' for part in each.round(2))})" for each in directions]
+    if len(directions) == 1:
+        ax.errorbar(places[0], found.value, found.error, fmt=".")
+        ax.set(ylabel="$S(q)$", yscale="log" if log else "linear")
+    else:
+        values = np.maximum(found.value, 1e-6 * found.value.max())
+        picture = ax.tripcolor(*places, values, shading="gouraud", cmap="magma", norm="log" if log else None)
+        ax.figure.colorbar(picture, ax=ax, label="$S(q)$")
+        ax.set(ylabel=labels[1], aspect="equal")
+    ax.set(
+        xlabel=labels[0],
+        title=f"{_BETA} = {estimates.betas[step]:.4g}" + " (doubtful)" * bool(estimates.doubtful[step]),
+    )
     return ax
 
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from pajax._arrays import AnyArray, is_traced, namespace
-from pajax.analysis.averaging.inputs import constants_of
 from pajax.analysis.averaging.measurement import Tabular
 from pajax.records.run import Run
 
@@ -16,12 +15,11 @@ Result = TypeVar("Result", bound=Tabular)
 
 
 def in_field(runs: Run) -> AnyArray:
-    """`(T,)`, for M runs. A file from before strengths were recorded still has the model's fields."""
+    """`(T,)`, for M runs."""
     xp, found = namespace(runs), np.zeros(runs.log_q.shape[1], bool)
-    for name in runs.system.fields:
+    for name, own in zip(runs.system.fields, runs.origin.traits.fields_on[0], strict=True):
         strengths = runs.strengths[name][0]
-        own = constants_of(runs).get("fields", 1) != 0
-        found = found | ((strengths != 0) & (own | (name in runs.system.moving) & ~xp.isnan(strengths)))
+        found = found | xp.where((name in runs.system.moving) & ~xp.isnan(strengths), strengths != 0, own)
     return found
 
 

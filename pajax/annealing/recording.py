@@ -55,7 +55,8 @@ def observe(model: Model, settings: Settings, replicas: PyTree, measured: dict[s
     values = values | own(*(name for name in model.observables if name not in {*measured, *values}))
     for name, now in measured.items():
         unknown = {name: jnp.full((settings.slots, *settings.system.columns[name][1]), jnp.nan, float_dtype())}
-        values |= lax.cond(now, functools.partial(own, name), unknown.copy)
+        known = {name: values[name]}.copy if name in model.observed else functools.partial(own, name)
+        values |= lax.cond(now, known, unknown.copy)
     for name, shape in settings.system.observables:
         chex.assert_shape(values[name], (settings.slots, *shape), custom_message=f"{name} of each replica")
     return values

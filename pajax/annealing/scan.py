@@ -38,6 +38,7 @@ def begin(start: Array | State, model: Model, betas: Array, settings: Settings) 
         log_z0=jnp.asarray(model.log_z0, float_dtype()),
         signature=model.signature(betas),
         identities=model.identities(),
+        traits=model.traits(settings.system.pairing is not None),
     )
 
 

@@ -22,6 +22,7 @@ from pajax.measurements.meter import Summed
 from pajax.measurements.meters import summed_meters
 from pajax.measurements.overlaps import of_overlaps
 from pajax.measurements.reading import Reading
+from pajax.models.expansion import bases_of
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
 from pajax.models.spaces import States
@@ -68,7 +69,8 @@ def _spin_engine(models: Hamiltonian, meters: tuple[Summed, ...], system: System
 
 
 def _engine(models: Hamiltonian, system: System, population: int) -> SpinEngine:
-    engine = _spin_engine(models, summed_meters(models, system), system, population)
+    models = models.expanded(bases := bases_of(models.terms))
+    engine = dataclasses.replace(_spin_engine(models, summed_meters(models, system), system, population), bases=bases)
     if not system.pairing:
         return engine
     model, meters = of_overlaps(system)

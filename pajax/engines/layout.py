@@ -32,7 +32,7 @@ class Layout:
 
     @property
     def colours(self) -> np.ndarray:
-        return colours_of(self.graph, [form for _, form in self.forms])
+        return colours_of(self.graph, list(self.active_forms.values()))
 
     @functools.cached_property
     def order(self) -> np.ndarray:

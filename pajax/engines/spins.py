@@ -14,6 +14,7 @@ from pajax.engines.protocol import Packed, Sweeps
 from pajax.measurements.meter import Summed
 from pajax.measurements.overlaps import of_overlaps
 from pajax.measurements.reading import Reading
+from pajax.models.expansion import Bases
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.move import Move
 from pajax.models.spaces import States
@@ -45,10 +46,11 @@ class SpinEngine:
     backend: Backend
     meters: tuple[Summed, ...]
     system: System
+    bases: Bases = ()
     for_overlaps: "SpinEngine | None" = None
 
     def _unmeasured(self, model: Hamiltonian, words: Any, count: int) -> Packed:
-        reading, zeros = Reading(self.meters, model), jnp.zeros(count, float_dtype())
+        reading, zeros = Reading(self.meters, model.expanded(self.bases)), jnp.zeros(count, float_dtype())
         sums = [jnp.zeros((len(each.weights), model.components, count)) for each in reading.sums]
         uniform = jnp.zeros((1, model.components, count))
         shapes = jax.eval_shape(lambda: reading.values(dict.fromkeys(reading.terms, zeros), uniform, sums))
@@ -71,6 +73,7 @@ class SpinEngine:
         return self.backend.seconds_per_sweep(model) + proposals
 
     def _swept(self, model: Hamiltonian, key: Array, words: Any, parents: Array, beta: Array, sweeps: Sweeps) -> Packed:
+        model = model.expanded(self.bases)
         return self.backend.advance(model, Reading(self.meters, model), key, words, parents, beta, sweeps)
 
     def _measured(self, model: Hamiltonian, stored: Array) -> Packed:

@@ -28,11 +28,13 @@ def replicas_at_once(numbers: int) -> tuple[int, ...]:
 def total_of(term: Interaction, spins: Array, places: AnyArray) -> Array:
     """Of any term, from codes `(n, replicas)` or vectors `(n, components, replicas)`. `places` stands for its sites."""
 
-    def of_rows(*columns: Array) -> Array:
+    def of_rows(rows: Array, *columns: Array) -> Array:
         each = [take_rows(spins, column) for column in columns]
-        return term.form.energy(term.numbers, *(jnp.unstack(spin, axis=1) if spin.ndim > 2 else spin for spin in each))
+        return term.energies(rows[:, None], *(jnp.unstack(spin, axis=1) if spin.ndim > 2 else spin for spin in each))
 
-    return sum_over_rows(of_rows, flattened(term.each_factor()), *places.T) if len(term) else jnp.zeros(spins.shape[-1])
+    if not len(term):
+        return jnp.zeros(spins.shape[-1])
+    return sum_over_rows(of_rows, flattened(term.each_factor()), np.arange(len(term), dtype=np.int32), *places.T)
 
 
 def totals_of_stored(terms: Mapping[Key, Interaction], model: Hamiltonian, stored: Array) -> dict[Key, Array]:

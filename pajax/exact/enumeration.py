@@ -28,10 +28,8 @@ def _energies(matrix: np.ndarray, fields: np.ndarray) -> Iterator[np.ndarray]:
         )
 
 
-def solve_by_enumeration(edges: np.ndarray, couplings: np.ndarray, fields: np.ndarray, betas: np.ndarray) -> np.ndarray:
+def solve_by_enumeration(matrix: np.ndarray, fields: np.ndarray, betas: np.ndarray) -> np.ndarray:
     """ln Z, ⟨E⟩ and var(E), as `(3, T)`."""
-    matrix = np.zeros((len(fields), len(fields)))
-    np.add.at(matrix, tuple(edges.T), couplings)
     return _summed(_energies(matrix, fields), betas)
 
 

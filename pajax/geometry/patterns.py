@@ -40,15 +40,20 @@ def _grouped(weights: np.ndarray) -> Sums:
     return Sums(sites, weights[:, order[starts]])
 
 
+def flat_patterns(order: Constant) -> np.ndarray:
+    """`(n, N)`. A vector on each site gives a pattern for each of its components."""
+    return np.moveaxis(order.array, 1, -1).reshape(-1, order.array.shape[1])
+
+
 @functools.lru_cache(maxsize=32)
 def order_sums(order: Constant) -> Sums:
-    return _grouped(order.array)
+    return _grouped(flat_patterns(order))
 
 
 @functools.lru_cache(maxsize=32)
 def wave_sums(lattice: Lattice, order: Constant | None = None) -> list[Sums]:
     """For each axis, the real and imaginary parts of its longest wave, times each pattern of the order."""
-    patterns = np.ones((1, lattice.num_spins)) if order is None else order.array
+    patterns = np.ones((1, lattice.num_spins)) if order is None else flat_patterns(order)
     phases = (2 * np.pi * lattice.in_cells / np.array(lattice.shape)[None]).T
     waves = (np.vstack([patterns * part(phase).round(14)[None] for part in (np.cos, np.sin)]) for phase in phases)
     return list(map(_grouped, waves))

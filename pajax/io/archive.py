@@ -29,6 +29,7 @@ from pajax.records.parts import (
     Origin,
     Pairs,
     Recipe,
+    Traits,
     Tuning,
     sweeps_in_short,
 )
@@ -85,6 +86,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         **origin.pop("signature"),
         **identities_to_arrays(origin.pop("identities")),
         **origin.pop("recipe")._asdict(),
+        **{f"traits.{name}": part for name, part in origin.pop("traits")._asdict().items()},
         **origin,
         **{name: getattr(runs, name) for name in _PLAIN},
     }
@@ -182,10 +184,13 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         sweeps = np.where(np.arange(steps[-1]) > 0, sweeps[..., None], 0).astype(sweeps.dtype)
     parts["sweeps"] = sweeps
     parts["strengths"] = dict(zip(system.terms, np.moveaxis(arrays["strengths"], -1, 0), strict=True))
+    traits = Traits(*(arrays[f"traits.{name}"] for name in Traits._fields))
     recipe = Recipe(*(arrays[name] for name in Recipe._fields))
     runs = Run(
         kept=_kept(arrays, description, recipe),
-        origin=Origin(arrays["key"], recipe, arrays["update"], arrays["log_z0"], signature, identities_in(arrays)),
+        origin=Origin(
+            arrays["key"], recipe, arrays["update"], arrays["log_z0"], signature, identities_in(arrays), traits
+        ),
         system=system,
         **parts,
     )

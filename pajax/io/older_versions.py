@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pajax._arrays import AnyArray
 from pajax.geometry.lattices import lattice
 from pajax.models.moves.updates import LAZY
 from pajax.records.parts import (
@@ -81,6 +82,23 @@ def _recipe(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: np.full(population.shape, value, np.int32) for name, value in found.items()}
 
 
+def _traits(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> dict[str, np.ndarray]:
+    def is_on(name: str) -> AnyArray:
+        if description["model"] == "spins":
+            return arrays["fields"].any(-1)
+        factors = arrays[f"factors of {name}"]
+        return arrays[f"strength of {name}"].any(-1) & (factors.any(-1) | (not factors.size))
+
+    offset = np.zeros_like(arrays["log_q"][..., 0])
+    on, couplings = (
+        np.stack([offset != 0, *map(is_on, description["fields"])], axis=-1)[..., 1:],
+        offset[..., None][..., :0],
+    )
+    if description["model"] == "spins" and description["pairing"]:
+        couplings = np.where(on, np.nan, arrays["couplings"])
+    return {"traits.fields_on": on, "traits.couplings": couplings, "traits.offset": offset}
+
+
 def _with_currents(arrays: dict[str, np.ndarray], description: dict[str, Any], number: int) -> None:
     """The mean square current becomes the second moment of a current along each axis, whose mean is 0."""
     axes = len(lattice(description["lattice"], boundary=description["boundary"]).twisted_axes)
@@ -99,7 +117,7 @@ def _with_currents(arrays: dict[str, np.ndarray], description: dict[str, Any], n
 
 
 def _from_version_3(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
-    arrays |= _recipe(arrays)
+    arrays |= _recipe(arrays) | _traits(arrays, description)
     names = [name for name, _ in description["observables"]]
     asked = {
         "correlations": description["correlations"],

@@ -64,9 +64,15 @@ def _derivatives(form: Form, lattice: Lattice) -> list[tuple[int, Form, np.ndarr
     parts += [(0, pair, lengths[..., pair].prod(-1).mean(0)) for pair in itertools.product(places, repeat=2)]
     for column, turns, weights in parts:
         if len(rows := np.flatnonzero(weights)):
-            own = Form(Constant(form.sites.array[rows]), functools.reduce(_turned, turns, form.energy))
+            own = Form(
+                Constant(form.sites.array[rows]), functools.reduce(_turned, turns, form.energy), by_row=form.by_row
+            )
             found.append((column, own, rows, weights[rows]))
     return found
+
+
+def _of_rows(term: Interaction, rows: np.ndarray) -> Numbers:
+    return (*term.numbers[:-1], term.numbers[-1][rows]) if term.form.by_row else term.numbers
 
 
 class Helicity(Summed):
@@ -84,7 +90,7 @@ class Helicity(Summed):
 
     def _parts(self, model: Hamiltonian) -> list[tuple[int, Interaction]]:
         return [
-            (column, Interaction(form, term.strength, term.each_factor(rows) * weights, term.numbers))
+            (column, Interaction(form, term.strength, term.each_factor(rows) * weights, _of_rows(term, rows)))
             for _, term in sorted(model.terms.items())
             for column, form, rows, weights in _derivatives(term.form, self.lattice_of(model)) or ()
         ]

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from pajax._arrays import Constant, tree_sum
+from pajax._arrays import Constant, add_all, tree_sum
 from pajax._checks import one_of
 from pajax.geometry.patterns import Sums, order_sums
 from pajax.measurements.meter import UNIFORM, Summed
@@ -17,6 +17,9 @@ from pajax.records.system import FOR_DISTRIBUTION, SIGNED
 
 def along_order(projections: Array, order: Constant | None) -> Array:
     """`(n, replicas)`, which add in quadrature, from the totals of sums that hold the patterns of the order."""
+    if order and order.array.ndim > 2:  # each component of a pattern goes with that of the spins
+        count = order.array.shape[-1]
+        return add_all([projections[component::count, component] for component in range(count)])
     return projections.reshape(-1, projections.shape[-1])
 
 
@@ -60,7 +63,7 @@ class SignedMagnetization(Summed):
 
     @classmethod
     def applies(cls, models: Hamiltonian) -> bool:
-        return models.structure.signed
+        return models.structure.signed and not models.has_labels and cls.name not in models.own
 
     def values(self, model: Hamiltonian, totals: Mapping[str, Array]) -> dict[str, Array]:
         return {self.name: totals[UNIFORM][0].T.reshape(-1, *model.structure.space.shape) / model.num_spins}

@@ -14,7 +14,7 @@ from pajax.models.protocol import Model
 from pajax.models.terms import Interaction
 from pajax.records.system import System
 
-UNIFORM = "Σ s"  # among the totals that every `Summed` gets
+UNIFORM = "(all spins)"  # among the totals that every `Summed` gets
 ON = Constant(True)
 
 

@@ -5,10 +5,11 @@ from typing import Any
 
 from pajax._arrays import AnyArray, Constant
 from pajax.measurements.correlation import Correlation
-from pajax.measurements.energy import Energy
+from pajax.measurements.energy import Energy, ObservedTerms
 from pajax.measurements.helicity import Helicity
 from pajax.measurements.magnetization import Magnetization, OrderParameter, SignedMagnetization
 from pajax.measurements.meter import Meter, Sampled, Summed
+from pajax.measurements.scattering import Scattering
 from pajax.measurements.structure_factor import StructureFactor
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
@@ -16,11 +17,13 @@ from pajax.records.system import System
 
 METERS: tuple[type[Meter], ...] = (
     Energy,
+    ObservedTerms,
     Magnetization,
     SignedMagnetization,
     Helicity,
     StructureFactor,
     Correlation,
+    Scattering,
     OrderParameter,
 )
 BY_OPTION = {kind.option: kind for kind in METERS if kind.option}

@@ -38,7 +38,7 @@ class StructureFactor(Summed):
 
     @classmethod
     def checked(cls, given: Any, model: Model) -> Constant | None:
-        if given and cls.lattice_of(model) and cls.name in model.observables:
+        if given and cls.lattice_of(model) and cls.name in {*model.observables, *model.observed}:
             raise ValueError("structure_factor=True records an observable of that name: rename the model's own")
         return super().checked(given, model)
 

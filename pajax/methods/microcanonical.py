@@ -27,7 +27,7 @@ def _energy_bounds(model: Hamiltonian) -> tuple[float, float]:
     """If each row of each term could take its best or its worst value."""
     ends = np.zeros((0, 2))
     for name, term in model.terms.items():
-        levels, weights = term.form.levels, term.weights()
+        levels, weights = term.levels, term.weights()
         # Kernels multiply these in 32 bits, and no product may round.
         exact = all(np.array_equal(np.float32(part), part) for part in (term.strength, term.each_factor(), levels))
         if not term.vanishes and (not exact or (np.outer(np.unique(weights), levels) % FINEST_LEVEL).any()):

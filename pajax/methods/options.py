@@ -182,7 +182,9 @@ class Options(_ForMeasuring):
     def _measured(self, model: Model, betas: AnyArray) -> dict[str, AnyArray]:
         if self.measure_at is None:
             return {}
-        own = [name for name in model.observables if not (name == "energy" and model.system().thermal)]
+        own = [
+            name for name in (*model.observables, *model.observed) if not (name == "energy" and model.system().thermal)
+        ]
         if not own:
             raise ValueError("measure_at is for a model's own observables, and this one has none: give it some")
         chosen = self.measure_at if isinstance(self.measure_at, Mapping) else dict.fromkeys(own, self.measure_at)

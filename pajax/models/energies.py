@@ -1,7 +1,7 @@
 """The energy of one row of a term, in forms that an engine can look into.
 
 Each is called as `energy(numbers, *spins)`, elementwise, with spins as their space knows them. `numbers` holds
-whatever is not compiled in.
+whatever is not compiled in. A term with parameters puts the numbers of the rows before the spins.
 """
 
 import dataclasses
@@ -9,6 +9,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +33,8 @@ class Table:
 
 
 def in_traced_table(numbers: Numbers, *codes: AnyArray) -> AnyArray:
-    (table,), xp = numbers, namespace((numbers, codes))
-    place = functools.reduce(lambda place, code: place * len(table) + code, [code.astype(np.int32) for code in codes])
+    (table,), xp, states = numbers, namespace((numbers, codes)), numbers[0].shape[-1]
+    place = functools.reduce(lambda place, code: place * states + code, [code.astype(np.int32) for code in codes])
     entries = xp.asarray(table).ravel()
     return entries[place] if xp is np else entries.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -78,18 +79,32 @@ def contracted(entries: np.ndarray, components: list[Callable[[int], AnyArray]])
     return functools.reduce(operator.add, products) if products else 0.0
 
 
+def in_row_entries(numbers: Numbers, rows: AnyArray, *spins: list[AnyArray]) -> AnyArray:
+    """As `Multilinear`, with other entries for each row."""
+    (entries,), factors = numbers, [[*spin, 1.0] for spin in spins]
+    entries = namespace((numbers, rows, spins)).asarray(entries)
+    return sum(
+        math.prod((each[c] for each, c in zip(factors, place, strict=True)), start=entries[(rows, *place)])
+        for place in np.ndindex(entries.shape[1:])
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class OfVectors:
-    """Any other function of unit vectors. `numbers` are the arrays that it closes over."""
+    """Any other function of unit vectors. `numbers` are the arrays that it closes over, and any parameters."""
 
     program: Program
     dtype: np.dtype
 
-    def __call__(self, numbers: Numbers, *spins: list[AnyArray]) -> AnyArray:
-        closed = [
-            jnp.asarray(n, name.aval.dtype) for n, name in zip(numbers, self.program.jaxpr.constvars, strict=True)
-        ]
+    def __call__(self, numbers: Numbers, *spins: Any) -> AnyArray:
+        names, parameters = self.program.jaxpr.constvars, []
+        closed = [jnp.asarray(n, name.aval.dtype) for n, name in zip(numbers, names, strict=False)]
+        if len(numbers) > len(names):
+            rows, spins = jnp.broadcast_to(spins[0], spins[1][0].shape).ravel(), spins[1:]
+            parameters = [
+                jnp.moveaxis(jnp.asarray(numbers[-1], self.program.jaxpr.invars[-1].aval.dtype), 0, -1)[..., rows]
+            ]
         vectors = [jnp.stack(spin).reshape(len(spin), -1).astype(self.dtype) for spin in spins]
-        energies = jax.vmap(functools.partial(self.program, closed), in_axes=1)(*vectors)[0]
+        energies = jax.vmap(functools.partial(self.program, closed), in_axes=-1)(*vectors, *parameters)[0]
         energies = energies.reshape(spins[0][0].shape).astype(float_dtype())
         return energies if is_traced(energies) else np.asarray(energies, float)

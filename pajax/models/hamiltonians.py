@@ -16,17 +16,18 @@ from pajax._checks import finite_array, whole_number
 from pajax.geometry.colouring import colouring
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import MAX_SPINS, Lattice, as_lattice
-from pajax.models.energies import Monomial, Multilinear, OfVectors, Table
-from pajax.models.identity import identity_of_functions, identity_of_tables
+from pajax.models.expansion import Bases, bases_of, expanded, owner
+from pajax.models.identity import TermParts, identity_of_functions, identity_of_tables
 from pajax.models.moves.updates import LAZY, Update, update_named
 from pajax.models.observables import Observables, checked_observables, flattened, of_each, on_spins
 from pajax.models.precision import Scales
+from pajax.models.products import as_couplings
 from pajax.models.protocol import Model
 from pajax.models.spaces import Space, States, as_space
+from pajax.models.symmetries import are_labels, is_isotropic, is_odd
 from pajax.models.terms import Form, Interaction, Term, checked_term
-from pajax.records.parts import Identity
-from pajax.records.sameness import close, same_entries
-from pajax.records.system import SIGNED, THERMAL, System, term_column
+from pajax.records.parts import Identity, Traits
+from pajax.records.system import HIDDEN, THERMAL, System, term_column
 
 BUILT_IN = ("energy", "magnetization")
 USUAL_BINS = 128
@@ -41,18 +42,15 @@ def _projection(values: AnyArray) -> AnyArray:
     return weights[0] @ abs(values) + weights[1] @ (abs(values) + values)
 
 
-def _row_energies(term: Interaction, space: Space, states: np.ndarray) -> AnyArray:
-    spins = space.by_site(states)
-    return term.form.energy(term.numbers, *(space.take(spins, column) for column in np.arange(states.shape[1])))
-
-
 def _own_parameters(model: "Hamiltonian") -> dict[str, AnyArray]:
     space, found = model.structure.space, dict[str, AnyArray]()
     for name, term in model.terms.items():
-        rows = _row_energies(term, space, space.fixed_states((_PROBE_ROWS, term.form.sites.array.shape[1])))
-        energies = [rows, term.numbers, term.form.table]
         found |= {f"strength of {name}": term.strength, f"factors of {name}": term.factors}
-        found[f"energy of {name}"] = _projection(energies)
+        if term.form.by_row:
+            found[f"parameters of {name}"] = jax.vmap(_projection)(term.numbers[-1])
+        else:
+            rows = term.of_single_rows(space, space.fixed_states((_PROBE_ROWS, term.form.width)))
+            found[f"energy of {name}"] = _projection([rows, term.numbers, term.form.table])
     return found
 
 
@@ -62,13 +60,14 @@ class Structure:
 
     graph: Graph  # its edges are the rows of the terms on two sites
     space: Space
-    order: Constant | None = None  # (patterns, N)
+    order: Constant | None = None  # (patterns, N), or (patterns, N, components) for a vector on each site
     kind: str = _WRITTEN_OUT  # a named model keeps its name in files, and its parameters' names
     parameters: Callable[["Hamiltonian"], dict[str, AnyArray]] = _own_parameters
     update: Update = LAZY
     energy_bins: int = USUAL_BINS
+    labels: bool = False  # see `are_labels`
     fields: tuple[str, ...] = ()
-    signed: bool = False  # the magnetization is measured with its sign too
+    signed: bool = False  # some term tells spins from their negatives
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -87,7 +86,7 @@ class Hamiltonian(Model):
 
     structure: Structure = dataclasses.field(metadata=STATIC)
     terms: dict[str, Interaction]
-    observables: dict[str, Any]
+    own: dict[str, Any]  # the user's observables
     pair_observables: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -103,6 +102,14 @@ class Hamiltonian(Model):
     @property
     def graph(self) -> Graph:  # type: ignore[override]
         return self.structure.graph
+
+    @property
+    def observables(self) -> dict[str, Any]:  # type: ignore[override]
+        return {name: each for name, each in self.own.items() if not isinstance(each, Interaction)}
+
+    @property
+    def observed(self) -> dict[str, Interaction]:  # type: ignore[override]
+        return {name: each for name, each in self.own.items() if isinstance(each, Interaction)}
 
     @property
     def num_spins(self) -> int:
@@ -139,7 +146,9 @@ class Hamiltonian(Model):
         return dataclasses.replace(self, structure=dataclasses.replace(self.structure, update=update))
 
     def objection_to(self, update: Update) -> str | None:
-        return update.objection(self.terms, self.structure.space, self.num_spins)
+        return update.objection(
+            self.expanded().terms if update.further else self.terms, self.structure.space, self.num_spins
+        )
 
     # What engines ask.
 
@@ -149,15 +158,11 @@ class Hamiltonian(Model):
 
     @property
     def has_labels(self) -> bool:
-        """Whether the spins' values only name their states: they are not centred on 0, or H cycles through them."""
-        space = self.structure.space
-        if not isinstance(space, States) or self.structure.order is not None:
-            return False
-        values, tables = space.values.array, [form.table for form in self.forms.values()]
-        coupling = [table for table in tables if table is not None and table.ndim > 1]
-        cycles = [same_entries(table, np.roll(table, 1, tuple(range(table.ndim))), 1e-5) for table in coupling]
-        cyclic = values.ndim == 1 and len(values) > 2 and bool(cycles) and all(cycles)
-        return cyclic or abs(values.mean(0)).max() > 1e-6 * abs(values).max()
+        return self.structure.labels
+
+    def expanded(self, bases: Bases | None = None) -> Self:
+        """With its terms as the fast kernels want them. The parameters choose the `bases`, unless those are given."""
+        return dataclasses.replace(self, terms=expanded(self.terms, bases_of(self.terms) if bases is None else bases))
 
     # What every model offers.
 
@@ -179,16 +184,16 @@ class Hamiltonian(Model):
 
     def moving(self, names: Collection[str]) -> Self:
         structure, terms = self.structure, dict(self.terms)
-        for name in names:
-            if any(move.ignores(terms[name].form) for move in structure.update.further):
+        for part, form in self.expanded().forms.items() if names and structure.update.further else ():
+            if (name := owner(part)) in names and any(move.ignores(form) for move in structure.update.further):
                 raise ValueError(
                     f'update="{structure.update.name}" ignores the term {name!r}, so strengths cannot move it: use '
                     '"metropolis"'
                 )
-        if structure.kind == "spins" and "field" in names:
-            structure = dataclasses.replace(structure, signed=SIGNED not in self.observables)
-        for name in names:
-            terms[name] = dataclasses.replace(terms[name], form=dataclasses.replace(terms[name].form, signs=False))
+        structure = dataclasses.replace(
+            structure, signed=structure.signed or not set(names).isdisjoint(structure.fields)
+        )
+        terms |= {name: terms[name].with_form(signs=False) for name in names}
         return dataclasses.replace(self, structure=structure, terms=terms)
 
     def _scales(self, strengths: Mapping[str, AnyArray]) -> Scales:
@@ -196,10 +201,7 @@ class Hamiltonian(Model):
 
     def cooled_to(self, beta: float | None, strengths: Mapping[str, AnyArray]) -> Self:
         penalties = self._scales(strengths).penalties(beta) if beta != 0 else []
-        terms = {
-            name: dataclasses.replace(term, form=dataclasses.replace(term.form, penalty=name in penalties))
-            for name, term in self.terms.items()
-        }
+        terms = {name: term.with_form(penalty=name in penalties) for name, term in self.terms.items()}
         return dataclasses.replace(self, terms=terms)
 
     def rounding_doubt(self, beta: float, strengths: Mapping[str, AnyArray]) -> str | None:
@@ -248,28 +250,15 @@ class Hamiltonian(Model):
             fields=structure.fields,
         )
 
-    def _is_odd(self, name: str) -> bool:
-        """Whether the term can tell spins from their negatives, or one label from another."""
-        space, term = self.structure.space, self.terms[name]
-        if is_traced(term.numbers) or isinstance(term.form.energy, Monomial):
-            return True
-        states = space.fixed_states((_PROBE_ROWS, term.form.sites.array.shape[1]))
-        if isinstance(space, States):
-            values = space.values.array.reshape(len(space), -1)
-            if self.has_labels or len(np.unique(np.vstack([values, -values]).round(9) + 0.0, axis=0)) > len(space):
-                return states.shape[1] == 1 and bool(np.ptp(term.form.levels))
-        with jax.ensure_compile_time_eval():
-            ours, mirrored = (_row_energies(term, space, sign * states) for sign in (1, -1))
-        return not (
-            same_entries(ours, mirrored, 1e-6) if isinstance(space, States) else close(ours, mirrored, 1e-5).all()
-        )
-
-    def with_its_fields(self) -> Self:
+    def with_its_symmetries(self) -> Self:
         """Notes which terms are fields, and records the signed magnetization if any term is odd."""
-        odd, space = [name for name in self.forms if self._is_odd(name)], self.structure.space
-        fields = tuple(name for name in odd if self.forms[name].sites.array.shape[1] == 1)
-        signed = bool(odd) and not (space.shape or self.has_labels or SIGNED in self.observables)
-        return dataclasses.replace(self, structure=dataclasses.replace(self.structure, fields=fields, signed=signed))
+        space, terms = self.structure.space, self.terms
+        labels = self.structure.order is None and are_labels(space, terms.values())
+        odd = [name for name in self.forms if is_odd(terms[name], space, labels)]
+        fields = tuple(name for name in odd if terms[name].form.width == 1)
+        terms = {name: term.with_form(isotropic=is_isotropic(term, space)) for name, term in terms.items()}
+        structure = dataclasses.replace(self.structure, labels=labels, fields=fields, signed=bool(odd))
+        return dataclasses.replace(self, structure=structure, terms=terms)
 
     @property
     def components(self) -> int:
@@ -286,7 +275,7 @@ class Hamiltonian(Model):
 
     def valid(self) -> Array:
         promised = [(abs(term.weights()) == 1).all() for term in self.terms.values() if term.form.signs]
-        return jnp.isfinite(flattened(self.terms)).all() & jnp.array([True, *promised]).all()
+        return jnp.isfinite(flattened((self.terms, self.observed))).all() & jnp.array([True, *promised]).all()
 
     def log_densities(self, states: Array, beta: Array) -> Array:
         return -beta * self.energy(states)
@@ -296,33 +285,38 @@ class Hamiltonian(Model):
 
     def signature(self, betas: Array) -> dict[str, Array]:
         states, order = self.probe_states(), self.structure.order
-        observed = of_each(self.observables, states)
+        observed, space = of_each(self.observables, states), self.structure.space
+        by_site = space.by_site(flat_sites(states, self.graph, space.shape))
         probe = [
             jax.vmap(flattened)(observed) if observed else None,
             of_each(self.pair_observables, states, jnp.roll(states, 1, axis=0)),
             order and _projection(order.array),
+            [term.strength * term.total(space, by_site) for term in self.observed.values()],
         ]
         return {name: flattened(part) for name, part in (self.structure.parameters(self) | {"probe": probe}).items()}
 
     def identities(self) -> dict[str, Identity]:
         """A named model's kind and parameters say what its terms are."""
-        structure, lattice = self.structure, self.graph.lattice
-        terms = {name: self.terms[name] for name in self.forms if structure.kind == _WRITTEN_OUT}
-        energies = {name: term.form.energy for name, term in terms.items()}
-        programs = {name: energy.program for name, energy in energies.items() if isinstance(energy, OfVectors)}
-        tables = [energy.entries for energy in energies.values() if isinstance(energy, Table | Multilinear)]
-        arrays = [each.array for each in (*tables, structure.order, self.system().values) if each is not None]
-        text = repr([*terms, *(energy for energy in energies.values() if isinstance(energy, Monomial))])
+        structure, lattice, observed = self.structure, self.graph.lattice, self.observed
+        ours = TermParts.of({name: self.terms[name] for name in self.forms if structure.kind == _WRITTEN_OUT})
+        arrays = [each.array for each in (structure.order, self.system().values) if each is not None]
+        theirs, sites = TermParts.of(observed), "".join(term.form.sites.digest.hex() for term in observed.values())
         return {
             "tables": identity_of_tables(
-                text,
-                [*arrays, *([lattice.cell.sites] if lattice else [])],
-                [term.numbers for name, term in terms.items() if name not in programs],
+                ours.text, [*ours.tables, *arrays, *([lattice.cell.sites] if lattice else [])], ours.of_tables
             ),
             "functions": identity_of_functions(
-                (self.observables, self.pair_observables), list(programs.values()), [terms[n].numbers for n in programs]
+                (self.observables, self.pair_observables),
+                [*ours.programs, *theirs.programs],
+                (ours.of_programs, observed),
+                theirs.text + sites,
+                theirs.tables,
             ),
         }
+
+    def traits(self, with_couplings: bool) -> Traits:
+        fields_on = jnp.array([(self.terms[name].weights() != 0).any() for name in self.structure.fields], bool)
+        return Traits(fields_on, *(as_couplings(self.terms) if with_couplings else (jnp.zeros(0), jnp.zeros(()))))
 
 
 def flat_sites(spins: AnyArray, graph: Graph, spin_shape: tuple[int, ...]) -> AnyArray:
@@ -334,23 +328,40 @@ def flat_sites(spins: AnyArray, graph: Graph, spin_shape: tuple[int, ...]) -> An
     raise ValueError(f"spins must end in shape {(*graph.state_shape, *spin_shape)}, got {spins.shape}")
 
 
-def checked_order(order: Any, graph: Graph) -> Constant | None:
+def checked_order(order: Any, graph: Graph, space: Space) -> Constant | None:
     if order is None:
         return None
     if is_traced(order):
         raise TypeError("order cannot be traced, because it fixes the program: build it with NumPy")
-    patterns = finite_array("order", order)
-    shapes = ((graph.num_spins,), graph.state_shape)
-    if not (patterns.shape in shapes or patterns.shape[1:] in shapes) or not patterns.any():
+    given, count = finite_array("order", order), graph.num_spins
+    shapes, patterns = ((count,), graph.state_shape), None
+    if given.shape in shapes or given.shape[1:] in shapes:
+        patterns = given.reshape(-1, count)
+    elif given.shape[:-1] in shapes and not space.shape:
+        patterns = given.reshape(count, -1).T
+    elif given.shape[-1:] == space.shape and (given.shape[:-1] in shapes or given.shape[1:-1] in shapes):
+        patterns = given.reshape(-1, count, *space.shape)
+    if patterns is None or not patterns.any():
         raise ValueError(
-            f"order must have shape ({graph.num_spins},) or (patterns, {graph.num_spins}), and not be all 0; got "
-            f"shape {patterns.shape}"
+            f"order must have shape ({count},), (patterns, {count}) or ({count}, {(*space.shape, 'components')[0]}), "
+            f"and not be all 0; got shape {given.shape}"
         )
-    return Constant(patterns.reshape(-1, graph.num_spins).round(12) + 0.0)
+    return Constant(patterns.round(12) + 0.0)
+
+
+def own_observables(observables: Any, graph: Graph, space: Space, terms: Collection[str]) -> dict[str, Any]:
+    """Frozen functions, and checked terms."""
+    taken, shape = (*BUILT_IN, *HIDDEN, *map(term_column, terms)), (*graph.state_shape, *space.shape)
+    given = checked_observables(observables, taken, but=Term)
+    found = on_spins({name: each for name, each in given.items() if not isinstance(each, Term)}, shape)
+    return {
+        name: found[name] if name in found else checked_term(name, each, space, graph.num_spins)
+        for name, each in given.items()
+    }
 
 
 def colours_of(graph: Graph, forms: Sequence[Form]) -> np.ndarray:
-    return colouring(graph, tuple(form.sites for form in forms))
+    return colouring(graph, tuple(dict.fromkeys(form.sites for form in forms if form.width > 1)))
 
 
 @tracing_defaults
@@ -376,8 +387,9 @@ def hamiltonian(
             Spins with two states may have "heat_bath".
         order: a pattern `(N,)`, or several `(patterns, N)` that add in quadrature. The magnetization is then that of
             pattern · s, and so are χ, the Binder ratio and ξ. Without it, spins that are not centred on 0, such as
-            `range(q)`, are labels and get the Potts magnetization.
-        observables: `{name: f(spins)}`, where `spins` is a float array in the shape of a state.
+            `range(q)`, are labels and get the Potts magnetization. `(N, components)` gives each site a vector.
+        observables: `{name: f(spins)}`, where `spins` is a float array in the shape of a state; or `{name: Term}`, for
+            that term's value over N, which is as fast as an energy.
 
     Example:
         >>> grid = pajax.lattice((4, 4))
@@ -402,12 +414,15 @@ def from_interactions(
     space: Space,
     order: Any = None,
     observables: Observables | None = None,
+    **named: Any,
 ) -> Hamiltonian:
+    """`named` has what a named model sets in its `Structure`."""
     forms = [terms[name].form for name in sorted(terms)]
     rows = [form.sites.array for form in forms]
     graph = Graph(np.concatenate([np.zeros((0, 2)), *(each for each in rows if each.shape[1] == 2)]), count, lattice)
     colours_of(graph, forms)
     bins = max(USUAL_BINS, bins_for(sum(len(each) for each in rows)) * isinstance(space, States))
-    structure = Structure(graph, space, checked_order(order, graph), energy_bins=bins)
-    own = on_spins(checked_observables(observables, (*BUILT_IN, *map(term_column, terms))), structure.state_shape)
-    return Hamiltonian(structure, terms, own).with_its_fields()
+    structure = Structure(
+        graph, space, checked_order(order, graph, space), energy_bins=named.pop("energy_bins", bins), **named
+    )
+    return Hamiltonian(structure, terms, own_observables(observables, graph, space, terms)).with_its_symmetries()

@@ -4,7 +4,8 @@ import functools
 import hashlib
 import importlib.metadata
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,10 @@ from jax.tree_util import Partial
 from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced
 from pajax._threefry import threefry
 from pajax._version import __version__
+from pajax.models.energies import Monomial, Multilinear, Numbers, OfVectors, Table
 from pajax.models.observables import flattened
 from pajax.models.programs import Frozen, Program
+from pajax.models.terms import Interaction
 from pajax.records.parts import Identity
 
 MOST_ENTRIES = 2**18  # of an array that every run holds a copy of; a larger one must be the same bit for bit
@@ -76,14 +79,42 @@ def _identity(
     return Identity(jnp.uint32(versions), jnp.asarray(digest), jnp.asarray(lengths), flattened(listed))
 
 
+class TermParts(NamedTuple):
+    """Of some terms, as an `Identity` needs them."""
+
+    text: str
+    tables: list[np.ndarray]
+    programs: list[Program]
+    of_tables: list[Numbers]
+    of_programs: list[Numbers]
+
+    @classmethod
+    def of(cls, terms: Mapping[str, Interaction]) -> "TermParts":
+        each = [(term.form.energy, term.numbers) for term in terms.values()]
+        return cls(
+            repr([*terms, *(energy for energy, _ in each if isinstance(energy, Monomial))]),
+            [energy.entries.array for energy, _ in each if isinstance(energy, Table | Multilinear)],
+            [energy.program for energy, _ in each if isinstance(energy, OfVectors)],
+            [numbers for energy, numbers in each if not isinstance(energy, OfVectors)],
+            [numbers for energy, numbers in each if isinstance(energy, OfVectors)],
+        )
+
+
 def identity_of_tables(text: str, fixed: Iterable[np.ndarray] = (), own: PyTree = ()) -> Identity:
     return _identity(_ANY_VERSIONS, text.encode(), (), (np.asarray(array, float) for array in fixed), own)
 
 
-def identity_of_functions(functions: PyTree, programs: Sequence[Program] = (), own: PyTree = ()) -> Identity:
-    """Of a pytree of frozen functions, and of further programs with the arrays that they take."""
+def identity_of_functions(
+    functions: PyTree,
+    programs: Sequence[Program] = (),
+    own: PyTree = (),
+    text: str = "",
+    tables: Sequence[np.ndarray] = (),
+) -> Identity:
+    """Of a pytree of frozen functions, of further programs with the arrays that they take, and of observed tables."""
     each = jax.tree.leaves(functions, lambda node: isinstance(node, Partial))
     programs = [*programs, *(function.func.program for function in each if isinstance(function.func, Frozen))]
-    text = b"".join(program.operations for program in programs)
+    operations = text.encode() + b"".join(program.operations for program in programs)
     scalars = [scalar for program in programs for scalar in program.scalars]
-    return _identity(_versions(), text, scalars, (a for program in programs for a in program.arrays), (own, functions))
+    arrays = [*tables, *(array for program in programs for array in program.arrays)]
+    return _identity(_versions(), operations, scalars, arrays, (own, functions))

@@ -49,7 +49,7 @@ def ferromagnet(
         update: "metropolis", "heat_bath", or "wolff", which adds a cluster flip to each Metropolis sweep.
             Fixed-order Metropolis is not ergodic on chains and on tiny lattices, so prefer heat bath there.
         order: as for `hamiltonian`. An antiferromagnet needs it for its magnetization, χ, Binder ratio and ξ.
-        observables: `{name: f(spins)}`, where `spins` is a float array of ±1 with this shape.
+        observables: `{name: f(spins)}`, where `spins` is a float array of ±1 with this shape; or `{name: Term}`.
 
     Example:
         >>> pajax.ferromagnet((64, 64)).num_spins
@@ -60,7 +60,7 @@ def ferromagnet(
         raise ValueError(f"coupling must be one number, got shape {coupling.shape}: spin_glass takes one for each bond")
     couplings, field = _on_bonds(coupling * np.ones(lattice.uncut.shape), lattice), _checked_field(field, lattice)
     options = {"update": update, "order": order, "observables": observables}
-    return spin_model(graph_of(lattice), couplings, field, coupling=coupling, signed=field is not None, **options)
+    return spin_model(graph_of(lattice), couplings, field, coupling=coupling, **options)
 
 
 def spin_glass(
@@ -104,9 +104,7 @@ def spin_glass(
     elif "open" not in lattice.boundary:
         couplings = couplings.reshape(whole)
     field = _checked_field(field, lattice)
-    return spin_model(
-        graph, couplings, field, update=update, order=order, observables=observables, signed=field is not None
-    )
+    return spin_model(graph, couplings, field, update=update, order=order, observables=observables)
 
 
 def random_couplings(key: Array, shape: Sequence[int] | Lattice, kind: str = "bimodal") -> Array:

@@ -10,11 +10,10 @@ from pajax._checks import finite_array, whole_number
 from pajax.geometry.graph import graph_of
 from pajax.geometry.lattices import Lattice, as_lattice
 from pajax.models.energies import Multilinear, Table
-from pajax.models.hamiltonians import BUILT_IN, USUAL_BINS, Hamiltonian, Structure, bins_for, checked_order
-from pajax.models.observables import Observables, checked_observables, on_spins
+from pajax.models.hamiltonians import USUAL_BINS, Hamiltonian, bins_for, from_interactions
+from pajax.models.observables import Observables
 from pajax.models.spaces import MOST_STATES, UnitVectors, as_space
 from pajax.models.terms import Form, Interaction
-from pajax.records.system import TWIST
 
 Shape = Sequence[int] | Lattice
 
@@ -29,10 +28,6 @@ def _crystal_field(model: Any) -> dict:
 
 def _components(model: Any) -> dict:
     return {"components": model.structure.space.components}
-
-
-def _own(observables: Observables | None, structure: Structure, *recorded: str) -> dict[str, Any]:
-    return on_spins(checked_observables(observables, (*BUILT_IN, *recorded)), structure.state_shape)
 
 
 def potts(
@@ -53,10 +48,11 @@ def potts(
     """
     graph, states = graph_of(as_lattice(shape)), whole_number("states", states, 2, MOST_STATES)
     terms = {"bonds": Interaction(Form(graph.bonds, Table(Constant(0 - np.eye(states)))))}
-    structure = Structure(
-        graph, as_space(range(states)), None, "potts", _states, energy_bins=bins_for(len(graph.edges))
+    named = {"kind": "potts", "parameters": _states, "energy_bins": bins_for(len(graph.edges))}
+    model = from_interactions(
+        terms, graph.num_spins, graph.lattice, as_space(range(states)), None, observables, **named
     )
-    return Hamiltonian(structure, terms, _own(observables, structure)).with_update(update)
+    return model.with_update(update)
 
 
 def blume_capel(
@@ -83,9 +79,9 @@ def blume_capel(
         "bonds": Interaction(Form(graph.bonds, Table(Constant(0 - np.outer(spins, spins))))),
         "crystal_field": Interaction(Form(graph.each_site, Table(Constant(spins**2))), strength * 1.0),
     }
-    order, bins = checked_order(order, graph), max(USUAL_BINS, bins_for(len(graph.edges)))
-    structure = Structure(graph, as_space(spins), order, "blume_capel", _crystal_field, energy_bins=bins)
-    return Hamiltonian(structure, terms, _own(observables, structure))
+    named: dict[str, Any] = {"kind": "blume_capel", "parameters": _crystal_field}
+    named["energy_bins"] = max(USUAL_BINS, bins_for(len(graph.edges)))
+    return from_interactions(terms, graph.num_spins, graph.lattice, as_space(spins), order, observables, **named)
 
 
 def vector_model(
@@ -111,9 +107,10 @@ def vector_model(
     """
     graph, space = graph_of(as_lattice(shape)), UnitVectors(whole_number("components", components, 2, 3))
     scalar_product = Multilinear(Constant(0 - np.diag([*[1.0] * space.components, 0])))
-    order, terms = (
-        checked_order(order, graph),
-        {"bonds": Interaction(Form(graph.bonds, scalar_product, isotropic=True))},
+    terms, named = (
+        {"bonds": Interaction(Form(graph.bonds, scalar_product))},
+        {"kind": "vector", "parameters": _components},
     )
-    structure = Structure(graph, space, order, "vector", _components)
-    return Hamiltonian(structure, terms, _own(observables, structure, TWIST)).with_update(update)
+    return from_interactions(terms, graph.num_spins, graph.lattice, space, order, observables, **named).with_update(
+        update
+    )

@@ -1,6 +1,6 @@
 """The user's own observables, for spin models and targets alike."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 from pajax._arrays import PyTree, float_dtype
 from pajax.models.programs import frozen
 
-Observables = Mapping[str, Callable[..., Any]]
+Observables = Mapping[str, Any]  # functions, and for spin models terms
 
 
 def as_pytree(name: str, function: Any) -> jax.tree_util.Partial:
@@ -20,14 +20,18 @@ def as_pytree(name: str, function: Any) -> jax.tree_util.Partial:
     return function if isinstance(function, jax.tree_util.Partial) else jax.tree_util.Partial(function)
 
 
-def checked_observables(observables: Any, built_in: Collection[str], what: str = "observables") -> dict[str, Any]:
+def checked_observables(
+    observables: Any, built_in: Collection[str], what: str = "observables", but: Any = ()
+) -> dict[str, Any]:
+    """Each as a pytree, `but` for those of that type."""
     observables = {} if observables is None else observables
     if not isinstance(observables, Mapping) or not all(isinstance(name, str) for name in observables):
         raise TypeError(f"{what} must be a dict from names to functions, got {observables!r:.80}")
     for name in observables:
         if name in built_in:
             raise ValueError(f"{what} cannot be named {name!r}, which is measured already: rename it")
-    return {name: as_pytree(f"{what}[{name!r}]", observables[name]) for name in sorted(observables)}
+    each = sorted(observables.items())
+    return {name: given if isinstance(given, but) else as_pytree(f"{what}[{name!r}]", given) for name, given in each}
 
 
 def on_spins(observables: dict[str, Any], shape: tuple[int, ...], replicas: int = 1) -> dict[str, Any]:

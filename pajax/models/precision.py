@@ -39,18 +39,24 @@ def _some_of(values: AnyArray | None) -> np.ndarray:
 
 
 def _sizes(term: Interaction, strength: AnyArray, space: Space, num_spins: int) -> _RowEnergies:
-    form, width = term.form, term.form.sites.array.shape[1]
-    discrete = form.table is not None or isinstance(form.energy, Monomial)
+    form, width = term.form, term.form.width
+    discrete = term.tables is not None or isinstance(form.energy, Monomial)
     if discrete:
-        levels = form.levels
+        levels = term.levels
     elif is_traced(term.numbers) or isinstance(form.energy, OfVectors):
         levels = np.array([-1.0, 1.0])
+    elif form.by_row:
+        levels = abs(term.numbers[-1]).max() * np.array([-1.0, 1.0])
     else:
-        spins = space.fixed_states((_SAMPLED_ROWS, width))
-        levels = np.sort(form.energy((), *(space.take(spins, site) for site in np.arange(width))))[[0, -1]]
+        levels = np.sort(term.of_single_rows(space, space.fixed_states((_SAMPLED_ROWS, width))))[[0, -1]]
     strengths, factors = _some_of(strength), _some_of(term.factors)
     weights = np.outer(strengths[[0, -1]], factors).ravel()
     ends = np.outer(weights, levels[[0, -1]])
+    if form.by_row and discrete:
+        tables = np.reshape(term.tables, (-1, len(space) ** width))  # type: ignore[arg-type]
+        ends = np.column_stack(
+            [np.outer(weights[[weights.argmin(), weights.argmax()]], f(tables, 1)).ravel() for f in (np.min, np.max)]
+        )
     return _RowEnergies(
         abs(ends).max(),
         abs(ends.min(1)).max(),

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -88,3 +89,18 @@ def couplings_and_fields(
 ) -> tuple[Array, Array | None]:
     couplings = flattened([part.couplings(terms[name]) for name, part in parts[1]])
     return couplings, flattened(summed_fields(terms, parts[0], num_spins)) if in_field else None
+
+
+def as_couplings(terms: dict[str, Interaction]) -> tuple[Array, Array]:
+    """J of each row on two sites, and the offset, if H = offset - Σ J σ σ. Otherwise J is NaN."""
+    couplings, offset, pure = [], jnp.zeros(()), jnp.array(True)
+    for term in terms.values():
+        if (width := term.form.width) > 2:
+            pure &= ~term.weights().any()
+            continue
+        codes = np.indices((2,) * width, np.int8).reshape(width, -1, 1).repeat(len(term), 2)
+        energies = term.weights()[None] * term.energies(np.arange(len(term))[None], *codes)
+        pure &= (abs(energies - energies[::-1]) <= 1e-6 * abs(energies)).all()
+        offset += energies.mean(0).sum()
+        couplings += [(energies[1] - energies[0]) / 2] * (width == 2)
+    return jnp.where(pure, flattened(couplings), jnp.nan), offset

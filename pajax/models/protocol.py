@@ -4,11 +4,12 @@ import types
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from pajax._arrays import AnyArray, PyTree
 from pajax.geometry.graph import Graph
-from pajax.records.parts import Identity, Tuning
+from pajax.records.parts import Identity, Traits, Tuning
 from pajax.records.system import System
 
 
@@ -18,7 +19,8 @@ class Model:
     graph: Graph | None
     log_z0: AnyArray  # ln Z at the first beta
     observables: dict[str, Any]  # the user's functions of a plain state
-    pair_observables: Mapping[str, Any] = types.MappingProxyType({})  # and of two
+    observed: Mapping[str, Any] = types.MappingProxyType({})  # and terms that are only measured
+    pair_observables: Mapping[str, Any] = types.MappingProxyType({})  # functions of two states
     of_a_draw: Any = None  # see `System.of_a_draw`
     update_code: int  # how `Origin.update` names its move
     energy_bins: int  # by default
@@ -90,6 +92,9 @@ class Model:
     def identities(self) -> dict[str, Identity]:
         """Of its "tables" and its "functions", which tell it from other models exactly."""
         raise NotImplementedError
+
+    def traits(self, with_couplings: bool) -> Traits:
+        return Traits(jnp.zeros(0, bool), jnp.zeros(0), jnp.zeros(()))
 
     def trial_moves(self, states: PyTree, betas: Array) -> list[PyTree]:
         """Where a move of the user's own takes the probe states, with fixed keys."""

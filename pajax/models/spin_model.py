@@ -11,20 +11,20 @@ from pajax._arrays import STATIC, AnyArray, Constant, float_dtype, is_traced, na
 from pajax.geometry.graph import Graph
 from pajax.models.energies import Table
 from pajax.models.hamiltonians import (
-    BUILT_IN,
     USUAL_BINS,
     Hamiltonian,
     Structure,
     bins_for,
     checked_order,
     flat_sites,
+    own_observables,
 )
 from pajax.models.moves.updates import update_named
-from pajax.models.observables import Observables, checked_observables, on_spins
+from pajax.models.observables import Observables
 from pajax.models.protocol import Model
 from pajax.models.spaces import States
 from pajax.models.terms import Form, Interaction
-from pajax.records.system import ISING, SIGNED
+from pajax.records.system import ISING
 
 _BOND, _FIELD = Table(Constant([[-1.0, 1.0], [1.0, -1.0]])), Table(Constant([-1.0, 1.0]))
 
@@ -63,7 +63,6 @@ class SpinModel:
     graph: Graph = dataclasses.field(metadata=STATIC)
     update: str = dataclasses.field(metadata=STATIC)
     packed: bool = dataclasses.field(metadata=STATIC)
-    _signed: bool = dataclasses.field(metadata=STATIC)
     _order: Constant | None = dataclasses.field(metadata=STATIC)
 
     def __repr__(self) -> str:
@@ -114,7 +113,7 @@ class SpinModel:
         }
         bins = bins_for(len(self.edges)) if packed else USUAL_BINS
         named = (self.graph, States(ISING), self._order, "spins", _couplings_and_fields)
-        structure = Structure(*named, energy_bins=bins, fields=("field",), signed=self._signed)
+        structure = Structure(*named, energy_bins=bins, fields=("field",), signed=fields is not None)
         return Hamiltonian(structure, terms, self._observables).with_update(update_named(self.update))
 
 
@@ -139,15 +138,14 @@ def spin_model(
     order: Any,
     observables: Observables | None,
     coupling: AnyArray = 1.0,
-    signed: bool = False,
 ) -> SpinModel:
-    """From checked couplings, and one field or one for each site. `signed` measures the magnetization's sign too."""
+    """From checked couplings, and one field or one for each site."""
     packed, field = is_packed(couplings, fields), 1.0
     if fields is not None and not np.shape(fields):
         field, fields = fields, fields * np.ones(graph.num_spins)
     couplings, fields, units = jax.tree.map(_exact, (couplings, fields, (coupling, field)))
-    own = on_spins(checked_observables(observables, (*BUILT_IN, SIGNED) if signed else BUILT_IN), graph.state_shape)
-    model = SpinModel(couplings, fields, units, own, graph, update, packed, signed, checked_order(order, graph))
+    own = own_observables(observables, graph, States(ISING), ("bonds", "field"))
+    model = SpinModel(couplings, fields, units, own, graph, update, packed, checked_order(order, graph, States(ISING)))
     model.hamiltonian()  # which checks the update
     return model
 

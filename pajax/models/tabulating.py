@@ -1,5 +1,6 @@
 """From the function of a `Term` to an energy that engines can look into."""
 
+import functools
 import itertools
 import math
 import warnings
@@ -9,20 +10,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import Literal, jaxpr_as_fun
 
 from pajax._arrays import AnyArray, Constant, enable_x64, float_dtype, is_traced
-from pajax.models.energies import Energy, Multilinear, Numbers, OfVectors, Table, in_traced_table
+from pajax.models.energies import Energy, Multilinear, Numbers, OfVectors, Table, in_row_entries, in_traced_table
 from pajax.models.programs import Program, equations, traced
 from pajax.models.spaces import Space, States, UnitVectors
+from pajax.records.sameness import small_size
 
 MOST_ENTRIES = 2**21  # of a table: three sites of 128 states
-_MOST_COEFFICIENTS = 256
+_MOST_OF_ALL_ROWS = 2**25  # entries, where each row has its own
+_MOST_COEFFICIENTS, _MOST_OF_A_ROW = 256, 64
 _ROUNDING = 1e-12
 _SMALL_BY_INTENT = (1e-29, 1e-18)  # as joules beside a penalty are: between a rounding error and its square
 _ARITHMETIC = "add add_any sub mul neg square integer_pow dot_general reduce_sum"
 _REARRANGING = "broadcast_in_dim reshape squeeze slice concatenate transpose convert_element_type copy stack unstack"
 _POLYNOMIAL = {*_ARITHMETIC.split(), *_REARRANGING.split(), "split", "jit"}
+_SMOOTH = {*_POLYNOMIAL, "div", "exp", "expm1", "log", "log1p", "cos", "sin", "cosh", "sinh", "tanh", "logistic"}
 _HIGHEST_SAFE_POWER = 3  # of whole numbers, in 64 bits
 
 
@@ -39,8 +43,8 @@ def _one_number(function: Callable) -> Callable:
 
 
 def _traced_for(function: Callable, arguments: list[np.ndarray]) -> Any:
-    dtype = jax.dtypes.canonicalize_dtype(arguments[0].dtype)
-    return traced(function, *[jax.ShapeDtypeStruct(arguments[0].shape[1:], dtype)] * len(arguments))[0]
+    forms = [jax.ShapeDtypeStruct(each.shape[1:], jax.dtypes.canonicalize_dtype(each.dtype)) for each in arguments]
+    return traced(function, *forms)[0]
 
 
 def _on_arrays(function: Callable, arguments: list[np.ndarray], closed: Any) -> AnyArray:
@@ -120,47 +124,88 @@ def _require_finite(values: np.ndarray, arguments: list[np.ndarray]) -> None:
         raise ValueError(f"its energy must be finite, but is {values[row]} for the spins {spins}")
 
 
-def _tabulated(function: Callable, space: States, sites: int) -> tuple[Energy, Numbers]:
-    shape, values = (len(space),) * sites, space.values.array
-    if len(space) ** sites > MOST_ENTRIES:
+def _of_each_row(function: Callable, arguments: list[np.ndarray], parameters: AnyArray) -> AnyArray:
+    """`(rows, entries)`. Equal parameters are evaluated once."""
+    if is_traced(parameters):
+        return jax.vmap(lambda own: _entries(lambda *spins: function(*spins, own), arguments))(parameters)
+    (distinct, place), count = np.unique(parameters, axis=0, return_inverse=True), len(arguments[0])
+    arguments = [*(np.concatenate([each] * len(distinct)) for each in arguments), distinct.repeat(count, 0)]
+    if not is_traced(found := _entries(function, arguments)):
+        _require_finite(found, arguments)
+    return found.reshape(-1, count)[place.ravel()]
+
+
+def _tabulated(function: Callable, space: States, sites: int, parameters: AnyArray | None) -> tuple[Energy, Numbers]:
+    shape, values, rows = (len(space),) * sites, space.values.array, 1 if parameters is None else len(parameters)
+    if len(space) ** sites > (most := min(MOST_ENTRIES, _MOST_OF_ALL_ROWS // rows)):
         raise ValueError(
-            f"its table would have {len(space)}^{sites} entries, and the limit is {MOST_ENTRIES:,}: split it into "
-            "terms on fewer sites"
+            f"its table would have {len(space)}^{sites} entries, and the limit is {most:,}: split it into terms on "
+            f"fewer sites{', or into terms with factors in place of parameters' * (rows > 1)}"
         )
     values = values.astype(np.int64) if values.dtype.kind == "i" else values
     arguments = list(values[np.indices(shape, np.int8).reshape(sites, -1)])
+    if parameters is not None:
+        tables = _of_each_row(_one_number(function), arguments, parameters).reshape(-1, *shape)
+        return in_traced_table, (tables if is_traced(tables) else _tidied(tables),)
     if is_traced(table := _entries(_one_number(function), arguments)):
         return in_traced_table, (table.reshape(shape),)
     _require_finite(table, arguments)
     return Table(Constant(_tidied(table).reshape(shape))), ()
 
 
-def _is_polynomial(equation: Any) -> bool:
-    real = all(jnp.issubdtype(result.aval.dtype, jnp.floating) for result in equation.outvars)
-    return equation.primitive.name in _POLYNOMIAL and real
+def _uses_only(operations: set[str], jaxpr: Any, sites: int) -> bool:
+    """On real numbers, in all that depends on the spins, which are its first arguments."""
+    moving = set(jaxpr.invars[:sites])
+    for outer in jaxpr.eqns:
+        if any(not isinstance(variable, Literal) and variable in moving for variable in outer.invars):
+            moving.update(outer.outvars)
+            for equation in equations(jaxpr.replace(eqns=[outer])):
+                real = all(jnp.issubdtype(result.aval.dtype, jnp.floating) for result in equation.outvars)
+                if not (real and equation.primitive.name in operations):
+                    return False
+    return True
 
 
-def _of_vectors(function: Callable, space: UnitVectors, sites: int) -> tuple[Energy, Numbers]:
+is_smooth = functools.partial(_uses_only, _SMOOTH)
+
+
+def _of_vectors(
+    function: Callable, space: UnitVectors, sites: int, parameters: AnyArray | None
+) -> tuple[Energy, Numbers]:
     """A polynomial that is linear in each of some random spins is so for all."""
-    arguments, checked = list(space.fixed_states((sites, 2 * _MOST_COEFFICIENTS))), _one_number(function)
-    closed = _traced_for(checked, arguments)
-    program = OfVectors(Program.of(closed.jaxpr, function), float_dtype()), tuple(closed.consts)
-    if is_traced(closed.consts):
+    shape, checked, own = (
+        (space.components + 1,) * sites,
+        _one_number(function),
+        [] if parameters is None else [parameters],
+    )
+    most = _MOST_OF_A_ROW if own else _MOST_COEFFICIENTS
+    arguments = list(space.fixed_states((sites, 3 * min(most, math.prod(shape)) if own else 2 * most)))
+    closed = _traced_for(checked, [*arguments, *own])
+    program = OfVectors(Program.of(closed.jaxpr, function), float_dtype()), (*closed.consts, *own)
+    if is_traced(program[1]):
         return program
-    values = _on_arrays(checked, arguments, closed)
-    _require_finite(values, arguments)
-    shape = (space.components + 1,) * sites
-    if math.prod(shape) > _MOST_COEFFICIENTS or not all(map(_is_polynomial, equations(closed))):
+    distinct, place = np.unique(own[0], axis=0, return_inverse=True) if own else (None, 0)
+
+    def of_each_row(*spins: AnyArray) -> AnyArray:
+        return jax.vmap(lambda row: checked(*spins, row))(distinct) if own else jnp.asarray(checked(*spins))[None]
+
+    values = _on_arrays(of_each_row, arguments, closed)
+    _require_finite(values.sum(1), arguments)
+    if math.prod(shape) > most or not _uses_only(_POLYNOMIAL, closed.jaxpr, sites):
         return program
     factors = [np.column_stack([argument, np.ones(len(values))]).T for argument in arguments]
     products = np.transpose([math.prod(chosen) for chosen in itertools.product(*factors)])
     entries = np.linalg.lstsq(products, values)[0]
-    if abs(products @ entries - values).max() > _ROUNDING * abs(values).max():
+    if (abs(products @ entries - values).max(0) > _ROUNDING * abs(values).max(0)).any():
         return program
-    return Multilinear(Constant(_tidied(entries).round(13 - int(np.log10(abs(entries).max() or 1))).reshape(shape))), ()
+    entries = np.where(abs(entries) > _ROUNDING * abs(entries).max(0), _tidied(entries), 0)
+    entries = entries.T.round(13 - int(np.log10(small_size(abs(entries).max(0)) or 1))).reshape(-1, *shape)
+    return (in_row_entries, (entries[np.ravel(place)],)) if own else (Multilinear(Constant(entries[0])), ())
 
 
-def energy_of(function: Any, space: Space, sites: int) -> tuple[Energy, Numbers]:
+def energy_of(function: Any, space: Space, sites: int, parameters: AnyArray | None) -> tuple[Energy, Numbers]:
     if not callable(function):
         raise TypeError(f"its energy must be a function of {sites} spin(s), got {function!r:.60}")
-    return _tabulated(function, space, sites) if isinstance(space, States) else _of_vectors(function, space, sites)
+    if isinstance(space, States):
+        return _tabulated(function, space, sites, parameters)
+    return _of_vectors(function, space, sites, parameters)

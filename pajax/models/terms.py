@@ -10,7 +10,7 @@ import numpy as np
 
 from pajax._arrays import STATIC, AnyArray, Constant, is_traced, namespace
 from pajax._checks import finite_array
-from pajax.models.energies import Energy, Monomial, Multilinear, Numbers, Table
+from pajax.models.energies import Energy, Monomial, Multilinear, Numbers, Table, in_traced_table
 from pajax.models.spaces import Space
 from pajax.models.tabulating import energy_of
 
@@ -24,6 +24,8 @@ class Term:
         energy: a function of k spins that gives one finite number. It need not be symmetric.
         strength: one number. It can change, or be traced, without the model being compiled again.
         factors: `(rows,)`, the disorder; by default all 1.
+        parameters: `(rows, ...)`. Each row's entry is the energy's last argument, as in
+            `lambda s, t, d: d @ jnp.cross(s, t)`. Like the factors, they may be traced or differ between samples.
     """
 
     sites: Any
@@ -31,6 +33,7 @@ class Term:
     _: dataclasses.KW_ONLY
     strength: Any = 1
     factors: Any = None
+    parameters: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,15 +45,17 @@ class Form:
     signs: bool = False  # a promise that traced strength · factors are ±1
     penalty: bool = False  # it is huge for some spins, so it must not be spread over parts that cancel
     isotropic: bool = False  # of two components: it is smooth, and stays the same if all its spins are turned alike
+    by_row: bool = (
+        False  # the energy takes a row's number before its spins, and the last of its numbers is `(rows, ...)`
+    )
+
+    @property
+    def width(self) -> int:
+        return self.sites.array.shape[1]
 
     @property
     def table(self) -> np.ndarray | None:
         return self.energy.entries.array if isinstance(self.energy, Table) else None
-
-    @property
-    def levels(self) -> np.ndarray:
-        """The energies that a row of discrete spins can have, in order."""
-        return np.array(self.energy.levels) if isinstance(self.energy, Monomial) else np.unique(np.asarray(self.table))
 
 
 @jax.tree_util.register_dataclass
@@ -65,6 +70,31 @@ class Interaction:
 
     def __len__(self) -> int:
         return len(self.form.sites.array)
+
+    def with_form(self, **changes: Any) -> "Interaction":
+        return dataclasses.replace(self, form=dataclasses.replace(self.form, **changes))
+
+    @property
+    def tables(self) -> np.ndarray | None:
+        """Of discrete spins, unless traced: its one table, or those of its rows."""
+        return (
+            self.numbers[0] if self.form.energy is in_traced_table and not is_traced(self.numbers) else self.form.table
+        )
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The energies that a row of discrete spins can have, in order."""
+        energy = self.form.energy
+        return np.array(energy.levels) if isinstance(energy, Monomial) else np.unique(np.asarray(self.tables))
+
+    def energies(self, rows: AnyArray, *spins: Any) -> AnyArray:
+        """Elementwise, without strength or factors. The numbers of the `rows` broadcast against the spins."""
+        return self.form.energy(self.numbers, *[rows] * self.form.by_row, *spins)
+
+    def of_single_rows(self, space: Space, states: np.ndarray) -> AnyArray:
+        """The energies of plain spins `(n, k, *spin)`, at which the rows take turns."""
+        spins, rows = space.by_site(states), np.arange(len(states)) % max(len(self), 1)
+        return self.energies(rows, *(space.take(spins, column) for column in np.arange(self.form.width)))
 
     def each_factor(self, rows: np.ndarray | None = None) -> AnyArray:
         """`(..., rows)`, for these rows or all."""
@@ -89,7 +119,8 @@ class Interaction:
 
     def total(self, space: Space, spins: AnyArray) -> AnyArray:
         """Without the strength, for spins `by_site`."""
-        energies = self.form.energy(self.numbers, *(space.take(spins, column) for column in self.form.sites.array.T))
+        each = [space.take(spins, column) for column in self.form.sites.array.T]
+        energies = self.energies(np.broadcast_to(np.arange(len(self)), jax.tree.leaves(each)[0].shape), *each)
         return (energies * namespace((energies, self.factors)).broadcast_to(self.each_factor(), energies.shape)).sum(-1)
 
 
@@ -106,6 +137,16 @@ def _checked_sites(sites: Any, count: int) -> np.ndarray:
     return sites
 
 
+def _checked_parameters(given: Any, rows: int) -> AnyArray | None:
+    """Whole numbers stay so, since they may be indices."""
+    if given is None:
+        return None
+    parameters = finite_array("parameters", given)
+    if parameters.shape[:1] != (rows,) or not parameters.size:
+        raise ValueError(f"its parameters must have shape ({rows}, ...), an entry for each row; got {parameters.shape}")
+    return parameters if is_traced(given) or np.asarray(given).dtype.kind not in "iub" else parameters.astype(np.int64)
+
+
 def checked_term(name: str, term: Any, space: Space, count: int) -> Interaction:
     try:
         if not isinstance(term, Term):
@@ -118,10 +159,11 @@ def checked_term(name: str, term: Any, space: Space, count: int) -> Interaction:
             raise ValueError(
                 f"its factors must have shape ({len(sites.array)},), one for each row; got {factors.shape}"
             )
-        energy, numbers = energy_of(term.energy, space, sites.array.shape[1])
+        parameters = _checked_parameters(term.parameters, len(sites.array))
+        energy, numbers = energy_of(term.energy, space, sites.array.shape[1], parameters)
     except (TypeError, ValueError, ArithmeticError, IndexError) as error:
         raise (TypeError if isinstance(error, TypeError) else ValueError)(f"the term {name!r}: {error}") from error
-    return Interaction(Form(sites, energy), strength * 1.0, factors, numbers)
+    return Interaction(Form(sites, energy, by_row=parameters is not None), strength * 1.0, factors, numbers)
 
 
 class Piece(NamedTuple):

@@ -29,10 +29,7 @@ class Landscape:
     @functools.cached_property
     def strengths(self) -> np.ndarray:
         """Half of what each row can change, for each of its sites."""
-        each = [
-            np.repeat(abs(t.weights()) * np.ptp(t.form.levels) / 2, t.form.sites.array.shape[1])
-            for t in self.model.terms.values()
-        ]
+        each = [np.repeat(abs(t.weights()) * np.ptp(t.levels) / 2, t.form.width) for t in self.model.terms.values()]
         return np.concatenate(each)
 
     @property
@@ -49,7 +46,7 @@ class Landscape:
         for term in self.model.terms.values():
             for role in roles(term.form):
                 spins = [codes, *state[role.sites.T[1:], None]]
-                energies = term.form.energy(term.numbers, *(spins[column] for column in role.arguments))
+                energies = term.energies(role.rows[:, None], *(spins[column] for column in role.arguments))
                 np.add.at(local, role.sites[:, 0], term.weights(role.rows)[:, None] * energies)
         return local
 
@@ -141,5 +138,5 @@ class PairLandscape(Landscape):
 
 
 def landscape_of(model: Hamiltonian) -> Landscape:
-    parts = products_of(model.forms)
+    parts = products_of((model := model.expanded()).forms)
     return PairLandscape(model, *parts) if parts and all(part.order == 2 for _, part in parts[1]) else Landscape(model)

@@ -100,6 +100,14 @@ class Recipe(NamedTuple):
         return self.largest()._replace(keep=KEEP_ALL) if alike else None
 
 
+class Traits(NamedTuple):
+    """What estimators ask of a model's terms, however they were written."""
+
+    fields_on: AnyArray  # for each of `System.fields`, at the model's own strength
+    couplings: AnyArray  # J of each edge, if overlaps are recorded; NaN unless H = offset - Σ J s s
+    offset: AnyArray
+
+
 class Origin(NamedTuple):
     """What one run was given."""
 
@@ -109,6 +117,7 @@ class Origin(NamedTuple):
     log_z0: AnyArray
     signature: dict[str, AnyArray]
     identities: dict[str, Identity]
+    traits: Traits
 
     @property
     def population(self) -> AnyArray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pajax.geometry.patterns import flat_patterns
 from pajax.models.hamiltonians import Hamiltonian, colours_of
 from pajax.models.spaces import States
 
@@ -17,7 +18,7 @@ def _values(model: Hamiltonian) -> np.ndarray:
 
 def _sublattices(model: Hamiltonian) -> list[np.ndarray]:
     """Ways to part the sites: not at all, by their colours, and by the signs of each pattern of `order`."""
-    patterns = () if model.structure.order is None else model.structure.order.array
+    patterns = () if model.structure.order is None else flat_patterns(model.structure.order)
     parts = [np.zeros(model.num_spins), colours_of(model.graph, list(model.forms.values())), *map(np.sign, patterns)]
     return [np.unique(part, return_inverse=True)[1] for part in parts]
 

@@ -23,6 +23,7 @@ from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import BY_ERRORS
 
 PLAN_VERSION = 2
+_ASKED = "options for measuring"  # in job.npz, from version 4 on
 _BY_SAMPLE = ("key", "sweeps", "dwell", "population", "runs", "stage")
 
 
@@ -88,14 +89,14 @@ class PlanFile:
     def _as_recorded(self, protocol: Protocol, sample: int) -> Protocol:
         """With what its runs record, which other names in `errors` may have turned on."""
         try:
-            job = read_arrays(self.folder_of(sample, protocol) / "job.npz", only=("observables", "correlated"))
+            job = read_arrays(self.folder_of(sample, protocol) / "job.npz", only=("observables", "correlated", _ASKED))
             names, correlated = dict(json.loads(job["observables"].item())), int(job["correlated"])
         except (FileNotFoundError, KeyError, ValueError):
             return protocol
         options = {name: value for name, value in protocol.options.items() if name not in BY_ERRORS}
-        if "structure_factor" in names.keys() - protocol.model.observables.keys():
+        if "structure_factor" in names.keys() - {*protocol.model.observables, *protocol.model.observed}:
             options["structure_factor"] = True
-        if correlated:
+        if correlated and "correlations" in str(job.get(_ASKED, "correlations")):
             options["correlations"] = protocol.options.get("correlations") or correlated
         return dataclasses.replace(protocol, options=options)
 

@@ -114,8 +114,8 @@ def test_energy_and_link_overlap_show_poor_equilibration_of_gaussian_samples(run
     # The populations of half the beta, as if they lagged behind.
     lagging = dataclasses.replace(runs, betas=2 * runs.betas)
     assert "fail the test of Katzgraber" in pajax.diagnose(lagging).findings[0]
-    signature = runs.origin.signature | {"couplings": np.sign(runs.origin.signature["couplings"])}
-    bimodal = dataclasses.replace(lagging, origin=runs.origin._replace(signature=signature))
+    traits = runs.origin.traits._replace(couplings=np.sign(runs.origin.traits.couplings))
+    bimodal = dataclasses.replace(lagging, origin=runs.origin._replace(traits=traits))
     assert "Katzgraber" not in str(pajax.diagnose(bimodal).findings)
 
 

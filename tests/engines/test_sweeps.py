@@ -80,11 +80,17 @@ def tile_sweeper(model, count, fixed=None):
     return sweep
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "dense heat bath")) for n in CASES])
+@pytest.mark.parametrize(
+    ("name", "engine"),
+    [
+        pytest.param(name, engine, marks=[pytest.mark.slow] * (name == "dense heat bath"))
+        for name in CASES
+        for engine in (["xla"] if name.startswith("dense") else ["native", "xla"])
+    ],
+    indirect=["engine"],
+)
 def test_sweeps_keep_the_boltzmann_distribution(name, engine):
-    if engine == "native" and pajax.engine(CASES[name][0]).name == "xla":
-        assert name.startswith("dense")
-        return
+    assert pajax.engine(CASES[name][0]) == engine
     (model, energies), beta, lanes = CASES[name], 0.35, 2**15
     probabilities, sweep = boltzmann(energies, beta), sweeper(model, 32 * lanes)
 

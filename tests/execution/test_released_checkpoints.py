@@ -11,6 +11,7 @@ import pytest
 
 import pajax
 from pajax.execution import budget, driver
+from pajax.records.jobs import widened
 from tests.io.formats.jobs import BETAS, CHECKPOINTS, JOBS, JOBS_2, KEY, MODELS, SMALL, checkpointed, planned
 from tests.io.formats.write import numbers
 from tests.reference import assert_identical
@@ -69,7 +70,8 @@ def place_of(name, release="0.2.0"):
 
 
 def assert_is_kept(runs, finished):
-    """Joining pads an old run's empty sample of single replicas, and its unknown identities."""
+    """Joining pads an old run's empty sample of single replicas, its unknown identities, and new columns."""
+    finished = widened(finished, runs.system)
     assert not any(leaf.any() for leaf in jax.tree.leaves(runs.origin.identities))
     runs = dataclasses.replace(runs, origin=runs.origin._replace(identities=finished.origin.identities))
     if (bins := runs.histogram) and not finished.histogram.sample.size:

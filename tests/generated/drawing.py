@@ -12,6 +12,7 @@ import pytest
 import scipy.special
 from hypothesis import HealthCheck, Phase, assume, given, seed, settings
 from hypothesis import strategies as st
+from hypothesis.internal.conjecture import providers
 
 import pajax
 from tests.reference import release_programs
@@ -34,6 +35,8 @@ def generated(strategies, quick=0, slow=0, long=0, shrink=False):
 
         @pytest.mark.parametrize("suite", [pytest.param(n, marks=m) for n, (count, m) in suites.items() if count])
         def test(suite, monkeypatch, tmp_path_factory):
+            # It would draw from the numbers in all loaded modules, so that any edit changed the examples.
+            monkeypatch.setattr(providers, "_get_local_constants", providers.Constants)
             count, phases = suites[suite][0], [Phase.generate, *[Phase.shrink] * shrink]
 
             # Hypothesis begins with the simplest example, which is not worth compiling.
@@ -65,11 +68,19 @@ class DrawnTerm:
     strength: float
     factors: tuple | None
     jitted: bool = False
+    parameters: tuple | None = None  # by which each row multiplies w
 
     def function(self, xp=jnp):
         names = {"w": np.array(self.numbers), "xp": xp}
-        function = eval(f"lambda {', '.join(SPINS[: len(self.rows[0])])}: {self.source}", names)
+        arguments = [*SPINS[: len(self.rows[0])], *"w" * bool(self.parameters)]
+        function = eval(f"lambda {', '.join(arguments)}: {self.source}", names)
         return jax.jit(function) if self.jitted and xp is jnp else function
+
+    def term(self):
+        parameters = self.parameters and np.multiply(self.parameters, np.array([self.numbers]))
+        return pajax.Term(
+            self.rows, self.function(), strength=self.strength, factors=self.factors, parameters=parameters
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,10 +90,7 @@ class Drawn:
     terms: tuple[DrawnTerm, ...]
 
     def model(self, **options):
-        terms = {
-            f"term {number}": pajax.Term(term.rows, term.function(), strength=term.strength, factors=term.factors)
-            for number, term in enumerate(self.terms)
-        }
+        terms = {f"term {number}": term.term() for number, term in enumerate(self.terms)}
         spins = pajax.unit_vectors(self.spins) if isinstance(self.spins, int) else self.spins
         return pajax.hamiltonian(self.sites, spins=spins, terms=terms, **options)
 
@@ -104,9 +112,10 @@ class Drawn:
     def states(self):
         return np.array(self.points[0])[self.codes]
 
-    def table(self, term):
+    def table(self, term, row):
         width, function = len(term.rows[0]), term.function(np)
-        values = [function(*row) for row in itertools.product(self.points[0], repeat=width)]
+        own = [np.multiply(term.numbers, term.parameters[row])] if term.parameters else []
+        values = [function(*spins, *own) for spins in itertools.product(self.points[0], repeat=width)]
         return np.array(values, float).reshape((len(self.points[0]),) * width)
 
     @functools.cached_property
@@ -114,8 +123,9 @@ class Drawn:
         """`(terms, states)`, without the strengths."""
 
         def total(term):
-            table, factors = self.table(term), term.factors or [1] * len(term.rows)
-            return sum(f * table[tuple(self.codes[:, row].T)] for f, row in zip(factors, term.rows, strict=True))
+            tables = [self.table(term, row) for row in range(len(term.rows) if term.parameters else 1)]
+            each = zip(term.factors or itertools.repeat(1), itertools.cycle(tables), term.rows)
+            return sum(factor * table[tuple(self.codes[:, row].T)] for factor, table, row in each)
 
         return np.array(list(map(total, self.terms)))
 
@@ -172,7 +182,10 @@ def terms(draw, sites, spins):
     source = draw(vector_formulas(width, spins if isinstance(spins, int) else 2) if vectors else formulas(width))
     factors = draw(st.none() | reals(len(rows)) | st.tuples(*[st.sampled_from([1.0, -1.0, 0.0])] * len(rows)))
     strength = draw(st.sampled_from([1.0, -0.5, 2**0.5, 0.0]))
-    return DrawnTerm(tuple(rows), source, draw(reals(9)), strength, factors, vectors and draw(st.booleans()))
+    parameters = draw(st.none() | st.none() | st.tuples(*[reals(9)] * len(rows)))
+    return DrawnTerm(
+        tuple(rows), source, draw(reals(9)), strength, factors, vectors and draw(st.booleans()), parameters
+    )
 
 
 @st.composite

@@ -54,7 +54,10 @@ JOBS = {"drawn": hamiltonians(), "spelling": spellings(), "options": OPTIONS, "e
 @generated(JOBS, quick=1, slow=8, long=120)
 def test_an_anneal_gives_the_exact_answers(drawn, spelling, options):
     unit, constant, size = spelling.unit, spelling.constant, drawn.sites
-    model = spelling.of(drawn).model()
+    spelled, observed = spelling.of(drawn), drawn.terms[0].strength * drawn.term_energies[0] * unit / size
+    two_states = np.ndim(drawn.spins) == 1 and len(drawn.spins) == 2
+    update = "heat_bath" if two_states and spelling.shuffle % 2 else "metropolis"
+    model = spelled.model(observables={"first": spelled.terms[0].term()}, update=update)
     runs = pajax.ensemble(jax.random.key(0), model, BETAS / unit, runs=RUNS, batch_size=8, **options)
     between = np.array([0.06, 0.7])
     for betas, found, steps in (
@@ -66,6 +69,7 @@ def test_an_anneal_gives_the_exact_answers(drawn, spelling, options):
         assert_within_errors(found.log_z[steps], log_z - betas * constant, 2e-4, 8)
         energy = (chances @ drawn.energies + constant) * unit / size
         assert_within_errors(found.energy[steps], energy, 2e-4 * unit, 8)
+        assert_within_errors(found.observables["first"][steps], chances @ observed, 2e-4 * unit, 8)
 
 
 def two_spins(components, beta, edges):

@@ -41,7 +41,7 @@ class LinkTest:
         comparable = runs.system.size == self.first.system.size and agree(runs.betas[0], self.first.betas[0])
         self._terms.append(_terms(runs) if comparable and not runs.system.moving else None)
         if self._terms[-1] and len(self._couplings) < _ENOUGH_COUPLINGS:
-            self._couplings = np.append(self._couplings, runs.origin.signature["couplings"][0])
+            self._couplings = np.append(self._couplings, runs.origin.traits.couplings[0])
 
     def _applies(self) -> bool:
         couplings = self._couplings[:_ENOUGH_COUPLINGS]
@@ -64,10 +64,10 @@ class LinkTest:
 
 
 def _terms(runs: Run) -> Terms | None:
-    signature, recorded, pairs = runs.origin.signature, runs.moments, runs.pairs
-    if pairs is None or not np.size(signature.get("couplings", ())) or np.any(signature.get("fields")):
+    traits, recorded, pairs = runs.origin.traits, runs.moments, runs.pairs
+    if pairs is None or not traits.couplings.size or np.isnan(traits.couplings).any():
         return None
-    weights, couplings = normalised(log_weights(runs, "free_energy")), signature["couplings"][0].astype(float)
+    weights, couplings = normalised(log_weights(runs, "free_energy")), traits.couplings[0].astype(float)
     column = runs.system.columns["energy"][0].start
     deviation = recorded.sums[..., column, 0].sum(-1, dtype=float) / runs.population_size
     energy = (weights * (recorded.centre[..., column] + recorded.scale[..., column] * deviation)).sum(0)
@@ -75,5 +75,7 @@ def _terms(runs: Run) -> Terms | None:
     link = (weights * sums.sum(-1, dtype=float) / counts.sum(-1)).sum(0)
     size = runs.system.size
     return Terms(
-        energy / size, runs.betas[0] * len(couplings) / size * (1 - link), np.mean(couplings**2, keepdims=True)
+        (energy - traits.offset[0]) / size,
+        runs.betas[0] * len(couplings) / size * (1 - link),
+        np.mean(couplings**2, keepdims=True),
     )

@@ -56,12 +56,14 @@ def susceptibility(averages: Averages) -> AnyArray:
 
 def connected_susceptibility(averages: Averages) -> AnyArray:
     """With no field, and no record of the sign, ⟨m⟩ is 0 by symmetry."""
-    size, recorded = averages.system.size, averages.system.columns
-    if SIGNED in recorded and recorded[SIGNED][1] == ():
-        return averages.betas * size * averages.central_moment(SIGNED, 2)
+    size, recorded, xp = averages.system.size, averages.system.columns, namespace(averages)
+    variance = averages.moment("magnetization", 2)
     if FOR_DISTRIBUTION in recorded and averages.system.values == ISING:
-        return averages.betas * averages.central_moment(FOR_DISTRIBUTION, 2) / size
-    return averages.betas * size * averages.moment("magnetization", 2)
+        variance = averages.central_moment(FOR_DISTRIBUTION, 2) / size**2
+    if SIGNED in recorded:
+        signed = averages.central_moment(SIGNED, 2).reshape(*variance.shape, -1).sum(-1)
+        variance = xp.where(xp.isnan(signed), variance, signed)
+    return averages.betas * size * variance
 
 
 def binder(averages: Averages) -> AnyArray:
@@ -92,13 +94,15 @@ class Estimates(Tabular):
         entropy: β e + ln Z / N.
         magnetization: ⟨|m|⟩, per spin.
         susceptibility: β N var(|m|).
-        connected_susceptibility: β N (⟨m²⟩ - ⟨m⟩²) with the signed m, which is dm/dh.
+        connected_susceptibility: β N (⟨m²⟩ - ⟨m⟩²) with the signed m, which is dm/dh. For vectors, the sum
+            over their components.
         binder: 1 - ⟨m⁴⟩ / (3 ⟨m²⟩²).
         correlation_length: ξ = √(S(0) / S(k) - 1) / (2 sin(k / 2)), with `structure_factor=True`.
-        helicity_modulus: of XY spins, along a periodic axis.
+        helicity_modulus: along a periodic axis, of spins with two components whose terms all bear a rotation.
         correlation: `(T, L // 2 + 1)`, G(r) = ⟨s(x) · s(x + r)⟩ along the longest axes, with `correlations=True`.
-        observables: the mean of each of the user's observables, never divided by N, and any "structure_factor" or
-            "signed_magnetization".
+        scattering: `(T, K)`, ⟨|Σ s exp(i q·x)|²⟩ / N at each of the `wavevectors`.
+        observables: the mean of each of the user's observables, and any "structure_factor" or "signed_magnetization".
+            A `Term` is divided by N, and a function is not.
         terms: the energy of each of the Hamiltonian's terms, per spin and without its strength.
         effective_runs: 1 / Σ w², a plain array like the rest.
         effective_population: R_eff = var(e) / error(e)², for all runs together.
@@ -124,6 +128,7 @@ class Estimates(Tabular):
     correlation_length: Measurement
     helicity_modulus: Measurement
     correlation: Measurement
+    scattering: Measurement
     observables: dict[str, Measurement]
     terms: dict[str, Measurement]
     effective_runs: AnyArray
@@ -245,9 +250,11 @@ def _with_sampled(results: dict, runs: Run, run_weights: AnyArray) -> dict:
 
 def unsigned_in_a_field(results: dict, field: AnyArray, system: System) -> dict:
     """In a field, a run that recorded no sign does not know ⟨m⟩."""
-    if SIGNED in system.columns or (FOR_DISTRIBUTION in system.columns and system.values == ISING):
+    if FOR_DISTRIBUTION in system.columns and system.values == ISING:
         return {}
     name, xp = "connected_susceptibility", namespace((results, field))
+    if SIGNED in system.columns:
+        field = field & xp.isnan(results["observables"][SIGNED].value).reshape(len(field), -1).any(1)
     return {name: jax.tree.map(lambda part: xp.where(field, xp.nan, part), results[name])}
 
 

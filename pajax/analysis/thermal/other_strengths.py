@@ -27,6 +27,7 @@ from pajax.analysis.averaging.averages import (
 from pajax.analysis.averaging.jackknife import LEAST_WEIGHT_LEFT, sums_without_each
 from pajax.analysis.thermal.pooling import histogram_of, step_weights
 from pajax.records.run import Run
+from pajax.records.sameness import agree
 from pajax.records.system import TWIST, System, term_column
 
 _NEGLIGIBLE = 1e-12  # share of the weight, of one replica
@@ -119,7 +120,13 @@ def _without_each(units: _Units, replicas: _Replicas, chosen: np.ndarray, terms:
 
 
 def _at_point(
-    replicas: _Replicas, all_units: list[_Units], system: System, order: int, beta: float, strengths: np.ndarray
+    replicas: _Replicas,
+    all_units: list[_Units],
+    system: System,
+    order: int,
+    as_run: bool,
+    beta: float,
+    strengths: np.ndarray,
 ) -> tuple:
     """ln Z, an origin, the weighted sums of powers about it with all units and without each, and the support."""
     energy = replicas.energies @ strengths
@@ -127,7 +134,7 @@ def _at_point(
     chosen = np.flatnonzero(log_weights - log_z > np.log(_NEGLIGIBLE))
     weights, values = np.exp(log_weights[chosen] - log_z), replicas.values[chosen].astype(float)
     values[:, system.columns["energy"][0]] = energy[chosen, None]
-    if TWIST in system.columns:  # it holds the strength of its own step
+    if TWIST in system.columns and not as_run:  # it holds the strengths of its own step
         values[:, system.columns[TWIST][0]] = np.nan
     origin, terms = weights @ values, np.empty((*values.shape, order + 1))
     terms[..., 0] = weights[:, None]
@@ -162,7 +169,8 @@ def at_strengths(runs: Run, betas: np.ndarray, strengths: dict[str, np.ndarray])
     """`strengths` has all terms, at each of the betas."""
     (replicas, all_units), system, order = _replicas_and_units(runs), runs.system, runs.moments.sums.shape[-1]
     points = zip(betas, np.transpose([strengths[name] for name in system.terms] or [1 + 0 * betas]), strict=True)
-    each = [_at_point(replicas, all_units, system, order, *point) for point in points]
+    own = np.transpose(list(recorded_strengths(runs).values()) or [np.ones(1)])
+    each = [_at_point(replicas, all_units, system, order, agree(own, at[None]), beta, at) for beta, at in points]
     log_z, origin, (whole, *without), support = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
     def averages(sums: np.ndarray) -> Averages:

@@ -35,13 +35,13 @@ Cost = Callable[[Array, Array, Array, Array], Array]
 
 
 def looking_up(term: Interaction, piece: Piece) -> tuple[float, float, Callable[..., Array]]:
-    """A row's energy is a + b f(*codes), with a code for each of the piece's columns."""
+    """A row's energy is a + b f(row, *codes), with a code for each of the piece's columns."""
     if isinstance(monomial := term.form.energy, Monomial):  # which takes its other sites along one more axis
-        return 0.0, 1.0, lambda own, others: monomial((), own, monomial.joined(others))
+        return 0.0, 1.0, lambda row, own, others: monomial((), own, monomial.joined(others))
     if (levels := levels_of(term.form, piece)) is None:
-        return 0.0, 1.0, lambda *codes: term.form.energy(term.numbers, *(codes[column] for column in piece.arguments))
+        return 0.0, 1.0, lambda row, *codes: term.energies(row, *(codes[column] for column in piece.arguments))
 
-    def level(*codes: Array) -> Array:
+    def level(row: Array, *codes: Array) -> Array:
         planes = [[code >> plane for plane in range(planes_for(len(levels.table)))] for code in codes]
         return add_all([(digit & 1) << place for place, digit in enumerate(levels.circuit(*planes))])
 
@@ -57,15 +57,15 @@ def local_cost(model: Hamiltonian, layout: Layout, group: Group) -> Cost:
         parts += [(energy, links, links.of_rows(flattened(unit * model.terms[name].weights())))] * bool(links.width)
 
     def cost(number: Array, old: Array, new: Array, codes: Array) -> Array:
-        def of_link(energy: Callable[..., Array], weight: Array, *slots: Array) -> Array:
+        def of_link(energy: Callable[..., Array], weight: Array, row: Array, *slots: Array) -> Array:
             others = [take_rows(codes, each) for each in slots]
-            return weight[:, None] * (energy(new, *others) - energy(old, *others))
+            return weight[:, None] * (energy(row[:, None], new, *others) - energy(row[:, None], old, *others))
 
         costs = []
         for energy, links, weights in parts:
             each, tables = (
                 functools.partial(of_link, energy),
-                [take_rows(table, number) for table in (weights, *links.others)],
+                [take_rows(table, number) for table in (weights, links.rows.clip(0), *links.others)],
             )
             costs += [jax.vmap(each)(*tables).sum(0)] if links.width > _UNROLLED_LINKS else list(map(each, *tables))
         return add_all(costs) if costs else jnp.zeros(old.shape)

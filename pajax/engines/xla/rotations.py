@@ -85,11 +85,8 @@ class _Role(NamedTuple):
 
     def stiffness(self, model: Hamiltonian) -> Array:
         """About the field on a spin whose neighbours are aligned. The spread of s·s' is 1 / √n."""
-        space, term, sites = model.structure.space, self.term, self.term.form.sites.array.shape[1]
-
-        def energies(sample: np.ndarray) -> Array:
-            return term.form.energy(term.numbers, *(space.take(sample, site) for site in np.arange(sites)))
-
+        space, term, sites = model.structure.space, self.term, self.term.form.width
+        energies = functools.partial(term.of_single_rows, space)
         sample = space.fixed_states((_SAMPLED_ROWS, sites))
         if isinstance(term.form.energy, Multilinear):
             spread: AnyArray = np.std(energies(sample))
@@ -114,11 +111,11 @@ def _cost(block: Block, roles: list[_Role], old: Vector, new: Vector) -> Array:
     def of_role(role: _Role) -> Array:
         """All links at once, so that the user's function is compiled only twice."""
         others = [jnp.unstack(take_rows(block.slices, block.pick(table)), axis=2) for table in role.links.others]
-        weights = block.pick(role.weights)[..., None]
+        weights, rows = (block.pick(table)[..., None] for table in (role.weights, role.links.rows.clip(0)))
 
         def energy(own: Vector) -> Array:
             spins = [[jnp.broadcast_to(part, (role.links.width, *part.shape)) for part in own], *others]
-            return role.term.form.energy(role.term.numbers, *(spins[column] for column in role.piece.arguments))
+            return role.term.energies(rows, *(spins[column] for column in role.piece.arguments))
 
         return tree_sum(jnp.where(weights == 0, 0, weights * (energy(new) - energy(old))), axis=0)
 

@@ -86,7 +86,10 @@ def _of_piece(term: Interaction, piece: Piece, known: Factors, plan: Plan) -> Me
         codes = codes_of(slices)
         return by_replica(
             sum_over_rows(
-                lambda *slots: lowest + unit * energy(*(take_rows(codes, s.T) for s in slots)), factors, *tables
+                lambda rows, *slots: lowest + unit * energy(rows[:, None], *(take_rows(codes, s.T) for s in slots)),
+                factors,
+                piece.rows.astype(np.int32),
+                *tables,
             )
         )
 

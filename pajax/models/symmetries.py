@@ -1,0 +1,59 @@
+"""What a term does when its spins are mirrored, relabelled or turned. Features follow from that."""
+
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from pajax._arrays import is_traced
+from pajax.models.energies import Monomial, OfVectors
+from pajax.models.spaces import Space, States, UnitVectors
+from pajax.models.tabulating import is_smooth
+from pajax.models.terms import Interaction
+from pajax.records.sameness import close, same_entries
+
+_PROBES, _PROBES_A_ROW = 256, 8
+_ANGLE = 1.0  # no fraction of a circle, so a smooth term that bears it bears all
+
+
+def _probe_states(term: Interaction, space: Space) -> np.ndarray:
+    return space.fixed_states((max(_PROBES, _PROBES_A_ROW * len(term) * term.form.by_row), term.form.width))
+
+
+def _same_energies(term: Interaction, space: Space, first: np.ndarray, second: np.ndarray) -> bool:
+    with jax.ensure_compile_time_eval():
+        ours, theirs = (term.of_single_rows(space, states) for states in (first, second))
+    return same_entries(ours, theirs, 1e-6) if isinstance(space, States) else bool(close(ours, theirs, 1e-4).all())
+
+
+def are_labels(space: Space, terms: Iterable[Interaction]) -> bool:
+    """Whether the spins' values only name their states: they are not centred on 0, or H cycles through them."""
+    if not isinstance(space, States):
+        return False
+    values = space.values.array
+    tables = [(term.tables, tuple(range(-term.form.width, 0))) for term in terms if term.form.width > 1]
+    cycles = [same_entries(table, np.roll(table, 1, axes), 1e-5) for table, axes in tables if table is not None]
+    cyclic = values.ndim == 1 and len(values) > 2 and bool(cycles) and all(cycles)
+    return cyclic or bool(abs(values.mean(0)).max() > 1e-6 * abs(values).max())
+
+
+def is_odd(term: Interaction, space: Space, labels: bool) -> bool:
+    """Whether it can tell spins from their negatives, or one label from another."""
+    if is_traced(term.numbers) or isinstance(term.form.energy, Monomial):
+        return True
+    if isinstance(space, States):
+        values = space.values.array.reshape(len(space), -1)
+        if labels or len(np.unique(np.vstack([values, -values]).round(9) + 0.0, axis=0)) > len(space):
+            return term.form.width == 1 and bool(np.ptp(term.tables, axis=-1).any())  # type: ignore[arg-type]
+    states = _probe_states(term, space)
+    return not _same_energies(term, space, states, -states)
+
+
+def is_isotropic(term: Interaction, space: Space) -> bool:
+    """See `Form.isotropic`."""
+    if space != UnitVectors(2) or is_traced(term.numbers):
+        return False
+    if isinstance(energy := term.form.energy, OfVectors) and not is_smooth(energy.program.jaxpr, term.form.width):
+        return False
+    states, cos, sin = _probe_states(term, space), np.cos(_ANGLE), np.sin(_ANGLE)
+    return _same_energies(term, space, states, states @ np.array([[cos, sin], [-sin, cos]]))
