@@ -237,7 +237,7 @@ def _plane_of(wavevectors: np.ndarray) -> np.ndarray:
     while (lengths := np.linalg.norm(rest, axis=1)).max() > 100 * small:
         directions.append(rest[first := np.argmax(lengths > 100 * small)] / lengths[first])
         rest = rest - np.outer(rest @ directions[-1], directions[-1])
-    return np.array(directions[::-1])
+    return np.array(directions)
 
 
 def scattering(estimates: Estimates | Run, *, beta: float | None = None, log: bool = False, ax: Any = None) -> Any:
@@ -260,7 +260,7 @@ def scattering(estimates: Estimates | Run, *, beta: float | None = None, log: bo
         values = np.maximum(found.value, 1e-6 * found.value.max())
         picture = ax.tripcolor(*places, values, shading="gouraud", cmap="magma", norm="log" if log else None)
         ax.figure.colorbar(picture, ax=ax, label="$S(q)$")
-        ax.set(ylabel=labels[1], aspect="equal")
+        ax.set(ylabel=labels[1], aspect="equal", xmargin=0, ymargin=0)
     ax.set(
         xlabel=labels[0],
         title=f"{_BETA} = {estimates.betas[step]:.4g}" + " (doubtful)" * bool(estimates.doubtful[step]),

@@ -1,10 +1,13 @@
 import ast
 import collections
 import re
+import shutil
+
+import pytest
 
 import pajax
 from pajax.methods.samples import checked_model
-from tests.reference import ROOT
+from tests.reference import ROOT, finished, python
 
 # From the top down. A part may import from the rows below its own, and not from its neighbours in a row.
 LAYERS = [
@@ -78,7 +81,9 @@ def test_the_loop_its_execution_and_the_analysis_know_no_particular_model():
 
 def test_no_two_classes_share_a_name():
     python = [node.name for text in SOURCES.values() for node in ast.parse(text).body if isinstance(node, ast.ClassDef)]
-    assert [name for name, count in collections.Counter(n.lstrip("_") for n in python).items() if count > 1] == []
+    cpp = [path.read_text() for path in ROOT.glob("pajax/**/cpp/*")]
+    names = [*python, *re.findall(r"^(?:template <.*> )?(?:class|struct) (\w+)", "".join(cpp), re.MULTILINE)]
+    assert [name for name, count in collections.Counter(n.lstrip("_") for n in names).items() if count > 1] == []
 
 
 def test_the_loop_and_its_execution_know_no_particular_engine():
@@ -96,3 +101,39 @@ def private_reads(source):
 def test_no_object_reads_the_private_members_of_another():
     assert list(private_reads("run._system, self._own, pair._replace()")) == ["_system"]
     assert [(str(path), name) for path in SOURCES for name in private_reads(SOURCES[path])] == []
+
+
+WITH_THE_EXAMPLES = """
+import jax, numpy as np, pajax
+from tests.reference import all_states, assert_agrees, boltzmann
+model, states, key = pajax.ferromagnet((4, 4), field=0.02, update="mirror"), all_states(16), jax.random.key(0)
+job, chances = {"runs": 16, "population": 512, "sweeps": 3, "walls": True}, boltzmann(model.energy(states), 1)
+pajax.save("runs.npz", pajax.ensemble(key, model, np.linspace(0, 0.7, 8), keep="all", **job))
+runs = pajax.extend(pajax.load("runs.npz"), model, [0.8, 0.9, 1], sweeps=3)
+found, walls = pajax.estimate(runs), (states[:, model.edges].prod(2) < 0).mean(1)
+assert_agrees(found.observables["signed_magnetization"][-1], chances @ states.mean(1), 16)
+# Without the move a family would keep its sign, and the error would be larger.
+assert found.observables["signed_magnetization"].error[-1] < 1.6 / (16 * 512) ** 0.5
+chances = boltzmann(model.energy(states), 0.45)
+found = pajax.reweight(runs, 0.45)
+assert_agrees(found.observables["walls"], chances @ walls, 16)
+assert_agrees(found.observables["wall_variance"], chances @ walls**2 - (chances @ walls) ** 2, 16)
+levels = pajax.microcanonical(key, pajax.ferromagnet((4, 4), update="mirror"), **job)
+assert_agrees(pajax.density_of_states(levels).log_states[0], np.log(2), 16)
+print(pajax.__file__, pajax.anneal.__doc__)
+"""
+
+
+@pytest.mark.slow
+def test_a_move_or_a_measurement_is_one_file_and_one_line(engine, tmp_path, monkeypatch):
+    page, copy = (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), tmp_path / "pajax"
+    shutil.copytree(ROOT / "pajax", copy)
+    places, blocks = re.findall(r"`(\S+\.py)`:\n", page), re.findall(r"```py\n(.*?)```", page, re.DOTALL)
+    for new, listed, source, line in zip(places[::2], places[1::2], blocks[::2], blocks[1::2], strict=True):
+        (copy / new).write_text(source, encoding="utf-8")
+        imported = f"from pajax.{new.removesuffix('.py').replace('/', '.')} import *\n"
+        text = (copy / listed).read_text(encoding="utf-8").replace(",\n)\n", f",\n{line})\n", 1)
+        (copy / listed).write_text(imported + text, encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    output = finished(python(WITH_THE_EXAMPLES))
+    assert str(copy) in output and "walls: record the share" in output

@@ -41,7 +41,7 @@ def _ends(key: Array, models: PyTree, schedule: Schedule, shape: tuple, settings
     return run_staged(Job(shape, models, schedule, settings, key), batch, ends)
 
 
-class _Pool(NamedTuple):
+class _FinalReplicas(NamedTuple):
     """The final replicas of all runs."""
 
     log_z: Array
@@ -62,7 +62,7 @@ def _tilted(log_densities: Array, weights: Array) -> tuple[Array, Array]:
     return mean + (growth - lax.stop_gradient(growth)), tilted / tree_sum(tilted)
 
 
-def _pool(key: Array, model: AnyModel, betas: Any, shape: tuple[int, ...], **effort: Any) -> _Pool:
+def _pool(key: Array, model: AnyModel, betas: Any, shape: tuple[int, ...], **effort: Any) -> _FinalReplicas:
     job = Options(energy_bins=0, **effort).job(shape, stacked([checked_model(model)]), betas, key_words(key))
     if doubt := job.rounding_doubt():
         warnings.warn(doubt, stacklevel=4)
@@ -91,7 +91,7 @@ def _pool(key: Array, model: AnyModel, betas: Any, shape: tuple[int, ...], **eff
         densities = live.first_log_densities(first, betas[0])
         log_z -= _tilted(densities, jnp.full(len(densities), 1 / len(densities)))[0]
         poison += guard(live, drawn_from, first, stored, betas)
-    return _Pool(log_z, shares, each, poison)
+    return _FinalReplicas(log_z, shares, each, poison)
 
 
 def _poisoned(value: Array, poison: Array) -> Array:

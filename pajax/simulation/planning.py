@@ -11,15 +11,11 @@ from pajax.analysis.averaging import doubts
 from pajax.analysis.findings import Finding, resampling_noise, step_width
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.records.run import Run
+from pajax.simulation import rules
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import OF_THE_PATH, Request
-from pajax.simulation.survey import VISITS, Survey
+from pajax.simulation.survey import Survey
 
-_WIDTH = 0.36  # of a step's log-weights, for a histogram overlap of 0.86
-_FAMILIES = 1.1 * doubts.SAFE_FAMILIES
-_LEAST_POPULATION, _USUAL_RUNS, _LARGEST_BY_CHOICE = 1024, 8, 2**14
-_MARGIN = 1.3  # on a variance that a pilot has measured
-_TOLERANCE = 1.2  # more sweeps are safer, and are taken if they cost no more than this
 _STEP_SECONDS = 1e-7  # for one replica, beside copying it
 _MOST_SWEEPS, _MOST_DWELL = 2**16, 2**12
 _CHEAP_SECONDS, _LONGEST_STEP_SECONDS = 0.3, 2
@@ -31,18 +27,22 @@ def rounded_up(population: float) -> int:
     return math.ceil(population / unit) * unit
 
 
-class Schedule:
+class Route:
     """The steps of the runs after the first, each with the stop of the pilot that it leads up to."""
 
     def __init__(self, survey: Survey) -> None:
         self.survey, ends = survey, [survey.first_beta, *(stop.beta for stop in survey.stops)]
-        parts = [math.ceil(min(stop.relaxation.width, 16 * _WIDTH) / _WIDTH) or 1 for stop in survey.stops]
+        parts = [
+            math.ceil(min(stop.relaxation.width, rules.MOST_PARTS * rules.STEP_WIDTH) / rules.STEP_WIDTH) or 1
+            for stop in survey.stops
+        ]
         betas = [np.linspace(*pair, count + 1) for *pair, count in zip(ends, ends[1:], parts, strict=False)]  # type: ignore[call-overload]
         self.betas = np.unique(np.concatenate(betas).astype(float_dtype()))
         place = np.searchsorted(ends[1:], self.betas[1:])
         self.stops, self._parts = [survey.stops[each] for each in place], np.bincount(place)[place]
         self.widths = np.array([stop.relaxation.width for stop in self.stops]) / self._parts
         self.sweep_costs = np.array([stop.sweep_cost for stop in self.stops])
+        # The need goes as the variance to the power 3/4, and so as the width to the power 3/2.
         self.need = np.array([stop.relaxation.need for stop in self.stops]) / self._parts**1.5
         # A phase that will matter is still rare just before, and a line of descent does not forget its phase.
         slow = np.pad([stop.relaxation.slowest * stop.two_phases for stop in survey.stops], 1)
@@ -51,10 +51,13 @@ class Schedule:
         self.dwelling = {i: stop.dwelling for i, stop in enumerate(self.stops) if stop.dwelling and at_its_stop[i]}
 
     def costs(self, sweeps: np.ndarray) -> np.ndarray:
-        """Of one visit of one replica. Copying and measuring it take about as long as a few plain sweeps."""
+        """Of one visit of one replica."""
         model = self.survey.model
         cheap_sweeps = not (model.structure.update.further if isinstance(model, Hamiltonian) else model.tuning)
-        return self.sweep_costs * (sweeps + (2.5 if cheap_sweeps else 0.2)) + _STEP_SECONDS
+        return (
+            self.sweep_costs * (sweeps + (rules.VISIT_IN_SWEEPS if cheap_sweeps else rules.VISIT_IN_DEAR_SWEEPS))
+            + _STEP_SECONDS
+        )
 
     def seconds(self, protocol: Protocol) -> float:
         """For one run, by the pilot's clock."""
@@ -72,10 +75,10 @@ class Schedule:
         return np.cumsum(widths * (widths + 2 * covariances))
 
 
-def _variance_of_the_path(schedule: Schedule, rho_f: np.ndarray, request: Request) -> float:
+def _variance_of_the_path(route: Route, rho_f: np.ndarray, request: Request) -> float:
     """Of one replica, over the square of the error that is wanted."""
-    size, worst = schedule.survey.model.system().size, 0.0
-    for beta, variance in zip(schedule.betas[1:], rho_f, strict=True):
+    size, worst = route.survey.model.system().size, 0.0
+    for beta, variance in zip(route.betas[1:], rho_f, strict=True):
         units = dict(zip(OF_THE_PATH, (1, abs(beta) * size, size), strict=True))
         worst = max(
             [worst, *(variance / (error * units[n]) ** 2 for n, error in request.at(beta).items() if units.get(n))]
@@ -92,41 +95,43 @@ class _Effort:
     seconds: float
 
 
-def _effort(schedule: Schedule, request: Request, scale: float) -> _Effort:
-    sweeps = np.ceil(np.clip(scale * schedule.need, schedule.least_sweeps, _MOST_SWEEPS))
-    rho_f = schedule.rho_f(sweeps)
-    least = max(_LEAST_POPULATION, _FAMILIES * (rho_f[-1] + resampling_noise(len(sweeps))))
-    replicas, visits = max(least, _MARGIN * _variance_of_the_path(schedule, rho_f, request)), np.zeros(len(sweeps))
-    for step, (spacing, once, averaged) in schedule.dwelling.items():
-        if once > averaged * VISITS / 3.5:
-            visits[step] = _MARGIN * averaged * VISITS
+def _effort(route: Route, request: Request, scale: float) -> _Effort:
+    sweeps = np.ceil(np.clip(scale * route.need, route.least_sweeps, _MOST_SWEEPS))
+    rho_f = route.rho_f(sweeps)
+    least = max(rules.LEAST_POPULATION, rules.FAMILIES * (rho_f[-1] + resampling_noise(len(sweeps))))
+    replicas, visits = max(least, rules.MARGIN * _variance_of_the_path(route, rho_f, request)), np.zeros(len(sweeps))
+    for step, (spacing, once, averaged) in route.dwelling.items():
+        if once > averaged * rules.TRIAL_VISITS / rules.FULL_GAIN:
+            visits[step] = rules.MARGIN * averaged * rules.TRIAL_VISITS
         else:  # the replicas of a family stay alike
-            replicas = max(replicas, _MARGIN * averaged * math.sqrt(1 + rho_f[step]))
-            visits[step] = replicas * VISITS * (once > 1.5 * averaged)
+            replicas = max(replicas, rules.MARGIN * averaged * math.sqrt(1 + rho_f[step]))
+            visits[step] = replicas * rules.TRIAL_VISITS * (once > rules.SOME_GAIN * averaged)
         sweeps[step] = max(sweeps[step], spacing * (visits[step] > 0))
-    costs = schedule.costs(sweeps)
-    # Dwelling is cheap, but only new replicas bring new families.
-    replicas = max(replicas, 0.15 * (visits @ costs) / costs.sum(), visits.max() / _MOST_DWELL)
+    costs = route.costs(sweeps)
+    replicas = max(replicas, rules.ANNEALS_SHARE * (visits @ costs) / costs.sum(), visits.max() / _MOST_DWELL)
     longest = np.maximum(_LONGEST_STEP_SECONDS / least, costs.sum()) / costs  # a dwell cannot be interrupted
     replicas = max(replicas, (visits / longest).max())
     return _Effort(sweeps, least, replicas, visits, np.maximum(replicas, visits) @ costs)
 
 
-def plan(schedule: Schedule, request: Request, key: np.ndarray, options: dict[str, Any]) -> Protocol:
-    scales = np.geomspace(1, _MOST_SWEEPS, 25) / max(schedule.need.max(), 1e-9)
-    efforts = [_effort(schedule, request, scale) for scale in scales]
+def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any]) -> Protocol:
+    scales = np.geomspace(1, _MOST_SWEEPS, 25) / max(route.need.max(), 1e-9)
+    efforts = [_effort(route, request, scale) for scale in scales]
     least = min(effort.seconds for effort in efforts)
-    effort = [effort for effort in efforts if effort.seconds <= _TOLERANCE * least][-1]
+    effort = [effort for effort in efforts if effort.seconds <= rules.TOLERANCE * least][-1]
 
-    size = schedule.survey.model.system().size
+    size = route.survey.model.system().size
     population = rounded_up(
-        max(effort.least_population, min(effort.replicas / _USUAL_RUNS, _LARGEST_BY_CHOICE, 2**27 / size))
+        max(
+            effort.least_population,
+            min(effort.replicas / rules.USUAL_RUNS, rules.LARGEST_BY_CHOICE, rules.MOST_SPINS_BY_CHOICE / size),
+        )
     )
-    one_run = population * schedule.costs(effort.sweeps).sum()
-    runs = max(round(effort.replicas / population), 1, min(_USUAL_RUNS, int(_CHEAP_SECONDS / one_run)))
+    one_run = population * route.costs(effort.sweeps).sum()
+    runs = max(round(effort.replicas / population), 1, min(rules.USUAL_RUNS, int(_CHEAP_SECONDS / one_run)))
     dwell = np.clip(np.ceil(effort.visits / (runs * population)), 1, min(_MOST_DWELL, (2**31 - 1) // population))
     sweeps, dwell = np.append(0, effort.sweeps).astype(np.int32), np.append(1, dwell).astype(np.int32)
-    return Protocol(key, schedule.survey.model, schedule.betas, sweeps, dwell, population, runs, options)
+    return Protocol(key, route.survey.model, route.betas, sweeps, dwell, population, runs, options)
 
 
 def under_a_ceiling(protocol: Protocol) -> Protocol:
@@ -144,16 +149,18 @@ def under_a_ceiling(protocol: Protocol) -> Protocol:
 def seconds_under_a_ceiling(protocol: Protocol) -> float:
     """For one run. The pilot has not timed this kernel, so it is the engine's own estimate."""
     job = protocol.job(0)
-    sweeps = float(np.sum(job.schedule.sweeps + 2.5))
+    sweeps = float(np.sum(job.schedule.sweeps + rules.VISIT_IN_SWEEPS))
     return protocol.population * sweeps * job.settings.engine.seconds_per_sweep(job.model)
 
 
 def within(protocol: Protocol, share: float) -> Protocol:
     """With runs that cost only this share: first by dwelling less, then with fewer replicas, then fewer sweeps."""
-    work = (protocol.sweeps + 2.0) * protocol.dwell
+    work = (protocol.sweeps + rules.VISIT_IN_SWEEPS) * protocol.dwell
     dwell = np.maximum(1, protocol.dwell * share).astype(np.int32)
-    share *= work.sum() / ((protocol.sweeps + 2.0) * dwell).sum()
-    population = max(256, min(protocol.population, 2 ** int(math.log2(max(1, protocol.population * share)))))
+    share *= work.sum() / ((protocol.sweeps + rules.VISIT_IN_SWEEPS) * dwell).sum()
+    population = max(
+        rules.LEAST_IN_A_HURRY, min(protocol.population, 2 ** int(math.log2(max(1, protocol.population * share))))
+    )
     population = protocol.population if share >= 1 else population
     sweeps = np.ceil(protocol.sweeps * min(1, share * protocol.population / population)).astype(np.int32)
     sweeps = np.maximum(sweeps, protocol.sweeps > 0)
@@ -164,13 +171,14 @@ def cured(protocol: Protocol, finding: Finding, runs: Run) -> Protocol:
     """With the effort that a finding asks for. The schedule stays, which all samples share."""
     share = doubts.share(runs.rho_t, runs).max()
     # Once one family fills a good part of a run, ρ_t no longer says how much is missing.
-    factor, sweeps = float(np.clip(_FAMILIES * share, 2, 6)), protocol.sweeps
+    factor, sweeps = float(np.clip(rules.FAMILIES * share, *rules.GROWTH_OF_A_CURE)), protocol.sweeps
     if finding.remedy in ("sweeps", "move", "ceiling"):
-        factor, sweeps = factor / 2, 3 * sweeps
+        factor, sweeps = factor / rules.GROWTH_OF_A_CURE[0], rules.MORE_SWEEPS * sweeps
         if protocol.betas is not None and finding.kind in ("few_families", "poor_move", "first_order"):
             # Only up to where the families stop growing, and more where they grow the most.
             growth = np.diff(np.log(runs.rho_t.mean(0, dtype=float)), append=0).clip(0) * runs.rho_t.mean(0)
-            slow = growth > 2 * step_width(runs.histogram_overlap.mean(0)) ** 2 + 0.1
+            # A step with perfect sweeps adds the variance of its log-weights to ρ_t.
+            slow = growth > rules.SLOW_GROWTH * step_width(runs.histogram_overlap.mean(0)) ** 2 + rules.NOISY_GROWTH
             sweeps = np.where(np.convolve(slow, np.ones(5))[2:-2] > 0, sweeps, protocol.sweeps)
     population = rounded_up(protocol.population * factor)
     dwell = np.ceil(protocol.dwell * protocol.population / population * np.where(sweeps > protocol.sweeps, 0.5, 1))
@@ -183,6 +191,6 @@ def cured(protocol: Protocol, finding: Finding, runs: Run) -> Protocol:
 
 
 def with_more_replicas(protocol: Protocol, factor: float) -> Protocol:
-    population = rounded_up(protocol.population * min(factor, 16))
+    population = rounded_up(protocol.population * min(factor, rules.MOST_GROWTH))
     dwell = np.minimum(protocol.dwell, (2**31 - 1) // population)
     return protocol.followed_by(population=population, dwell=dwell)

@@ -13,14 +13,14 @@ from pajax._checks import nearest_steps
 from pajax._text import duration
 from pajax._xla import available_devices, cpu_cores
 from pajax.analysis.averaging.inputs import first_steps, while_populated
-from pajax.analysis.averaging.jackknife import FEW_RUNS
+from pajax.analysis.averaging.jackknife import BLOCKS, FEW_RUNS
 from pajax.analysis.findings import Finding, findings_of
 from pajax.analysis.thermal.estimates import Estimates, estimate_at
 from pajax.analysis.thermal.reweighting import lowest_needed, reweight
 from pajax.execution.dispatch import execute
 from pajax.io.merging import concatenated
 from pajax.records.run import Run
-from pajax.simulation import planning
+from pajax.simulation import planning, rules
 from pajax.simulation.plan_file import PlanFile
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import Request
@@ -33,6 +33,9 @@ _ENOUGH_RUNS = 12  # for an error from the runs alone
 _MOST_STAGES, _MOST_RUNS_FOR_A_TIME = 12, 512
 _MOST_RUNS = 1024  # beyond which larger runs follow, since the records of each take memory
 _LEAST_SECONDS = 2  # that a first round may plan with, however much of the time compiling has taken
+_SHORTEST_ROUND = 0.2  # seconds, which analysing its runs takes
+_OVERRUN = 0.05  # of the time that is left, rather than lose a round that is nearly done
+_CEILINGS_COST = 10  # over that of an anneal in β, until it has been timed
 _NO_CURE = ("check",)
 
 
@@ -43,7 +46,7 @@ def estimates_of(runs: Run, betas: np.ndarray) -> Estimates:
 
 
 def _work(protocol: Protocol) -> float:
-    return protocol.population * float(np.sum((protocol.sweeps + 2.5) * protocol.dwell))
+    return protocol.population * float(np.sum((protocol.sweeps + rules.VISIT_IN_SWEEPS) * protocol.dwell))
 
 
 @dataclasses.dataclass
@@ -62,10 +65,12 @@ class Sample:
         """An error is itself uncertain, and must be met by as much, lest a lucky one end the work."""
         count = self.protocol.runs
         blocks = count <= FEW_RUNS and self.protocol.betas is not None
-        worst = max(self.shortfalls.values(), default=0) * (1 + (2 * (63 if blocks else max(1, count - 1))) ** -0.5)
+        worst = max(self.shortfalls.values(), default=0) * (
+            1 + (2 * (BLOCKS - 1 if blocks else max(1, count - 1))) ** -0.5
+        )
         if worst <= 1 and (blocks or count >= _ENOUGH_RUNS):
             return count
-        needed = 4 * count if math.isinf(worst) else max(count + 1, math.ceil(1.05 * count * worst**2))
+        needed = 4 * count if math.isinf(worst) else max(count + 1, math.ceil(rules.SPARE_RUNS * count * worst**2))
         return needed if blocks and needed <= FEW_RUNS else max(needed, _ENOUGH_RUNS)
 
 
@@ -87,7 +92,7 @@ class Production:
         done, on_cpu = kept.protocol.runs if kept else 0, available_devices()[0].platform == "cpu"
         if kept and done == protocol.runs:
             return kept
-        limit = self.deadline + 0.05 * (self.deadline - time.monotonic()) if interruptible else math.inf
+        limit = self.deadline + _OVERRUN * (self.deadline - time.monotonic()) if interruptible else math.inf
         job = dataclasses.replace(protocol.job(done), chunk=_CHUNK, deadline=limit)
         folder, start = self.store.folder_of(number, protocol) if self.store else None, time.monotonic()
         new = jax.device_get(execute(job, self.progress, len(available_devices()) if on_cpu else None, folder))
@@ -135,11 +140,11 @@ class Production:
         self._expect(self.compiling + count * planned * seconds_a_run)
         left = max(self.deadline - time.monotonic() - self.compiling, _LEAST_SECONDS) / count
         least = planned if protocols[0].betas is None else 1
-        if (share := 0.5 * left / (least * seconds_a_run)) < 1:
+        if (share := rules.FIRST_RUNS_SHARE * left / (least * seconds_a_run)) < 1:
             protocols = [planning.within(protocol, share) for protocol in protocols]
         # By a rule that no clock enters, so that a key gives the same result again.
-        runs = planned if planned <= FEW_RUNS else 8
-        runs = max(least, min(runs, int(min(0.4 * left / seconds_a_run, runs))))
+        runs = planned if planned <= FEW_RUNS else rules.USUAL_RUNS
+        runs = max(least, min(runs, int(min(rules.FIRST_ROUNDS_SHARE * left / seconds_a_run, runs))))
         return self._round(
             [dataclasses.replace(protocol, runs=runs) for protocol in protocols],
             [],
@@ -180,7 +185,7 @@ class Production:
                 )
                 return switched.followed_by() if switched else planning.cured(protocol, findings[0], sample.runs)
             if sample.runs_needed > runs:
-                return planning.with_more_replicas(protocol, 1.2 * sample.runs_needed / runs)
+                return planning.with_more_replicas(protocol, rules.SPARE_REPLICAS * sample.runs_needed / runs)
             return protocol
 
         protocols = list(map(protocol_for, samples))
@@ -199,7 +204,11 @@ class Production:
             return (
                 old.seconds_a_run
                 * new.runs
-                * (_work(new) / _work(old.protocol) if new.sweeps.shape == old.protocol.sweeps.shape else 10)
+                * (
+                    _work(new) / _work(old.protocol)
+                    if new.sweeps.shape == old.protocol.sweeps.shape
+                    else _CEILINGS_COST
+                )
             )
 
         sizes = {protocol.population for protocol in protocols} - {sample.protocol.population for sample in samples}
@@ -213,11 +222,11 @@ class Production:
                 return samples  # an error would lose them
             self._expect(min(self.remaining, max(self.deadline - time.monotonic(), 0)))
             left, count = self.deadline - time.monotonic(), samples[0].protocol.runs
-            if self.remaining > 0.9 * left:
+            if self.remaining > rules.SAFE_SHARE * left:
                 # The clock is uncertain, so the time that is left is filled by halves.
                 each = sum(sample.seconds_a_run for sample in samples)
-                more = int(left / each * (0.6 if left > 2 * cpu_cores() * each else 0.9))
-                if more < 1 or left < 0.2 or all(sample.findings for sample in samples):
+                more = int(left / each * (rules.FIRST_HALF if left > 2 * cpu_cores() * each else rules.SAFE_SHARE))
+                if more < 1 or left < _SHORTEST_ROUND or all(sample.findings for sample in samples):
                     return samples
                 wanted = max(count + 1, protocols[0].runs, min(sample.runs_needed for sample in samples))
                 protocols = [dataclasses.replace(s.protocol, runs=min(count + more, wanted)) for s in samples]

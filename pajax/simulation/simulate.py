@@ -28,7 +28,7 @@ from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
 from pajax.records.run import Run
 from pajax.records.status import totals_doubt
-from pajax.simulation import planning
+from pajax.simulation import planning, rules
 from pajax.simulation.ordered_states import lowest_regular_state
 from pajax.simulation.plan_file import PlanFile, move_of, with_move
 from pajax.simulation.production import Production, Sample, estimates_of
@@ -38,7 +38,7 @@ from pajax.simulation.survey import survey
 
 _CHOSEN = ("population", "sweeps", "dwell", "runs", "strengths", "resampling")
 _PILOT = 2**32 - 1  # no run or sample has this number
-_PILOTS_SHARE = 0.3  # of a budget
+_COMPILING = 3.0  # seconds for a new population, until a pilot has timed it
 _SURE = 5  # errors
 _MOST_DOUBTS = 3  # sentences in a verdict
 _KEPT_NUMBERS = 2**20  # of a Target's final states, in each run
@@ -221,16 +221,18 @@ def simulate(
 
     deadline = start + (seconds or math.inf)
     store = None if checkpoint is None else PlanFile(checkpoint, np.asarray(words), request.betas)
-    production = Production(request, deadline, store, progress, 3.0, lambda protocol: _ceiling_for(protocol, not axes))
+    production = Production(
+        request, deadline, store, progress, _COMPILING, lambda protocol: _ceiling_for(protocol, not axes)
+    )
 
     def begun() -> list[Sample]:
         seen = {name: options[name] for name in options.keys() & {"structure_factor"}}
         found = survey(
-            key_of(_PILOT), samples, first, request, start + _PILOTS_SHARE * (deadline - start), free_move, seen
+            key_of(_PILOT), samples, first, request, start + rules.PILOTS_SHARE * (deadline - start), free_move, seen
         )
-        schedule, production.compiling = planning.Schedule(found), 2 * found.compiling
-        protocol = _keeping_draws(planning.plan(schedule, request, np.asarray(words), options))
-        seconds_a_run, production.doubts = schedule.seconds(protocol), [found.doubt] if found.doubt else []
+        route, production.compiling = planning.Route(found), 2 * found.compiling
+        protocol = _keeping_draws(planning.plan(route, request, np.asarray(words), options))
+        seconds_a_run, production.doubts = route.seconds(protocol), [found.doubt] if found.doubt else []
         if found.first_order and (ceiling := _ceiling_for(protocol, not axes)):
             protocol, seconds_a_run = ceiling, planning.seconds_under_a_ceiling(ceiling)
         elif found.first_order:

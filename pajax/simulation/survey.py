@@ -16,17 +16,14 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.updates import CLUSTERS
 from pajax.models.protocol import Model
 from pajax.records.system import System
+from pajax.simulation import rules
 from pajax.simulation.ordered_states import lowest_regular_state
 from pajax.simulation.request import OF_THE_PATH, Request, quantity
 from pajax.tuning.pilot import Leg, Pilot, Sight
 from pajax.tuning.relaxation import Relaxation, relax
 
-VISITS = 8  # of a trial dwell
-_OVERLAP = 0.6  # of the pilot's steps, which the runs divide further
 _LONGEST, _LONGEST_TUNED, _LONGEST_BETWEEN_PHASES = 256, 32, (2**11, 2**13, 2**14)  # sweeps at one point
-_CLUSTER_TIME = 3  # moves in which clusters lose half of their correlation at a critical point
 _BLOCKS = 64
-_QUENCH = 1.1  # times the last β
 _LEAST_SECONDS = 0.5  # of sweeps, however much of the time compiling has taken
 
 
@@ -35,7 +32,7 @@ class Dwelling(NamedTuple):
 
     spacing: int  # sweeps between two measurements
     once: float
-    averaged: float  # over VISITS measurements
+    averaged: float  # over the visits of a trial dwell
 
 
 class Stop(NamedTuple):
@@ -57,7 +54,7 @@ class Survey(NamedTuple):
 
 
 def sweep_cost(model: Model) -> float:
-    return engine_for(stacked([model]), model.system(), 1024).seconds_per_sweep(model)
+    return engine_for(stacked([model]), model.system(), rules.PILOT_POPULATION).seconds_per_sweep(model)
 
 
 def _variance(sights: list[Sight], beta: float, wanted: dict[str, float], system: System) -> float:
@@ -82,21 +79,21 @@ def _dwell(pilot: Pilot, relaxation: Relaxation, wanted: dict[str, float], longe
     if not (wanted := {name: error for name, error in wanted.items() if name not in OF_THE_PATH}):
         return None
     spacing = int(np.clip(math.ceil(relaxation.slowest), 1, max(1, longest // 4)))
-    sights, system = [pilot.sweep(spacing) for _ in range(VISITS)], pilot.settings.system
+    sights, system = [pilot.sweep(spacing) for _ in range(rules.TRIAL_VISITS)], pilot.settings.system
     with np.errstate(all="ignore"):
         return Dwelling(spacing, *(_variance(some, pilot.point.beta, wanted, system) for some in (sights[-1:], sights)))
 
 
 def _core_spread(values: np.ndarray) -> float:
     """The standard deviation of a Gaussian with the same quartiles."""
-    return float(np.ptp(np.quantile(values, [0.25, 0.75]))) / 1.35
+    return float(np.ptp(np.quantile(values, [0.25, 0.75]))) / rules.QUARTILES_APART
 
 
 def _two_phases(pilot: Pilot) -> bool:
     if not isinstance(pilot.model, Hamiltonian):
         return False
     energy, beta = pilot.sight.observed["energy"].astype(float), pilot.point.beta
-    rare_phase = beta * energy.std() > LEAST_LATENT_SPREAD and energy.std() > 1.6 * _core_spread(energy)
+    rare_phase = beta * energy.std() > LEAST_LATENT_SPREAD and energy.std() > rules.HEAVY_TAIL * _core_spread(energy)
     return bool(rare_phase or has_two_phases(beta, *(np.mean((energy - energy.mean()) ** p) for p in (2, 3, 4))))
 
 
@@ -107,12 +104,14 @@ def _is_supercooled(pilot: Pilot, sweeps: int) -> bool:
     """
     beta, before = pilot.point.beta, pilot.sight.observed["energy"].astype(float)
     pilot.replace_half(lowest_regular_state(pilot.model)[0])
-    pilot.jump(_QUENCH * beta)
+    pilot.jump(rules.QUENCH * beta)
     pilot.sweep(sweeps)
     pilot.jump(beta)
     for doublings in range(5):
         after = pilot.sweep(sweeps << doublings).observed["energy"]
-        if beta * (np.quantile(before, 0.25) - np.quantile(after, 0.25)) < max(10, 2 * beta * _core_spread(before)):
+        if beta * (np.quantile(before, 0.25) - np.quantile(after, 0.25)) < max(
+            rules.OTHER_PHASE, 2 * beta * _core_spread(before)
+        ):
             return False
     return True
 
@@ -122,31 +121,30 @@ def _surveyed(
 ) -> Survey | None:
     """With a finite patience it is a trial of the move: None if that needs more sweeps, or meets two phases."""
     wanted, spins, cost = np.unique(request.betas), isinstance(model, Hamiltonian), sweep_cost(model)
-    population = 256 if spins and not model.system().in_bits else 1024
+    population = rules.PILOT_POPULATION_OF_VECTORS if spins and not model.system().in_bits else rules.PILOT_POPULATION
     start, pilot = time.monotonic(), Pilot(key, model, population, (first, wanted[-1]), **options)
     pilot.begin()
     compiling, stops, first_order = time.monotonic() - start, list[Stop](), False
     deadline += compiling / 2
 
     def affordable(sweeps: float) -> int:
-        """A single point gets no more than a quarter of the time that is left."""
         each = stops[-1].relaxation.seconds[1] if stops else cost * population
         left = max(deadline - time.monotonic(), _LEAST_SECONDS - pilot.worked)
-        return int(np.clip(left / (4 * each), 1, sweeps))
+        return int(np.clip(rules.POINTS_SHARE * left / each, 1, sweeps))
 
     for ends in zip([first, *wanted], wanted, strict=False):
-        for point in pilot.along(Leg.cooling(*ends), _OVERLAP):
+        for point in pilot.along(Leg.cooling(*ends), rules.PILOT_OVERLAP):
             found = relax(pilot, affordable(min(_LONGEST_TUNED if pilot.tunes else _LONGEST, 2 * patience)))
             if found.slowest > patience:
                 return None
             two_phases = False
             # Replicas that change their phase do so slowly, so they get more sweeps, and are timed again.
             for longest in _LONGEST_BETWEEN_PHASES if spins and not first_order else ():
-                if not (_two_phases(pilot) or found.drift > 1):
+                if not (_two_phases(pilot) or found.drift > rules.DRIFTING):
                     break
                 two_phases |= _two_phases(pilot)
                 found = relax(pilot, affordable(longest if _two_phases(pilot) else _LONGEST))
-                if found.drift < 0.3 and found.slowest <= found.lags[-1]:
+                if found.drift < rules.SETTLED and found.slowest <= found.lags[-1]:
                     break
             else:
                 first_order |= _two_phases(pilot) and found.slowest > found.lags[-1]
@@ -176,7 +174,7 @@ def survey(
     model = samples[0]
     if free_move and not any(each.objection_to(CLUSTERS) for each in samples):  # type: ignore[attr-defined]
         clustered = model.with_update(CLUSTERS)  # type: ignore[attr-defined]
-        patience = min(_CLUSTER_TIME * sweep_cost(clustered) / sweep_cost(model), _LONGEST)
+        patience = min(rules.CLUSTER_TIME * sweep_cost(clustered) / sweep_cost(model), _LONGEST)
         if found := _surveyed(key, model, first, request, deadline, patience, options):
             return found
         if found := _surveyed(key, clustered, first, request, deadline, 4 * _LONGEST, options):

@@ -10,7 +10,7 @@ LEAST_WEIGHT_LEFT = 1e-6
 
 # So few runs often agree by chance. Their errors are at least those that their blocks of families give.
 FEW_RUNS = 10
-_BLOCKS = 64
+BLOCKS = 64
 
 
 def sums_without_each(terms: AnyArray) -> AnyArray:
@@ -60,7 +60,7 @@ def fewer_blocks(values: AnyArray) -> AnyArray:
     Block b of a run goes to its unit b modulo their number.
     """
     runs, steps, blocks = values.shape[:3]
-    each = min(blocks, ceil_div(_BLOCKS, runs))
+    each = min(blocks, ceil_div(BLOCKS, runs))
     values = namespace(values).pad(values, [(0, -blocks % each * (axis == 2)) for axis in range(values.ndim)])
     return values.reshape(runs, steps, ceil_div(blocks, each), each, *values.shape[3:]).sum(2, dtype=float)
 

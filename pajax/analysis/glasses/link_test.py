@@ -19,7 +19,7 @@ _ENOUGH_COUPLINGS = 20_000  # to tell whether they are Gaussian
 _FALSE_ALARM = 1e-3
 
 
-class Terms(NamedTuple):
+class Sides(NamedTuple):
     """Of one sample."""
 
     energy: np.ndarray  # (T,)
@@ -33,7 +33,7 @@ class LinkTest:
     first: Run
 
     def __init__(self) -> None:
-        self._terms: list[Terms | None] = []
+        self._terms: list[Sides | None] = []
         self._couplings = np.zeros(0)
 
     def add(self, runs: Run) -> None:
@@ -54,16 +54,16 @@ class LinkTest:
         """At each beta, by how many errors the energy lies above the link overlap's; and the limit."""
         if not self._applies():
             return None
-        each = Terms(*map(np.array, zip(*self._terms, strict=True)))
+        each = Sides(*map(np.array, zip(*self._terms, strict=True)))
         samples, steps = each.energy.shape
-        whole = Terms(*(values.mean(0) for values in each))
-        parts = Terms(*((values.sum(0) - values) / (samples - 1) for values in each))
+        whole = Sides(*(values.mean(0) for values in each))
+        parts = Sides(*((values.sum(0) - values) / (samples - 1) for values in each))
         gap = Replicates(whole, parts).measure(lambda means: means.energy + means.variance * means.unlinked)
         with np.errstate(all="ignore"):
             return np.nan_to_num(gap.value / gap.error), scipy.stats.t.isf(_FALSE_ALARM / 2 / steps, samples - 1)
 
 
-def _terms(runs: Run) -> Terms | None:
+def _terms(runs: Run) -> Sides | None:
     traits, recorded, pairs = runs.origin.traits, runs.moments, runs.pairs
     if pairs is None or not traits.couplings.size or np.isnan(traits.couplings).any():
         return None
@@ -74,7 +74,7 @@ def _terms(runs: Run) -> Terms | None:
     sums, counts = (from_columns(part, runs.system.pair_columns, LINK) for part in (pairs.sums, pairs.counts))
     link = (weights * sums.sum(-1, dtype=float) / counts.sum(-1)).sum(0)
     size = runs.system.size
-    return Terms(
+    return Sides(
         (energy - traits.offset[0]) / size,
         runs.betas[0] * len(couplings) / size * (1 - link),
         np.mean(couplings**2, keepdims=True),

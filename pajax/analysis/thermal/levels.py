@@ -13,12 +13,12 @@ from pajax.records.parts import FINEST_LEVEL
 from pajax.records.run import Run, checked_runs
 
 
-class _Levels(NamedTuple):
+class _Unpacked(NamedTuple):
     energies: np.ndarray  # the total energies that any replica had, increasing
     log_states: Measurement  # ln g(E)
 
 
-class DensityOfStates(_Levels):
+class DensityOfStates(_Unpacked):
     """Unpacks as `energies, log_states`.
 
     Attributes:

@@ -21,7 +21,7 @@ from pajax.reading.unpacking import plain_suffix, unpacked
 _TRIANGLE_SUFFIXES = (".sparse", ".qs", ".bq")
 
 
-class _Layout(NamedTuple):
+class _Usage(NamedTuple):
     """How a file's lines are used. All others are remarks."""
 
     rows: Lines
@@ -30,25 +30,25 @@ class _Layout(NamedTuple):
     names: Line | None = None
 
 
-def _layout(lines: Lines, format: str) -> _Layout:
+def _layout(lines: Lines, format: str) -> _Usage:
     data = lines.part(lines.widths > 0)
     foreign_files.refuse_other_formats(data)
     if banner := next((line for line in lines.part(slice(100)) if "%%matrixmarket" in line.text.lower()), None):
-        return _Layout(data.after(banner), matrix_files.matrix_market(banner, data.after(banner)))
+        return _Usage(data.after(banner), matrix_files.matrix_market(banner, data.after(banner)))
     if matrix := matrix_files.labelled_matrix(lines):
-        return _Layout(*matrix[::-1])
+        return _Usage(*matrix[::-1])
     if table := named_files.by_column_names(lines):
         header = term_lists.read_header(table.counts) if table.counts else term_lists.Header()
         if not named_files.has_labels(table.rows):
-            return _Layout(table.rows, None, header, table.names)
+            return _Usage(table.rows, None, header, table.names)
         header.require_terms(len(table.rows))
-        return _Layout(table.rows, named_files.terms_with_labels(table.rows), header, table.names)
+        return _Usage(table.rows, named_files.terms_with_labels(table.rows), header, table.names)
     if (edges := named_files.networkx_list(lines)) and edges.lines:
-        return _Layout(edges.lines, edges)
+        return _Usage(edges.lines, edges)
     if matrix := matrix_files.text_matrix(data, format):
-        return _Layout(*matrix[::-1])
+        return _Usage(*matrix[::-1])
     header, rows = term_lists.split_header(data)
-    return _Layout(rows, None, header)
+    return _Usage(rows, None, header)
 
 
 def _in_text(

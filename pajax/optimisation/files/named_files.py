@@ -99,13 +99,13 @@ def _warn_of_unused_numbers(header: Line, columns: list[int], lines: Lines) -> N
             header.warn(f"the numbers in the column {name!r} are not used. Remove it, or work it into the values")
 
 
-class Table(NamedTuple):
+class ValueTable(NamedTuple):
     names: Line
     counts: Line | None  # `n m` or `N`, before or after the names
     rows: Lines  # as `i j` or `i j value`
 
 
-def by_column_names(lines: Lines) -> Table | None:
+def by_column_names(lines: Lines) -> ValueTable | None:
     leading = list(itertools.takewhile(lambda line: len(line.words) < 3 or is_title(line), lines.part(slice(100))))
     for header in leading:
         if (header.words and not is_title(header)) or not (columns := _columns(header)):
@@ -130,7 +130,7 @@ def by_column_names(lines: Lines) -> Table | None:
             continue  # a remark, and no line of names
         rows = _rows(body, selecting(header, columns), len(columns))
         _warn_of_unused_numbers(header, columns, rows)
-        return Table(header, counts, rows)
+        return ValueTable(header, counts, rows)
     return None
 
 

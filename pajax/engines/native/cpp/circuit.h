@@ -2,13 +2,13 @@
 #pragma once
 #include "tile.h"
 
-class Circuit {
+class Gates {
  public:
   static constexpr int BATCH = 16;  // evaluations side by side, which share the cost of reading a gate
 
   // The wires are 0, 1, the planes of each spin in turn, and then the gates.
   // A gate chooses by its first wire between the other two. If those are the same, it is an exclusive or.
-  Circuit(const Arguments& arguments, int spins, int planes) : gates(arguments.indices("gates")), planes(planes) {
+  Gates(const Arguments& arguments, int spins, int planes) : gates(arguments.indices("gates")), planes(planes) {
     first_gate = 2 + spins * planes;
     gates.shaped(gates.rows, 3).below(size());
     words.resize(size() * BATCH);

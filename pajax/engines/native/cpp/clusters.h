@@ -40,7 +40,7 @@ template <class Word> class Clusters {
   struct Waiting {
     bool is_set = false;
   };
-  Links links;
+  LinkTable links;
   std::vector<Waiting> waiting;
 
   INLINE void reach(int site, Word replicas) {

@@ -49,7 +49,7 @@ class DiscreteStep {
   }
 
  private:
-  Step<u32> step;
+  Call<u32> step;
   Tile tile;
   std::optional<TwoStates> products;
   std::optional<ManyStates> levels;

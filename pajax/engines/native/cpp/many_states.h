@@ -14,7 +14,7 @@ INLINE void propose(const Tile& tile, Random& random, Words* code) {
 
 class ManyStates {
  public:
-  ManyStates(const Arguments& arguments, const Step<u32>& step, Rule rule) : order(step.order) {
+  ManyStates(const Arguments& arguments, const Call<u32>& step, Rule rule) : order(step.order) {
     std::vector<Count> counts;
     int patterns = 1;
     for (const Arguments& term : arguments.list("terms")) {
@@ -45,7 +45,7 @@ class ManyStates {
   // A row's level is at: the site's own code + offset + Σ stride · code of each other site.
   struct Role {
     static constexpr int MOST_ENTRIES = 64;
-    Links links;
+    LinkTable links;
     Indices strides;  // after the offset
     int entries;
     uint8_t levels[MOST_ENTRIES] = {};  // times the term's radix

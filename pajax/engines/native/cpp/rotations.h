@@ -63,10 +63,10 @@ template <int N> class VectorStep {
     int result;
   };
 
-  Step<Real> step;
+  Call<Real> step;
   int size;
   Numbers couplings;
-  Links links;
+  LinkTable links;
   std::vector<Reals> variables;
   std::vector<Real> widths;
   std::vector<Sum> sums;

@@ -10,17 +10,17 @@ inline void require(bool holds, const char* what) {
   if (!holds) throw std::invalid_argument(std::string("pajax's native engine got ") + what);
 }
 
-template <class T> struct Table {
+template <class T> struct Matrix {
   T* data = nullptr;
   int64_t rows = 0, columns = 0;
 
   T* operator[](int64_t row) const { return data + row * columns; }
-  const Table& shaped(int64_t wanted_rows, int64_t wanted_columns) const {
+  const Matrix& shaped(int64_t wanted_rows, int64_t wanted_columns) const {
     require(rows == wanted_rows && columns == wanted_columns, "an array of a wrong shape");
     return *this;
   }
   // In the columns from `first` to `end`.
-  const Table& below(int64_t limit, int64_t first = 0, int64_t end = INT32_MAX) const {
+  const Matrix& below(int64_t limit, int64_t first = 0, int64_t end = INT32_MAX) const {
     bool outside = false;
     for (int64_t column = first; column < std::min(end, columns); column++)
       for (int64_t row = 0; row < rows; row++) outside |= uint64_t(int64_t((*this)[row][column])) >= uint64_t(limit);
@@ -28,8 +28,8 @@ template <class T> struct Table {
     return *this;
   }
 };
-using Indices = Table<const int32_t>;
-using Numbers = Table<const Real>;
+using Indices = Matrix<const int32_t>;
+using Numbers = Matrix<const Real>;
 
 // One run's arrays, by the names that Python gave them. A part has those whose names begin with its own.
 class Arguments {
@@ -53,7 +53,7 @@ class Arguments {
     return found;
   }
 
-  template <class T> Table<T> table(const std::string& name) const {
+  template <class T> Matrix<T> table(const std::string& name) const {
     const auto found = arrays.find(prefix + name);
     require(found != arrays.end(), ("no array " + prefix + name).c_str());
     const Array& array = found->second;
@@ -76,10 +76,10 @@ class Arguments {
 };
 
 // As in engines/links.py. A link is the row's number, and then its other sites.
-struct Links {
+struct LinkTable {
   Indices starts, table;
 
-  Links(const Arguments& arguments, int sites, int64_t rows, int others)
+  LinkTable(const Arguments& arguments, int sites, int64_t rows, int others)
       : starts(arguments.indices("links.starts").shaped(sites + 1, 1)), table(arguments.indices("links.table")) {
     starts.below(table.rows + 1);
     require(table.columns > 0 && std::is_sorted(starts.data, starts[starts.rows]), "links that are out of order");
@@ -90,16 +90,16 @@ struct Links {
 };
 
 // What every step is given. `Stored` is the type in a replica's row.
-template <class Stored> struct Step {
-  Table<Stored> children;
-  Table<Real> results;
-  Table<const Stored> population;
-  Indices parents, order;  // a sweep visits the sites in this order
-  Table<const u32> seeds;  // for each lane, and then one for all
+template <class Stored> struct Call {
+  Matrix<Stored> children;
+  Matrix<Real> results;
+  Matrix<const Stored> population;
+  Indices parents, order;   // a sweep visits the sites in this order
+  Matrix<const u32> seeds;  // for each lane, and then one for all
   int sweeps;
   Real beta;
 
-  Step(const Arguments& arguments, int replicas_a_lane)
+  Call(const Arguments& arguments, int replicas_a_lane)
       : children(arguments.table<Stored>("children")),
         results(arguments.table<Real>("results")),
         population(arguments.table<const Stored>("population")),

@@ -44,7 +44,7 @@ class Tally {
   }
 
  private:
-  static constexpr int BATCH = Circuit::BATCH, DIGITS = 12, LONGEST = (1 << DIGITS) - BATCH, SHORTEST = 8;
+  static constexpr int BATCH = Gates::BATCH, DIGITS = 12, LONGEST = (1 << DIGITS) - BATCH, SHORTEST = 8;
   static constexpr int ODD_AT_ONCE = 128;
   // Rows whose weights have one size, or are 0.
   struct Stretch {
@@ -59,7 +59,7 @@ class Tally {
 
   Indices rows;
   Numbers weights;
-  Circuit circuit;
+  Gates circuit;
   Indices shares;  // a wire, and the result to which it adds with its coefficient
   Numbers coefficients;
   std::vector<Stretch> stretches;

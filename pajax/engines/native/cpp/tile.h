@@ -57,7 +57,7 @@ class Tile {
  public:
   const int sites, states, planes, stride;  // the site after the last is a ghost with the code 0
 
-  Tile(const Step<u32>& step, int states)
+  Tile(const Call<u32>& step, int states)
       : sites(step.sites()), states(states), planes(bit_length(states - 1)), stride((sites + 31) / 32 * 32) {
     step.children.shaped(step.children.rows, planes * stride / 32);
     words.resize((int64_t(planes) * stride + TILE - 1) / TILE * TILE + 1);
@@ -71,7 +71,7 @@ class Tile {
     return states >> planes ? Words{} : found;
   }
 
-  void copy_parents(const Step<u32>& step, int64_t first) {
+  void copy_parents(const Call<u32>& step, int64_t first) {
     in_blocks(step, [&](int lane, int word, auto bytes) {
       Words* block = &words[32 * (word + lane)];
       for (int bit = 0; bit < 32; bit++) {
@@ -88,7 +88,7 @@ class Tile {
   }
 
   // Leaves the tile itself in disorder.
-  void write_children(const Step<u32>& step, int64_t first) {
+  void write_children(const Call<u32>& step, int64_t first) {
     exchange_lanes_and_words();
     in_blocks(step, [&](int lane, int word, auto bytes) {
       Words* block = &words[32 * (word + lane)];
@@ -105,7 +105,7 @@ class Tile {
   std::vector<Words> words;
 
   // A block is LANES words of the 32 replicas of one lane. Those are neighbours in memory.
-  template <class Move> INLINE void in_blocks(const Step<u32>& step, Move move) {
+  template <class Move> INLINE void in_blocks(const Call<u32>& step, Move move) {
     for (int lane = 0; lane < LANES; lane++) {
       int word = 0;
       for (; word + LANES <= step.children.columns; word += LANES)

@@ -8,9 +8,9 @@
 
 class TwoStates {
  public:
-  TwoStates(const Arguments& arguments, const Step<u32>& step, Rule rule) : rule(rule), beta(step.beta) {
+  TwoStates(const Arguments& arguments, const Call<u32>& step, Rule rule) : rule(rule), beta(step.beta) {
     const Numbers couplings = arguments.numbers("couplings");
-    const Links links(arguments, step.sites(), couplings.rows * couplings.columns, step.sites() + 1);
+    const LinkTable links(arguments, step.sites(), couplings.rows * couplings.columns, step.sites() + 1);
     others = links.table.columns - 1;
     require(others > 0, "products of one spin");
     if (!step.sweeps) return;
@@ -152,7 +152,7 @@ class TwoStates {
     return tried(flips, at.random.next());
   }
 
-  void plan(int site, const Links& links, const Real* couplings) {
+  void plan(int site, const LinkTable& links, const Real* couplings) {
     const auto each_link = [&](auto use) {
       for (const int32_t *link = links.begin(site), *end = links.end(site); link < end; link += others + 1)
         if (std::abs(couplings[*link]) > 0) use(link, -4 * std::abs(couplings[*link]));
