@@ -33,10 +33,8 @@ class Backend(Protocol):
 
     def take(self, words: Any, indices: AnyArray) -> Array: ...
 
-    def advance(
-        self, model: Hamiltonian, reading: Reading, key: Array, words: Any, parents: Array, beta: Array, sweeps: Sweeps
-    ) -> Packed:
-        """With the local move, and with clusters."""
+    def advance(self, reading: Reading, key: Array, words: Any, parents: Array, beta: Array, sweeps: Sweeps) -> Packed:
+        """Of the reading's model, with the local move and with clusters."""
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float: ...
 
@@ -73,8 +71,7 @@ class SpinEngine:
         return self.backend.seconds_per_sweep(model) + proposals
 
     def _swept(self, model: Hamiltonian, key: Array, words: Any, parents: Array, beta: Array, sweeps: Sweeps) -> Packed:
-        model = model.expanded(self.bases)
-        return self.backend.advance(model, Reading(self.meters, model), key, words, parents, beta, sweeps)
+        return self.backend.advance(Reading(self.meters, model.expanded(self.bases)), key, words, parents, beta, sweeps)
 
     def _measured(self, model: Hamiltonian, stored: Array) -> Packed:
         everyone, key = jnp.arange(len(stored), dtype=jnp.int32), as_key(jnp.zeros(2, jnp.uint32))

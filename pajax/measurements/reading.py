@@ -12,7 +12,7 @@ Key = tuple[int, str]  # a meter's number, and its own name for a total
 
 class Reading:
     def __init__(self, meters: Sequence[Summed], model: Hamiltonian) -> None:
-        self._meters, self._model = meters, model
+        self._meters, self.model = meters, model
         self.terms = {(n, name): term for n, meter in enumerate(meters) for name, term in meter.terms(model).items()}
         self._sums = {(n, name): sums for n, meter in enumerate(meters) for name, sums in meter.sums(model).items()}
         self.sums = list({id(sums): sums for sums in self._sums.values()}.values())
@@ -24,5 +24,5 @@ class Reading:
         found: dict[str, Array] = {}
         for number, meter in enumerate(self._meters):
             own = {name: total for (owner, name), total in totals.items() if owner == number}
-            found |= meter.values(self._model, own | {UNIFORM: uniform})
+            found |= meter.values(self.model, own | {UNIFORM: uniform})
         return found

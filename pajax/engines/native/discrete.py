@@ -91,15 +91,9 @@ class NativeDiscrete(Rows):
         return {"terms": terms}
 
     def advance(
-        self,
-        model: Hamiltonian,
-        reading: Reading,
-        key: Array,
-        words: Array,
-        parents: Array,
-        beta: Array,
-        sweeps: Sweeps,
+        self, reading: Reading, key: Array, words: Array, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
+        model = reading.model
         tables, total_from = self._kernel(model), {}
         tables |= {
             "beta": beta,

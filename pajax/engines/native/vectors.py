@@ -66,15 +66,9 @@ class NativeVectors(Rows):
         return local + 5e-9 * model.num_spins * self.layout.update.clusters
 
     def advance(
-        self,
-        model: Hamiltonian,
-        reading: Reading,
-        key: Array,
-        words: Array,
-        parents: Array,
-        beta: Array,
-        sweeps: Sweeps,
+        self, reading: Reading, key: Array, words: Array, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
+        model = reading.model
         count, active = model.components, [model.terms[name] for name in self.layout.active]
         couplings = [-p.coefficient * term.weights(p.rows) for term in active for p in _products(term.form, count)]
         tables: Tables = {"couplings": flattened(couplings), "links": link_tables(_links(self.layout, count))}

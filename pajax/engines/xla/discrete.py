@@ -95,15 +95,9 @@ class XlaDiscrete:
         return totals.with_the_rest(counts.swapaxes(1, 2).reshape(1, len(counts), -1), np.array([num_spins]))
 
     def advance(
-        self,
-        model: Hamiltonian,
-        reading: Reading,
-        key: Array,
-        words: Array,
-        parents: Array,
-        beta: Array,
-        sweeps: Sweeps,
+        self, reading: Reading, key: Array, words: Array, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
+        model = reading.model
         plan, sweep = self.kernel.plan, self.kernel.sweeper(model, list(random_words(key, 4)), beta)
         measures = {
             name: measuring(reading.terms[name], known, model.graph, plan, isinstance(self.kernel, DenseKernel))

@@ -52,15 +52,9 @@ class XlaVectors:
         return reading.values(energies, uniform[None], list(map(project, reading.sums)))
 
     def advance(
-        self,
-        model: Hamiltonian,
-        reading: Reading,
-        key: Array,
-        words: Array,
-        parents: Array,
-        beta: Array,
-        sweeps: Sweeps,
+        self, reading: Reading, key: Array, words: Array, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
+        model = reading.model
         plan, key_words, count = plan_of_roles(self.layout), list(random_words(key, 4)), model.num_spins
         updates = [rotating_update(model, self.layout, group, beta) for group in plan.groups]
 
