@@ -46,7 +46,8 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 sanitize: $(VENV)/test.installed
 	CXX="g++ -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" $(BIN)/python -m pytest -q -s -m "" \
-		tests/engines/test_native.py tests/optimisation/test_minimization.py -k "(test_native or tabu) and not narrower and not other_engine"
+		tests/engines/test_native.py tests/engines/test_general_kernels.py tests/optimisation/test_minimization.py \
+		-k "(test_native or general_kernels or tabu) and not narrower and not other_engine and not xla"
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m experiments.bench $(if $(GSET),--gset $(GSET))

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 import pajax
+from experiments.bench import unusual
 from experiments.bench.timing import Timing, schedule, timed
 
 _FIRST_RESULT = """
@@ -57,6 +58,7 @@ _UNIFORM: dict[str, Callable[[tuple[int, ...]], Any]] = {
     "blume_capel": lambda shape: pajax.blume_capel(shape, 1),
     "xy": lambda shape: pajax.vector_model(shape, 2),
     "heisenberg": lambda shape: pajax.vector_model(shape, 3),
+    **unusual.MODELS,
 }
 
 

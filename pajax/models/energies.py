@@ -4,6 +4,7 @@ Each is called as `energy(numbers, *spins)`, elementwise, with spins as their sp
 whatever is not compiled in. A term with parameters puts the numbers of the rows before the spins.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -16,7 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import AnyArray, Constant, float_dtype, is_traced, namespace
+from pajax._xla import take_rows
 from pajax.models.programs import Program
+from pajax.models.unrolling import NotUnrolled, Operation, unrolled
 
 Numbers = tuple[AnyArray, ...]
 Energy = Callable[..., AnyArray]
@@ -97,14 +100,36 @@ class OfVectors:
     dtype: np.dtype
 
     def __call__(self, numbers: Numbers, *spins: Any) -> AnyArray:
-        names, parameters = self.program.jaxpr.constvars, []
-        closed = [jnp.asarray(n, name.aval.dtype) for n, name in zip(numbers, names, strict=False)]
+        names, rows = self.program.jaxpr.constvars, None
         if len(numbers) > len(names):
-            rows, spins = jnp.broadcast_to(spins[0], spins[1][0].shape).ravel(), spins[1:]
-            parameters = [
-                jnp.moveaxis(jnp.asarray(numbers[-1], self.program.jaxpr.invars[-1].aval.dtype), 0, -1)[..., rows]
-            ]
-        vectors = [jnp.stack(spin).reshape(len(spin), -1).astype(self.dtype) for spin in spins]
-        energies = jax.vmap(functools.partial(self.program, closed), in_axes=-1)(*vectors, *parameters)[0]
-        energies = energies.reshape(spins[0][0].shape).astype(float_dtype())
-        return energies if is_traced(energies) else np.asarray(energies, float)
+            names, (rows, *spins) = [*names, self.program.jaxpr.invars[-1]], spins  # type: ignore[assignment]
+        closed = [jnp.asarray(each, name.aval.dtype) for each, name in zip(numbers, names, strict=True)]
+        parameters = [] if rows is None else [closed.pop()]
+        vectors, shape = [[jnp.asarray(part, self.dtype) for part in spin] for spin in spins], np.shape(spins[0][0])
+
+        def entry(argument: int, place: int) -> AnyArray:
+            if argument < len(closed):
+                return closed[argument].ravel()[place]
+            if argument < len(closed) + len(vectors):
+                return vectors[argument - len(closed)][place]
+            return take_rows(parameters[0].reshape(len(parameters[0]), -1)[:, place], rows)
+
+        if operations := _operations(self.program):
+            values: dict[int, AnyArray] = {}
+            for number, (name, detail, operands) in operations.items():
+                given = jnp.broadcast_arrays(*(values[operand] for operand in operands))
+                values[number] = detail(*given) if operands else entry(*detail) if name == "input" else detail
+            energies = jnp.broadcast_to(values[number], shape)
+        else:
+            each = [jnp.stack(spin, axis=-1).reshape(-1, len(spin)) for spin in vectors]
+            each += [own[jnp.broadcast_to(rows, shape).ravel()] for own in parameters]  # type: ignore[arg-type]
+            energies = jax.vmap(functools.partial(self.program, closed))(*each)[0].reshape(shape)
+        return energies.astype(float_dtype()) if is_traced(energies) else np.asarray(energies, float)
+
+
+@functools.lru_cache(maxsize=256)
+def _operations(program: Program) -> dict[int, Operation] | None:
+    """XLA makes slow loops of a function of small arrays that is mapped over many."""
+    with contextlib.suppress(NotUnrolled):
+        return unrolled(program.jaxpr)
+    return None

@@ -50,7 +50,6 @@ def test_without_the_library_xla_takes_over_and_says_why(obstacle, reason, unloa
 
 def test_the_variable_chooses_and_is_checked(engine, monkeypatch):
     assert pajax.engine(MODEL).name == engine and pajax.engine([MODEL, MODEL]) == engine
-    assert "more than 64 entries" in pajax.engine(pajax.potts((3, 3), 33)).reason
     monkeypatch.setenv("PAJAX_ENGINE", "gpu")
     with pytest.raises(ValueError, match="PAJAX_ENGINE must be one of"):
         pajax.engine(MODEL)

@@ -127,7 +127,8 @@ def test_sweeps_from_one_state_reach_the_boltzmann_distribution(kernel, on_xla):
 
 
 @pytest.mark.parametrize("seed", [seed for seed in range(48) if small_enough(seed)])
-def test_the_chosen_engines_sweeps_from_one_state_reach_the_boltzmann_distribution(seed):
+def test_native_sweeps_from_one_state_reach_the_boltzmann_distribution(seed):
+    assert pajax.engine(drawn(seed).model) == "native"
     assert_relaxes(drawn(seed))
 
 

@@ -39,6 +39,11 @@ MODELS = {
     "potts 7": (pajax.potts((13, 17), 7, update="wolff"), 45),
     "potts 32": (pajax.potts((3, 4), 32), 45),
     "three of spin 1": (three_spins((-1, 0, 1), lambda r, s, t: r * s * t**2), 45),
+    "clock 5": (three_spins(range(5), lambda r, s, t: np.cos(r + 2 * s - t)), 515),
+    "20 states": (three_spins(range(20), lambda r, s, t: np.cos(r * s - t)), 45),
+    "dense": (pajax.ising(np.argwhere(np.tri(70, k=-1)), RNG.normal(size=2415) / 8, 0.1), 45),
+    "formula": (three_spins(pajax.unit_vectors(3), lambda r, s, t: jax.numpy.cos(r @ s) * t[0] ** 2), 67),
+    "six components": (three_spins(pajax.unit_vectors(6), lambda r, s, t: (r @ s) ** 2 * t[0]), 5),
     "xy": (pajax.vector_model((5, 7), 2, update="wolff"), 17),
     "three vectors": (three_spins(pajax.unit_vectors(3), lambda r, s, t: r[0] * (s @ t) + r[2] + 1), 19),
 }
@@ -94,7 +99,7 @@ def test_both_engines_measure_the_same(name, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["hub", "xy"])
+@pytest.mark.parametrize("name", ["hub", "xy", "clock 5", "dense"])
 def test_both_engines_measure_the_same_in_x64(name, monkeypatch, x64):
     assert_like_xla(name, monkeypatch)
 
@@ -112,9 +117,10 @@ def test_an_index_out_of_range_is_an_error(parent):
         jax.block_until_ready(stepper(*MODELS["diluted"])[0](None, np.full(33, parent), 1))
 
 
-def test_codes_that_no_spin_can_have_reach_no_memory():
-    stored = np.full((45, 3 * 7), 2**32 - 1, np.uint32)  # as from a damaged file
-    assert stepper(*MODELS["potts 7"])[0](stored, np.arange(45), 2)[0].shape == stored.shape
+@pytest.mark.parametrize(("name", "words"), [("potts 7", 3 * 7), ("20 states", 5 * 2)])
+def test_codes_that_no_spin_can_have_reach_no_memory(name, words):
+    stored = np.full((45, words), 2**32 - 1, np.uint32)  # as from a damaged file
+    assert stepper(*MODELS[name])[0](stored, np.arange(45), 2)[0].shape == stored.shape
 
 
 def test_nested_vmaps_give_each_run_its_own_model_and_key():
@@ -156,7 +162,7 @@ if len(sys.argv) > 1:
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 import numpy as np, pajax
 from tests.engines.test_native import MODELS, stepper
-for name in ("more than a block", "diluted", "clusters", "potts 7"):
+for name in ("more than a block", "diluted", "clusters", "potts 7", "clock 5"):
     assert pajax.engine(MODELS[name][0]) == "native"
     print(hashlib.sha256(np.asarray(stepper(MODELS[name][0], 1100)[0](None, np.arange(1100), 3)[0])).hexdigest())
 """

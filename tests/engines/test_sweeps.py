@@ -57,8 +57,8 @@ CASES = {
     "equal fields heat bath": graph(IRREGULAR, signs(9), np.full(7, 0.4), "heat_bath"),
     "real, narrow": graph(HUB[8:], RNG.normal(size=11), RNG.normal(size=6), "metropolis"),
     "real, wide": graph(HUB, RNG.normal(size=19) / 2, np.zeros(6), "heat_bath"),
-    "dense": graph(COMPLETE * 5, RNG.normal(size=105) / 4, RNG.normal(size=7), "metropolis"),
-    "dense heat bath": graph(COMPLETE * 5, RNG.normal(size=105) / 4, np.zeros(7), "heat_bath"),
+    "dense": graph(COMPLETE * 11, RNG.normal(size=231) / 6, RNG.normal(size=7), "metropolis"),
+    "dense heat bath": graph(COMPLETE * 11, RNG.normal(size=231) / 6, np.zeros(7), "heat_bath"),
     "two sizes": graph(HUB, np.tile([0.3, -0.5], 10)[:19], np.zeros(6), "metropolis"),
 }
 
@@ -66,6 +66,7 @@ CASES = {
 def test_the_cases_reach_every_kernel():
     used = set().union(*(kernels_of(model) for model, _ in CASES.values()))
     assert used == {"Counting", "tabulated", "real", "DenseKernel"}
+    assert {prepared(model)[1].engine.backend.kernel for model, _ in CASES.values()} == {"products", "dense"}
 
 
 def tile_sweeper(model, count, fixed=None):
@@ -80,15 +81,7 @@ def tile_sweeper(model, count, fixed=None):
     return sweep
 
 
-@pytest.mark.parametrize(
-    ("name", "engine"),
-    [
-        pytest.param(name, engine, marks=[pytest.mark.slow] * (name == "dense heat bath"))
-        for name in CASES
-        for engine in (["xla"] if name.startswith("dense") else ["native", "xla"])
-    ],
-    indirect=["engine"],
-)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "dense heat bath")) for n in CASES])
 def test_sweeps_keep_the_boltzmann_distribution(name, engine):
     assert pajax.engine(CASES[name][0]) == engine
     (model, energies), beta, lanes = CASES[name], 0.35, 2**15

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import itertools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +24,24 @@ CLOCK = [(np.cos(angle), np.sin(angle)) for angle in np.arange(5) * 2 * np.pi / 
 MOST_STATES = 2**14
 
 
+def for_examples(count, name, strategy, check, shrink=False):
+    """The same name gives the same examples every time."""
+    phases = [Phase.generate, *[Phase.shrink] * shrink]
+
+    @seed(name)
+    @settings(max_examples=count, deadline=None, database=None, phases=phases, suppress_health_check=list(HealthCheck))
+    @given(st.integers(0, 9), strategy)
+    def each(salt, drawn):
+        assume(salt)  # Hypothesis begins with the simplest example, which is not worth compiling
+        check(drawn)
+
+    # It would draw from the numbers in all loaded modules, so that any edit changed the examples.
+    with mock.patch.object(providers, "_get_local_constants", providers.Constants):
+        each()
+
+
 def generated(strategies, quick=0, slow=0, long=0, shrink=False):
-    """A test for each suite that is given a number of examples. The same ones come every time."""
+    """A test for each suite that is given a number of examples."""
 
     def decorate(check):
         suites = {
@@ -35,23 +52,13 @@ def generated(strategies, quick=0, slow=0, long=0, shrink=False):
 
         @pytest.mark.parametrize("suite", [pytest.param(n, marks=m) for n, (count, m) in suites.items() if count])
         def test(suite, monkeypatch, tmp_path_factory):
-            # It would draw from the numbers in all loaded modules, so that any edit changed the examples.
-            monkeypatch.setattr(providers, "_get_local_constants", providers.Constants)
-            count, phases = suites[suite][0], [Phase.generate, *[Phase.shrink] * shrink]
-
-            # Hypothesis begins with the simplest example, which is not worth compiling.
-            @settings(
-                max_examples=count, deadline=None, database=None, phases=phases, suppress_health_check=list(HealthCheck)
-            )
-            @given(st.integers(0, 9), st.fixed_dictionaries(strategies))
-            def each(salt, drawn):
-                assume(salt)
+            def each(drawn):
                 release_programs()
                 if "engine" in drawn:
                     monkeypatch.setenv("PAJAX_ENGINE", drawn.pop("engine"))
                 check(**drawn, **{"folder": tmp_path_factory.mktemp("work")} if wants_folder else {})
 
-            seed(f"{check.__name__} {suite}")(each)()
+            for_examples(suites[suite][0], f"{check.__name__} {suite}", st.fixed_dictionaries(strategies), each, shrink)
 
         wants_folder = "folder" in inspect.signature(check).parameters
         test.__doc__ = check.__doc__

@@ -14,14 +14,14 @@ from pajax.engines.circuits import levels_of
 from pajax.engines.first_states import random_planes
 from pajax.engines.layout import Layout
 from pajax.engines.native import tallies
-from pajax.engines.native.library import Unavailable
+from pajax.engines.native.lookups import lookup_tables, on_the_same_rows
 from pajax.engines.native.rows import Rows, Tables, link_tables
 from pajax.engines.protocol import Packed, Sweeps
-from pajax.engines.xla.two_states import is_dense
 from pajax.geometry.patterns import Sums, plain_sum
-from pajax.measurements.reading import Reading
+from pajax.measurements.reading import Key, Reading
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.local import HeatBath, Metropolis
+from pajax.models.moves.updates import LAZY
 from pajax.models.observables import flattened
 from pajax.models.products import couplings_and_fields, products_of
 from pajax.records.system import System
@@ -29,7 +29,11 @@ from pajax.records.words import WORD
 
 _RULES = (Metropolis(), HeatBath(), Metropolis(lazy=True))  # as cpp/acceptance.h numbers them
 _MOST_ENTRIES, _MOST_CHANGES = 64, 256
-_NOT_LEVELS = "the energies of the term {!r} are not a few equally spaced levels"
+_MOST_COUNTED = 4  # terms on the same rows; for more, one look-up beats a count of each
+# A sum over links takes three times as long for each as a matrix product. Few links are counted, which is faster still.
+_DENSE_SHARE, _MOST_SPARSE_DEGREE = 1 / 3, 64
+# Roughly, for a site or a link of one replica.
+_SECONDS = {"products": 5e-12, "dense": 1e-11, "levels": 3e-11, "lookups": 1e-10}
 
 
 def _compressed(levels: np.ndarray) -> tuple[list[int], np.ndarray]:
@@ -41,32 +45,28 @@ def _compressed(levels: np.ndarray) -> tuple[list[int], np.ndarray]:
 
 
 @functools.lru_cache(maxsize=16)
-def _level_tables(layout: Layout) -> dict[str, tuple[float, int, list[Tables]]]:
+def _level_tables(layout: Layout) -> dict[str, tuple[float, int, list[Tables]]] | None:
     """For each term: what a level costs, the most levels that a move can change, and the tables of its roles."""
     found, reaches = dict[str, tuple[float, int, list[Tables]]](), dict.fromkeys(layout.active, np.zeros(1, int))
     for (name, role), links in zip(layout.roles, layout.role_links, strict=True):
         if (levels := levels_of(layout.active_forms[name], role)) is None:
-            raise Unavailable(_NOT_LEVELS.format(name))
+            return None
         strides, entries = _compressed(levels.table)
-        if len(entries) > _MOST_ENTRIES:
-            raise Unavailable(f"the table of the term {name!r} has more than {_MOST_ENTRIES} entries")
         reaches[name] = reaches[name] + links.degrees * int(np.ptp(levels.table, axis=0).max())
         tables = {"links": link_tables(links), "strides": np.array(strides), "levels": entries}
         found[name] = levels.unit, max(1, int(reaches[name].max())), [*found.get(name, (0, 0, []))[2], tables]
-    if math.prod(2 * reach + 1 for _, reach, _ in found.values()) > _MOST_CHANGES:
-        raise Unavailable("one move can change the energy in too many ways")
+        if len(entries) > _MOST_ENTRIES or math.prod(2 * reach + 1 for _, reach, _ in found.values()) > _MOST_CHANGES:
+            return None
     return found
 
 
 @dataclasses.dataclass(frozen=True)
 class NativeDiscrete(Rows):
     states: int
+    kernel: str  # "lookups" takes any terms, and the others are shortcuts
+    under_ceiling: bool
 
     replicas_a_lane = WORD
-
-    @property
-    def by_products(self) -> bool:
-        return self.states == 2 and products_of(self.layout.active_forms) is not None
 
     def initial(self, model: Hamiltonian, key: Array, count: int) -> Array:
         shape = (count, ceil_div(model.num_spins, WORD))
@@ -76,38 +76,50 @@ class NativeDiscrete(Rows):
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
         met = sum(form.sites.array.size for form in self.layout.active_forms.values())
-        local = 5e-12 * (model.num_spins + met) if self.by_products else 3e-11 * (model.num_spins + met)
-        return local + 5e-10 * model.num_spins * self.layout.update.clusters
+        return _SECONDS[self.kernel] * (model.num_spins + met) + 5e-10 * model.num_spins * self.layout.update.clusters
 
     def _kernel(self, model: Hamiltonian) -> Tables:
-        if self.by_products:
-            parts = self.layout.products
-            couplings = flattened(couplings_and_fields(model.terms, parts, model.num_spins, bool(parts[0])))
-            return {"products": {"couplings": couplings, "links": link_tables(self.layout.product_links)}}
-        terms = [
-            {"reach": reach, "unit": unit * model.terms[name].weights(np.zeros(1, int)), "roles": roles}
-            for name, (unit, reach, roles) in _level_tables(self.layout).items()
-        ]
-        return {"terms": terms}
+        layout, count = self.layout, model.num_spins
+        if self.kernel == "lookups":
+            groups = on_the_same_rows({name: model.terms[name] for name in layout.active})
+            tables = [lookup_tables([model.terms[name] for name in group], count, True) for group in groups]
+            return {"groups": tables, "under_ceiling": self.under_ceiling}
+        if self.kernel == "levels":
+            terms = [
+                {"reach": reach, "unit": unit * model.terms[name].weights(np.zeros(1, int)), "roles": roles}
+                for name, (unit, reach, roles) in _level_tables(layout).items()  # type: ignore[union-attr]
+            ]
+            return {"terms": terms, "order": layout.order}
+        couplings, fields = couplings_and_fields(model.terms, layout.products, count, bool(layout.products[0]))
+        if self.kernel == "dense":
+            return {
+                "pairs": layout.product_sites,
+                "couplings": couplings,
+                "fields": np.zeros(count) if fields is None else fields,
+            }
+        return {
+            "couplings": flattened([couplings, fields]),
+            "links": link_tables(layout.product_links),
+            "order": layout.order,
+        }
 
     def advance(
         self, reading: Reading, key: Array, words: Array, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
-        model = reading.model
-        tables, total_from = self._kernel(model), {}
-        tables |= {
-            "beta": beta,
-            "sweeps": sweeps.count,
-            "tallies": [],
-            "states": self.states,
-            "rule": _RULES.index(self.layout.update.local),
-        }
-        tallied = [name for name, term in reading.terms.items() if tallies.is_measurable(term.form)]
-        for result, name in enumerate(tallied):
-            own, total_from[name] = tallies.of_term(reading.terms[name], result)
-            tables["tallies"] += own
+        model, names, total_from = reading.model, list[Key](), {}
+        tables: Tables = {self.kernel: self._kernel(model), "beta": beta, "sweeps": sweeps.count, "states": self.states}
+        tables |= {"rule": _RULES.index(self.layout.update.local), "tallies": [], "looked_up": []}
+        for group in on_the_same_rows(reading.terms):
+            terms = [reading.terms[name] for name in group]
+            if len(group) > _MOST_COUNTED or not all(tallies.is_measurable(term.form) for term in terms):
+                tables["looked_up"].append(lookup_tables(terms, model.num_spins, False) | {"result": len(names)})
+            else:
+                for result, name in enumerate(group, len(names)):
+                    own, total_from[name] = tallies.of_term(reading.terms[name], result)
+                    tables["tallies"] += own
+            names += group
         sums = [plain_sum(model.num_spins), *reading.sums]
-        starts = len(tallied) + (self.states - 1) * np.cumsum([0, *(len(each.weights) for each in sums)])
+        starts = len(names) + (self.states - 1) * np.cumsum([0, *(len(each.weights) for each in sums)])
         for each, first in zip(sums, starts, strict=False):
             tables["tallies"] += tallies.of_codes(each, self.states, first)
         children, results = self.call("discrete", model, key, words, parents, tables, int(starts[-1]))
@@ -117,8 +129,8 @@ class NativeDiscrete(Rows):
             signed = results[start:end].reshape(len(whole), self.states - 1, -1)
             return totals.by_component(model, totals.with_the_rest((whole[:, None, None] - signed) / 2, whole))
 
-        found = {name: total_from[name](results[result]) for result, name in enumerate(tallied)}
-        found |= totals.totals_of_stored({n: t for n, t in reading.terms.items() if n not in found}, model, children)
+        found = dict(zip(names, jnp.unstack(results[: len(names)]), strict=True))
+        found |= {name: total(found[name]) for name, total in total_from.items()}
         uniform, *projections = map(project, sums, starts, starts[1:])
         return Packed(children, reading.values(found, uniform, projections))
 
@@ -126,17 +138,19 @@ class NativeDiscrete(Rows):
         return lax.population_count(self.take(words, first) ^ self.take(words, second)).sum(1, dtype=jnp.int32)
 
 
+def _shortcut(models: Hamiltonian, layout: Layout, states: int) -> str | None:
+    terms = {name: models.terms[name] for name in layout.active}
+    if any(len(group) > _MOST_COUNTED for group in on_the_same_rows(terms)):
+        return None
+    if states == 2 and products_of(layout.active_forms) is not None:
+        degree = 2 * len(sites := layout.product_sites) / models.num_spins
+        dense = sites.shape[1] == 2 and degree > max(_MOST_SPARSE_DEGREE, _DENSE_SHARE * models.num_spins)
+        return "dense" if dense else "products"
+    return "levels" if terms and all(term.uniform for term in terms.values()) and _level_tables(layout) else None
+
+
 def native_discrete(models: Hamiltonian, system: System, layout: Layout) -> NativeDiscrete:
-    engine = NativeDiscrete(layout, len(models.structure.space))  # type: ignore[arg-type]
-    if system.under_ceiling:
-        raise Unavailable("it has no kernel for an energy ceiling")
-    for name in layout.active:
-        if not (engine.by_products or models.terms[name].uniform):
-            raise Unavailable(
-                f"it has no kernel for factors beside a penalty or more than two states, and {name!r} has some"
-            )
-    if not engine.by_products:
-        _level_tables(layout)
-    elif is_dense(models, layout):
-        raise Unavailable("XLA's matrix products are faster for dense couplings")
-    return engine
+    states = len(models.structure.space)  # type: ignore[arg-type]
+    if system.under_ceiling:  # which clusters would ignore
+        return NativeDiscrete(dataclasses.replace(layout, update=LAZY), states, "lookups", True)
+    return NativeDiscrete(layout, states, _shortcut(models, layout, states) or "lookups", False)

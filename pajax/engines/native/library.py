@@ -26,7 +26,7 @@ import platformdirs
 from pajax._xla import cpu_extensions
 
 SOURCES = Path(__file__).with_name("cpp")
-HANDLERS = ("discrete", "vectors_2", "vectors_3")
+HANDLERS = ("discrete", "vectors_2", "vectors_3", "vectors")
 _LOCK = threading.Lock()
 _CPU_FEATURES = re.compile(r"^(flags|Features)\s*:(.*)$", re.MULTILINE)
 # The beginnings of the flags of x86 that a compiler may use. The others differ between nodes to no effect.
@@ -90,7 +90,7 @@ def compiler(dtype: np.dtype) -> list[str]:
     this_cpu = "-mcpu=native" if platform.machine().lower() in ("arm64", "aarch64") else "-march=native"
     flags = ["-std=c++17", "-O3", this_cpu, "-fPIC", "-fvisibility=hidden", "-Wno-psabi"]
     real = f"-DPAJAX_REAL={'double' if dtype == np.float64 else 'float'}"
-    return [*command, *flags, real, *own, "-fno-fast-math", "-fno-unsafe-math-optimizations"]
+    return [*command, *flags, real, *own, "-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-math-errno"]
 
 
 def _digest(*parts: bytes) -> str:

@@ -1,6 +1,7 @@
 """What the native engines share. A replica is a row, as files hold it, and a step is one call."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -15,6 +16,7 @@ from pajax.engines.links import Links
 from pajax.engines.native.library import target_name
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.wolff import bond_gaps
+from pajax.models.terms import Form, roles
 
 Tables = dict[str, Any]  # arrays, and dicts and lists of them. The C++ finds each by its name, such as "clusters.gaps"
 
@@ -30,6 +32,17 @@ def _as_table(values: AnyArray) -> AnyArray:
 def link_tables(links: Links) -> Tables:
     """The ghost is the site after the last."""
     return {"starts": links.starts, "table": np.column_stack([links.rows, links.others % len(links.starts)])}
+
+
+@functools.lru_cache(maxsize=64)
+def _role_tables(form: Form, count: int) -> list[Tables]:
+    each = [(role, Links.of_first(role.sites, role.rows, count)) for role in roles(form)]
+    return [{"links": link_tables(links), "arguments": np.array(role.arguments)} for role, links in each]
+
+
+def row_tables(form: Form, weights: AnyArray, count: int, swept: bool) -> Tables:
+    """A `TermRows` of cpp/tables.h. One that is only measured needs no links."""
+    return {"rows": form.sites.array, "weights": weights, "roles": _role_tables(form, count) if swept else None}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +74,7 @@ class Rows:
         """The swept copies of the parents, and what the tables measure of them, `(results, replicas)`."""
         lanes, flat = ceil_div(len(parents), self.replicas_a_lane), rows.reshape(len(rows), -1)
         tables |= {
-            "order": self.layout.order,
+            "sites": model.num_spins,
             "seeds": random_words(key, lanes + 1, 4),
             "clusters": self._clusters(model),
         }

@@ -1,26 +1,31 @@
-"""The native engine for unit vectors, whose terms are sums of products of components."""
+"""The native engine for unit vectors. Terms that are linear in each spin are products, and all others formulas."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, float_dtype
 from pajax.engines import totals
 from pajax.engines.first_states import random_vectors
 from pajax.engines.layout import Layout
 from pajax.engines.links import Links, side_by_side
+from pajax.engines.native.formulas import formula
 from pajax.engines.native.library import Unavailable
-from pajax.engines.native.rows import Rows, Tables, link_tables
+from pajax.engines.native.rows import Rows, Tables, link_tables, row_tables
 from pajax.engines.protocol import Packed, Sweeps
+from pajax.engines.steepness import steepness
 from pajax.geometry.patterns import plain_sum
 from pajax.measurements.reading import Reading
+from pajax.models.expansion import owner
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
-from pajax.models.terms import Form, pieces
+from pajax.models.terms import Form, Interaction, pieces
 from pajax.records.system import System
 
 
@@ -48,31 +53,71 @@ def _products(form: Form, components: int) -> list[_Product]:
 
 
 @functools.lru_cache(maxsize=16)
-def _links(layout: Layout, components: int) -> Links:
-    """Of each variable."""
-    each = [part.variables for form in layout.active_forms.values() for part in _products(form, components)]
-    return Links.of_each(side_by_side(each), components * layout.graph.num_spins)
+def _links(layout: Layout, components: int) -> tuple[Links, np.ndarray | None]:
+    """Of each variable. Equal products of different terms are one row, and then each product's row follows."""
+    forms = filter(_is_linear, layout.active_forms.values())
+    each = side_by_side([part.variables for form in forms for part in _products(form, components)])
+    distinct, place = np.unique(each, axis=0, return_inverse=True)
+    merged = len(distinct) < len(each)
+    return Links.of_each(
+        distinct if merged else each, components * layout.graph.num_spins
+    ), place.ravel() if merged else None
+
+
+def _formula(term: Interaction, model: Hamiltonian, swept: bool) -> Tables:
+    """For one sample, or for the first of several. Raises `Unavailable`."""
+    axes, last = np.ndim(term.strength), len(term.numbers) - term.form.by_row
+    shapes = [
+        np.shape(each)[axes:] if n < last else (1, *each.shape[axes + 1 :]) for n, each in enumerate(term.numbers)
+    ]
+    numbers = tuple(
+        map(jax.ShapeDtypeStruct, shapes, (jax.dtypes.canonicalize_dtype(each.dtype) for each in term.numbers))
+    )
+    found = formula(term.form, model.components, numbers, float_dtype())
+    if axes:
+        return found
+    parameters = flattened(term.numbers[last:]).reshape(len(term), -1 * term.form.by_row)
+    weights = (term.strength if swept else 1.0) * (1.0 if term.factors is None else term.factors)
+    found = found | {"parameters": parameters, "numbers": flattened(term.numbers[:last])}
+    found |= {"steepness": steepness(term, model.structure.space)} if swept else {}
+    return found | row_tables(term.form, weights, model.num_spins, swept)
 
 
 @dataclasses.dataclass(frozen=True)
 class NativeVectors(Rows):
-    replicas_a_lane = 1
+    replicas_a_lane = 4
 
     def initial(self, model: Hamiltonian, key: Array, count: int) -> Array:
         return random_vectors(key, model, count)
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
-        local = 3e-10 * model.components * model.num_spins + 4e-11 * len(_links(self.layout, model.components).rows)
-        return local + 5e-9 * model.num_spins * self.layout.update.clusters
+        rest = sum(form.sites.array.size for form in self.layout.active_forms.values() if not _is_linear(form))
+        local = 2e-10 * model.components * model.num_spins + 3e-11 * len(_links(self.layout, model.components)[0].rows)
+        return local + 3e-10 * rest + 5e-9 * model.num_spins * self.layout.update.clusters
+
+    def _kernel(self, model: Hamiltonian) -> Tables:
+        count, active = model.components, [model.terms[name] for name in self.layout.active]
+        linear, (links, rows) = [term for term in active if _is_linear(term.form)], _links(self.layout, count)
+        couplings = flattened(
+            [-p.coefficient * term.weights(p.rows) for term in linear for p in _products(term.form, count)]
+        )
+        return {
+            "couplings": couplings if rows is None else jax.ops.segment_sum(couplings, rows, rows.max() + 1),
+            "links": link_tables(links),
+            "formulas": [_formula(term, model, True) for term in active if not _is_linear(term.form)],
+        }
 
     def advance(
         self, reading: Reading, key: Array, words: Array, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
-        model = reading.model
-        count, active = model.components, [model.terms[name] for name in self.layout.active]
-        couplings = [-p.coefficient * term.weights(p.rows) for term in active for p in _products(term.form, count)]
-        tables: Tables = {"couplings": flattened(couplings), "links": link_tables(_links(self.layout, count))}
-        tables |= {"beta": beta, "sweeps": sweeps.count, "sums": []}
+        model, count = reading.model, reading.model.components
+        tables: Tables = self._kernel(model) | {
+            "beta": beta,
+            "sweeps": sweeps.count,
+            "components": count,
+            "sums": [],
+            "measured": [],
+        }
         results = itertools.count()
 
         def wanted(*sums: tuple[np.ndarray, AnyArray]) -> int:
@@ -81,13 +126,15 @@ class NativeVectors(Rows):
             tables["sums"] += [{"rows": rows, "weights": weights * 1.0, "result": result} for rows, weights in sums]
             return result
 
-        energies = {
-            name: wanted(
-                *((p.variables, p.coefficient * term.each_factor(p.rows)) for p in _products(term.form, count))
-            )
-            for name, term in reading.terms.items()
-            if _is_linear(term.form)
-        }
+        energies = {}
+        for name, term in reading.terms.items():
+            if _is_linear(term.form):
+                parts = _products(term.form, count)
+                energies[name] = wanted(*((p.variables, p.coefficient * term.each_factor(p.rows)) for p in parts))
+                continue
+            with contextlib.suppress(Unavailable):  # plain JAX then measures it
+                tables["measured"].append(_formula(term, model, False))
+                energies[name] = tables["measured"][-1]["result"] = wanted()
         projections = [
             [
                 wanted((count * sites[:, None] + c, weights))
@@ -96,7 +143,9 @@ class NativeVectors(Rows):
             ]
             for sums in (plain_sum(model.num_spins), *reading.sums)
         ]
-        children, sums = self.call(f"vectors_{count}", model, key, words, parents, tables, next(results))
+        children, sums = self.call(
+            f"vectors_{count}" if count <= 3 else "vectors", model, key, words, parents, tables, next(results)
+        )
         uniform, *others = (sums[each[0] : each[-1] + 1].reshape(-1, count, len(parents)) for each in projections)
         found = {name: sums[result] for name, result in energies.items()}
         found |= totals.totals_of_stored({n: t for n, t in reading.terms.items() if n not in found}, model, children)
@@ -104,10 +153,10 @@ class NativeVectors(Rows):
 
 
 def native_vectors(models: Hamiltonian, system: System, layout: Layout) -> NativeVectors:
-    components = models.components
-    if components > 3:
-        raise Unavailable("it has no kernel for vectors of more than three components")
     for name, form in layout.active_forms.items():
-        if not _is_linear(form):
-            raise Unavailable(f"the term {name!r} is not linear in each of its spins")
+        try:
+            if not _is_linear(form):
+                _formula(models.terms[name], models, True)
+        except Unavailable as operation:
+            raise Unavailable(f"it has no kernel for {operation}, which the term {owner(name)!r} uses") from None
     return NativeVectors(layout)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, add_all, tree_sum
+from pajax._arrays import add_all, tree_sum
 from pajax._xla import take_rows, unfused
 from pajax.engines.layout import Layout
+from pajax.engines.steepness import steepness
 from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.plan import Group, Slots
 from pajax.engines.xla.real_bonds import uniform_of
-from pajax.models.energies import Multilinear, contracted
+from pajax.models.energies import contracted
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
 from pajax.models.terms import Interaction, Piece
@@ -22,8 +23,6 @@ from pajax.models.terms import Interaction, Piece
 Vector = Sequence[Array]
 
 _ROTATION_BITS = 12
-_SAMPLED_ROWS = 64
-_NUDGE = 0.05  # of a component, in probing how steep an energy is
 
 
 def dot(first: Vector, second: Vector) -> Array:
@@ -83,19 +82,13 @@ class _Role(NamedTuple):
         for link, weight in enumerate(block.pick(self.weights)):
             yield weight[:, None], [functools.partial(component, table, link) for table in self.links.others]
 
+    @property
+    def linear(self) -> bool:
+        return self.piece.entries(self.term.form) is not None
+
     def stiffness(self, model: Hamiltonian) -> Array:
-        """About the field on a spin whose neighbours are aligned. The spread of s·s' is 1 / √n."""
-        space, term, sites = model.structure.space, self.term, self.term.form.width
-        energies = functools.partial(term.of_single_rows, space)
-        sample = space.fixed_states((_SAMPLED_ROWS, sites))
-        if isinstance(term.form.energy, Multilinear):
-            spread: AnyArray = np.std(energies(sample))
-        else:  # by its usual slope, since a hard wall has a huge spread and needs no small steps
-            nudged = sample + _NUDGE * np.roll(sample, 1, axis=0)
-            nudged /= np.linalg.norm(nudged, axis=-1, keepdims=True)
-            spread = 2 * jnp.median(abs(energies(nudged) - energies(sample))) / _NUDGE
         size = tree_sum(jnp.abs(self.weights).ravel()) / np.count_nonzero(self.links.rows >= 0)
-        return self.links.width * size * spread * space.shape[0] ** 0.5
+        return self.links.width * size * steepness(self.term, model.structure.space)
 
 
 def _local_field(block: Block, roles: list[_Role], component: int) -> Array:
@@ -110,31 +103,33 @@ def _local_field(block: Block, roles: list[_Role], component: int) -> Array:
 def _cost(block: Block, roles: list[_Role], old: Vector, new: Vector) -> Array:
     def of_role(role: _Role) -> Array:
         """All links at once, so that the user's function is compiled only twice."""
-        others = [jnp.unstack(take_rows(block.slices, block.pick(table)), axis=2) for table in role.links.others]
+        planes, components = block.slices.reshape(-1, block.slices.shape[-1]), range(len(old))
+        others = [
+            [unfused(lambda c=c, table=table: take_rows(planes, block.pick(table * len(old) + c))) for c in components]
+            for table in role.links.others
+        ]
         weights, rows = (block.pick(table)[..., None] for table in (role.weights, role.links.rows.clip(0)))
 
         def energy(own: Vector) -> Array:
             spins = [[jnp.broadcast_to(part, (role.links.width, *part.shape)) for part in own], *others]
             return role.term.energies(rows, *(spins[column] for column in role.piece.arguments))
 
-        return tree_sum(jnp.where(weights == 0, 0, weights * (energy(new) - energy(old))), axis=0)
+        return tree_sum(unfused(lambda: jnp.where(weights == 0, 0, weights * (energy(new) - energy(old)))), axis=0)
 
     return add_all(list(map(of_role, roles)))
 
 
 def rotating_update(model: Hamiltonian, layout: Layout, group: Group, beta: Array) -> BlockUpdate:
-    """Over-relaxation needs a local field, and so terms that are linear in each spin."""
+    """The terms that are linear in each spin give the field for over-relaxation, and Metropolis tests the rest."""
     roles = [
         _Role(model.terms[name], piece, links, links.of_rows(flattened(model.terms[name].weights())))
         for (name, piece), links in zip(layout.roles, group.links, strict=True)
         if links.width
     ]
-    linear, (components,) = (
-        all(role.piece.entries(role.term.form) is not None for role in roles),
-        model.structure.space.shape,
-    )
+    linear, rest = [role for role in roles if role.linear], [role for role in roles if not role.linear]
+    components = range(model.components)
     # The step shrinks like the thermal spread about a saturated field.
-    width = 2 / jnp.sqrt(1 + components * beta * sum(role.stiffness(model) for role in roles)).astype(beta.dtype)
+    width = 2 / jnp.sqrt(1 + len(components) * beta * sum(role.stiffness(model) for role in roles)).astype(beta.dtype)
 
     def updated(block: Block) -> Array:
         # A replica's word holds its rotation and the top of its uniform. The rest of that is common to a site.
@@ -143,16 +138,22 @@ def rotating_update(model: Hamiltonian, layout: Layout, group: Group, beta: Arra
         uniform = uniform_of(word ^ ((word ^ common) & np.uint32(2**_ROTATION_BITS - 1)), beta.dtype)
         turn = _turn(spin, word, width)
         # Times β, so that its square neither overflows nor vanishes, in any unit of energy.
-        field = [unfused(lambda c=c: beta * _local_field(block, roles, c)) for c in range(components * linear)]
+        field = [unfused(lambda c=c: beta * _local_field(block, linear, c)) for c in components]
 
-        def accepted() -> Array:
-            turned = [part + change for part, change in zip(spin, turn, strict=True)]
-            gain = dot(turn, field) if linear else -beta * _cost(block, roles, spin, turned)
-            return (uniform <= jnp.exp(gain)).astype(beta.dtype)
+        def tested(old: Vector, change: Vector, gain: Array | float, uniform: Array) -> Vector:
+            cost: Array | float = 0.0
+            if rest:
+                change = [unfused(lambda part=part: part) for part in change]
+                cost = _cost(block, rest, old, [part + more for part, more in zip(old, change, strict=True)])
+            moves = unfused(lambda: (uniform <= jnp.exp(gain - beta * cost)).astype(beta.dtype))
+            return [unfused(lambda c=c: old[c] + moves * change[c]) for c in components]
 
-        moves = unfused(accepted)
-        moved = [unfused(lambda c=c: spin[c] + moves * turn[c]) for c in range(components)]
-        new = _reflected(moved, field) if linear else moved
+        new = tested(spin, turn, dot(turn, field), uniform)
+        if linear and rest:
+            change = [image - part for image, part in zip(_reflected(new, field), new, strict=True)]
+            new = tested(new, change, 0.0, uniform_of(unfused(lambda: block.random(2)[0]), beta.dtype))
+        elif linear:
+            new = _reflected(new, field)
         # A Newton step takes out the rounding of the length.
         return jnp.stack([unfused(lambda part=part: part * (1.5 - 0.5 * dot(new, new))) for part in new], axis=1)
 

@@ -54,3 +54,30 @@ struct Octet {
   static INLINE u32 bits_of_part(int part) { return 0x01010101u << part; }
   INLINE uint8_t of_replica(int lane, int bit) const { return parts[bit % 8][lane] >> bit / 8 * 8; }
 };
+
+// An eighth of a tile with a byte a spin, which is a `Words` for each site. Byte b is quarter b of a `Wide`.
+class Eighths {
+ public:
+  void read(Tile& tile) {
+    codes.resize(8 * (sites = tile.sites));
+    for (int site = 0; site < sites; site++) {
+      Octet octet;
+      for (int plane = 0; plane < 8; plane++) octet.parts[plane] = plane < tile.planes ? tile.at(site, plane) : Words{};
+      octet.transpose();
+      for (int part = 0; part < 8; part++) (*this)[part][site] = octet.parts[part];
+    }
+  }
+  void write(Tile& tile) {
+    for (int site = 0; site < sites; site++) {
+      Octet octet;
+      for (int part = 0; part < 8; part++) octet.parts[part] = (*this)[part][site];
+      octet.transpose();
+      for (int plane = 0; plane < tile.planes; plane++) tile.at(site, plane) = octet.parts[plane];
+    }
+  }
+  INLINE Words* operator[](int part) { return &codes[part * sites]; }
+
+ private:
+  int64_t sites = 0;
+  std::vector<Words> codes;
+};

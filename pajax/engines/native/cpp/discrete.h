@@ -1,8 +1,11 @@
 // One step for spins with a few states: copy the parents, sweep and measure, a tile at a time.
 #pragma once
+#include <memory>
 #include <optional>
 
 #include "clusters.h"
+#include "dense.h"
+#include "lookups.h"
 #include "many_states.h"
 #include "tallies.h"
 #include "two_states.h"
@@ -14,9 +17,9 @@ class DiscreteStep {
   explicit DiscreteStep(const Arguments& arguments)
       : step(arguments, 32), tile(step, arguments.count("states", 2, 1 << MOST_PLANES)) {
     const Rule rule = Rule(arguments.count("rule", METROPOLIS, LAZY_METROPOLIS));
-    if (arguments.has_part("products")) products.emplace(arguments.part("products"), step, rule);
-    else levels.emplace(arguments, step, rule);
-    require(!products || tile.states == 2, "products of spins with more than two states");
+    choose<AnyStates>(arguments, "lookups", rule), choose<ManyStates>(arguments, "levels", rule);
+    if (tile.states == 2) choose<TwoStates>(arguments, "products", rule), choose<DensePairs>(arguments, "dense", rule);
+    require(bool(sweeper), "no kernel");
     if (arguments.has_part("clusters")) {
       clusters.emplace(arguments.part("clusters"), tile.sites);
       for (int64_t bond = 0; bond < clusters->bonds.rows; bond++) {
@@ -26,6 +29,10 @@ class DiscreteStep {
       }
     }
     for (const Arguments& tally : arguments.list("tallies")) tallies.emplace_back(tally, tile, step.results.columns);
+    for (const Arguments& group : arguments.list("looked_up")) {
+      const Lookup lookup(group, tile.sites);
+      looked_up.emplace_back(lookup, group.count("result", 0, step.results.columns - lookup.count()));
+    }
   }
 
   void advance(int64_t number) {
@@ -34,14 +41,15 @@ class DiscreteStep {
 
     Random random = step.random(number);
     Generator<u32> common = step.common_random();
-    const int at_once = clusters || products ? 1 : step.sweeps;
+    const int at_once = clusters ? 1 : step.sweeps;
     for (int done = 0; done < step.sweeps; done += at_once) {
-      products ? products->sweep(tile, random) : levels->sweep(tile, random, at_once);
+      sweeper->sweep(tile, random, at_once);
       if (clusters && clusters->allowed) move_cluster(random, common);
     }
 
     totals.assign(step.results.columns, Totals{});
     for (Tally& tally : tallies) tally.add_to(totals.data(), tile);
+    if (!looked_up.empty()) add_looked_up();
     for (int replica = 0; replica < count; replica++)
       for (size_t i = 0; i < totals.size(); i++)
         step.results[first + replica][i] = totals[i].values[replica % 32][replica / 32];
@@ -51,12 +59,26 @@ class DiscreteStep {
  private:
   Call<u32> step;
   Tile tile;
-  std::optional<TwoStates> products;
-  std::optional<ManyStates> levels;
+  std::unique_ptr<Sweeper> sweeper;
   std::optional<Clusters<Words>> clusters;
   std::vector<Threshold> bond_chances;
   std::vector<Tally> tallies;
+  std::vector<std::pair<Lookup, int>> looked_up;  // with the result of its first table
+  Eighths eighths;
   std::vector<Totals> totals;
+
+  template <class Chosen> void choose(const Arguments& arguments, const char* name, Rule rule) {
+    if (arguments.has_part(name)) sweeper = std::make_unique<Chosen>(arguments.part(name), step, rule);
+  }
+
+  void add_looked_up() {
+    eighths.read(tile);
+    for (const auto& group : looked_up)
+      for (int part = 0; part < 8; part++)
+        group.first.add_up(eighths[part], [&](int table, const Wide& sum) {
+          EACH_QUARTER(q) totals[group.second + table].add(8 * q + part, sum[q], 1);
+        });
+  }
 
   // Two states flip. With more, the cluster gets any code.
   void move_cluster(Random& kept_random, Generator<u32>& common) {

@@ -12,22 +12,23 @@ INLINE void propose(const Tile& tile, Random& random, Words* code) {
     code[plane] = chosen(too_large, code[plane], -(common >> plane & 1));
 }
 
-class ManyStates {
+class ManyStates : public Sweeper {
  public:
-  ManyStates(const Arguments& arguments, const Call<u32>& step, Rule rule) : order(step.order) {
+  ManyStates(const Arguments& arguments, const Call<u32>& step, Rule rule)
+      : order(arguments.indices("order").shaped(step.sites, 1).below(step.sites)) {
     std::vector<Count> counts;
     int patterns = 1;
     for (const Arguments& term : arguments.list("terms")) {
       const int reach = term.count("reach", 1, 127);  // the most that a move changes the sum of its levels
       counts.push_back({2 * reach + 1, patterns, term.number("unit")});
-      for (const Arguments& role : term.list("roles")) roles.emplace_back(role, step.sites(), patterns);
+      for (const Arguments& role : term.list("roles")) roles.emplace_back(role, step.sites, patterns);
       no_change += reach * patterns, patterns *= 2 * reach + 1;
       require(patterns <= Chances::MOST_PATTERNS, "too many levels");
     }
     span = chances.add(counts, step.beta, rule);
   }
 
-  void sweep(Tile& tile, Random& random, int times) {
+  void sweep(Tile& tile, Random& random, int times) override {
     codes.resize(tile.sites);
     for (int site = 0; site < tile.sites; site++) {
       for (int plane = 0; plane < 8; plane++)

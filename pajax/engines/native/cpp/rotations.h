@@ -1,164 +1,269 @@
-// One step for unit vectors with N components, where H is a sum of products of components. A lane is a replica.
-// Component c of site i is variable N i + c, and the variable after the last is a constant 1.
+// One step for unit vectors. The terms that are linear in each spin give a local field, and all others are formulas.
+// Component c of site i is variable n i + c, and the variable after the last is a constant 1.
+// Lane l of quarter q is the tile's replica 4 l + q.
 #pragma once
 #include <optional>
 
 #include "clusters.h"
+#include "formulas.h"
 
+// For N components, or with 0 for any number.
 template <int N> class VectorStep {
  public:
-  static constexpr int REPLICAS = LANES;
+  static constexpr int REPLICAS = QUARTERS * LANES;
 
   explicit VectorStep(const Arguments& arguments)
-      : step(arguments, 1),
-        size(N * step.sites()),
+      : step(arguments, QUARTERS),
+        components(arguments.count("components", N ? N : 2, MOST)),
+        size(step.children.shaped(step.children.rows, int64_t(components) * step.sites).columns),
         couplings(arguments.numbers("couplings")),
         links(arguments, size, couplings.rows * couplings.columns, size + 1),
-        variables(size + 1, Reals{} + 1) {
-    step.children.shaped(step.children.rows, size);
+        variables(size + 1) {
     require(links.table.columns > 1, "products of one variable");
-    if (arguments.has_part("clusters")) clusters.emplace(arguments.part("clusters"), step.sites());
+    EACH_QUARTER(q) variables[size][q] = Reals{} + 1;
+    if (arguments.has_part("clusters")) clusters.emplace(arguments.part("clusters"), step.sites);
+    for (const Arguments& formula : arguments.list("formulas")) formulas.emplace_back(formula, step.sites, n());
+    const auto result_of = [&](const Arguments& part) { return part.count("result", 0, step.results.columns - 1); };
     for (const Arguments& sum : arguments.list("sums")) {
       const Indices rows = sum.indices("rows").below(size + 1);
-      const Numbers weights = sum.numbers("weights").shaped(rows.rows, 1);
-      sums.push_back({rows, weights, sum.count("result", 0, step.results.columns - 1)});
+      sums.push_back({rows, sum.numbers("weights").shaped(rows.rows, 1), result_of(sum)});
     }
-    // The step shrinks like the thermal spread about a saturated field.
-    for (int site = 0; site < step.sites(); site++) {
-      Real stiffness = 0;
-      for (const int32_t* link = links.begin(N * site); link < links.begin(N * site + N); link += links.table.columns)
-        stiffness += std::abs(couplings.data[*link]);
-      widths.push_back(2 / std::sqrt(1 + step.beta * stiffness));
-    }
+    for (const Arguments& sum : arguments.list("measured"))
+      measured.emplace_back(Formula(sum, step.sites, n()), result_of(sum));
+    for (int site = 0; site < step.sites; site++) plans.push_back(plan_for(site));
   }
 
   void advance(int64_t number) {
-    const int64_t first = number * LANES, count = std::min<int64_t>(LANES, step.children.rows - first);
-    for (int lane = 0; lane < LANES; lane++) {
-      const Real* parent = step.parent(first + lane);
-      for (int i = 0; i < size; i++) variables[i][lane] = parent[i];
-    }
-
+    const int64_t first = number * REPLICAS, count = std::min<int64_t>(REPLICAS, step.children.rows - first);
+    copy_parents(first);
     Random random = step.random(number);
     Generator<u32> common = step.common_random();
     for (int sweep = 0; sweep < step.sweeps; sweep++) {
-      links.table.columns == 2 ? sweep_sites(random, std::integral_constant<int, 2>{})
-                               : sweep_sites(random, int(links.table.columns));
+      sweep_sites(random, common);
       if (clusters && clusters->allowed) reflect_cluster(random, common);
     }
 
-    std::vector<double> totals(step.results.columns * LANES);
-    for (const Sum& sum : sums) add_up(sum, &totals[sum.result * LANES]);
-    for (int lane = 0; lane < count; lane++) {
-      for (int i = 0; i < step.results.columns; i++) step.results[first + lane][i] = totals[i * LANES + lane];
-      for (int i = 0; i < size; i++) step.children[first + lane][i] = variables[i][lane];
-    }
+    std::vector<double> totals(step.results.columns * REPLICAS);
+    // Short sums in `Real`, and their sum in double precision.
+    const auto add_up = [&](int result, int64_t rows, auto sum_of) {
+      for (int64_t begin = 0; begin < rows; begin += SHORT) {
+        const Wide part = sum_of(begin, std::min(begin + SHORT, rows));
+        EACH_QUARTER(q)
+        for (int lane = 0; lane < LANES; lane++) totals[result * REPLICAS + q * LANES + lane] += part[q][lane];
+      }
+    };
+    for (const Sum& sum : sums)
+      add_up(sum.result, sum.rows.rows, [&](int64_t begin, int64_t end) { return total(sum, begin, end); });
+    for (auto& each : measured)
+      add_up(each.second, each.first.term.rows.rows,
+             [&](int64_t begin, int64_t end) { return each.first.total(variables.data(), begin, end); });
+    for (int replica = 0; replica < count; replica++)
+      for (int i = 0; i < step.results.columns; i++)
+        step.results[first + replica][i] = totals[i * REPLICAS + replica % QUARTERS * LANES + replica / QUARTERS];
+    write_children(first, count);
   }
 
  private:
-  using Vector = Reals[N];
+  static constexpr int MOST = N ? N : 16, SHORT = 64;
+  using Vector = Reals[MOST];
   struct Sum {
     Indices rows;
     Numbers weights;
     int result;
   };
+  struct SitePlan {
+    Real width;
+    bool reflects;
+  };
 
   Call<Real> step;
-  int size;
+  int components, size;
   Numbers couplings;
   LinkTable links;
-  std::vector<Reals> variables;
-  std::vector<Real> widths;
+  std::vector<Wide> variables;
+  std::vector<SitePlan> plans;
+  std::vector<Formula> formulas;
   std::vector<Sum> sums;
-  std::optional<Clusters<u32>> clusters;
+  std::vector<std::pair<Formula, int>> measured;
+  std::optional<Clusters<uint64_t>> clusters;
 
-  static INLINE Reals dot(const Reals* a, const Reals* b) {
-    Reals sum = a[0] * b[0];
-    for (int c = 1; c < N; c++) sum += a[c] * b[c];
-    return sum;
+  INLINE int n() const { return N ? N : components; }
+  // Of the variables that are copied in squares of whole vectors.
+  int in_squares() const { return DOUBLE ? 0 : size / LANES * LANES; }
+
+  void copy_parents(int64_t first) {
+    for (int q = 0; q < QUARTERS; q++) {
+      const Real* rows[LANES];
+      for (int lane = 0; lane < LANES; lane++) rows[lane] = step.parent(first + QUARTERS * lane + q);
+      for (int begin = 0; begin < in_squares(); begin += LANES) {
+        Words square[LANES];
+        for (int lane = 0; lane < LANES; lane++) std::memcpy(&square[lane], rows[lane] + begin, sizeof(Words));
+        transpose_words<1>(square);
+        for (int i = 0; i < LANES; i++) std::memcpy(&variables[begin + i][q], &square[i], sizeof(Words));
+      }
+      for (int i = in_squares(); i < size; i++)
+        for (int lane = 0; lane < LANES; lane++) variables[i][q][lane] = rows[lane][i];
+    }
   }
+
+  void write_children(int64_t first, int count) {
+    for (int q = 0; q < QUARTERS; q++) {
+      const int lanes = (count - q + QUARTERS - 1) / QUARTERS;
+      const auto row = [&](int lane) { return step.children[first + QUARTERS * lane + q]; };
+      for (int begin = 0; begin < in_squares(); begin += LANES) {
+        Words square[LANES];
+        for (int i = 0; i < LANES; i++) std::memcpy(&square[i], &variables[begin + i][q], sizeof(Words));
+        transpose_words<1>(square);
+        for (int lane = 0; lane < lanes; lane++) std::memcpy(row(lane) + begin, &square[lane], sizeof(Words));
+      }
+      for (int i = in_squares(); i < size; i++)
+        for (int lane = 0; lane < lanes; lane++) row(lane)[i] = variables[i][q][lane];
+    }
+  }
+
+  // The step shrinks like the thermal spread about a saturated field.
+  SitePlan plan_for(int site) const {
+    Real linear = 0, rest = 0;
+    for (const int32_t* link = links.begin(n() * site); link < links.begin(n() * site + n());
+         link += links.table.columns)
+      linear += std::abs(couplings.data[*link]);
+    for (const Formula& formula : formulas)
+      for (const auto& role : formula.term.roles)
+        for (const int32_t* link = role.links.begin(site); link < role.links.end(site);
+             link += role.links.table.columns)
+          rest += n() * formula.steepness * std::abs(formula.term.weight(*link));
+    return {2 / std::sqrt(1 + step.beta * (linear + rest)), linear > 0};
+  }
+
   // In (-1, 1), from 10 bits, and exactly as likely as its negative.
   static INLINE Reals centred(Words word, int part) {
     return as<Reals>(Ints(word >> 10 * part & 1023) * 2 - 1023) * Real(0x1p-10);
   }
-  INLINE Reals product(const int32_t* factors, int count) const {
-    Reals found = variables[factors[0]];
-    for (int i = 1; i < count; i++) found *= variables[factors[i]];
-    return found;
+  INLINE Reals dot(const Wide* a, const Wide* b, int q) const {
+    Reals sum = a[0][q] * b[0][q];
+    for (int c = 1; c < n(); c++) sum += a[c][q] * b[c][q];
+    return sum;
+  }
+  INLINE void add_product(Wide& sum, Real weight, const int32_t* factors, int count) const {
+    EACH_QUARTER(q) {
+      Reals product = count ? variables[factors[0]][q] : Reals{} + 1;
+      for (int i = 1; i < count; i++) product *= variables[factors[i]][q];
+      sum[q] += weight * product;
+    }
+  }
+  Wide total(const Sum& sum, int64_t begin, int64_t end) const {
+    Wide part{};
+    const auto add_rows = [&](auto columns) INLINED {
+      for (int64_t row = begin; row < end; row++) add_product(part, sum.weights.data[row], sum.rows[row], columns);
+    };
+    sum.rows.columns == 1 || sum.rows.columns == 2 ? with_constant<2>(sum.rows.columns, add_rows)
+                                                   : add_rows(int(sum.rows.columns));
+    return part;
   }
 
-  // The change by a random Cayley rotation, whose inverse is as likely.
-  static INLINE void turn(const Vector& spin, Words word, Real width, Vector& change) {
-    if constexpr (N == 2) {
-      const Reals tangent = centred(word, 0) * width, factor = 2 * tangent / (1 + tangent * tangent);
-      change[0] = -factor * (spin[1] + tangent * spin[0]), change[1] = factor * (spin[0] - tangent * spin[1]);
-    } else {
+  // The change by a random Cayley rotation, whose inverse is as likely: about any axis, or else in the plane x y.
+  INLINE void turn(const Wide* spin, int q, Words word, Real width, int x, int y, Vector& change) const {
+    if constexpr (N == 3) {
       Vector axis, once;
+      for (int c = 0; c < 3; c++) axis[c] = centred(word, c) * width, change[c] = spin[c][q];
       const auto cross = [&](const Vector& v, int c) {
         return axis[(c + 1) % 3] * v[(c + 2) % 3] - axis[(c + 2) % 3] * v[(c + 1) % 3];
       };
-      for (int c = 0; c < 3; c++) axis[c] = centred(word, c) * width;
-      for (int c = 0; c < 3; c++) once[c] = cross(spin, c);
-      const Reals factor = 2 / (1 + dot(axis, axis));
+      for (int c = 0; c < 3; c++) once[c] = cross(change, c);
+      const Reals factor = 2 / (1 + axis[0] * axis[0] + axis[1] * axis[1] + axis[2] * axis[2]);
       for (int c = 0; c < 3; c++) change[c] = factor * (once[c] + cross(once, c));
+    } else {
+      const Reals tangent = centred(word, 0) * width, factor = 2 * tangent / (1 + tangent * tangent);
+      for (int c = 0; c < n(); c++) change[c] = Reals{};
+      change[x] = -factor * (spin[y][q] + tangent * spin[x][q]),
+      change[y] = factor * (spin[x][q] - tangent * spin[y][q]);
     }
   }
+  // A Newton step takes the rounding out of the length.
+  INLINE void normalise(Wide* spin, int q) const {
+    const Reals factor = Real(1.5) - Real(0.5) * dot(spin, spin, q);
+    for (int c = 0; c < n(); c++) spin[c][q] *= factor;
+  }
+  INLINE void reflect(const Wide* spin, const Wide* field, int q, Wide* image) const {
+    const Reals square = dot(field, field, q);
+    const Ints reflects = as<Floats>(square) > 1e-12f;
+    const Reals along = 2 * dot(spin, field, q) / either(reflects, square, Reals{} + 1);
+    for (int c = 0; c < n(); c++) image[c][q] = either(reflects, along * field[c][q] - spin[c][q], spin[c][q]);
+    normalise(image, q);
+  }
 
-  template <class Count> void sweep_sites(Random& kept_random, Count columns) {
+  void sweep_sites(Random& kept_random, Generator<u32>& common) {
     Random random = kept_random;  // in registers
-    for (int place = 0; place < step.sites(); place++) visit(step.order.data[place], random, columns);
+    for (int site = 0; site < step.sites; site++) {
+      Wide field[MOST];
+      for (int c = 0; c < n(); c++) {
+        Wide sum{};
+        const auto add_links = [&](int columns) INLINED {
+          for (const int32_t *link = links.begin(n() * site + c), *end = links.end(n() * site + c); link < end;
+               link += columns)
+            add_product(sum, couplings.data[*link], link + 1, columns - 1);
+        };
+        links.table.columns == 2 ? add_links(2) : add_links(links.table.columns);
+        // Times β, so that its square neither overflows nor vanishes, in any unit of energy.
+        EACH_QUARTER(q) field[c][q] = step.beta * sum[q];
+      }
+      const int x = N ? 0 : common.next() % n(), y = N ? 1 : (x + 1 + common.next() % (n() - 1)) % n();
+      N && formulas.empty() ? visit<false>(site, field, x, y, random) : visit<true>(site, field, x, y, random);
+    }
     kept_random = random;
   }
 
-  // Metropolis, and then a reflection about the local field, which costs nothing.
-  INLINE void visit(int site, Random& random, int columns) {
-    Reals* const own = &variables[N * site];
-    Vector spin, field = {}, change;
-    for (int c = 0; c < N; c++) {
-      spin[c] = own[c];
-      for (const int32_t *link = links.begin(N * site + c), *end = links.end(N * site + c); link < end; link += columns)
-        field[c] += couplings.data[*link] * product(link + 1, columns - 1);
-      field[c] *= step.beta;  // so that its square neither overflows nor vanishes, in any unit of energy
+  // Metropolis, and then a reflection about the local field. That costs nothing but what it changes in the formulas.
+  template <bool WithFormulas> INLINE void visit(int site, const Wide* field, int x, int y, Random& random) {
+    Wide *const own = &variables[n() * site], proposed[MOST], gain, energies[2] = {}, &then = energies[0], &now = energies[1];
+    const Wide* const spins[] = {proposed, own};
+    const auto decide = [&]() INLINED {
+      EACH_QUARTER(q) {
+        if (WithFormulas) gain[q] += step.beta * (now[q] - then[q]);
+        const Ints moves = random.uniform() <= chance_of(as<Floats>(gain[q]));
+        for (int c = 0; c < n(); c++) own[c][q] = either(moves, proposed[c][q], own[c][q]);
+        if (WithFormulas) now[q] = either(moves, then[q], now[q]), gain[q] = then[q] = Reals{};
+      }
+    };
+    EACH_QUARTER(q) {
+      Vector change;
+      turn(own, q, random.next(), plans[site].width, x, y, change);
+      gain[q] = Reals{};
+      for (int c = 0; c < n(); c++) proposed[c][q] = own[c][q] + change[c], gain[q] += change[c] * field[c][q];
+      if (WithFormulas) normalise(proposed, q);
     }
-    turn(spin, random.next(), widths[site], change);
-    const Ints moves = random.uniform() <= chance_of(as<Floats>(dot(change, field)));
-    for (int c = 0; c < N; c++) spin[c] += where(moves, change[c]);
-
-    const Reals square = dot(field, field);
-    const Ints reflects = as<Floats>(square) > 1e-12f;
-    const Reals along = 2 * dot(spin, field) / (square + where(~reflects, Reals{} + 1));
-    for (int c = 0; c < N; c++) spin[c] += where(reflects, along * field[c] - 2 * spin[c]);
-    const Reals rescaling = Real(1.5) - Real(0.5) * dot(spin, spin);  // a Newton step takes out the rounding
-    for (int c = 0; c < N; c++) own[c] = spin[c] * rescaling;
+    if (WithFormulas)
+      for (Formula& formula : formulas) formula.add_around<2>(variables.data(), site, spins, energies);
+    decide();
+    if (WithFormulas && !plans[site].reflects) return;
+    EACH_QUARTER(q) reflect(own, field, q, WithFormulas ? proposed : own);
+    if (!WithFormulas) return;
+    for (Formula& formula : formulas) formula.add_around<1>(variables.data(), site, spins, energies);
+    decide();
   }
 
   // Wolff's embedding: the signs of the spins along a random axis are Ising spins.
   void reflect_cluster(Random& random, Generator<u32>& common) {
-    Vector axis;
-    const Words word = random.next();
-    for (int c = 0; c < N; c++) axis[c] = centred(word, c);
-    const Reals inverse = 1 / dot(axis, axis);
-    const auto along = [&](int site) { return dot(&variables[N * site], axis); };
+    Wide axis[MOST], inverse;
+    EACH_QUARTER(q) {
+      for (int c = 0; c < n(); c++) axis[c][q] = centred(random.next(), 0);
+      inverse[q] = 1 / dot(axis, axis, q);
+    }
+    const auto along = [&](int site, int q) { return dot(&variables[n() * site], axis, q); };
 
     for (int64_t bond = 0; bond < clusters->bonds.rows; bond++) {
       const int32_t* ends = clusters->bonds[bond];
-      const Reals cost = along(ends[0]) * along(ends[1]) * inverse * (step.beta * clusters->gaps.data[bond]);
-      clusters->open[bond] = lanes_where(random.uniform() > chance_of(as<Floats>(-cost)));
+      clusters->open[bond] = 0;
+      EACH_QUARTER(q) {
+        const Reals cost = along(ends[0], q) * along(ends[1], q) * inverse[q] * (step.beta * clusters->gaps.data[bond]);
+        clusters->open[bond] |= uint64_t(lanes_where(random.uniform() > chance_of(as<Floats>(-cost)))) << LANES * q;
+      }
     }
     clusters->grow(common);
-    for (int site = 0; site < step.sites(); site++) {
-      const Reals twice = where((lane_bits() & clusters->members[site]) != 0, 2 * along(site) * inverse);
-      for (int c = 0; c < N; c++) variables[N * site + c] -= twice * axis[c];
-    }
-  }
-
-  // Short sums in `Real`, and their sum in double precision.
-  void add_up(const Sum& sum, double* total) const {
-    for (int64_t first = 0; first < sum.rows.rows; first += 64) {
-      Reals part{};
-      for (int64_t row = first; row < std::min(first + 64, sum.rows.rows); row++)
-        part += sum.weights.data[row] * (sum.rows.columns ? product(sum.rows[row], sum.rows.columns) : Reals{} + 1);
-      for (int lane = 0; lane < LANES; lane++) total[lane] += part[lane];
-    }
+    for (int site = 0; site < step.sites; site++) EACH_QUARTER(q) {
+        const Ints member = (lane_bits() & u32(clusters->members[site] >> LANES * q)) != 0;
+        const Reals twice = where(member, 2 * along(site, q) * inverse[q]);
+        for (int c = 0; c < n(); c++) variables[n() * site + c][q] -= twice * axis[c][q];
+      }
   }
 };

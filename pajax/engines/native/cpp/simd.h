@@ -27,6 +27,19 @@ typedef int32_t Ints __attribute__((vector_size(4 * LANES)));
 typedef float Floats __attribute__((vector_size(4 * LANES)));
 typedef Real Reals __attribute__((vector_size(sizeof(Real) * LANES)));
 
+using Masks = decltype(Reals{} < Reals{});  // whole numbers of the size of a `Real`
+
+// The general kernels work on four vectors at once. Those share the cost of reading a link, and hide each other's
+// waits.
+constexpr int QUARTERS = 4;
+struct Wide {
+  Reals quarters[QUARTERS];
+
+  INLINE Reals& operator[](int quarter) { return quarters[quarter]; }
+  INLINE const Reals& operator[](int quarter) const { return quarters[quarter]; }
+};
+#define EACH_QUARTER(q) _Pragma("GCC unroll 4") for (int q = 0; q < QUARTERS; q++)
+
 template <class To, class From> INLINE To as(From from) { return __builtin_convertvector(from, To); }
 template <class Word> INLINE Word rotated(Word word, int bits) { return word << bits | word >> (32 - bits); }
 INLINE u32 filled(bool condition) { return -u32(condition); }
@@ -40,12 +53,14 @@ template <class Vector> INLINE Vector where(Ints holds, Vector value) {
   else return as<Vector>(holds & 1) * value;
 }
 
+INLINE Reals either(Ints holds, Reals if_so, Reals if_not) { return as<Masks>(holds) ? if_so : if_not; }
+
 template <class Vector> INLINE Vector plus_where(Ints holds, Vector sum, Real value) {
   if constexpr (sizeof(Vector) == sizeof(Ints)) return holds ? sum + value : sum;
   else return sum + where(holds, Vector{} + value);
 }
 
-INLINE u32 joined(u32 word) { return word; }
+INLINE uint64_t joined(uint64_t word) { return word; }
 INLINE u32 joined(Words words) {
   u32 all = 0;
   for (int lane = 0; lane < LANES; lane++) all |= words[lane];
@@ -60,6 +75,35 @@ INLINE Words lane_bits() {
 }
 INLINE u32 lanes_where(Ints holds) { return joined(Words(holds) & lane_bits()); }
 
+template <int First, size_t... Lane> INLINE Words interleaved(Words a, Words b, std::index_sequence<Lane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, (First + Lane / 2 + Lane % 2 * LANES)...);
+#else
+  return __builtin_shuffle(a, b, Words{u32(First + Lane / 2 + Lane % 2 * LANES)...});
+#endif
+}
+
+// Transposes the square of words in every `Stride`th vector.
+template <int Stride> INLINE void transpose_words(Words* words) {
+  constexpr auto lanes = std::make_index_sequence<LANES>();
+  Words square[LANES];
+#pragma GCC unroll 16
+  for (int i = 0; i < LANES; i++) square[i] = words[Stride * i];
+#pragma GCC unroll 4
+  for (int round = 1; round < LANES; round *= 2) {
+    Words mixed[LANES];
+#pragma GCC unroll 8
+    for (int i = 0; i < LANES / 2; i++) {
+      mixed[2 * i] = interleaved<0>(square[i], square[i + LANES / 2], lanes);
+      mixed[2 * i + 1] = interleaved<LANES / 2>(square[i], square[i + LANES / 2], lanes);
+    }
+#pragma GCC unroll 16
+    for (int i = 0; i < LANES; i++) square[i] = mixed[i];
+  }
+#pragma GCC unroll 16
+  for (int i = 0; i < LANES; i++) words[Stride * i] = square[i];
+}
+
 // exp(min(x, 0)), to the precision of a float: a power of 2 times a Taylor series.
 INLINE Floats chance_of(Floats x) {
   constexpr float LOWEST = -80, ROUNDER = 0x1.8p23f;
@@ -69,6 +113,8 @@ INLINE Floats chance_of(Floats x) {
   for (float coefficient : {1.f / 120, 1.f / 24, 1.f / 6, 1.f / 2, 1.f, 1.f}) series = series * rest + coefficient;
   return Floats(Words(series) + (Words(power) << 23));
 }
+
+INLINE Floats uniform_of(Words word) { return (as<Floats>(Ints(word >> 1)) + 0.5f) * 0x1p-31f; }  // in (0, 1]
 
 // xoshiro128++ (Blackman and Vigna, ACM Trans. Math. Softw. 47, 36, 2021), with a stream for each lane.
 template <class Word> struct Generator {
@@ -80,7 +126,7 @@ template <class Word> struct Generator {
     c ^= a, d ^= b, b ^= c, a ^= d, c ^= shifted, d = rotated(d, 11);
     return result;
   }
-  INLINE Floats uniform() { return (as<Floats>(Ints(next() >> 1)) + 0.5f) * 0x1p-31f; }  // in (0, 1]
+  INLINE Floats uniform() { return uniform_of(next()); }
 };
 using Random = Generator<Words>;
 

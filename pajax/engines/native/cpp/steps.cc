@@ -90,6 +90,7 @@ auto binding() {
 XLA_FFI_DEFINE_HANDLER_SYMBOL(discrete, advance<DiscreteStep>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(vectors_2, advance<VectorStep<2>>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(vectors_3, advance<VectorStep<3>>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(vectors, advance<VectorStep<0>>, binding());
 // For the check of the arithmetic, when the library is loaded.
 extern "C" float checked_chance(float exponent) { return chance_of(Floats{} + exponent)[0]; }
 #pragma GCC visibility pop

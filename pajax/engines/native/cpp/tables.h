@@ -89,14 +89,35 @@ struct LinkTable {
   const int32_t* end(int site) const { return begin(site + 1); }
 };
 
+// A term for a general kernel. A role is the term as one of its sites sees it.
+struct TermRows {
+  struct Role {
+    LinkTable links;
+    Indices arguments;  // for each of the energy's spins: 0 for the site itself, or else its column in the link
+  };
+  Indices rows;
+  Numbers weights;  // one, or one for each row
+  std::vector<Role> roles;
+
+  TermRows(const Arguments& term, int sites)
+      : rows(term.indices("rows").below(sites)), weights(term.numbers("weights")) {
+    weights.shaped(weights.rows == 1 ? 1 : rows.rows, 1);
+    for (const Arguments& role : term.list("roles")) {
+      const LinkTable links(role, sites, rows.rows, sites);
+      roles.push_back({links, role.indices("arguments").shaped(rows.columns, 1).below(links.table.columns)});
+    }
+  }
+  INLINE Real weight(int64_t row) const { return weights.data[weights.rows > 1 ? row : 0]; }
+};
+
 // What every step is given. `Stored` is the type in a replica's row.
 template <class Stored> struct Call {
   Matrix<Stored> children;
   Matrix<Real> results;
   Matrix<const Stored> population;
-  Indices parents, order;   // a sweep visits the sites in this order
+  Indices parents;
   Matrix<const u32> seeds;  // for each lane, and then one for all
-  int sweeps;
+  int sites, sweeps;
   Real beta;
 
   Call(const Arguments& arguments, int replicas_a_lane)
@@ -104,16 +125,14 @@ template <class Stored> struct Call {
         results(arguments.table<Real>("results")),
         population(arguments.table<const Stored>("population")),
         parents(arguments.indices("parents").shaped(children.rows, 1).below(population.rows)),
-        order(arguments.indices("order")),
         seeds(
             arguments.table<const u32>("seeds").shaped((children.rows + replicas_a_lane - 1) / replicas_a_lane + 1, 4)),
+        sites(arguments.count("sites", 1, INT32_MAX / 32)),
         sweeps(arguments.count("sweeps", 0, INT32_MAX)),
         beta(arguments.number("beta")) {
-    require(order.rows > 0 && results.rows == children.rows, "no sites, or no room for the results");
-    order.shaped(order.rows, 1).below(order.rows);
+    require(results.rows == children.rows, "no room for the results");
     population.shaped(population.rows, children.columns);
   }
-  int sites() const { return order.rows; }
   // A tile's spare places repeat the last replica, and are dropped.
   const Stored* parent(int64_t replica) const { return population[parents.data[std::min(replica, parents.rows - 1)]]; }
   Random random(int64_t tile) const {

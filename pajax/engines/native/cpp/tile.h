@@ -24,41 +24,12 @@ template <int Size> INLINE void transpose_bits(Words* matrix) {
   for (int i = 0; i < Size; i++) matrix[i] = words[i];
 }
 
-template <int First, size_t... Lane> INLINE Words interleaved(Words a, Words b, std::index_sequence<Lane...>) {
-#ifdef __clang__
-  return __builtin_shufflevector(a, b, (First + Lane / 2 + Lane % 2 * LANES)...);
-#else
-  return __builtin_shuffle(a, b, Words{u32(First + Lane / 2 + Lane % 2 * LANES)...});
-#endif
-}
-
-// Transposes the square of words in every 32nd vector.
-INLINE void transpose_words(Words* words) {
-  constexpr auto lanes = std::make_index_sequence<LANES>();
-  Words square[LANES];
-#pragma GCC unroll 16
-  for (int i = 0; i < LANES; i++) square[i] = words[32 * i];
-#pragma GCC unroll 4
-  for (int round = 1; round < LANES; round *= 2) {
-    Words mixed[LANES];
-#pragma GCC unroll 8
-    for (int i = 0; i < LANES / 2; i++) {
-      mixed[2 * i] = interleaved<0>(square[i], square[i + LANES / 2], lanes);
-      mixed[2 * i + 1] = interleaved<LANES / 2>(square[i], square[i + LANES / 2], lanes);
-    }
-#pragma GCC unroll 16
-    for (int i = 0; i < LANES; i++) square[i] = mixed[i];
-  }
-#pragma GCC unroll 16
-  for (int i = 0; i < LANES; i++) words[32 * i] = square[i];
-}
-
 class Tile {
  public:
   const int sites, states, planes, stride;  // the site after the last is a ghost with the code 0
 
   Tile(const Call<u32>& step, int states)
-      : sites(step.sites()), states(states), planes(bit_length(states - 1)), stride((sites + 31) / 32 * 32) {
+      : sites(step.sites), states(states), planes(bit_length(states - 1)), stride((sites + 31) / 32 * 32) {
     step.children.shaped(step.children.rows, planes * stride / 32);
     words.resize((int64_t(planes) * stride + TILE - 1) / TILE * TILE + 1);
   }
@@ -116,6 +87,12 @@ class Tile {
 
   void exchange_lanes_and_words() {
     for (size_t first = 0; first + 1 < words.size(); first += 32 * LANES)
-      for (int bit = 0; bit < 32; bit++) transpose_words(&words[first + bit]);
+      for (int bit = 0; bit < 32; bit++) transpose_words<32>(&words[first + bit]);
   }
+};
+
+// A kernel for discrete spins.
+struct Sweeper {
+  virtual void sweep(Tile& tile, Random& random, int times) = 0;
+  virtual ~Sweeper() = default;
 };

@@ -6,19 +6,25 @@
 #include "acceptance.h"
 #include "tile.h"
 
-class TwoStates {
+class TwoStates : public Sweeper {
  public:
   TwoStates(const Arguments& arguments, const Call<u32>& step, Rule rule) : rule(rule), beta(step.beta) {
     const Numbers couplings = arguments.numbers("couplings");
-    const LinkTable links(arguments, step.sites(), couplings.rows * couplings.columns, step.sites() + 1);
+    const LinkTable links(arguments, step.sites, couplings.rows * couplings.columns, step.sites + 1);
     others = links.table.columns - 1;
     require(others > 0, "products of one spin");
+    const Indices order = arguments.indices("order").shaped(step.sites, 1).below(step.sites);
     if (!step.sweeps) return;
-    visits.reserve(step.sites()), factors.reserve(links.table.rows * others);
-    for (int place = 0; place < step.sites(); place++) plan(step.order.data[place], links, couplings.data);
+    visits.reserve(step.sites), factors.reserve(links.table.rows * others);
+    for (int place = 0; place < step.sites; place++) plan(order.data[place], links, couplings.data);
   }
 
-  void sweep(Tile& tile, Random& kept_random) const {
+  void sweep(Tile& tile, Random& random, int times) override {
+    while (times--) sweep_once(tile, random);
+  }
+
+ private:
+  void sweep_once(Tile& tile, Random& kept_random) const {
     Cursor at{&tile.at(0), visits.data(), factors.data(), widths.data(), strengths.data(), kept_random};
     while (at.visit < visits.data() + visits.size())
       if (at.visit->method == LOOKED_UP)
@@ -34,7 +40,6 @@ class TwoStates {
     kept_random = at.random;
   }
 
- private:
   static constexpr int MOST_COMPARED = 7, AT_ONCE = LANES == 16 ? 16 : 8;
   static constexpr int LOOKED_UP = 0, SUMMED = -1;  // any other method is the number of products, all of one size
   struct Visit {

@@ -1,0 +1,122 @@
+// Any function of a row's unit vectors, as the steps that engines/native/formulas.py derives from its trace.
+#pragma once
+#include "functions.h"
+#include "tables.h"
+
+// A step applies a function to Σ coefficient · a · b, where a and b are slots. The slots are 1, the components of each
+// spin, the row's parameters, the numbers that the function closes over, and then the steps.
+class Formula {
+ public:
+  TermRows term;
+  Real steepness = 0;  // about the field on a spin from a row of weight 1
+
+  Formula(const Arguments& arguments, int sites, int components)
+      : term(arguments, sites), components(components), parameters(arguments.numbers("parameters")) {
+    const Indices steps = arguments.indices("steps"), operands = arguments.indices("operands");
+    const Numbers numbers = arguments.numbers("numbers"), coefficients = arguments.numbers("coefficients");
+    if (!term.roles.empty()) steepness = arguments.number("steepness");
+    const int width = term.rows.columns, of_spins = components * width;
+    first_step = 1 + parameters.shaped(term.rows.rows, parameters.columns).columns + numbers.rows;
+    steps.shaped(steps.rows, 2).below(FUNCTIONS, 0, 1).below(operands.rows + 1, 1);
+    operands.shaped(coefficients.shaped(operands.rows, 1).rows, 2).below(of_spins + first_step + steps.rows);
+    numbers.shaped(numbers.rows, 1), require(steps.rows > 0, "an empty formula");
+
+    values.resize(2 * (first_step + steps.rows)), bases.resize(1 + width);
+    fill(0, 1);
+    for (int i = 0; i < numbers.rows; i++) fill(first_step - numbers.rows + i, numbers.data[i]);
+    const auto place_of = [&](int slot) -> Place {
+      if (slot == 0 || slot > of_spins) return {0, std::max(slot - of_spins, 0)};
+      return {1 + (slot - 1) / components, (slot - 1) % components};
+    };
+    for (int step = 0, i = 0; step < steps.rows; step++) {
+      for (; i < steps[step][1]; i++)
+        program.push_back({place_of(operands[i][0]), place_of(operands[i][1]), coefficients.data[i], GOES_ON});
+      if (program.empty() || program.back().then != GOES_ON) program.push_back({{}, {}, 0, GOES_ON});
+      program.back().then = step + 1 < steps.rows ? steps[step][0] : ENDS;
+    }
+  }
+
+  // Adds the energy of the rows that hold a site, for each of one or two spins that it could have.
+  template <int Count> void add_around(const Wide* variables, int site, const Wide* const* own, Wide* energies) {
+    Wide sums[Count];
+    for (int i = 0; i < Count; i++) EACH_QUARTER(q) sums[i][q] = energies[i][q];
+    for (const auto& [links, arguments] : term.roles)
+      for (const int32_t *link = links.begin(site), *end = links.end(site); link < end; link += links.table.columns)
+        add_row<Count>(link[0], sums, [&, columns = arguments.data](int spin, int i) INLINED {
+          return columns[spin] ? variables + components * link[columns[spin]] : own[i];
+        });
+    for (int i = 0; i < Count; i++) EACH_QUARTER(q) energies[i][q] = sums[i][q];
+  }
+
+  Wide total(const Wide* variables, int64_t first, int64_t end) {
+    Wide sum{};
+    for (int64_t row = first; row < end; row++)
+      add_row<1>(row, &sum, [&](int spin, int) INLINED { return variables + components * term.rows[row][spin]; });
+    return sum;
+  }
+
+ private:
+  enum Function { SAME, POSITIVE, RECIPROCAL, ROOT, FLOOR, EXP, LOG, SIN, ATAN, FUNCTIONS, GOES_ON, ENDS };
+  struct Place {
+    int base, offset;  // the base 0 is `values`, and the others are the spins
+  };
+  struct Product {
+    Place a, b;
+    Real coefficient;
+    int then;
+  };
+  struct Base {
+    const Wide* of[2];
+  };
+  int components, first_step;
+  Numbers parameters;
+  std::vector<Product> program;
+  std::vector<Wide> values;  // a half for each of two evaluations
+  std::vector<Base> bases;
+
+  INLINE void fill(int slot, Real value) {
+    EACH_QUARTER(q) values[slot][q] = values[values.size() / 2 + slot][q] = Reals{} + value;
+  }
+
+  __attribute__((noinline)) static void apply(int function, Wide& x) {
+    const auto to_each = [&](auto of) INLINED { EACH_QUARTER(q) x[q] = of(x[q]); };
+    switch (function) {
+      case POSITIVE: return to_each([](Reals x) INLINED { return x > 0 ? Reals{} + 1 : Reals{}; });
+      case RECIPROCAL: return to_each(reciprocal);
+      case ROOT: return to_each(square_root);
+      case FLOOR: return to_each(rounded_down);
+      case EXP: return to_each(exponential);
+      case LOG: return to_each(logarithm);
+      case SIN: return to_each(sine);
+      case ATAN: return to_each(arc_tangent);
+    }
+  }
+
+  // The last step has no function, and is the energy.
+  template <int Count, class SpinOf> INLINE void add_row(int64_t row, Wide* energies, SpinOf spin_of) {
+    Base* const base = bases.data();
+    Wide *results[2] = {values.data(), values.data() + values.size() / 2}, sums[Count] = {};
+    base[0] = {{results[0], results[1]}};
+    for (int spin = 0; spin < term.rows.columns; spin++) base[1 + spin] = {{spin_of(spin, 0), spin_of(spin, Count - 1)}};
+    for (int i = 0; i < parameters.columns; i++) fill(1 + i, parameters[row][i]);
+    int step = first_step;
+    for (const Product* product = program.data();; product++) {
+#pragma GCC unroll 2
+      for (int i = 0; i < Count; i++) {
+        const Wide &a = base[product->a.base].of[i][product->a.offset], &b = base[product->b.base].of[i][product->b.offset];
+        EACH_QUARTER(q) sums[i][q] += product->coefficient * a[q] * b[q];
+      }
+      if (product->then == GOES_ON) continue;
+      if (product->then == ENDS) break;
+#pragma GCC unroll 2
+      for (int i = 0; i < Count; i++) EACH_QUARTER(q) results[i][step][q] = sums[i][q];
+      if (__builtin_expect(product->then != SAME, 0))
+        for (int i = 0; i < Count; i++) apply(product->then, results[i][step]);
+#pragma GCC unroll 2
+      for (int i = 0; i < Count; i++) EACH_QUARTER(q) sums[i][q] = Reals{};
+      step++;
+    }
+#pragma GCC unroll 2
+    for (int i = 0; i < Count; i++) EACH_QUARTER(q) energies[i][q] += term.weight(row) * sums[i][q];
+  }
+};
