@@ -61,7 +61,6 @@ def reanneal(
     recipe = recipe.largest()._replace(
         population=population,
         resampling=0 if np.ptp(recipe.resampling) else max(0, recipe.resampling.max()),
-        lean=recipe.lean.all(),
         keep=KEEP_ALL if (recipe.keep == KEEP_ALL).any() else min(recipe.keep.max(), population),
     )
     recorded = recorded_options(runs.system, recipe, options.pop("pair_observables", None))

@@ -25,19 +25,20 @@ MOST_STATES = 2**14
 
 
 def for_examples(count, name, strategy, check, shrink=False):
-    """The same name gives the same examples every time."""
+    """The same name gives the same examples every time. Each has a seed, as Hypothesis would vary one over and over."""
     phases = [Phase.generate, *[Phase.shrink] * shrink]
+    for number in range(count):
 
-    @seed(name)
-    @settings(max_examples=count, deadline=None, database=None, phases=phases, suppress_health_check=list(HealthCheck))
-    @given(st.integers(0, 9), strategy)
-    def each(salt, drawn):
-        assume(salt)  # Hypothesis begins with the simplest example, which is not worth compiling
-        check(drawn)
+        @seed(f"{name} {number}")
+        @settings(max_examples=1, deadline=None, database=None, phases=phases, suppress_health_check=list(HealthCheck))
+        @given(st.integers(0, 9), strategy)
+        def each(salt, drawn):
+            assume(salt)  # Hypothesis begins with the simplest example, which is not worth compiling
+            check(drawn)
 
-    # It would draw from the numbers in all loaded modules, so that any edit changed the examples.
-    with mock.patch.object(providers, "_get_local_constants", providers.Constants):
-        each()
+        # It would draw from the numbers in all loaded modules, so that any edit changed the examples.
+        with mock.patch.object(providers, "_get_local_constants", providers.Constants):
+            each()
 
 
 def generated(strategies, quick=0, slow=0, long=0, shrink=False):

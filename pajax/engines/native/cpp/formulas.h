@@ -81,14 +81,22 @@ class Formula {
   __attribute__((noinline)) static void apply(int function, Wide& x) {
     const auto to_each = [&](auto of) INLINED { EACH_QUARTER(q) x[q] = of(x[q]); };
     switch (function) {
-      case POSITIVE: return to_each([](Reals x) INLINED { return x > 0 ? Reals{} + 1 : Reals{}; });
-      case RECIPROCAL: return to_each(reciprocal);
-      case ROOT: return to_each(square_root);
-      case FLOOR: return to_each(rounded_down);
-      case EXP: return to_each(exponential);
-      case LOG: return to_each(logarithm);
-      case SIN: return to_each(sine);
-      case ATAN: return to_each(arc_tangent);
+      case POSITIVE:
+        return to_each([](Reals x) INLINED { return x > 0 ? Reals{} + 1 : Reals{}; });
+      case RECIPROCAL:
+        return to_each(reciprocal);
+      case ROOT:
+        return to_each(square_root);
+      case FLOOR:
+        return to_each(rounded_down);
+      case EXP:
+        return to_each(exponential);
+      case LOG:
+        return to_each(logarithm);
+      case SIN:
+        return to_each(sine);
+      case ATAN:
+        return to_each(arc_tangent);
     }
   }
 
@@ -97,13 +105,15 @@ class Formula {
     Base* const base = bases.data();
     Wide *results[2] = {values.data(), values.data() + values.size() / 2}, sums[Count] = {};
     base[0] = {{results[0], results[1]}};
-    for (int spin = 0; spin < term.rows.columns; spin++) base[1 + spin] = {{spin_of(spin, 0), spin_of(spin, Count - 1)}};
+    for (int spin = 0; spin < term.rows.columns; spin++)
+      base[1 + spin] = {{spin_of(spin, 0), spin_of(spin, Count - 1)}};
     for (int i = 0; i < parameters.columns; i++) fill(1 + i, parameters[row][i]);
     int step = first_step;
     for (const Product* product = program.data();; product++) {
 #pragma GCC unroll 2
       for (int i = 0; i < Count; i++) {
-        const Wide &a = base[product->a.base].of[i][product->a.offset], &b = base[product->b.base].of[i][product->b.offset];
+        const Wide &a = base[product->a.base].of[i][product->a.offset],
+                   &b = base[product->b.base].of[i][product->b.offset];
         EACH_QUARTER(q) sums[i][q] += product->coefficient * a[q] * b[q];
       }
       if (product->then == GOES_ON) continue;
