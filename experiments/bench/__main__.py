@@ -19,6 +19,8 @@ SMALL = {"shape": (32, 32), "population": 4096}
 STUDY = {"kind": "bimodal", "shape": (12, 12, 12), "population": 4096, "runs": 4, "overlap": True, "lean": True}
 CLUSTERS = {"population": 1024, "sweeps": 2}
 XY_CLUSTERS = {"kind": "xy wolff", "shape": (32, 32), "population": 256, "beta": 1.12}
+MAGNET = {"shape": (10, 10, 10), "population": 512}
+LEVELS = {"shape": (12, 12), "population": 4096}
 LONG = {"sweeps": 1, "steps": 4}
 SAMPLES = {"kind": "bimodal", "shape": (6, 6, 6), "samples": 1000, "population": 1024, "overlap": True}
 
@@ -48,6 +50,24 @@ OWN: dict[str, tuple[str, dict[str, Any]]] = {
     "capel": ("Blume-Capel, the same", {**SMALL, "kind": "blume_capel"}),
     "xy": ("XY, 32×32, R = 512, two updates a spin", {**SMALL, "kind": "xy", "population": 512}),
     "heisenberg": ("Heisenberg, the same", {**SMALL, "kind": "heisenberg", "population": 512}),
+    "clock-5": ("5-state clock, 32×32, R = 4096", {**SMALL, "kind": "clock 5"}),
+    "random-potts": ("Potts with random bonds, q = 8, the same", {**SMALL, "kind": "random potts"}),
+    "table-8": ("a random table of 8 states with random bonds, the same", {**SMALL, "kind": "table 8"}),
+    "table-20": ("the same with 20 states", {**SMALL, "kind": "table 20"}),
+    "alloy": ("4 species on fcc, two shells, N = 500, R = 4096", {**SMALL, "kind": "alloy", "shape": (5, 5, 5)}),
+    "axis": ("Heisenberg with an easy axis, 10×10×10, R = 512, two updates", {**MAGNET, "kind": "easy axis"}),
+    "shells": ("the same on bcc with five shells, N = 1024", {**MAGNET, "kind": "five shells", "shape": (8, 8, 8)}),
+    "biquadratic": ("biquadratic exchange with an easy axis, 10×10×10, R = 512", {**MAGNET, "kind": "biquadratic"}),
+    "small-potts": ("Potts, q = 10, 12×12, R = 4096", {**LEVELS, "kind": "potts", "steps": 200}),
+    "ceiling": ("the same under a ceiling", {**LEVELS, "kind": "potts", "ceiling": True}),
+    "whole": (
+        "a table of whole numbers, 6×6, R = 4096",
+        {**LEVELS, "kind": "whole table", "shape": (6, 6), "steps": 200},
+    ),
+    "whole-ceiling": (
+        "that table under a ceiling",
+        {**LEVELS, "kind": "whole table", "shape": (6, 6), "ceiling": True},
+    ),
     "wolff": ("Wolff: 64×64, R = 1024, θ = 2", {**CLUSTERS, "kind": "wolff", "beta": 0.45}),
     "potts-wolff": ("Wolff: Potts, q = 3, the same", {**CLUSTERS, "kind": "potts wolff", "beta": 1.02}),
     "xy-wolff": ("Wolff: XY, 32×32, R = 256, θ = 2", {**CLUSTERS, **XY_CLUSTERS}),
@@ -67,16 +87,33 @@ ON_BOTH = (
     "clock",
     "xy",
     "graph",
+    "clock-5",
+    "biquadratic",
     "wolff",
     "potts-wolff",
     "xy-wolff",
 )
+
+# The like line of lanes.cc.
+LANES = {
+    "clock-5": "5-state clock, 4 links",
+    "random-potts": "8 states, 4 links",
+    "table-8": "8 states, 4 links",
+    "table-20": "20 states, 4 links",
+    "alloy": "4 species, 18 links",
+    "axis": "easy axis, 6 links",
+    "shells": "easy axis, 58 links",
+    "biquadratic": "biquadratic, 6 links",
+}
 
 # name: the label, the function and its arguments
 JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "yardstick": ("C yardstick: sweeps only", "native_peers.yardstick", {}),
     **{name: (f"pajax: {label}", "own.anneal", arguments) for name, (label, arguments) in OWN.items()},
     **{f"{name}-xla": (f"XLA: {OWN[name][0]}", "own.anneal", OWN[name][1] | {"engine": "xla"}) for name in ON_BOTH},
+    **{f"{name}-lanes": (f"lanes.cc: {line}", "native_peers.lanes", {"line": line}) for name, line in LANES.items()},
+    "dense-product": ("512 multiply-adds of a large matrix product", "native_peers.matrix_product", {"count": 512}),
+    "denser-product": ("2000 of them", "native_peers.matrix_product", {"count": 2000}),
     "first": ("pajax: the first result", "own.first_result", {"commit": None}),
     "first-0.2": ("pajax 0.2.0: the first result", "own.first_result", {"commit": "4b20060"}),
     "textbook": ("textbook JAX kernel: sweeps only", "jax_peers.textbook", {}),
@@ -86,6 +123,7 @@ JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "dwave-gaussian": ("dwave-samplers: Gaussian, 8×8×8", "native_peers.dwave", {"shape": (8, 8, 8), "gaussian": True}),
     "peapods": ("peapods: one chain a temperature, real couplings", "native_peers.peapods", {}),
     "mcising": ("mcising: one chain a temperature, uniform couplings", "native_peers.mcising", {}),
+    "alps": ("ALPS: Heisenberg, 32×32, one update a spin", "native_peers.alps", {}),
 }
 _CACHED = "pajax: ferromagnet, in a second process with the cache"
 BINDER_CODES = ("pajax", "peapods")
@@ -95,6 +133,12 @@ PEERS = ("textbook", "blackjax", "thrml", "dwave", "peapods", "mcising")
 RATIOS = (
     *((f"{OWN[name][0]} / yardstick", name, "yardstick") for name in ON_BOTH[:8]),
     *((f"XLA / native: {OWN[name][0]}", f"{name}-xla", name) for name in ON_BOTH),
+    *((f"{OWN[name][0]} / lanes.cc", name, f"{name}-lanes") for name in LANES),
+    ("under a ceiling / without: Potts", "ceiling", "small-potts"),
+    ("the same: a table of whole numbers", "whole-ceiling", "whole"),
+    ("dense, N = 512 / its matrix product", "dense", "dense-product"),
+    ("dense, N = 2000 / its matrix product", "denser", "denser-product"),
+    ("ALPS / pajax, Heisenberg", "alps", "heisenberg"),
     ("the wait for the first result / that of 0.2.0", "first", "first-0.2"),
     ("fastest peer / one run", "peer", "main"),
     ("dwave-samplers / pajax, Gaussian", "dwave-gaussian", "gaussian"),
@@ -150,7 +194,7 @@ def _time_jobs(names: list[str], rounds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.bench", description=__doc__)
-    names = [*JOBS, "cached", "races", "evidence", "optima"]
+    names = [*JOBS, "cached", "drawn", "races", "evidence", "optima"]
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="JOB", help=", ".join(names))
     parser.add_argument(
         "--gset", type=Path, default=Path(), help="a folder with the Gset instances G14.txt and G22.txt"
@@ -159,8 +203,12 @@ def main() -> None:
     options = parser.parse_args()
 
     print(f"{alone('own.hardware', {})}, {CORES} cores. Unless noted: 64×64, R = 20000, θ = 10, 20 steps.")
-    if set(options.only) - {"races", "evidence", "optima"}:
+    if set(options.only) & {*JOBS, "cached"}:
         _time_jobs(options.only, options.rounds)
+    if "drawn" in options.only:
+        _heading("drawn Hamiltonians, 32×32", "models", "ns for a link: median", "worst", "worst / median")
+        for kind, times in alone("own.drawn_links", {}).items():
+            _row(kind, len(times), np.median(times), max(times), max(times) / np.median(times))
     if "races" in options.only:
         _heading("answer", "code", "time")
         for code in ("pajax", "BlackJAX"):

@@ -3,6 +3,7 @@
 import os
 import platform
 import subprocess
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,13 +17,26 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 BETAS = schedule(20)[1:]
 
 
-def yardstick() -> Timing:
+def _printed_by(compiler: list[str], source: str, *arguments: str) -> Timing:
     with tempfile.TemporaryDirectory() as folder:
-        program, source = Path(folder, "yardstick"), Path(__file__).with_name("yardstick.c")
-        flags = ["-O3", "-march=native", "-fopenmp", "-Wno-psabi"]
+        program, flags = Path(folder, "program"), ["-O3", "-march=native", "-fopenmp", "-Wno-psabi"]
         flags += ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
-        subprocess.run(["gcc", *flags, str(source), "-o", str(program), "-lm"], check=True)
-        return Timing(float(subprocess.check_output([program]).split()[0]), np.nan, np.nan, np.nan)
+        subprocess.run([*compiler, *flags, Path(__file__).with_name(source), "-o", program, "-lm"], check=True)
+        return Timing(float(subprocess.check_output([program, *arguments]).split()[0]), np.nan, np.nan, np.nan)
+
+
+def yardstick() -> Timing:
+    return _printed_by(["gcc"], "yardstick.c")
+
+
+def lanes(line: str) -> Timing:
+    return _printed_by(["g++", "-std=c++17"], "lanes.cc", line)
+
+
+def matrix_product(count: int, side: int = 4000) -> Timing:
+    """For `count` multiply-adds of a large one."""
+    matrix = np.ones((2, side, side), np.float32)
+    return timed(lambda: matrix[0] @ matrix[1], side**3 // count)
 
 
 def dwave_energies(edges: np.ndarray, couplings: np.ndarray, reads: int, seed: int, **options: Any) -> np.ndarray:
@@ -61,3 +75,24 @@ def mcising(sweeps: int = 1000) -> Timing:
 
     job = (64, 1.0, 0.0, 0.0, 0.0, 0, "metropolis", "square", (1 / BETAS).tolist(), sweeps - 1, 1, 1)
     return timed(lambda: run_independent_temperatures(*job), 64**2 * sweeps * len(BETAS))
+
+
+def alps(side: int = 32, sweeps: int = 60_000) -> Timing:
+    """The Heisenberg ferromagnet with `spinmc`, in a process on each core. Only its last sweeps are measured."""
+    import pyalps
+
+    model = {"LATTICE": "square lattice", "L": side, "MODEL": "Heisenberg", "J": 1, "UPDATE": "local"}
+    model |= {"THERMALIZATION": sweeps - 10, "SWEEPS": 10}
+
+    def at(beta: float) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            job = pyalps.writeInputFiles(f"{folder}/job", [model | {"T": 1 / beta}])
+            subprocess.run(
+                [Path(sys.executable).with_name("spinmc"), "--Tmin", "1", job], check=True, capture_output=True
+            )
+
+    def work() -> None:
+        with ThreadPoolExecutor(CORES) as pool:
+            list(pool.map(at, BETAS[-CORES:]))
+
+    return timed(work, side**2 * sweeps * CORES)

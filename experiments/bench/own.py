@@ -108,6 +108,7 @@ def anneal(
     beta: float = 0.5,
     engine: str = "",
     cache: str | None = None,
+    ceiling: bool = False,
     **options: Any,
 ) -> Timing:
     os.environ["PAJAX_ENGINE"] = engine
@@ -117,7 +118,28 @@ def anneal(
     key, models = jax.random.key(0), [model_of(kind, shape, seed) for seed in range(samples)]
     options |= {"runs": runs, "population": population, "sweeps": sweeps, "progress": False}
 
-    def work() -> None:
-        jax.block_until_ready(pajax.ensemble(key, models, schedule(steps, beta), **options))
+    def work() -> pajax.Run:
+        if ceiling:
+            return jax.block_until_ready(pajax.microcanonical(key, models[0], **options))
+        return jax.block_until_ready(pajax.ensemble(key, models, schedule(steps, beta), **options))
 
+    steps = work().betas.shape[-1] - 1 if ceiling else steps
     return timed(work, samples * runs * population * models[0].num_spins * sweeps * steps)
+
+
+def drawn_links(sweeps: int = 10, steps: int = 20) -> dict[str, list[float]]:
+    """For each kind of spin, the ns that a link of each drawn model takes. A row is a link for each of its sites."""
+    found: dict[str, list[float]] = {"discrete spins": [], "unit vectors": []}
+    for drawn in unusual.drawn_models():
+        vectors = isinstance(drawn.spins, int)
+        options: dict[str, Any] = {
+            "runs": 1,
+            "population": 512 if vectors else 4096,
+            "sweeps": sweeps,
+            "progress": False,
+        }
+        job = functools.partial(pajax.ensemble, jax.random.key(0), drawn.model(), schedule(steps), **options)
+        links = sum(np.size(term.rows) for term in drawn.terms if term.strength)
+        timing = timed(lambda job=job: jax.block_until_ready(job()), options["population"] * links * sweeps * steps)  # type: ignore[misc]
+        found["unit vectors" if vectors else "discrete spins"].append(timing.ns)
+    return found

@@ -41,6 +41,7 @@ MODELS: dict[str, Callable[[tuple[int, ...]], Any]] = {
     "random potts": lambda shape: _discrete(8, lambda s, t: -1 * (s == t), True, shape),
     "table 8": lambda shape: _discrete(8, _table(8), True, shape),
     "table 20": lambda shape: _discrete(20, _table(20), True, shape),
+    "whole table": lambda shape: _discrete(8, lambda s, t: (s * t) % 7 - 20 * (s == t), False, shape),
     "alloy": _alloy,
     "easy axis": lambda shape: _magnet("hypercubic", 1, lambda s, t: -s @ t, shape),
     "five shells": lambda shape: _magnet("bcc", 5, lambda s, t: -s @ t, shape),
@@ -62,7 +63,7 @@ def drawn_models(shape: tuple[int, ...] = (32, 32)) -> list[Any]:
         return dataclasses.replace(term, rows=tuple(map(tuple, own)), **repeated)
 
     def keep(drawn: Any) -> None:
-        found.append(dataclasses.replace(drawn, sites=grid.num_spins, terms=tuple(map(spread, drawn.terms))).model())
+        found.append(dataclasses.replace(drawn, sites=grid.num_spins, terms=tuple(map(spread, drawn.terms))))
 
     drawing.for_examples(_DRAWN, "cliffs", drawing.hamiltonians(), keep)
     return found

@@ -14,7 +14,6 @@ from pajax.measurements.reading import Key
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
 from pajax.models.terms import Interaction
-from pajax.records.words import unpack_codes
 
 _NUMBERS_AT_ONCE = (2**17, 2**28)  # on a CPU and elsewhere
 _LANES = 16
@@ -38,12 +37,11 @@ def total_of(term: Interaction, spins: Array, places: AnyArray) -> Array:
 
 
 def totals_of_stored(terms: Mapping[Key, Interaction], model: Hamiltonian, stored: Array) -> dict[Key, Array]:
-    """In plain JAX, for the terms that an engine has no faster way for."""
+    """Of unit vectors, in plain JAX, for the terms that the C++ cannot measure."""
     count, shape = model.num_spins, model.structure.space.shape
 
     def of_batch(replicas: Array) -> dict[Key, Array]:
-        rows = take_rows(stored, replicas)
-        spins = unpack_codes(rows, count) if model.system().in_bits else rows.reshape(len(rows), count, *shape)
+        spins = take_rows(stored, replicas).reshape(len(replicas), count, *shape)
         spins = unfused(functools.partial(jnp.moveaxis, source=0, destination=-1), spins)
         return {key: total_of(term, spins, term.form.sites.array) for key, term in terms.items()}
 

@@ -63,9 +63,10 @@ def test_any_table_reaches_the_boltzmann_distribution(name):
     assert_relaxes(model, states, boltzmann(model.energy(all_codes(sites, states)), 0.9), 0.9)
 
 
-@pytest.mark.parametrize("states", [2, 3])
-def test_all_states_under_a_ceiling_are_equally_likely(states):
-    terms = {"bonds": Term([*RING, (2, 3), (3, 4)], lambda s, t: -1 * (s == t)), "field": Term([[4]], lambda s: s / 2)}
+@pytest.mark.parametrize(("states", "field"), [(2, 0.5), (3, 0.5), (3, 0)])
+def test_all_states_under_a_ceiling_are_equally_likely(states, field):
+    terms = {"bonds": Term([*RING, (2, 3), (3, 4)], lambda s, t: -1 * (s == t))}
+    terms |= {"field": Term([[4]], lambda s: s, strength=field)}
     model = pajax.hamiltonian(5, spins=range(states), terms=terms)
     allowed = model.energy(all_codes(5, states)) <= -1.5
     assert_relaxes(model, states, allowed / allowed.sum(), 1.5, CEILING)

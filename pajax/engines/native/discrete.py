@@ -78,18 +78,23 @@ class NativeDiscrete(Rows):
         met = sum(form.sites.array.size for form in self.layout.active_forms.values())
         return _SECONDS[self.kernel] * (model.num_spins + met) + 5e-10 * model.num_spins * self.layout.update.clusters
 
+    def _lookups(self, model: Hamiltonian) -> Tables:
+        groups = on_the_same_rows({name: model.terms[name] for name in self.layout.active})
+        tables = [lookup_tables([model.terms[name] for name in group], model.num_spins, True) for group in groups]
+        return {"groups": tables, "under_ceiling": self.under_ceiling}
+
     def _kernel(self, model: Hamiltonian) -> Tables:
         layout, count = self.layout, model.num_spins
         if self.kernel == "lookups":
-            groups = on_the_same_rows({name: model.terms[name] for name in layout.active})
-            tables = [lookup_tables([model.terms[name] for name in group], count, True) for group in groups]
-            return {"groups": tables, "under_ceiling": self.under_ceiling}
+            return self._lookups(model)
         if self.kernel == "levels":
             terms = [
                 {"reach": reach, "unit": unit * model.terms[name].weights(np.zeros(1, int)), "roles": roles}
                 for name, (unit, reach, roles) in _level_tables(layout).items()  # type: ignore[union-attr]
             ]
-            return {"terms": terms, "order": layout.order}
+            return {"terms": terms, "order": layout.order} | (
+                {"ceiling": self._lookups(model)} if self.under_ceiling else {}
+            )
         couplings, fields = couplings_and_fields(model.terms, layout.products, count, bool(layout.products[0]))
         if self.kernel == "dense":
             return {
@@ -151,6 +156,8 @@ def _shortcut(models: Hamiltonian, layout: Layout, states: int) -> str | None:
 
 def native_discrete(models: Hamiltonian, system: System, layout: Layout) -> NativeDiscrete:
     states = len(models.structure.space)  # type: ignore[arg-type]
+    kernel = _shortcut(models, layout, states)
     if system.under_ceiling:  # which clusters would ignore
-        return NativeDiscrete(dataclasses.replace(layout, update=LAZY), states, "lookups", True)
-    return NativeDiscrete(layout, states, _shortcut(models, layout, states) or "lookups", False)
+        layout = dataclasses.replace(layout, update=LAZY)
+        kernel = kernel if kernel == "levels" and len(layout.active) == 1 else None
+    return NativeDiscrete(layout, states, kernel or "lookups", system.under_ceiling)

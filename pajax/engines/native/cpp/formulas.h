@@ -29,9 +29,12 @@ class Formula {
       return {1 + (slot - 1) / components, (slot - 1) % components};
     };
     for (int step = 0, i = 0; step < steps.rows; step++) {
-      for (; i < steps[step][1]; i++)
-        program.push_back({place_of(operands[i][0]), place_of(operands[i][1]), coefficients.data[i], GOES_ON});
-      if (program.empty() || program.back().then != GOES_ON) program.push_back({{}, {}, 0, GOES_ON});
+      for (; i < steps[step][1]; i++) {
+        const Product next{place_of(operands[i][0]), place_of(operands[i][1]), coefficients.data[i], 1, GOES_ON};
+        if (!program.empty() && program.back().leads_to(next)) program.back().length++;
+        else program.push_back(next);
+      }
+      if (program.empty() || program.back().then != GOES_ON) program.push_back({{}, {}, 0, 1, GOES_ON});
       program.back().then = step + 1 < steps.rows ? steps[step][0] : ENDS;
     }
   }
@@ -60,10 +63,16 @@ class Formula {
   struct Place {
     int base, offset;  // the base 0 is `values`, and the others are the spins
   };
+  // The dot product of the slots from a and b on.
   struct Product {
     Place a, b;
     Real coefficient;
-    int then;
+    int length, then;
+
+    bool leads_to(const Product& next) const {
+      return then == GOES_ON && coefficient == next.coefficient && a.base == next.a.base && b.base == next.b.base &&
+             a.offset + length == next.a.offset && b.offset + length == next.b.offset;
+    }
   };
   struct Base {
     const Wide* of[2];
@@ -112,9 +121,12 @@ class Formula {
     for (const Product* product = program.data();; product++) {
 #pragma GCC unroll 2
       for (int i = 0; i < Count; i++) {
-        const Wide &a = base[product->a.base].of[i][product->a.offset],
-                   &b = base[product->b.base].of[i][product->b.offset];
-        EACH_QUARTER(q) sums[i][q] += product->coefficient * a[q] * b[q];
+        const Wide *a = base[product->a.base].of[i] + product->a.offset,
+                   *b = base[product->b.base].of[i] + product->b.offset;
+        Wide dot;
+        EACH_QUARTER(q) dot[q] = a[0][q] * b[0][q];
+        for (int c = 1; c < product->length; c++) EACH_QUARTER(q) dot[q] += a[c][q] * b[c][q];
+        EACH_QUARTER(q) sums[i][q] += product->coefficient * dot[q];
       }
       if (product->then == GOES_ON) continue;
       if (product->then == ENDS) break;

@@ -140,6 +140,15 @@ class AnyStates : public Sweeper {
     for (const Arguments& group : arguments.list("groups")) lookups.emplace_back(group, step.sites);
   }
 
+  // How far each replica of an eighth is below the ceiling. One that is above it stays as it is.
+  Wide slack_of(const Words* codes) const {
+    Wide slack{};
+    for (const Lookup& lookup : lookups)
+      lookup.add_up(codes, [&](int, const Wide& sum) { EACH_QUARTER(q) slack[q] -= sum[q]; });
+    EACH_QUARTER(q) slack[q] = slack[q] < beta ? Reals{} - INFINITY : slack[q] - beta;
+    return slack;
+  }
+
   void sweep(Tile& tile, Random& random, int times) override {
     eighths.read(tile);
     for (int part = 0; part < 8; part++)
@@ -167,13 +176,7 @@ class AnyStates : public Sweeper {
 
   template <bool UnderCeiling> void sweep_eighth(const Tile& tile, Words* codes, Random& kept_random, int times) const {
     Random random = kept_random;
-    Wide slack{};
-    if (UnderCeiling) {
-      for (const Lookup& lookup : lookups)
-        lookup.add_up(codes, [&](int, const Wide& sum) { EACH_QUARTER(q) slack[q] -= sum[q]; });
-      // A replica that is above the ceiling stays as it is.
-      EACH_QUARTER(q) slack[q] = slack[q] < beta ? Reals{} - INFINITY : slack[q] - beta;
-    }
+    Wide slack = UnderCeiling ? slack_of(codes) : Wide{};
     while (times--)
       for (int site = 0; site < tile.sites; site++) {
         const Words to = stepped(codes[site], random.next(), tile.states), word = UnderCeiling ? to : random.next();

@@ -1,6 +1,8 @@
 // Metropolis sweeps on a byte a spin, for terms whose energies are a few levels in a small table.
 #pragma once
-#include "acceptance.h"
+#include <optional>
+
+#include "lookups.h"
 
 // A code for each replica, whatever its old one: its own random bits, or a common code if those are too large.
 INLINE void propose(const Tile& tile, Random& random, Words* code) {
@@ -26,6 +28,9 @@ class ManyStates : public Sweeper {
       require(patterns <= Chances::MOST_PATTERNS, "too many levels");
     }
     span = chances.add(counts, step.beta, rule);
+    if (!arguments.has_part("ceiling")) return;
+    require(counts.size() == 1, "several terms under a ceiling");
+    ceiling.emplace(arguments.part("ceiling"), step, rule), unit = counts[0].slope;
   }
 
   void sweep(Tile& tile, Random& random, int times) override {
@@ -34,6 +39,11 @@ class ManyStates : public Sweeper {
       for (int plane = 0; plane < 8; plane++)
         codes[site].parts[plane] = plane < tile.planes ? tile.at(site, plane) : Words{};
       codes[site].transpose();
+    }
+    for (int part = 0; ceiling && part < 8; part++) {
+      std::vector<Words> eighth(tile.sites);
+      for (int site = 0; site < tile.sites; site++) eighth[site] = codes[site].parts[part];
+      slack[part] = ceiling->slack_of(eighth.data());
     }
     while (times--) sweep_bytes(tile, random);
     for (int site = 0; site < tile.sites; site++) {
@@ -67,6 +77,20 @@ class ManyStates : public Sweeper {
   Chances chances;
   Chances::Span span;
   std::vector<Octet> codes;
+  std::optional<AnyStates> ceiling;
+  Real unit = 0;
+  Wide slack[8];
+
+  // Whether a change of levels keeps each replica of a part under the ceiling, as bytes of ones.
+  INLINE Words affordable(Words change, Wide& slack) const {
+    Words moves{};
+    EACH_QUARTER(q) {
+      const Reals cost = unit * as<Reals>(Ints(change >> 8 * q & 255)) - unit * no_change;
+      const Ints accepted = as<Ints>(cost <= slack[q]);
+      slack[q] -= where(accepted, cost), moves = accepted ? moves | 255u << 8 * q : moves;
+    }
+    return moves;
+  }
 
   void sweep_bytes(const Tile& tile, Random& kept_random) {
     Random random = kept_random;
@@ -94,6 +118,12 @@ class ManyStates : public Sweeper {
                               looked_up(role.levels, chunks * CHUNK, Bytes(rest[part] + own.parts[part]));
           });
         }
+      if (ceiling) {
+#pragma GCC unroll 8
+        for (int part = 0; part < 8; part++)
+          own.parts[part] = chosen(affordable(Words(change[part]), slack[part]), own.parts[part], proposed.parts[part]);
+        continue;
+      }
       for (int part = 0; part < 8; part++) patterns.parts[part] = Words(change[part]);
       const Words moves = chances.accepted(span, patterns, random);
 #pragma GCC unroll 8
