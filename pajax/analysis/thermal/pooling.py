@@ -31,6 +31,7 @@ class Pool(NamedTuple):
     log_states: np.ndarray  # (1 + groups, cells): ln g
     moments: np.ndarray  # (1 + groups, cells, K, P + 1), about the origins
     exact: np.ndarray  # (cells,): no bin that adds to it holds several energies
+    blur: np.ndarray | float = 0.0  # about what such bins do to ln Z, at the betas that it was made for
 
 
 def histogram_of(runs: Run) -> Histogram:

@@ -127,6 +127,8 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
     at_steps["observables"] = {name: direct.observables[name] for name in results["observables"]}
     if not under_ceiling:
         results |= jax.tree.map(with_error, measured, at_steps, is_leaf=lambda part: isinstance(part, Measurement))
+    for name, unit in (("log_z", 1), ("entropy", runs.system.size)):
+        results[name] = Measurement(results[name].value, np.hypot(results[name].error, pool.blur / unit))
     results["free_energy"] = Measurement(
         results["free_energy"].value, results["log_z"].error / (betas * runs.system.size)
     )
