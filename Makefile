@@ -8,7 +8,7 @@ CPP := pajax/engines/native/cpp
 PYTEST := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow test-long test-versions lint sanitize bench gpu-compile calibration zoo evidences docs pictures glass notebooks paper
+.PHONY: demo test test-slow test-long test-versions lint sanitize bench gpu gpu-compile calibration zoo evidences docs pictures glass notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -51,6 +51,9 @@ sanitize: $(VENV)/test.installed
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m experiments.bench $(if $(GSET),--gset $(GSET))
+
+gpu: $(VENV)/$(if $(filter quick,$(SIZE)),core,gpu).installed
+	$(BIN)/python -m experiments.gpu --size $(SIZE)
 
 gpu-compile: $(VENV)/core.installed $(VENV)/cuda
 	PYTHONPATH=$(VENV)/cuda/pinned $(BIN)/python -m experiments.gpu_compile $(VENV)/cuda

@@ -17,8 +17,11 @@ from jax._src.lib import xla_client
 
 import pajax
 from pajax.execution.devices import programs
+from pajax.execution.job import Job
+from pajax.methods.microcanonical import ceiling_job
 from pajax.methods.options import Options
 from pajax.methods.samples import as_samples
+from pajax.records.parts import Tuning
 
 A100 = """gpu_device_info {
   cuda_compute_capability { major: 8 minor: 0 } threads_per_block_limit: 1024 threads_per_warp: 32
@@ -33,7 +36,7 @@ A100 = """gpu_device_info {
 
 def absent_gpu(folder: str) -> jax.Device:
     os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={folder}/nvidia/cuda_nvcc"
-    os.environ["PAJAX_ENGINE"] = "xla"
+    os.environ["PAJAX_AS_GPU"] = "1"
     jax.config.update("jax_platforms", "cpu")
     plugin = xla_client.load_pjrt_plugin_dynamically("cuda", f"{folder}/jax_plugins/xla_cuda12/xla_cuda_plugin.so")
     xla_client.initialize_pjrt_plugin("cuda")
@@ -52,32 +55,46 @@ def loops(hlo: str, start: str = "ENTRY") -> dict[str, Any]:
     return {"kernels": len(re.findall(r" (?:fusion|copy|custom-call|sort|copy-start)\(", body)), "loops": inner}
 
 
-def describe(gpu: jax.Device, model: pajax.SpinModel, sweeps: Any = 10, population: int = 100_000, **more: Any) -> dict:
-    job = Options(population=population, sweeps=sweeps, **more).job(
-        (), as_samples(model)[0], np.linspace(0, 1, 12), None
-    )
-    compiled, counted = programs(job.settings.knowing(job.schedule.sweeps), (gpu,)).compiled_for(job, 1, 12)
+def describe(gpu: jax.Device, job: Job) -> dict:
+    compiled, counted = programs(job.strided().settings, (gpu,)).compiled_for(job, 1, 12)
     use = compiled.advance.memory_analysis()
     allocated = use.temp_size_in_bytes + use.argument_size_in_bytes
     return {"counted bytes": counted, "XLA's bytes": allocated, **loops(compiled.advance.as_text())}
 
 
+def job_of(model: Any, sweeps: Any = 10, population: int = 20_000, **more: Any) -> Job:
+    options = Options(population=population, sweeps=sweeps, **more)
+    return options.job((), as_samples(model)[0], np.linspace(0, 1, 12), None)
+
+
+def tuned_target() -> pajax.Target:
+    target = pajax.Target.from_energy(
+        sample=lambda key: jax.random.normal(key, (3,)), log_prior=lambda x: -x @ x / 2, energy=lambda x: x @ x
+    )
+    ones = np.ones((3, 3), np.float32)
+    return target.with_tuning(
+        Tuning(np.linspace(0, 1, 3, dtype="f4"), ones, ones[0] / 2, np.array([4, 8, 16], np.int32))
+    )
+
+
 def main() -> None:
     gpu, key, square = absent_gpu(sys.argv[1]), jax.random.key(0), pajax.ferromagnet((64, 64))
-    generator = np.random.default_rng(0)
+    generator, pairs = np.random.default_rng(0), np.transpose(np.triu_indices(512, 1))
     bipartite = np.concatenate([np.c_[np.arange(256), 256 + generator.permutation(256)] for _ in range(16)])
-    jobs: dict[str, dict[str, Any]] = {
-        "ferromagnet": {"model": square},
-        "gaussian": {"model": pajax.spin_glass(pajax.random_couplings(key, (8, 8, 8), "gaussian"))},
-        "degree 16": {"model": pajax.ising(bipartite, generator.normal(size=len(bipartite)))},
-        "array of sweeps": {"model": square, "sweeps": np.arange(12)},
-        "measured": {
-            "model": pajax.ferromagnet((64, 64), observables={"row": lambda spins: spins[0].mean()}),
-            "population": 10**6,
-            "overlap": "permutation",
-        },
+    with_rows = pajax.ferromagnet((64, 64), observables={"row": lambda spins: spins[0].mean()})
+    jobs = {
+        "ferromagnet": job_of(square),
+        "gaussian": job_of(pajax.spin_glass(pajax.random_couplings(key, (8, 8, 8), "gaussian"))),
+        "degree 16": job_of(pajax.ising(bipartite, generator.normal(size=len(bipartite)))),
+        "measured": job_of(with_rows, population=10**6, overlap="permutation"),
+        "uneven": job_of(square, np.arange(12) ** 2),
+        "dwelling": job_of(square, 2, dwell=[1] * 11 + [500]),
+        "ceiling": ceiling_job(key, pajax.potts((32, 32), 10), runs=1, population=20_000, sweeps=10),
+        "dense": job_of(pajax.ising(pairs, generator.normal(size=len(pairs))), population=4096),
+        "wolff": job_of(pajax.ferromagnet((64, 64), update="wolff"), population=4096),
+        "hmc": job_of(tuned_target(), population=4096),
     }
-    print(json.dumps({name: describe(gpu, **job) for name, job in jobs.items()}, indent=1))
+    print(json.dumps({name: describe(gpu, job) for name, job in jobs.items()}, indent=1))
 
 
 if __name__ == "__main__":

@@ -4,8 +4,8 @@ The names in `__all__` are the public interface, with the modules `exact`, `plot
 """
 
 import importlib
+from typing import TYPE_CHECKING
 
-from pajax import exact, plot
 from pajax._version import __version__
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.averaging.weighting import weights
@@ -50,6 +50,9 @@ from pajax.simulation.simulate import simulate
 from pajax.tuning.effort import adaptive_sweeps
 from pajax.tuning.schedules import adaptive_schedule, temperature_schedule
 from pajax.tuning.tune import tune
+
+if TYPE_CHECKING:
+    from pajax import exact, plot
 
 __all__ = [
     "AnnealError",
@@ -114,6 +117,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    if name in ("dimod", "numpyro"):  # optional extras, so imported on first use
+    if name in ("dimod", "exact", "numpyro", "plot"):  # imported on first use, with the packages that they need
         return importlib.import_module(f"pajax.{name}")
     raise AttributeError(f"module 'pajax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

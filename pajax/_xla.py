@@ -1,4 +1,4 @@
-"""Workarounds for XLA. None of them changes a result."""
+"""What differs between a CPU and an accelerator, and workarounds for XLA. At most the rounding depends on them."""
 
 import functools
 import os
@@ -13,6 +13,7 @@ from jax import Array, lax
 from pajax._arrays import AnyArray, PyTree, ceil_div, pad_to_multiple, tree_sum
 
 _ROWS_AT_ONCE = 4096
+_ROW = 64
 # That are kept of each kind. On a CPU one holds hundreds of memory maps, and Linux ends a process that has 65,530.
 MOST_PROGRAMS = 32
 
@@ -23,6 +24,19 @@ def available_devices() -> tuple[jax.Device, ...]:
     if isinstance(chosen, jax.Device):
         return (chosen,)
     return tuple(jax.local_devices(backend=chosen))
+
+
+def _rehearsing() -> bool:
+    """A CPU takes an accelerator's programs, batches and plans, to test them."""
+    return bool(os.environ.get("PAJAX_AS_GPU"))
+
+
+def is_accelerator(device: jax.Device | None = None) -> bool:
+    return _rehearsing() or (device or available_devices()[0]).platform != "cpu"
+
+
+def by_platform(*operands: Any, cpu: Callable, default: Callable) -> Any:
+    return default(*operands) if _rehearsing() else lax.platform_dependent(*operands, cpu=cpu, default=default)
 
 
 def cpu_cores() -> int:
@@ -94,9 +108,55 @@ def as_wide_as(words: Array, scalars: Sequence[Array], small: Array) -> list[Arr
     return [scalar | zero for scalar in scalars]
 
 
-def sum_of_few(array: Array) -> Array:
-    """Of integers along axis 0. A CPU vectorises additions of slices, and a GPU fuses a reduction with its input."""
-    return lax.platform_dependent(array, cpu=lambda a: tree_sum(a, 0), default=lambda a: a.sum(0, dtype=a.dtype))
+def total(array: Array, axis: int = -1) -> Array:
+    """A CPU vectorises the additions of a `tree_sum`. A GPU needs fewer kernels for a reduction in XLA's own order."""
+    return by_platform(array, cpu=lambda a: tree_sum(a, axis), default=lambda a: a.sum(axis, dtype=a.dtype))
+
+
+def reduced(**arrays: Sequence[Array]) -> list[Array]:
+    """Each `sum`, `min` and `max` along the last axis, in the order given. A GPU makes all in one reduction."""
+    kinds, operands = zip(*((kind, array) for kind, some in arrays.items() for array in some), strict=True)
+
+    def one_by_one(*operands: Array) -> list[Array]:
+        return [tree_sum(a) if kind == "sum" else getattr(a, kind)(-1) for kind, a in zip(kinds, operands, strict=True)]
+
+    def neutral(kind: str, dtype: np.dtype) -> np.ndarray:
+        ends = (np.iinfo(dtype).max, np.iinfo(dtype).min) if jnp.issubdtype(dtype, jnp.integer) else (np.inf, -np.inf)
+        return np.array(0 if kind == "sum" else ends[kind == "max"], dtype)
+
+    def joined(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
+        return [getattr(lax, kind.replace("sum", "add"))(a, b) for kind, a, b in zip(kinds, first, second, strict=True)]
+
+    def together(*operands: Array) -> list[Array]:
+        starts = [neutral(kind, array.dtype) for kind, array in zip(kinds, operands, strict=True)]
+        return lax.reduce(list(operands), starts, joined, [operands[0].ndim - 1])
+
+    return by_platform(*operands, cpu=one_by_one, default=together)
+
+
+def first_largest(values: Array) -> Array:
+    """Its index. A CPU does not vectorise `argmax`."""
+
+    def in_two_passes(values: Array) -> Array:
+        return jnp.min(jnp.where(values == values.max(), jnp.arange(len(values), dtype=jnp.int32), len(values) - 1))
+
+    return by_platform(values, cpu=in_two_passes, default=lambda values: lax.argmax(values, 0, jnp.int32))
+
+
+def running_total(integers: Array) -> Array:
+    """On a GPU in two kernels, where XLA's own takes one for each factor of 16 in the length, and one more."""
+
+    def up_to_each(rows: Array) -> Array:
+        included = jnp.tri(rows.shape[-1], dtype=bool)[(None,) * (rows.ndim - 1)]
+        return jnp.where(included, rows[..., None, :], 0).sum(-1, dtype=rows.dtype)
+
+    def in_rows(integers: Array) -> Array:
+        rows = up_to_each(pad_to_multiple(integers, _ROW).reshape(-1, _ROW))
+        sums = rows[:, -1]
+        before = (up_to_each(sums) if len(sums) <= _ROW**2 else lax.cumsum(sums)) - sums
+        return (rows + before[:, None]).ravel()[: len(integers)]
+
+    return by_platform(integers, cpu=lax.cumsum, default=in_rows)
 
 
 def on_all_cores(index: Array) -> Array:
@@ -127,7 +187,7 @@ def map_in_batches(
     if count <= on_cpu:
         return function(rows)
     cpu, default = (functools.partial(mapped, most) for most in (on_cpu, elsewhere))
-    return lax.platform_dependent(rows, cpu=cpu, default=default)
+    return by_platform(rows, cpu=cpu, default=default)
 
 
 def sum_over_rows(function: Callable[..., Array], weights: Array, *tables: AnyArray) -> Array:

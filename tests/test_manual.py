@@ -51,19 +51,23 @@ def test_examples_in_the_docstrings():
     assert runner.tries > 20 and runner.failures == 0
 
 
+def has_results(path, cells):
+    return ("| counting | right" if "gpu" in path.stem else "image/png") in str(cells)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PAJAX_NOTEBOOK_SIZE", "small")
     monkeypatch.chdir(tmp_path)
     notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
-    assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))
+    assert has_results(path, notebook.cells)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_shows_its_outputs_and_installs_from_a_clone_or_an_upload(path, tmp_path, monkeypatch):
     cells, installed = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"], []
-    assert all(cell.execution_count for cell in cells) and "image/png" in str(cells)
+    assert all(cell.execution_count for cell in cells) and has_results(path, cells)
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     monkeypatch.setattr(subprocess, "run", lambda command, check: installed.append(command[-2]))
     monkeypatch.chdir(path.parent)

@@ -9,9 +9,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from pajax._checks import as_key
+from pajax._loops import if_active, repeat
 from pajax._threefry import random_words
 from pajax.annealing.measuring import binned
 from pajax.annealing.recording import Records
@@ -86,11 +87,11 @@ def over_visits(
     if not settings.dwells:
         return visit(state, key, parents)
 
-    def once_more(number: Array, carry: tuple[State, Records]) -> tuple[State, Records]:
+    def once_more(number: Array, active: Array | bool, carry: tuple[State, Records]) -> tuple[State, Records]:
         words = jnp.where(number == 0, jax.random.key_data(key), random_words(key, 2, stream=number))
         copied = jnp.where(number == 0, parents, jnp.arange(len(parents), dtype=parents.dtype))
         swept, records = visit(carry[0], as_key(words), copied)
-        return swept, _with_visit(carry[1], records, number, dwell, settings)
+        return if_active(active, (swept, _with_visit(carry[1], records, number, dwell, settings)), carry)
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, state, key, parents)[1])
-    return lax.fori_loop(jnp.int32(0), jnp.int32(dwell), once_more, (state, nothing))
+    return repeat(dwell, settings.strides.visits if settings.strides else None, once_more, (state, nothing))

@@ -32,16 +32,15 @@ class Outcome(NamedTuple):
         return jnp.where(self.idle | (self.status != 0), otherwise, value)
 
     def log_q(self, value: Array) -> Array:
-        return jnp.select([self.status != 0, self.idle], [jnp.nan, 0], value)
+        return jnp.where(self.status != 0, jnp.nan, jnp.where(self.idle, 0, value))
 
 
 def settle(state: State, entry: Step, weight_status: Array, copy_ends: Array) -> tuple[Outcome, Array]:
     """The outcome, and the copies to make: one of each replica if the step is not taken."""
     slots, size = len(copy_ends), copy_ends[-1]
-    status = jnp.select(
-        [state.status != 0, entry.idle, weight_status != 0, size > slots, size == 0],
-        [state.status, 0, weight_status, int(Status.OVER_CAPACITY), int(Status.EXTINCT)],
-    )
+    status = jnp.where(size > slots, int(Status.OVER_CAPACITY), jnp.where(size == 0, int(Status.EXTINCT), 0))
+    status = jnp.where(weight_status != 0, weight_status, status)
+    status = jnp.where((state.status != 0) | entry.idle, state.status, status)
     outcome = Outcome(status.astype(jnp.int8), entry.idle)
     one_each = jnp.minimum(jnp.arange(1, slots + 1, dtype=jnp.int32), state.family_ends[-1])
     return outcome, outcome.if_taken(copy_ends, one_each)

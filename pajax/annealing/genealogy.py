@@ -5,9 +5,10 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import float_dtype, pad_to_multiple, tree_sum
-from pajax._xla import take_rows, unfused
+from pajax._xla import by_platform, reduced, take_rows, unfused
 
 _CHUNK = 32
+_MOST_MASKED = 64  # columns
 
 
 def inherit(family_ends: Array, copy_ends: Array) -> Array:
@@ -17,19 +18,16 @@ def inherit(family_ends: Array, copy_ends: Array) -> Array:
 
 def lengths(ends: Array) -> Array:
     """Differences along the first axis, starting from 0."""
-    return ends - jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
+    return ends - jnp.pad(ends[:-1], [(1, 0), *[(0, 0)] * (ends.ndim - 1)])
 
 
 def family_statistics(family_ends: Array) -> dict[str, Array]:
     sizes = lengths(family_ends)
     # In floating point, because the square of a size overflows int32 from 46341 on.
-    real_sizes, total = sizes.astype(float_dtype()), family_ends[-1].astype(float_dtype())
-    return {
-        "rho_t": tree_sum(real_sizes**2) / total,
-        "rho_s": jnp.exp(tree_sum(real_sizes * jnp.log(jnp.maximum(real_sizes, 1))) / total),
-        "families": jnp.sum(sizes > 0, dtype=jnp.int32),
-        "largest_family": sizes.max(),
-    }
+    real_sizes, size = sizes.astype(float_dtype()), family_ends[-1].astype(float_dtype())
+    summed = [real_sizes**2, real_sizes * jnp.log(jnp.maximum(real_sizes, 1)), jnp.minimum(sizes, 1)]
+    squares, entropy, families, largest = reduced(sum=summed, max=[sizes])
+    return {"rho_t": squares / size, "rho_s": jnp.exp(entropy / size), "families": families, "largest_family": largest}
 
 
 def block_ends(family_ends: Array, blocks: int) -> Array:
@@ -38,14 +36,27 @@ def block_ends(family_ends: Array, blocks: int) -> Array:
     return family_ends[np.arange(1, blocks + 1) * population // blocks - 1]
 
 
-def sum_in_blocks(values: Array, ends: Array) -> Array:
-    """Sums of `(replicas, columns)` between the ends, as accurate for millions of replicas as for few."""
+def _by_masks(values: Array, ends: Array) -> Array:
+    """Each block looks at all replicas, which a GPU does sooner than it starts more kernels."""
+    place = jnp.arange(len(values))[None]
+    inside = (place < ends[:, None]) & (place >= (ends - lengths(ends))[:, None])
+    return jnp.where(inside[:, None], values.T[None], 0).sum(-1)
+
+
+def _by_chunks(values: Array, ends: Array) -> Array:
     chunks = unfused(lambda: pad_to_multiple(values, _CHUNK)).reshape(-1, _CHUNK, values.shape[1])
     before = jnp.pad(jnp.cumsum(tree_sum(chunks, axis=1), axis=0), ((1, 0), (0, 0)))
     chunk, inside = jnp.divmod(ends, _CHUNK)
     cut = take_rows(chunks, jnp.minimum(chunk, len(chunks) - 1))
     partial = tree_sum(jnp.where(jnp.arange(_CHUNK)[None, :, None] < inside[:, None, None], cut, 0), axis=1)
     return lengths(take_rows(before, chunk) + partial)
+
+
+def sum_in_blocks(values: Array, ends: Array) -> Array:
+    """Sums of `(replicas, columns)` between the ends, as accurate for millions of replicas as for few."""
+    return by_platform(
+        values, ends, cpu=_by_chunks, default=_by_masks if values.shape[1] <= _MOST_MASKED else _by_chunks
+    )
 
 
 def shares_gained(expected: Array, family_ends: Array, blocks: int) -> Array:

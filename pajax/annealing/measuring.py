@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from pajax._arrays import ceil_div, float_dtype, tree_sum
 from pajax._threefry import random_words
-from pajax._xla import take_rows, unfused
+from pajax._xla import reduced, take_rows, unfused
 from pajax.annealing.genealogy import lengths, sum_in_blocks
 from pajax.annealing.settings import Settings
 from pajax.records.parts import FINEST_LEVEL, Histogram, Moments
@@ -16,8 +16,8 @@ from pajax.records.parts import FINEST_LEVEL, Histogram, Moments
 _REPLICAS_A_SUM = 2**15
 
 
-def _extremes(values: Array, alive: Array) -> tuple[Array, Array]:
-    return jnp.where(alive, values, jnp.inf).min(-1), jnp.where(alive, values, -jnp.inf).max(-1)
+def _extremes(values: Array, alive: Array, *summed: Array) -> list[Array]:
+    return reduced(min=[jnp.where(alive, values, jnp.inf)], max=[jnp.where(alive, values, -jnp.inf)], sum=summed)
 
 
 def binned(energy: Array, counts: Array, powers: Array, bins: int) -> dict[str, Array]:
@@ -74,8 +74,8 @@ def summarise(
         nothing = jnp.zeros(0, values.dtype)
         return Moments(nothing, nothing, counts, jnp.zeros((len(counts), 0, order), values.dtype), None, None), None
 
-    lowest, highest = _extremes(values, alive[None])
-    centre = jnp.clip(tree_sum(jnp.where(alive[None], values, 0)) / block_ends[-1], lowest, highest)
+    lowest, highest, total = _extremes(values, alive[None], jnp.where(alive[None], values, 0))
+    centre = jnp.clip(total / block_ends[-1], lowest, highest)
     scale = jnp.where(highest - lowest > 0, highest - lowest, 1)  # the difference of two tiny numbers can round to 0
     deviations = unfused(lambda: jnp.where(alive[None], (values - centre[:, None]) / scale[:, None], 0))
     powers = unfused(lambda: _powers(deviations, order))

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pajax._arrays import PyTree, float_dtype, tree_sum
+from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key
 from pajax._threefry import random_words
-from pajax._xla import map_in_batches
+from pajax._xla import first_largest, map_in_batches, total
 from pajax.annealing import genealogy
 from pajax.annealing.measuring import evenly_spaced, summarise
 from pajax.annealing.pairing import record_pairs
@@ -74,8 +74,7 @@ def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, 
     if state.best is None:
         return None
     energy = jnp.where(state.alive(settings.slots), settings.engine.measure(model, state.replicas)["energy"], jnp.inf)
-    lowest = energy.min()
-    index = jnp.min(jnp.where(energy == lowest, jnp.arange(len(energy)), len(energy) - 1))
+    lowest = energy[index := first_largest(-energy)]
     found = settings.system.plain(settings.engine.take(state.replicas, index[None]))[0]
     return jnp.minimum(lowest, state.best[0]), jnp.where(lowest < state.best[0], found, state.best[1])
 
@@ -113,7 +112,7 @@ def describe_population(model: Model, settings: Settings, state: State, entry: S
     def share(name: str) -> Array:
         if (events := measured.get(move_column(name))) is None:
             return jnp.array(jnp.nan, float_dtype())
-        mean = tree_sum(jnp.where(alive, events, 0)) / state.family_ends[-1] / jnp.maximum(entry.sweeps, 1)
+        mean = total(jnp.where(alive, events, 0)) / state.family_ends[-1] / jnp.maximum(entry.sweeps, 1)
         return jnp.where(entry.sweeps > 0, mean, jnp.nan)
 
     return {

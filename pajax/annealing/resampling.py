@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._threefry import random_words
-from pajax._xla import take_rows
+from pajax._xla import first_largest, running_total, take_rows
 
 MAX_POPULATION = 2**28
 
@@ -57,10 +57,6 @@ class Fixed(NamedTuple):
         return Fixed(running_total(self.whole + (fraction < self.fraction)), fraction)
 
 
-def running_total(integers: Array) -> Array:
-    return lax.cumsum(integers)
-
-
 def cumulative_copies(expected: Array, population: int) -> Fixed:
     """The cumulative sum of τ, ending at exactly `population`. A zero τ stays exactly zero."""
 
@@ -73,9 +69,7 @@ def cumulative_copies(expected: Array, population: int) -> Fixed:
         missing = shortfall(total).to_float(expected.dtype)
         total = copies.plus(Fixed.from_float(expected * (missing / population))).cumulative()
     # The heaviest replica takes up what rounding has left.
-    index = jnp.arange(len(expected))
-    heaviest = jnp.min(jnp.where(expected == expected.max(), index, len(expected)))
-    return total.plus(shortfall(total).only(index >= heaviest))
+    return total.plus(shortfall(total).only(jnp.arange(len(expected)) >= first_largest(expected)))
 
 
 def _systematic(key: Array, expected: Array, population: int) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pajax._arrays import AnyArray, PyTree, concatenate_padded, float_dtype
+from pajax._loops import scan_into_one_array
 from pajax.annealing.failures import first_status
 from pajax.annealing.keeping import Progress, keep, resume
 from pajax.annealing.recording import Records
@@ -21,7 +22,8 @@ from pajax.records.run import Run
 
 
 def scan_steps(state: State, model: Model, steps: Step, settings: Settings) -> tuple[State, Records]:
-    return lax.scan(functools.partial(step, model, settings), state, steps)
+    scan = scan_into_one_array if settings.strides else lax.scan
+    return scan(functools.partial(step, model, settings), state, steps)
 
 
 def begin(start: Array | State, model: Model, betas: Array, settings: Settings) -> tuple[State, Origin]:

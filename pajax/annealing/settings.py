@@ -2,10 +2,7 @@
 
 import dataclasses
 
-import numpy as np
-
-from pajax._arrays import AnyArray, is_traced
-from pajax.engines.protocol import Engine
+from pajax.engines.protocol import Engine, Strides
 from pajax.records.parts import Recipe, block_count, capacity
 from pajax.records.system import FOR_DISTRIBUTION, System
 
@@ -26,7 +23,7 @@ class Settings:
     keep: int | str = 0
     lean: bool = False
     correlated: int = 0  # the replicas, and the pairs, on which a step makes its `Sampled` measurements
-    fixed_sweeps: int | None = None  # θ, where compiling it in pays; this changes no result
+    strides: Strides | None = None  # by default those that suit the job and the device
     dwells: bool = False  # whether any step may measure more than once
 
     @property
@@ -51,8 +48,3 @@ class Settings:
     @property
     def kept_slots(self) -> int:
         return self.slots if isinstance(self.keep, str) else self.keep
-
-    def knowing(self, sweeps: AnyArray) -> "Settings":
-        """With θ compiled in, if it is one known number for all steps."""
-        distinct = np.unique([] if is_traced(sweeps) else np.asarray(sweeps)[1:])
-        return dataclasses.replace(self, fixed_sweeps=int(distinct[0]) if len(distinct) == 1 else None)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import float_dtype, tree_sum
+from pajax._arrays import float_dtype
 from pajax._checks import as_key
 from pajax._threefry import random_words
-from pajax._xla import take_rows
+from pajax._xla import take_rows, total
 from pajax.annealing import genealogy
 from pajax.annealing.dwelling import over_visits
 from pajax.annealing.failures import settle, weight_status
@@ -19,7 +19,7 @@ from pajax.annealing.recording import Records, describe_population, lowest_seen,
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
-from pajax.engines.protocol import Sweeps
+from pajax.engines.protocol import Strides, Sweeps
 from pajax.models.paths import LOG_WEIGHTS, Point, Population
 from pajax.models.protocol import Model
 
@@ -61,11 +61,11 @@ def weigh(model: Model, state: State, point: Point, settings: Settings) -> Weigh
     # A logsumexp, written out because τ needs its terms, and the sum a fixed order.
     largest = log_weights.max()
     weights = jnp.exp(log_weights - largest)
-    total = tree_sum(weights)
-    log_q = offset + (largest + jnp.log(total / state.family_ends[-1]))
+    summed = total(weights)
+    log_q = offset + (largest + jnp.log(summed / state.family_ends[-1]))
     status = weight_status(log_weights, log_q)
-    expected = jnp.where(status == 0, weights * (settings.population / total), alive)
-    overlap = tree_sum(jnp.minimum(expected, 1)) / settings.population
+    expected = jnp.where(status == 0, weights * (settings.population / summed), alive)
+    overlap = total(jnp.minimum(expected, 1)) / settings.population
     return Weights(offset, log_weights, log_q, expected, overlap, status)
 
 
@@ -84,7 +84,7 @@ def _drift(model: Model, settings: Settings, before: State, weights: Weights, pa
         stays = (before.point.beta == swept.point.beta) & before.point.same_strengths(swept.point)
         work = swept.point.beta * change("energy")  # whose square neither overflows nor vanishes, in any unit
         work = jnp.where(swept.point.beta > 0, work, change("energy"))
-        spread = jnp.sqrt(tree_sum(work**2) / swept.family_ends[-1])
+        spread = jnp.sqrt(total(work**2) / swept.family_ends[-1])
         gain = jnp.where(stays & (spread > 0), -work / (2 * spread), gain)
     changes = jnp.stack([jnp.where(later.alive, gain, 0), change("magnetization")], axis=1)
     return genealogy.sum_in_blocks(changes, genealogy.block_ends(swept.family_ends, len(swept.influence)))
@@ -110,7 +110,7 @@ def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[S
 
     def visit(now: State, key: Array, parents: Array) -> tuple[State, Records]:
         # (iv) Equilibrate.
-        sweeps = Sweeps(entry.sweeps, settings.fixed_sweeps)
+        sweeps = Sweeps(entry.sweeps, settings.strides or Strides())
         now = now._replace(
             replicas=settings.engine.advance(model, key, now.replicas, parents, entry.point.beta, sweeps)
         )

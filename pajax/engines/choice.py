@@ -9,7 +9,7 @@ import numpy as np
 
 from pajax._arrays import float_dtype
 from pajax._checks import one_of
-from pajax._xla import available_devices
+from pajax._xla import available_devices, is_accelerator
 from pajax.engines.layout import Layout
 from pajax.engines.native import discrete, vectors
 from pajax.engines.native.library import Unavailable, library, warn_if_missing
@@ -34,13 +34,13 @@ def _forced() -> str | None:
     return one_of("the variable PAJAX_ENGINE", name, ("native", "xla")) if name else None
 
 
-def native_library() -> ctypes.CDLL:
-    """Raises `Unavailable`, or a `RuntimeError` if the user insists on it."""
+def native_library(for_sweeps: bool = False) -> ctypes.CDLL:
+    """Raises `Unavailable`, or a `RuntimeError` if the user insists on it. Work on the host can use it beside a GPU."""
     if _forced() == "xla":
         raise Unavailable("PAJAX_ENGINE is xla")
     try:
-        if (platform := available_devices()[0].platform) != "cpu":
-            raise Unavailable(f"it is for CPUs, and JAX runs on a {platform.upper()}")
+        if for_sweeps and is_accelerator():
+            raise Unavailable(f"it is for CPUs, and JAX runs on a {available_devices()[0].platform.upper()}")
         return library(float_dtype())
     except Unavailable as reason:
         if _forced():
@@ -54,7 +54,7 @@ def native_backend(models: Model, system: System) -> Backend:
         raise Unavailable("a Target is moved by its own JAX functions")
     make = discrete.native_discrete if isinstance(models.structure.space, States) else vectors.native_vectors
     backend = make(models, system, Layout.of(models))
-    native_library()
+    native_library(for_sweeps=True)
     return backend
 
 

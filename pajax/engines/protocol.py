@@ -1,14 +1,13 @@
 """What the annealing loop asks of an engine."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pajax._arrays import AnyArray, PyTree
+from pajax._loops import Pass, Stride, repeat
+from pajax._xla import by_platform
 
 
 class Packed(NamedTuple):
@@ -18,25 +17,27 @@ class Packed(NamedTuple):
     measured: dict[str, Array]  # each (replicas, ...)
 
 
-class Sweeps(NamedTuple):
-    """A GPU waits for the host in each pass of a loop of unknown length, so it is told θ where that is fixed."""
+class Strides(NamedTuple):
+    """Of the loops in a step. They change no result."""
 
+    sweeps: Stride | None = None
+    visits: Stride | None = None
+    leaps: Stride | None = None  # of a tuned move
+
+
+class Sweeps(NamedTuple):
     count: AnyArray
-    fixed: int | None = None  # `count` is this, or 0 in an idle step
+    strides: Strides = Strides()
     on_cpu: bool = True
 
-    def repeat(self, sweep: Callable[[Array, Array | bool, PyTree], PyTree], state: PyTree) -> PyTree:
-        """`sweep(number, active, state)` must change nothing unless it is active."""
-        if self.fixed is None:
-            return lax.fori_loop(np.int32(0), jnp.int32(self.count), lambda i, state: sweep(i, True, state), state)
-        return lax.fori_loop(np.int32(0), np.int32(self.fixed), lambda i, state: sweep(i, i < self.count, state), state)
+    def repeat(self, sweep: Pass, state: PyTree) -> PyTree:
+        return repeat(self.count, self.strides.sweeps, sweep, state)
 
-    def on_any_platform(self, sweep: Callable[[Array, Array | bool, PyTree], PyTree], state: PyTree) -> PyTree:
-        """The same, but a CPU skips the sweeps of an idle step."""
-        if self.fixed is None:
-            return self.repeat(sweep, state)
-        on_cpu, elsewhere = (functools.partial(sweeps.repeat, sweep) for sweeps in (Sweeps(self.count), self))
-        return lax.platform_dependent(state, cpu=on_cpu, default=elsewhere)
+    def on_any_platform(self, function: Callable[["Sweeps"], PyTree]) -> PyTree:
+        """`function(sweeps)`. A CPU has no use for strides, and would not skip the sweeps that are not active."""
+        return by_platform(
+            cpu=lambda: function(Sweeps(self.count)), default=lambda: function(self._replace(on_cpu=False))
+        )
 
 
 class Engine(Protocol):
@@ -62,6 +63,9 @@ class Engine(Protocol):
 
     def seconds_per_sweep(self, model: Any) -> float:
         """Roughly, for one replica on a CPU. It sizes chunks and batches, and changes no result."""
+
+    def kernels_per_sweep(self, model: Any) -> float:
+        """Roughly, on an accelerator."""
 
 
 class PairEngine(Engine, Protocol):

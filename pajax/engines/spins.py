@@ -9,6 +9,7 @@ from jax import Array
 
 from pajax._arrays import AnyArray, float_dtype
 from pajax._checks import as_key
+from pajax._loops import if_active
 from pajax._threefry import random_words
 from pajax.engines.protocol import Packed, Sweeps
 from pajax.measurements.meter import Summed
@@ -70,6 +71,11 @@ class SpinEngine:
         proposals = _SECONDS_A_PROPOSAL * model.num_spins * len(model.structure.update.proposals)
         return self.backend.seconds_per_sweep(model) + proposals
 
+    def kernels_per_sweep(self, model: Hamiltonian) -> float:
+        update = model.structure.update
+        # A cluster grows by one step a kernel, across about twice the side of a square lattice.
+        return 10 + 50 * len(update.proposals) + update.clusters * (40 + 3 * model.num_spins**0.5)
+
     def _swept(self, model: Hamiltonian, key: Array, words: Any, parents: Array, beta: Array, sweeps: Sweeps) -> Packed:
         return self.backend.advance(Reading(self.meters, model.expanded(self.bases)), key, words, parents, beta, sweeps)
 
@@ -96,12 +102,12 @@ class SpinEngine:
 
         def sweep(number: Array, active: Array | bool, now: Packed) -> Packed:
             local_key, *keys = as_key(random_words(key, 1 + len(moves), 2, stream=number))
-            now = self._swept(model, local_key, now.words, jnp.arange(len(parents), dtype=jnp.int32), beta, Sweeps(1))
+            later = self._swept(model, local_key, now.words, jnp.arange(len(parents), dtype=jnp.int32), beta, Sweeps(1))
             for move, own_key in zip(moves, keys, strict=True):
-                now = self._after_proposal(model, move, own_key, now, beta)
-            return now
+                later = self._after_proposal(model, move, own_key, later, beta)
+            return if_active(active, later, now)
 
-        return Sweeps(sweeps.count).repeat(sweep, self._measured(model, self.take(replicas, parents)))
+        return sweeps.repeat(sweep, self._measured(model, self.take(replicas, parents)))
 
     def distances(self, replicas: Packed, first: Array, second: Array) -> Array:
         return self.backend.distances(replicas.words, first, second)  # type: ignore[attr-defined]

@@ -8,17 +8,18 @@ import numpy as np
 
 from pajax._arrays import PyTree, ceil_div, float_dtype, is_traced
 from pajax._memory import device_memory, readable, recent_host_memory
-from pajax._xla import cpu_cores
+from pajax._xla import cpu_cores, is_accelerator
 from pajax.annealing.settings import Settings
+from pajax.execution.costs import ACCELERATOR
 from pajax.execution.devices import Programs, programs
 from pajax.execution.job import Job
 from pajax.models.protocol import Model
 from pajax.records.system import width
 
 _CHUNK_SECONDS = 1.0
-_ACCELERATOR_SPEEDUP = 30  # a guess, which only sets how often progress is reported
 _CACHE_BYTES = 2**20
 _USABLE_SHARE = 0.8
+_UNMEASURED = 64  # times the lower bound that a run may need on an accelerator; a logistic Target takes 37
 
 
 class Budget(NamedTuple):
@@ -71,7 +72,7 @@ def plan_budget(
 ) -> Budget:
     """`measured` is what XLA needs for one run, once that is known."""
     model, settings, steps = job.model, job.settings, len(job.schedule.betas)
-    on_cpu = devices[0].platform == "cpu"
+    on_cpu = not is_accelerator(devices[0])
     least, result = _least_working_bytes(model, settings), result_bytes(model, settings, steps)
     working, memory = measured or least, job.memory_limit or _USABLE_SHARE * device_memory(devices[0])
     if working + result > memory:
@@ -88,7 +89,9 @@ def plan_budget(
             f"{readable(left + 2 * runs * result)} are usable: ask for fewer runs at a time, or record less "
             f"with {'a smaller keep, ' if settings.keep else ''}lean=True or fewer betas"
         )
-    fitting = max(1, int(min(left / working if on_cpu else memory / (working + result), runs * len(devices))))
+    runs = job.batch or runs
+    on_a_card = memory / ((measured or _UNMEASURED * least) + result)
+    fitting = max(1, int(min(left / working if on_cpu else on_a_card, runs * len(devices))))
 
     # CPU devices share the host's memory, and a CPU does best on batches that stay in its cache.
     used = min(len(devices), runs, batch_size or runs, fitting if on_cpu else runs)
@@ -104,7 +107,7 @@ def plan_budget(
     sweeps, dwell = (10, 1) if is_traced(effort) or steps == 1 else (part[1:].astype(float) for part in effort)
     per_replica = np.mean((settings.engine.seconds_per_sweep(model) * (sweeps + 1) + 1e-7) * dwell)
     seconds = per_replica * settings.slots * each
-    longest = max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else _ACCELERATOR_SPEEDUP)))
+    longest = max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else ACCELERATOR.speedup)))
     return Budget(
         batch=each * used, devices=used, threads=threads, chunk=job.chunk or ceil_div(steps, ceil_div(steps, longest))
     )
@@ -113,8 +116,14 @@ def plan_budget(
 def fitted_program(
     job: Job, runs: int, batch_size: int | None, devices: tuple[jax.Device, ...]
 ) -> tuple[Budget, Programs]:
-    """Compile the job, and plan again with the memory that XLA then asks for, until the batch fits."""
+    """Compile the job, and plan again with the memory that XLA then asks for, until the batch fits.
+
+    An accelerator's compiler itself takes memory for the batch. So one run is measured first, unless all surely fit.
+    """
     budget, measured = plan_budget(job, runs, batch_size, devices), 0
+    if is_accelerator(devices[0]) and budget.batch < plan_budget(job, runs, batch_size, devices, 1).batch:
+        measured = programs(job.settings, devices[:1]).compiled_for(job, 1, budget.chunk)[1]
+        budget = plan_budget(job, runs, batch_size, devices, measured)
     while True:
         chosen = programs(job.settings, devices[: budget.devices])
         if jax.config.values["jax_disable_jit"]:

@@ -39,6 +39,14 @@ def _keys_in(path: Path) -> np.ndarray:
     return keys
 
 
+def finished_runs(folder: Path) -> int:
+    keys = set[bytes]()
+    for path in folder.glob("finished-*.npz"):
+        with contextlib.suppress(FileNotFoundError, KeyError, ValueError):
+            keys.update(key.tobytes() for key in _keys_in(path))
+    return len(keys)
+
+
 class Checkpoint:
     """`runs` are numbers within the job."""
 

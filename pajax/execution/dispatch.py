@@ -9,7 +9,7 @@ import numpy as np
 
 from pajax._arrays import PyTree
 from pajax._checks import whole_number
-from pajax._xla import available_devices
+from pajax._xla import available_devices, is_accelerator
 from pajax.annealing.keeping import Progress
 from pajax.annealing.scan import joined
 from pajax.execution.budget import fitted_program, plan_budget
@@ -38,18 +38,33 @@ def _left_to_do(job: Job, runs: np.ndarray, store: Checkpoint | None) -> list[tu
     return [*groups, (runs, job.earlier and _rows(job.earlier, runs))]
 
 
+def _is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
 def _run_share(
     job: Job, share: np.ndarray, batch_size: int | None, shown: bool | None, store: Checkpoint | None
 ) -> Run:
+    """Whenever the device runs out of memory, the runs that are left go on in batches of half the size."""
     devices, steps = available_devices(), len(job.schedule.betas)
     parts = store.load_finished(share) if store else []
-    missing = np.setdiff1d(share, [run for rows, _ in parts for run in rows])
-    groups = _left_to_do(job, missing, store)
-    to_come = sum(len(runs) * (steps - (progress.steps if progress else 0)) for runs, progress in groups)
-    if len(missing):
-        budget, compiled = fitted_program(job, len(share), batch_size, devices)
-    with progress_bar(len(share) * steps, len(share) * steps - to_come, shown) as bar:
-        parts += Driver(job, budget, compiled, bar.update, store).run_all(groups) if len(missing) else []
+    while len(missing := np.setdiff1d(share, [run for rows, _ in parts for run in rows])):
+        groups, budget = _left_to_do(job, missing, store), plan_budget(job, len(share), batch_size, devices)
+        to_come = sum(len(runs) * (steps - (progress.steps if progress else 0)) for runs, progress in groups)
+        try:
+            budget, compiled = fitted_program(job, len(share), batch_size, devices)
+            with progress_bar(len(share) * steps, len(share) * steps - to_come, shown) as bar:
+                for finished in Driver(job, budget, compiled, bar.update, store).run_all(groups):
+                    parts += [finished]  # one by one, so that an error loses none
+        except jax.errors.JaxRuntimeError as error:
+            if not _is_out_of_memory(error):
+                raise
+            if batch_size == 1:
+                raise MemoryError(
+                    f"the device has no memory for one run of population {job.settings.population}: lower it, and "
+                    "combine more runs instead"
+                ) from error
+            batch_size = max(1, budget.batch // 2)
 
     order, start = np.zeros(job.count, int), 0
     for rows, part in parts:
@@ -61,12 +76,11 @@ def _run_share(
 
 def _run_on_host(job: Job, batch_size: int | None, progress: bool | None, folder: str | os.PathLike | None) -> Run:
     store = None if folder is None else Checkpoint(folder, job)
-    if job.shape:
+    if job.shape and job.shared:
         shown = progress if jax.process_index() == 0 else False
-        gather = gathering(job.count)
-        runs = gather(_run_share(job, share_of_this_process(job.count), batch_size, shown, store))
+        runs = gathering(job.count)(lambda: _run_share(job, share_of_this_process(job.count), batch_size, shown, store))
     else:
-        runs = _run_share(job, np.zeros(1, int), batch_size, progress, store)
+        runs = _run_share(job, np.arange(job.count), batch_size, progress, store)
     if store:
         store.remove_leftovers()
     return runs
@@ -79,8 +93,7 @@ def execute(
     staged = is_staged(job.model, job.key, job.earlier, job.schedule)
     if staged and checkpoint is not None:
         raise ValueError("checkpoint cannot be used under jit or vmap: make the call directly")
-    if staged or available_devices()[0].platform != "cpu":
-        job = dataclasses.replace(job, settings=job.settings.knowing(job.schedule.sweeps))
+    job = job.strided() if is_accelerator() else job
     # This refuses an impossible job, before even its keys are made.
     budget = plan_budget(job, job.count, batch_size, available_devices()[: 1 if staged else None])
     if doubt := job.rounding_doubt():

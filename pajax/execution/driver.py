@@ -8,7 +8,7 @@ import functools
 import operator
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
 import jax
@@ -82,7 +82,7 @@ class Driver:
             self.checkpoint.save_finished(runs, finished)
         return {run: row for row, run in enumerate(runs.tolist())}, finished
 
-    def run_all(self, groups: list[tuple[np.ndarray, Progress | None]]) -> list[tuple[Rows, Run]]:
+    def run_all(self, groups: list[tuple[np.ndarray, Progress | None]]) -> Iterator[tuple[Rows, Run]]:
         """Groups of runs, each with the progress that it starts from. The result has an entry for each batch."""
         size = self.budget.batch
         batches = [
@@ -91,14 +91,15 @@ class Driver:
             for start in range(0, len(group[0]), size)
         ]
         if self.budget.threads == 1:
-            return [self.run_batch(*batch) for batch in batches]
+            yield from (self.run_batch(*batch) for batch in batches)
+            return
 
         pool = ThreadPoolExecutor(self.budget.threads)
         try:
             futures = [pool.submit(for_another_thread(self.run_batch), *batch) for batch in batches]
             for future in wait(futures, return_when=FIRST_EXCEPTION).done:
                 future.result()
-            return [future.result() for future in futures]
+            yield from (future.result() for future in futures)
         finally:
             self._stop.set()
             pool.shutdown(cancel_futures=True)

@@ -11,10 +11,14 @@ from jax import Array
 
 from pajax._arrays import AnyArray, PyTree, is_traced
 from pajax._checks import as_key
+from pajax._loops import stride_for
 from pajax.annealing.keeping import Progress
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Schedule
+from pajax.engines.protocol import Strides
 from pajax.models.protocol import Model
+
+_VISIT_IN_SWEEPS = 8  # of spins, on an accelerator, by the number of kernels
 
 
 @functools.partial(jax.jit, static_argnames="shape")
@@ -38,6 +42,8 @@ class Job:
     earlier: Progress | None = None  # or the runs to go on with
     memory_limit: float | None = None
     chunk: int | None = None  # steps a call, where jobs of different θ are to share one program
+    batch: int | None = None  # runs a call on an accelerator, if they fit, likewise for jobs of different counts
+    shared: bool = True  # among the processes of `jax.distributed`
     first_run: int = 0  # the number of its first run, where it adds to an ensemble
     deadline: float | None = None  # of `time.monotonic`; no chunk begins after it, and a `TimeoutError` is raised
     thermal_results: bool = True  # False where only low states are wanted, which rounding does not spoil
@@ -56,6 +62,17 @@ class Job:
         """The first, middle and last of its checked betas. They are all that a run's beginning depends on."""
         return self.schedule.betas[[0, len(self.schedule.betas) // 2, -1]]
 
+    def strided(self) -> "Job":
+        """With the strides for an accelerator."""
+        sweeps, dwell, tuning = self.schedule.sweeps[1:], self.schedule.dwell[1:], getattr(self.model, "tuning", None)
+        overhead = _VISIT_IN_SWEEPS if self.model.graph else 0
+        strides = self.settings.strides or Strides(
+            stride_for(sweeps, dwell, overhead),
+            stride_for(dwell, sweeps + _VISIT_IN_SWEEPS) if self.settings.dwells else None,
+            None if tuning is None or tuning.lengths is None else stride_for(self.models.tuning.lengths, overhead=2),
+        )
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, strides=strides))
+
     def rounding_doubt(self) -> str | None:
         betas = self.schedule.betas
         if is_traced(betas) or not (self.thermal_results and self.settings.system.thermal):
@@ -69,5 +86,11 @@ class Job:
 
     @functools.cached_property
     def keys(self) -> AnyArray:
-        keys = self.earlier.state.key if self.earlier else _run_keys(self.key, self.shape, self.first_run)
-        return keys if is_traced(keys) else np.asarray(keys)
+        if self.earlier:
+            return keys if is_traced(keys := self.earlier.state.key) else np.asarray(keys)
+        # Most counts of runs then share one program.
+        shape = (*self.shape[:-1], *(max(64, 1 << (runs - 1).bit_length()) for runs in self.shape[-1:]))
+        keys = _run_keys(self.key, shape, self.first_run)
+        return (
+            (keys if is_traced(keys) else np.asarray(keys)).reshape(*shape, 2)[*map(slice, self.shape)].reshape(-1, 2)
+        )

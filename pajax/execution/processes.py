@@ -2,8 +2,10 @@
 
 import importlib
 import itertools
+import pickle
 import warnings
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from pajax._arrays import PyTree, ceil_div
 
 _TEN_YEARS_MS = 10 * 365 * 24 * 3600 * 1000
+Value = TypeVar("Value")
 _meetings = itertools.count()
 
 
@@ -55,16 +58,36 @@ def _from_all_processes(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), everywhere(jax.tree.map(shared, tree)))
 
 
-def gathering(runs: int) -> Callable[[PyTree], PyTree]:
-    """From a share, with its runs along axis 0, to all runs in order. Ask before the work, to hear of any trouble."""
+def _of_each_process(value: Any, wait_for_the_others: Callable[[], None]) -> list[Any]:
+    own = np.frombuffer(pickle.dumps(value), np.uint8)
+    wait_for_the_others()
+    longest = _from_all_processes(np.array(len(own), np.int32)).max()
+    return [pickle.loads(each.tobytes()) for each in _from_all_processes(np.pad(own, (0, longest - len(own))))]
+
+
+def as_the_first_has_it(value: Value) -> Value:
+    """For plain data that a clock has shaped, and on which all processes must act alike."""
+    return value if jax.process_count() == 1 else _of_each_process(value, _barrier())[0]
+
+
+def gathering(runs: int) -> Callable[[Callable[[], PyTree]], PyTree]:
+    """From the work for a share, with its runs along axis 0, to all runs in order.
+
+    If one process runs out of time or memory, all raise its error.
+    """
     processes = jax.process_count()
     if processes == 1:
-        return lambda share: share
+        return lambda work: work()
     longest, wait_for_the_others = ceil_div(runs, processes), _barrier()
 
-    def gather(share: PyTree) -> PyTree:
+    def gather(work: Callable[[], PyTree]) -> PyTree:
+        try:
+            share, failure = work(), None
+        except (TimeoutError, MemoryError) as error:
+            failure = error
+        for other in filter(None, _of_each_process(failure, wait_for_the_others)):
+            raise other
         padded = jax.tree.map(lambda x: np.pad(x, [(0, longest - len(x))] + [(0, 0)] * (x.ndim - 1)), share)
-        wait_for_the_others()
         return jax.tree.map(
             lambda leaf: np.swapaxes(leaf, 0, 1).reshape(longest * processes, *leaf.shape[2:])[:runs],
             _from_all_processes(padded),

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from pajax._arrays import PyTree, float_dtype, on_device, tracing_defaults, tree_sum
 from pajax._checks import key_words, whole_number
-from pajax._xla import available_devices, jit_for, take_rows
+from pajax._xla import available_devices, is_accelerator, jit_for, take_rows
 from pajax.annealing.recording import over_states
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Schedule, State
@@ -66,7 +66,7 @@ def _pool(key: Array, model: AnyModel, betas: Any, shape: tuple[int, ...], **eff
     job = Options(energy_bins=0, **effort).job(shape, stacked([checked_model(model)]), betas, key_words(key))
     if doubt := job.rounding_doubt():
         warnings.warn(doubt, stacklevel=4)
-    settings, betas = job.settings.knowing(job.schedule.sweeps), job.schedule.betas
+    settings, betas = (job.strided() if is_accelerator() else job).settings, job.schedule.betas
     batch, size = plan_budget(job, job.count, None, available_devices()[:1]).batch, settings.population
     ends = jit_for(_ends, job.models, shape=shape, settings=settings, batch=batch)
     anneal, inputs = opened(lambda: ends(job.key, job.models, job.schedule))

@@ -100,7 +100,7 @@ def extend(
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
 ) -> Run:
-    """Anneal runs made with `keep="all"` further. The result is that of one call with all the betas, bit for bit.
+    """Anneal runs made with `keep="all"` further. The result is that of one call with all the betas.
 
     A term that begins to move only now may get another kernel, and so other random numbers, than in one call.
 

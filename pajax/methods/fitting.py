@@ -1,11 +1,10 @@
 """Maximum likelihood for Ising models, on top of the differentiable ln Z."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from pajax._arrays import float_dtype, tracing_defaults
@@ -13,6 +12,9 @@ from pajax._checks import as_key, checked_betas, finite_array, key_words, whole_
 from pajax.methods.derivatives import log_partition
 from pajax.models.named_ising import checked_edges, ising
 from pajax.models.spin_model import SpinModel
+
+if TYPE_CHECKING:
+    import optax
 
 
 class Fit(NamedTuple):
@@ -27,7 +29,7 @@ def fit_ising(
     edges: Any,
     *,
     updates: int = 300,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     betas: Any = None,
     population: int = 2048,
     sweeps: int = 3,
@@ -49,6 +51,8 @@ def fit_ising(
     if not np.isclose(betas[-1], 1):
         raise ValueError(f"betas must end at 1, got {betas[-1]:g}")
     updates = whole_number("updates", updates, 1)
+    import optax
+
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.1, updates))
     correlations = np.array([spins[:, i] @ spins[:, j] for i, j in edges]) / len(spins)
     observed = tuple(jnp.asarray(mean, float_dtype()) for mean in (correlations, spins.mean(0)))

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key, finite_array, whole_number
+from pajax._loops import Stride
 from pajax.models.identity import identity_of_functions, identity_of_tables
 from pajax.models.observables import Observables, as_pytree, checked_observables, flattened, of_each
 from pajax.models.programs import frozen, result_of
@@ -198,12 +199,13 @@ class Target(Model):
         # Python numbers in a state would be weakly typed, and compile the loop a second time.
         return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), states)
 
-    def moved(self, keys: Array, states: PyTree, beta: Array) -> tuple[PyTree, Array]:
+    def moved(self, keys: Array, states: PyTree, beta: Array, leaps: Stride | None = None) -> tuple[PyTree, Array]:
         """And which of their trajectories diverged."""
         if self.move is None:
             raise ValueError("this Target has no move: get one from pajax.tune, or let pajax.simulate anneal it")
         if self.tuning is not None:
-            return jax.vmap(Partial(tuned_step, *self.move.args), (0, 0, None))(keys, states, beta)
+            density, chart, tuning = self.move.args
+            return jax.vmap(lambda key, x: tuned_step(density, chart, tuning, key, x, beta, leaps))(keys, states)
         moved = jax.vmap(self.move, (0, 0, None))(keys, states, beta)
         given, returned = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", s) for s in (states, moved))
         if given != returned:

@@ -1,5 +1,6 @@
 """The moves that a pilot run tunes for a `Target`: Hamiltonian Monte Carlo, or a walk where there is no gradient."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jax.tree_util import Partial
 
 from pajax._arrays import AnyArray, PyTree
 from pajax._checks import as_key, key_words
+from pajax._loops import Stride, if_active, repeat
 from pajax._threefry import random_words
 from pajax.records.parts import Tuning
 
@@ -49,8 +51,24 @@ _with_finite_gradient.defvjp(
 )
 
 
+def _whole_trajectory(length: Array, leaps: Stride | None, *energies: Callable) -> Callable:
+    """As one step of an integrator for BlackJAX, whose own loop has no stride."""
+    from blackjax.mcmc.integrators import velocity_verlet
+
+    leap = velocity_verlet(*energies)
+    return lambda start, size: repeat(
+        length, leaps, lambda _, active, now: if_active(active, leap(now, size), now), start
+    )
+
+
 def tuned_step(
-    log_density: Callable, chart: Chart, tuning: Tuning, key: Array, state: PyTree, beta: Array
+    log_density: Callable,
+    chart: Chart,
+    tuning: Tuning,
+    key: Array,
+    state: PyTree,
+    beta: Array,
+    leaps: Stride | None = None,
 ) -> tuple[PyTree, Array]:
     """The new state, and whether its trajectory diverged. The tuning is that of the first knot at or above beta."""
     import blackjax  # here, because it is slow to import
@@ -74,7 +92,8 @@ def tuned_step(
         walk = blackjax.additive_step_random_walk.normal_random_walk(density, step * jnp.ones_like(origin))
         (end, info), diverged = walk.step(key, walk.init(origin)), jnp.array(False)
     else:
-        hmc = blackjax.hmc(density, step, jnp.ones_like(origin), jnp.asarray(tuning.lengths)[knot])
+        whole = functools.partial(_whole_trajectory, jnp.asarray(tuning.lengths)[knot], leaps)
+        hmc = blackjax.hmc(density, step, jnp.ones_like(origin), 1, integrator=whole)
         end, info = hmc.step(key, hmc.init(origin))
         diverged = info.is_divergent
     return jax.tree.map(

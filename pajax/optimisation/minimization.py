@@ -15,8 +15,10 @@ from jax import Array
 
 from pajax._arrays import AnyArray, ceil_div, for_another_thread, tracing_defaults
 from pajax._checks import checked_betas, finite_array, key_words, whole_number
-from pajax._xla import cpu_cores
+from pajax._loops import Stride
+from pajax._xla import cpu_cores, is_accelerator
 from pajax.engines.choice import engine_for
+from pajax.engines.protocol import Strides
 from pajax.execution.dispatch import execute
 from pajax.execution.staging import is_staged
 from pajax.methods.options import Options
@@ -138,6 +140,8 @@ class Search:
     def anneal(self, runs: int, population: int, sweeps: Any, keep: Any = "all", **limits: Any) -> Run:
         options = Options(population=population, sweeps=sweeps, energy_bins=0, keep=keep)
         job = options.job((runs,), stacked([self.model]), self.betas, self._new_key())
+        if "chunk" in limits and is_accelerator():  # one program for all restarts
+            limits["settings"] = dataclasses.replace(job.settings, strides=Strides(Stride(_FIRST_SWEEPS * 2, False)))
         return jax.device_get(execute(dataclasses.replace(job, thermal_results=False, **limits), self._progress))
 
     def _new_key(self) -> np.ndarray:
@@ -229,13 +233,15 @@ class Search:
     def for_a_time(self, deadline: float, population: int | None, sweeps: int | None) -> None:
         """Restarts with a run on each core. Their sweeps triple until one takes a third of the time."""
         seconds, runs = max(deadline - time.monotonic(), 1e-3), max(cpu_cores(), jax.local_device_count())
-        limits, a_while = {"chunk": _CHUNK, "deadline": deadline}, min(seconds / 100, 0.5)
+        # Each process of `jax.distributed` searches by its own clock.
+        alike: dict[str, Any] = {"chunk": _CHUNK, "shared": False}
+        limits, a_while = alike | {"deadline": deadline}, min(seconds / 100, 0.5)
         apart = Search(self._new_key(), self.model, self._progress)  # for the other thread, which may outlive this call
 
         def first_anneal() -> tuple[Run, int]:
             affordable = seconds / (apart.seconds_per_sweep * len(apart.betas) * _SWEEPS_IN_ALL)
             size = population or 2 ** int(np.clip(math.log2(affordable), 9, 12))
-            return apart.anneal(runs, size, _FIRST_SWEEPS if sweeps is None else sweeps, chunk=_CHUNK), size
+            return apart.anneal(runs, size, _FIRST_SWEEPS if sweeps is None else sweeps, **alike), size
 
         with contextlib.suppress(TimeoutError):
             done, size = self._while_walking(first_anneal, deadline, a_while, needed=True)

@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import chardet
 import numpy as np
 
 MAX_LINE = 10**6  # characters
@@ -88,6 +87,8 @@ class Line:
 
 def _texts(name: str, data: bytes) -> Iterator[str]:
     """A byte that has no letter is written out, so different names still differ."""
+    import chardet
+
     encoding = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)["encoding"]
     file = io.TextIOWrapper(io.BytesIO(data), encoding or "utf-8", "backslashreplace")
     while text := file.readline(MAX_LINE + 1):

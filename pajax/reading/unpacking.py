@@ -5,8 +5,6 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-import xopen
-
 from pajax._memory import host_memory, readable
 
 MAX_UNPACKED_BYTES = 2 * 10**9
@@ -20,6 +18,8 @@ def plain_suffix(path: str | os.PathLike) -> str:
 
 
 def _chunks(name: str) -> Iterator[bytes]:
+    import xopen
+
     # Without a name the content alone says how it is packed: a browser may unpack a file and keep its suffix.
     with Path(name).open("rb") as named, open(named.fileno(), "rb", closefd=False) as nameless:
         try:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.spatial
+import scipy
 
 from pajax._arrays import AnyArray, is_traced
 from pajax.records.parts import Identity, Known

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import filelock
 import jax
 import numpy as np
 
@@ -38,7 +37,8 @@ def move_of(model: Model) -> dict[str, np.ndarray]:
 def with_move(model: Any, move: dict[str, np.ndarray]) -> Model:
     if isinstance(model, Hamiltonian):
         return model.with_update(update_named(str(move["update"]), UPDATE_NAMES))
-    return model.with_tuning(tuning) if model.move is None and (tuning := tuning_in(move)) else model
+    own_move = model.move is not None and model.tuning is None
+    return model.with_tuning(tuning) if not own_move and (tuning := tuning_in(move)) else model
 
 
 class PlanFile:
@@ -54,6 +54,8 @@ class PlanFile:
     @contextlib.contextmanager
     def in_turn(self) -> Iterator[None]:
         """A second caller waits, and then finds the work done. The processes of one job go on together."""
+        import filelock
+
         lock = filelock.FileLock(self._folder / "plan.lock", fallback_to_soft=False)
         with contextlib.ExitStack() as held:
             if jax.process_count() == 1:
@@ -63,10 +65,6 @@ class PlanFile:
 
     def folder_of(self, sample: int, protocol: Protocol) -> Path:
         return self._folder / f"sample-{sample}-stage-{protocol.stage}"
-
-    def finished_runs(self, sample: int, protocol: Protocol) -> int:
-        """About how many: on a CPU each has a file."""
-        return len(list(self.folder_of(sample, protocol).glob("finished-*.npz")))
 
     def write(self, protocols: Sequence[Protocol], seconds_a_run: Sequence[float]) -> None:
         first = protocols[0]

@@ -9,6 +9,7 @@ import numpy as np
 from pajax._arrays import float_dtype
 from pajax.analysis.averaging import doubts
 from pajax.analysis.findings import Finding, resampling_noise, step_width
+from pajax.execution.costs import Cost, filling, sweep_cost, visit_cost
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.records.run import Run
 from pajax.simulation import rules
@@ -16,7 +17,6 @@ from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import OF_THE_PATH, Request
 from pajax.simulation.survey import Survey
 
-_STEP_SECONDS = 1e-7  # for one replica, beside copying it
 _MOST_SWEEPS, _MOST_DWELL = 2**16, 2**12
 _CHEAP_SECONDS, _LONGEST_STEP_SECONDS = 0.3, 2
 
@@ -41,7 +41,7 @@ class Route:
         place = np.searchsorted(ends[1:], self.betas[1:])
         self.stops, self._parts = [survey.stops[each] for each in place], np.bincount(place)[place]
         self.widths = np.array([stop.relaxation.width for stop in self.stops]) / self._parts
-        self.sweep_costs = np.array([stop.sweep_cost for stop in self.stops])
+        self.sweep_costs = Cost(*np.transpose([stop.sweep_cost for stop in self.stops]))
         # The need goes as the variance to the power 3/4, and so as the width to the power 3/2.
         self.need = np.array([stop.relaxation.need for stop in self.stops]) / self._parts**1.5
         # A phase that will matter is still rare just before, and a line of descent does not forget its phase.
@@ -50,19 +50,19 @@ class Route:
         at_its_stop = self.betas[1:] == np.array([stop.beta for stop in self.stops], float_dtype())
         self.dwelling = {i: stop.dwelling for i, stop in enumerate(self.stops) if stop.dwelling and at_its_stop[i]}
 
-    def costs(self, sweeps: np.ndarray) -> np.ndarray:
-        """Of one visit of one replica."""
-        model = self.survey.model
+    def costs(self, sweeps: np.ndarray) -> Cost:
+        """Of one visit at each step."""
+        model, sweep, visit = self.survey.model, self.sweep_costs, visit_cost()
         cheap_sweeps = not (model.structure.update.further if isinstance(model, Hamiltonian) else model.tuning)
-        return (
-            self.sweep_costs * (sweeps + (rules.VISIT_IN_SWEEPS if cheap_sweeps else rules.VISIT_IN_DEAR_SWEEPS))
-            + _STEP_SECONDS
-        )
+        copying = rules.VISIT_IN_SWEEPS if cheap_sweeps else rules.VISIT_IN_DEAR_SWEEPS
+        return Cost(sweep.fixed * sweeps + visit.fixed, sweep.each * (sweeps + copying) + visit.each)
 
     def seconds(self, protocol: Protocol) -> float:
-        """For one run, by the pilot's clock."""
-        idle, sweep = np.transpose([stop.relaxation.seconds for stop in self.stops]) / self.survey.population
-        return protocol.population * float((protocol.dwell[1:] * (idle / 2 + sweep * protocol.sweeps[1:])).sum())
+        """For one run, by the pilot's clock. On an accelerator that has timed mostly the fixed cost."""
+        idle, sweep = np.transpose([stop.relaxation.seconds for stop in self.stops])
+        cost, batch = self.costs(protocol.sweeps[1:]), protocol.batch
+        growth = cost.of(batch * protocol.population) / batch / cost.of(self.survey.population)
+        return float((growth * protocol.dwell[1:] * (idle / 2 + sweep * protocol.sweeps[1:])).sum())
 
     def rho_f(self, sweeps: np.ndarray) -> np.ndarray:
         """R var(ln Z) after each step: the variance of a line of descent's summed log-weights."""
@@ -107,11 +107,14 @@ def _effort(route: Route, request: Request, scale: float) -> _Effort:
             replicas = max(replicas, rules.MARGIN * averaged * math.sqrt(1 + rho_f[step]))
             visits[step] = replicas * rules.TRIAL_VISITS * (once > rules.SOME_GAIN * averaged)
         sweeps[step] = max(sweeps[step], spacing * (visits[step] > 0))
-    costs = route.costs(sweeps)
+    fixed, costs = route.costs(sweeps)
+    replicas = max(replicas, min(filling(Cost(fixed.sum(), costs.sum())), rules.USUAL_RUNS * rules.LARGEST_BY_CHOICE))
     replicas = max(replicas, rules.ANNEALS_SHARE * (visits @ costs) / costs.sum(), visits.max() / _MOST_DWELL)
     longest = np.maximum(_LONGEST_STEP_SECONDS / least, costs.sum()) / costs  # a dwell cannot be interrupted
     replicas = max(replicas, (visits / longest).max())
-    return _Effort(sweeps, least, replicas, visits, np.maximum(replicas, visits) @ costs)
+    return _Effort(
+        sweeps, least, replicas, visits, np.maximum(replicas, visits) @ costs + np.maximum(1, visits / replicas) @ fixed
+    )
 
 
 def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any]) -> Protocol:
@@ -127,7 +130,7 @@ def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any
             min(effort.replicas / rules.USUAL_RUNS, rules.LARGEST_BY_CHOICE, rules.MOST_SPINS_BY_CHOICE / size),
         )
     )
-    one_run = population * route.costs(effort.sweeps).sum()
+    one_run = population * route.costs(effort.sweeps).each.sum()
     runs = max(round(effort.replicas / population), 1, min(rules.USUAL_RUNS, int(_CHEAP_SECONDS / one_run)))
     dwell = np.clip(np.ceil(effort.visits / (runs * population)), 1, min(_MOST_DWELL, (2**31 - 1) // population))
     sweeps, dwell = np.append(0, effort.sweeps).astype(np.int32), np.append(1, dwell).astype(np.int32)
@@ -149,8 +152,8 @@ def under_a_ceiling(protocol: Protocol) -> Protocol:
 def seconds_under_a_ceiling(protocol: Protocol) -> float:
     """For one run. The pilot has not timed this kernel, so it is the engine's own estimate."""
     job = protocol.job(0)
-    sweeps = float(np.sum(job.schedule.sweeps + rules.VISIT_IN_SWEEPS))
-    return protocol.population * sweeps * job.settings.engine.seconds_per_sweep(job.model)
+    sweeps, batch = float(np.sum(job.schedule.sweeps + rules.VISIT_IN_SWEEPS)), protocol.batch
+    return sweeps * sweep_cost(job.settings.engine, job.model).of(batch * protocol.population) / batch
 
 
 def within(protocol: Protocol, share: float) -> Protocol:

@@ -5,23 +5,27 @@ import math
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
+from pajax._arrays import ceil_div
 from pajax._checks import nearest_steps
 from pajax._text import duration
-from pajax._xla import available_devices, cpu_cores
+from pajax._xla import available_devices, cpu_cores, is_accelerator
 from pajax.analysis.averaging.inputs import first_steps, while_populated
 from pajax.analysis.averaging.jackknife import BLOCKS, FEW_RUNS
 from pajax.analysis.findings import Finding, findings_of
 from pajax.analysis.thermal.estimates import Estimates, estimate_at
 from pajax.analysis.thermal.reweighting import lowest_needed, reweight
+from pajax.execution.checkpoint import finished_runs
 from pajax.execution.dispatch import execute
+from pajax.execution.processes import as_the_first_has_it
 from pajax.io.merging import concatenated
 from pajax.records.run import Run
 from pajax.simulation import planning, rules
-from pajax.simulation.plan_file import PlanFile
+from pajax.simulation.plan_file import PlanFile, move_of, with_move
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import Request
 
@@ -47,6 +51,11 @@ def estimates_of(runs: Run, betas: np.ndarray) -> Estimates:
 
 def _work(protocol: Protocol) -> float:
     return protocol.population * float(np.sum((protocol.sweeps + rules.VISIT_IN_SWEEPS) * protocol.dwell))
+
+
+def _in_batches(runs: int, protocol: Protocol) -> int:
+    """The runs that fill a batch up come for nothing."""
+    return protocol.batch * ceil_div(runs, protocol.batch)
 
 
 @dataclasses.dataclass
@@ -89,15 +98,16 @@ class Production:
     def _extended(self, number: int, protocol: Protocol, earlier: Sample | None, interruptible: bool) -> Sample:
         """With the runs that the protocol has more than the earlier ones, if those are of its stage."""
         kept = earlier if earlier and earlier.protocol.stage == protocol.stage else None
-        done, on_cpu = kept.protocol.runs if kept else 0, available_devices()[0].platform == "cpu"
+        done = kept.protocol.runs if kept else 0
         if kept and done == protocol.runs:
             return kept
         limit = self.deadline + _OVERRUN * (self.deadline - time.monotonic()) if interruptible else math.inf
         job = dataclasses.replace(protocol.job(done), chunk=_CHUNK, deadline=limit)
+        job = dataclasses.replace(job, batch=protocol.batch) if is_accelerator() else job
         folder, start = self.store.folder_of(number, protocol) if self.store else None, time.monotonic()
-        new = jax.device_get(execute(job, self.progress, len(available_devices()) if on_cpu else None, folder))
+        new = jax.device_get(execute(job, self.progress, job.batch or len(available_devices()), folder))
         spent = time.monotonic() - start
-        seconds = spent / job.count if kept else max(spent - self.compiling, spent / 3) / job.count
+        seconds = (spent if kept else max(spent - self.compiling, spent / 3)) / _in_batches(job.count, protocol)
         runs = concatenated([kept.runs, new], 0) if kept else new
         judged = self.judged(runs)
         with np.errstate(all="ignore"):
@@ -122,6 +132,16 @@ class Production:
             print(f"pajax: about {duration(seconds)} to go", file=sys.stderr, flush=True)
             self._announced = time.monotonic() + seconds
 
+    def _agreed(self, wanted: list[Protocol], own: list[Protocol]) -> list[Protocol]:
+        """Under `jax.distributed` each process has a clock of its own, so the first one decides for all."""
+        if jax.process_count() == 1:
+            return wanted
+        plain: list[dict[str, Any]] = [vars(each) | {"model": move_of(each.model), "options": None} for each in wanted]
+        plain, self.doubts, self.remaining = as_the_first_has_it((plain, self.doubts, self.remaining))
+        for each, ours in zip(plain, own, strict=False):
+            each.update(model=with_move(ours.model, each["model"]), options=ours.options)
+        return [Protocol(**each) for each in plain]
+
     def _round(self, protocols: list[Protocol], samples: list[Sample], seconds_a_run: list[float]) -> list[Sample]:
         if self.store:
             self.store.write(protocols, seconds_a_run)
@@ -145,19 +165,16 @@ class Production:
         # By a rule that no clock enters, so that a key gives the same result again.
         runs = planned if planned <= FEW_RUNS else rules.USUAL_RUNS
         runs = max(least, min(runs, int(min(rules.FIRST_ROUNDS_SHARE * left / seconds_a_run, runs))))
-        return self._round(
-            [dataclasses.replace(protocol, runs=runs) for protocol in protocols],
-            [],
-            [seconds_a_run * min(1, share)] * count,
-        )
+        protocols = [dataclasses.replace(protocol, runs=_in_batches(runs, protocol)) for protocol in protocols]
+        return self._round(self._agreed(protocols, protocols), [], [seconds_a_run * min(1, share)] * count)
 
     def resumed(self, protocols: list[Protocol], seconds_a_run: list[float]) -> list[Sample]:
         """With a budget, only the runs that are there. Loading them says nothing of the time that they take."""
         assert self.store is not None
         if math.isfinite(self.deadline):
-            there = max(1, min(self.store.finished_runs(*each) for each in enumerate(protocols)))
+            there = max(1, min(finished_runs(self.store.folder_of(*each)) for each in enumerate(protocols)))
             protocols = [dataclasses.replace(protocol, runs=min(there, protocol.runs)) for protocol in protocols]
-        done = [self._extended(number, protocol, None, False) for number, protocol in enumerate(protocols)]
+        done = [self._extended(*each, None, False) for each in enumerate(self._agreed(protocols, protocols))]
         return [
             dataclasses.replace(sample, seconds_a_run=seconds)
             for sample, seconds in zip(done, seconds_a_run, strict=True)
@@ -215,29 +232,38 @@ class Production:
         in_all = sum(old.seconds_a_run * (old.runs_needed - old.protocol.runs) for old in samples if not old.findings)
         return max(sum(map(seconds, protocols, samples)), in_all) + self.compiling * len(sizes)
 
+    def _affordable(self, samples: list[Sample]) -> list[Protocol]:
+        """For the next round, or none if the work ends here."""
+        if not (protocols := self._next(samples)):
+            self.remaining = 0
+            return []
+        self.remaining = self._seconds_for(protocols, samples)
+        if math.isinf(self.deadline) and self.remaining > LONGEST_SECONDS:
+            return []  # an error would lose the runs so far
+        self._expect(min(self.remaining, max(self.deadline - time.monotonic(), 0)))
+        left, count = self.deadline - time.monotonic(), samples[0].protocol.runs
+        if self.remaining > rules.SAFE_SHARE * left:
+            # The clock is uncertain, so the time that is left is filled by halves.
+            each, batch = sum(sample.seconds_a_run for sample in samples), samples[0].protocol.batch
+            more = int(left / each * (rules.FIRST_HALF if left > 2 * cpu_cores() * each else rules.SAFE_SHARE))
+            if more < batch or left < _SHORTEST_ROUND or all(sample.findings for sample in samples):
+                return []
+            wanted = max(count + 1, protocols[0].runs, min(sample.runs_needed for sample in samples))
+            protocols = [
+                dataclasses.replace(s.protocol, runs=min(count + more - more % batch, wanted)) for s in samples
+            ]
+        runs = _in_batches(protocols[0].runs, protocols[0])
+        return [dataclasses.replace(protocol, runs=runs) for protocol in protocols]
+
     def finished(self, samples: list[Sample]) -> list[Sample]:
-        while protocols := self._next(samples):
-            self.remaining = self._seconds_for(protocols, samples)
-            if math.isinf(self.deadline) and self.remaining > LONGEST_SECONDS:
-                return samples  # an error would lose them
-            self._expect(min(self.remaining, max(self.deadline - time.monotonic(), 0)))
-            left, count = self.deadline - time.monotonic(), samples[0].protocol.runs
-            if self.remaining > rules.SAFE_SHARE * left:
-                # The clock is uncertain, so the time that is left is filled by halves.
-                each = sum(sample.seconds_a_run for sample in samples)
-                more = int(left / each * (rules.FIRST_HALF if left > 2 * cpu_cores() * each else rules.SAFE_SHARE))
-                if more < 1 or left < _SHORTEST_ROUND or all(sample.findings for sample in samples):
-                    return samples
-                wanted = max(count + 1, protocols[0].runs, min(sample.runs_needed for sample in samples))
-                protocols = [dataclasses.replace(s.protocol, runs=min(count + more, wanted)) for s in samples]
+        while protocols := self._agreed(self._affordable(samples), [sample.protocol for sample in samples]):
             try:
                 samples = self._round(protocols, samples, [sample.seconds_a_run for sample in samples])
             except TimeoutError:
-                return samples
+                break
             except MemoryError as error:
                 self.doubts.append(f"The next round does not fit: {error}.")
                 if self.store:
                     self.store.write([s.protocol for s in samples], [s.seconds_a_run for s in samples])
-                return samples
-        self.remaining = 0
+                break
         return samples

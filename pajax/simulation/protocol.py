@@ -10,12 +10,14 @@ import numpy as np
 from pajax._checks import as_key
 from pajax._text import printable
 from pajax._version import __version__
+from pajax._xla import available_devices, is_accelerator
 from pajax.execution.job import Job
 from pajax.methods.microcanonical import ceiling_job
 from pajax.methods.options import Options
 from pajax.methods.samples import stacked
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
+from pajax.simulation import rules
 
 _NEXT_STAGE = 2**32 - 2  # no run has this number, and neither has the pilot
 
@@ -46,6 +48,14 @@ class Protocol:
         path = {} if self.betas is None else {"betas": self.betas, "dwell": self.dwell}
         effort = {"runs": self.runs, "population": self.population, "sweeps": self.sweeps}
         return {"key": as_key(self.key), "model": self.model, **path, **effort, **self.options}
+
+    @property
+    def batch(self) -> int:
+        """Runs that an accelerator makes at once. It is the same in every round, which then compiles nothing."""
+        if not is_accelerator():
+            return 1
+        replicas = min(rules.USUAL_RUNS * rules.LARGEST_BY_CHOICE, rules.SPINS_AT_ONCE // self.model.system().size)
+        return len(available_devices()) * int(np.clip(replicas // self.population, 1, rules.USUAL_RUNS))
 
     def followed_by(self, **changes: Any) -> "Protocol":
         """The next stage. Its runs get new keys, since the earlier ones have shaped it."""

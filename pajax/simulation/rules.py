@@ -30,6 +30,7 @@ ANNEALS_SHARE = 0.15  # of the cost of dwelling, at least, since only new replic
 LEAST_POPULATION, LEAST_IN_A_HURRY = 1024, 256  # 64 blocks of 16 for the errors of a run; or 32 of 8
 USUAL_RUNS, LARGEST_BY_CHOICE = 8, 2**14  # enough runs to compare ln Z, before they grow
 MOST_SPINS_BY_CHOICE = 2**27  # in a run, for its memory
+SPINS_AT_ONCE = 2**28  # in a batch, which keeps any accelerator busy
 
 # After a round
 FIRST_ROUNDS_SHARE = 0.4  # of the time that is left, since the diagnosis may reject it

@@ -11,6 +11,7 @@ from pajax.analysis.averaging.jackknife import ratio_without_each
 from pajax.analysis.findings import LEAST_LATENT_SPREAD, has_two_phases
 from pajax.analysis.thermal.estimates import thermodynamics
 from pajax.engines.choice import engine_for
+from pajax.execution.costs import Cost, sweep_cost
 from pajax.methods.samples import stacked
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.updates import CLUSTERS
@@ -38,7 +39,7 @@ class Dwelling(NamedTuple):
 class Stop(NamedTuple):
     beta: float
     relaxation: Relaxation
-    sweep_cost: float  # seconds for one replica, by a fixed estimate, so that a plan depends on the key alone
+    sweep_cost: Cost
     dwelling: Dwelling | None
     two_phases: bool
 
@@ -53,8 +54,8 @@ class Survey(NamedTuple):
     doubt: str | None = None  # about the tuned move
 
 
-def sweep_cost(model: Model) -> float:
-    return engine_for(stacked([model]), model.system(), rules.PILOT_POPULATION).seconds_per_sweep(model)
+def _cost_of(model: Model) -> Cost:
+    return sweep_cost(engine_for(stacked([model]), model.system(), rules.PILOT_POPULATION), model)
 
 
 def _variance(sights: list[Sight], beta: float, wanted: dict[str, float], system: System) -> float:
@@ -120,7 +121,7 @@ def _surveyed(
     key: Any, model: Model, first: float, request: Request, deadline: float, patience: float, options: dict[str, Any]
 ) -> Survey | None:
     """With a finite patience it is a trial of the move: None if that needs more sweeps, or meets two phases."""
-    wanted, spins, cost = np.unique(request.betas), isinstance(model, Hamiltonian), sweep_cost(model)
+    wanted, spins, cost = np.unique(request.betas), isinstance(model, Hamiltonian), _cost_of(model)
     population = rules.PILOT_POPULATION_OF_VECTORS if spins and not model.system().in_bits else rules.PILOT_POPULATION
     start, pilot = time.monotonic(), Pilot(key, model, population, (first, wanted[-1]), **options)
     pilot.begin()
@@ -128,7 +129,7 @@ def _surveyed(
     deadline += compiling / 2
 
     def affordable(sweeps: float) -> int:
-        each = stops[-1].relaxation.seconds[1] if stops else cost * population
+        each = stops[-1].relaxation.seconds[1] if stops else cost.of(population)
         left = max(deadline - time.monotonic(), _LEAST_SECONDS - pilot.worked)
         return int(np.clip(rules.POINTS_SHARE * left / each, 1, sweeps))
 
@@ -150,7 +151,7 @@ def _surveyed(
                 first_order |= _two_phases(pilot) and found.slowest > found.lags[-1]
             if two_phases and patience < math.inf:
                 return None
-            cost = pilot.seconds_per_sweep() if pilot.tunes else cost
+            cost = pilot.sweep_cost() if pilot.tunes else cost
             dwelling = _dwell(pilot, found, request.at(point.beta), affordable(max(_LONGEST, found.lags[-1])))
             stops.append(Stop(point.beta, found, cost, dwelling, two_phases))
     if spins and not first_order:
@@ -174,7 +175,8 @@ def survey(
     model = samples[0]
     if free_move and not any(each.objection_to(CLUSTERS) for each in samples):  # type: ignore[attr-defined]
         clustered = model.with_update(CLUSTERS)  # type: ignore[attr-defined]
-        patience = min(rules.CLUSTER_TIME * sweep_cost(clustered) / sweep_cost(model), _LONGEST)
+        dear, cheap = (_cost_of(each).of(rules.USUAL_RUNS * rules.LARGEST_BY_CHOICE) for each in (clustered, model))
+        patience = min(rules.CLUSTER_TIME * dear / cheap, _LONGEST)
         if found := _surveyed(key, model, first, request, deadline, patience, options):
             return found
         if found := _surveyed(key, clustered, first, request, deadline, 4 * _LONGEST, options):

@@ -6,8 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.ndimage
-import scipy.optimize
+import scipy
 from jax import Array
 
 from pajax._arrays import tracing_defaults

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg
+import scipy
 
 from pajax._arrays import float_dtype
 from pajax.models.target import Target

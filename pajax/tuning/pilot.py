@@ -21,6 +21,7 @@ from pajax.annealing.scan import begin
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
 from pajax.annealing.step import population_of, step, weigh
+from pajax.execution.costs import Cost, sweep_cost
 from pajax.methods.options import Options
 from pajax.methods.samples import stacked
 from pajax.models.paths import LOG_WEIGHTS, Point
@@ -140,10 +141,10 @@ class Pilot:
     def tunes(self) -> bool:
         return self._tuner is not None
 
-    def seconds_per_sweep(self) -> float:
-        """The engine's fixed estimate, for one replica with the move as it is now."""
+    def sweep_cost(self) -> Cost:
+        """With the move as it is now."""
         model = self.model.with_tuning(self._tuner.latest) if self._tuner else self.model
-        return self.settings.engine.seconds_per_sweep(model)
+        return sweep_cost(self.settings.engine, model)
 
     def _look(self, sweeps: int, idle: bool = False, trial: Tuning | None = None) -> Sight:
         model = self._on_device.with_tuning(trial or self._tuner.latest) if self._tuner else self._on_device

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import pajax
-from pajax.engines.protocol import Sweeps
+from pajax._loops import Stride
+from pajax.engines.protocol import Strides, Sweeps
 from pajax.engines.xla import tiles
 from pajax.engines.xla.packing import words_by_replica
 from tests.reference import (
@@ -76,7 +77,9 @@ def tile_sweeper(model, count, fixed=None):
     def sweep(key, packed, beta, times):
         replicas = settings.engine.initial(model, key, count)
         replicas = replicas if packed is None else replicas._replace(words=packed)
-        return settings.engine.advance(model, key, replicas, jnp.arange(count), jnp.asarray(beta), Sweeps(times, fixed))
+        return settings.engine.advance(
+            model, key, replicas, jnp.arange(count), jnp.asarray(beta), Sweeps(times, Strides(fixed))
+        )
 
     return sweep
 
@@ -117,9 +120,9 @@ def test_tiles_change_nothing_and_the_accelerator_branch_agrees(couplings, monke
     for words in (2**17, 2**10):
         monkeypatch.setattr(tiles, "TILE_WORDS", words)
         results.append(tile_sweeper(model, 2000)(jax.random.key(0), None, 0.4, 2))
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
+    monkeypatch.setenv("PAJAX_AS_GPU", "1")
     # The third sweep is compiled in, but not active.
-    results.append(tile_sweeper(model, 2000, fixed=3)(jax.random.key(0), None, 0.4, 2))
+    results.append(tile_sweeper(model, 2000, fixed=Stride(3, True))(jax.random.key(0), None, 0.4, 2))
     assert [len(result.words) for result in results] == [1, 4, 4]
     for result in results[1:]:
         np.testing.assert_array_equal(result.measured["energy"], results[0].measured["energy"])

@@ -130,7 +130,9 @@ def test_import_leaves_jax_and_optional_packages_alone():
         "import sys, jax; before = dict(jax.config.values); import pajax;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
         "assert not jax._src.xla_bridge.backends_are_initialized();"
-        "print([name for name in ('matplotlib', 'pandas', 'xarray') if name in sys.modules])"
+        "rare = 'matplotlib pandas xarray blackjax chardet filelock flint networkx optax xopen'"
+        "' scipy.optimize scipy.stats';"
+        "print([name for name in rare.split() if name in sys.modules])"
     )
     assert finished(python(script)).strip() == "[]"
 

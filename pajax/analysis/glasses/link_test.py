@@ -6,7 +6,7 @@ For Gaussian couplings of variance J² on E bonds, integration by parts gives [e
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
+import scipy
 
 from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.weighting import log_weights, normalised

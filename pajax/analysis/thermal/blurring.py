@@ -13,8 +13,8 @@ _ROUNDING = 16  # of a recorded variance, in steps of the floats at the square o
 
 
 def blur(runs: Run, betas: np.ndarray, first_step: int) -> np.ndarray:
-    """The share by which Z changes if each bin of one run becomes two energies, with its mean and variance: at the first
-    step, where ln Z is anchored, and then at the betas.
+    """The share by which Z changes if each bin of one run becomes two energies, with its mean and variance: at the
+    first step, where ln Z is anchored, and then at the betas.
 
     One of the two is the bin's lower edge, where a much colder β finds its weight.
     """

@@ -18,7 +18,7 @@ class Block(NamedTuple):
 
     slices: Array  # (slots, lanes), or (slots, planes, lanes)
     own: Array  # the block's part of them
-    number: Array  # within the group
+    number: AnyArray  # within the group
     first_slot: Array
     first_lane: Array
     sweep: Array

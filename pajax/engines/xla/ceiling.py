@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from pajax._arrays import add_all, tree_sum
 from pajax._threefry import threefry
-from pajax._xla import unfused
+from pajax._xla import is_accelerator, unfused
 from pajax.engines.layout import Layout
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.lookup import Cost, local_cost, stepped
@@ -24,16 +24,21 @@ from pajax.engines.xla.sweeps import Sweeper
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.records.words import WORD
 
-BLOCK_SIZE = 16
+_BLOCK_SIZES = (16, 256)  # on a CPU, and at most elsewhere, where each block takes kernels of its own
+
+
+def block_size_for(num_spins: int) -> int:
+    least, most = _BLOCK_SIZES
+    return min(most, 2 ** int(np.log2(max(least, num_spins // 2)))) if is_accelerator() else least
 
 
 def _affordable(costs: Array, slack: Array) -> Array:
-    """Bit i says whether move i is paid for. A replica that is above the ceiling stays as it is."""
+    """Bit i of word w says whether move 32 w + i is paid for. A replica that is above the ceiling stays as it is."""
     paid, slack = [], jnp.where(slack < 0, -jnp.inf, slack)
     for place, cost in enumerate(costs):
-        paid.append(jnp.where(cost <= slack, np.uint32(1 << place), np.uint32(0)))
+        paid.append(jnp.where(cost <= slack, np.uint32(1 << place % WORD), np.uint32(0)))
         slack = jnp.where(cost <= slack, slack - cost, slack)
-    return add_all(paid)
+    return jnp.stack([add_all(paid[first : first + WORD]) for first in range(0, len(paid), WORD)])
 
 
 def _sweeps_under_ceiling(
@@ -47,14 +52,14 @@ def _sweeps_under_ceiling(
     first_lane: Array,
 ) -> Array:
     """Of slices `(slots, planes, lanes)`. `slack` is each replica's distance below the ceiling."""
-    _, planes, lanes = slices.shape
+    (_, planes, lanes), size = slices.shape, plan.groups[0].slots.shape[1]
 
     def visit(group: Group, cost_of: Cost, sweep: Array, active: Array | bool, number: Array, carry: tuple) -> tuple:
-        (codes, slack), start = carry, int(group.slots[0, 0]) + number * BLOCK_SIZE
-        old = unfused(lambda: lax.dynamic_slice_in_dim(codes, start, BLOCK_SIZE))
+        (codes, slack), start = carry, int(group.slots[0, 0]) + number * size
+        old = unfused(lambda: lax.dynamic_slice_in_dim(codes, start, size))
 
         def random() -> Array:
-            row, bit, lane = (lax.broadcasted_iota(jnp.uint32, (BLOCK_SIZE // 4, WORD, lanes), a) for a in range(3))
+            row, bit, lane = (lax.broadcasted_iota(jnp.uint32, (size // 4, WORD, lanes), a) for a in range(3))
             first_row, count, offset = (part.astype(jnp.uint32) for part in (start, sweep, first_lane))
             return threefry(key, (row + first_row, count, bit, lane + offset))[0]
 
@@ -62,10 +67,10 @@ def _sweeps_under_ceiling(
             octet = (words >> bit_positions(4, 0, 3, 8)).astype(jnp.int32)
             return stepped(old.reshape(octet.shape), octet, states)
 
-        new = unfused(proposed, unfused(random).reshape(1, BLOCK_SIZE // 4, -1)).reshape(old.shape)
+        new = unfused(proposed, unfused(random).reshape(1, size // 4, -1)).reshape(old.shape)
         cost = unfused(lambda: cost_of(number, old, new, codes))
         paid = unfused(_affordable, cost, jnp.where(active, slack, -1))
-        accepted = (paid[None] >> bit_positions(BLOCK_SIZE, 0, 2)) & 1 == 1
+        accepted = ((paid[:, None] >> bit_positions(min(size, WORD), 1, 3)) & 1 == 1).reshape(old.shape)
         codes = lax.dynamic_update_slice_in_dim(codes, unfused(lambda: jnp.where(accepted, new, old)), start, 0)
         return codes, unfused(lambda: slack - tree_sum(jnp.where(accepted, cost, 0), axis=0))
 
@@ -84,10 +89,11 @@ class CeilingKernel:
 
     layout: Layout
     planes: int
+    block_size: int
 
     @property
     def plan(self) -> Plan:
-        return plan_of_roles(self.layout, BLOCK_SIZE)
+        return plan_of_roles(self.layout, self.block_size)
 
     @property
     def seconds(self) -> float:

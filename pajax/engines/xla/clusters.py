@@ -1,6 +1,7 @@
 """Wolff's cluster move (Phys. Rev. Lett. 62, 361, 1989), as a flood fill with one replica a bit."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Sequence
 
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from pajax._arrays import tree_sum
 from pajax._threefry import threefry
-from pajax._xla import take_rows, unfused
+from pajax._xla import by_platform, take_rows, unfused
 from pajax.engines.layout import Layout
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.acceptance import bernoulli_bits, choose, propose, threshold_planes, uniform_planes
@@ -18,7 +19,7 @@ from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.packing import fill_word
 from pajax.engines.xla.plan import NARROW_DEGREE, Group, Plan, plan_sweep
 from pajax.engines.xla.real_bonds import uniform_of
-from pajax.engines.xla.sweeps import sweep_slices
+from pajax.engines.xla.sweeps import MOST_UNROLLED, sweep_slices
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.wolff import bond_gaps
 from pajax.models.spaces import States
@@ -50,9 +51,25 @@ def _bond_plan(layout: Layout) -> Plan:
 def _members(plan: Plan, links: Array, seed: Array, active: Array, key: Sequence[Array], first_lane: Array) -> Array:
     """`(slots, lanes)`: what the open links join to the seed, a slot of the bonds' plan."""
     updates = [_growth(group, links) for group in plan.groups]
+    blocks = [
+        (update, *block) for update, group in zip(updates, plan.groups, strict=True) for block in enumerate(group.slots)
+    ]
+
+    def by_colours(cluster: Array) -> Array:
+        return sweep_slices(cluster, plan, updates, Sweeps(_PASSES_A_CHECK), key, first_lane)
+
+    def written_out(cluster: Array) -> Array:
+        """With an array for each colour, which a GPU then grows in one kernel."""
+        parts = [*(cluster[slots[0] : slots[-1] + 1] for _, _, slots in blocks), cluster[-1:]]
+        for _, (place, (update, number, slots)) in itertools.product(range(_PASSES_A_CHECK), enumerate(blocks)):
+            block = Block(jnp.concatenate(parts), parts[place], number, slots[0], first_lane, first_lane, key)
+            parts[place] = lax.optimization_barrier(update(block))
+        return jnp.concatenate(parts)
 
     def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        grown = sweep_slices(carry[0], plan, updates, Sweeps(_PASSES_A_CHECK), key, first_lane)
+        grown = by_platform(
+            carry[0], cpu=by_colours, default=written_out if len(blocks) <= MOST_UNROLLED else by_colours
+        )
         return grown, (grown != carry[0]).any()
 
     cluster = jnp.zeros((plan.slots, links.shape[1]), jnp.uint32).at[seed].set(fill_word(active))

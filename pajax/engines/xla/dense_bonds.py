@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import pad_to_multiple, tree_sum
+from pajax._arrays import add_all, pad_to_multiple, tree_sum
 from pajax._threefry import threefry
 from pajax._xla import unfused
 from pajax.engines.protocol import Sweeps
@@ -41,6 +41,17 @@ def _spins(slices: Array, matrix: Array) -> Array:
 def dense_energy(slices: Array, matrix: Array) -> Array:
     spins = _spins(slices, matrix)
     return by_replica(-tree_sum(spins * _product(matrix, spins), axis=0) / 2)
+
+
+def _flips_in_turn(local: Array, old: Array, limit: Array, inside: Array) -> Array:
+    """Bit i says whether site i flips. One formula with one result is one kernel on a GPU."""
+    changes, flips = list[Array](), []
+    for site in range(WORD):
+        field = sum((inside[site, i] * earlier for i, earlier in enumerate(changes)), local[site])
+        flipping = old[site] * field <= limit[site]
+        changes.append(jnp.where(flipping, -2 * old[site], 0))
+        flips.append(jnp.where(flipping, np.uint32(1 << site), np.uint32(0)))
+    return add_all(flips)
 
 
 def dense_sweeps(
@@ -84,8 +95,12 @@ def dense_sweeps(
                 return local, lax.dynamic_update_slice_in_dim(changes, stacked, part * _TOGETHER, 0)
 
             local = beta * (_product(rows, spins) + own_fields)
-            changes = lax.fori_loop(0, WORD // _TOGETHER, in_turn, (local, jnp.zeros_like(old)))[1]
-            return lax.dynamic_update_slice_in_dim(spins, old + changes, word * WORD, 0)
+            if sweeps.on_cpu:
+                new = old + lax.fori_loop(0, WORD // _TOGETHER, in_turn, (local, jnp.zeros_like(old)))[1]
+            else:
+                flips = lax.optimization_barrier(_flips_in_turn(local, old, limit, inside))
+                new = jnp.where((flips[None] >> bit_positions(WORD, 0, 2)) & 1 == 1, -old, old)
+            return lax.dynamic_update_slice_in_dim(spins, new, word * WORD, 0)
 
         return lax.fori_loop(np.int32(0), np.int32(words), visit, spins)
 

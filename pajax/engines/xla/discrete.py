@@ -17,7 +17,7 @@ from pajax.engines import totals
 from pajax.engines.layout import Layout
 from pajax.engines.protocol import Packed, Sweeps
 from pajax.engines.xla import packing
-from pajax.engines.xla.ceiling import CeilingKernel
+from pajax.engines.xla.ceiling import CeilingKernel, block_size_for
 from pajax.engines.xla.lookup import LookupKernel
 from pajax.engines.xla.many_states import level_kernel
 from pajax.engines.xla.plan import Plan
@@ -134,7 +134,7 @@ def xla_discrete(models: Hamiltonian, reading: Reading, system: System, populati
     layout, states = Layout.of(models), len(models.structure.space)  # type: ignore[arg-type]
     kernel: Kernel
     if system.under_ceiling:
-        kernel = CeilingKernel(layout, planes_for(states))
+        kernel = CeilingKernel(layout, planes_for(states), block_size_for(models.num_spins))
     elif states == 2 and products_of(layout.active_forms) is not None:
         kernel = two_state_kernel(models, layout, population)
     else:

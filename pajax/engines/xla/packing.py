@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import AnyArray, add_all, pad_to_multiple, tree_sum
-from pajax._xla import take_rows, unfused
+from pajax._xla import by_platform, take_rows, total, unfused
 from pajax.records.words import WORD
 
 NIBBLE_TERMS = 15
@@ -66,7 +66,7 @@ def into_tiles(words: Array, tiles: int, lanes: int) -> Array:
 
 def count_in_words(words: Array) -> Array:
     """The set bits of each replica, summed over the first axis."""
-    return unfused(lambda words: tree_sum(lax.population_count(words), axis=0).astype(jnp.int32), words)
+    return unfused(lambda words: total(lax.population_count(words), 0).astype(jnp.int32), words)
 
 
 def _exchange_digit(words: Array, radix: int, width: int) -> Array:
@@ -74,8 +74,17 @@ def _exchange_digit(words: Array, radix: int, width: int) -> Array:
     split = words.reshape(-1, radix, width, words.shape[2])
     lowest = sum(((1 << width) - 1) << start for start in range(0, WORD, radix * width))
     shift = bit_positions(radix, 1, 4, width)
-    moved = [((split[:, i : i + 1] >> shift) & np.uint32(lowest)) << (i * width) for i in range(radix)]
-    return functools.reduce(operator.or_, moved).reshape(words.shape)
+
+    def one_by_one() -> Array:
+        moved = [((split[:, i : i + 1] >> shift) & np.uint32(lowest)) << (i * width) for i in range(radix)]
+        return functools.reduce(operator.or_, moved)
+
+    def as_a_sum() -> Array:
+        places = np.arange(0, radix * width, width, dtype=np.uint32).reshape(1, radix, 1, 1)
+        moved = ((split[:, :, None] >> places[:, None]) & np.uint32(lowest)) << places[:, :, None]
+        return moved.sum(1, dtype=jnp.uint32)
+
+    return by_platform(cpu=one_by_one, default=as_a_sum).reshape(words.shape)
 
 
 def transpose_bits(words: Array) -> Array:
@@ -104,7 +113,16 @@ def _add_fields(counts: Array, terms: int, fields: int, width: int, mask: int) -
 
 
 def count_by_bit(slices: Array) -> Array:
-    """`(n, lanes)` to `(32, lanes)`. The counts grow side by side in a word: in nibbles, then in bytes."""
+    """`(n, lanes)` to `(32, lanes)`."""
+
+    def bit_by_bit(slices: Array) -> Array:
+        return ((slices[:, None] >> bit_positions(WORD, 1, 3)) & 1).sum(0, dtype=jnp.uint32)
+
+    return by_platform(slices, cpu=_counted_side_by_side, default=bit_by_bit)
+
+
+def _counted_side_by_side(slices: Array) -> Array:
+    """The counts grow within a word: in nibbles, then in bytes."""
     counts, lanes = slices[:, None, :], slices.shape[1]
     for terms, *layout in ((NIBBLE_TERMS, 4, 1, 0x11111111), (17, 2, 4, 0x0F0F0F0F)):
         counts = unfused(lambda c, t=terms, layout=layout: _add_fields(c, min(t, len(c)), *layout), counts)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import AnyArray, add_all, ceil_div, pad_to_multiple, tree_sum
-from pajax._xla import sum_of_few, unfused
+from pajax._xla import by_platform, total, unfused
 from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.packing import bit_positions, product_of
 from pajax.engines.xla.plan import NARROW_DEGREE, Group
@@ -36,15 +36,15 @@ def _bond_sums(slices: Array, ends: Sequence[AnyArray], couplings: Array) -> Arr
         differ = product_of(slices, ends)[..., None, :]
         return _signed(couplings[..., None, None], differ, bit_positions(WORD, differ.ndim - 2, differ.ndim))
 
-    def add_chunk(total: Array, chunk: list[Array]) -> tuple[Array, None]:
-        return total + add_all(list(map(products, *chunk))), None
+    def add_chunk(so_far: Array, chunk: list[Array]) -> tuple[Array, None]:
+        return so_far + add_all(list(map(products, *chunk))), None
 
     def chunk_by_chunk() -> Array:
         count = couplings.shape[1]
         chunks = [pad_to_multiple(table, _CHUNK).reshape(-1, _CHUNK, count) for table in (couplings, *ends)]
         return lax.scan(add_chunk, jnp.zeros((count, WORD, slices.shape[1]), couplings.dtype), chunks)[0]
 
-    return lax.platform_dependent(cpu=chunk_by_chunk, default=lambda: products(couplings, *ends).sum(0))
+    return by_platform(cpu=chunk_by_chunk, default=lambda: products(couplings, *ends).sum(0))
 
 
 def real_update(group: Group, couplings: Array, fields: Array | None, beta: Array, move: Local) -> BlockUpdate:
@@ -75,7 +75,7 @@ def real_update(group: Group, couplings: Array, fields: Array | None, beta: Arra
                 flips.append(jnp.where(flip, np.uint32(1) << bits, np.uint32(0)))
             return add_all(flips)
 
-        return block.own ^ sum_of_few(unfused(flips_of_draws))
+        return block.own ^ total(unfused(flips_of_draws), 0)
 
     return updated
 

@@ -19,7 +19,7 @@ from pajax.engines.xla.plan import Group, Plan
 Sweeper = Callable[[Array, Array, Sweeps, Callable[[], Array]], Array]
 
 _WORDS_WORTH_THREADS = 2**13
-_MOST_UNROLLED = 4  # blocks; on a GPU, counting them takes kernels of its own
+MOST_UNROLLED = 4  # blocks; on a GPU, counting them takes kernels of its own
 
 
 def _first_slot(group: Group, number: AnyArray) -> AnyArray:
@@ -67,7 +67,7 @@ def sweep_slices(
             return slices, new if active is True else jnp.where(active, new, own)
 
         return lax.fori_loop(
-            np.int32(0), blocks, visit, carry, unroll=not sweeps.on_cpu and len(group.slots) <= _MOST_UNROLLED
+            np.int32(0), blocks, visit, carry, unroll=not sweeps.on_cpu and len(group.slots) <= MOST_UNROLLED
         )
 
     def over_groups(sweep: Array, active: Array | bool, slices: Array) -> Array:
@@ -86,7 +86,7 @@ def into_slots(tile: Array, plan: Plan, planes: int | None = None) -> Array:
     rows = plan.site_of_slot
     if planes:
         rows = rows[:, None] + len(plan.slot_of_site) * np.arange(planes, dtype=np.int32)
-    not_ghost = lax.broadcasted_iota(jnp.int32, (plan.slots, *[1] * rows.ndim), 0) < plan.slots - 1
+    not_ghost = lax.broadcasted_iota(jnp.int32, (*rows.shape, tile.shape[-1]), 0) < plan.slots - 1
     return jnp.where(not_ghost, take_rows(tile_to_slices(tile), rows), np.uint32(0))
 
 

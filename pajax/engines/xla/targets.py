@@ -1,7 +1,6 @@
 """The replicas of a `Target` are its plain states, and its own move sweeps them."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 
 from pajax._arrays import PyTree, float_dtype, is_traced
 from pajax._checks import as_key
+from pajax._loops import if_active
 from pajax._threefry import random_words
 from pajax._xla import take_rows
 from pajax.engines.protocol import Packed, Sweeps
@@ -27,6 +27,11 @@ def _differ(first: PyTree, second: PyTree) -> Array:
     return jnp.stack([(ours != theirs).any(tuple(range(1, ours.ndim))) for ours, theirs in pairs]).any(0)
 
 
+def _gradients(model: Target) -> float:
+    lengths = model.tuning and model.tuning.lengths
+    return 0 if lengths is None or is_traced(lengths) else float(np.mean(lengths))
+
+
 @dataclasses.dataclass(frozen=True)
 class TargetEngine:
     def initial(self, model: Target, key: Array, count: int) -> Packed:
@@ -37,12 +42,15 @@ class TargetEngine:
     ) -> Packed:
         def sweep(number: Array, active: Array | bool, now: Packed) -> Packed:
             keys = as_key(random_words(key, len(parents), 2, stream=number))
-            moved, diverged = model.moved(keys, now.words, beta)
+            moved, diverged = model.moved(keys, now.words, beta, sweeps.strides.leaps)
             events = zip(_COLUMNS, (_differ(moved, now.words), diverged), strict=True)
             later = Packed(moved, {name: now.measured[name] + happened for name, happened in events})
-            return later if active is True else jax.tree.map(functools.partial(jnp.where, active), later, now)
+            return if_active(active, later, now)
 
-        return sweeps.on_any_platform(sweep, self.restore(model, self.take(replicas, parents)))
+        start = self.restore(model, self.take(replicas, parents))
+        if sweeps.strides.sweeps is None:  # which spares tracing the user's move twice
+            return sweeps.repeat(sweep, start)
+        return sweeps.on_any_platform(lambda sweeps: sweeps.repeat(sweep, start))
 
     def measure(self, model: Target, replicas: Packed) -> dict[str, Array]:
         thermal = {"energy": model.observables["energy"]} if model.system().thermal else {}
@@ -55,6 +63,8 @@ class TargetEngine:
         return Packed(stored, {name: jnp.zeros(len(jax.tree.leaves(stored)[0]), float_dtype()) for name in _COLUMNS})
 
     def seconds_per_sweep(self, model: Target) -> float:
-        states, lengths = jax.eval_shape(Target.probe_states, model), model.tuning and model.tuning.lengths
-        gradients = 0 if lengths is None or is_traced(lengths) else float(np.mean(lengths))
-        return 5e-8 * (1 + gradients / 4) * sum(leaf.size for leaf in jax.tree.leaves(states)) / PROBE_STATES
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(Target.probe_states, model)))
+        return 5e-8 * (1 + _gradients(model) / 4) * numbers / PROBE_STATES
+
+    def kernels_per_sweep(self, model: Target) -> float:
+        return 30 + 10 * _gradients(model)

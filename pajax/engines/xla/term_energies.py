@@ -56,7 +56,8 @@ def _of_products(term: Interaction, part: Products, known: Factors, plan: Plan, 
     if not known.equal:
         return lambda slices, counts: real_energy(slices[:, 0], ends, couplings)
     present = jnp.where(couplings[None] == 0, ghost, ends) if known.diluted else ends
-    size, signs, bonds = jnp.abs(couplings).max(), fill_word(couplings < 0), jnp.count_nonzero(couplings)
+    size, signs = jnp.abs(couplings).max(), fill_word(couplings < 0)
+    bonds = jnp.count_nonzero(couplings) if known.diluted else len(couplings)
     return lambda slices, counts: (
         size * (2 * count_broken_bonds(slices[:, 0], present, signs, ghost) - bonds).astype(size.dtype)
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import ceil_div, pad_to_multiple
-from pajax._xla import unfused
+from pajax._xla import by_platform, unfused
 from pajax.engines.first_states import random_planes
 from pajax.engines.protocol import Packed, Sweeps
 from pajax.engines.xla.packing import take_tile
@@ -56,5 +56,5 @@ def propagate_tiles(words: Array, parents: Array, sweeps: Sweeps, work: TileWork
         done = work(copied(parents), jnp.int32(0), sweeps._replace(on_cpu=False))
         return Packed(jnp.moveaxis(done.words.reshape(length, WORD, tiles, lanes), 2, 0), done.measured)
 
-    done = lax.platform_dependent(pad_to_multiple(parents, tiles * lanes * WORD), cpu=tile_by_tile, default=all_at_once)
+    done = by_platform(pad_to_multiple(parents, tiles * lanes * WORD), cpu=tile_by_tile, default=all_at_once)
     return Packed(done.words, jax.tree.map(lambda leaf: leaf[: len(parents)], done.measured))

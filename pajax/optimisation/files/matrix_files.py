@@ -6,7 +6,7 @@ import os
 import warnings
 
 import numpy as np
-import scipy.io
+import scipy
 
 from pajax.geometry.lattices import MAX_SPINS
 from pajax.optimisation.terms import MAX_TERMS, Terms, matrix_terms

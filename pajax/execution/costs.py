@@ -1,0 +1,46 @@
+"""What a sweep costs on this kind of device. These are fixed estimates, so that a plan depends on its key alone."""
+
+import math
+from typing import NamedTuple
+
+from pajax._arrays import AnyArray
+from pajax._xla import is_accelerator
+from pajax.engines.protocol import Engine
+from pajax.models.protocol import Model
+
+
+class Device(NamedTuple):
+    launch: float  # seconds to start a kernel
+    speedup: float  # over two cores of a CPU, once there are enough replicas
+
+
+CPU = Device(0, 1)
+ACCELERATOR = Device(4e-6, 20)  # from published figures; no card has been timed
+_KERNELS_A_VISIT, _SECONDS_A_VISIT = 80, 1e-7  # beside its sweeps; and for one replica on a CPU
+
+
+class Cost(NamedTuple):
+    """In seconds."""
+
+    fixed: AnyArray  # however few replicas there are
+    each: AnyArray
+
+    def of(self, replicas: AnyArray) -> AnyArray:
+        return self.fixed + self.each * replicas
+
+
+def device() -> Device:
+    return ACCELERATOR if is_accelerator() else CPU
+
+
+def sweep_cost(engine: Engine, model: Model) -> Cost:
+    return Cost(device().launch * engine.kernels_per_sweep(model), engine.seconds_per_sweep(model) / device().speedup)
+
+
+def visit_cost() -> Cost:
+    return Cost(device().launch * _KERNELS_A_VISIT, _SECONDS_A_VISIT / device().speedup)
+
+
+def filling(cost: Cost) -> int:
+    """The replicas that take as long as starting the kernels does. Fewer would save little."""
+    return math.ceil(cost.fixed / cost.each)
