@@ -136,8 +136,8 @@ def resume() -> str:
 def full_memory(quick: bool) -> str:
     """With more runs than fit at once."""
     device, (side, population) = jax.devices()[0], (8, 4096) if quick else (64, 2**19)
-    memory = 2**23 if quick else (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    runs, betas = max(RUNS, min(4 * memory // (population * side**2), 256)), np.linspace(0, 0.02, 3)
+    memory = 2**25 if quick else (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    runs, betas = RUNS if quick else min(4 * memory // (population * side**2), 256), np.linspace(0, 0.02, 3)
     job = {"runs": runs, "population": population, "sweeps": 1, "lean": True} | (
         {"memory_limit": memory} if quick else {}
     )

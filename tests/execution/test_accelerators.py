@@ -97,7 +97,7 @@ def compiled_batches(as_gpu, monkeypatch):
 @pytest.mark.slow
 def test_one_run_is_measured_before_a_batch_is_compiled(compiled_batches, monkeypatch):
     job = JOB | {"runs": 64, "population": 4096, "lean": True}
-    monkeypatch.setattr(budget, "device_memory", lambda device: 2**24)
+    monkeypatch.setattr(budget, "device_memory", lambda device: 2**26)
     assert len(pajax.ensemble(KEY, MODEL, BETAS, **job)) == 64
     assert compiled_batches[0][1] == 1 and 1 < max(batch for _, batch in compiled_batches) < 64
 
@@ -125,7 +125,8 @@ monotonic = time.monotonic
 time.monotonic = lambda: monotonic() * (1 + 2 * rank)
 model = pajax.ferromagnet((4, 4), update="heat_bath")
 result = pajax.simulate(jax.random.key(0), model, 0.4, errors={"energy": 1e-6}, seconds=40)
-print("found", len(result.runs), result.estimates.energy, result.verdict, pajax.minimize(jax.random.key(0), model, seconds=3))
+lowest = pajax.minimize(jax.random.key(0), model, seconds=3)
+print("found", len(result.runs), result.estimates.energy, result.verdict, lowest)
 """
 
 
