@@ -94,6 +94,8 @@ def tree_sum(array: Array, axis: int = -1) -> Array:
 def concatenate_padded(arrays: Sequence[AnyArray], axis: int) -> AnyArray:
     """Zeros make up for any difference along the other axes."""
     xp: Any = jnp if is_traced(arrays) else np
+    if len({(*array.shape[:axis], *array.shape[axis + 1 :]) for array in arrays}) == 1:
+        return xp.concatenate(arrays, axis)
     widest = np.max([array.shape for array in arrays], axis=0)
 
     def padded(array: AnyArray) -> AnyArray:

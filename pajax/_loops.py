@@ -1,8 +1,8 @@
-"""Loops that suit an accelerator, which waits for the host in each pass of a loop of unknown length."""
+"""Loops that suit the device. An accelerator waits for the host in each pass of a loop of unknown length."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,30 @@ def repeat(count: AnyArray, stride: Stride | None, one_pass: Pass, carry: PyTree
 
 def if_active(active: Array | bool, new: PyTree, old: PyTree) -> PyTree:
     return new if active is True else jax.tree.map(functools.partial(jnp.where, active), new, old)
+
+
+def traced_once(function: Callable) -> Any:
+    """A call after `.eval_shape` with arguments of the same shapes does not run its Python again."""
+    return jax.jit(lambda *arguments: function(*arguments), inline=True)
+
+
+def scan_first(count: Array, body: Callable, carry: PyTree, entries: PyTree) -> tuple[PyTree, PyTree]:
+    """`lax.scan` over the first entries alone, so that one program serves any count. They are recorded on axis 1."""
+    body, length = traced_once(body), len(jax.tree.leaves(entries)[0])
+
+    def entry(number: AnyArray) -> PyTree:
+        return jax.tree.map(
+            lambda leaf: lax.dynamic_index_in_dim(leaf, number, keepdims=False, allow_negative_indices=False), entries
+        )
+
+    def one_entry(number: Array, now: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        carry, new = body(now[0], entry(number))
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=number, axis=1, allow_negative_indices=False)
+        return carry, jax.tree.map(put, now[1], new)
+
+    forms = body.eval_shape(carry, entry(np.int32(0)))[1]
+    blank = jax.tree.map(lambda form: jnp.zeros((len(form), length, *form.shape[1:]), form.dtype), forms)
+    return lax.fori_loop(np.int32(0), count, one_entry, (carry, blank))
 
 
 def scan_into_one_array(body: Callable, carry: PyTree, entries: PyTree) -> tuple[PyTree, PyTree]:

@@ -6,16 +6,18 @@ Written this way, XLA fuses the generator into the spin update and no random wor
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray
+from pajax._arrays import AnyArray, namespace
 from pajax._xla import unfused
 
 _ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20))
+_ROTATIONS_OF_TWO = ((17, 29, 16, 24), (13, 15, 26, 6))  # Threefry-2x32, which makes JAX's keys
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 
 
@@ -42,6 +44,20 @@ def threefry(key: Sequence[AnyArray], counter: Sequence[AnyArray], rounds: int =
             added[3] = added[3] + np.uint32(injection)
             words = [lax.add(word, extra) for word, extra in zip(words, added, strict=True)]
     return words
+
+
+def folded_in(words: AnyArray, numbers: Any) -> AnyArray:
+    """`jax.random.fold_in` for key words `(..., 2)`. On the host it compiles nothing."""
+    xp = namespace(words)
+    first, second = xp.asarray(words)[..., :1], xp.asarray(words)[..., 1:]
+    first, second, numbers = xp.broadcast_arrays(first, second, np.asarray(numbers, np.uint32)[..., None])
+    schedule, low, high = [first, second, first ^ second ^ _KEY_PARITY], first, second + numbers
+    for injection in range(1, 6):
+        for bits in _ROTATIONS_OF_TWO[injection % 2]:
+            low = low + high
+            high = (high << bits | high >> 32 - bits) ^ low
+        low, high = low + schedule[injection % 3], high + schedule[(injection + 1) % 3] + np.uint32(injection)
+    return xp.concatenate([low, high], axis=-1)
 
 
 def random_words(key: Array, *shape: int, stream: AnyArray = 0) -> Array:

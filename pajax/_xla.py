@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import AnyArray, PyTree, ceil_div, pad_to_multiple, tree_sum
+from pajax._loops import traced_once
 
 _ROWS_AT_ONCE = 4096
 _ROW = 64
@@ -64,6 +65,7 @@ def compiler_options() -> dict[str, Any]:
     wide = any(name.startswith(("AVX512", "X86_V4")) for name in cpu_extensions())
     wanted = {"xla_cpu_prefer_vector_width": 512} if wide else {}
     wanted["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile in little more than half the time
+    wanted["xla_backend_optimization_level"] = 1  # a sixth sooner than the default, and the loops are as fast
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 
@@ -89,14 +91,14 @@ def unfused(function: Callable[..., Array], *operands: Array) -> Array:
     XLA's CPU backend fuses reshapes and gathers into scalar loops many times slower than their parts. It
     fuses straight through `optimization_barrier`, but not through a branch that the barrier hides.
     """
-    traced_once = jax.jit(lambda *operands: function(*operands), inline=True)
+    once = traced_once(function)
 
     def in_a_branch(*operands: Array) -> Array:
-        result = traced_once.eval_shape(*operands)
+        result = once.eval_shape(*operands)
         always = lax.optimization_barrier(np.True_)
-        return lax.cond(always, traced_once, lambda *_: jnp.zeros(result.shape, result.dtype), *operands)
+        return lax.cond(always, once, lambda *_: jnp.zeros(result.shape, result.dtype), *operands)
 
-    return lax.platform_dependent(*operands, cpu=in_a_branch, default=traced_once)
+    return lax.platform_dependent(*operands, cpu=in_a_branch, default=once)
 
 
 def as_wide_as(words: Array, scalars: Sequence[Array], small: Array) -> list[Array]:

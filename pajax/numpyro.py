@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from pajax.analysis.averaging.measurement import optional_module
 from pajax.models.programs import frozen, result_of
-from pajax.models.target import Target
+from pajax.models.target import Target, any_key
 from pajax.models.tuned_moves import Chart
 
 __all__ = ["target"]
@@ -130,7 +130,7 @@ def target(model: Callable, *args: Any, **kwargs: Any) -> Target:
 
     Latent sites are the prior. Observed sites and `factor` are the likelihood, which β tempers. A state is a dict of
     constrained values. Each latent or deterministic site of up to 32 numbers is an observable. `simulate` or `tune`
-    gives the target its move. The data are copied now.
+    gives the target its move. The data are copied now, and other data of the same shapes do not compile again.
 
     Raises:
         ValueError: for an improper prior, subsampling, a discrete latent variable or a model with its own seed.
@@ -175,18 +175,21 @@ def target(model: Callable, *args: Any, **kwargs: Any) -> Target:
         return latent(sites), shown(sites)
 
     state, shapes = jax.eval_shape(checked, jax.eval_shape(jax.random.key, 0))
+
+    def of_the_data(function: Callable, example: Any = state) -> Partial:
+        return frozen(Partial(function), example, takes_data=True)
+
     observables = {
-        "energy site" if name == "energy" else name: lambda state, name=name: shown(at(state))[name]
+        "energy site" if name == "energy" else name: of_the_data(lambda state, name=name: shown(at(state))[name])
         for name, value in shapes.items()
         if math.prod(value.shape) <= _MOST_OBSERVED
     }
     found = Target.from_energy(
-        sample=lambda key: latent(sites_of(model, key)),
-        energy=lambda state: -total(state, _is_observed),
-        log_prior=lambda state: total(state, _is_latent),
+        sample=of_the_data(lambda key: latent(sites_of(model, key)), any_key()),
+        energy=of_the_data(lambda state: -total(state, _is_observed)),
+        log_prior=of_the_data(lambda state: total(state, _is_latent)),
         observables=observables,
     )
-    free = frozen(Partial(to_free), state)
-    found.chart = Chart(free, frozen(Partial(from_free), result_of(free)))
-    found.of_a_draw = frozen(Partial(of_a_draw), state)
+    free = of_the_data(to_free)
+    found.chart, found.of_a_draw = Chart(free, of_the_data(from_free, result_of(free))), of_the_data(of_a_draw)
     return found

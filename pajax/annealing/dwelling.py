@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pajax._checks import as_key
-from pajax._loops import if_active, repeat
+from pajax._loops import if_active, repeat, traced_once
 from pajax._threefry import random_words
 from pajax.annealing.measuring import binned
 from pajax.annealing.recording import Records
@@ -86,12 +86,13 @@ def over_visits(
     """The first visit copies the parents, and is the same as in a step that does not dwell."""
     if not settings.dwells:
         return visit(state, key, parents)
+    once = traced_once(visit)
 
     def once_more(number: Array, active: Array | bool, carry: tuple[State, Records]) -> tuple[State, Records]:
         words = jnp.where(number == 0, jax.random.key_data(key), random_words(key, 2, stream=number))
         copied = jnp.where(number == 0, parents, jnp.arange(len(parents), dtype=parents.dtype))
-        swept, records = visit(carry[0], as_key(words), copied)
+        swept, records = once(carry[0], as_key(words), copied)
         return if_active(active, (swept, _with_visit(carry[1], records, number, dwell, settings)), carry)
 
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, state, key, parents)[1])
+    nothing = jax.tree.map(jnp.zeros_like, once.eval_shape(state, key, parents)[1])
     return repeat(dwell, settings.strides.visits if settings.strides else None, once_more, (state, nothing))

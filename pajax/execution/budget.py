@@ -17,6 +17,7 @@ from pajax.models.protocol import Model
 from pajax.records.system import width
 
 _CHUNK_SECONDS = 1.0
+ROOM = 16  # steps that a CPU's program can take in a call, whatever the schedule
 _CACHE_BYTES = 2**20
 _USABLE_SHARE = 0.8
 _UNMEASURED = 64  # times the lower bound that a run may need on an accelerator; a logistic Target takes 37
@@ -27,6 +28,7 @@ class Budget(NamedTuple):
     devices: int
     threads: int
     chunk: int  # steps in one call
+    room: int  # for steps, in the program
 
 
 def _bytes(tree: PyTree) -> int:
@@ -108,9 +110,10 @@ def plan_budget(
     per_replica = np.mean((settings.engine.seconds_per_sweep(model) * (sweeps + 1) + 1e-7) * dwell)
     seconds = per_replica * settings.slots * each
     longest = max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else ACCELERATOR.speedup)))
-    return Budget(
-        batch=each * used, devices=used, threads=threads, chunk=job.chunk or ceil_div(steps, ceil_div(steps, longest))
-    )
+    chunk = room = job.chunk or ceil_div(steps, ceil_div(steps, longest))
+    if on_cpu and not settings.strides:
+        chunk, room = min(chunk, longest, ROOM), ROOM
+    return Budget(batch=each * used, devices=used, threads=threads, chunk=chunk, room=room)
 
 
 def fitted_program(
@@ -122,13 +125,13 @@ def fitted_program(
     """
     budget, measured = plan_budget(job, runs, batch_size, devices), 0
     if is_accelerator(devices[0]) and budget.batch < plan_budget(job, runs, batch_size, devices, 1).batch:
-        measured = programs(job.settings, devices[:1]).compiled_for(job, 1, budget.chunk)[1]
+        measured = programs(job.settings, devices[:1]).compiled_for(job, 1, budget.room)[1]
         budget = plan_budget(job, runs, batch_size, devices, measured)
     while True:
         chosen = programs(job.settings, devices[: budget.devices])
         if jax.config.values["jax_disable_jit"]:
             return budget, chosen
-        chosen, needed = chosen.compiled_for(job, budget.batch, budget.chunk)
+        chosen, needed = chosen.compiled_for(job, budget.batch, budget.room)
         measured = max(measured, ceil_div(needed * budget.devices, budget.batch))
         revised = plan_budget(job, runs, batch_size, devices, measured)
         if revised.batch >= budget.batch:

@@ -11,10 +11,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from pajax._arrays import AnyArray, PyTree, for_another_thread
+from pajax._loops import scan_first
 from pajax._xla import MOST_PROGRAMS, compiler_options
 from pajax.annealing.keeping import keep
+from pajax.annealing.recording import Records
 from pajax.annealing.scan import begin, scan_steps
 from pajax.annealing.settings import Settings
+from pajax.annealing.state import State, Step
+from pajax.annealing.step import step
 from pajax.execution.job import Job
 
 
@@ -22,7 +26,7 @@ class Programs(NamedTuple):
     """Keys, models, states and records have a leading axis of runs."""
 
     begin: Any  # (keys or stored State, models, betas) -> State, Origin
-    advance: Any  # (State, models, Step) -> State, Records
+    advance: Any  # (State, models, Step, how many of those are wanted) -> State, Records
     keep: Callable  # (State, models) -> Kept
     keep_all: Callable
     placement: Sharding
@@ -30,7 +34,7 @@ class Programs(NamedTuple):
     def place(self, tree: PyTree) -> PyTree:
         return jax.device_put(tree, self.placement)
 
-    def compiled_for(self, job: Job, batch: int, chunk: int) -> tuple["Programs", int]:
+    def compiled_for(self, job: Job, batch: int, room: int) -> tuple["Programs", int]:
         """With `advance` compiled ahead, and the bytes that XLA needs for it on each device."""
 
         def batched(leaf: AnyArray) -> jax.ShapeDtypeStruct:
@@ -40,9 +44,8 @@ class Programs(NamedTuple):
         keys, models = jax.tree.map(batched, (np.zeros((1, 2), np.uint32), job.models))
         state = jax.tree.map(batched, self.begin.eval_shape(keys, models, job.landmarks)[0])
         first = None if job.earlier else (keys, models, jax.eval_shape(_same, job.landmarks))
-        leaves, structure = jax.tree.flatten(
-            (first, (state, models, jax.eval_shape(_same, job.schedule.entries(0, chunk))))
-        )
+        steps = jax.eval_shape(_same, (job.schedule.entries(0, room), np.int32(room)))
+        leaves, structure = jax.tree.flatten((first, (state, models, *steps)))
         advance, needed = _compiled(self.begin, self.advance, structure, *leaves)
         return self._replace(advance=advance), needed
 
@@ -64,35 +67,43 @@ def _compiled(begin: Any, advance: Any, structure: Any, *shapes: jax.ShapeDtypeS
     return compiled, sum(parts) - use.alias_size_in_bytes if parts else 0
 
 
-def _over_runs(function: Callable) -> Callable:
+def _over_runs(function: Callable, settings: Settings) -> Callable:
     """Map over the leading axis of the first two arguments."""
 
     def mapped(*arguments: PyTree) -> PyTree:
         own, common = arguments[:2], arguments[2:]
         if len(jax.tree.leaves(own)[0]) > 1:
-            return jax.vmap(lambda own: function(*own, *common))(own)
+            return jax.vmap(lambda own: function(*own, *common, settings))(own)
         # A batch of one is common, and compiles to faster code without vmap.
-        result = function(*jax.tree.map(lambda leaf: leaf[0], own), *common)
+        result = function(*jax.tree.map(lambda leaf: leaf[0], own), *common, settings)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
+    mapped.__name__ = function.__name__  # for JAX's log of what it compiles
     return mapped
+
+
+def _advance(state: State, models: PyTree, steps: Step, count: jax.Array, settings: Settings) -> tuple[State, Records]:
+    """With strides, the loop's length is compiled in, and the steps beyond the count must be idle."""
+    if settings.strides:
+        return _over_runs(scan_steps, settings)(state, models, steps)
+    one_step = _over_runs(lambda state, model, entry, settings: step(model, settings, state, entry), settings)
+    return scan_first(count, lambda state, entry: one_step(state, models, entry), state, steps)
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def programs(settings: Settings, devices: tuple[jax.Device, ...]) -> Programs:
     mesh, by_run = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs")
 
-    def compiled(function: Callable, settings: Settings, shared: int, donate: tuple[int, ...] = ()) -> Callable:
-        function = _over_runs(functools.partial(function, settings=settings))
+    def compiled(function: Callable, shared: int, donate: tuple[int, ...] = ()) -> Callable:
         if len(devices) > 1:
             specs = (by_run, by_run) + (PartitionSpec(),) * shared
             function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=by_run, check_vma=False)
         return jax.jit(function, donate_argnums=donate, compiler_options=compiler_options())
 
     return Programs(
-        begin=compiled(begin, settings, 1),
-        advance=compiled(scan_steps, settings, 1, (0,)),
-        keep=compiled(keep, settings, 0),
-        keep_all=compiled(keep, dataclasses.replace(settings, keep="all"), 0),
+        begin=compiled(_over_runs(begin, settings), 1),
+        advance=compiled(functools.partial(_advance, settings=settings), 2, (0,)),
+        keep=compiled(_over_runs(keep, settings), 0),
+        keep_all=compiled(_over_runs(keep, dataclasses.replace(settings, keep="all")), 0),
         placement=NamedSharding(mesh, by_run if len(devices) > 1 else PartitionSpec()),
     )

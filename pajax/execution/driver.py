@@ -52,8 +52,8 @@ class Driver:
         state, origin = programs.begin(start, models, job.landmarks)
         del start
 
-        def on_host(tree: PyTree) -> PyTree:
-            return jax.tree.map(lambda leaf: np.array(leaf)[: len(runs)], tree)
+        def on_host(tree: PyTree, *index: slice) -> PyTree:
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs), *index].copy(), tree)
 
         def so_far(keep: Callable | None) -> Run:
             chunks[:] = [joined(chunks, 1)]
@@ -66,10 +66,10 @@ class Driver:
         for position in range(first, steps, self.budget.chunk):
             if job.deadline is not None and time.monotonic() > job.deadline:
                 raise TimeoutError
-            state, records = self._advance(state, models, job.schedule.entries(position, self.budget.chunk, first))
+            entries = job.schedule.entries(position, self.budget.room, first)
             reached = min(position + self.budget.chunk, steps)
-            new = slice(done - position, reached - position)
-            chunks.append(jax.tree.map(operator.itemgetter((slice(None), new)), on_host(records)))
+            state, records = self._advance(state, models, entries, np.int32(reached - position))
+            chunks.append(on_host(records, slice(done - position, reached - position)))
             self.report((reached - done) * len(runs))
             done, stopping = reached, self._stop.is_set()
             if self.checkpoint and done < steps and (stopping or self.checkpoint.is_due(runs)):

@@ -3,15 +3,14 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from pajax._arrays import AnyArray, PyTree, is_traced
-from pajax._checks import as_key
+from pajax._arrays import AnyArray, PyTree, is_traced, namespace
 from pajax._loops import stride_for
+from pajax._threefry import folded_in
 from pajax.annealing.keeping import Progress
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Schedule
@@ -19,15 +18,6 @@ from pajax.engines.protocol import Strides
 from pajax.models.protocol import Model
 
 _VISIT_IN_SWEEPS = 8  # of spins, on an accelerator, by the number of kernels
-
-
-@functools.partial(jax.jit, static_argnames="shape")
-def _run_keys(words: Array, shape: tuple[int, ...], first: int) -> Array:
-    keys = as_key(words)[None]
-    for axis, length in enumerate(shape, 1):
-        numbers = jnp.arange(length) + first * (axis == len(shape))
-        keys = jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)), (0, None))(keys, numbers).reshape(-1)
-    return jax.random.key_data(keys)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +31,7 @@ class Job:
     key: AnyArray | None = None  # from which the keys of new runs derive
     earlier: Progress | None = None  # or the runs to go on with
     memory_limit: float | None = None
-    chunk: int | None = None  # steps a call, where jobs of different θ are to share one program
+    chunk: int | None = None  # the most steps a call. On an accelerator, jobs of different θ then share one program
     batch: int | None = None  # runs a call on an accelerator, if they fit, likewise for jobs of different counts
     shared: bool = True  # among the processes of `jax.distributed`
     first_run: int = 0  # the number of its first run, where it adds to an ensemble
@@ -87,10 +77,8 @@ class Job:
     @functools.cached_property
     def keys(self) -> AnyArray:
         if self.earlier:
-            return keys if is_traced(keys := self.earlier.state.key) else np.asarray(keys)
-        # Most counts of runs then share one program.
-        shape = (*self.shape[:-1], *(max(64, 1 << (runs - 1).bit_length()) for runs in self.shape[-1:]))
-        keys = _run_keys(self.key, shape, self.first_run)
-        return (
-            (keys if is_traced(keys) else np.asarray(keys)).reshape(*shape, 2)[*map(slice, self.shape)].reshape(-1, 2)
-        )
+            return namespace(self.earlier.state.key).asarray(self.earlier.state.key)
+        keys: Any = namespace(self.key).asarray(self.key)
+        for axis, length in enumerate(self.shape, 1):
+            keys = folded_in(keys[..., None, :], np.arange(length) + self.first_run * (axis == len(self.shape)))
+        return keys.reshape(-1, 2)

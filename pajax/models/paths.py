@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from pajax._arrays import AnyArray, PyTree, add_all
+from pajax._arrays import AnyArray, PyTree, add_all, namespace
 from pajax.models.protocol import Model
 from pajax.records.parts import EXTINCT_LOG_Q
 from pajax.records.system import CEILING, OTHER, THERMAL, term_column
@@ -29,8 +30,9 @@ class Population(NamedTuple):
 
 def _above_lowest(values: Array, alive: Array) -> tuple[Array, Array]:
     """The lowest is split off first, so that a large common part costs no precision."""
-    lowest = jnp.min(jnp.where(alive & jnp.isfinite(values), values, jnp.inf))
-    lowest = jnp.where(jnp.isfinite(lowest), lowest, 0)
+    xp = namespace(values)
+    lowest = xp.min(xp.where(alive & xp.isfinite(values), values, np.inf))
+    lowest = xp.where(xp.isfinite(lowest), lowest, 0)
     return lowest, values - lowest
 
 
@@ -39,7 +41,7 @@ def _by_energy(population: Population, now: Point, then: Point) -> tuple[Array, 
     step = then.beta - now.beta
     if not then.strengths:
         lowest, rest = _above_lowest(population.measured["energy"], population.alive)
-        return -step * lowest, jnp.where(step > 0, -step * rest, 0)
+        return -step * lowest, namespace(rest).where(step > 0, -step * rest, 0)
     before, after = (population.model.strengths | point.strengths for point in (now, then))
     changes = {name: step * after[name] + now.beta * (after[name] - before[name]) for name in sorted(after)}
     costs = add_all([change * population.measured[term_column(name)] for name, change in changes.items()])

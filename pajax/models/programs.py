@@ -8,7 +8,9 @@ import dataclasses
 import functools
 import hashlib
 import re
+import sys
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -21,6 +23,7 @@ from jax.tree_util import Partial
 from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, tracing_defaults
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
+_MOST_DATA = 2**18  # numbers in an array that is an argument, of which each run in a batch gets a copy
 _WRAPPERS = ("call_wrapped", "callback_func")  # members by which JAX's holders of Python functions are known
 
 
@@ -70,6 +73,26 @@ def traced(function: Callable, *examples: PyTree) -> tuple[ClosedJaxpr, PyTree]:
     return _with_own_arrays(closed), result
 
 
+def _without_dead_code(closed: ClosedJaxpr) -> ClosedJaxpr:
+    def variables(atoms: Sequence[Any]) -> set[Any]:
+        return {atom for atom in atoms if not isinstance(atom, Literal)}
+
+    needed, kept = variables(closed.jaxpr.outvars), []
+    for equation in reversed(closed.jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            needed |= variables(equation.invars)
+            kept.append(equation)
+    arrays = {name: value for name, value in zip(closed.jaxpr.constvars, closed.consts, strict=True) if name in needed}
+    return ClosedJaxpr(closed.jaxpr.replace(eqns=kept[::-1], constvars=list(arrays)), list(arrays.values()))
+
+
+def _is_of_a_library(rule: Any) -> bool:
+    """A custom derivative in JAX or NumPyro is the same wherever its function is."""
+    source = getattr(getattr(rule, "debug_info", None), "func_filename", None)
+    libraries = [Path(sys.modules[name].__file__ or "").parent for name in ("jax", "numpyro") if sys.modules.get(name)]
+    return bool(source) and any(map(Path(str(source)).is_relative_to, libraries))
+
+
 class _Listing:
     """A program's operations as words, and its real numbers apart, since another CPU may round those differently."""
 
@@ -97,6 +120,8 @@ class _Listing:
             return
         if isinstance(parameter, np.ndarray | jax.Array):
             self.add_number(parameter)
+        elif _is_of_a_library(parameter):
+            pass
         elif isinstance(parameter, FunctionType | functools.partial) or any(hasattr(parameter, n) for n in _WRAPPERS):
             self.python.append(parameter if hasattr(parameter, "callback_func") else None)
         else:
@@ -136,9 +161,11 @@ class Program:
     arrays: tuple[np.ndarray, ...] = dataclasses.field(compare=False, repr=False)
 
     @classmethod
-    def of(cls, jaxpr: Any, owner: Any) -> "Program":
-        """The arrays that a jaxpr closes over count if it is closed, and they are not traced."""
+    def of(cls, jaxpr: Any, owner: Any, fixed: Sequence[AnyArray] = ()) -> "Program":
+        """The arrays that a jaxpr closes over count if it is closed, and they are not traced; or else `fixed`."""
         listing = _Listing()
+        for array in fixed:
+            listing.add_number(array)
         listing.add_jaxpr(jaxpr)
         scalars, numbers = np.array(listing.scalars), hashlib.sha256()
         for array in (scalars, *listing.arrays):
@@ -165,38 +192,51 @@ def _setting(arguments: PyTree) -> tuple:
 
 @dataclasses.dataclass(frozen=True)
 class Frozen:
-    """Stands for a function inside a `Partial`, whose arguments are the function's own and the tracers it closes over.
+    """Stands for a function inside a `Partial`, whose arguments are the function's own and the data it closes over.
 
-    The function itself serves other arguments than it was traced for, and another precision.
+    Data are the tracers, and any arrays that are not compiled in. The function itself serves other arguments than it
+    was traced for, and another precision.
     """
 
     program: Program
     setting: tuple
     outline: Any  # of the result
-    known: tuple = dataclasses.field(compare=False, repr=False)  # what it closes over, with None for a tracer
+    takes_data: bool  # whether its arrays are arguments
+    known: tuple = dataclasses.field(compare=False, repr=False)  # what it closes over, with None for data
     structure: Any = dataclasses.field(compare=False, repr=False)  # of the function's own `Partial`
     result: PyTree = dataclasses.field(compare=False, repr=False)  # its shapes
 
     def __reduce__(self) -> tuple:
         """A trace cannot be pickled, so the process that loads it traces the function again."""
         own, examples = jax.tree.unflatten(*self.setting[:2])
-        return _frozen_again, (jax.tree.unflatten(self.structure, own), examples)
+        return _frozen_again, (jax.tree.unflatten(self.structure, own), examples, self.takes_data)
 
     def __deepcopy__(self, memo: dict) -> "Frozen":
         return self
 
-    def __call__(self, own: list[AnyArray], tracers: list[AnyArray], *arguments: PyTree, **keywords: Any) -> PyTree:
+    def __call__(self, own: list[AnyArray], data: list[AnyArray], *arguments: PyTree, **keywords: Any) -> PyTree:
         if keywords or _setting((own, arguments)) != self.setting:
-            return jax.tree.unflatten(self.structure, own)(*arguments, **keywords)
-        unknown = iter(tracers)
+            function = functools.partial(jax.tree.unflatten(self.structure, own), **keywords)
+            if not (self.takes_data and data):
+                return function(*arguments)
+            # It may stand for an equal function with other data, so it must not use its own.
+            again = frozen(Partial(function), *arguments, takes_data=True)
+            if [np.shape(array) for array in jax.tree.leaves(again)] != [np.shape(array) for array in data]:
+                raise ValueError("the model reads other data now than when it was built: build it again")
+            data = [jnp.asarray(new, old.dtype) for new, old in zip(data, again.args[1], strict=True)]
+            return again.func([], data, *arguments)
+        unknown = iter(data)
         closed_over = [next(unknown) if value is None else value for value in self.known]
         results = self.program(closed_over, *map(jnp.asarray, jax.tree.leaves((own, arguments))))
         return jax.tree.unflatten(self.outline, map(jnp.asarray, results))
 
 
 @tracing_defaults
-def frozen(function: Partial, *examples: PyTree) -> Partial:
-    """The function with the values that its globals and arrays have now, for arguments shaped like the examples."""
+def frozen(function: Partial, *examples: PyTree, takes_data: bool = False) -> Partial:
+    """The function with the values that its globals and arrays have now, for arguments shaped like the examples.
+
+    With `takes_data` its arrays become arguments, so that the same function of other arrays does not compile again.
+    """
     if isinstance(function.func, Frozen) and len(function.args) == 2:
         return function
     own, structure = jax.tree.flatten(function)
@@ -209,15 +249,20 @@ def frozen(function: Partial, *examples: PyTree) -> Partial:
         closed, result = traced(rebuilt, *jax.tree.map(_form, (own, *examples)))
     except Exception:  # it fails again where it is used, and there the message can say what is wrong
         return function
-    known = tuple(None if is_traced(value) else value for value in closed.consts)
-    call = Frozen(
-        Program.of(closed, structure), _setting((own, examples)), jax.tree.structure(result), known, structure, result
-    )
-    return Partial(call, own, list(filter(is_traced, closed.consts)))
+    closed = _without_dead_code(closed) if takes_data else closed
+    known = tuple(None if is_traced(value) or (takes_data and _is_data(value)) else value for value in closed.consts)
+    pairs = list(zip(closed.consts, known, strict=True))
+    program = Program.of(closed.jaxpr, structure, [value for value in known if value is not None])
+    call = Frozen(program, _setting((own, examples)), jax.tree.structure(result), takes_data, known, structure, result)
+    return Partial(call, own, [value for value, kept in pairs if kept is None])
 
 
-def _frozen_again(function: Partial, examples: tuple) -> Callable:
-    return frozen(function, *examples).func
+def _is_data(array: AnyArray) -> bool:
+    return array.size <= _MOST_DATA and not jnp.issubdtype(array.dtype, jax.dtypes.extended)
+
+
+def _frozen_again(function: Partial, examples: tuple, takes_data: bool) -> Callable:
+    return frozen(function, *examples, takes_data=takes_data).func
 
 
 def result_of(function: Partial) -> PyTree:

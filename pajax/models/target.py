@@ -29,7 +29,7 @@ MOVE_TRIALS = 64  # many, because a few could all be rejected
 _FUNCTIONS = ("sample", "log_density", "move", "observables", "chart", "log_prior", "of_a_draw")
 
 
-def _any_key() -> Any:
+def any_key() -> Any:
     return jax.eval_shape(as_key, jax.ShapeDtypeStruct((2,), jnp.uint32))
 
 
@@ -89,12 +89,12 @@ class Target(Model):
         log_z0: Any = 0.0,
         size: int = 1,
     ) -> None:
-        self.sample = frozen(as_pytree("sample", sample), _any_key())
+        self.sample = frozen(as_pytree("sample", sample), any_key())
         state, beta = result_of(self.sample), jax.ShapeDtypeStruct((), float_dtype())
         self.log_density = frozen(as_pytree("log_density", log_density), state, beta)
         self.move = None if move is None else as_pytree("move", move)
         if self.move is not None and self.tuning is None:
-            self.move = frozen(self.move, _any_key(), state, beta)
+            self.move = frozen(self.move, any_key(), state, beta)
         self.observables = {name: frozen(each, state) for name, each in checked_observables(observables, ()).items()}
         self.chart, self.of_a_draw = Chart(), None
         self.log_prior: Partial | None = None
@@ -133,7 +133,7 @@ class Target(Model):
             raise ValueError(
                 "a random walk needs log_prior, as a tuned move does, or it would leave the prior that sample draws"
             )
-        sample = frozen(as_pytree("sample", sample), _any_key())
+        sample = frozen(as_pytree("sample", sample), any_key())
         energy = frozen(as_pytree("energy", energy), result_of(sample))
         prior = frozen(as_pytree("log_prior", log_prior or _flat_prior), result_of(sample))
         log_density = Partial(_tempered, energy, prior)

@@ -260,7 +260,8 @@ class Search:
     def shares_of_sweeps(self) -> np.ndarray:
         """For each beta, up to 1, from a pilot on every fourth."""
         coarse = self.betas[::4]
-        need = sweeps_needed(Pilot(self._new_key(), self.model, _PILOT, coarse), Point(coarse, {}), 0, 32)
+        pilot = Pilot(self._new_key(), self.model, _PILOT, coarse, energy_bins=0)
+        need = sweeps_needed(pilot, Point(coarse, {}), 0, 32)
         return np.interp(self.betas, coarse[1:], need / need.max()).clip(0.05) if np.any(need) else np.ones(1)
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from pajax._arrays import float_dtype
+from pajax._xla import is_accelerator
 from pajax.analysis.averaging import doubts
 from pajax.analysis.findings import Finding, resampling_noise, step_width
-from pajax.execution.costs import Cost, filling, sweep_cost, visit_cost
+from pajax.execution.costs import Cost, filling, visit_cost
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.records.run import Run
 from pajax.simulation import rules
@@ -100,14 +101,19 @@ def _effort(route: Route, request: Request, scale: float) -> _Effort:
     rho_f = route.rho_f(sweeps)
     least = max(rules.LEAST_POPULATION, rules.FAMILIES * (rho_f[-1] + resampling_noise(len(sweeps))))
     replicas, visits = max(least, rules.MARGIN * _variance_of_the_path(route, rho_f, request)), np.zeros(len(sweeps))
-    for step, (spacing, once, averaged) in route.dwelling.items():
-        if once > averaged * rules.TRIAL_VISITS / rules.FULL_GAIN:
-            visits[step] = rules.MARGIN * averaged * rules.TRIAL_VISITS
-        else:  # the replicas of a family stay alike
-            replicas = max(replicas, rules.MARGIN * averaged * math.sqrt(1 + rho_f[step]))
-            visits[step] = replicas * rules.TRIAL_VISITS * (once > rules.SOME_GAIN * averaged)
-        sweeps[step] = max(sweeps[step], spacing * (visits[step] > 0))
+    gaining = [step for step, each in route.dwelling.items() if each.once > rules.SOME_GAIN * each.averaged]
+    sweeps[gaining] = np.maximum(sweeps[gaining], [route.dwelling[step].spacing for step in gaining])
     fixed, costs = route.costs(sweeps)
+    for step, (_, once, averaged) in route.dwelling.items():
+        if step not in gaining:  # the replicas of a family stay alike
+            replicas = max(replicas, rules.MARGIN * averaged * math.sqrt(1 + rho_f[step]))
+            continue
+        visits[step] = rules.MARGIN * averaged * rules.TRIAL_VISITS
+        if once < averaged * rules.TRIAL_VISITS / rules.FULL_GAIN:
+            # Something forgets slowly, or never. To dwell for as long as the anneal takes wastes at most half.
+            dwell = max(rules.TRIAL_VISITS, costs.sum() / costs[gaining].sum())
+            replicas = max(replicas, visits[step] / dwell)
+            visits[step] = replicas * dwell
     replicas = max(replicas, min(filling(Cost(fixed.sum(), costs.sum())), rules.USUAL_RUNS * rules.LARGEST_BY_CHOICE))
     replicas = max(replicas, rules.ANNEALS_SHARE * (visits @ costs) / costs.sum(), visits.max() / _MOST_DWELL)
     longest = np.maximum(_LONGEST_STEP_SECONDS / least, costs.sum()) / costs  # a dwell cannot be interrupted
@@ -121,18 +127,24 @@ def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any
     scales = np.geomspace(1, _MOST_SWEEPS, 25) / max(route.need.max(), 1e-9)
     efforts = [_effort(route, request, scale) for scale in scales]
     least = min(effort.seconds for effort in efforts)
+
+    def shares_the_program(effort: _Effort) -> bool:
+        return max(effort.least_population, effort.replicas / rules.MOST_SHARING_RUNS) <= route.survey.population
+
+    if sharing := [each for each in efforts if shares_the_program(each) and not is_accelerator()]:
+        cheapest = min(each.seconds for each in sharing)
+        if cheapest <= rules.TOLERANCE * least + rules.SHARING_SECONDS:
+            efforts, least = sharing, cheapest
     effort = [effort for effort in efforts if effort.seconds <= rules.TOLERANCE * least][-1]
 
-    size = route.survey.model.system().size
-    population = rounded_up(
-        max(
-            effort.least_population,
-            min(effort.replicas / rules.USUAL_RUNS, rules.LARGEST_BY_CHOICE, rules.MOST_SPINS_BY_CHOICE / size),
-        )
-    )
+    most = min(rules.LARGEST_BY_CHOICE, rules.MOST_SPINS_BY_CHOICE / route.survey.model.system().size)
+    population = rounded_up(max(effort.least_population, min(effort.replicas / rules.USUAL_RUNS, most)))
+    population = route.survey.population if efforts is sharing else population
     one_run = population * route.costs(effort.sweeps).each.sum()
     runs = max(round(effort.replicas / population), 1, min(rules.USUAL_RUNS, int(_CHEAP_SECONDS / one_run)))
     dwell = np.clip(np.ceil(effort.visits / (runs * population)), 1, min(_MOST_DWELL, (2**31 - 1) // population))
+    if route.dwelling and dwell.max() == 1:  # as the pilot's program is one that dwells
+        dwell[max(route.dwelling)] = 2
     sweeps, dwell = np.append(0, effort.sweeps).astype(np.int32), np.append(1, dwell).astype(np.int32)
     return Protocol(key, route.survey.model, route.betas, sweeps, dwell, population, runs, options)
 
@@ -149,22 +161,15 @@ def under_a_ceiling(protocol: Protocol) -> Protocol:
     return dataclasses.replace(protocol, betas=None, options=options, **effort)
 
 
-def seconds_under_a_ceiling(protocol: Protocol) -> float:
-    """For one run. The pilot has not timed this kernel, so it is the engine's own estimate."""
-    job = protocol.job(0)
-    sweeps, batch = float(np.sum(job.schedule.sweeps + rules.VISIT_IN_SWEEPS)), protocol.batch
-    return sweeps * sweep_cost(job.settings.engine, job.model).of(batch * protocol.population) / batch
-
-
 def within(protocol: Protocol, share: float) -> Protocol:
     """With runs that cost only this share: first by dwelling less, then with fewer replicas, then fewer sweeps."""
     work = (protocol.sweeps + rules.VISIT_IN_SWEEPS) * protocol.dwell
     dwell = np.maximum(1, protocol.dwell * share).astype(np.int32)
+    if dwell.max() == 1 < protocol.dwell.max():  # or it would need another program
+        dwell[protocol.dwell.argmax()] = 2
     share *= work.sum() / ((protocol.sweeps + rules.VISIT_IN_SWEEPS) * dwell).sum()
-    population = max(
-        rules.LEAST_IN_A_HURRY, min(protocol.population, 2 ** int(math.log2(max(1, protocol.population * share))))
-    )
-    population = protocol.population if share >= 1 else population
+    smaller = max(rules.LEAST_IN_A_HURRY, 2 ** int(math.log2(max(1, protocol.population * share))))
+    population = protocol.population if share >= 1 else min(smaller, protocol.population)
     sweeps = np.ceil(protocol.sweeps * min(1, share * protocol.population / population)).astype(np.int32)
     sweeps = np.maximum(sweeps, protocol.sweeps > 0)
     return dataclasses.replace(protocol, dwell=dwell, population=population, sweeps=sweeps)

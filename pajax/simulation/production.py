@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 import sys
 import time
 from collections.abc import Callable
@@ -14,13 +15,16 @@ from pajax._arrays import ceil_div
 from pajax._checks import nearest_steps
 from pajax._text import duration
 from pajax._xla import available_devices, cpu_cores, is_accelerator
+from pajax.analysis.averaging.doubts import SEVERAL_RUNS
 from pajax.analysis.averaging.inputs import first_steps, while_populated
 from pajax.analysis.averaging.jackknife import BLOCKS, FEW_RUNS
 from pajax.analysis.findings import Finding, findings_of
 from pajax.analysis.thermal.estimates import Estimates, estimate_at
 from pajax.analysis.thermal.reweighting import lowest_needed, reweight
+from pajax.execution.budget import fitted_program
 from pajax.execution.checkpoint import finished_runs
 from pajax.execution.dispatch import execute
+from pajax.execution.job import Job
 from pajax.execution.processes import as_the_first_has_it
 from pajax.io.merging import concatenated
 from pajax.records.run import Run
@@ -39,8 +43,11 @@ _MOST_RUNS = 1024  # beyond which larger runs follow, since the records of each 
 _LEAST_SECONDS = 2  # that a first round may plan with, however much of the time compiling has taken
 _SHORTEST_ROUND = 0.2  # seconds, which analysing its runs takes
 _OVERRUN = 0.05  # of the time that is left, rather than lose a round that is nearly done
-_CEILINGS_COST = 10  # over that of an anneal in β, until it has been timed
+_TIMED_STEPS = 4
 _NO_CURE = ("check",)
+_FIRST_ORDER = "The pilot met a first-order transition that the sweeps do not cross. That needs an energy ceiling"
+NEEDS_A_CEILING = f"{_FIRST_ORDER}, which is for one model whose energies are multiples of 1/16."
+NO_TIME_FOR_A_CEILING = f"{_FIRST_ORDER}, and so more time:"
 
 
 def estimates_of(runs: Run, betas: np.ndarray) -> Estimates:
@@ -51,6 +58,22 @@ def estimates_of(runs: Run, betas: np.ndarray) -> Estimates:
 
 def _work(protocol: Protocol) -> float:
     return protocol.population * float(np.sum((protocol.sweeps + rules.VISIT_IN_SWEEPS) * protocol.dwell))
+
+
+def _job_of(protocol: Protocol, done: int, deadline: float = math.inf) -> Job:
+    job = dataclasses.replace(protocol.job(done), chunk=_CHUNK, deadline=deadline)
+    return dataclasses.replace(job, batch=protocol.batch) if is_accelerator() else job
+
+
+def _timed(protocol: Protocol) -> float:
+    """The seconds for one run, from a few of its first steps. That also compiles its program."""
+    job = _job_of(dataclasses.replace(protocol, runs=protocol.batch), 0)
+    steps, seconds = len(job.schedule.betas), []
+    for length in (1, 1, 1 + _TIMED_STEPS):
+        start, short = time.monotonic(), jax.tree.map(operator.itemgetter(slice(length)), job.schedule)
+        execute(dataclasses.replace(job, schedule=short, shared=False), False, job.batch or len(available_devices()))
+        seconds.append(time.monotonic() - start)
+    return (seconds[1] + max(seconds[2] - seconds[1], seconds[2] / 2) * steps / _TIMED_STEPS) / protocol.batch
 
 
 def _in_batches(runs: int, protocol: Protocol) -> int:
@@ -102,12 +125,16 @@ class Production:
         if kept and done == protocol.runs:
             return kept
         limit = self.deadline + _OVERRUN * (self.deadline - time.monotonic()) if interruptible else math.inf
-        job = dataclasses.replace(protocol.job(done), chunk=_CHUNK, deadline=limit)
-        job = dataclasses.replace(job, batch=protocol.batch) if is_accelerator() else job
-        folder, start = self.store.folder_of(number, protocol) if self.store else None, time.monotonic()
-        new = jax.device_get(execute(job, self.progress, job.batch or len(available_devices()), folder))
+        job = _job_of(protocol, done, limit)
+        folder = self.store.folder_of(number, protocol) if self.store else None
+        batch = job.batch or len(available_devices())
+        if not is_accelerator():  # so that compiling is not timed
+            fitted_program(job, job.count, batch, available_devices())
+        start = time.monotonic()
+        new = jax.device_get(execute(job, self.progress, batch, folder))
         spent = time.monotonic() - start
-        seconds = (spent if kept else max(spent - self.compiling, spent / 3)) / _in_batches(job.count, protocol)
+        spent = max(spent - self.compiling, spent / 3) if is_accelerator() and not kept else spent
+        seconds = spent / _in_batches(job.count, protocol)
         runs = concatenated([kept.runs, new], 0) if kept else new
         judged = self.judged(runs)
         with np.errstate(all="ignore"):
@@ -157,16 +184,31 @@ class Production:
     def first_round(self, protocols: list[Protocol], seconds_a_run: float) -> list[Sample]:
         """Few runs, since the diagnosis may reject them. With a budget, runs that are small enough for it."""
         planned, count = protocols[0].runs, len(protocols)
-        self._expect(self.compiling + count * planned * seconds_a_run)
-        left = max(self.deadline - time.monotonic() - self.compiling, _LEAST_SECONDS) / count
+        self._expect(count * planned * seconds_a_run)
+        if self.store:
+            self.store.doubts = list(self.doubts)
+        compiling = self.compiling * (protocols[0].population != rules.PILOT_POPULATION or is_accelerator())
+        left = max(self.deadline - time.monotonic() - compiling, _LEAST_SECONDS) / count
         least = planned if protocols[0].betas is None else 1
-        if (share := rules.FIRST_RUNS_SHARE * left / (least * seconds_a_run)) < 1:
+        allowed = left * (rules.CURES_SHARE if least > 1 else rules.FIRST_ROUNDS_SHARE)
+        if (share := allowed / (least * seconds_a_run)) < 1:
             protocols = [planning.within(protocol, share) for protocol in protocols]
         # By a rule that no clock enters, so that a key gives the same result again.
         runs = planned if planned <= FEW_RUNS else rules.USUAL_RUNS
         runs = max(least, min(runs, int(min(rules.FIRST_ROUNDS_SHARE * left / seconds_a_run, runs))))
         protocols = [dataclasses.replace(protocol, runs=_in_batches(runs, protocol)) for protocol in protocols]
         return self._round(self._agreed(protocols, protocols), [], [seconds_a_run * min(1, share)] * count)
+
+    def under_a_ceiling(self, protocol: Protocol) -> list[Sample] | None:
+        """The first round, if the model allows a ceiling and the time is enough for it. Else it leaves a doubt."""
+        self.doubts = [doubt for doubt in self.doubts if not doubt.startswith(NO_TIME_FOR_A_CEILING)]
+        if (ceiling := self.for_a_ceiling(protocol)) is None:
+            self.doubts.append(NEEDS_A_CEILING)
+            return None
+        seconds = _timed(ceiling)
+        if not (enough := rules.LEAST_OF_A_CEILING * ceiling.runs * seconds < self.deadline - time.monotonic()):
+            self.doubts.append(f"{NO_TIME_FOR_A_CEILING} its first runs take {duration(ceiling.runs * seconds)}.")
+        return self.first_round([ceiling], seconds) if self._agreed([ceiling] * enough, [ceiling]) else None
 
     def resumed(self, protocols: list[Protocol], seconds_a_run: list[float]) -> list[Sample]:
         """With a budget, only the runs that are there. Loading them says nothing of the time that they take."""
@@ -214,23 +256,31 @@ class Production:
         )
         return None if same else protocols
 
+    def _seconds_a_run(self, new: Protocol, old: Sample) -> float:
+        if new.betas is None and old.protocol.betas is not None:
+            return _timed(new)
+        return old.seconds_a_run * _work(new) / _work(old.protocol)
+
     def _seconds_for(self, protocols: list[Protocol], samples: list[Sample]) -> float:
         def seconds(new: Protocol, old: Sample) -> float:
-            if new.stage == old.protocol.stage:
-                return old.seconds_a_run * (new.runs - old.protocol.runs)
-            return (
-                old.seconds_a_run
-                * new.runs
-                * (
-                    _work(new) / _work(old.protocol)
-                    if new.sweeps.shape == old.protocol.sweeps.shape
-                    else _CEILINGS_COST
-                )
-            )
+            return self._seconds_a_run(new, old) * (new.runs - old.protocol.runs * (new.stage == old.protocol.stage))
 
         sizes = {protocol.population for protocol in protocols} - {sample.protocol.population for sample in samples}
         in_all = sum(old.seconds_a_run * (old.runs_needed - old.protocol.runs) for old in samples if not old.findings)
         return max(sum(map(seconds, protocols, samples)), in_all) + self.compiling * len(sizes)
+
+    def _smaller_cure(self, protocols: list[Protocol], samples: list[Sample], seconds: float) -> list[Protocol]:
+        """Fewer or smaller runs than the cure asks for, if they are still more work than those that they replace."""
+        spent = sum(sample.seconds_a_run * sample.protocol.runs for sample in samples)
+        if not all(sample.findings for sample in samples) or seconds < spent:
+            return []
+        each, least = sum(map(self._seconds_a_run, protocols, samples)), protocols[0].batch
+        least = least if protocols[0].betas is not None else max(least, SEVERAL_RUNS)
+        share = seconds / (least * each)
+        if share * each < rules.GROWTH_OF_A_CURE[0] * sum(sample.seconds_a_run for sample in samples):
+            return []
+        runs = max(least, min(protocols[0].runs, int(seconds / each)))
+        return [dataclasses.replace(planning.within(p, min(share, 1)), runs=runs - runs % p.batch) for p in protocols]
 
     def _affordable(self, samples: list[Sample]) -> list[Protocol]:
         """For the next round, or none if the work ends here."""
@@ -243,12 +293,15 @@ class Production:
         self._expect(min(self.remaining, max(self.deadline - time.monotonic(), 0)))
         left, count = self.deadline - time.monotonic(), samples[0].protocol.runs
         if self.remaining > rules.SAFE_SHARE * left:
+            if cure := self._smaller_cure(protocols, samples, rules.CURES_SHARE * left - self.compiling):
+                return cure
             # The clock is uncertain, so the time that is left is filled by halves.
             each, batch = sum(sample.seconds_a_run for sample in samples), samples[0].protocol.batch
             more = int(left / each * (rules.FIRST_HALF if left > 2 * cpu_cores() * each else rules.SAFE_SHARE))
-            if more < batch or left < _SHORTEST_ROUND or all(sample.findings for sample in samples):
+            if more < batch or left < _SHORTEST_ROUND or (count >= _MOST_RUNS and all(s.findings for s in samples)):
                 return []
-            wanted = max(count + 1, protocols[0].runs, min(sample.runs_needed for sample in samples))
+            needed = min(_MOST_RUNS if sample.findings else sample.runs_needed for sample in samples)
+            wanted = max(count + 1, protocols[0].runs, needed)
             protocols = [
                 dataclasses.replace(s.protocol, runs=min(count + more - more % batch, wanted)) for s in samples
             ]

@@ -4,11 +4,11 @@ import dataclasses
 import textwrap
 from typing import Any
 
-import jax
 import numpy as np
 
 from pajax._checks import as_key
 from pajax._text import printable
+from pajax._threefry import folded_in
 from pajax._version import __version__
 from pajax._xla import available_devices, is_accelerator
 from pajax.execution.job import Job
@@ -59,7 +59,7 @@ class Protocol:
 
     def followed_by(self, **changes: Any) -> "Protocol":
         """The next stage. Its runs get new keys, since the earlier ones have shaped it."""
-        key = np.asarray(jax.random.key_data(jax.random.fold_in(as_key(self.key), np.uint32(_NEXT_STAGE))))
+        key = np.asarray(folded_in(self.key, _NEXT_STAGE))
         return dataclasses.replace(self, **changes, key=key, stage=self.stage + 1)
 
     def job(self, first_run: int) -> Job:

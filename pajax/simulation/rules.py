@@ -7,7 +7,8 @@ from pajax.analysis.averaging import doubts
 
 # The pilot
 PILOTS_SHARE = 0.3  # of a budget, so that most of it goes to runs that are kept
-PILOT_POPULATION, PILOT_POPULATION_OF_VECTORS = 1024, 256  # a correlation to 3%; vectors cost far more
+PILOT_POPULATION = 1024  # for a correlation to 3%
+SMALL_PILOT, MANY_VECTORS = 256, 1024  # the replicas for more vector spins than these, which cost far more
 PILOT_OVERLAP = 0.6  # of its steps, which the runs divide further
 POINTS_SHARE = 1 / 4  # of the pilot's time that is left, so that one slow point cannot take all
 CLUSTER_TIME = 3  # moves in which clusters lose half of their correlation at a critical point
@@ -25,19 +26,21 @@ MARGIN = 1.3  # on a variance that a pilot has measured, since a second round co
 TOLERANCE = 1.2  # more sweeps are safer, and are taken if they cost no more than this
 VISIT_IN_SWEEPS, VISIT_IN_DEAR_SWEEPS = 2.5, 0.2  # copying and measuring a replica; with clusters or a tuned move
 TRIAL_VISITS = 8  # of the pilot's dwell
-FULL_GAIN, SOME_GAIN = 3.5, 1.5  # visits to one independent value, at most; and the least gain worth any dwelling
+FULL_GAIN, SOME_GAIN = 3.5, 1.2  # visits to one independent value, at most; and the least gain worth any dwelling
 ANNEALS_SHARE = 0.15  # of the cost of dwelling, at least, since only new replicas bring new families
 LEAST_POPULATION, LEAST_IN_A_HURRY = 1024, 256  # 64 blocks of 16 for the errors of a run; or 32 of 8
 USUAL_RUNS, LARGEST_BY_CHOICE = 8, 2**14  # enough runs to compare ln Z, before they grow
+SHARING_SECONDS, MOST_SHARING_RUNS = 0.5, 32  # more work, and runs, rather than compile for another population
 MOST_SPINS_BY_CHOICE = 2**27  # in a run, for its memory
 SPINS_AT_ONCE = 2**28  # in a batch, which keeps any accelerator busy
 
 # After a round
 FIRST_ROUNDS_SHARE = 0.4  # of the time that is left, since the diagnosis may reject it
-FIRST_RUNS_SHARE = 0.5  # likewise, for the fewest runs that give errors
+LEAST_OF_A_CEILING = 1 / 4  # of its usual effort, with less than which the runs lose their replicas
 GROWTH_OF_A_CURE = (2, 6)  # of the population. Less is not worth new runs, and ρ_t cannot tell more
 MORE_SWEEPS = 3  # a factor, where those are the cure
 SLOW_GROWTH, NOISY_GROWTH = 2, 0.1  # of ρ_t in a step that needs them: over that with perfect sweeps, and beyond noise
 MOST_GROWTH = 16  # of the population for a smaller error, before it is measured again
 SPARE_RUNS, SPARE_REPLICAS = 1.05, 1.2  # factors on what an error asks for, so that one more round is enough
 SAFE_SHARE, FIRST_HALF = 0.9, 0.6  # of the time that is left, for the last round and for one before it
+CURES_SHARE = 0.7  # likewise, for new runs whose time is only estimated

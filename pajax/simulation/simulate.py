@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import tracing_defaults
-from pajax._checks import as_key, finite_array, key_words
+from pajax._checks import finite_array, key_words
 from pajax._text import duration, printable
+from pajax._threefry import folded_in
 from pajax.analysis.diagnosis import Diagnosis, diagnose
 from pajax.analysis.thermal.estimates import Estimates
 from pajax.execution.checkpoint import Checkpoint
@@ -31,7 +32,7 @@ from pajax.records.status import totals_doubt
 from pajax.simulation import planning, rules
 from pajax.simulation.ordered_states import lowest_regular_state
 from pajax.simulation.plan_file import PlanFile, move_of, with_move
-from pajax.simulation.production import Production, Sample, estimates_of
+from pajax.simulation.production import NEEDS_A_CEILING, NO_TIME_FOR_A_CEILING, Production, Sample, estimates_of
 from pajax.simulation.protocol import Protocol, Protocols
 from pajax.simulation.request import BY_ERRORS, Request, wanted_betas
 from pajax.simulation.survey import survey
@@ -42,10 +43,6 @@ _COMPILING = 3.0  # seconds for a new population, until a pilot has timed it
 _SURE = 5  # errors
 _MOST_DOUBTS = 3  # sentences in a verdict
 _KEPT_NUMBERS = 2**20  # of a Target's final states, in each run
-_NEEDS_A_CEILING = (
-    "The pilot met a first-order transition that the sweeps do not cross. That needs an energy ceiling, which is for "
-    "one model whose energies are multiples of 1/16."
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -91,13 +88,12 @@ def _checked_options(options: dict[str, Any], errors: Any) -> dict[str, Any]:
     return {option: True for option, turning in BY_ERRORS.items() if turning & names} | options
 
 
-def _keeping_draws(protocol: Protocol) -> Protocol:
-    if protocol.model.graph or "keep" in protocol.options:
-        return protocol
-    states = jax.eval_shape(type(protocol.model).probe_states, protocol.model)
+def _keeping_draws(model: Model, options: dict[str, Any]) -> dict[str, Any]:
+    if model.graph or "keep" in options:
+        return options
+    states = jax.eval_shape(type(model).probe_states, model)
     numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(states))
-    keep = "all" if numbers * 2**14 <= _KEPT_NUMBERS else 256
-    return dataclasses.replace(protocol, options=protocol.options | {"keep": keep})
+    return options | {"keep": "all" if numbers * 2**14 <= _KEPT_NUMBERS else 256}
 
 
 def _ceiling_for(protocol: Protocol, alone: bool) -> Protocol | None:
@@ -116,10 +112,14 @@ def _ceiling_for(protocol: Protocol, alone: bool) -> Protocol | None:
     return found
 
 
+def _too_large(ratio: float) -> str:
+    return f"{math.ceil(100 * (ratio - 1))}% too large" if ratio < 2 else f"{ratio:.2g} times too large"
+
+
 def _verdict(shortfalls: list[dict[str, float]], ok: bool, missing: float, note: str) -> tuple[bool, str]:
     worst = {name: max(each[name] for each in shortfalls) for name in shortfalls[0]}
     short = [
-        f"the error of {name} is {'unknown' if math.isinf(ratio) else f'{ratio:.2g} times too large'}"
+        f"the error of {name} is {'unknown' if math.isinf(ratio) else _too_large(ratio)}"
         for name, ratio in worst.items()
         if ratio > 1
     ] + ["the diagnosis objects"] * (not ok)
@@ -153,6 +153,10 @@ def _doubts(sample: Sample) -> list[str | None]:
 def _resumed(production: Production, protocols: list[Protocol], seconds: list[float], options: dict) -> list[Sample]:
     """New runs must replace those that have not recorded what the errors now need."""
     assert production.store is not None
+    if any(doubt.startswith(NO_TIME_FOR_A_CEILING) for doubt in production.doubts):
+        Checkpoint(production.store.folder_of(0, protocols[0]), protocols[0].job(0))
+        if done := production.under_a_ceiling(protocols[0].followed_by(options=protocols[0].options | options)):
+            return done
     more = {name: options[name] for name in BY_ERRORS if options.get(name) and not protocols[0].options.get(name)}
     if not more:
         return production.resumed(protocols, seconds)
@@ -214,10 +218,11 @@ def simulate(
         raise ValueError("each Target needs a tuning of its own: call simulate for each")
     options, first = _checked_options(options, errors), float(finite_array("beta_min", beta_min))
     system = Options(population=2**15, sweeps=0, **options).job((), stacked(samples[:1]), [first], None).settings.system
+    options = _keeping_draws(samples[0], options)
     request = Request.checked(wanted_betas(betas, temperatures, first, None if system.graph else 1.0), errors, system)
 
     def key_of(number: int) -> np.ndarray:
-        return np.asarray(jax.random.key_data(jax.random.fold_in(as_key(words), np.uint32(number))))
+        return np.asarray(folded_in(words, number))
 
     deadline = start + (seconds or math.inf)
     store = None if checkpoint is None else PlanFile(checkpoint, np.asarray(words), request.betas)
@@ -226,32 +231,26 @@ def simulate(
     )
 
     def begun() -> list[Sample]:
-        seen = {name: options[name] for name in options.keys() & {"structure_factor"}}
-        found = survey(
-            key_of(_PILOT), samples, first, request, start + rules.PILOTS_SHARE * (deadline - start), free_move, seen
-        )
-        route, production.compiling = planning.Route(found), 2 * found.compiling
-        protocol = _keeping_draws(planning.plan(route, request, np.asarray(words), options))
-        seconds_a_run, production.doubts = route.seconds(protocol), [found.doubt] if found.doubt else []
-        if found.first_order and (ceiling := _ceiling_for(protocol, not axes)):
-            protocol, seconds_a_run = ceiling, planning.seconds_under_a_ceiling(ceiling)
-        elif found.first_order:
-            production.doubts.append(_NEEDS_A_CEILING)
-        if store:
-            store.doubts = list(production.doubts)
+        pilots_end = start + rules.PILOTS_SHARE * (deadline - start)
+        found = survey(key_of(_PILOT), samples, first, request, pilots_end, free_move, options)
+        route, production.compiling = planning.Route(found), found.compiling
+        protocol = planning.plan(route, request, np.asarray(words), options)
+        production.doubts = [found.doubt] if found.doubt else []
+        if found.first_order and (done := production.under_a_ceiling(protocol)):
+            return done
         protocols = [
             dataclasses.replace(protocol, key=key_of(number), model=with_move(sample, move_of(protocol.model)))
             for number, sample in enumerate(samples)
         ]
-        return production.first_round(protocols if axes else [protocol], seconds_a_run)
+        return production.first_round(protocols if axes else [protocol], route.seconds(protocol))
 
     with store.in_turn() if store else contextlib.nullcontext():
         if store and (stored := store.read(samples, options, free_move)):
             production.doubts = list(store.doubts)
-            done = _resumed(production, list(map(_keeping_draws, stored[0])), stored[1], options)
+            done = _resumed(production, *stored, options)
         else:
             done = begun()
-        done = done if _NEEDS_A_CEILING in production.doubts else production.finished(done)
+        done = done if NEEDS_A_CEILING in production.doubts else production.finished(done)
 
     runs = production.judged(done[0].runs)
     if axes:
@@ -262,4 +261,5 @@ def simulate(
     reached, verdict = _verdict([sample.shortfalls for sample in done], diagnosis.ok, production.remaining, note)
     made_by = Protocols(sample.protocol for sample in done) if axes else done[0].protocol
     missing = 0.0 if reached else production.remaining
-    return Simulation(estimates_of(runs, request.betas), runs, reached, made_by, diagnosis, missing, verdict)
+    estimates = estimates_of(runs, request.betas).showing(request.errors)
+    return Simulation(estimates, runs, reached, made_by, diagnosis, missing, verdict)

@@ -122,11 +122,17 @@ def _surveyed(
 ) -> Survey | None:
     """With a finite patience it is a trial of the move: None if that needs more sweeps, or meets two phases."""
     wanted, spins, cost = np.unique(request.betas), isinstance(model, Hamiltonian), _cost_of(model)
-    population = rules.PILOT_POPULATION_OF_VECTORS if spins and not model.system().in_bits else rules.PILOT_POPULATION
+    many_vectors = spins and not model.system().in_bits and model.system().size > rules.MANY_VECTORS
+    population = rules.SMALL_PILOT if many_vectors else rules.PILOT_POPULATION
+    # The options of the runs, as far as they suit a pilot, since it then compiles their program.
+    options = options | {"measure_at": None, "dwell": 2 if request.errors.keys() - set(OF_THE_PATH) else 1}
+    if not isinstance(options.get("keep") or "", str):
+        options["keep"] = min(options["keep"], population)
     start, pilot = time.monotonic(), Pilot(key, model, population, (first, wanted[-1]), **options)
     pilot.begin()
     compiling, stops, first_order = time.monotonic() - start, list[Stop](), False
     deadline += compiling / 2
+    allowed = wanted_sweeps = 0
 
     def affordable(sweeps: float) -> int:
         each = stops[-1].relaxation.seconds[1] if stops else cost.of(population)
@@ -144,11 +150,14 @@ def _surveyed(
                 if not (_two_phases(pilot) or found.drift > rules.DRIFTING):
                     break
                 two_phases |= _two_phases(pilot)
-                found = relax(pilot, affordable(longest if _two_phases(pilot) else _LONGEST))
+                wanted_sweeps = longest if _two_phases(pilot) else _LONGEST
+                found = relax(pilot, allowed := affordable(wanted_sweeps))
                 if found.drift < rules.SETTLED and found.slowest <= found.lags[-1]:
                     break
             else:
-                first_order |= _two_phases(pilot) and found.slowest > found.lags[-1]
+                # Sweeps that a budget has cut short do not show that more would fail.
+                stuck = _two_phases(pilot) and found.slowest > found.lags[-1]
+                first_order = first_order or (stuck and allowed == wanted_sweeps)
             if two_phases and patience < math.inf:
                 return None
             cost = pilot.sweep_cost() if pilot.tunes else cost

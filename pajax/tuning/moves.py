@@ -15,7 +15,7 @@ from pajax.records.parts import Tuning
 _REPLICAS_A_DIMENSION = 10  # from which a dense matrix is worth its noise
 _ACCEPTANCE = {True: 0.75, False: 0.35}  # with a gradient, and without
 _LONGEST, _MOST_TRIALS = 128, 25
-_KNOTS = 32
+_KNOTS = 64
 _WIDEST = 6  # half ranges between the quartiles, at which heavy tails are cut
 _MOST_AT_AN_EDGE = 4  # equal draws, and so many in a thousand, that chance cannot explain
 
@@ -79,10 +79,12 @@ class Tuner:
         self._beta, self._step_size, self._length = 0.0, size ** (-0.25 if self._hamiltonian else -0.5), 4
 
     def _with(self, length: int) -> Tuning:
+        """The same at every knot, in the shape that the frozen tuning will have."""
         betas, scales, step_sizes = (
             np.asarray(part, float_dtype())[None] for part in (self._beta, self._scale, self._step_size)
         )
-        return Tuning(betas, scales, step_sizes, np.array([length], np.int32) if self._hamiltonian else None)
+        knot = Tuning(betas, scales, step_sizes, np.array([length], np.int32) if self._hamiltonian else None)
+        return jax.tree.map(lambda part: np.broadcast_to(part, (_KNOTS, *part.shape[1:])), knot)
 
     @property
     def latest(self) -> Tuning:
@@ -90,8 +92,8 @@ class Tuner:
 
     def frozen(self) -> Tuning:
         """The last knot is repeated, so that most tunings of a target have one shape and share their programs."""
-        knots = [*self._knots, *[self.latest] * (-len(self._knots) % _KNOTS)] or [self.latest]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *knots)
+        knots = [*self._knots, *[self.latest] * (-len(self._knots) % _KNOTS)] or [self.latest] * _KNOTS
+        return jax.tree.map(lambda *parts: np.stack([part[0] for part in parts]), *knots)
 
     def _progress(self, before: Any, after: Any, length: int) -> float:
         """The mean square jumps of the whitened position and of the log-weight, for one gradient."""

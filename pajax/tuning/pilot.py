@@ -3,6 +3,8 @@
 Only a pilot may look at its replicas to choose its next step or to tune its move. Runs get the frozen result.
 """
 
+import bisect
+import functools
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterator
@@ -11,24 +13,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from pajax._arrays import AnyArray, float_dtype, namespace
+from pajax._arrays import AnyArray, PyTree, float_dtype, namespace
 from pajax._text import point_in_words
-from pajax._xla import jit_for
+from pajax._xla import available_devices, jit_for
 from pajax.annealing.recording import observe
-from pajax.annealing.scan import begin
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
-from pajax.annealing.step import population_of, step, weigh
+from pajax.annealing.step import population_of
+from pajax.execution.budget import ROOM
 from pajax.execution.costs import Cost, sweep_cost
+from pajax.execution.devices import programs
 from pajax.methods.options import Options
 from pajax.methods.samples import stacked
-from pajax.models.paths import LOG_WEIGHTS, Point
+from pajax.models.paths import LOG_WEIGHTS, Point, Population
 from pajax.models.protocol import Model
 from pajax.models.target import Target
 from pajax.records.parts import Tuning
 from pajax.records.status import AnnealError, raise_on_status
+from pajax.records.system import THERMAL
 from pajax.records.words import pack_codes
 from pajax.tuning.moves import Tuner, edge_doubt
 
@@ -59,34 +63,24 @@ class Leg(NamedTuple):
         return Point(xp.where(self.cools, position, self.last.beta), strengths)
 
 
-def _next_position(
-    model: Model, state: State, leg: Leg, now: Array, wanted: Array, settings: Settings
-) -> tuple[Array, Array]:
+def _next_position(kept: Callable[[Any], float], now: Any, limit: Any, wanted: float) -> tuple[Any, bool]:
     """The largest step that keeps the wanted overlap, and whether even the smallest possible one does not."""
-    limit, bits = leg.limit, jnp.finfo(leg.limit.dtype).bits
-    integer = jnp.dtype(f"int{bits}")
+    real = float_dtype()
+    integer = np.dtype(f"int{8 * real.itemsize}")
 
-    def reached(pattern: Array) -> Array:
-        return jnp.minimum(now + lax.bitcast_convert_type(pattern, limit.dtype), limit)
+    def reached(pattern: int) -> Any:
+        return min(now + integer.type(pattern).view(real), limit)
 
     # Positive floats are ordered like their bit patterns, so bisecting those works on every scale.
-    def bisect(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bounds
-        middle = low + (high - low + 1) // 2
-        weights = weigh(model, state, leg.at(reached(middle)), settings)
-        enough = (weights.status == 0) & (weights.overlap >= wanted)
-        return jnp.where(enough, middle, low), jnp.where(enough, high, jnp.maximum(middle - 1, low))
-
-    widest = lax.bitcast_convert_type(2 * (limit - now), integer)
-    position = reached(lax.fori_loop(0, bits - 1, bisect, (jnp.zeros((), integer), widest))[0])
-    least = jnp.maximum(jnp.nextafter(now, limit), now + jnp.finfo(limit.dtype).tiny)
-    return jnp.maximum(position, least), position < least
+    patterns = range(int(real.type(2 * (limit - now)).view(integer)))
+    position = reached(max(0, bisect.bisect(patterns, False, key=lambda each: not kept(reached(each)) >= wanted) - 1))
+    least = max(np.nextafter(now, limit), now + np.finfo(real).tiny)
+    return max(position, least), position < least
 
 
 class Sight(NamedTuple):
     """A population, with the replicas along axis 0."""
 
-    status: AnyArray
     kept: AnyArray  # the histogram overlap of the step that was just taken
     acceptance: AnyArray
     log_weights: AnyArray  # that the step into this point would give the replicas now
@@ -94,44 +88,59 @@ class Sight(NamedTuple):
     positions: AnyArray | None  # of a Target that is being tuned
 
 
-def _visit(model: Model, state: State, entry: Step, earlier: Point, settings: Settings, tunes: bool) -> tuple:
-    state, records = step(model, settings, state, entry)
-    model = model.at(entry.point.strengths)
+def _only_run(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], tree)
+
+
+def _of_each_replica(models: Model, states: State, settings: Settings, tunes: bool) -> tuple:
+    model, state = _only_run((models, states))
+    model = model.at(state.point.strengths)
     population = population_of(model, state, settings)
-    offset, log_weights = LOG_WEIGHTS[settings.system.path](population, earlier, entry.point)
-    observed = observe(model, settings, state.replicas, {})
-    positions = jax.vmap(lambda each: model.chart.position(each)[0])(population.states()) if tunes else None  # type: ignore[attr-defined]
-    parts = (records["histogram_overlap"], records["acceptance"], offset + log_weights, observed, positions)
-    return state, Sight(state.status, *parts)
+    positions = jax.vmap(lambda each: model.chart.position(each)[0])(population.states()) if tunes else None
+    return population.measured, observe(model, settings, state.replicas, {}), positions
 
 
-def _half_replaced(model: Model, state: State, replica: Array, settings: Settings) -> State:
+def _log_weights(models: Model, states: State, now: Point, then: Point, settings: Settings) -> tuple[Array, Array]:
+    model, state = _only_run((models, states))
+    return LOG_WEIGHTS[settings.system.path](population_of(model, state, settings), now, then)
+
+
+def _half_replaced(models: Model, states: State, replica: Array, settings: Settings) -> PyTree:
+    model, state = _only_run((models, states))
     stored = population_of(model, state, settings).states()
     second = (jnp.arange(len(stored)) % 2 == 1).reshape(-1, *[1] * (stored.ndim - 1))
     replaced = jnp.where(second, replica.reshape(1, *stored.shape[1:]), stored)
-    return state._replace(replicas=settings.engine.restore(model, replaced))
+    return jax.tree.map(lambda leaf: leaf[None], settings.engine.restore(model, replaced))
 
 
 class Pilot:
-    """Its `sight` is what it saw last. A `Target` with no move is tuned at every point that it goes to."""
+    """Its `sight` is what it saw last. A `Target` with no move is tuned at every point that it goes to.
+
+    It takes its steps with the program of the runs, so runs with its population and options compile nothing.
+    """
 
     def __init__(
-        self, key: AnyArray, model: Model, population: int, betas: Any, moving: Collection[str] = (), **options: Any
+        self, key: AnyArray, model: Any, population: int, betas: Any, moving: Collection[str] = (), **options: Any
     ) -> None:
         """Of the betas, only the first and the last count."""
-        chosen = Options(population=population, sweeps=0, strengths=dict.fromkeys(moving, 0), energy_bins=0, **options)
-        job = chosen.job((), stacked([model]), [betas[0], betas[-1]], None)
+        self._tuner = Tuner(model, population) if isinstance(model, Target) and not model.move else None
+        model = model.with_tuning(self._tuner.latest) if self._tuner else model
+        chosen = Options(population=population, sweeps=0, strengths=dict.fromkeys(moving, 0), **options)
+        job = chosen.job((), stacked([model]), [betas[0], betas[-1]], key)
         self.model: Any = job.model
         self.settings, self._first_beta = job.settings, job.schedule.betas[0]
-        self._tuner = Tuner(self.model, population) if isinstance(self.model, Target) and not self.model.move else None
-        self._state = self._compiled(begin)(key, job.model, job.schedule.betas)[0]
-        self._on_device, self._visits, self._betas = jax.device_put(self.model), 0, list[float]()
+        self._programs = programs(job.settings, available_devices()[:1])
+        if not jax.config.values["jax_disable_jit"]:
+            self._programs = self._programs.compiled_for(job, 1, ROOM)[0]
+        self._models, self._visits, self._betas = self._programs.place(job.models), 0, list[float]()
+        self._state = self._programs.begin(self._programs.place(job.keys), self._models, job.landmarks)[0]
         self.seconds = 0.0  # that the last visit took
         self.worked = 0.0  # seconds in all visits but the first, which compiles
         self.doubt: str | None = None  # about the tuned move
 
     def _compiled(self, function: Callable, **fixed: Any) -> Callable:
-        return jit_for(function, self.model, outermost=True, settings=self.settings, **fixed)
+        program = jit_for(function, self.model, outermost=True, settings=self.settings, **fixed)
+        return functools.partial(program, self._models, self._state)
 
     @property
     def tuning(self) -> Tuning | None:
@@ -146,14 +155,34 @@ class Pilot:
         model = self.model.with_tuning(self._tuner.latest) if self._tuner else self.model
         return sweep_cost(self.settings.engine, model)
 
+    def _log_weights(self, now: Point, then: Point) -> tuple[AnyArray, AnyArray]:
+        if not self.settings.system.thermal:
+            return jax.device_get(self._compiled(_log_weights)(now, then))
+        with np.errstate(all="ignore"):
+            return LOG_WEIGHTS[THERMAL](Population(self.model, None, self._measured, np.True_), now, then)  # type: ignore[arg-type]
+
+    def _kept_at(self, point: Point) -> float:
+        """The histogram overlap of a step to this point; NaN if it would fail."""
+        offset, log_weights = self._log_weights(self.point, point)
+        with np.errstate(all="ignore"):
+            weights = np.exp(log_weights - log_weights.max())
+            return float(np.minimum(weights / weights.mean(), 1).mean() + 0 * offset)
+
     def _look(self, sweeps: int, idle: bool = False, trial: Tuning | None = None) -> Sight:
-        model = self._on_device.with_tuning(trial or self._tuner.latest) if self._tuner else self._on_device
-        entry, start = Step(np.int32(self._visits), self.point, np.int32(sweeps), np.bool_(idle), {}), time.monotonic()
-        self._state, sight = self._compiled(_visit, tunes=self.tunes)(model, self._state, entry, self._earlier)
-        self.sight: Sight = jax.tree.map(np.asarray, sight)
+        models, start = self._models, time.monotonic()
+        if self._tuner:
+            models = models.with_tuning(stacked([trial or self._tuner.latest]))
+        entry = Step(np.int32(self._visits), self.point, np.int32(sweeps), np.bool_(idle), {}, np.int32(1))
+        entries = jax.tree.map(lambda leaf: np.full(ROOM, leaf), entry)
+        self._state, records = self._programs.advance(self._state, models, entries, np.int32(1))
+        seen = self._compiled(_of_each_replica, tunes=self.tunes)()
+        self._measured, observed, positions = jax.tree.map(np.asarray, seen)
+        status, kept, acceptance = (np.asarray(records[n])[0, 0] for n in ("status", "histogram_overlap", "acceptance"))
+        raise_on_status(np.pad([status], (len(self._betas) - 1, 0)), np.array(self._betas))
+        offset, log_weights = self._log_weights(self._earlier, self.point)
+        self.sight = Sight(kept, acceptance, offset + log_weights, observed, positions)
         self._visits, self.seconds = self._visits + 1, time.monotonic() - start
         self.worked += self.seconds * (self._visits > 1)
-        raise_on_status(np.pad([self.sight.status], (len(self._betas) - 1, 0)), np.array(self._betas))
         return self.sight
 
     def _set(self, point: Point) -> None:
@@ -189,7 +218,7 @@ class Pilot:
         space, replica = self.model.structure.space, spins.astype(float_dtype())
         if self.settings.system.in_bits:
             replica = pack_codes(space.by_site(spins), len(space))
-        self._state = self._compiled(_half_replaced)(self._on_device, self._state, replica)
+        self._state = self._state._replace(replicas=self._programs.place(self._compiled(_half_replaced)(replica)))
 
     def sweep(self, count: int) -> Sight:
         """A step to the same point copies each replica once, so replicas keep their places."""
@@ -197,15 +226,14 @@ class Pilot:
 
     def along(self, leg: Leg, overlap: float, sweeps: int = 0, most_steps: int = 10_000) -> Iterator[Point]:
         """Goes to the end of the leg in steps that keep this share of the replicas, and stops at each."""
-        position, forced_in_a_row, wanted = leg.start, 0, float_dtype().type(overlap)
+        position, forced_in_a_row = leg.start, 0
         while position < leg.limit:
             if len(self._betas) > most_steps:
                 raise AnnealError(
                     f"the schedule has reached only {point_in_words(*self.point)} after max_steps = {most_steps} "
                     "steps: lower histogram_overlap or beta_max, or raise max_steps."
                 )
-            found = self._compiled(_next_position)(self._on_device, self._state, leg, position, wanted)
-            position, forced = jax.device_get(found)
+            position, forced = _next_position(lambda at: self._kept_at(leg.at(at)), position, leg.limit, overlap)
             self.go(leg.at(position), sweeps)
             forced_in_a_row = forced_in_a_row + 1 if forced else 0
             if forced_in_a_row > _MOST_FORCED_STEPS:

@@ -62,10 +62,10 @@ def chunks(monkeypatch):
     monkeypatch.setattr(checkpoint, "_SECONDS_PER_SECOND_WRITING", 0)
     computed, advance = [], driver.Driver._advance
 
-    def counted(self, state, models, steps):
+    def counted(self, state, models, steps, count):
         if not steps.idle[0]:
             computed.append(len(state.key))
-        return advance(self, state, models, steps)
+        return advance(self, state, models, steps, count)
 
     monkeypatch.setattr(driver.Driver, "_advance", counted)
     return computed

@@ -127,12 +127,12 @@ def test_x64(kind, options, x64):
 
 def test_import_leaves_jax_and_optional_packages_alone():
     script = (
-        "import sys, jax; before = dict(jax.config.values); import pajax;"
+        "import sys, jax; before, its_own = dict(jax.config.values), set(sys.modules); import pajax;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
         "assert not jax._src.xla_bridge.backends_are_initialized();"
         "rare = 'matplotlib pandas xarray blackjax chardet filelock flint networkx optax xopen'"
         "' scipy.optimize scipy.stats';"
-        "print([name for name in rare.split() if name in sys.modules])"
+        "print([name for name in rare.split() if name in sys.modules.keys() - its_own])"
     )
     assert finished(python(script)).strip() == "[]"
 

@@ -3,8 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from pajax._checks import finite_array, one_of
+from pajax.analysis.averaging.inputs import while_populated
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.sizes.curves import Quantity, result_of, with_deviations
 from pajax.analysis.thermal.reweighting import reweight
@@ -24,13 +26,20 @@ class Peak(NamedTuple):
     doubtful: bool
 
 
+def _spanned(runs: Run) -> np.ndarray:
+    """From 0 to the β at which a step down in the ceiling is neither gain nor loss, for the coldest step."""
+    populated = while_populated(runs)
+    kept = scipy.special.logsumexp(populated.log_q.astype(float).cumsum(-1), axis=0)
+    return np.array([0, (-np.diff(kept) / np.diff(populated.betas[0]))[1:].max()])
+
+
 def peak(runs: Run, quantity: Quantity = "heat_capacity", *, window: Any = None) -> Peak:
     """The maximum of the heat capacity, a susceptibility or a function as `derive` takes, found by reweighting.
 
     The error of its place is that of the slope there, over the curvature.
 
     Args:
-        window: the lowest and the highest β to search, by default all. Microcanonical runs need it.
+        window: the lowest and the highest β to search, by default all. Under a ceiling, those that its energies span.
 
     Example:
         >>> model, betas = pajax.ferromagnet((8, 8)), jnp.linspace(0, 0.5, 11)
@@ -40,6 +49,8 @@ def peak(runs: Run, quantity: Quantity = "heat_capacity", *, window: Any = None)
     """
     quantity = quantity if callable(quantity) else one_of("quantity", quantity, _PEAKED)
     steps = np.unique(checked_runs(runs).betas).astype(float) if runs.system.thermal else None
+    if window is None and runs.system.under_ceiling:
+        window = _spanned(runs)
     if window is None and steps is None:
         raise ValueError("these runs have no betas of their own: say where to look with window=(lowest, highest)")
     if window is not None and (window := finite_array("window", window)).shape != (2,):
