@@ -74,7 +74,7 @@ def totals_doubt(runs: Run) -> str | None:
     if is_traced(runs) or not runs.system.thermal:
         return None
     energy = abs(np.asarray(runs.moments.centre)[..., -1, runs.system.columns["energy"][0].start])
-    rounding = float(np.max(runs.betas)) * float(energy.max()) * np.finfo(energy.dtype).epsneg
+    rounding = float(np.asarray(runs.betas).max()) * float(energy.max()) * np.finfo(energy.dtype).epsneg
     if not _MOST_ROUNDING < rounding < np.inf:
         return None
     return (

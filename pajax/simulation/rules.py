@@ -30,7 +30,7 @@ FULL_GAIN, SOME_GAIN = 3.5, 1.2  # visits to one independent value, at most; and
 ANNEALS_SHARE = 0.15  # of the cost of dwelling, at least, since only new replicas bring new families
 LEAST_POPULATION, LEAST_IN_A_HURRY = 1024, 256  # 64 blocks of 16 for the errors of a run; or 32 of 8
 USUAL_RUNS, LARGEST_BY_CHOICE = 8, 2**14  # enough runs to compare ln Z, before they grow
-SHARING_SECONDS, MOST_SHARING_RUNS = 0.5, 32  # more work, and runs, rather than compile for another population
+SHARING_SECONDS, MOST_SHARING_RUNS = 0.1, 32  # more work, and runs, rather than compile for another population
 MOST_SPINS_BY_CHOICE = 2**27  # in a run, for its memory
 SPINS_AT_ONCE = 2**28  # in a batch, which keeps any accelerator busy
 

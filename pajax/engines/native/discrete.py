@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import ceil_div
+from pajax._arrays import ceil_div, is_traced
 from pajax.engines import totals
 from pajax.engines.circuits import levels_of
 from pajax.engines.first_states import random_planes
@@ -34,6 +34,7 @@ _MOST_COUNTED = 4  # terms on the same rows; for more, one look-up beats a count
 _DENSE_SHARE, _MOST_SPARSE_DEGREE = 1 / 3, 64
 # Roughly, for a site or a link of one replica.
 _SECONDS = {"products": 5e-12, "dense": 1e-11, "levels": 3e-11, "lookups": 1e-10}
+_REAL_COUPLINGS = 3  # times dearer than products of one size
 
 
 def _compressed(levels: np.ndarray) -> tuple[list[int], np.ndarray]:
@@ -76,7 +77,12 @@ class NativeDiscrete(Rows):
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
         met = sum(form.sites.array.size for form in self.layout.active_forms.values())
-        return _SECONDS[self.kernel] * (model.num_spins + met) + 5e-10 * model.num_spins * self.layout.update.clusters
+        factors = [model.terms[name].factors for name in self.layout.active]
+        sizes = [np.unique(np.abs(each)).size for each in factors if not (each is None or is_traced(each))]
+        each = _SECONDS[self.kernel] * (
+            _REAL_COUPLINGS if self.kernel == "products" and max(sizes, default=1) > 2 else 1
+        )
+        return each * (model.num_spins + met) + 5e-10 * model.num_spins * self.layout.update.clusters
 
     def _lookups(self, model: Hamiltonian) -> Tables:
         groups = on_the_same_rows({name: model.terms[name] for name in self.layout.active})
