@@ -1,5 +1,6 @@
 """Plain, slow answers to test against, and the statistical bounds."""
 
+import contextlib
 import functools
 import gc
 import os
@@ -188,3 +189,18 @@ def release_programs():
         jax.clear_caches()
         devices._compiled.cache_clear()
         gc.collect()
+
+
+@contextlib.contextmanager
+def compiled_programs():
+    """The names of those that are compiled meanwhile, or read from the cache on disk."""
+    names = []
+
+    def note(event, seconds, fun_name=None, **_):
+        names.extend([fun_name] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

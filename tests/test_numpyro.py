@@ -14,8 +14,9 @@ from numpyro.contrib.control_flow import cond, scan
 
 import pajax
 from experiments import evidences
+from pajax._arrays import enable_x64
 from pajax.records.sameness import same_model
-from tests.reference import assert_agrees, known
+from tests.reference import assert_agrees, compiled_programs, known
 
 KEY, DATA = jax.random.key(0), np.array([0.3, 1.1, 0.8])
 
@@ -195,3 +196,27 @@ def test_one_datum_makes_another_model_under_a_wide_prior():
     assert same_model(known(first), known(again)) and not same_model(
         known(first), known(pajax.numpyro.target(model, data))
     )
+
+
+def coin(flips):
+    """Its likelihood has a custom derivative."""
+    numpyro.sample("flips", dist.Bernoulli(numpyro.sample("chance", dist.Beta(1, 1))), obs=flips)
+
+
+@pytest.mark.slow
+def test_new_data_compile_nothing_and_give_their_own_evidence():
+    for heads in (3, 9):
+        flips, errors = (np.arange(10) < heads).astype(int), {"log_z": 0.02, "heat_capacity": 0.1}
+        with compiled_programs() as names:
+            found = pajax.simulate(KEY, pajax.numpyro.target(coin, flips), errors=errors, progress=False)
+        assert_agrees(found.estimates.log_z[0], scipy.special.betaln(heads + 1, 11 - heads), 64)
+        assert names.count("jit(_advance)") == (heads == 3) and "heat_capacity: " in str(found)
+    assert names == []
+
+
+def test_targets_that_share_a_program_keep_their_data_in_another_precision():
+    targets = [pajax.numpyro.target(coin, np.array(flips)) for flips in ([1, 1, 0], [0, 0, 0])]
+    assert jax.tree.structure(targets[0]) == jax.tree.structure(targets[1])
+    energy = jax.jit(lambda target: target.observables["energy"]({"chance": jnp.asarray(0.25)}))
+    with enable_x64(True):
+        np.testing.assert_allclose(list(map(energy, targets)), -np.log([3 / 64, 27 / 64]), rtol=1e-12)

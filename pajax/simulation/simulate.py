@@ -65,9 +65,12 @@ class Simulation:
     diagnosis: Diagnosis
     seconds_missing: float
     verdict: str
+    _asked: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return "\n".join([str(self.estimates), printable(self.verdict), str(self.diagnosis)])
+        columns, printed = self.estimates.columns(), self.estimates.printed_columns()
+        left_out = [f"{name}: {columns[name]}" for name in self._asked if name in columns.keys() - printed]
+        return "\n".join([str(self.estimates), *left_out, printable(self.verdict), str(self.diagnosis)])
 
 
 def _with_local_move(model: Model, update: str | None) -> Model:
@@ -261,5 +264,5 @@ def simulate(
     reached, verdict = _verdict([sample.shortfalls for sample in done], diagnosis.ok, production.remaining, note)
     made_by = Protocols(sample.protocol for sample in done) if axes else done[0].protocol
     missing = 0.0 if reached else production.remaining
-    estimates = estimates_of(runs, request.betas).showing(request.errors)
-    return Simulation(estimates, runs, reached, made_by, diagnosis, missing, verdict)
+    estimates = estimates_of(runs, request.betas)
+    return Simulation(estimates, runs, reached, made_by, diagnosis, missing, verdict, tuple(request.errors))

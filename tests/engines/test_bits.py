@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pajax._threefry import threefry
+from pajax._threefry import folded_in, threefry
 from pajax.engines.xla import packing
 from pajax.engines.xla.acceptance import (
     PRIVATE_BITS,
@@ -119,3 +119,10 @@ def test_shared_bits_raise_the_variance_of_a_word_by_a_quarter_at_most(probabili
     squares = (flips - 32 * probability) ** 2 / (32 * probability * (1 - probability))
     assert abs(flips.mean() - 32 * probability) < bound(4) * flips.std() / np.sqrt(count)
     assert squares.mean() < 1 + 31 / 128 + bound(4) * squares.std() / np.sqrt(count)
+
+
+def test_keys_are_folded_on_the_host_as_jax_folds_them():
+    words, numbers = np.array([7, 2**32 - 5], np.uint32), np.array([0, 1, 12345, 2**32 - 1], np.uint32)
+    expected = jax.vmap(jax.random.fold_in, (None, 0))(words, numbers)
+    np.testing.assert_array_equal(folded_in(words, numbers), expected)
+    np.testing.assert_array_equal(jax.jit(lambda words: folded_in(words, numbers))(words), expected)

@@ -1,5 +1,6 @@
 import dataclasses
 import signal
+import types
 
 import jax
 import numpy as np
@@ -8,8 +9,9 @@ import pytest
 import pajax
 from pajax.cli import main
 from pajax.execution import driver
-from pajax.simulation import planning, production, survey
-from tests.reference import assert_agrees, assert_identical, finished, python
+from pajax.simulation import planning, production, rules, survey
+from pajax.simulation.simulate import _verdict
+from tests.reference import assert_agrees, assert_identical, compiled_programs, finished, python
 
 KEY, MODEL, slow = jax.random.key(0), pajax.ferromagnet((8, 8)), pytest.mark.slow
 TEMPERATURES, ERRORS = [2.0, 3.0, 2.3, 3.0], {"heat_capacity": 0.01, "log_z": 0.02}
@@ -111,6 +113,35 @@ def test_a_budget_gives_an_honest_result_and_the_cost_of_the_rest():
 
 
 @slow
+def test_a_cold_call_compiles_its_steps_once_and_little_else():
+    model = pajax.ferromagnet((6, 10))
+    with compiled_programs() as names:
+        assert simulated(model).reached
+    assert names.count("jit(_advance)") == 1 and len(names) <= 6, names
+    with compiled_programs() as names:
+        simulated(model, jax.random.key(3), {"energy": 0.002})
+    assert names == []
+
+
+@pytest.mark.parametrize(("seconds", "cured"), [(2, False), (40, True)])
+def test_the_time_that_a_cure_does_not_fit_in_is_used(result, monkeypatch, seconds, cured):
+    """Each of eight rejected runs took half a second, and their cure takes a minute."""
+    monkeypatch.setattr(production, "time", types.SimpleNamespace(monotonic=lambda: 0))
+    protocol = dataclasses.replace(result.protocol, runs=8)
+    monkeypatch.setattr(planning, "cured", lambda old, *_: old.followed_by(population=15 * old.population))
+    finding = types.SimpleNamespace(remedy="population")
+    sample = production.Sample(protocol, result.runs, 0.5, [finding], {}, result.estimates)
+    work = production.Production(types.SimpleNamespace(errors=ERRORS), seconds, None, False, 0, None)
+    (chosen,) = work._affordable([sample])
+    assert chosen.stage == cured and work.remaining == pytest.approx(60)
+    assert seconds / 2 < work._seconds_for([chosen], [sample]) < seconds
+
+
+def test_a_near_miss_is_given_in_per_cent():
+    assert "energy is 2% too large" in _verdict([{"energy": 1.012}], True, 0, "")[1]
+
+
+@slow
 def test_hard_samples_get_more_effort():
     """The second has the others' couplings, scaled up, and so is much colder."""
     couplings = pajax.random_couplings(jax.random.key(1), (4, 4), "gaussian")
@@ -141,12 +172,25 @@ def test_a_supercooled_population_is_not_taken_for_equilibrium(monkeypatch):
 
 
 @slow
-def test_the_ceiling_takes_over_at_a_first_order_transition(monkeypatch):
+def test_sweeps_that_a_budget_cuts_short_do_not_lead_to_a_ceiling(monkeypatch):
+    monkeypatch.setattr(rules, "POINTS_SHARE", 1e-12)
+    monkeypatch.setattr(survey, "_two_phases", lambda pilot: True)
+    monkeypatch.setattr(survey, "_is_supercooled", lambda *_: False)
+    monkeypatch.setattr(production.Production, "finished", lambda self, samples: samples)
+    assert "ceiling" not in str(simulated(seconds=100).protocol)
+
+
+@slow
+def test_the_ceiling_takes_over_at_a_first_order_transition_once_there_is_time_for_it(monkeypatch, tmp_path):
     monkeypatch.setattr(survey, "_is_supercooled", lambda *_: True)
-    model = pajax.potts((3, 3), 4)
-    found = pajax.simulate(KEY, model, [1.2, 0.8], errors={"energy": 0.01}, progress=False)
+    model, job = pajax.potts((3, 3), 4), {"errors": {"energy": 0.01}, "progress": False, "checkpoint": tmp_path}
+    hurried = pajax.simulate(KEY, model, [1.2, 0.8], seconds=1e-3, **job)
+    assert not hurried.reached and "more time" in hurried.verdict and "ceiling" not in str(hurried.protocol)
+    found = pajax.simulate(KEY, model, [1.2, 0.8], **job)
     assert found.reached and "ceiling" in str(found.protocol)
     assert_agrees(found.estimates.energy, pajax.exact.solve(model, [1.2, 0.8]).energy, len(found.runs))
+    peak, betas = pajax.peak(found.runs).beta, np.linspace(0.8, 1.2, 401)
+    assert_agrees(peak, betas[pajax.exact.solve(model, betas).heat_capacity.argmax()], len(found.runs))
     again = pajax.microcanonical(**found.protocol.arguments)
     np.testing.assert_array_equal(again.log_q[:, : found.runs.log_q.shape[1]], found.runs.log_q)
 

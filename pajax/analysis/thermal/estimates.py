@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -142,7 +142,6 @@ class Estimates(Tabular):
     replicates: Replicates
     fingerprint: AnyArray
     constants: dict[str, AnyArray]
-    also_printed: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def derive(self, function: Callable[[Averages], AnyArray]) -> Measurement:
         """Any function of averages, with its error.
@@ -177,16 +176,10 @@ class Estimates(Tabular):
             columns = self._with_components(columns, {f"terms.{name}": term for name, term in self.terms.items()})
         return columns
 
-    def _hidden(self) -> set[str]:
+    def printed_columns(self) -> dict[str, Measurement]:
         """A Target that has no size is most likely a posterior, to which a heat capacity means nothing."""
         system = self.replicates.parts.system
-        return {"free_energy", "heat_capacity", "entropy"} if system.graph is None and system.size == 1 else set()
-
-    def showing(self, names: Iterable[str]) -> "Estimates":
-        return dataclasses.replace(self, also_printed=tuple(sorted(self._hidden().intersection(names))))
-
-    def printed_columns(self) -> dict[str, Measurement]:
-        hidden = self._hidden().difference(self.also_printed)
+        hidden = ("free_energy", "heat_capacity", "entropy") if system.graph is None and system.size == 1 else ()
         return {name: column for name, column in self.columns().items() if name not in hidden}
 
 
