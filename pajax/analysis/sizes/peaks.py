@@ -27,10 +27,10 @@ class Peak(NamedTuple):
 
 
 def _spanned(runs: Run) -> np.ndarray:
-    """From 0 to the β at which a step down in the ceiling is neither gain nor loss, for the coldest step."""
+    """From 0 to the largest slope of the entropy against the ceiling."""
     populated = while_populated(runs)
-    kept = scipy.special.logsumexp(populated.log_q.astype(float).cumsum(-1), axis=0)
-    return np.array([0, (-np.diff(kept) / np.diff(populated.betas[0]))[1:].max()])
+    entropy = scipy.special.logsumexp(populated.log_q.astype(float).cumsum(-1), axis=0)
+    return np.array([0, np.max(-np.diff(entropy[1:]) / np.diff(populated.betas[0, 1:]), initial=0)])
 
 
 def peak(runs: Run, quantity: Quantity = "heat_capacity", *, window: Any = None) -> Peak:
