@@ -146,7 +146,7 @@ def test_runs_and_checkpoints_go_on_in_the_other_engine(first, second, tmp_path,
     monkeypatch.setenv("PAJAX_ENGINE", first)
     advance, own = driver.Driver._advance, pajax.ensemble(KEY, model, betas[:4], **job | {"checkpoint": None})
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(driver.Driver, "_advance", lambda *a: advance(*a) if a[-1].number[0] < 4 else 1 / 0)
+        patch.setattr(driver.Driver, "_advance", lambda *a: advance(*a) if a[-2].number[0] < 4 else 1 / 0)
         pajax.ensemble(KEY, model, betas, **job)
 
     monkeypatch.setenv("PAJAX_ENGINE", second)
