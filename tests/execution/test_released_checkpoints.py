@@ -30,7 +30,7 @@ def test_checkpoints_of_version_1_resume_with_no_work_lost(name, tmp_path, monke
 
     swept, advance = [], driver.Driver._advance
     monkeypatch.setattr(budget, "_CHUNK_SECONDS", 0)
-    monkeypatch.setattr(driver.Driver, "_advance", lambda *args: swept.append(args[-1].sweeps.sum()) or advance(*args))
+    monkeypatch.setattr(driver.Driver, "_advance", lambda *a: swept.append(a[-2].sweeps[0]) or advance(*a))
     runs = jax.device_get(pajax.ensemble(**JOBS[name], checkpoint=folder))
 
     assert sum(swept) == 3 * 2
