@@ -77,7 +77,7 @@ class NativeDiscrete(Rows):
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
         met = sum(form.sites.array.size for form in self.layout.active_forms.values())
-        factors = [model.terms[name].factors for name in self.layout.active]
+        factors = [term.factors for term in model.terms.values()]
         sizes = [np.unique(np.abs(each)).size for each in factors if not (each is None or is_traced(each))]
         each = _SECONDS[self.kernel] * (
             _REAL_COUPLINGS if self.kernel == "products" and max(sizes, default=1) > 2 else 1
