@@ -113,7 +113,7 @@ def test_the_command_keeps_what_it_compiles_and_does_without_what_is_cut_short(t
             entry.write_bytes(entry.read_bytes()[:100])
         line = f"{JOB} --seed {seed} -o {tmp_path}/{seed}.npz".split()
         output = finished(python(script, *line, HOME=str(tmp_path), XDG_CACHE_HOME="", JAX_LOG_COMPILES="1"))
-        assert ("cache hit for 'jit_mapped'" in output) == (seed == 2)
+        assert ("cache hit for 'jit__advance'" in output) == (seed == 2)
 
 
 @pytest.mark.slow

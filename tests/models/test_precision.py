@@ -40,6 +40,13 @@ def test_a_hard_constraint_loses_no_term(engine):
 
 
 @pytest.mark.slow
+def test_a_huge_factor_does_not_swallow_the_other_rows():
+    term = Term([[0, 1], [2, 3]], lambda s, t: (s == 2) * (t == 2), factors=[0.7, 1e12])
+    runs = pajax.ensemble(KEY, pajax.hamiltonian(4, spins=(0, 1, 2), terms={"pairs": term}), BETAS, **JOB)
+    assert_agrees(pajax.estimate(runs).log_z[-1], np.log(8 * (8 + np.exp(-0.7))), 32)
+
+
+@pytest.mark.slow
 def test_a_hard_constraint_under_jit_and_in_simulate():
     def runs(key):
         return pajax.ensemble(key, hard_squares(1e8), jax.numpy.linspace(0, 1, 6), **JOB)

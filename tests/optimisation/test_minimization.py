@@ -106,11 +106,11 @@ def test_tabu_search_finds_the_ground_state(edges, engine):
 def test_a_timed_search_spends_its_time_on_growing_restarts(monkeypatch):
     clock, anneal = [0.0], minimization.Search.anneal
 
-    def anneal_on_the_clock(search, runs, population, sweeps, chunk, deadline):
+    def anneal_on_the_clock(search, runs, population, sweeps, deadline=np.inf, **alike):
         clock.append(min(clock[-1] + np.max(sweeps), deadline))
         if clock[-1] == deadline:
             raise TimeoutError
-        return anneal(search, runs, population, sweeps, chunk=chunk)
+        return anneal(search, runs, population, sweeps, **alike)
 
     monkeypatch.setattr(minimization, "time", types.SimpleNamespace(monotonic=lambda: clock[-1]))
     monkeypatch.setattr(minimization.Search, "anneal", anneal_on_the_clock)

@@ -122,7 +122,7 @@ class NativeDiscrete(Rows):
         tables |= {"rule": _RULES.index(self.layout.update.local), "tallies": [], "looked_up": []}
         for group in on_the_same_rows(reading.terms):
             terms = [reading.terms[name] for name in group]
-            if len(group) > _MOST_COUNTED or not all(tallies.is_measurable(term.form) for term in terms):
+            if len(group) > _MOST_COUNTED or not all(map(tallies.is_measurable, terms)):
                 tables["looked_up"].append(lookup_tables(terms, model.num_spins, False) | {"result": len(names)})
             else:
                 for result, name in enumerate(group, len(names)):

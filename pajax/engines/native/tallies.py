@@ -49,9 +49,11 @@ def of_products(sites: np.ndarray, weights: AnyArray, result: int, coefficient: 
     return _tally(sites, weights, gates, [(product, result, coefficient)])
 
 
-def is_measurable(form: Form) -> bool:
-    empty = not len(form.sites.array)
-    return empty or products(form) is not None or all(levels_of(form, piece) for piece in pieces(form))
+def is_measurable(term: Interaction) -> bool:
+    """Levels are counted as ±1 about a constant, in which a huge factor would swallow the others."""
+    if not len(term) or products(term.form) is not None:
+        return True
+    return term.uniform and all(levels_of(term.form, piece) for piece in pieces(term.form))
 
 
 def of_term(term: Interaction, result: int) -> tuple[list[Tables], Callable[[Array], Array]]:
