@@ -117,7 +117,7 @@ def test_a_timed_search_spends_its_time_on_growing_restarts(monkeypatch):
     couplings = np.random.default_rng(2).normal(size=91)
     best = pajax.minimize(KEY, pajax.ising(COMPLETE, couplings), population=128, seconds=60)
     assert best.energy == pytest.approx(graph_energies(COMPLETE, couplings, np.zeros(14), all_states(14)).min())
-    assert np.diff(clock)[:5].tolist() == [1, 1, 3, 9, 20] and clock[-1] == 60
+    assert np.diff(clock)[:5].tolist() == [2, 2, 6, 18, 20] and clock[-1] == 60
     with pytest.raises(ValueError, match="seconds must be one positive"):
         pajax.minimize(KEY, pajax.ising(COMPLETE, couplings), seconds=0)
 
