@@ -65,7 +65,6 @@ def compiler_options() -> dict[str, Any]:
     wide = any(name.startswith(("AVX512", "X86_V4")) for name in cpu_extensions())
     wanted = {"xla_cpu_prefer_vector_width": 512} if wide else {}
     wanted["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile in little more than half the time
-    wanted["xla_backend_optimization_level"] = 1  # a sixth sooner than the default, and the loops are as fast
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 

@@ -13,7 +13,7 @@ matplotlib.use("agg")
 
 # The tests' own programs compile as quickly as pajax's. Fresh interpreters, as for the manual, keep XLA's defaults.
 if jax.__version_info__[:2] == (0, 10):  # XLA ends a process that names a flag which it does not know
-    quickly = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    quickly = "--xla_cpu_use_fusion_emitters=false"
     with mock.patch.dict(os.environ, XLA_FLAGS=f"{quickly} {os.environ.get('XLA_FLAGS', '')}"):
         jax.devices()
 

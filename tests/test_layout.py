@@ -27,6 +27,7 @@ LAYERS = [
     ["geometry"],
     ["_threefry"],
     ["_checks", "_xla", "reading"],
+    ["_loops"],
     ["_arrays", "_memory", "_text", "_version"],
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
