@@ -13,8 +13,8 @@ _ROUNDING = 16  # of a recorded variance, in steps of the floats at the square o
 
 
 def blur(runs: Run, betas: np.ndarray, first_step: int) -> np.ndarray:
-    """The share by which Z changes if each bin of one run becomes two energies, with its mean and variance: at the
-    first step, where ln Z is anchored, and then at the betas.
+    """What changes if each bin of one run becomes two energies, with its mean and variance: Z by a share, and ⟨E⟩.
+    Each is given at the first step, where ln Z is anchored, and then at the betas.
 
     One of the two is the bin's lower edge, where a much colder β finds its weight.
     """
@@ -23,7 +23,7 @@ def blur(runs: Run, betas: np.ndarray, first_step: int) -> np.ndarray:
     bins, recorded = jax.tree.map(lambda leaf: leaf[0], (histogram_of(runs), runs.moments))
     step, place = np.nonzero((bins.counts > 0) & (used & ~bins.resolved)[:, None])
     if not len(step):
-        return np.zeros(1 + len(betas))
+        return np.zeros((2, 1 + len(betas)))
     counts, scale = bins.counts[step, place], recorded.scale[step, column].astype(float)
     first, second = bins.sums[step, place, column, :2].astype(float).T / counts
     spread = (recorded.sums[step, :, column, 1] > 0).any(-1)
@@ -42,8 +42,14 @@ def blur(runs: Run, betas: np.ndarray, first_step: int) -> np.ndarray:
     )
     visits = np.stack([at_edge, 1 - at_edge, -np.ones_like(mean)]) * counts * dwell[step] / bins.counts.sum(-1)[step]
     tried = np.unique([simulated[used][0], *np.quantile(betas, np.linspace(0, 1, _MOST_BETAS), method="nearest")])
-    shares = [np.sum(visits * np.exp(-b * energies - log_d - np.interp(b, simulated, log_z))) for b in tried]
-    return np.interp(np.append(simulated[used][0], betas), tried, shares)
+
+    def changes(beta: float) -> tuple[float, float]:
+        weights = visits * np.exp(-beta * energies - log_d - np.interp(beta, simulated, log_z))
+        middle = np.interp(beta, simulated[used], recorded.centre[used, column])
+        return weights.sum(), np.sum(weights * (energies - middle))
+
+    wanted = np.append(simulated[used][0], betas)
+    return np.array([np.interp(wanted, tried, each) for each in zip(*map(changes, tried), strict=True)])
 
 
 def sharp_pool(runs: Run, betas: np.ndarray, most_cells: int | None) -> Pool | None:
@@ -53,6 +59,8 @@ def sharp_pool(runs: Run, betas: np.ndarray, most_cells: int | None) -> Pool | N
     half_the_noise = 0.5 / np.sqrt(runs.origin.population.sum(dtype=float))
     nearest = max(0, int(np.searchsorted(runs.betas[0], betas.min() * (1 + 1e-6), "right")) - 1)
     for first_step in sorted({0, min(1, nearest), nearest}):
-        if abs(shares := blur(runs, betas, first_step)).max() <= max(_LEAST_BLUR, half_the_noise):
-            return pooled_histograms(runs, most_cells, first_step)._replace(blur=shares[1:] - shares[0])
+        shares, shifts = blur(runs, betas, first_step)
+        if abs(shares).max() <= max(_LEAST_BLUR, half_the_noise):
+            pool = pooled_histograms(runs, most_cells, first_step)
+            return pool._replace(blur=shares[1:] - shares[0], energy_blur=shifts[1:])
     return None

@@ -32,6 +32,7 @@ class Pool(NamedTuple):
     moments: np.ndarray  # (1 + groups, cells, K, P + 1), about the origins
     exact: np.ndarray  # (cells,): no bin that adds to it holds several energies
     blur: np.ndarray | float = 0.0  # about what such bins do to ln Z, at the betas that it was made for
+    energy_blur: np.ndarray | float = 0.0  # and to the mean total energy
 
 
 def histogram_of(runs: Run) -> Histogram:

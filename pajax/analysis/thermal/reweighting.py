@@ -119,9 +119,13 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
         return np.apply_along_axis(lambda column: np.interp(places, simulated, column), 0, values)
 
     def with_error(pooled: Measurement, at_steps: Measurement) -> Measurement:
-        return Measurement(pooled.value, np.where(np.isnan(between(at_steps.error)), np.nan, pooled.error))
+        error = pooled.error * (1 if pooled is results["log_z"] else trailing(widening, pooled.error))
+        return Measurement(pooled.value, np.where(np.isnan(between(at_steps.error)), np.nan, error))
 
     results = thermodynamics(replicates)
+    # The blur shifts no average by much more, in its own errors, than it shifts the energy.
+    noise = results["energy"].error * runs.system.size
+    widening = np.hypot(1, pool.energy_blur / np.where(noise > 0, noise, np.inf))
     measured = {name: value for name, value in results.items() if name not in ("betas", "free_energy", *SAMPLED)}
     at_steps = {name: vars(direct)[name] for name in measured}
     at_steps["observables"] = {name: direct.observables[name] for name in results["observables"]}

@@ -11,7 +11,7 @@ from pajax.engines.circuits import Circuit, levels_of
 from pajax.engines.native.rows import Tables
 from pajax.geometry.patterns import Sums
 from pajax.models.products import products
-from pajax.models.terms import Form, Interaction, pieces
+from pajax.models.terms import Interaction, pieces
 from pajax.records.words import planes_for
 
 _FIRST_INPUT = 2  # after the wires 0 and 1
