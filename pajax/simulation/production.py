@@ -272,7 +272,9 @@ class Production:
     def _smaller_cure(self, protocols: list[Protocol], samples: list[Sample], seconds: float) -> list[Protocol]:
         """Fewer or smaller runs than the cure asks for, if they are still more work than those that they replace."""
         spent = sum(sample.seconds_a_run * sample.protocol.runs for sample in samples)
-        if not all(sample.findings for sample in samples) or seconds < spent:
+        # A sample that keeps its runs cannot have fewer.
+        cured = (old.findings and new.stage > old.protocol.stage for new, old in zip(protocols, samples, strict=True))
+        if not all(cured) or seconds < spent:
             return []
         each, least = sum(map(self._seconds_a_run, protocols, samples)), protocols[0].batch
         least = least if protocols[0].betas is not None else max(least, SEVERAL_RUNS)
