@@ -23,6 +23,7 @@ from pajax.records.run import Run, checked_runs
 
 _MOST_CELLS = 8192
 _NEGLIGIBLE = 1e-3  # share of the canonical weight
+_SLIGHT_SHIFT = 0.5  # errors, up to which two errors still cover 93%
 _LEAST_REPLICAS = 100  # that carry the weight at other strengths
 _MOST_DOUBTFUL = 0.1  # share of it from doubtful steps
 
@@ -125,7 +126,8 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
     results = thermodynamics(replicates)
     # The blur shifts no average by much more, in its own errors, than it shifts the energy.
     noise = results["energy"].error * runs.system.size
-    widening = np.hypot(1, pool.energy_blur / np.where(noise > 0, noise, np.inf))
+    shift = abs(pool.energy_blur) / np.where(noise > 0, noise, np.inf)
+    widening = np.where(shift > _SLIGHT_SHIFT, np.hypot(1, shift), 1)
     measured = {name: value for name, value in results.items() if name not in ("betas", "free_energy", *SAMPLED)}
     at_steps = {name: vars(direct)[name] for name in measured}
     at_steps["observables"] = {name: direct.observables[name] for name in results["observables"]}
