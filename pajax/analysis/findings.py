@@ -89,11 +89,6 @@ def step_width(kept: np.ndarray | float) -> np.ndarray:
     return 8**0.5 * scipy.special.erfcinv(np.clip(kept, 1e-6, 1))
 
 
-def resampling_noise(steps: np.ndarray | int) -> np.ndarray:
-    """About the ρ_t that systematic resampling leaves, however small the steps are: it rounds each family's size."""
-    return np.sqrt(1 + 2 / 3 * np.asarray(steps))
-
-
 def has_two_phases(beta: np.ndarray | float, second: np.ndarray, third: np.ndarray, fourth: np.ndarray) -> np.ndarray:
     """From the central moments of the total energy. Two low levels also make two peaks, but close ones."""
     square = np.square(beta, dtype=float)
@@ -128,9 +123,7 @@ def _cause(runs: Run, onset: int) -> tuple[str | None, str, str]:
             f" The step into {_name(runs, int(kept.argmin()))} keeps only {kept.min():.0%} of the replicas.",
             "steps",
         )
-    kept = runs.histogram_overlap.mean(0)
-    losses = 1 / kept - 1 if runs.system.under_ceiling else np.expm1(step_width(kept) ** 2)
-    slow = (runs.rho_t.mean(0) > _SLOW * (losses.cumsum() + resampling_noise(np.arange(len(kept))))).any()
+    slow = doubts.slowness(runs) > _SLOW
     accepted = runs.acceptance[:, onset].mean()
     if accepted < _FEW_ACCEPTED or (slow and accepted > _MOST_ACCEPTED):
         steps = "too large" if accepted < _FEW_ACCEPTED else "too small, or it leaves a part of the state alone"

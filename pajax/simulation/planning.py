@@ -9,7 +9,7 @@ import numpy as np
 from pajax._arrays import float_dtype
 from pajax._xla import is_accelerator
 from pajax.analysis.averaging import doubts
-from pajax.analysis.findings import Finding, resampling_noise, step_width
+from pajax.analysis.findings import Finding, step_width
 from pajax.execution.costs import Cost, filling, visit_cost
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.records.run import Run
@@ -75,6 +75,15 @@ class Route:
             )
         return np.cumsum(widths * (widths + 2 * covariances))
 
+    def families(self, rho_f: float) -> tuple[float, int]:
+        """The population that has enough of them, and the fewest runs with which it has."""
+        model, noise = self.survey.model, doubts.resampling_noise(len(self.widths))
+        quick = rho_f + noise < rules.QUICK * (self.widths @ self.widths + noise)
+        many_needed = rules.FAMILIES * (rho_f + noise) > 2 * rules.LEAST_POPULATION
+        if many_needed and quick and isinstance(model, Hamiltonian) and model.structure.update.clusters:
+            return rules.FAMILIES_WITH_CLUSTERS * (rho_f + noise), 2
+        return rules.FAMILIES * (rho_f + noise), 1
+
 
 def _variance_of_the_path(route: Route, rho_f: np.ndarray, request: Request) -> float:
     """Of one replica, over the square of the error that is wanted."""
@@ -91,6 +100,7 @@ def _variance_of_the_path(route: Route, rho_f: np.ndarray, request: Request) -> 
 class _Effort:
     sweeps: np.ndarray
     least_population: float
+    least_runs: int
     replicas: float  # in all runs
     visits: np.ndarray  # of all replicas, at the steps that dwell
     seconds: float
@@ -99,8 +109,10 @@ class _Effort:
 def _effort(route: Route, request: Request, scale: float) -> _Effort:
     sweeps = np.ceil(np.clip(scale * route.need, route.least_sweeps, _MOST_SWEEPS))
     rho_f = route.rho_f(sweeps)
-    least = max(rules.LEAST_POPULATION, rules.FAMILIES * (rho_f[-1] + resampling_noise(len(sweeps))))
-    replicas, visits = max(least, rules.MARGIN * _variance_of_the_path(route, rho_f, request)), np.zeros(len(sweeps))
+    families, least_runs = route.families(rho_f[-1])
+    least = max(rules.LEAST_POPULATION, families)
+    replicas = max(least_runs * least, rules.MARGIN * _variance_of_the_path(route, rho_f, request))
+    visits = np.zeros(len(sweeps))
     gaining = [step for step, each in route.dwelling.items() if each.once > rules.SOME_GAIN * each.averaged]
     sweeps[gaining] = np.maximum(sweeps[gaining], [route.dwelling[step].spacing for step in gaining])
     fixed, costs = route.costs(sweeps)
@@ -118,9 +130,8 @@ def _effort(route: Route, request: Request, scale: float) -> _Effort:
     replicas = max(replicas, rules.ANNEALS_SHARE * (visits @ costs) / costs.sum(), visits.max() / _MOST_DWELL)
     longest = np.maximum(_LONGEST_STEP_SECONDS / least, costs.sum()) / costs  # a dwell cannot be interrupted
     replicas = max(replicas, (visits / longest).max())
-    return _Effort(
-        sweeps, least, replicas, visits, np.maximum(replicas, visits) @ costs + np.maximum(1, visits / replicas) @ fixed
-    )
+    seconds = np.maximum(replicas, visits) @ costs + np.maximum(1, visits / replicas) @ fixed
+    return _Effort(sweeps, least, least_runs, replicas, visits, seconds)
 
 
 def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any]) -> Protocol:
@@ -141,7 +152,9 @@ def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any
     population = rounded_up(max(effort.least_population, min(effort.replicas / rules.USUAL_RUNS, most)))
     population = route.survey.population if efforts is sharing else population
     one_run = population * route.costs(effort.sweeps).each.sum()
-    runs = max(round(effort.replicas / population), 1, min(rules.USUAL_RUNS, int(_CHEAP_SECONDS / one_run)))
+    runs = max(
+        round(effort.replicas / population), effort.least_runs, min(rules.USUAL_RUNS, int(_CHEAP_SECONDS / one_run))
+    )
     dwell = np.clip(np.ceil(effort.visits / (runs * population)), 1, min(_MOST_DWELL, (2**31 - 1) // population))
     if route.dwelling and dwell.max() == 1:  # as the pilot's program is one that dwells
         dwell[max(route.dwelling)] = 2

@@ -3,10 +3,13 @@
 The limits are tuned on other sizes and seeds than those of the table in docs/diagnosis.md, which checks them.
 """
 
+import math
+
 from pajax._arrays import AnyArray, namespace
 from pajax.analysis.averaging.inputs import real
 from pajax.analysis.averaging.jackknife import as_units
 from pajax.analysis.averaging.weighting import log_weights, normalised, relative_log_z
+from pajax.models.moves.updates import CLUSTERS
 from pajax.records.run import Run
 
 LEAST_FAMILIES = 25  # R / ρ_t
@@ -15,6 +18,11 @@ LEAST_FAMILIES = 25  # R / ρ_t
 # wrong results. ρ_s scatters less from run to run, as does the mean ρ_t of several runs.
 SAFE_FAMILIES = 50
 SEVERAL_RUNS = 8
+
+# Clusters need unfrustrated couplings, which hide no valley that only a rare family finds. If they also forget
+# quickly, families matter only for the precision of an error bar, to which all runs add theirs.
+FAMILIES_WITH_CLUSTERS = 12  # R / ρ_s
+QUICK = 2  # times the ρ_t that perfect sweeps would leave
 
 _LAG = 2.0  # standard errors of drift that count where there are fewer than the safe number of families
 _GROSS_DRIFT = 5.0
@@ -39,9 +47,27 @@ def share(sizes: AnyArray, runs: Run) -> AnyArray:
     return (real(sizes) / runs.population_size).mean(0)
 
 
+def resampling_noise(steps: AnyArray) -> AnyArray:
+    """About the ρ_t that systematic resampling leaves, however small the steps are: it rounds each family's size."""
+    return (1 + 2 / 3 * steps) ** 0.5
+
+
+def slowness(runs: Run) -> AnyArray:
+    """ρ_t over that with perfect sweeps. A step then adds the variance of its weights, which what it keeps tells."""
+    xp, kept = namespace(runs), real(runs.histogram_overlap).mean(0)
+    losses = 1 / kept - 1 if runs.system.under_ceiling else xp.expm1(2 * math.pi * (1 - kept) ** 2)
+    return (runs.rho_t.mean(0) / (losses.cumsum() + resampling_noise(xp.arange(len(kept))))).max()
+
+
+def _needs_few_families(runs: Run) -> AnyArray:
+    clusters = (runs.origin.update == CLUSTERS.code).all() & (len(runs) > 1 and runs.system.thermal)
+    return clusters & (slowness(runs) <= QUICK) & (share(runs.rho_s, runs) <= 1 / FAMILIES_WITH_CLUSTERS).all()
+
+
 def few_families(runs: Run) -> AnyArray:
     few = share(runs.rho_t, runs) > 1 / LEAST_FAMILIES
-    return _from_then_on(few | (share(runs.rho_s, runs) > 1 / SAFE_FAMILIES) if len(runs) < SEVERAL_RUNS else few)
+    few = few | (share(runs.rho_s, runs) > 1 / SAFE_FAMILIES) if len(runs) < SEVERAL_RUNS else few
+    return _from_then_on(few & ~_needs_few_families(runs))
 
 
 def before_a_collapse(runs: Run) -> AnyArray:
@@ -49,7 +75,8 @@ def before_a_collapse(runs: Run) -> AnyArray:
     xp, size = namespace(runs), share(runs.rho_t, runs)
     steps = xp.arange(len(size))
     later = size[xp.minimum(steps + _window(runs), len(size) - 1)]
-    return _from_then_on((later > 1 / LEAST_FAMILIES) & (later > 3 * size) & (steps > 0)) & ~few_families(runs)
+    sudden = (later > 1 / LEAST_FAMILIES) & (later > 3 * size) & (steps > 0) & ~_needs_few_families(runs)
+    return _from_then_on(sudden) & ~few_families(runs)
 
 
 def drift_scores(runs: Run, window: int) -> AnyArray:
@@ -76,7 +103,7 @@ def drifting(runs: Run) -> AnyArray:
     """Where few families have not yet made the drift's own error unsound."""
     window, sound = _window(runs), ~few_families(runs)
     single, several = drift_scores(runs, 1), drift_scores(runs, window)
-    lagging = (several > _LAG).any(1) & (share(runs.rho_t, runs) > 1 / SAFE_FAMILIES)
+    lagging = (several > _LAG).any(1) & (share(runs.rho_t, runs) > 1 / SAFE_FAMILIES) & ~_needs_few_families(runs)
     at_once, slowly = ((abs(scores) > _GROSS_DRIFT).any(1) for scores in (single, several))
     return _from_then_on(at_once & sound) | _from_then_on((slowly | lagging) & sound, window - 1)
 

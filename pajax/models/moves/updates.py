@@ -53,7 +53,7 @@ class Update:
 UPDATES = (
     FIXED_ORDER := Update("metropolis", Metropolis()),
     HEAT_BATH := Update("heat_bath", HeatBath()),
-    CLUSTERS := Update("wolff", Metropolis(), (Wolff(),)),
+    CLUSTERS := Update("wolff", Metropolis(lazy=True), (Wolff(),)),
     LAZY := Update("lazy_metropolis", Metropolis(lazy=True)),
 )
 UPDATE_NAMES = tuple(update.name for update in UPDATES)

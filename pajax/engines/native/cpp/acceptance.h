@@ -118,7 +118,7 @@ class Chances {
     };
     span.size <= CHUNK ? compare(CHUNK) : compare(span.size);
     const Words last = random.next();
-    return __builtin_expect(joined(tied), 0) ? below | settled(span, patterns, tied, last) : below;
+    return __builtin_expect(any(tied), 0) ? below | settled(span, patterns, tied, last) : below;
   }
 
  private:

@@ -1,11 +1,5 @@
 // A byte for each replica of a tile, which allows small tables to be looked up.
 #pragma once
-#if defined(__SSSE3__)
-#include <immintrin.h>
-#elif defined(__aarch64__)
-#include <arm_neon.h>
-#endif
-
 #include "tile.h"
 
 typedef uint8_t Bytes __attribute__((vector_size(sizeof(Words))));

@@ -24,15 +24,18 @@ template <class Word> class Clusters {
   void grow(Generator<u32>& random) {
     const int sites = members.size(), seed = uint64_t(random.next()) * sites >> 32;
     std::fill(members.begin(), members.end(), Word{});
-    reach(seed, ~Word{});
+    members[seed] = ~Word{};
+    wake_around(seed, true);
     for (bool grown = true, forwards = true; std::exchange(grown, false); forwards = !forwards)
       for (int i = 0; i < sites; i++) {
         const int site = forwards ? i : sites - 1 - i;
         if (!std::exchange(waiting[site], Waiting{}).is_set) continue;
         Word found = members[site];
-        for (const int32_t* link = links.begin(site); link < links.end(site); link += 2)
+        for (const int32_t *link = links.begin(site), *end = links.end(site); link < end; link += 2)
           found |= open[link[0]] & members[link[1]];
-        if (joined(found ^ members[site])) reach(site, found), grown = true;
+        const bool changed = any(found ^ members[site]);
+        members[site] = found, grown |= changed;
+        wake_around(site, changed);
       }
   }
 
@@ -43,8 +46,9 @@ template <class Word> class Clusters {
   LinkTable links;
   std::vector<Waiting> waiting;
 
-  INLINE void reach(int site, Word replicas) {
-    members[site] = replicas;
-    for (const int32_t* link = links.begin(site); link < links.end(site); link += 2) waiting[link[1]].is_set = true;
+  // With no branch, which could not be predicted at a critical point.
+  INLINE void wake_around(int site, bool changed) {
+    for (const int32_t *link = links.begin(site), *end = links.end(site); link < end; link += 2)
+      waiting[link[1]].is_set |= changed;
   }
 };

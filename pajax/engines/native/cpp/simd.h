@@ -7,6 +7,11 @@
 #include <type_traits>
 #include <utility>
 #include <vector>
+#if defined(__SSSE3__)
+#include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#endif
 
 #define INLINED __attribute__((always_inline))
 #define INLINE inline INLINED
@@ -60,11 +65,20 @@ template <class Vector> INLINE Vector plus_where(Ints holds, Vector sum, Real va
   else return sum + where(holds, Vector{} + value);
 }
 
-INLINE uint64_t joined(uint64_t word) { return word; }
 INLINE u32 joined(Words words) {
   u32 all = 0;
   for (int lane = 0; lane < LANES; lane++) all |= words[lane];
   return all;
+}
+INLINE bool any(uint64_t word) { return word; }
+INLINE bool any(Words words) {
+#if defined(__AVX512BW__)
+  return _mm512_test_epi32_mask(__m512i(words), __m512i(words));
+#elif defined(__AVX2__)
+  return !_mm256_testz_si256(__m256i(words), __m256i(words));
+#else
+  return joined(words);
+#endif
 }
 
 // A bit for each lane in which a comparison holds, and back.
