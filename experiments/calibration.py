@@ -4,7 +4,7 @@ import argparse
 import pickle
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,6 +26,9 @@ class Case(NamedTuple):
     model: pajax.SpinModel | pajax.Target
     betas: np.ndarray
     exact: list[float]  # the quantities at the last beta
+    population: int = POPULATION
+    dwell: int = 1  # at the last beta
+    sweeps: tuple[int, ...] = SWEEPS
 
 
 def spins(model: pajax.SpinModel, betas: np.ndarray) -> Case:
@@ -35,6 +38,12 @@ def spins(model: pajax.SpinModel, betas: np.ndarray) -> Case:
 
 def ferromagnet(side: int, steps: int) -> Case:
     return spins(pajax.ferromagnet((side, side)), np.linspace(0, 0.45, steps + 1))
+
+
+def with_clusters(side: int, steps: int) -> Case:
+    """A small population that dwells, with about the fewest families that pass."""
+    case = spins(pajax.ferromagnet((side, side), update="wolff"), np.linspace(0, 0.45, steps + 1))
+    return case._replace(population=256, dwell=20, sweeps=(2, 3, 5))
 
 
 def glass() -> Case:
@@ -57,6 +66,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "ferromagnet, L = 64": lambda: ferromagnet(64, 90),
     "±J glass, L = 16": glass,
     "posterior": posterior,
+    "clusters, L = 32": lambda: with_clusters(32, 60),
+    "clusters, L = 48": lambda: with_clusters(48, 120),
 }
 
 
@@ -88,7 +99,8 @@ class Cell(NamedTuple):
 
 
 def row(case: Case, sweeps: int, seed: int, pool: int = POOL) -> dict[int, Cell]:
-    options = {"runs": pool, "population": POPULATION, "sweeps": sweeps, "energy_bins": 0}
+    options: dict[str, Any] = {"runs": pool, "population": case.population, "sweeps": sweeps, "energy_bins": 0}
+    options["dwell"] = np.append(np.ones(len(case.betas) - 1, int), case.dwell)
     runs = jax.device_get(pajax.ensemble(jax.random.key(seed), case.model, case.betas, **options))
 
     def cell(size: int) -> Cell:
@@ -105,26 +117,30 @@ def row(case: Case, sweeps: int, seed: int, pool: int = POOL) -> dict[int, Cell]
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pools", type=Path, default=Path("pools/calibration"), help="finished rows are kept here")
-    folder = parser.parse_args().pools
+    parser.add_argument("--only", nargs="+", default=[""], help="parts of the models' names")
+    options = parser.parse_args()
+    folder = options.pools
     folder.mkdir(parents=True, exist_ok=True)
     print("| model | θ | R / ρ_t |", *(f"M = {size} |" for size in GROUP_SIZES))
     print("|---" * (3 + len(GROUP_SIZES)) + "|")
     cells = []
     for number, (name, make) in enumerate(CASES.items()):
-        case, pool = make(), POOL // 2 if name.endswith("64") else POOL
-        for sweeps in SWEEPS:
+        if not any(part in name for part in options.only):
+            continue
+        case, pool = make(), POOL // 2 if name.endswith(("48", "64")) else POOL
+        for sweeps in case.sweeps:
             path = folder / f"{number}-{sweeps}.pickle"
             if not path.exists():
                 path.with_suffix(".part").write_bytes(pickle.dumps(row(case, sweeps, 100 * number + sweeps, pool)))
                 path.with_suffix(".part").replace(path)
             found = pickle.loads(path.read_bytes())
             cells += found.values()
-            label = name if sweeps == SWEEPS[0] else ""
+            label = name if sweeps == case.sweeps[0] else ""
             print(f"| {label} | {sweeps} | {1 / found[1].share.mean():.0f} |", *(f"{c} |" for c in found.values()))
     missed = np.concatenate([cell.missed[cell.passed] for cell in cells])
     safe = np.concatenate([cell.passed[cell.safe] for cell in cells])
     print(f"\nOf {len(missed)} passed results,", *(f"{rate:.1%}" for rate in missed.mean(0)), f"miss {QUANTITIES}.")
-    print(f"Of {len(safe)} right results with rho_t below R/50, {safe.mean():.1%} pass.")
+    print(f"Of {len(safe)} right results with rho_t below R/50, {safe.sum()} pass.")
     print(f"{sum(not (cell.honest() and cell.lenient()) for cell in cells)} of {len(cells)} cells fail (in bold).")
 
 

@@ -13,6 +13,8 @@ from pajax._arrays import AnyArray, PyTree, namespace
 # A run names its resampling by its position here, so a new one goes at the end.
 RESAMPLING_NAMES = ("systematic", "nearest_integer", "multinomial", "stratified", "residual")
 
+WITH_CLUSTERS = 2  # the `Origin.update` of sweeps with a cluster move
+
 FINEST_LEVEL = 1 / 16  # energies that are multiples of this are exact, and count as discrete
 EXTINCT_LOG_Q = -1e4  # stands for Q = 0, where no replica is under a ceiling; its exponential is 0 in any precision
 

@@ -9,7 +9,7 @@ from pajax._arrays import AnyArray, namespace
 from pajax.analysis.averaging.inputs import real
 from pajax.analysis.averaging.jackknife import as_units
 from pajax.analysis.averaging.weighting import log_weights, normalised, relative_log_z
-from pajax.models.moves.updates import CLUSTERS
+from pajax.records.parts import WITH_CLUSTERS
 from pajax.records.run import Run
 
 LEAST_FAMILIES = 25  # R / ρ_t
@@ -60,7 +60,7 @@ def slowness(runs: Run) -> AnyArray:
 
 
 def _needs_few_families(runs: Run) -> AnyArray:
-    clusters = (runs.origin.update == CLUSTERS.code).all() & (len(runs) > 1 and runs.system.thermal)
+    clusters = (runs.origin.update == WITH_CLUSTERS).all() & (len(runs) > 1 and runs.system.thermal)
     return clusters & (slowness(runs) <= QUICK) & (share(runs.rho_s, runs) <= 1 / FAMILIES_WITH_CLUSTERS).all()
 
 
