@@ -15,7 +15,7 @@ from pajax._arrays import ceil_div
 from pajax._checks import nearest_steps
 from pajax._text import duration
 from pajax._xla import available_devices, cpu_cores, is_accelerator
-from pajax.analysis.averaging.doubts import SEVERAL_RUNS
+from pajax.analysis.averaging.doubts import LEAST_FAMILIES, SEVERAL_RUNS, share
 from pajax.analysis.averaging.inputs import first_steps, while_populated
 from pajax.analysis.averaging.jackknife import BLOCKS, FEW_RUNS
 from pajax.analysis.findings import Finding, findings_of
@@ -91,6 +91,14 @@ class Sample:
     findings: list[Finding]
     shortfalls: dict[str, float]
     estimates: Estimates
+
+    @property
+    def lacks_only_runs(self) -> bool:
+        """Several runs need fewer families than a few do. To add them is cheaper than to begin again."""
+        if {finding.kind for finding in self.findings} != {"few_families"} or self.protocol.betas is None:
+            return False
+        enough = share(self.runs.rho_t, self.runs).max() < 1 / LEAST_FAMILIES
+        return enough and SEVERAL_RUNS / rules.MORE_SWEEPS < self.protocol.runs < SEVERAL_RUNS
 
     @property
     def runs_needed(self) -> int:
@@ -191,13 +199,13 @@ class Production:
         left = max(self.deadline - time.monotonic() - compiling, _LEAST_SECONDS) / count
         least = planned if protocols[0].betas is None else 1
         allowed = left * (rules.CURES_SHARE if least > 1 else rules.FIRST_ROUNDS_SHARE)
-        if (share := allowed / (least * seconds_a_run)) < 1:
-            protocols = [planning.within(protocol, share) for protocol in protocols]
+        if (part := allowed / (least * seconds_a_run)) < 1:
+            protocols = [planning.within(protocol, part) for protocol in protocols]
         # By a rule that no clock enters, so that a key gives the same result again.
         runs = planned if planned <= FEW_RUNS else rules.USUAL_RUNS
         runs = max(least, min(runs, int(min(rules.FIRST_ROUNDS_SHARE * left / seconds_a_run, runs))))
         protocols = [dataclasses.replace(protocol, runs=_in_batches(runs, protocol)) for protocol in protocols]
-        return self._round(self._agreed(protocols, protocols), [], [seconds_a_run * min(1, share)] * count)
+        return self._round(self._agreed(protocols, protocols), [], [seconds_a_run * min(1, part)] * count)
 
     def under_a_ceiling(self, protocol: Protocol) -> list[Sample] | None:
         """The first round, if the model allows a ceiling and the time is enough for it. Else it leaves a doubt."""
@@ -229,12 +237,16 @@ class Production:
         runs = max(count, math.ceil(np.median(sound))) if sound else count
         if runs > max(_MOST_RUNS, 4 * count):
             runs = max(count, _MOST_RUNS // 4)
+        if any(sample.lacks_only_runs for sample in samples):
+            runs = max(runs, SEVERAL_RUNS)
         if not self.request.errors and len(sound) == len(samples):
             runs = _MOST_RUNS_FOR_A_TIME
 
         def protocol_for(sample: Sample) -> Protocol:
             protocol, findings = sample.protocol, sample.findings
             if protocol.stage >= _MOST_STAGES or any(finding.remedy in _NO_CURE for finding in findings):
+                return protocol
+            if sample.lacks_only_runs:
                 return protocol
             if findings:
                 switched = (
@@ -278,11 +290,11 @@ class Production:
             return []
         each, least = sum(map(self._seconds_a_run, protocols, samples)), protocols[0].batch
         least = least if protocols[0].betas is not None else max(least, SEVERAL_RUNS)
-        share = seconds / (least * each)
-        if share * each < rules.GROWTH_OF_A_CURE[0] * sum(sample.seconds_a_run for sample in samples):
+        part = seconds / (least * each)
+        if part * each < rules.GROWTH_OF_A_CURE[0] * sum(sample.seconds_a_run for sample in samples):
             return []
         runs = max(least, min(protocols[0].runs, int(seconds / each)))
-        return [dataclasses.replace(planning.within(p, min(share, 1)), runs=runs - runs % p.batch) for p in protocols]
+        return [dataclasses.replace(planning.within(p, min(part, 1)), runs=runs - runs % p.batch) for p in protocols]
 
     def _affordable(self, samples: list[Sample]) -> list[Protocol]:
         """For the next round, or none if the work ends here."""

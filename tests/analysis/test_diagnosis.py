@@ -21,6 +21,13 @@ def test_a_part_of_the_calibration(sweeps, least, most):
         assert cell.honest(FALSE_ALARM) and cell.lenient(FALSE_ALARM) and least <= cell.passed.mean() <= most
 
 
+@pytest.mark.slow
+def test_clusters_that_forget_quickly_need_fewer_families():
+    cells = calibration.row(calibration.with_clusters(20, 40)._replace(population=160), 4, seed=7, pool=96)
+    assert cells[2].share.min() > 1 / 25 and not cells[1].passed.any()
+    assert all(cells[size].honest(FALSE_ALARM) and cells[size].passed.mean() > 0.7 for size in (2, 3, 8))
+
+
 def log_density(x, beta):
     return -(x**2 + 10 * beta * (x - 1) ** 2) / 2
 
