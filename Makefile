@@ -19,7 +19,7 @@ test: $(VENV)/test.installed
 test-slow: $(VENV)/test.installed $(if $(filter Linux,$(shell uname)),$(VENV)/cuda)
 	PAJAX_CUDA=$(abspath $(VENV))/cuda $(PYTEST) -m "slow and not long"
 
-test-long: $(VENV)/test.installed
+test-long: $(VENV)/test.installed $(VENV)/icet.installed
 	$(PYTEST) -m long
 
 # Colab's JAX, and the newest. That needs a recent Python: NEW_PYTHON=python3.13, say.

@@ -1,6 +1,6 @@
 """Population annealing with weighted averages, in JAX.
 
-The names in `__all__` are the public interface, with the modules `exact`, `plot`, `dimod` and `numpyro`.
+The names in `__all__` are the public interface, with the modules `exact`, `plot`, `dimod`, `icet` and `numpyro`.
 """
 
 import importlib
@@ -23,6 +23,7 @@ from pajax.geometry.lattices import lattice
 from pajax.io.archive import load, save
 from pajax.io.merging import merge, stack
 from pajax.io.paising import read_paising
+from pajax.materials.exchange import read_exchange
 from pajax.methods.anneal import anneal
 from pajax.methods.derivatives import average, log_partition
 from pajax.methods.draw import draw
@@ -34,6 +35,8 @@ from pajax.methods.inference_data import to_arviz
 from pajax.methods.microcanonical import microcanonical
 from pajax.methods.reanneal import reanneal
 from pajax.models.hamiltonians import hamiltonian
+from pajax.models.moves.proposal import Proposal
+from pajax.models.moves.several import Flip
 from pajax.models.named_ising import ferromagnet, ising, random_couplings, spin_glass
 from pajax.models.named_others import blume_capel, potts, vector_model
 from pajax.models.random_walk import random_walk
@@ -52,13 +55,15 @@ from pajax.tuning.schedules import adaptive_schedule, temperature_schedule
 from pajax.tuning.tune import tune
 
 if TYPE_CHECKING:
-    from pajax import exact, plot
+    from pajax import exact, icet, plot
 
 __all__ = [
     "AnnealError",
     "Estimates",
+    "Flip",
     "Measurement",
     "Overlap",
+    "Proposal",
     "Run",
     "SpinModel",
     "Target",
@@ -98,6 +103,7 @@ __all__ = [
     "potts",
     "random_couplings",
     "random_walk",
+    "read_exchange",
     "read_instance",
     "read_paising",
     "reanneal",
@@ -117,7 +123,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    if name in ("dimod", "exact", "numpyro", "plot"):  # imported on first use, with the packages that they need
+    if name in ("dimod", "exact", "icet", "numpyro", "plot"):  # imported on first use, with the packages that they need
         return importlib.import_module(f"pajax.{name}")
     raise AttributeError(f"module 'pajax' has no attribute {name!r}")
 

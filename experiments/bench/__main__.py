@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.bench import evidence_race, optimum_race
+from experiments.bench import alloy_race, evidence_race, optimum_race
 from experiments.bench.isolation import alone
 from experiments.bench.native_peers import CORES
 
@@ -55,6 +55,7 @@ OWN: dict[str, tuple[str, dict[str, Any]]] = {
     "table-8": ("a random table of 8 states with random bonds, the same", {**SMALL, "kind": "table 8"}),
     "table-20": ("the same with 20 states", {**SMALL, "kind": "table 20"}),
     "alloy": ("4 species on fcc, two shells, N = 500, R = 4096", {**SMALL, "kind": "alloy", "shape": (5, 5, 5)}),
+    "swaps": ("the same with swaps", {**SMALL, "kind": "swaps", "shape": (5, 5, 5)}),
     "axis": ("Heisenberg with an easy axis, 10×10×10, R = 512, two updates", {**MAGNET, "kind": "easy axis"}),
     "shells": ("the same on bcc with five shells, N = 1024", {**MAGNET, "kind": "five shells", "shape": (8, 8, 8)}),
     "biquadratic": ("biquadratic exchange with an easy axis, 10×10×10, R = 512", {**MAGNET, "kind": "biquadratic"}),
@@ -89,6 +90,7 @@ ON_BOTH = (
     "graph",
     "clock-5",
     "biquadratic",
+    "swaps",
     "wolff",
     "potts-wolff",
     "xy-wolff",
@@ -101,6 +103,7 @@ LANES = {
     "table-8": "8 states, 4 links",
     "table-20": "20 states, 4 links",
     "alloy": "4 species, 18 links",
+    "swaps": "the same, swaps",
     "axis": "easy axis, 6 links",
     "shells": "easy axis, 58 links",
     "biquadratic": "biquadratic, 6 links",
@@ -194,7 +197,7 @@ def _time_jobs(names: list[str], rounds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.bench", description=__doc__)
-    names = [*JOBS, "cached", "drawn", "races", "evidence", "optima"]
+    names = [*JOBS, "cached", "drawn", "races", "alloys", "evidence", "optima"]
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="JOB", help=", ".join(names))
     parser.add_argument(
         "--gset", type=Path, default=Path(), help="a folder with the Gset instances G14.txt and G22.txt"
@@ -229,6 +232,14 @@ def main() -> None:
                 else f"{found[len(found) // 2][1]}, from {found[0][0]:.2g} to {found[-1][0]:.2g} s"
             )
             _row("the Binder cumulant of 128×128 at β_c, to 0.001", code, median)
+
+    if "alloys" in options.only:
+        _heading("c of Cu₃Au to", *alloy_race.CODES)
+        for error in alloy_race.ERRORS:
+            _row(
+                error,
+                *(alone("alloy_race.time_to_heat_capacity", {"code": c, "error": error}) for c in alloy_race.CODES),
+            )
 
     if "evidence" in options.only:
         _heading("ln Z to 0.05", *evidence_race.CODES)

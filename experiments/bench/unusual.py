@@ -23,10 +23,12 @@ def _discrete(states: int, energy: Callable, disorder: bool, shape: tuple[int, .
     return pajax.hamiltonian(grid, spins=range(states), terms={"bonds": Term(grid.edges, energy, factors=factors)})
 
 
-def _alloy(shape: tuple[int, ...]) -> Any:
+def _alloy(shape: tuple[int, ...], fixed: bool = False) -> Any:
     grid = pajax.lattice(shape, kind="fcc")
     terms = {f"shell {n}": Term(grid.neighbours(n), _table(4, n), strength=0.3) for n in (1, 2)}
-    return pajax.hamiltonian(grid, spins=range(4), terms=terms)
+    return pajax.hamiltonian(
+        grid, spins=range(4), terms=terms, composition=[grid.num_spins // 4] * 4 if fixed else None
+    )
 
 
 def _magnet(kind: str, shells: int, bond: Callable, shape: tuple[int, ...]) -> Any:
@@ -43,6 +45,7 @@ MODELS: dict[str, Callable[[tuple[int, ...]], Any]] = {
     "table 20": lambda shape: _discrete(20, _table(20), True, shape),
     "whole table": lambda shape: _discrete(8, lambda s, t: (s * t) % 7 - 20 * (s == t), False, shape),
     "alloy": _alloy,
+    "swaps": lambda shape: _alloy(shape, True),
     "easy axis": lambda shape: _magnet("hypercubic", 1, lambda s, t: -s @ t, shape),
     "five shells": lambda shape: _magnet("bcc", 5, lambda s, t: -s @ t, shape),
     "biquadratic": lambda shape: _magnet("hypercubic", 1, lambda s, t: -((s @ t) ** 2), shape),

@@ -36,7 +36,7 @@ def begin(start: Array | State, model: Model, betas: Array, settings: Settings) 
     return state, Origin(
         key=state.key,
         recipe=jax.tree.map(jnp.int32, settings.recipe),
-        update=jnp.int8(model.update_code),
+        update=jnp.int32(model.update_code),
         log_z0=jnp.asarray(model.log_z0, float_dtype()),
         signature=model.signature(betas),
         identities=model.identities(),

@@ -24,6 +24,9 @@ from pajax.measurements.overlaps import of_overlaps
 from pajax.measurements.reading import Reading
 from pajax.models.expansion import bases_of
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.local import Local
+from pajax.models.moves.move import Move
+from pajax.models.moves.updates import LAZY, Update
 from pajax.models.protocol import Model
 from pajax.models.spaces import States
 from pajax.records.system import System
@@ -58,14 +61,30 @@ def native_backend(models: Model, system: System) -> Backend:
     return backend
 
 
-def _spin_engine(models: Hamiltonian, meters: tuple[Summed, ...], system: System, population: int) -> SpinEngine:
+def _backend(models: Hamiltonian, meters: tuple[Summed, ...], system: System, population: int) -> Backend:
     try:
-        return SpinEngine(native_backend(models, system), meters, system)
+        return native_backend(models, system)
     except Unavailable as reason:
         warn_if_missing(reason)
     if isinstance(models.structure.space, States):
-        return SpinEngine(xla_discrete(models, Reading(meters, models), system, population), meters, system)
-    return SpinEngine(XlaVectors(Layout.of(models)), meters, system)
+        return xla_discrete(models, Reading(meters, models), system, population)
+    return XlaVectors(Layout.of(models))
+
+
+def _spin_engine(models: Hamiltonian, meters: tuple[Summed, ...], system: System, population: int) -> SpinEngine:
+    def backend_for(stage: Update) -> Backend:
+        return _backend(models.with_structure(update=stage), meters, system, population)
+
+    def made_by(stage: Update) -> Backend | Move:
+        if isinstance(stage.moves[0], Local):
+            return backend_for(stage)
+        in_cpp = stage.several and isinstance(backend_for(LAZY), discrete.NativeDiscrete)
+        return backend_for(stage) if in_cpp else stage.moves[0]
+
+    update = models.structure.update
+    stages = tuple(map(made_by, (update.under_a_ceiling if system.under_ceiling else update).stages))
+    first = next((stage for stage in stages if not isinstance(stage, Move)), None)
+    return SpinEngine(first or backend_for(LAZY), stages, meters, system)
 
 
 def _engine(models: Hamiltonian, system: System, population: int) -> SpinEngine:

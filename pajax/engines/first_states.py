@@ -6,9 +6,10 @@ from jax import Array, lax
 
 from pajax._arrays import AnyArray, add_all, ceil_div, float_dtype, tree_sum
 from pajax._threefry import random_words, threefry
-from pajax._xla import unfused
+from pajax._xla import take_rows, unfused
+from pajax.models.composition import Composition
 from pajax.models.hamiltonians import Hamiltonian
-from pajax.records.words import WORD, planes_for
+from pajax.records.words import WORD, pack_codes, planes_for
 
 
 def random_planes(key: Array, num_spins: int, states: int, word: Array, bit: Array, lane: Array) -> list[Array]:
@@ -28,6 +29,25 @@ def random_planes(key: Array, num_spins: int, states: int, word: Array, bit: Arr
         found = lax.fori_loop(0, WORD // 4, with_four_sites, [jnp.zeros_like(word)] * len(planes))
     last = word == ceil_div(num_spins, WORD) - 1
     return [jnp.where(last, part & np.uint32(0xFFFFFFFF >> (-num_spins % WORD)), part) for part in found]
+
+
+def random_arrangements(key: Array, composition: Composition, count: int) -> Array:
+    """Stored replicas. Each site in turn draws one of the spins that its sublattice has left."""
+    members, own = composition.members, composition.sublattices.array[composition.members]
+    ends = composition.counts.array.cumsum(1, dtype=np.int32)[own]
+
+    def draw(left: Array, site: tuple) -> tuple[Array, Array]:
+        number, all_of_them = site
+        left = jnp.where(left[-1:] == 0, all_of_them[:, None], left)
+        high, low = random_words(key, 2, count, stream=number)
+        size = left[-1].astype(jnp.uint32)
+        place = ((high % size << 8 | low >> 24) % size).astype(jnp.int32)  # 40 random bits
+        later = left > place[None]
+        return left - later, (~later).sum(0, dtype=jnp.int8)
+
+    nothing = jnp.zeros((ends.shape[1], count), jnp.int32)
+    codes = lax.scan(draw, nothing, (np.arange(len(members), dtype=np.int32), ends))[1]
+    return pack_codes(take_rows(codes, np.argsort(members)).T, ends.shape[1])
 
 
 def random_vectors(key: Array, model: Hamiltonian, count: int) -> Array:

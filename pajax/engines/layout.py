@@ -8,6 +8,7 @@ import numpy as np
 from pajax.engines.links import Links, side_by_side
 from pajax.geometry.graph import Graph
 from pajax.models.hamiltonians import Hamiltonian, colours_of
+from pajax.models.moves.several import Swap
 from pajax.models.moves.updates import Update
 from pajax.models.moves.wolff import bond_sites
 from pajax.models.products import Named, products_of
@@ -23,12 +24,20 @@ class Layout:
 
     @classmethod
     def of(cls, models: Hamiltonian) -> "Layout":
+        """For the first stage of their update."""
         active = tuple(name for name in models.forms if not models.terms[name].vanishes)
-        return _first_made(cls(models.graph, tuple(models.forms.items()), active, models.structure.update))
+        return _first_made(cls(models.graph, tuple(models.forms.items()), active, models.structure.update.stages[0]))
 
     @property
     def active_forms(self) -> dict[str, Form]:
         return {name: form for name, form in self.forms if name in self.active}
+
+    @property
+    def visits(self) -> float:
+        """That a sweep pays to a site, on average."""
+        if not (move := self.update.several):
+            return 1
+        return len(move.rows) * (2 if isinstance(move, Swap) else move.rows.shape[1]) / self.graph.num_spins
 
     @property
     def colours(self) -> np.ndarray:

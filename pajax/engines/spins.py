@@ -1,6 +1,7 @@
 """The engine of a spin model. A backend has the kernels, and all that is the same for every backend is here."""
 
 import dataclasses
+import functools
 from typing import Any, Protocol
 
 import jax
@@ -11,18 +12,22 @@ from pajax._arrays import AnyArray, float_dtype
 from pajax._checks import as_key
 from pajax._loops import if_active
 from pajax._threefry import random_words
+from pajax.engines.first_states import random_arrangements
 from pajax.engines.protocol import Packed, Sweeps
+from pajax.engines.xla import several
 from pajax.measurements.meter import Summed
 from pajax.measurements.overlaps import of_overlaps
 from pajax.measurements.reading import Reading
 from pajax.models.expansion import Bases
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.move import Move
+from pajax.models.moves.several import SeveralSites
 from pajax.models.spaces import States
 from pajax.records.system import System
-from pajax.records.words import pack_codes
+from pajax.records.words import pack_codes, unpack_codes
 
-_SECONDS_A_PROPOSAL = 3e-9  # for each spin
+_SECONDS_A_PROPOSAL, _SECONDS_A_LINK = 3e-9, 2e-9  # for each spin; and for a link of a site that is moved in plain JAX
+_KERNELS_A_MOVE = 8  # of several sites
 
 
 class Backend(Protocol):
@@ -35,7 +40,7 @@ class Backend(Protocol):
     def take(self, words: Any, indices: AnyArray) -> Array: ...
 
     def advance(self, reading: Reading, key: Array, words: Any, parents: Array, beta: Array, sweeps: Sweeps) -> Packed:
-        """Of the reading's model, with the local move and with clusters."""
+        """Of the reading's model, with the stage of its update that the backend was made for."""
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float: ...
 
@@ -43,6 +48,7 @@ class Backend(Protocol):
 @dataclasses.dataclass(frozen=True)
 class SpinEngine:
     backend: Backend
+    stages: tuple[Backend | Move, ...]  # of a sweep. A move for which no backend has a kernel is made here
     meters: tuple[Summed, ...]
     system: System
     bases: Bases = ()
@@ -56,6 +62,8 @@ class SpinEngine:
         return Packed(words, {name: jnp.zeros(each.shape, float_dtype()) for name, each in shapes.items()})
 
     def initial(self, model: Hamiltonian, key: Array, count: int) -> Packed:
+        if composition := model.structure.composition:
+            return self.restore(model, random_arrangements(key, composition, count))
         return self._unmeasured(model, self.backend.initial(model, key, count), count)
 
     def restore(self, model: Hamiltonian, stored: Array) -> Packed:
@@ -68,20 +76,27 @@ class SpinEngine:
         return replicas.measured
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
-        proposals = _SECONDS_A_PROPOSAL * model.num_spins * len(model.structure.update.proposals)
-        return self.backend.seconds_per_sweep(model) + proposals
+        def of_stage(stage: Backend | Move) -> float:
+            if isinstance(stage, SeveralSites):
+                links = sum(form.sites.array.size for form in model.forms.values()) / model.num_spins
+                return _SECONDS_A_LINK * stage.rows.size * (1 + links)
+            return _SECONDS_A_PROPOSAL * model.num_spins if isinstance(stage, Move) else stage.seconds_per_sweep(model)
+
+        return sum(map(of_stage, self.stages))
 
     def kernels_per_sweep(self, model: Hamiltonian) -> float:
-        update = model.structure.update
+        moves = sum(len(stage.rows) for stage in self.stages if isinstance(stage, SeveralSites))
         # A cluster grows by one step a kernel, across about twice the side of a square lattice.
-        return 10 + 50 * len(update.proposals) + update.clusters * (40 + 3 * model.num_spins**0.5)
+        clusters = model.structure.update.clusters * (40 + 3 * model.num_spins**0.5)
+        return 10 + 50 * (len(self.stages) - 1) + _KERNELS_A_MOVE * moves + clusters
 
-    def _swept(self, model: Hamiltonian, key: Array, words: Any, parents: Array, beta: Array, sweeps: Sweeps) -> Packed:
-        return self.backend.advance(Reading(self.meters, model.expanded(self.bases)), key, words, parents, beta, sweeps)
+    def _reading(self, model: Hamiltonian) -> Reading:
+        return Reading(self.meters, model.expanded(self.bases))
 
     def _measured(self, model: Hamiltonian, stored: Array) -> Packed:
         everyone, key = jnp.arange(len(stored), dtype=jnp.int32), as_key(jnp.zeros(2, jnp.uint32))
-        return self._swept(model, key, self.backend.restore(stored), everyone, jnp.zeros((), float_dtype()), Sweeps(0))
+        words, beta = self.backend.restore(stored), jnp.zeros((), float_dtype())
+        return self.backend.advance(self._reading(model), key, words, everyone, beta, Sweeps(0))
 
     def _after_proposal(self, model: Hamiltonian, move: Move, key: Array, now: Packed, beta: Array) -> Packed:
         """Metropolis's test of the whole energy. Under a ceiling, β is minus the ceiling."""
@@ -90,23 +105,48 @@ class SpinEngine:
         spins = self.system.plain(old).reshape(count, model.num_spins, *space.shape).astype(float_dtype())
         spins = jax.vmap(move.proposed)(as_key(random_words(key, count, 2)), spins)
         new = (pack_codes(space.by_site(spins), len(space)) if isinstance(space, States) else spins).reshape(old.shape)
-        then, uniform = self._measured(model, new).measured["energy"], random_words(key, count, stream=1) * 2.0**-32
+        measured, uniform = self._measured(model, new).measured, random_words(key, count, stream=1) * 2.0**-32
+        then = measured["energy"]
         accepted = then <= -beta if self.system.under_ceiling else uniform < jnp.exp(beta * (energy - then))
-        return self._measured(model, jax.vmap(jnp.where)(accepted, new, old))
+        chosen: Any = functools.partial(jax.vmap(jnp.where), accepted & model.sites.allows(spins))
+        return Packed(self.backend.restore(chosen(new, old)), jax.tree.map(chosen, measured, now.measured))
+
+    def _after_several(
+        self,
+        model: Hamiltonian,
+        move: SeveralSites,
+        key: Array,
+        now: Packed,
+        parents: Array,
+        beta: Array,
+        sweeps: Sweeps,
+    ) -> Packed:
+        space, old, count = model.structure.space, self.take(now, parents), model.num_spins
+        spins = unpack_codes(old, count) if isinstance(space, States) else old.reshape(len(old), count, -1)
+        slack = -beta - now.measured["energy"][parents] if self.system.under_ceiling else None
+        spins = several.moved(model, move, key, spins, beta, slack, sweeps)
+        return self._measured(
+            model, (pack_codes(spins, len(space)) if isinstance(space, States) else spins).reshape(old.shape)
+        )
 
     def advance(
         self, model: Hamiltonian, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
-        if not (moves := model.structure.update.proposals):
-            return self._swept(model, key, replicas.words, parents, beta, sweeps)
+        def after(stage: Backend | Move, key: Array, now: Packed, parents: Array, sweeps: Sweeps) -> Packed:
+            if isinstance(stage, SeveralSites):
+                return self._after_several(model, stage, key, now, parents, beta, sweeps)
+            if isinstance(stage, Move):
+                return self._after_proposal(model, stage, key, now, beta)
+            return stage.advance(self._reading(model), key, now.words, parents, beta, sweeps)
 
         def sweep(number: Array, active: Array | bool, now: Packed) -> Packed:
-            local_key, *keys = as_key(random_words(key, 1 + len(moves), 2, stream=number))
-            later = self._swept(model, local_key, now.words, jnp.arange(len(parents), dtype=jnp.int32), beta, Sweeps(1))
-            for move, own_key in zip(moves, keys, strict=True):
-                later = self._after_proposal(model, move, own_key, later, beta)
+            later, keys = now, as_key(random_words(key, len(self.stages), 2, stream=number))
+            for stage, own_key in zip(self.stages, keys, strict=True):
+                later = after(stage, own_key, later, jnp.arange(len(parents), dtype=jnp.int32), Sweeps(1))
             return if_active(active, later, now)
 
+        if len(self.stages) == 1 and (isinstance(only := self.stages[0], SeveralSites) or not isinstance(only, Move)):
+            return after(only, key, replicas, parents, sweeps)
         return sweeps.repeat(sweep, self._measured(model, self.take(replicas, parents)))
 
     def distances(self, replicas: Packed, first: Array, second: Array) -> Array:

@@ -35,15 +35,18 @@ def solve_by_enumeration(matrix: np.ndarray, fields: np.ndarray, betas: np.ndarr
 
 def solve_many_states(model: Hamiltonian, values: np.ndarray, betas: np.ndarray) -> np.ndarray:
     """The same for any terms, and any number of states."""
-    count, shape = len(values) ** model.num_spins, model.graph.state_shape
-    if count > _MOST_STATES:
+    composition, shape = model.structure.composition, (*model.graph.state_shape, *values.shape[1:])
+    if model.log_z0 > np.log(_MOST_STATES + 0.5):
         raise ValueError(f"no exact solution is known for {model}: enumeration stops at {_MOST_STATES:,} states")
-    places = len(values) ** np.arange(model.num_spins)
+
+    def codes(numbers: np.ndarray) -> np.ndarray:
+        if composition:
+            return composition.numbered(numbers)
+        return numbers[:, None] // len(values) ** np.arange(model.num_spins) % len(values)
+
+    count = composition.states if composition else len(values) ** model.num_spins
     batches = (np.arange(start, min(start + _STATES_AT_ONCE, count)) for start in range(0, count, _STATES_AT_ONCE))
-    states = (
-        values[batch[:, None] // places % len(values)].reshape(-1, *shape, *values.shape[1:]) for batch in batches
-    )
-    return _summed(map(model.energy, states), betas)
+    return _summed((model.energy(values[codes(batch)].reshape(-1, *shape)) for batch in batches), betas)
 
 
 def _summed(energy_batches: Iterator[np.ndarray], betas: np.ndarray) -> np.ndarray:

@@ -76,7 +76,7 @@ def _on_a_torus(ising: _Ising, lattice: Lattice | None) -> np.ndarray | None:
 
 
 def _totals(model: Any, betas: np.ndarray) -> np.ndarray:
-    if (ising := _as_ising(model, abs(betas).max())) is None:
+    if model.structure.composition or (ising := _as_ising(model, abs(betas).max())) is None:
         return solve_many_states(model, model.structure.space.values.array, betas)
     torus, constant = (
         _on_a_torus(ising, model.graph.lattice),

@@ -111,7 +111,7 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
     origin = Origin(
         key=np.frombuffer(hashlib.sha256(size.tobytes() + log_q.astype(np.float32).tobytes()).digest()[:8], "<u4"),
         recipe=Recipe(*np.array([size[0], RESAMPLING_NAMES.index("nearest_integer"), 4, 0, 0, 0, 0, 0], np.int32)),
-        update=np.int8(0),
+        update=np.int32(0),
         log_z0=np.float64(spins * math.log(2)),
         signature={"couplings": np.ones(len(graph.edges), np.float32), "fields": zeros[:0], "probe": zeros[:0]},
         identities=unknown_identities((), zeros.dtype),

@@ -12,6 +12,7 @@ from pajax.execution.dispatch import execute
 from pajax.execution.job import Job
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
+from pajax.models.composition import random_codes
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.spaces import States
 from pajax.records.parts import FINEST_LEVEL
@@ -47,8 +48,9 @@ def _ceilings(model: Hamiltonian, values: np.ndarray) -> tuple[np.ndarray, int]:
     The levels are read off some fixed states. Any schedule gives right results, so a missed level only costs noise.
     """
     lowest, highest = _energy_bounds(model)
-    generator, shape = np.random.RandomState(0), model.graph.state_shape
-    energies = np.array([model.energy(values[generator.choice(len(values), shape)]) for _ in range(_SAMPLED_STATES)])
+    generator, (space, _, composition) = np.random.RandomState(0), model.sites
+    drawn = (random_codes(generator, 1, model.num_spins, space, composition) for _ in range(_SAMPLED_STATES))
+    energies = np.concatenate([model.energy(values[codes]) for codes in drawn])
     units = max(1, int(np.gcd.reduce(np.round((energies - energies[0]) / FINEST_LEVEL).astype(int))))
     spacing = units * FINEST_LEVEL if energies.std() else 1
     first = (min(highest, energies.mean() + _SPREAD * energies.std()) - energies[0]) // spacing

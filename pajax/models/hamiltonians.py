@@ -13,12 +13,15 @@ from jax import Array
 
 from pajax._arrays import STATIC, AnyArray, Constant, is_traced, namespace, tracing_defaults
 from pajax._checks import finite_array, whole_number
+from pajax._text import printable
 from pajax.geometry.colouring import colouring
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import MAX_SPINS, Lattice, as_lattice
+from pajax.models.composition import Composition, checked_composition
 from pajax.models.expansion import Bases, bases_of, expanded, owner
 from pajax.models.identity import TermParts, identity_of_functions, identity_of_tables
-from pajax.models.moves.updates import LAZY, Update, update_named
+from pajax.models.moves.move import Sites
+from pajax.models.moves.updates import LAZY, Update, as_update
 from pajax.models.observables import Observables, checked_observables, flattened, of_each, on_spins
 from pajax.models.precision import Scales
 from pajax.models.products import as_couplings
@@ -51,6 +54,8 @@ def _own_parameters(model: "Hamiltonian") -> dict[str, AnyArray]:
         else:
             rows = term.of_single_rows(space, space.fixed_states((_PROBE_ROWS, term.form.width)))
             found[f"energy of {name}"] = _projection([rows, term.numbers, term.form.table])
+    if composition := model.structure.composition:
+        found["composition"] = composition.counts.array
     return found
 
 
@@ -68,6 +73,8 @@ class Structure:
     labels: bool = False  # see `are_labels`
     fields: tuple[str, ...] = ()
     signed: bool = False  # some term tells spins from their negatives
+    composition: Composition | None = None
+    notes: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # from a reader, for printing
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -90,7 +97,8 @@ class Hamiltonian(Model):
     pair_observables: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return f"Hamiltonian({self.system()})"
+        fixed = ", at a fixed composition" * bool(self.structure.composition)
+        return "\n".join([f"Hamiltonian({self.system()}{fixed})", *map(printable, self.structure.notes)])
 
     def __getattr__(self, name: str) -> Any:
         """A named model's parameters, such as `.states` or `.crystal_field`."""
@@ -129,7 +137,9 @@ class Hamiltonian(Model):
 
     @property
     def log_z0(self) -> float:  # type: ignore[override]
-        space = self.structure.space
+        space, composition = self.structure.space, self.structure.composition
+        if composition:
+            return composition.log_states
         return self.num_spins * math.log(len(space)) if isinstance(space, States) else 0.0
 
     def energy(self, spins: AnyArray) -> AnyArray:
@@ -138,17 +148,22 @@ class Hamiltonian(Model):
         spins = space.by_site(flat_sites(spins, self.graph, space.shape))
         return sum(term.strength * term.total(space, spins) for term in self.terms.values())
 
-    def with_update(self, update: str | Update) -> Self:
+    @property
+    def sites(self) -> Sites:
+        return Sites(self.structure.space, self.graph.state_shape, self.structure.composition)
+
+    def with_structure(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, structure=dataclasses.replace(self.structure, **changes))
+
+    def with_update(self, update: Any) -> Self:
         """With other moves. As for `hamiltonian`, "metropolis" is the ergodic kind."""
-        update = update if isinstance(update, Update) else update_named(update).ergodic
+        update = as_update(update).made_for(self.sites)
         if objection := self.objection_to(update):
             raise ValueError(f'update="{update.name}" {objection}. Use "metropolis"')
-        return dataclasses.replace(self, structure=dataclasses.replace(self.structure, update=update))
+        return self.with_structure(update=update)
 
     def objection_to(self, update: Update) -> str | None:
-        return update.objection(
-            self.expanded().terms if update.further else self.terms, self.structure.space, self.num_spins
-        )
+        return update.objection(self.expanded().terms if update.clusters else self.terms, self.sites)
 
     # What engines ask.
 
@@ -184,8 +199,8 @@ class Hamiltonian(Model):
 
     def moving(self, names: Collection[str]) -> Self:
         structure, terms = self.structure, dict(self.terms)
-        for part, form in self.expanded().forms.items() if names and structure.update.further else ():
-            if (name := owner(part)) in names and any(move.ignores(form) for move in structure.update.further):
+        for part, form in self.expanded().forms.items() if names and not structure.update.single_sites else ():
+            if (name := owner(part)) in names and any(move.ignores(form) for move in structure.update.moves):
                 raise ValueError(
                     f'update="{structure.update.name}" ignores the term {name!r}, so strengths cannot move it: use '
                     '"metropolis"'
@@ -299,7 +314,9 @@ class Hamiltonian(Model):
         """A named model's kind and parameters say what its terms are."""
         structure, lattice, observed = self.structure, self.graph.lattice, self.observed
         ours = TermParts.of({name: self.terms[name] for name in self.forms if structure.kind == _WRITTEN_OUT})
-        arrays = [each.array for each in (structure.order, self.system().values) if each is not None]
+        fixed = vars(structure.composition) if structure.composition else {}
+        constants = (structure.order, self.system().values, fixed.get("sublattices"), fixed.get("counts"))
+        arrays = [each.array for each in constants if each is not None]
         theirs, sites = TermParts.of(observed), "".join(term.form.sites.digest.hex() for term in observed.values())
         return {
             "tables": identity_of_tables(
@@ -370,9 +387,10 @@ def hamiltonian(
     *,
     spins: Any,
     terms: Mapping[str, Term],
-    update: str = "metropolis",
+    update: Any = "metropolis",
     order: Any = None,
     observables: Observables | None = None,
+    composition: Any = None,
 ) -> Hamiltonian:
     """Any spin model, H = Σ strength · E over the named terms. pajax derives its colouring and its fastest kernel.
 
@@ -384,12 +402,14 @@ def hamiltonian(
         spins: up to 128 numbers or vectors, or `unit_vectors(n)`.
         terms: `{name: Term}`. `Estimates.terms` has the mean energy of each.
         update: "wolff" adds a cluster move to each sweep, for unfrustrated terms that are multiples of s · t or s == t.
-            Spins with two states may have "heat_bath".
+            Spins with two states may have "heat_bath". A list of these, `Flip`s and `Proposal`s makes each in turn.
         order: a pattern `(N,)`, or several `(patterns, N)` that add in quadrature. The magnetization is then that of
             pattern · s, and so are χ, the Binder ratio and ξ. Without it, spins that are not centred on 0, such as
             `range(q)`, are labels and get the Potts magnetization. `(N, components)` gives each site a vector.
         observables: `{name: f(spins)}`, where `spins` is a float array in the shape of a state; or `{name: Term}`, for
             that term's value over N, which is as fast as an energy.
+        composition: how many sites are in each state, in the order of `spins`; or a list of `(sites, counts)`, one for
+            each sublattice. "metropolis" then swaps two sites of a sublattice, and Z sums over just those states.
 
     Example:
         >>> grid = pajax.lattice((4, 4))
@@ -404,7 +424,8 @@ def hamiltonian(
     if not isinstance(terms, Mapping) or not terms or not all(isinstance(name, str) for name in terms):
         raise TypeError(f"terms must be a dict from names to pajax.Term, with at least one; got {terms!r:.80}")
     checked = {name: checked_term(name, term, space, count) for name, term in terms.items()}
-    return from_interactions(checked, count, lattice, space, order, observables).with_update(update)
+    fixed = checked_composition(composition, spins, space, count)
+    return from_interactions(checked, count, lattice, space, order, observables, composition=fixed).with_update(update)
 
 
 def from_interactions(

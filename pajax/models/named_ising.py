@@ -34,7 +34,7 @@ def ferromagnet(
     *,
     coupling: Any = 1,
     field: Any = 0,
-    update: str = "metropolis",
+    update: Any = "metropolis",
     order: Any = None,
     observables: Observables | None = None,
 ) -> SpinModel:
@@ -47,6 +47,7 @@ def ferromagnet(
         field: h, one number or one for each site. `Estimates.magnetization` stays ⟨|m|⟩, and with a field
             `Estimates.observables["signed_magnetization"]` is ⟨m⟩.
         update: "metropolis", "heat_bath", or "wolff", which adds a cluster flip to each Metropolis sweep.
+            Or a list of moves, as for `hamiltonian`.
             Fixed-order Metropolis is not ergodic on chains and on tiny lattices, so prefer heat bath there.
         order: as for `hamiltonian`. An antiferromagnet needs it for its magnetization, χ, Binder ratio and ξ.
         observables: `{name: f(spins)}`, where `spins` is a float array of ±1 with this shape; or `{name: Term}`.
@@ -68,7 +69,7 @@ def spin_glass(
     lattice: Sequence[int] | Lattice | None = None,
     *,
     field: Any = 0,
-    update: str = "metropolis",
+    update: Any = "metropolis",
     order: Any = None,
     observables: Observables | None = None,
 ) -> SpinModel:
@@ -142,7 +143,7 @@ def ising(
     fields: Any = None,
     *,
     num_spins: int | None = None,
-    update: str = "metropolis",
+    update: Any = "metropolis",
     order: Any = None,
     observables: Observables | None = None,
 ) -> SpinModel:

@@ -31,7 +31,7 @@ def _components(model: Any) -> dict:
 
 
 def potts(
-    shape: Shape, states: int, *, update: str = "metropolis", observables: Observables | None = None
+    shape: Shape, states: int, *, update: Any = "metropolis", observables: Observables | None = None
 ) -> Hamiltonian:
     """The Potts model, H = -Σ δ(s, s'), with spins from 0 to q - 1 and Metropolis sweeps.
 
@@ -88,7 +88,7 @@ def vector_model(
     shape: Shape,
     components: int,
     *,
-    update: str = "metropolis",
+    update: Any = "metropolis",
     order: Any = None,
     observables: Observables | None = None,
 ) -> Hamiltonian:

@@ -26,14 +26,16 @@ class States:
     def shape(self) -> tuple[int, ...]:
         return self.values.array.shape[1:]
 
-    def by_site(self, spins: AnyArray) -> AnyArray:
-        """The codes of spins `(..., N, *shape)`."""
+    def nearest(self, spins: AnyArray) -> AnyArray:
         xp, values = namespace(spins), self.values.array.astype(float)
         if self.shape:
-            codes = ((values**2).sum(1).reshape(*[1] * (spins.ndim - 1), -1) - 2 * spins @ values.T).argmin(-1)
-        else:
-            order = np.argsort(values)
-            codes = xp.asarray(order)[xp.searchsorted((values[order][1:] + values[order][:-1]) / 2, spins)]
+            return ((values**2).sum(1).reshape(*[1] * (spins.ndim - 1), -1) - 2 * spins @ values.T).argmin(-1)
+        order = np.argsort(values)
+        return xp.asarray(order)[xp.searchsorted((values[order][1:] + values[order][:-1]) / 2, spins)]
+
+    def by_site(self, spins: AnyArray) -> AnyArray:
+        """The codes of spins `(..., N, *shape)`."""
+        codes, values = self.nearest(spins), self.values.array.astype(float)
         if not is_traced(spins) and (wrong := abs(values[codes] - spins) > 1e-5 * abs(values).max()).any():
             raise ValueError(f"spins holds {spins[wrong][0]:g}, which is in none of the model's {len(self)} states")
         return codes

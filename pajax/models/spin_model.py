@@ -19,7 +19,7 @@ from pajax.models.hamiltonians import (
     flat_sites,
     own_observables,
 )
-from pajax.models.moves.updates import update_named
+from pajax.models.moves.updates import Update, update_named
 from pajax.models.observables import Observables
 from pajax.models.protocol import Model
 from pajax.models.spaces import States
@@ -61,13 +61,14 @@ class SpinModel:
     _units: tuple[AnyArray, AnyArray]  # a uniform J or h, which is then the term's strength; else 1
     _observables: dict[str, Any]
     graph: Graph = dataclasses.field(metadata=STATIC)
-    update: str = dataclasses.field(metadata=STATIC)
+    update: str | Update = dataclasses.field(metadata=STATIC)
     packed: bool = dataclasses.field(metadata=STATIC)
     _order: Constant | None = dataclasses.field(metadata=STATIC)
 
     def __repr__(self) -> str:
         fields = "" if self.fields is None else ", with fields"
-        return f"SpinModel({self.graph}, {'±1' if self.packed else 'real'} couplings{fields}, {self.update})"
+        update = self.update if isinstance(self.update, str) else self.update.name
+        return f"SpinModel({self.graph}, {'±1' if self.packed else 'real'} couplings{fields}, {update})"
 
     @property
     def num_spins(self) -> int:
@@ -114,7 +115,8 @@ class SpinModel:
         bins = bins_for(len(self.edges)) if packed else USUAL_BINS
         named = (self.graph, States(ISING), self._order, "spins", _couplings_and_fields)
         structure = Structure(*named, energy_bins=bins, fields=("field",), signed=fields is not None)
-        return Hamiltonian(structure, terms, self._observables).with_update(update_named(self.update))
+        update = update_named(self.update) if isinstance(self.update, str) else self.update
+        return Hamiltonian(structure, terms, self._observables).with_update(update)
 
 
 AnyModel = Model | SpinModel
@@ -134,7 +136,7 @@ def spin_model(
     couplings: AnyArray,
     fields: AnyArray | None,
     *,
-    update: str,
+    update: Any,
     order: Any,
     observables: Observables | None,
     coupling: AnyArray = 1.0,
@@ -146,8 +148,8 @@ def spin_model(
     couplings, fields, units = jax.tree.map(_exact, (couplings, fields, (coupling, field)))
     own = own_observables(observables, graph, States(ISING), ("bonds", "field"))
     model = SpinModel(couplings, fields, units, own, graph, update, packed, checked_order(order, graph, States(ISING)))
-    model.hamiltonian()  # which checks the update
-    return model
+    checked = model.hamiltonian().structure.update
+    return model if isinstance(update, str) else dataclasses.replace(model, update=checked)
 
 
 def as_hamiltonian(model: Any) -> Any:

@@ -124,7 +124,7 @@ class Interaction:
         return (energies * namespace((energies, self.factors)).broadcast_to(self.each_factor(), energies.shape)).sum(-1)
 
 
-def _checked_sites(sites: Any, count: int) -> np.ndarray:
+def checked_sites(sites: Any, count: int) -> np.ndarray:
     if is_traced(sites):
         raise TypeError("its sites cannot be traced, because they fix the program: build them with NumPy")
     sites = finite_array("sites", sites)
@@ -151,7 +151,7 @@ def checked_term(name: str, term: Any, space: Space, count: int) -> Interaction:
     try:
         if not isinstance(term, Term):
             raise TypeError(f"it must be a pajax.Term, got {type(term).__name__}")
-        sites, strength = Constant(_checked_sites(term.sites, count), np.int32), finite_array("strength", term.strength)
+        sites, strength = Constant(checked_sites(term.sites, count), np.int32), finite_array("strength", term.strength)
         factors = None if term.factors is None else finite_array("factors", term.factors) * 1.0
         if strength.shape:
             raise ValueError(f"its strength must be one number, got shape {strength.shape}: pass an array as factors")

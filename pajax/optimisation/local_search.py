@@ -1,17 +1,20 @@
 """Improve low states on the host, in float64: penalties can dwarf the costs that decide."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
 import scipy.sparse
 
+from pajax.models.composition import random_codes
 from pajax.models.hamiltonians import Hamiltonian, colours_of
 from pajax.models.products import Named, products_of, summed_fields
 from pajax.models.terms import roles
 from pajax.optimisation.tabu import Tabu
 
 _ENTRIES_FOR_PARTS = 10**7
+_SWAPPED_SITES = 16  # of each state, among which the best swap is sought
 
 
 class Landscape:
@@ -22,6 +25,10 @@ class Landscape:
 
     def states_of(self, codes: np.ndarray) -> np.ndarray:
         return codes
+
+    def anywhere(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        space, _, composition = self.model.sites
+        return self.states_of(random_codes(generator, count, self.model.num_spins, space, composition))
 
     def plain(self, state: np.ndarray) -> np.ndarray:
         return self.values[state].reshape(*self.model.graph.state_shape, *self.values.shape[1:])
@@ -70,6 +77,33 @@ class Landscape:
     def seconds_a_step(self, walks: int) -> float:
         """Of so many walks of tabu search."""
         return math.inf
+
+
+class SwapLandscape(Landscape):
+    """At a fixed composition."""
+
+    def _likely_swaps(self, state: np.ndarray) -> np.ndarray:
+        """`(n, 2)`: those that gain the most if their sites do not interact."""
+        local, own = self._local_energies(state), self.model.structure.composition.sublattices.array  # type: ignore[union-attr]
+        costs, found = local - local[np.arange(len(state)), state, None], [np.zeros((0, 2), int)]
+        for sublattice in np.unique(own):
+            for codes in itertools.combinations(np.unique(state[own == sublattice]), 2):
+                sites = (np.flatnonzero((own == sublattice) & (state == code)) for code in codes)
+                best = [at[costs[at, to].argsort()[:_SWAPPED_SITES]] for at, to in zip(sites, codes[::-1], strict=True)]
+                found.append(np.array(list(itertools.product(*best))))
+        pairs = np.vstack(found)
+        return pairs[costs[pairs, state[pairs[:, ::-1]]].sum(1).argsort()[: _SWAPPED_SITES**2]]
+
+    def descended(self, state: np.ndarray) -> np.ndarray:
+        """Until none of the likeliest swaps helps."""
+        while True:
+            pairs = np.vstack([[0, 0], self._likely_swaps(state)])
+            swapped = np.tile(state, (len(pairs), 1))
+            swapped[np.arange(len(pairs))[:, None], pairs] = state[pairs[:, ::-1]]
+            energies = self.energies(swapped)
+            if energies.min() >= energies[0] - 1e-13 * abs(energies).max():
+                return state
+            state = swapped[energies.argmin()]
 
 
 class PairLandscape(Landscape):
@@ -138,5 +172,7 @@ class PairLandscape(Landscape):
 
 
 def landscape_of(model: Hamiltonian) -> Landscape:
+    if model.structure.composition:
+        return SwapLandscape(model)
     parts = products_of((model := model.expanded()).forms)
     return PairLandscape(model, *parts) if parts and all(part.order == 2 for _, part in parts[1]) else Landscape(model)

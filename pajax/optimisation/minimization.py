@@ -46,7 +46,7 @@ _QUICK_WALKS, _AGREEING, _LEAST_STEPS, _QUICK_SECONDS = 32, 8, 5000, 0.15
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Minimum:
-    """The best state found, which no change of a single spin improves.
+    """The best state found, which no change of a single spin improves; at a fixed composition, no likely swap.
 
     Attributes:
         energy: its total energy, evaluated in float64, so exact for integers up to 2⁵³.
@@ -103,7 +103,7 @@ class Search:
     def __init__(self, key: AnyArray, model: Hamiltonian, progress: bool | None) -> None:
         self.model, self.landscape, self._key, self._progress = model, landscape_of(model), np.asarray(key), progress
         self._generator = np.random.default_rng(self._key)
-        self._best, self._lowest = self.landscape.states_of(np.zeros(model.num_spins, np.int8)), np.inf
+        self._best, self._lowest = self.landscape.anywhere(np.random.default_rng(0), 1)[0], np.inf
         self._family_energies: list[np.ndarray] = []
         self._run: Run | None = None
 
@@ -153,8 +153,7 @@ class Search:
         )
 
     def _walk_from_anywhere(self, walks: int, steps: int) -> None:
-        codes = self._generator.integers(len(self.landscape.values), size=(walks, self.model.num_spins), dtype=np.int8)
-        found = self.landscape.tabu_search(self.landscape.states_of(codes), steps, self._generator)
+        found = self.landscape.tabu_search(self.landscape.anywhere(self._generator, walks), steps, self._generator)
         energies = self.landscape.energies(np.vstack([found, self._best]))
         self._family_energies.append(energies[:-1])
         self._best = self.landscape.descended(

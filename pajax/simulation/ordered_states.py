@@ -24,7 +24,10 @@ def _sublattices(model: Hamiltonian) -> list[np.ndarray]:
 
 
 def lowest_regular_state(model: Hamiltonian) -> tuple[np.ndarray, float]:
-    """Of those in which all spins of a sublattice are alike, `(N, *spin)`; and its energy."""
+    """Of those in which all spins of a sublattice are alike, `(N, *spin)`; and its energy.
+
+    That is infinite if the composition allows none.
+    """
     values, best = _values(model), (np.zeros(0), np.inf)
     for sublattice in _sublattices(model):
         count = int(sublattice.max()) + 1
@@ -32,6 +35,7 @@ def lowest_regular_state(model: Hamiltonian) -> tuple[np.ndarray, float]:
             continue
         choices = np.indices((len(values),) * count).reshape(count, -1).T
         for some in np.array_split(choices, min(len(choices), 1 + len(choices) * model.num_spins // _MOST_SPINS)):
-            energies = np.asarray(model.energy(states := values[some[:, sublattice]]))
+            states = values[some[:, sublattice]]
+            energies = np.where(model.sites.allows(states), model.energy(states), np.inf)
             best = min(best, (states[energies.argmin()], float(energies.min())), key=lambda found: found[1])
     return best

@@ -15,7 +15,7 @@ import numpy as np
 from pajax.io.archive import tuning_in, tuning_to_arrays
 from pajax.io.files import read_arrays, write_arrays
 from pajax.models.hamiltonians import Hamiltonian
-from pajax.models.moves.updates import CLUSTERS, UPDATE_NAMES, update_named
+from pajax.models.moves.updates import CLUSTERS, UPDATES
 from pajax.models.protocol import Model
 from pajax.records.sameness import agree
 from pajax.simulation.protocol import Protocol
@@ -36,7 +36,9 @@ def move_of(model: Model) -> dict[str, np.ndarray]:
 
 def with_move(model: Any, move: dict[str, np.ndarray]) -> Model:
     if isinstance(model, Hamiltonian):
-        return model.with_update(update_named(str(move["update"]), UPDATE_NAMES))
+        own = model.structure.update
+        known = {update.name: update for update in (*UPDATES, own.under_a_ceiling, own)}
+        return model.with_update(known[str(move["update"])])
     own_move = model.move is not None and model.tuning is None
     return model.with_tuning(tuning) if not own_move and (tuning := tuning_in(move)) else model
 
@@ -112,9 +114,10 @@ class PlanFile:
                 "model": len(arrays["samples.key"]) == len(models)
                 and ("update" in arrays) == ("update" in move_of(models[0])),
             }
-            if same["model"] and "update" in arrays and len(arrays["betas"]):
-                allowed = [move_of(models[0])["update"], *[CLUSTERS.name] * free_move]
-                same["update"] = arrays["update"] in allowed
+            if same["model"] and "update" in arrays:
+                own = models[0].structure.update  # type: ignore[attr-defined]
+                allowed = [own, *[CLUSTERS] * free_move] if len(arrays["betas"]) else [own.under_a_ceiling]
+                same["update"] = arrays["update"] in [update.name for update in allowed]
             for name in [name for name in same if not same[name]][:1]:
                 raise ValueError(
                     f"the checkpoint in {self._folder} was made with different {name}: repeat the first call's, or use "

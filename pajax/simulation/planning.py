@@ -54,7 +54,7 @@ class Route:
     def costs(self, sweeps: np.ndarray) -> Cost:
         """Of one visit at each step."""
         model, sweep, visit = self.survey.model, self.sweep_costs, visit_cost()
-        cheap_sweeps = not (model.structure.update.further if isinstance(model, Hamiltonian) else model.tuning)
+        cheap_sweeps = model.structure.update.single_sites if isinstance(model, Hamiltonian) else not model.tuning
         copying = rules.VISIT_IN_SWEEPS if cheap_sweeps else rules.VISIT_IN_DEAR_SWEEPS
         return Cost(sweep.fixed * sweeps + visit.fixed, sweep.each * (sweeps + copying) + visit.each)
 

@@ -73,7 +73,7 @@ class Simulation:
         return "\n".join([str(self.estimates), *left_out, printable(self.verdict), str(self.diagnosis)])
 
 
-def _with_local_move(model: Model, update: str | None) -> Model:
+def _with_local_move(model: Model, update: Any) -> Model:
     """Metropolis in a fixed order is not ergodic everywhere, and is slow at a small β. The lazy kind is neither."""
     if not isinstance(model, Hamiltonian):
         if update is not None:
@@ -107,7 +107,8 @@ def _ceiling_for(protocol: Protocol, alone: bool) -> Protocol | None:
         or protocol.options.get("overlap")
     ):
         return None
-    found = planning.under_a_ceiling(dataclasses.replace(protocol, model=protocol.model.with_update(LAZY)))
+    model = protocol.model.with_update(protocol.model.structure.update.under_a_ceiling)
+    found = planning.under_a_ceiling(dataclasses.replace(protocol, model=model))
     try:
         found.job(0)
     except ValueError:
@@ -178,7 +179,7 @@ def simulate(
     errors: Mapping[str, Any] | None = None,
     seconds: float | None = None,
     checkpoint: str | os.PathLike | None = None,
-    update: str | None = None,
+    update: Any = None,
     beta_min: float = 0.0,
     progress: bool | None = None,
     **options: Any,
@@ -193,7 +194,7 @@ def simulate(
         seconds: return after about this long, with what has been reached. Without it, work of more than a day is
             refused. With it, the result depends on the machine's speed as well as on the key.
         checkpoint: a folder for the work. The same call again resumes, and one with smaller errors adds runs.
-        update: "metropolis", "heat_bath" or "wolff", to choose a spin model's move yourself.
+        update: "metropolis", "heat_bath", "wolff" or a list of moves, to choose a spin model's move yourself.
         beta_min: the first beta, for a `Target` whose `sample` does not belong to 0.
         progress: show the expected time and a progress bar. By default only long work does.
         options: what the runs record, as for `ensemble`: `overlap`, `structure_factor`, `keep` and so on. The runs of

@@ -104,7 +104,8 @@ def _is_supercooled(pilot: Pilot, sweeps: int) -> bool:
     Half of the replicas are made regular, and then all are quenched, which finds other kinds of order.
     """
     beta, before = pilot.point.beta, pilot.sight.observed["energy"].astype(float)
-    pilot.replace_half(lowest_regular_state(pilot.model)[0])
+    if len(regular := lowest_regular_state(pilot.model)[0]):
+        pilot.replace_half(regular)
     pilot.jump(rules.QUENCH * beta)
     pilot.sweep(sweeps)
     pilot.jump(beta)

@@ -96,8 +96,10 @@ class Drawn:
     sites: int
     spins: tuple | int  # the states, or the components of unit vectors
     terms: tuple[DrawnTerm, ...]
+    composition: tuple | None = None  # (sites, counts) for each sublattice
 
     def model(self, **options):
+        options["composition"] = self.composition
         terms = {f"term {number}": term.term() for number, term in enumerate(self.terms)}
         spins = pajax.unit_vectors(self.spins) if isinstance(self.spins, int) else self.spins
         return pajax.hamiltonian(self.sites, spins=spins, terms=terms, **options)
@@ -114,7 +116,10 @@ class Drawn:
 
     @functools.cached_property
     def codes(self):
-        return np.indices((len(self.points[0]),) * self.sites).reshape(self.sites, -1).T
+        codes = np.indices((len(self.points[0]),) * self.sites).reshape(self.sites, -1).T
+        for sites, counts in self.composition or ():
+            codes = codes[(np.sort(codes[:, sites]) == np.repeat(range(len(counts)), counts)).all(1)]
+        return codes
 
     @property
     def states(self):
@@ -231,6 +236,25 @@ def hamiltonians(draw, spaces=(*DISCRETE, CLOCK, 2, 3), penalties=True):
     drawn = Drawn(sites, spins, tuple(dataclasses.replace(t, strength=t.strength * unit) for t in drawn.terms))
     assume(abs(drawn.energies).max() < 30)
     return draw(with_a_penalty(drawn)) if penalties and np.ndim(spins) == 1 and draw(st.booleans()) else drawn
+
+
+@st.composite
+def with_moves(draw):
+    """A model, and a list of moves for it: swaps at a fixed composition, or else flips beside single spins."""
+    drawn, generator = draw(hamiltonians()), np.random.default_rng(draw(st.integers(0, 999)))
+    discrete, order = not isinstance(drawn.spins, int), generator.permutation(drawn.sites)
+    if discrete and draw(st.booleans()):
+        parts = np.array_split(order, draw(st.integers(1, 2)))
+        state = drawn.codes[generator.choice(np.flatnonzero(drawn.energies < 30))]
+        composition = tuple((part.tolist(), np.bincount(state[part], minlength=len(drawn.spins))) for part in parts)
+        drawn, pair = dataclasses.replace(drawn, composition=composition), parts[0][[0, -1]]
+        assume(np.mean(drawn.energies < 30) > 0.05)
+        own = pajax.Proposal(lambda key, spins: spins.at[pair].set(spins[pair[::-1]]))
+        return drawn, draw(st.sampled_from([["metropolis"], ["metropolis"], [own, "metropolis"]]))
+    assume(not discrete or len(drawn.spins) == 2 or sorted(np.negative(drawn.spins).tolist()) == sorted(drawn.spins))
+    flip = pajax.Flip([generator.permutation(order)[: 1 + len(order) // 2] for _ in order])
+    shift = pajax.Proposal(lambda key, spins: jnp.roll(spins, jax.random.choice(key, jnp.array([-1, 1])), axis=0))
+    return drawn, draw(st.sampled_from([["metropolis", flip], [flip, shift, "metropolis"]]))
 
 
 @dataclasses.dataclass(frozen=True)

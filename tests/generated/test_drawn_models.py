@@ -11,7 +11,17 @@ import pytest
 from hypothesis import strategies as st
 
 import pajax
-from tests.generated.drawing import DISCRETE, ENGINES, Drawn, DrawnTerm, generated, hamiltonians, reals, spellings
+from tests.generated.drawing import (
+    DISCRETE,
+    ENGINES,
+    Drawn,
+    DrawnTerm,
+    generated,
+    hamiltonians,
+    reals,
+    spellings,
+    with_moves,
+)
 from tests.reference import bound
 
 RUNS, BETAS = 32, np.linspace(0, 1, 9)
@@ -70,6 +80,22 @@ def test_an_anneal_gives_the_exact_answers(drawn, spelling, options):
         energy = (chances @ drawn.energies + constant) * unit / size
         assert_within_errors(found.energy[steps], energy, 2e-4 * unit, 8)
         assert_within_errors(found.observables["first"][steps], chances @ observed, 2e-4 * unit, 8)
+
+
+@generated({"both": with_moves(), "engine": ENGINES}, slow=6, long=80)
+def test_any_list_of_moves_gives_the_exact_answers(both):
+    drawn, moves = both
+    runs = pajax.ensemble(jax.random.key(0), drawn.model(update=moves), BETAS, runs=RUNS, population=512, sweeps=4)
+    found, (log_z, chances) = pajax.estimate(runs), drawn.at(1)
+    assert_within_errors(found.log_z[-1], log_z, 2e-4, 2)
+    assert_within_errors(found.energy[-1], chances @ drawn.energies / drawn.sites, 2e-4, 2)
+
+
+@generated({"both": with_moves()}, quick=6, long=200)
+def test_enumeration_and_the_count_of_states_respect_a_composition(both):
+    if not isinstance((drawn := both[0]).spins, int):
+        assert pajax.exact.solve(drawn.model(), 0.8).log_z == pytest.approx(drawn.at(0.8)[0], abs=1e-9)
+        assert drawn.model().log_z0 == pytest.approx(np.log(len(drawn.codes)), abs=1e-9)
 
 
 def two_spins(components, beta, edges):

@@ -1,5 +1,7 @@
 """Free-energy weights, and the weighted free energy."""
 
+import math
+
 from pajax._arrays import AnyArray, namespace
 from pajax._checks import one_of
 from pajax.analysis.averaging.inputs import for_each_sample, real
@@ -8,6 +10,7 @@ from pajax.records.run import Run
 from pajax.records.system import ISING
 
 KINDS = ("free_energy", "simplified", "equal")
+_ROUNDING = 2**-23
 
 
 def relative_log_z(runs: Run) -> AnyArray:
@@ -61,6 +64,7 @@ def accumulated_log_z(terms: AnyArray, term_weights: AnyArray) -> tuple[AnyArray
 
 
 def first_log_z(runs: Run) -> AnyArray:
-    """ln Z at the first beta; for Ising spins N ln 2, without its rounding to 32 bits."""
-    xp = namespace(runs)
-    return runs.system.size * xp.log(2.0) if runs.system.values == ISING else real(runs.origin.log_z0[0])
+    """ln Z at the first beta. For free Ising spins it is N ln 2, without its rounding to 32 bits."""
+    xp, recorded, free = namespace(runs), runs.origin.log_z0[0], runs.system.size * math.log(2)
+    is_free = (runs.system.values == ISING) & (abs(recorded - free) <= _ROUNDING * free)
+    return xp.where(is_free, free, real(recorded))

@@ -21,7 +21,7 @@ from pajax.geometry.patterns import Sums, plain_sum
 from pajax.measurements.reading import Key, Reading
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.local import HeatBath, Metropolis
-from pajax.models.moves.updates import LAZY
+from pajax.models.moves.several import Swap, flipped_codes
 from pajax.models.observables import flattened
 from pajax.models.products import couplings_and_fields, products_of
 from pajax.records.system import System
@@ -33,7 +33,7 @@ _MOST_COUNTED = 4  # terms on the same rows; for more, one look-up beats a count
 # A sum over links takes three times as long for each as a matrix product. Few links are counted, which is faster still.
 _DENSE_SHARE, _MOST_SPARSE_DEGREE = 1 / 3, 64
 # Roughly, for a site or a link of one replica.
-_SECONDS = {"products": 5e-12, "dense": 1e-11, "levels": 3e-11, "lookups": 1e-10}
+_SECONDS = {"products": 5e-12, "dense": 1e-11, "levels": 3e-11, "lookups": 1e-10, "several": 1e-10}
 _REAL_COUPLINGS = 3  # times dearer than products of one size
 
 
@@ -64,7 +64,7 @@ def _level_tables(layout: Layout) -> dict[str, tuple[float, int, list[Tables]]] 
 @dataclasses.dataclass(frozen=True)
 class NativeDiscrete(Rows):
     states: int
-    kernel: str  # "lookups" takes any terms, and the others are shortcuts
+    kernel: str  # "lookups" takes any terms, as does "several" for swaps and flips. The others are shortcuts
     under_ceiling: bool
 
     replicas_a_lane = WORD
@@ -82,7 +82,9 @@ class NativeDiscrete(Rows):
         each = _SECONDS[self.kernel] * (
             _REAL_COUPLINGS if self.kernel == "products" and max(sizes, default=1) > 2 else 1
         )
-        return each * (model.num_spins + met) + 5e-10 * model.num_spins * self.layout.update.clusters
+        return (
+            each * (model.num_spins + met) * self.layout.visits + 5e-10 * model.num_spins * self.layout.update.clusters
+        )
 
     def _lookups(self, model: Hamiltonian) -> Tables:
         groups = on_the_same_rows({name: model.terms[name] for name in self.layout.active})
@@ -93,6 +95,9 @@ class NativeDiscrete(Rows):
         layout, count = self.layout, model.num_spins
         if self.kernel == "lookups":
             return self._lookups(model)
+        if move := layout.update.several:
+            table = move.composition.members if isinstance(move, Swap) else flipped_codes(model.structure.space)  # type: ignore[arg-type]
+            return self._lookups(model) | {"swaps": isinstance(move, Swap), "rows": move.rows, "table": table}
         if self.kernel == "levels":
             terms = [
                 {"reach": reach, "unit": unit * model.terms[name].weights(np.zeros(1, int)), "roles": roles}
@@ -163,7 +168,8 @@ def _shortcut(models: Hamiltonian, layout: Layout, states: int) -> str | None:
 def native_discrete(models: Hamiltonian, system: System, layout: Layout) -> NativeDiscrete:
     states = len(models.structure.space)  # type: ignore[arg-type]
     kernel = _shortcut(models, layout, states)
-    if system.under_ceiling:  # which clusters would ignore
-        layout = dataclasses.replace(layout, update=LAZY)
+    if system.under_ceiling:
         kernel = kernel if kernel == "levels" and len(layout.active) == 1 else None
-    return NativeDiscrete(layout, states, kernel or "lookups", system.under_ceiling)
+    return NativeDiscrete(
+        layout, states, "several" if layout.update.several else kernel or "lookups", system.under_ceiling
+    )

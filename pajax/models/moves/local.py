@@ -25,7 +25,7 @@ class Metropolis(Move):
 
     lazy: bool = False
 
-    words = "Metropolis sweeps"
+    name, words = "metropolis", "Metropolis sweeps"
     always_downhill: ClassVar[bool] = True
 
     @property
@@ -46,7 +46,7 @@ class Metropolis(Move):
 class HeatBath(Move):
     """A spin with two states forgets its own, and draws a new one."""
 
-    words = "heat-bath sweeps"
+    name, words = "heat_bath", "heat-bath sweeps"
     always_downhill: ClassVar[bool] = False
     lazy: ClassVar[bool] = False
     tried: ClassVar[float] = 1.0

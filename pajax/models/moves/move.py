@@ -1,20 +1,61 @@
 """What all other parts ask of a move."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
-from pajax.models.spaces import Space
+from pajax._arrays import AnyArray, namespace
+from pajax.models.composition import Composition
+from pajax.models.spaces import Space, States
 from pajax.models.terms import Form, Interaction
+
+_ROUNDING = 1e-4  # of a spin
+
+
+class Sites(NamedTuple):
+    """The states that a move must stay among."""
+
+    space: Space
+    shape: tuple[int, ...]
+    composition: Composition | None
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return math.prod(self.shape)
+
+    def are_states(self, spins: AnyArray) -> AnyArray:
+        """For each of `(n, N, *spin)`."""
+        if not isinstance(self.space, States):
+            return (abs((spins**2).sum(-1) - 1) <= _ROUNDING).all(1)
+        values = namespace(spins).asarray(self.space.values.array, float)
+        gaps = abs(values[self.space.nearest(spins)] - spins).reshape(len(spins), -1)
+        return (gaps <= _ROUNDING * np.abs(self.space.values.array).max()).all(1)
+
+    def allows(self, spins: AnyArray) -> AnyArray:
+        """With their composition."""
+        if not self.composition:
+            return self.are_states(spins)
+        return self.are_states(spins) & self.composition.holds_for(self.space.nearest(spins))  # type: ignore[union-attr]
 
 
 @dataclasses.dataclass(frozen=True)
 class Move:
     """A part of a sweep. It is compiled in, so it is hashable and holds none of the model's numbers."""
 
+    name: ClassVar[str]  # which tells it from other moves in a list
     words: ClassVar[str]  # for a methods section, such as "a Wolff cluster move"
+
+    def made_for(self, sites: Sites) -> "Move":
+        """Raises an error if it does not fit."""
+        return self
+
+    def keeps(self, sites: Sites) -> bool:
+        """Whether it keeps their composition."""
+        return False
 
     def objection(self, terms: Mapping[str, Interaction], space: Space, num_spins: int) -> str | None:
         """Why it is not valid, as words that follow its name. The terms may have leading axes of disorder samples."""

@@ -46,7 +46,7 @@ def bond_gaps(terms: Mapping[str, Interaction]) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Wolff(Move):
-    words = "a Wolff cluster move"
+    name, words = "wolff", "a Wolff cluster move"
 
     def ignores(self, form: Form) -> bool:
         return _gap(form) is None

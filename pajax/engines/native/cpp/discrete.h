@@ -5,8 +5,8 @@
 
 #include "clusters.h"
 #include "dense.h"
-#include "lookups.h"
 #include "many_states.h"
+#include "several.h"
 #include "tallies.h"
 #include "two_states.h"
 
@@ -18,6 +18,7 @@ class DiscreteStep {
       : step(arguments, 32), tile(step, arguments.count("states", 2, 1 << MOST_PLANES)) {
     const Rule rule = Rule(arguments.count("rule", METROPOLIS, LAZY_METROPOLIS));
     choose<AnyStates>(arguments, "lookups", rule), choose<ManyStates>(arguments, "levels", rule);
+    choose<SwapsOrFlips>(arguments, "several", rule);
     if (tile.states == 2) choose<TwoStates>(arguments, "products", rule), choose<DensePairs>(arguments, "dense", rule);
     require(bool(sweeper), "no kernel");
     if (arguments.has_part("clusters")) {

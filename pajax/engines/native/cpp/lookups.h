@@ -74,8 +74,11 @@ class Lookup {
   }
   int count() const { return by_row ? 1 : tables.rows; }
 
-  // Adds what it costs to change one site. A move of several sites adds one after another, and writes each in between.
-  INLINE void add_cost(const Words* codes, int site, Words to, Wide& cost) const {
+  // Adds what it costs to change one site. Where several change, `places` numbers them from 1 and `all` has their new
+  // codes. A row then counts once, at its first such site, so a penalty that both states avoid rounds nothing.
+  template <bool Several = false>
+  INLINE void add_cost(const Words* codes, int site, Words to, Wide& cost, const int32_t* places = nullptr,
+                       const Words* all = nullptr) const {
     with_size([&](auto start) INLINED {
       for (size_t role = 0; role < term.roles.size(); role++) {
         const LinkTable& links = term.roles[role].links;
@@ -84,10 +87,25 @@ class Lookup {
         const auto add_links = [&](auto columns) INLINED {
           for (const int32_t *link = links.begin(site), *end = links.end(site); link < end; link += columns) {
             decltype(start) rest(0);
-            for (int spin = 1; spin < columns; spin++) rest = rest.plus(codes[link[spin]], stride[spin]);
+            int others = 0;
+            for (int spin = 1; spin < columns; spin++) {
+              rest = rest.plus(codes[link[spin]], stride[spin]);
+              if (Several) others |= places[link[spin]];
+            }
+            auto changed = rest;
+            if (__builtin_expect(others, 0)) {
+              bool counted = false;
+              changed = decltype(start)(0);
+              for (int spin = 1; spin < columns; spin++) {
+                const int place = places[link[spin]];
+                counted |= place && place < places[site];
+                changed = changed.plus(place ? all[place - 1] : codes[link[spin]], stride[spin]);
+              }
+              if (counted) continue;
+            }
             const Real *const table = tables[by_row * link[0]], weight = term.weight(link[0]);
             EACH_QUARTER(q)
-            cost[q] += weight * (after.plus(rest).in(table, entries, q) - before.plus(rest).in(table, entries, q));
+            cost[q] += weight * (after.plus(changed).in(table, entries, q) - before.plus(rest).in(table, entries, q));
           }
         };
         links.table.columns == 2 ? add_links(std::integral_constant<int, 2>{}) : add_links(int(links.table.columns));
@@ -157,13 +175,28 @@ class AnyStates : public Sweeper {
     eighths.write(tile);
   }
 
- private:
+ protected:
   Rule rule;
   Real beta;  // or minus the ceiling
   bool under_ceiling;
   std::vector<Lookup> lookups;
   Eighths eighths;
 
+  // The bytes of the replicas that have `tried` and accept. The quarters read one random word, each from another byte
+  // on.
+  template <bool UnderCeiling> INLINE Words paid(const Wide& cost, Wide& slack, Words word, Words tried) const {
+    Words moves{};
+    EACH_QUARTER(q) {
+      const Ints accepted =
+          UnderCeiling ? as<Ints>(cost[q] <= slack[q]) & ((tried >> 8 * q & 1) != 0)
+                       : uniform_of(q ? rotated(word, 8 * q) : word) <= acceptance(as<Floats>(beta * cost[q]), rule);
+      if (UnderCeiling) slack[q] -= where(accepted, cost[q]);
+      moves = accepted ? moves | 255u << 8 * q : moves;
+    }
+    return moves & tried;
+  }
+
+ private:
   // A random byte gives a step around the circle of states and its direction, so the way back is as likely.
   static INLINE Words stepped(Words old, Words random, uint8_t states) {
     typedef uint16_t Halves __attribute__((vector_size(sizeof(Words))));
@@ -182,16 +215,7 @@ class AnyStates : public Sweeper {
         const Words to = stepped(codes[site], random.next(), tile.states), word = UnderCeiling ? to : random.next();
         Wide cost{};
         for (const Lookup& lookup : lookups) lookup.add_cost(codes, site, to, cost);
-        Words moves{};
-        EACH_QUARTER(q) {
-          // The quarters read one word, each from another byte on.
-          const Ints accepted = UnderCeiling ? as<Ints>(cost[q] <= slack[q])
-                                             : uniform_of(q ? rotated(word, 8 * q) : word) <=
-                                                   acceptance(as<Floats>(beta * cost[q]), rule);
-          if (UnderCeiling) slack[q] -= where(accepted, cost[q]);
-          moves = accepted ? moves | 255u << 8 * q : moves;
-        }
-        codes[site] = chosen(moves, codes[site], to);
+        codes[site] = chosen(paid<UnderCeiling>(cost, slack, word, ~Words{}), codes[site], to);
       }
     kept_random = random;
   }

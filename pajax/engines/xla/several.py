@@ -1,0 +1,109 @@
+"""Swaps and flips of any spins in plain JAX: one move after another, for all replicas at once.
+
+Each row that a move touches is looked at once, before and after. A penalty that both states avoid then rounds nothing.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pajax._arrays import add_all, float_dtype, pad_to_multiple, tree_sum
+from pajax._checks import as_key
+from pajax._threefry import random_words
+from pajax._xla import take_rows
+from pajax.engines.links import Links
+from pajax.engines.protocol import Sweeps
+from pajax.engines.xla.real_bonds import uniform_of
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.local import Metropolis
+from pajax.models.moves.several import SeveralSites, Swap, flipped_codes
+from pajax.models.observables import flattened
+from pajax.models.spaces import States
+from pajax.models.terms import Form, Interaction
+
+_TEAMS = 8  # of replicas. Each swaps other pairs, so that the copies of one parent soon differ
+
+
+@functools.lru_cache(maxsize=64)
+def _rows_at(form: Form, count: int) -> np.ndarray:
+    """`(N, most)`: the rows that hold each site, padded with -1."""
+    links = Links.of_each(form.sites.array, count)
+    rank = np.arange(links.degrees.max())[None]
+    return np.append(links.rows, -1)[np.where(rank < links.degrees[:, None], links.starts[:-1, None] + rank, -1)]
+
+
+def _cost(term: Interaction, spins: Array, moved: Array, new: Array) -> Array:
+    """Of giving the `moved` sites their `new` spins."""
+    rows = take_rows(_rows_at(term.form, len(spins)).astype(np.int32), moved).ravel()
+    place = jnp.arange(len(rows))
+    first = jnp.where(rows[:, None] == rows[None], place[None], len(rows)).min(1) == place
+    weights, rows = jnp.where(first & (rows >= 0), take_rows(flattened(term.weights()), rows.clip(0)), 0), rows.clip(0)
+    before, after = list[Array](), list[Array]()
+    for sites in take_rows(term.form.sites.array, rows).T:
+        is_moved, old = sites[:, None] == moved[None], take_rows(spins, sites)
+        now = jnp.where(is_moved.any(1).reshape(-1, *[1] * (old.ndim - 1)), take_rows(new, is_moved.argmax(1)), old)
+        before, after = [*before, old], [*after, now]
+    there, here = (
+        term.energies(rows[:, None], *(jnp.unstack(spin, axis=1) if spin.ndim > 2 else spin for spin in each))
+        for each in (after, before)
+    )
+    return tree_sum(jnp.where(weights[:, None] == 0, 0, weights[:, None] * (there - here)), axis=0)
+
+
+def _sweep(
+    model: Hamiltonian,
+    move: SeveralSites,
+    beta: Array,
+    active: Array | bool,
+    key: Array,
+    spins: Array,
+    slack: Array | None,
+) -> tuple[Array, Array | None]:
+    """Of codes `(N, replicas)`, or vectors `(N, components, replicas)`."""
+    space, rule = model.structure.space, Metropolis(lazy=True)
+
+    def attempt(number: Array, carry: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
+        (spins, slack), moved = carry, take_rows(move.rows, number)
+        words = random_words(key, 1 + spins.shape[-1], stream=number)
+        if isinstance(move, Swap):
+            place = moved[1] + (words[0] % moved[2].astype(jnp.uint32)).astype(jnp.int32)
+            moved = jnp.stack([moved[0], take_rows(move.composition.members.astype(np.int32), place)])
+        old = take_rows(spins, moved)
+        if isinstance(move, Swap):
+            new = old[::-1]
+        else:
+            new = take_rows(np.int8(flipped_codes(space)), old) if isinstance(space, States) else -old  # type: ignore[arg-type]
+        cost = add_all([_cost(term, spins, moved, new) for term in model.terms.values() if len(term)])
+        uniform = uniform_of(words[1:], float_dtype())
+        accepted = active & (
+            beta * cost <= rule.limit(uniform) if slack is None else (cost <= slack) & (uniform < rule.tried)
+        )
+        new = jnp.where(accepted.reshape(*[1] * (old.ndim - 1), -1), new, old)
+        return spins.at[moved].set(new, mode="promise_in_bounds"), None if slack is None else slack - accepted * cost
+
+    return (
+        lax.fori_loop(np.int32(0), np.int32(len(move.rows)), attempt, (spins, slack))
+        if len(move.rows)
+        else (spins, slack)
+    )
+
+
+def moved(
+    model: Hamiltonian, move: SeveralSites, key: Array, spins: Array, beta: Array, slack: Array | None, sweeps: Sweeps
+) -> Array:
+    """Of `(replicas, N, ...)`. Under a ceiling, `slack` is how far each replica is below it."""
+    teams, count = _TEAMS if isinstance(move, Swap) else 1, len(spins)
+
+    def in_teams(array: Array) -> Array:
+        return jnp.moveaxis(pad_to_multiple(array, teams).reshape(-1, teams, *array.shape[1:]), 0, -1)
+
+    def sweep(number: Array, active: Array | bool, carry: tuple) -> tuple:
+        keys = as_key(random_words(key, teams, 2, stream=number))
+        return jax.vmap(functools.partial(_sweep, model, move, beta, active))(keys, *carry)
+
+    slack = None if slack is None else jnp.where(slack < 0, -jnp.inf, slack)
+    swept = sweeps.repeat(sweep, jax.tree.map(in_teams, (spins, slack)))[0]
+    return jnp.moveaxis(swept, -1, 0).reshape(-1, *spins.shape[1:])[:count]

@@ -1,0 +1,1 @@
+"""Real magnets, from the files of electronic-structure codes."""

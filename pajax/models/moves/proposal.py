@@ -1,0 +1,84 @@
+"""Any move that the user can write in JAX."""
+
+import dataclasses
+import functools
+import zlib
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from pajax._arrays import float_dtype, is_traced
+from pajax._checks import as_key
+from pajax.models.composition import random_codes
+from pajax.models.moves.move import Move, Sites
+from pajax.models.programs import frozen
+from pajax.models.spaces import States
+
+_MOST_TRIALS, _TRIED_SPINS = 256, 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class _Traced(Move):
+    """A `Proposal` for one shape of states. It is known by what it did in its trials."""
+
+    function: Callable
+    shape: tuple[int, ...]
+    name: str  # type: ignore[misc]
+    words = "a proposal of our own"
+
+    def keeps(self, sites: Sites) -> bool:
+        return True
+
+    def proposed(self, key: Array, spins: Array) -> Array:
+        return jnp.asarray(self.function([], [], key, spins.reshape(self.shape)), spins.dtype).reshape(spins.shape)
+
+
+def _trial_states(sites: Sites) -> np.ndarray:
+    count, space = int(np.clip(_TRIED_SPINS // sites.count, 4, _MOST_TRIALS)), sites.space
+    if not isinstance(space, States):
+        return space.fixed_states((count, sites.count))
+    return space.values.array[random_codes(np.random.RandomState(0), count, sites.count, space, sites.composition)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Proposal(Move):
+    """A move for `update=`, in plain JAX. pajax accepts or rejects what it proposes, once in each sweep.
+
+    Args:
+        function: `function(key, spins)` gives new spins for one replica. The way back must be exactly as likely, which
+            pajax cannot check. `spins` is a float array in the shape of a state.
+
+    Example:
+        >>> def shift(key, spins):
+        ...     return jnp.roll(spins, jax.random.choice(key, jnp.array([-1, 1])), axis=0)
+        >>> model = pajax.potts((4, 4), 3, update=["metropolis", pajax.Proposal(shift)])
+    """
+
+    function: Callable
+
+    def made_for(self, sites: Sites) -> Move:
+        """It is tried on some states, to refuse one that leaves those of the model."""
+        if not callable(self.function):
+            raise TypeError(f"a Proposal needs a function of a key and the spins, got {self.function!r:.60}")
+        shape, before = (*sites.shape, *sites.space.shape), _trial_states(sites).astype(float_dtype())
+        with jax.ensure_compile_time_eval():
+            keys = as_key(np.random.RandomState(0).randint(2**32, size=(len(before), 2), dtype=np.uint32))
+        forms = jax.ShapeDtypeStruct((), keys.dtype), jax.ShapeDtypeStruct(shape, float_dtype())
+        if (found := getattr(jax.eval_shape(self.function, *forms), "shape", None)) != shape:
+            raise ValueError(f"a Proposal must return one array of spins with the shape {shape}, got {found}")
+        if is_traced(function := frozen(Partial(functools.partial(self.function)), *forms)):
+            raise TypeError("a Proposal cannot use traced numbers, because it is compiled in")
+        move = _Traced(name="", function=function.func, shape=shape)
+        with jax.ensure_compile_time_eval():
+            after = np.asarray(jax.vmap(move.proposed)(keys, jnp.asarray(before)))
+        if not sites.are_states(after).all():
+            kind = "that are none of its states" if isinstance(sites.space, States) else "whose length is not 1"
+            raise ValueError(f"a Proposal leaves the model's set of states: it gave spins {kind}")
+        if not sites.allows(after).all():
+            raise ValueError("a Proposal breaks the composition: it must only exchange spins within a sublattice")
+        changes = np.sign((after - before).round(3)).astype(np.int8)
+        return dataclasses.replace(move, name=f"Proposal {zlib.crc32(changes.tobytes()):08x}")

@@ -1,0 +1,114 @@
+"""Swaps, flips and proposals on both engines, against the enumeration of a few spins."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pajax
+from pajax import Flip, Proposal, Term
+from pajax.records.system import CEILING
+from tests.reference import as_words, assert_boltzmann, boltzmann, prepared, sweeper
+
+COUNT, RING = 2**14, np.array([[i, (i + 1) % 7] for i in range(7)])
+SUBLATTICES = [([5, 0, 3, 2], (1, 2, 1)), ([1, 4, 6], (2, 0, 1))]
+TABLE = np.random.default_rng(0).integers(-8, 9, (3, 3, 3)) / 16
+EVERY = np.array(list(itertools.product(range(3), repeat=7)))
+
+
+def ring(penalty=1e8 * np.pi, **options):
+    """Its values are the codes less 1. A move's sites share rows, and a state halfway may break the constraint."""
+    terms = {
+        "triples": Term([[0, 3, 5], [2, 2, 6], [1, 4, 0], [5, 0, 1]], lambda r, s, t: TABLE[r + 1, s + 1, t + 1]),
+        "pairs": Term(RING, lambda s, t: s * t - (s > t), factors=np.arange(-3, 4) / 8),
+        "hard": Term([[0, 3], [3, 5], [0, 2]], lambda s, t: (s == 1) * (t == -1) + (s == t == -1), strength=penalty),
+    }
+    return pajax.hamiltonian(7, spins=(-1, 0, 1), terms=terms, **options)
+
+
+def numbers(states):
+    return (states.astype(int) + 1) @ 3 ** np.arange(7)[::-1]
+
+
+def has_the_composition(codes):
+    return np.all([(np.sort(codes[:, at]) == np.repeat(range(3), n)).all(1) for at, n in SUBLATTICES], axis=0)
+
+
+def test_the_first_states_are_uniform_among_the_allowed_ones():
+    model, settings = prepared(ring(composition=SUBLATTICES), COUNT)
+    first = jax.jit(lambda key: settings.engine.take(settings.engine.initial(model, key, COUNT), np.arange(COUNT)))
+    allowed = has_the_composition(EVERY)
+    assert_boltzmann(numbers(settings.system.plain(np.asarray(first(jax.random.key(0))))), allowed / allowed.sum())
+    assert model.log_z0 == pytest.approx(np.log(allowed.sum()))
+
+
+@pytest.mark.parametrize("ceiling", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("move", ["swap", "flip"])
+def test_one_state_becomes_the_boltzmann_distribution_of_all_that_it_can_reach(engine, move, ceiling):
+    options = {"composition": SUBLATTICES} if move == "swap" else {"update": Flip([[0, 3, 2], [5, 3, 1], [6, 0, 4]])}
+    model = ring(64, **options) if ceiling else ring(**options)
+    energies, start = model.energy(EVERY - 1), np.array([2, 0, 1, 1, 0, 0, 2])
+    reached = has_the_composition(EVERY)
+    if move == "flip":
+        signs = np.where(np.array([np.isin(range(7), row) for row in options["update"].rows]), -1, 1)
+        images = [(start - 1) * signs[list(some)].prod(0) for some in itertools.product([False, True], repeat=3)]
+        reached = np.isin(range(len(EVERY)), numbers(np.array(images)))
+    assert energies[numbers(start - 1)] < 3
+    weights = reached * ((energies <= 3) if ceiling else boltzmann(energies, 1.3))
+    moved = sweeper(model.cooled_to(1.3, {}), COUNT, CEILING if ceiling else None)
+    stored = moved(as_words(np.tile(start, (COUNT, 1)), 3), -3 if ceiling else 1.3, 60)
+    assert_boltzmann(numbers(stored[0]), weights / weights.sum())
+    np.testing.assert_allclose(stored[1]["energy"], model.energy(stored[0]), atol=1e-5)
+
+
+def test_a_flip_negates_unit_vectors():
+    terms = {"bond": Term([[0, 1], [1, 2]], lambda s, t: -s @ t), "field": Term([[0]], lambda s: -0.4 * s[1])}
+    model = pajax.hamiltonian(3, spins=pajax.unit_vectors(2), terms=terms, update=[Flip([[0, 1]])])
+    start = np.float32([[0.6, 0.8], [1, 0], [0.8, 0.6]])
+    states = sweeper(model, COUNT)(np.tile(start, (COUNT, 1, 1)), 0.5, 30)[0]
+    assert_boltzmann(
+        (states[:, 0, 0] < 0) * 1, boltzmann(model.energy(np.stack([start, start * [[-1], [-1], [1]]])), 0.5)
+    )
+
+
+@pytest.mark.slow
+def test_a_proposal_that_rarely_leaves_the_states_is_rejected_then():
+    def swap(key, spins):
+        return jnp.where(
+            jax.random.uniform(key) < 2e-4, -spins, spins.at[jnp.array([0, 2])].set(spins[jnp.array([2, 0])])
+        )
+
+    model, start = ring(0, composition=SUBLATTICES, update=[Proposal(swap)]), np.array([2, 0, 1, 1, 0, 0, 2])
+    states = sweeper(model, COUNT)(as_words(np.tile(start, (COUNT, 1)), 3), 0.7, 9)[0]
+    assert has_the_composition(states + 1).all() and len(np.unique(numbers(states))) == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"composition": (2, 2, 2)}, "add up to 6, but it has 7 sites"),
+        ({"composition": (3, 4)}, "each of the 3 states"),
+        ({"composition": (0.5, 0.25, 0.25)}, "not shares"),
+        ({"composition": SUBLATTICES[:1]}, "leaves out the site 1"),
+        ({"composition": [*SUBLATTICES, ([3], (1, 0, 0))]}, "site 3 twice"),
+        ({"composition": SUBLATTICES, "update": "wolff"}, "breaks the composition"),
+        ({"composition": SUBLATTICES, "update": ["metropolis", Flip(RING)]}, "breaks the composition"),
+        ({"composition": SUBLATTICES, "update": [Proposal(lambda key, s: s[::-1])]}, "breaks the composition"),
+        ({"update": [Proposal(lambda key, s: s + 1)]}, "set of states"),
+        ({"update": [Proposal(lambda key, s: s[1:])]}, r"shape \(7,\)"),
+        ({"update": [Flip([[0, 7]])]}, "from 0 to 6"),
+        ({"update": ["metropolis", len]}, "a Flip or a Proposal"),
+    ],
+)
+def test_a_model_with_a_wrong_move_is_not_built(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        ring(**options)
+
+
+def test_a_flip_needs_negatives_and_distinct_sites():
+    with pytest.raises(ValueError, match="no negative"):
+        pajax.potts((3,), 3, update=[Flip([[0, 1]])])
+    with pytest.raises(ValueError, match="twice"):
+        Flip([[1, 1]])

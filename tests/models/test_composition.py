@@ -1,0 +1,51 @@
+"""A model at a fixed composition keeps every feature."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import scipy.special
+
+import pajax
+from tests.reference import assert_agrees
+
+KEY, GRID = jax.random.key(0), pajax.lattice((3, 4))
+STATES = np.array([np.where(np.isin(range(12), down), -1, 1) for down in itertools.combinations(range(12), 4)])
+COUPLINGS = np.random.default_rng(0).choice([-1, 1, 2], len(GRID.edges))
+ENERGIES = -STATES[:, GRID.edges].prod(2) @ COUPLINGS
+
+
+def gas(composition=(4, 8), **options):
+    terms = {"bonds": pajax.Term(GRID.edges, lambda s, t: -s * t, factors=COUPLINGS)}
+    return pajax.hamiltonian(GRID, spins=(-1, 1), terms=terms, composition=composition, **options)
+
+
+def test_counts_are_in_the_order_of_the_spins_and_the_exact_solution_has_just_those_states():
+    assert pajax.exact.solve(gas(), 0.7).log_z == pytest.approx(scipy.special.logsumexp(-0.7 * ENERGIES))
+    assert (gas().structure.composition.numbered(np.arange(495)).sum(1) == 4).all()
+
+
+@pytest.mark.slow
+def test_simulate_measures_a_list_of_moves_and_resumes_only_with_it(tmp_path):
+    model = gas(update=["metropolis", pajax.Proposal(lambda key, spins: spins[::-1])])
+    asked = {"errors": {"energy": 0.002, "log_z": 0.01}, "checkpoint": tmp_path, "progress": False}
+    result, exact = pajax.simulate(KEY, model, 0.7, **asked), pajax.exact.solve(model, 0.7)
+    assert result.reached and "swaps" in str(result.protocol) and "proposal" in str(result.protocol)
+    assert_agrees(result.estimates.log_z, exact.log_z, 32)
+    assert_agrees(result.estimates.energy, exact.energy, 32)
+    assert pajax.simulate(KEY, model, 0.7, **asked).estimates.log_z.value == result.estimates.log_z.value
+    with pytest.raises(ValueError, match="different update"):
+        pajax.simulate(KEY, gas(), 0.7, **asked)
+    with pytest.raises(ValueError, match="different model"):
+        pajax.simulate(KEY, gas((5, 7), update=["metropolis", pajax.Proposal(lambda key, s: s[::-1])]), 0.7, **asked)
+
+
+@pytest.mark.slow
+def test_a_ceiling_counts_the_allowed_states_and_minimize_finds_the_lowest(tmp_path):
+    pajax.save(tmp_path / "runs", pajax.microcanonical(KEY, gas(), runs=16, population=1024, sweeps=4))
+    found, (levels, counts) = pajax.density_of_states(pajax.load(tmp_path / "runs")), np.unique_counts(ENERGIES)
+    np.testing.assert_array_equal(found.energies, levels)
+    assert_agrees(found.log_states, np.log(counts), 16)
+    lowest = pajax.minimize(KEY, gas(), population=256, sweeps=2)
+    assert lowest.energy == ENERGIES.min() and lowest.state.sum() == 4

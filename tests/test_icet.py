@@ -1,0 +1,67 @@
+"""icet builds from source, so `make test-long` installs it and runs these."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import scipy.special
+
+import pajax
+from tests.reference import ROOT, finished, python
+
+pytestmark = [pytest.mark.slow, pytest.mark.long]
+KELVIN = 11604.518121550083
+
+
+def expansion_of(crystal, cutoffs, symbols):
+    import ase.build
+    import icet
+
+    cell = ase.build.bulk(*crystal)
+    space = icet.ClusterSpace(cell, cutoffs, symbols)
+    return icet.ClusterExpansion(space, np.random.default_rng(0).normal(0, 0.02, len(space))), space, cell
+
+
+@pytest.mark.parametrize("fixed", [True, False])
+@pytest.mark.parametrize(
+    "alloy",
+    [
+        (("NaCl", "rocksalt", 4), [4.1, 3], [["Na", "K", "Li"], ["Cl", "F"]]),
+        (("NaCl", "rocksalt", 4), [4.1, 4.1], [["Na", "K", "Li"], ["Cl"]]),
+        (("Au", "fcc", 4), [5, 4.1, 3], ["Au", "Ag", "Cu", "X"]),
+    ],
+)
+def test_energies_equal_those_of_icet(alloy, fixed):
+    (expansion, space, cell), generator = expansion_of(*alloy), np.random.default_rng(1)
+    atoms = cell.repeat((2, 3, 3))[generator.permutation(18 * len(cell))]
+    model = None
+    for _ in range(5):
+        for each in space.get_sublattices(atoms):
+            atoms.numbers[each.indices] = generator.choice(each.atomic_numbers, len(each.indices))
+        model = model or pajax.icet.model(expansion, atoms, fixed=fixed)
+        assert model.energy(atoms.numbers) == pytest.approx(KELVIN * len(atoms) * expansion.predict(atoms), rel=1e-9)
+
+
+def test_z_sums_over_the_allowed_structures_and_a_draw_is_one():
+    expansion, _, cell = expansion_of(("NaCl", "rocksalt", 4), [4.1, 3], [["Na", "K", "Li"], ["Cl", "F"]])
+    atoms, energies, fixed = cell.repeat((1, 2, 2)), [], []
+    for metals, halogens in itertools.product(
+        itertools.product([3, 11, 19], repeat=4), itertools.product([9, 17], repeat=4)
+    ):
+        atoms.numbers[::2], atoms.numbers[1::2] = metals, halogens
+        energies.append(KELVIN * 8 * expansion.predict(atoms))
+        fixed.append(sorted(metals + halogens) == [3, 9, 11, 11, 17, 17, 17, 19])
+    atoms.numbers[:] = [3, 9, 11, 17, 11, 17, 19, 17]
+    for keeps, chosen in ((False, slice(None)), (True, np.array(fixed))):
+        model = pajax.icet.model(expansion, atoms, fixed=keeps)
+        result = pajax.simulate(jax.random.key(0), model, temperatures=900, errors={"log_z": 0.02}, keep=8)
+        exact = scipy.special.logsumexp(-np.array(energies)[chosen] / 900)
+        assert abs(result.estimates.log_z.value[0] - exact) < 4 * result.estimates.log_z.error[0]
+    drawn = pajax.icet.to_atoms(pajax.draw(jax.random.key(1), result.runs, 1)[0], atoms)
+    assert drawn.get_chemical_formula() == atoms.get_chemical_formula()
+
+
+def test_the_example_of_the_manual():
+    page = (ROOT / "docs/materials.md").read_text(encoding="utf-8")
+    assert "Au27Cu81" in finished(python(page.split("## Cluster expansions")[1].split("```py\n")[1].split("```")[0]))
