@@ -55,7 +55,8 @@ from pajax.tuning.schedules import adaptive_schedule, temperature_schedule
 from pajax.tuning.tune import tune
 
 if TYPE_CHECKING:
-    from pajax import exact, icet, plot
+    from pajax import exact, plot
+    from pajax import icet as icet
 
 __all__ = [
     "AnnealError",

@@ -14,7 +14,7 @@ import nbformat
 import pytest
 
 import pajax
-from tests.reference import ROOT, finished, python
+from tests.reference import ROOT, data_file, finished, python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -51,15 +51,20 @@ def test_examples_in_the_docstrings():
     assert runner.tries > 20 and runner.failures == 0
 
 
+def as_a_case(path):
+    whole_study = path.stem.endswith(("curie_and_neel", "alloy", "phase_diagram"))
+    return pytest.param(path, id=path.stem, marks=[pytest.mark.long] * whole_study)
+
+
 def has_results(path, cells):
     return ("| counting | right" if "gpu" in path.stem else "image/png") in str(cells)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", list(map(as_a_case, sorted(ROOT.glob("notebooks/*.ipynb")))))
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PAJAX_NOTEBOOK_SIZE", "small")
-    monkeypatch.chdir(tmp_path)
+    monkeypatch.chdir(data_file("exchange_bccFe.out") and path.parent if "curie" in path.stem else tmp_path)
     notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
     assert has_results(path, notebook.cells)
 

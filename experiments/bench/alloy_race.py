@@ -15,7 +15,7 @@ import scipy.constants
 import pajax
 from experiments.bench.native_peers import CORES
 
-CODES, ERRORS = ("pajax", "mchammer"), (1e-2, 2e-3)  # of c in units of k_B
+CODES, ERRORS = ("pajax", "mchammer"), (1e-2, 2e-3, 5e-4)  # of c in units of k_B
 TEMPERATURE = 1100
 _WARMING, _BLOCKS, _SWEEPS = 50, 32, 100
 

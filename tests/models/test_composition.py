@@ -29,7 +29,7 @@ def test_counts_are_in_the_order_of_the_spins_and_the_exact_solution_has_just_th
 @pytest.mark.slow
 def test_simulate_measures_a_list_of_moves_and_resumes_only_with_it(tmp_path):
     model = gas(update=["metropolis", pajax.Proposal(lambda key, spins: spins[::-1])])
-    asked = {"errors": {"energy": 0.002, "log_z": 0.01}, "checkpoint": tmp_path, "progress": False}
+    asked = {"errors": {"energy": 0.002, "log_z": 0.01}, "checkpoint": tmp_path, "progress": False, "keep": "all"}
     result, exact = pajax.simulate(KEY, model, 0.7, **asked), pajax.exact.solve(model, 0.7)
     assert result.reached and "swaps" in str(result.protocol) and "proposal" in str(result.protocol)
     assert_agrees(result.estimates.log_z, exact.log_z, 32)
@@ -37,8 +37,8 @@ def test_simulate_measures_a_list_of_moves_and_resumes_only_with_it(tmp_path):
     assert pajax.simulate(KEY, model, 0.7, **asked).estimates.log_z.value == result.estimates.log_z.value
     with pytest.raises(ValueError, match="different update"):
         pajax.simulate(KEY, gas(), 0.7, **asked)
-    with pytest.raises(ValueError, match="different model"):
-        pajax.simulate(KEY, gas((5, 7), update=["metropolis", pajax.Proposal(lambda key, s: s[::-1])]), 0.7, **asked)
+    with pytest.raises(ValueError, match="not the one"):
+        pajax.extend(result.runs, gas((5, 7)), [0.8], sweeps=1)
 
 
 @pytest.mark.slow
