@@ -10,6 +10,7 @@ from pajax._version import __version__
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.averaging.weighting import weights
 from pajax.analysis.diagnosis import diagnose
+from pajax.analysis.glasses.between import overlap_between
 from pajax.analysis.glasses.disorder import disorder_average, hardness
 from pajax.analysis.glasses.overlaps import Overlap, overlap
 from pajax.analysis.sizes.crossings import crossing
@@ -99,6 +100,7 @@ __all__ = [
     "microcanonical",
     "minimize",
     "overlap",
+    "overlap_between",
     "peak",
     "plot",
     "potts",

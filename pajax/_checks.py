@@ -1,5 +1,6 @@
 """Argument checks. Each error names the argument and the cure."""
 
+import contextlib
 import operator
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -88,6 +89,17 @@ def checked_strengths(strengths: Any, terms: Collection[str]) -> dict[str, AnyAr
         raise ValueError("strengths needs a model with named terms. For a Target, let log_density depend on beta")
     names = sorted(one_of("each name in strengths", name, terms) for name in strengths or ())
     return {name: finite_array(f"strengths[{name!r}]", strengths[name]) for name in names}  # type: ignore[index]
+
+
+def as_points(betas: np.ndarray, *strengths: np.ndarray) -> list[np.ndarray]:
+    """Broadcast against each other."""
+    with contextlib.suppress(ValueError):
+        if (points := list(map(np.array, np.broadcast_arrays(betas, *strengths))))[0].size:
+            return points
+    raise ValueError(
+        "betas and each of the strengths must be one number, or equally many, or broadcast to a grid as betas[:, None] "
+        f"does; got shapes {[each.shape for each in (betas, *strengths)]}"
+    )
 
 
 def nearest_steps(simulated: np.ndarray, betas: Any, name: str = "betas") -> np.ndarray:

@@ -1,6 +1,6 @@
 """Pictures of results, with matplotlib (the `plot` extra). Each draws on `ax`, or a new one, and returns it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ __all__ = [
     "distribution",
     "families",
     "overlap",
+    "phase_diagram",
     "scaling",
     "scattering",
     "spins",
@@ -127,6 +128,37 @@ def thermodynamics(
     return ax
 
 
+def phase_diagram(
+    result: Any, quantity: Quantity = "magnetization", *, temperature: bool = True, ax: Any = None
+) -> Any:
+    """A quantity over the plane of two parameters, from `simulate` or `reweight`. Crosses mark the doubtful points.
+
+    The plane is that of a strength and T or β, or of two strengths. The quantity may be a function, as for `derive`.
+    """
+    result = getattr(result, "estimates", result)
+    _one_sample(result.betas.ndim, "their disorder_average, or one of them")
+    columns, in_t = result.columns(), temperature and result.betas.min() > 0
+    values = (result.derive(quantity) if callable(quantity) else columns[one_of("quantity", quantity, columns)]).value
+    axes = {f"strength of {name}": each for name, each in result.strengths.items()}
+    axes |= {"$T$": 1 / result.betas} if in_t else {_BETA: result.betas}
+    if len(axes := {name: each for name, each in axes.items() if np.ptp(each)}) != 2:
+        raise ValueError(f"a phase diagram needs two parameters that vary, but this result has {len(axes)}")
+    ax, (x, y) = _axes(ax), axes.values()
+    (across, column), (up, row) = (np.unique(each, return_inverse=True) for each in (x, y))
+    if len(across) * len(up) <= 2 * len(values):
+        grid = np.full((len(up), len(across)), np.nan)
+        grid[row, column] = values
+        picture = ax.pcolormesh(across, up, grid, shading="nearest")
+    else:
+        picture = ax.scatter(x, y, 80, values, marker="s")
+    ax.figure.colorbar(picture, ax=ax, label="" if callable(quantity) else _LABELS.get(quantity, quantity))
+    if result.doubtful.any():
+        ax.plot(x[result.doubtful], y[result.doubtful], "x", color="tab:red", label="doubtful")
+        ax.legend()
+    ax.set(**dict(zip(("xlabel", "ylabel"), axes, strict=True)))
+    return ax
+
+
 def scaling(
     results: Iterable[Estimates | Overlap],
     quantity: Quantity = "correlation_length",
@@ -134,8 +166,11 @@ def scaling(
     temperature: bool = False,
     ax: Any = None,
 ) -> Any:
-    """ξ / L or the "binder" ratio of several sizes, against β or the temperature. Doubtful points are hollow."""
+    """ξ / L or the "binder" ratio of several sizes, against β, T or a strength. Doubtful points are hollow."""
+    results = results.values() if isinstance(results, Mapping) else results
     curves, ax = sorted((scaling_curve(result, quantity) for result in results), key=lambda c: c.side), _axes(ax)
+    term = curves[0].axis.term if curves else None
+    temperature = temperature and not term
     for side, betas, values, doubtful, *_ in curves:
         shown = betas > 0 if temperature else np.ones(len(betas), bool)
         x, values, doubtful = 1 / betas[shown] if temperature else betas, values[shown], doubtful[shown]
@@ -144,7 +179,10 @@ def scaling(
             x, values.value, 12, ["white" if doubt else colour for doubt in doubtful], edgecolors=colour, zorder=3
         )
     names = {"binder": _LABELS["binder"], "correlation_length": r"$\xi / L$"}
-    ax.set(xlabel="$T$" if temperature else _BETA, ylabel="" if callable(quantity) else names[quantity])
+    ax.set(
+        xlabel=f"strength of {term}" if term else "$T$" if temperature else _BETA,
+        ylabel="" if callable(quantity) else names[quantity],
+    )
     ax.legend(frameon=False)
     return ax
 
@@ -156,10 +194,11 @@ def collapse(fit: ScalingFit, *, ax: Any = None) -> Any:
     ax = _axes(ax)
     for size in np.unique(fit.points.sizes):
         own = fit.points.only(fit.points.sizes == size)
-        x = own.scaled(fit.beta.value, fit.nu.value)
+        x = own.scaled(fit.location.value, fit.nu.value)
         ax.errorbar(x, own.values, own.errors, fmt="o", ms=3, lw=1, label=f"$L$ = {size:g}")
-    title = rf"$\beta_c$ = {fit.beta}, $\nu$ = {fit.nu}" + " (doubtful)" * fit.doubtful
-    ax.set(xlabel=r"$(\beta - \beta_c) L^{1/\nu}$", ylabel="scaling function", title=title)
+    symbol = "g" if fit.axis.term else r"\beta"
+    title = rf"${symbol}_c$ = {fit.location}, $\nu$ = {fit.nu}" + " (doubtful)" * fit.doubtful
+    ax.set(xlabel=rf"$({symbol} - {symbol}_c) L^{{1/\nu}}$", ylabel="scaling function", title=title)
     ax.legend(frameon=False)
     return ax
 
@@ -223,7 +262,7 @@ def overlap(result: Overlap, *, beta: float | None = None, label: str | None = N
     label = (label or point.replace("beta", _BETA, 1)) + (" (doubtful)" if result.doubtful[step] else "")
     (line,) = ax.plot(result.q, density, lw=1, label=label)
     ax.fill_between(result.q, np.maximum(density - error, 0), density + error, color=line.get_color(), alpha=0.3, lw=0)
-    ax.set(xlabel="$q$", ylabel="$P(q)$", xlim=(-1, 1))
+    ax.set(xlabel="$q$", ylabel="$P(q)$", xlim=(result.q[0] * np.isfinite(result.asymmetry[step]), result.q[-1]))
     ax.legend(frameon=False)
     return ax
 

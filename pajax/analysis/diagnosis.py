@@ -42,7 +42,7 @@ class Diagnosis:
         return printable("\n".join([textwrap.fill(f"{verdict} {self.summary}", 100), *points]))
 
 
-def _link_verdict(test: LinkTest) -> tuple[list[Finding], str]:
+def link_verdict(test: LinkTest) -> tuple[list[Finding], str]:
     """Findings, and a sentence for the summary."""
     if (result := test.deviations()) is None:
         return [], ""
@@ -89,7 +89,7 @@ def diagnose(runs: Run | Iterable[Run]) -> Diagnosis:
     doubtful = tuple(sample for sample, findings in enumerate(each) if findings)
     if not several and len(checked_runs(runs).shape) < 2:
         return Diagnosis(tuple(each[0]), summary, doubtful)
-    shown, passed = _link_verdict(link_test)
+    shown, passed = link_verdict(link_test)
     shown += [finding.of_sample(sample) for sample in doubtful[:_SAMPLES_SHOWN] for finding in each[sample]]
     if len(doubtful) > _SAMPLES_SHOWN:
         more = ", and the others in doubtful_samples" if len(doubtful) > _SAMPLES_NAMED else ""

@@ -44,7 +44,7 @@ def _converted(part: Moments | Histogram, own: Moments, units: Moments) -> Array
 def _spread_over_visits(total: Array, new: Array, number: Array, dwell: Array) -> Array:
     """Single replicas cannot be averaged, so each place in a sample takes its replica at another visit."""
     now = (dwell - 1 - jnp.arange(len(new))) % dwell == number
-    return jnp.where(now[:, None], new, total)
+    return jnp.where(now.reshape(-1, *[1] * (new.ndim - 1)), new, total)
 
 
 def _histograms(total: Records, new: Records, units: Moments, column: int) -> Histogram:

@@ -15,11 +15,11 @@ from pajax.annealing.measuring import evenly_spaced
 from pajax.annealing.resampling import owners
 from pajax.annealing.settings import MOST_SPACED, Settings
 from pajax.engines.protocol import PairEngine
-from pajax.measurements.correlation import Correlation
+from pajax.measurements import any_overlap
 from pajax.models.observables import of_each
 from pajax.models.protocol import Model
 from pajax.records.parts import Pairs
-from pajax.records.system import CORRELATION, POWERS, pair_column
+from pajax.records.system import CORRELATION, ISING, POWERS, pair_column
 from pajax.records.words import WORD
 
 PAIRINGS = ("index_shift", "permutation", "random_permutation")
@@ -83,6 +83,22 @@ def choose_pairs(key: Array, family_ends: Array, slots: int, pairing: str) -> tu
     return everyone, jnp.zeros_like(partners).at[search_order].set(partners), size
 
 
+def _of_ising_spins(
+    key: Array, replicas: PyTree, first: Array, second: Array, count: Array, settings: Settings
+) -> tuple[Array, dict[str, tuple[Array, Array]]]:
+    """The spins in which each pair agrees; and what is measured, with whether each value counts."""
+    engine: PairEngine = settings.engine  # type: ignore[assignment]
+    system, distance = settings.system, engine.distances(replicas, first, second)
+    # Links and waves cost a pass over the sites, so some of the pairs must do. Links scatter little.
+    wanted = max(min(_LINK_PAIRS, len(first)), min(MOST_SPACED, len(first) // 4) * system.structure_factor)
+    some, real = evenly_spaced(key, ceil_div(wanted, WORD) * WORD, count), jnp.arange(len(first)) < count
+    q = (system.size - 2 * distance) / system.size
+    measured = {name: (power, real) for name, power in zip(POWERS, (jnp.abs(q), q**2, q**4), strict=True)}
+    for name, values in engine.measure_overlaps(replicas, first[some], second[some]).items():
+        measured[name] = values, jnp.full(len(some), count > 0)
+    return system.size - distance, measured
+
+
 def record_pairs(
     key: Array,
     model: Model,
@@ -93,32 +109,28 @@ def record_pairs(
 ) -> Pairs:
     """`of_states(function, first, second)` applies a function to batches of the pairs' plain states."""
     system, slots = settings.system, settings.slots
-    engine: PairEngine = settings.engine  # type: ignore[assignment]
     assert system.pairing is not None
     pair_key, link_key, sample_key = as_key(random_words(key, 3, 2))
     first, second, count = choose_pairs(pair_key, family_ends, slots, system.pairing)
-    distance = engine.distances(replicas, first, second)
     real = jnp.arange(len(first)) < count
-    histogram = jnp.zeros(system.size + 1, jnp.int32).at[system.size - distance].add(real.astype(jnp.int32))
+    if system.values == ISING:
+        bins, measured = _of_ising_spins(link_key, replicas, first, second, count, settings)
+    else:
+        found = of_states(functools.partial(any_overlap.of_pairs, system), first, second)
+        bins, measured = any_overlap.bins_of(found[any_overlap.Q], system), {n: (found[n], real) for n in found}
+    histogram = jnp.zeros(system.size + 1, jnp.int32).at[bins].add(real.astype(jnp.int32))
 
     def in_blocks(values: Array, valid: Array) -> Array:
         masked = jnp.where(valid[:, None], values.reshape(len(valid), -1), 0).astype(float_dtype())
         return tree_sum(pad_to_multiple(masked, _BLOCKS).reshape(_BLOCKS, -1, masked.shape[1]), axis=1)
 
-    # Links and waves cost a pass over the sites, so some of the pairs must do. Links scatter little.
-    wanted = max(min(_LINK_PAIRS, len(first)), min(MOST_SPACED, len(first) // 4) * system.structure_factor)
-    some = evenly_spaced(link_key, ceil_div(wanted, WORD) * WORD, count)
-    q = (system.size - 2 * distance) / system.size
-    measured = {name: (power, real) for name, power in zip(POWERS, (jnp.abs(q), q**2, q**4), strict=True)}
-    for name, values in engine.measure_overlaps(replicas, first[some], second[some]).items():
-        measured[name] = values, jnp.full(len(some), count > 0)
     if model.pair_observables:
         own = of_states(functools.partial(of_each, model.pair_observables), first, second)
         measured |= {pair_column(name): (values, real) for name, values in own.items()}
     if CORRELATION in dict(system.sampled):
         few = evenly_spaced(link_key, settings.correlated, count)
-        found = of_states(lambda s, t: Correlation().values(s * t, system.lattice), first[few], second[few])
-        measured[CORRELATION] = found, jnp.full(len(few), count > 0)
+        found = of_states(functools.partial(any_overlap.correlation_of_pairs, system), first[few], second[few])
+        measured[CORRELATION] = found[CORRELATION], jnp.full(len(few), count > 0)
     columns = [measured[name] for name in system.pair_columns if name in measured]
 
     kept = evenly_spaced(sample_key, min(settings.overlap_samples, slots), family_ends[-1])
@@ -126,6 +138,6 @@ def record_pairs(
         histogram=histogram,
         counts=jnp.concatenate([in_blocks(jnp.ones_like(values), valid) for values, valid in columns], axis=-1),
         sums=jnp.concatenate([in_blocks(values, valid) for values, valid in columns], axis=-1),
-        sample=engine.take(replicas, kept),
+        sample=settings.engine.take(replicas, kept),
         sample_size=jnp.int32(len(kept)),
     )

@@ -29,7 +29,7 @@ from pajax.models.moves.move import Move
 from pajax.models.moves.updates import LAZY, Update
 from pajax.models.protocol import Model
 from pajax.models.spaces import States
-from pajax.records.system import System
+from pajax.records.system import ISING, System
 
 
 def _forced() -> str | None:
@@ -90,7 +90,7 @@ def _spin_engine(models: Hamiltonian, meters: tuple[Summed, ...], system: System
 def _engine(models: Hamiltonian, system: System, population: int) -> SpinEngine:
     models = models.expanded(bases := bases_of(models.terms))
     engine = dataclasses.replace(_spin_engine(models, summed_meters(models, system), system, population), bases=bases)
-    if not system.pairing:
+    if not system.pairing or system.values != ISING:
         return engine
     model, meters = of_overlaps(system)
     overlaps = jax.tree.map(lambda leaf: np.asarray(leaf)[None], model)

@@ -58,15 +58,14 @@ def result_bytes(model: Model, settings: Settings, steps: int) -> int:
     numbers = 16 + (settings.blocks + settings.energy_bins) * (4 + width(settings.system.columns) * settings.moments)
     numbers += len(settings.system.terms) + settings.sampled * (1 + width(settings.system.columns))
     numbers += 16 * (1 + width(settings.system.sampled_columns))
+    replica = _bytes(_first_replicas.eval_shape(model, settings)[1])
     if settings.system.pairing:
-        kept = min(settings.overlap_samples, settings.slots)
-        numbers += (
-            32 * width(settings.system.pair_columns) + settings.system.size + kept * ceil_div(settings.system.size, 32)
-        )
+        kept = min(settings.overlap_samples, settings.slots) * replica // float_dtype().itemsize
+        numbers += 32 * width(settings.system.pair_columns) + settings.system.size + kept
     graph = settings.system.graph
     records = (steps * numbers + (len(graph.edges) + graph.num_spins if graph else 0)) * float_dtype().itemsize
     records += _bytes(_identities.eval_shape(model))
-    return records + settings.kept_slots * (4 + _bytes(_first_replicas.eval_shape(model, settings)[1]))
+    return records + settings.kept_slots * (4 + replica)
 
 
 def plan_budget(

@@ -65,9 +65,13 @@ def _of_each_process(value: Any, wait_for_the_others: Callable[[], None]) -> lis
     return [pickle.loads(each.tobytes()) for each in _from_all_processes(np.pad(own, (0, longest - len(own))))]
 
 
+def of_all_processes(value: Value) -> list[Value]:
+    return [value] if jax.process_count() == 1 else _of_each_process(value, _barrier())
+
+
 def as_the_first_has_it(value: Value) -> Value:
     """For plain data that a clock has shaped, and on which all processes must act alike."""
-    return value if jax.process_count() == 1 else _of_each_process(value, _barrier())[0]
+    return of_all_processes(value)[0]
 
 
 def gathering(runs: int) -> Callable[[Callable[[], PyTree]], PyTree]:

@@ -73,6 +73,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "sampled": system.sampled,
         "layout": system.layout,
         "pairing": system.pairing,
+        "labels": system.labels,
         "resamplings": RESAMPLING_NAMES,
         "updates": UPDATE_NAMES,
         "signature": sorted(runs.origin.signature),
@@ -164,6 +165,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         asked=tuple((name, Constant(value)) for name, value in description["asked"].items()),
         layout=description["layout"],
         pairing=description["pairing"],
+        labels=description["labels"],
         **shapes,
         tuning=tuning_in(arrays),
     )

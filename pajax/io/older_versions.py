@@ -128,7 +128,7 @@ def _from_version_3(arrays: dict[str, np.ndarray], description: dict[str, Any]) 
     description["sampled"] = [(CORRELATION, arrays["correlations.sums"].shape[-1:])] if asked["correlations"] else []
     if description["model"] == "vector" and TWIST in names:
         _with_currents(arrays, description, names.index(TWIST))
-    description["lattice_tolerance"] = None
+    description |= {"lattice_tolerance": None, "labels": False}
     if description["model"] != "target":
         arrays["update"] = known_update(arrays["update"])
     for kind, identity in unknown_identities(arrays["log_q"].shape[:-1], arrays["log_q"].dtype).items():

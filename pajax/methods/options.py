@@ -69,7 +69,7 @@ class Options(_ForMeasuring):
     resampling: "systematic", "nearest_integer", "stratified", "residual" or "multinomial".
     overlap: record what `pajax.overlap` needs. True means "index_shift"; the other ways to pair
         replicas within the run are "permutation" and "random_permutation".
-    overlap_samples: replicas kept at each beta for overlaps across runs; by default 256.
+    overlap_samples: replicas kept at each beta for overlaps across runs; by default 256, or 32 of unit vectors.
     pair_observables: `{name: f(s, t)}` of two replicas' spins, with `overlap`. The means are `Overlap.observables`.
     moments: the highest central moment that is recorded of each observable.
     energy_bins: the size of the energy histogram that `reweight` uses; 0 records none. For other strengths it uses
@@ -124,13 +124,14 @@ class Options(_ForMeasuring):
             return models
         if not self._pairing(models.system(), 2):
             raise ValueError("pair_observables needs pairs of replicas: pass overlap=True too")
-        functions = on_spins(functions, models.graph.state_shape, 2)
+        functions = on_spins(functions, models.structure.state_shape, 2)
         return dataclasses.replace(models, pair_observables=stacked([functions] * samples))
 
     def settings(self, models: Model, path: str | None = None) -> Settings:
         population = whole_number("population", self.population, 1, MAX_POPULATION)
-        samples = (8 if self.lean else 256) if self.overlap_samples is None else self.overlap_samples
         system, first = models.system(), jax.tree.map(lambda leaf: leaf[0], models)
+        samples = 8 if self.lean else 256 if system.in_bits else 32
+        samples = samples if self.overlap_samples is None else self.overlap_samples
         system = dataclasses.replace(system, path=path or system.path, asked=checked_options(vars(self), first))
         if "distributions" in dict(system.asked) and self._energy_bins(models, population) == 0:
             raise ValueError("distributions needs the energy histogram: leave out lean, or set energy_bins")
@@ -138,6 +139,9 @@ class Options(_ForMeasuring):
         if moving and system.under_ceiling:
             raise ValueError("strengths cannot move under an energy ceiling: anneal in beta")
         system = dataclasses.replace(system, pairing=self._pairing(system, population), moving=moving)
+        system = dataclasses.replace(
+            system, labels=bool(system.pairing) and system.values != ISING and first.has_labels
+        )
         system, correlated = self._with_sampled(first, system, population)
         engine = engine_for(models, system, population)
         return Settings(
@@ -204,8 +208,8 @@ class Options(_ForMeasuring):
     def _pairing(self, system: System, population: int) -> str | None:
         if not self.overlap:
             return None
-        if system.values != ISING or not system.thermal:
-            raise ValueError("overlap needs a spin model with Ising spins, annealed in beta: no other has one defined")
+        if not (system.graph and system.thermal):
+            raise ValueError("overlap needs a spin model, annealed in beta: no other has one defined")
         if population < 2:
             raise ValueError("overlap needs a population of 2 or more")
         return one_of("overlap", PAIRINGS[0] if self.overlap is True else self.overlap, PAIRINGS)

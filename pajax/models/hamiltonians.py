@@ -30,7 +30,7 @@ from pajax.models.spaces import Space, States, as_space
 from pajax.models.symmetries import are_labels, is_isotropic, is_odd
 from pajax.models.terms import Form, Interaction, Term, checked_term
 from pajax.records.parts import Identity, Traits
-from pajax.records.system import HIDDEN, THERMAL, System, term_column
+from pajax.records.system import HIDDEN, ISING, THERMAL, System, term_column
 
 BUILT_IN = ("energy", "magnetization")
 USUAL_BINS = 128
@@ -333,6 +333,7 @@ class Hamiltonian(Model):
 
     def traits(self, with_couplings: bool) -> Traits:
         fields_on = jnp.array([(self.terms[name].weights() != 0).any() for name in self.structure.fields], bool)
+        with_couplings &= self.system().values == ISING
         return Traits(fields_on, *(as_couplings(self.terms) if with_couplings else (jnp.zeros(0), jnp.zeros(()))))
 
 

@@ -205,10 +205,10 @@ class Correlations(NamedTuple):
 class Pairs(NamedTuple):
     """Overlaps within a run, and S replicas kept for overlaps across runs."""
 
-    histogram: AnyArray  # (T, N + 1): pairs by the number of spins that agree
+    histogram: AnyArray  # (T, N + 1): pairs by their q; for Ising spins, by the number that agree
     counts: AnyArray  # (T, blocks, C): how many pairs entered `sums`
     sums: AnyArray  # (T, blocks, C): see `System.pair_columns`
-    sample: AnyArray  # (T, S, words)
+    sample: AnyArray  # (T, S, ...), as replicas are stored
     sample_size: AnyArray  # (T,): S, or fewer after a merge
 
 

@@ -84,6 +84,7 @@ class System:
     sampled: Shapes = ()  # what is measured on a few replicas only
     pairing: str | None = None  # how the overlap was recorded
     pair_observables: Shapes = ()
+    labels: bool = False  # whether the overlap takes the values for labels
     # For pairs across runs. A file does not hold them.
     pair_functions: dict[str, Callable] | None = dataclasses.field(default=None, compare=False, repr=False)
     # Of a state of a NumPyro model: ArviZ's groups, each a dict of arrays. A file does not hold it.

@@ -43,6 +43,20 @@ def with_move(model: Any, move: dict[str, np.ndarray]) -> Model:
     return model.with_tuning(tuning) if not own_move and (tuning := tuning_in(move)) else model
 
 
+@contextlib.contextmanager
+def claimed(path: Path, wait: bool = False) -> Iterator[bool]:
+    """Whether no other process holds this lock. On a file system without locks, none does."""
+    import filelock
+
+    with contextlib.ExitStack() as held:
+        try:
+            held.enter_context(filelock.FileLock(path, fallback_to_soft=False, blocking=wait))
+            free = True
+        except OSError as error:
+            free = not isinstance(error, filelock.Timeout)
+        yield free
+
+
 class PlanFile:
     """The folders of runs check the model and the options, as they do for `ensemble`."""
 
@@ -53,17 +67,9 @@ class PlanFile:
         self._folder.mkdir(parents=True, exist_ok=True)
         self.doubts: list[str] = []  # the pilot's
 
-    @contextlib.contextmanager
-    def in_turn(self) -> Iterator[None]:
+    def in_turn(self) -> contextlib.AbstractContextManager:
         """A second caller waits, and then finds the work done. The processes of one job go on together."""
-        import filelock
-
-        lock = filelock.FileLock(self._folder / "plan.lock", fallback_to_soft=False)
-        with contextlib.ExitStack() as held:
-            if jax.process_count() == 1:
-                with contextlib.suppress(OSError):  # a file system without locks
-                    held.enter_context(lock)
-            yield
+        return claimed(self._folder / "plan.lock", True) if jax.process_count() == 1 else contextlib.nullcontext()
 
     def folder_of(self, sample: int, protocol: Protocol) -> Path:
         return self._folder / f"sample-{sample}-stage-{protocol.stage}"
@@ -89,11 +95,15 @@ class PlanFile:
     def _as_recorded(self, protocol: Protocol, sample: int) -> Protocol:
         """With what its runs record, which other names in `errors` may have turned on."""
         try:
-            job = read_arrays(self.folder_of(sample, protocol) / "job.npz", only=("observables", "correlated", _ASKED))
+            job = read_arrays(
+                self.folder_of(sample, protocol) / "job.npz", only=("observables", "correlated", "overlap", _ASKED)
+            )
             names, correlated = dict(json.loads(job["observables"].item())), int(job["correlated"])
         except (FileNotFoundError, KeyError, ValueError):
             return protocol
         options = {name: value for name, value in protocol.options.items() if name not in BY_ERRORS}
+        if (pairing := str(job.get("overlap", protocol.options.get("overlap", False)))) != "False":
+            options["overlap"] = protocol.options.get("overlap") or pairing
         if "structure_factor" in names.keys() - {*protocol.model.observables, *protocol.model.observed}:
             options["structure_factor"] = True
         if correlated and "correlations" in str(job.get(_ASKED, "correlations")):

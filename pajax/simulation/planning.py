@@ -22,8 +22,10 @@ _MOST_SWEEPS, _MOST_DWELL = 2**16, 2**12
 _CHEAP_SECONDS, _LONGEST_STEP_SECONDS = 0.3, 2
 
 
-def rounded_up(population: float) -> int:
-    """To few different sizes, which then share their compiled programs."""
+def rounded_up(population: float, options: dict[str, Any]) -> int:
+    """To few different sizes, which then share their compiled programs. The many paths of a plane get fewer still."""
+    if "strengths" in options:
+        return rules.LEAST_IN_A_HURRY * 4 ** math.ceil(math.log(max(1, population / rules.LEAST_IN_A_HURRY), 4) - 1e-9)
     unit = 2 ** max(8, int(math.log2(max(population, 1))) - 1)
     return math.ceil(population / unit) * unit
 
@@ -144,12 +146,13 @@ def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any
 
     if sharing := [each for each in efforts if shares_the_program(each) and not is_accelerator()]:
         cheapest = min(each.seconds for each in sharing)
-        if cheapest <= rules.TOLERANCE * least + rules.SHARING_SECONDS:
+        tolerance = rules.PLANES_TOLERANCE if "strengths" in options else rules.TOLERANCE
+        if cheapest <= tolerance * least + rules.SHARING_SECONDS:
             efforts, least = sharing, cheapest
     effort = [effort for effort in efforts if effort.seconds <= rules.TOLERANCE * least][-1]
 
     most = min(rules.LARGEST_BY_CHOICE, rules.MOST_SPINS_BY_CHOICE / route.survey.model.system().size)
-    population = rounded_up(max(effort.least_population, min(effort.replicas / rules.USUAL_RUNS, most)))
+    population = rounded_up(max(effort.least_population, min(effort.replicas / rules.USUAL_RUNS, most)), options)
     population = route.survey.population if efforts is sharing else population
     one_run = population * route.costs(effort.sweeps).each.sum()
     runs = max(
@@ -201,7 +204,7 @@ def cured(protocol: Protocol, finding: Finding, runs: Run) -> Protocol:
             # A step with perfect sweeps adds the variance of its log-weights to ρ_t.
             slow = growth > rules.SLOW_GROWTH * step_width(runs.histogram_overlap.mean(0)) ** 2 + rules.NOISY_GROWTH
             sweeps = np.where(np.convolve(slow, np.ones(5))[2:-2] > 0, sweeps, protocol.sweeps)
-    population = rounded_up(protocol.population * factor)
+    population = rounded_up(protocol.population * factor, protocol.options)
     dwell = np.ceil(protocol.dwell * protocol.population / population * np.where(sweeps > protocol.sweeps, 0.5, 1))
     changes: dict[str, Any] = {
         "sweeps": np.minimum(sweeps, 2**30),
@@ -212,6 +215,12 @@ def cured(protocol: Protocol, finding: Finding, runs: Run) -> Protocol:
 
 
 def with_more_replicas(protocol: Protocol, factor: float) -> Protocol:
-    population = rounded_up(protocol.population * min(factor, rules.MOST_GROWTH))
+    population = rounded_up(protocol.population * min(factor, rules.MOST_GROWTH), protocol.options)
     dwell = np.minimum(protocol.dwell, (2**31 - 1) // population)
     return protocol.followed_by(population=population, dwell=dwell)
+
+
+def for_a_hard_sample(protocol: Protocol, attempt: int) -> Protocol:
+    """By fixed factors, so that all hard samples share a few programs."""
+    replicas, sweeps = rules.FOR_HARD_SAMPLES[attempt]
+    return dataclasses.replace(protocol, population=replicas * protocol.population, sweeps=sweeps * protocol.sweeps)

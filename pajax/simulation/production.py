@@ -19,6 +19,7 @@ from pajax.analysis.averaging.doubts import LEAST_FAMILIES, SEVERAL_RUNS, share
 from pajax.analysis.averaging.inputs import first_steps, while_populated
 from pajax.analysis.averaging.jackknife import BLOCKS, FEW_RUNS
 from pajax.analysis.findings import Finding, findings_of
+from pajax.analysis.glasses.overlaps import Overlap, overlap
 from pajax.analysis.thermal.estimates import Estimates, estimate_at
 from pajax.analysis.thermal.reweighting import lowest_needed, reweight
 from pajax.execution.budget import fitted_program
@@ -35,10 +36,10 @@ from pajax.simulation.request import Request
 
 LONGEST_SECONDS = 24 * 3600
 _CHUNK = 8  # steps a call, whatever the schedule, so that all rounds share one program
-_ANNOUNCED_SECONDS = 5
+ANNOUNCED_SECONDS = 5
 _MOST_BETWEEN_PHASES = 2**14  # sweeps, beyond which an energy ceiling is faster
 _ENOUGH_RUNS = 12  # for an error from the runs alone
-_MOST_STAGES, _MOST_RUNS_FOR_A_TIME = 12, 512
+_MOST_RUNS_FOR_A_TIME = 512
 _MOST_RUNS = 1024  # beyond which larger runs follow, since the records of each take memory
 _LEAST_SECONDS = 2  # that a first round may plan with, however much of the time compiling has taken
 _SHORTEST_ROUND = 0.2  # seconds, which analysing its runs takes
@@ -50,10 +51,29 @@ NEEDS_A_CEILING = f"{_FIRST_ORDER}, which is for one model whose energies are mu
 NO_TIME_FOR_A_CEILING = f"{_FIRST_ORDER}, and so more time:"
 
 
-def estimates_of(runs: Run, betas: np.ndarray) -> Estimates:
+def results_of(runs: Run, betas: np.ndarray, with_overlap: bool) -> tuple[Estimates, Overlap | None]:
     if runs.system.under_ceiling:
-        return reweight(runs, betas)
-    return estimate_at(runs, nearest_steps(runs.betas[(0,) * len(runs.shape)], betas))
+        return reweight(runs, betas), None
+    estimates = estimate_at(runs, nearest_steps(runs.betas[(0,) * len(runs.shape)], betas))
+    return estimates, overlap(runs, betas=betas) if with_overlap and runs.pairs else None
+
+
+def require_a_day(seconds: float, deadline: float) -> None:
+    if math.isinf(deadline) and seconds > LONGEST_SECONDS:
+        raise ValueError(
+            f"this would take about {duration(seconds)} here: ask for larger errors or a smaller system, or set "
+            "seconds= to take what that time gives"
+        )
+
+
+def agreed(wanted: list[Protocol], own: list[Protocol]) -> list[Protocol]:
+    """Under `jax.distributed` each process has a clock of its own, so the first one decides for all."""
+    if jax.process_count() == 1:
+        return wanted
+    plain: list[dict[str, Any]] = [vars(each) | {"model": move_of(each.model), "options": None} for each in wanted]
+    for each, ours in zip(plain := as_the_first_has_it(plain), own, strict=False):
+        each.update(model=with_move(ours.model, each["model"]), options=ours.options)
+    return [Protocol(**each) for each in plain]
 
 
 def _work(protocol: Protocol) -> float:
@@ -95,7 +115,7 @@ class Sample:
     @property
     def lacks_only_runs(self) -> bool:
         """Several runs need fewer families than a few do. To add them is cheaper than to begin again."""
-        if {finding.kind for finding in self.findings} != {"few_families"} or self.protocol.betas is None:
+        if self.protocol.betas is None or {finding.kind for finding in self.findings} != {"few_families"}:
             return False
         enough = share(self.runs.rho_t, self.runs).max() < 1 / LEAST_FAMILIES
         return enough and SEVERAL_RUNS / rules.MORE_SWEEPS < self.protocol.runs < SEVERAL_RUNS
@@ -147,8 +167,8 @@ class Production:
         judged = self.judged(runs)
         with np.errstate(all="ignore"):
             findings = findings_of(while_populated(judged))
-        estimates = estimates_of(judged, self.request.betas)
-        return Sample(protocol, runs, seconds, findings, self.request.shortfalls(estimates), estimates)
+        results = results_of(judged, self.request.betas, self.request.needs_the_overlap)
+        return Sample(protocol, runs, seconds, findings, self.request.shortfalls(*results), results[0])
 
     def judged(self, runs: Run) -> Run:
         """Ceilings far below all energies that matter would only bring doubts."""
@@ -157,25 +177,15 @@ class Production:
         return first_steps(runs, int((-runs.betas[0] >= lowest_needed(runs, self.request.betas.max())).sum()))
 
     def _expect(self, seconds: float) -> None:
-        if math.isinf(self.deadline) and seconds > LONGEST_SECONDS:
-            raise ValueError(
-                f"this would take about {duration(seconds)} here: ask for larger errors or a smaller system, or set "
-                "seconds= to take what that time gives"
-            )
-        shown = self.progress or (self.progress is None and math.isinf(self.deadline) and seconds > _ANNOUNCED_SECONDS)
+        require_a_day(seconds, self.deadline)
+        shown = self.progress or (self.progress is None and math.isinf(self.deadline) and seconds > ANNOUNCED_SECONDS)
         if shown and time.monotonic() + seconds / 2 > self._announced:
             print(f"pajax: about {duration(seconds)} to go", file=sys.stderr, flush=True)
             self._announced = time.monotonic() + seconds
 
     def _agreed(self, wanted: list[Protocol], own: list[Protocol]) -> list[Protocol]:
-        """Under `jax.distributed` each process has a clock of its own, so the first one decides for all."""
-        if jax.process_count() == 1:
-            return wanted
-        plain: list[dict[str, Any]] = [vars(each) | {"model": move_of(each.model), "options": None} for each in wanted]
-        plain, self.doubts, self.remaining = as_the_first_has_it((plain, self.doubts, self.remaining))
-        for each, ours in zip(plain, own, strict=False):
-            each.update(model=with_move(ours.model, each["model"]), options=ours.options)
-        return [Protocol(**each) for each in plain]
+        self.doubts, self.remaining = as_the_first_has_it((self.doubts, self.remaining))
+        return agreed(wanted, own)
 
     def _round(self, protocols: list[Protocol], samples: list[Sample], seconds_a_run: list[float]) -> list[Sample]:
         if self.store:
@@ -244,7 +254,7 @@ class Production:
 
         def protocol_for(sample: Sample) -> Protocol:
             protocol, findings = sample.protocol, sample.findings
-            if protocol.stage >= _MOST_STAGES or any(finding.remedy in _NO_CURE for finding in findings):
+            if protocol.stage >= rules.MOST_STAGES or any(finding.remedy in _NO_CURE for finding in findings):
                 return protocol
             if sample.lacks_only_runs:
                 return protocol

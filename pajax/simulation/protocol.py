@@ -42,6 +42,7 @@ class Protocol:
     runs: int
     options: dict[str, Any]
     stage: int = 0  # how many protocols were given up before it
+    remark: str = ""
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -86,6 +87,7 @@ class Protocol:
             path = f"under a falling energy ceiling, with {_span(self.sweeps)} sweeps at each level"
         else:
             path = f"from β = {self.betas[0]:g} to {self.betas[-1]:g} in {len(self.betas) - 1} steps"
+            path += "".join(f" at {name} = {value:g}" for name, value in self.options.get("strengths", {}).items())
             path += f", with {_span(self.sweeps[1:])} {self._moves()} at each step"
         if len(dwelling := self.dwell[self.dwell > 1]):
             path += f" and {_span(dwelling)} such measurements at {len(dwelling)} of them"
@@ -96,7 +98,8 @@ class Protocol:
         return printable(
             textwrap.fill(
                 f"We made {runs} of population annealing with {self.population:,} replicas {path}; all settings were "
-                f"fixed by {trials} (pajax {__version__}; Ebert, Gessert and Weigel, Phys. Rev. E 106, 045303, 2022).",
+                f"fixed by {trials} (pajax {__version__}; Ebert, Gessert and Weigel, Phys. Rev. E 106, 045303, 2022). "
+                + self.remark,
                 100,
             )
         )
@@ -115,3 +118,10 @@ class Protocols(tuple[Protocol, ...]):
             harder
         )
         return f"For each of {len(self)} disorder samples:\n{least}{more}"
+
+
+class PathProtocols(Protocols):
+    """One for each path, in the order of their strengths."""
+
+    def __repr__(self) -> str:
+        return f"Each of {len(self)} paths has settings of its own. For the first:\n{self[0]}"

@@ -1,24 +1,46 @@
 """What `simulate` is asked for."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pajax._arrays import float_dtype
-from pajax._checks import finite_array, one_of
+from pajax._checks import as_points, finite_array, one_of
 from pajax.analysis.averaging.measurement import Measurement
+from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates, estimators
 from pajax.records.system import HIDDEN, System
 
 # These rest on all steps before theirs, so dwelling does not improve them.
 OF_THE_PATH = ("log_z", "free_energy", "entropy")
-# The options that these names in `errors` turn on.
-BY_ERRORS = {"structure_factor": {"correlation_length", "structure_factor"}, "correlations": {"correlation"}}
+OF_THE_OVERLAP = "overlap."
+# The options that `errors` can turn on, with the names that do so beside the overlap's prefix.
+BY_ERRORS = {
+    "structure_factor": {"correlation_length", "structure_factor"},
+    "correlations": {"correlation"},
+    "overlap": set(),
+}
 
 
-def quantity(results: Mapping[str, Any], name: str) -> Measurement:
+def turned_on_by(names: Iterable[Any]) -> dict[str, bool]:
+    own = {str(name).removeprefix(OF_THE_OVERLAP) for name in names}
+    found = {option: True for option, turning in BY_ERRORS.items() if turning & own}
+    return found | ({"overlap": True} if any(str(name).startswith(OF_THE_OVERLAP) for name in names) else {})
+
+
+def gains_from_dwelling(name: str) -> bool:
+    """As far as a pilot can tell, which forms no pairs."""
+    return name not in OF_THE_PATH and not name.startswith(OF_THE_OVERLAP)
+
+
+def quantity(results: Mapping[str, Any], name: str, overlap: Overlap | None = None) -> Measurement:
     """From the fields of `Estimates`."""
+    if overlap and name.startswith(OF_THE_OVERLAP):
+        own = overlap.observables | {f"observables.{each}": value for each, value in overlap.observables.items()}
+        own |= vars(overlap) | {"distribution": Measurement(overlap.distribution, overlap.distribution_error)}
+        return own[name.removeprefix(OF_THE_OVERLAP)]
     if isinstance(results.get(name), Measurement):
         return results[name]
     named = {f"{group}.{own}": value for group in ("terms", "observables") for own, value in results[group].items()}
@@ -33,10 +55,24 @@ def _available(system: System) -> list[str]:
     ]
     fields = [function.__name__ for function, recorded in estimators(system).items() if recorded]
     prefixed = [*(f"terms.{name}" for name in system.terms), *(f"observables.{name}" for name in own)]
+    if system.pairing:
+        of_pairs = [field.name for field in dataclasses.fields(Overlap) if field.type is Measurement]
+        of_pairs += [f"{group}{name}" for name, _ in system.pair_observables for group in ("", "observables.")]
+        prefixed += [OF_THE_OVERLAP + name for name in (*of_pairs, "distribution")]
     return list(dict.fromkeys(["log_z", "free_energy", *fields, *dict(system.sampled), *own, *system.terms, *prefixed]))
 
 
-def wanted_betas(betas: Any, temperatures: Any, first: float, default: float | None) -> np.ndarray:
+def _require_cooling(betas: np.ndarray, first: float) -> None:
+    if betas.min() < float_dtype().type(first) or betas.max() <= float_dtype().type(first):
+        raise ValueError(
+            f"betas must not lie below {first:g}, where the anneal begins, and one must lie above; got {betas}"
+        )
+
+
+def wanted_points(
+    betas: Any, temperatures: Any, strengths: dict[str, np.ndarray], first: float, default: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The betas in the shape of the user's grid, and the strengths as `(points, terms)`."""
     if betas is not None and temperatures is not None:
         raise ValueError("give either betas or temperatures")
     if betas is None and temperatures is None and default is None:
@@ -45,14 +81,12 @@ def wanted_betas(betas: Any, temperatures: Any, first: float, default: float | N
         ("betas", default if betas is None else betas) if temperatures is None else ("temperatures", temperatures)
     )
     values = np.atleast_1d(finite_array(name, given))
-    if values.ndim != 1 or not len(values) or (temperatures is not None and values.min() <= 0):
+    if (values.ndim != 1 and not strengths) or not values.size or (temperatures is not None and values.min() <= 0):
         raise ValueError(f"{name} must be one or more {'positive ' * (temperatures is not None)}numbers, got {values}")
     values = (values if temperatures is None else 1 / values).astype(float_dtype())
-    if values.min() < float_dtype().type(first) or values.max() <= float_dtype().type(first):
-        raise ValueError(
-            f"betas must not lie below {first:g}, where the anneal begins, and one must lie above; got {values}"
-        )
-    return values
+    _require_cooling(values, first)
+    values, *others = as_points(values, *strengths.values())
+    return values, np.reshape(others, (len(others), values.size)).T
 
 
 class Request(NamedTuple):
@@ -67,23 +101,44 @@ class Request(NamedTuple):
         for name, error in (errors or {}).items():
             one_of("each name in errors", name, _available(system))
             error = finite_array(f"errors[{name!r}]", error)
-            if error.shape not in ((), betas.shape) or error.min() <= 0:
+            if error.shape not in ((), betas.shape, (betas.size,)) or error.min() <= 0:
                 raise ValueError(f"errors[{name!r}] must be one positive number, or one for each beta; got {error}")
-            found[name] = np.broadcast_to(error, betas.shape)
-        return cls(betas, found)
+            found[name] = np.broadcast_to(error.ravel(), betas.size)
+        return cls(betas.ravel(), found)
+
+    def only(self, points: np.ndarray, first: float) -> "Request":
+        _require_cooling(self.betas[points], first)
+        return Request(self.betas[points], {name: errors[points] for name, errors in self.errors.items()})
+
+    @property
+    def needs_the_overlap(self) -> bool:
+        return any(name.startswith(OF_THE_OVERLAP) for name in self.errors)
 
     def at(self, beta: float) -> dict[str, float]:
         here = self.betas == beta
         return {name: errors[here].min() for name, errors in self.errors.items() if here.any()}
 
-    def shortfalls(self, estimates: Estimates) -> dict[str, float]:
+    def shortfalls(self, estimates: Estimates, overlap: Overlap | None) -> dict[str, float]:
         """For one sample: the largest of each error over the one that is wanted. An unknown error is infinite."""
 
         def shortfall(name: str) -> float:
-            found = quantity(vars(estimates), name)
+            found = quantity(vars(estimates), name, overlap)
             ratios = found.error.reshape(len(self.betas), -1) / self.errors[name][:, None]
             # The free energy is infinite at β = 0, and that is exact.
             ratios = np.where(np.isinf(found.value).reshape(ratios.shape), 0, ratios)
             return float(np.where(np.isnan(ratios), np.inf, ratios).max())
 
         return {name: shortfall(name) for name in self.errors}
+
+    def largest_bias(self, estimates: Estimates, overlap: Overlap | None) -> float:
+        """Of a usual one of several samples with one run each, over the error that is wanted.
+
+        A run's bias is minus the covariance of its result with its ln Z, and so at most the product of their errors.
+        """
+
+        def bias(name: str) -> float:
+            errors = quantity(vars(estimates), name, overlap).error.reshape(*estimates.betas.shape, -1)
+            bounds = np.nan_to_num(errors * estimates.log_z.error[..., None], posinf=0)
+            return float((np.median(bounds, axis=0) / self.errors[name][:, None]).max())
+
+        return max(map(bias, self.errors), default=0)

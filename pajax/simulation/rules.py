@@ -26,6 +26,7 @@ FAMILIES_WITH_CLUSTERS = doubts.FAMILIES_WITH_CLUSTERS  # likewise, as ρ_s is a
 QUICK = 0.72 * doubts.QUICK  # likewise
 MARGIN = 1.3  # on a variance that a pilot has measured, since a second round costs more
 TOLERANCE = 1.2  # more sweeps are safer, and are taken if they cost no more than this
+PLANES_TOLERANCE = 3  # likewise, for all paths of a plane to share one program
 VISIT_IN_SWEEPS, VISIT_IN_DEAR_SWEEPS = 2.5, 0.2  # copying and measuring a replica; with clusters or a tuned move
 TRIAL_VISITS = 8  # of the pilot's dwell
 FULL_GAIN, SOME_GAIN = 3.5, 1.2  # visits to one independent value, at most; and the least gain worth any dwelling
@@ -46,3 +47,10 @@ MOST_GROWTH = 16  # of the population for a smaller error, before it is measured
 SPARE_RUNS, SPARE_REPLICAS = 1.05, 1.2  # factors on what an error asks for, so that one more round is enough
 SAFE_SHARE, FIRST_HALF = 0.9, 0.6  # of the time that is left, for the last round and for one before it
 CURES_SHARE = 0.7  # likewise, for new runs whose time is only estimated
+MOST_STAGES = 12
+
+# Drawn samples
+LEAST_SAMPLES = 64  # for an error that is itself right to a tenth
+FOR_HARD_SAMPLES = ((1, 1), (1, 3), (4, 3), (4, 9), (16, 9), (16, 27), (64, 27))  # factors on R and θ, in turn
+HARD_SHARE = 1 / 4  # of the samples, beyond which all begin with more effort
+MOST_BIAS, PLANNED_BIAS = 0.5, 0.4  # of the error, for a bound that is several times the real bias

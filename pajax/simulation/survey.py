@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pajax._arrays import float_dtype
 from pajax.analysis.averaging.averages import Replicates, averages_from, shifted
 from pajax.analysis.averaging.jackknife import ratio_without_each
 from pajax.analysis.findings import LEAST_LATENT_SPREAD, has_two_phases
@@ -15,11 +16,12 @@ from pajax.execution.costs import Cost, sweep_cost
 from pajax.methods.samples import stacked
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.updates import CLUSTERS
+from pajax.models.paths import Point
 from pajax.models.protocol import Model
 from pajax.records.system import System
 from pajax.simulation import rules
 from pajax.simulation.ordered_states import lowest_regular_state
-from pajax.simulation.request import OF_THE_PATH, Request, quantity
+from pajax.simulation.request import Request, gains_from_dwelling, quantity
 from pajax.tuning.pilot import Leg, Pilot, Sight
 from pajax.tuning.relaxation import Relaxation, relax
 
@@ -77,7 +79,7 @@ def _variance(sights: list[Sight], beta: float, wanted: dict[str, float], system
 
 
 def _dwell(pilot: Pilot, relaxation: Relaxation, wanted: dict[str, float], longest: int) -> Dwelling | None:
-    if not (wanted := {name: error for name, error in wanted.items() if name not in OF_THE_PATH}):
+    if not (wanted := {name: error for name, error in wanted.items() if gains_from_dwelling(name)}):
         return None
     spacing = int(np.clip(math.ceil(relaxation.slowest), 1, max(1, longest // 4)))
     sights, system = [pilot.sweep(spacing) for _ in range(rules.TRIAL_VISITS)], pilot.settings.system
@@ -126,11 +128,12 @@ def _surveyed(
     many_vectors = spins and not model.system().in_bits and model.system().size > rules.MANY_VECTORS
     population = rules.SMALL_PILOT if many_vectors else rules.PILOT_POPULATION
     # The options of the runs, as far as they suit a pilot, since it then compiles their program.
-    options = options | {"measure_at": None, "dwell": 2 if request.errors.keys() - set(OF_THE_PATH) else 1}
+    options = options | {"measure_at": None, "dwell": 2 if any(map(gains_from_dwelling, request.errors)) else 1}
+    strengths = {name: float_dtype().type(value) for name, value in options.pop("strengths", {}).items()}
     if not isinstance(options.get("keep") or "", str):
         options["keep"] = min(options["keep"], population)
-    start, pilot = time.monotonic(), Pilot(key, model, population, (first, wanted[-1]), **options)
-    pilot.begin()
+    start, pilot = time.monotonic(), Pilot(key, model, population, (first, wanted[-1]), strengths, **options)
+    pilot.begin(Point(first, strengths))
     compiling, stops, first_order = time.monotonic() - start, list[Stop](), False
     deadline += compiling / 2
     allowed = wanted_sweeps = 0
@@ -141,7 +144,7 @@ def _surveyed(
         return int(np.clip(rules.POINTS_SHARE * left / each, 1, sweeps))
 
     for ends in zip([first, *wanted], wanted, strict=False):
-        for point in pilot.along(Leg.cooling(*ends), rules.PILOT_OVERLAP):
+        for point in pilot.along(Leg.cooling(ends, strengths), rules.PILOT_OVERLAP):
             found = relax(pilot, affordable(min(_LONGEST_TUNED if pilot.tunes else _LONGEST, 2 * patience)))
             if found.slowest > patience:
                 return None

@@ -49,9 +49,9 @@ class Leg(NamedTuple):
     last: Point
 
     @classmethod
-    def cooling(cls, start: float, end: float) -> "Leg":
-        start, end = np.array([start, end], float_dtype())
-        return cls(start, end, np.True_, {}, Point(end, {}))
+    def cooling(cls, betas: Any, strengths: dict[str, AnyArray]) -> "Leg":
+        start, end = np.array(betas, float_dtype())
+        return cls(start, end, np.True_, strengths, Point(end, strengths))
 
     def at(self, position: AnyArray) -> Point:
         xp, share = namespace(position), (position - self.start) / (self.limit - self.start)

@@ -69,7 +69,7 @@ def test_rejected_runs_are_named_and_their_keys_are_not_used_again(monkeypatch, 
         return [rejected] if next(verdicts, False) else findings(runs)
 
     monkeypatch.setattr(production, "findings_of", strict)
-    monkeypatch.setattr(planning, "rounded_up", lambda population: 1024)
+    monkeypatch.setattr(planning, "rounded_up", lambda *_: 1024)
     result = simulated(checkpoint=tmp_path)
     assert "1 set of trial runs, all discarded" in " ".join(str(result.protocol).split())
     keys = [pajax.load(path).origin.key.tobytes() for path in tmp_path.glob("*/finished-*")]

@@ -10,7 +10,7 @@ import pajax
 from pajax.cli import main
 from pajax.execution import driver
 from pajax.simulation import planning, production, rules, survey
-from pajax.simulation.simulate import _verdict
+from pajax.simulation.result import verdict_of
 from tests.reference import assert_agrees, assert_identical, compiled_programs, finished, python
 
 KEY, MODEL, slow = jax.random.key(0), pajax.ferromagnet((8, 8)), pytest.mark.slow
@@ -129,7 +129,7 @@ def test_the_time_that_a_cure_does_not_fit_in_is_used(result, monkeypatch, secon
     monkeypatch.setattr(production, "time", types.SimpleNamespace(monotonic=lambda: 0))
     protocol = dataclasses.replace(result.protocol, runs=8)
     monkeypatch.setattr(planning, "cured", lambda old, *_: old.followed_by(population=15 * old.population))
-    finding = types.SimpleNamespace(remedy="population")
+    finding = types.SimpleNamespace(kind="drift", remedy="population")
     sample = production.Sample(protocol, result.runs, 0.5, [finding], {}, result.estimates)
     work = production.Production(types.SimpleNamespace(errors=ERRORS), seconds, None, False, 0, None)
     (chosen,) = work._affordable([sample])
@@ -138,7 +138,7 @@ def test_the_time_that_a_cure_does_not_fit_in_is_used(result, monkeypatch, secon
 
 
 def test_a_near_miss_is_given_in_per_cent():
-    assert "energy is 2% too large" in _verdict([{"energy": 1.012}], True, 0, "")[1]
+    assert "energy is 2% too large" in verdict_of([{"energy": 1.012}], True, 0)[1]
 
 
 @slow

@@ -70,7 +70,7 @@ def test_the_tuning_is_saved_with_the_runs(runs, tuned, tmp_path):
 @pytest.mark.slow
 def test_a_checkpoint_of_simulate_holds_the_tuning(tmp_path, monkeypatch):
     first = pajax.simulate(KEY, AWKWARD, errors={"log_z": 0.05}, checkpoint=tmp_path, progress=False)
-    monkeypatch.setattr("pajax.simulation.simulate.survey", None)
+    monkeypatch.setattr("pajax.simulation.task.survey", None)
     error = float(first.estimates.log_z.error[0]) / 1.5
     second = pajax.simulate(KEY, AWKWARD, errors={"log_z": error}, checkpoint=tmp_path, progress=False)
     assert second.reached and "heat_capacity" not in str(second) and "Hamiltonian Monte Carlo" in str(second.protocol)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import operator
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from pajax._arrays import AnyArray, PyTree
 from pajax._checks import nearest_steps
 from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.inputs import for_each_sample, refuse_repeated_samples
+from pajax.analysis.averaging.jackknife import trailing
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates
@@ -101,33 +103,79 @@ def _form(result: Any) -> tuple:
     )
 
 
-def _of_results(parts: Iterable[Any]) -> Any:
-    """Only a few means of each sample are held, however large a part is."""
-    first: Any = None
-    total: dict[str, Any] = {}
-    own_means, prints, uniform = [], [], []
-    for number, part in enumerate(parts):
-        if not isinstance(part, Estimates | Overlap) or (first is not None and _form(part) != _form(first)):
-            raise ValueError(f"part {number} is of another system than the first, or has other observables")
-        if part.betas.ndim == 1 and np.isinf(part.fingerprint).any():
-            raise ValueError("the result has no axis of disorder samples: it is an average over them already")
-        part = jax.tree.map(lambda leaf: np.asarray(leaf)[None], part) if part.betas.ndim == 1 else part
-        first = jax.tree.map(lambda leaf: np.array(leaf[0]), part) if first is None else first
+class RunningMean:
+    """Of `Estimates` or `Overlap`s of samples. Only a few means of each sample are held, however large a part is.
+
+    With a limit on the `groups` that its jackknife leaves out, its memory does not grow with the samples at all.
+    """
+
+    def __init__(self, groups: int | None = None) -> None:
+        self.samples, self._groups = 0, groups or sys.maxsize
+        self._first: Any = None
+        self._total: dict[str, Any] = {}
+        self._sums: list[list[np.ndarray]] = []  # of each group
+        self._constants: dict[str, np.ndarray] = {}
+
+    @np.errstate(all="ignore")
+    def add(self, part: Any) -> None:
+        """With an axis of samples."""
+        first = self._first = self._first or jax.tree.map(lambda leaf: np.array(leaf[0]), part)
         if not (agree(part.betas, first.betas) and same_path(part.strengths, first.strengths)):
             raise ValueError("the samples have different betas or strengths: reweight them to common ones first")
         whole, runs = part.replicates.whole, part.replicates.parts
-        own_means.append(whole or jax.tree.map(lambda leaf, axis=part.betas.ndim - 1: leaf.mean(axis), runs))
+        means = whole or jax.tree.map(lambda leaf: leaf.mean(part.betas.ndim - 1), runs)
+        for own in zip(*jax.tree.leaves(means), strict=True):
+            if (group := self.samples % self._groups) == len(self._sums):
+                self._sums.append([0.0] * len(own))  # type: ignore[list-item]
+            self._sums[group] = [np.add(*pair, dtype=float) for pair in zip(self._sums[group], own, strict=True)]
+            self.samples += 1
+        for name, ours in (self._constants or first.constants).items():
+            self._constants[name] = np.where((part.constants[name] == np.asarray(ours)[None]).all(0), ours, np.nan)
+        public = {name: value for name, value in vars(part).items() if name not in PROVENANCE}
+        public["unseen"] = jax.tree.leaves(part.replicates.unseen or means)
+        spreads = jax.tree.map(_Spread.of, public, is_leaf=_whole)
+        self._total = jax.tree.map(_Spread.plus, self._total, spreads, is_leaf=_whole) if self._total else spreads
+
+    def _replicates(self) -> Replicates:
+        form, counts = (
+            jax.tree.structure(self._first.replicates.parts),
+            np.bincount(np.arange(self.samples) % self._groups),
+        )
+
+        def without_each(sums: np.ndarray, mean: np.ndarray) -> np.ndarray:
+            own = trailing(counts, sums)
+            return np.moveaxis(mean + (own * mean - sums) / (self.samples - own), 0, self._first.betas.ndim - 1)
+
+        sums = list(map(np.stack, zip(*self._sums, strict=True)))
+        means, unseen = [each.sum(0) / self.samples for each in sums], [each.mean for each in self._total["unseen"]]
+        whole, parts, unseen = (
+            jax.tree.unflatten(form, x) for x in (means, list(map(without_each, sums, means)), unseen)
+        )
+        return Replicates(whole, parts, unseen=unseen)
+
+    @np.errstate(all="ignore")
+    def result(self) -> Any:
+        total = {name: spreads for name, spreads in self._total.items() if name != "unseen"}
+        return _mean_of(self._first, total, self._replicates(), self._constants)
+
+
+def _of_results(parts: Iterable[Any]) -> Any:
+    mean, forms, prints, uniform = RunningMean(), set[tuple](), [], []
+    for number, part in enumerate(parts):
+        if not isinstance(part, Estimates | Overlap) or len(forms := forms | {_form(part)}) > 1:
+            raise ValueError(f"part {number} is of another system than the first, or has other observables")
+        if part.betas.ndim == 1 and np.isinf(part.fingerprint).any():
+            raise ValueError("the result has no axis of disorder samples: it is an average over them already")
+        mean.add(part := jax.tree.map(lambda leaf: np.asarray(leaf)[None], part) if part.betas.ndim == 1 else part)
         uniform.append(part.constants)
         prints.append(np.reshape(part.fingerprint, (-1, part.fingerprint.shape[-1])))
-        public = {name: value for name, value in vars(part).items() if name not in PROVENANCE}
-        public["unseen"] = jax.tree.leaves(part.replicates.unseen or own_means[-1])
-        spreads = jax.tree.map(_Spread.of, public, is_leaf=_whole)
-        total = jax.tree.map(_Spread.plus, total, spreads, is_leaf=_whole) if total else spreads
     refuse_repeated_samples(prints)
     if parameter := differing_constant(uniform):
         warnings.warn(f"these are different models and no disorder samples: they differ in {parameter}", stacklevel=3)
-    unseen = jax.tree.unflatten(jax.tree.structure(own_means[0]), [spread.mean for spread in total.pop("unseen")])
+    return mean.result()
 
+
+def _mean_of(first: Any, total: dict[str, Any], replicates: Replicates, constants: dict[str, np.ndarray]) -> Any:
     def averaged(example: Any, spread: _Spread) -> Any:
         return spread.measured() if isinstance(example, Measurement) else spread.mean
 
@@ -137,12 +185,7 @@ def _of_results(parts: Iterable[Any]) -> Any:
         "strengths": first.strengths,
         **{name: fields[name] > 0 for name in ("doubtful", "in_field")},
     }
-    replicates = dataclasses.replace(_over_samples(_joined(own_means)), unseen=unseen)
-    if first.betas.ndim > 1:  # further leading axes stay in front of the jackknife's
-        moved = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, first.betas.ndim - 1), replicates.parts)
-        replicates = dataclasses.replace(replicates, parts=moved)
-    shared = {name: np.concatenate([part[name] for part in uniform]) for name in first.constants}
-    fields["constants"] = {name: np.where((each == each[:1]).all(0), each[0], np.nan) for name, each in shared.items()}
+    fields["constants"] = dict(constants)
     mean = type(first)(**fields, replicates=replicates, fingerprint=np.full(first.fingerprint.shape, np.inf))
     if isinstance(mean, Estimates):
         waves = replicates.whole.system.structure_factor

@@ -14,7 +14,7 @@ from pajax.records.run import Run
 from pajax.records.sameness import agree
 from pajax.records.system import LINK, from_columns
 
-_LEAST_SAMPLES = 10
+_LEAST_SAMPLES, _MOST_SAMPLES = 10, 2048  # the second, of those that come without end
 _ENOUGH_COUPLINGS = 20_000  # to tell whether they are Gaussian
 _FALSE_ALARM = 1e-3
 
@@ -42,6 +42,11 @@ class LinkTest:
         self._terms.append(_terms(runs) if comparable and not runs.system.moving else None)
         if self._terms[-1] and len(self._couplings) < _ENOUGH_COUPLINGS:
             self._couplings = np.append(self._couplings, runs.origin.traits.couplings[0])
+
+    @property
+    def may_apply(self) -> bool:
+        """Whether it is worth adding more samples."""
+        return len(self._terms) < _LEAST_SAMPLES or (len(self._terms) < _MOST_SAMPLES and self._applies())
 
     def _applies(self) -> bool:
         couplings = self._couplings[:_ENOUGH_COUPLINGS]

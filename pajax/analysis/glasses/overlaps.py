@@ -20,8 +20,10 @@ from pajax.analysis.averaging.measurement import Measurement, Tabular
 from pajax.analysis.averaging.weighting import KINDS, log_weights, normalised
 from pajax.analysis.glasses import pair_sums
 from pajax.analysis.glasses.pair_averages import PairAverages, pair_replicates, with_unseen_pair
+from pajax.measurements.any_overlap import has_a_sign, largest_overlap
 from pajax.records.parts import Pairs
 from pajax.records.run import Run, checked_runs
+from pajax.records.system import ISING, POWERS, System
 
 _TABULATED = ("mean_abs", "mean_square", "mean_fourth", "link_overlap", "binder", "susceptibility")
 
@@ -33,7 +35,7 @@ class Overlap(Tabular):
 
     Attributes:
         strengths: of the terms that moved, at each beta.
-        q: the N + 1 possible overlaps, from -1 to 1.
+        q: the N + 1 possible overlaps of Ising spins, from -1 to 1. For other spins, the middles of equal bins.
         distribution: `(T, N + 1)`, the probability of each; a row sums to 1.
         distribution_error: its error; NaN for a single run.
         mean_abs, mean_square, mean_fourth: ⟨|q|⟩, ⟨q²⟩ and ⟨q⁴⟩, each a `Measurement` like the next six.
@@ -82,11 +84,12 @@ class Overlap(Tabular):
 
     @property
     def q(self) -> np.ndarray:
-        return np.linspace(-1, 1, self.distribution.shape[-1])
+        return np.linspace(-1, 1, self.distribution.shape[-1]) * largest_overlap(self.replicates.parts.system)
 
     @property
     def asymmetry(self) -> np.ndarray:
-        return np.abs(self.distribution - self.distribution[..., ::-1]).sum(-1) / 2
+        half = 0.5 if has_a_sign(self.replicates.parts.system) else np.nan
+        return np.abs(self.distribution - self.distribution[..., ::-1]).sum(-1) * half
 
     def columns(self) -> dict[str, Measurement]:
         names = (*_TABULATED, "correlation_length") if self.structure_factor.value.size else _TABULATED
@@ -102,15 +105,23 @@ class Overlap(Tabular):
         return super().to_xarray().assign(arrays).assign_coords(q=self.q)
 
 
-def _from_sums(sums: pair_sums.PairSums) -> tuple[np.ndarray, ...]:
+def _from_sums(sums: pair_sums.PairSums, system: System) -> tuple[np.ndarray, ...]:
     """P(q) and its error, then the means of all pairs and without each unit."""
     q, total = np.linspace(-1, 1, len(sums.histogram)), sums.histogram.sum()
-    powers = np.stack([np.abs(q), q**2, q**4], axis=1)
     distribution = sums.histogram / total
     without = pair_sums.normalised_rows(sums.histogram_without, sums.histogram_without.sum(1, keepdims=True), total)
     extras = pair_sums.normalised_rows(sums.extras_without[:, 1:], sums.extras_without[:, :1], sums.extras[0])
-    means = np.append(distribution @ powers, sums.extras[1:] / sums.extras[0])
-    return distribution, jackknife_error(without), means, np.concatenate([without @ powers, extras], axis=1)
+    means = sums.extras[1:] / sums.extras[0]
+    if system.values == ISING:
+        powers = np.stack([np.abs(q), q**2, q**4], axis=1)
+        means[: len(POWERS)], extras[:, : len(POWERS)] = distribution @ powers, without @ powers
+    return distribution, jackknife_error(without), means, extras
+
+
+def of_sampled_pairs(sums: pair_sums.PairSums, system: System, one_replica: float) -> tuple[np.ndarray, ...]:
+    """The jackknife cannot see a rare state that no run kept. Its pairs would spread about as widely as P(q)."""
+    distribution, error, *means = _from_sums(sums, system)
+    return distribution, at_least(error, one_replica * distribution.max()), *means
 
 
 def _one_pair(pairs: Pairs, weights: np.ndarray) -> np.ndarray:
@@ -132,34 +143,44 @@ def _overlap_of_sample(runs: Run, pairing: str, kind: str, exclude: bool, betas:
     def at_step(step: int) -> tuple[np.ndarray, ...]:
         pairs, weights = pairs_at(step), run_weights[:, step]
         if pairing == "within":
-            distribution, error, *means = _from_sums(pair_sums.within_runs(pairs, weights))
+            distribution, error, *means = _from_sums(pair_sums.within_runs(pairs, weights), system)
             return distribution, np.where(error == 0, _one_pair(pairs, weights), error), *means
         method = pair_sums.across_runs if pairing == "across" else pair_sums.independent_runs
         generator = np.random.default_rng([*runs.origin.key[0], step])
-        distribution, error, *means = _from_sums(method(pairs, weights, system, generator))
-        # The jackknife cannot see a rare state that no run kept. Its pairs would spread about as widely as P(q).
         one_replica = 2 * (weights**2 / pairs.sample_size).sum()
-        return distribution, at_least(error, one_replica * distribution.max()), *means
+        return of_sampled_pairs(method(pairs, weights, system, generator), system, one_replica)
 
     distribution, distribution_error, means, without = map(np.stack, zip(*map(at_step, steps), strict=True))
     chosen, for_blocks = runs.betas[0, steps].astype(float), np.where(large.any(0), np.nan, run_weights)[:, steps]
     replicates = pair_replicates(chosen, means, without.swapaxes(0, 1), pairs_at(steps), for_blocks, system)
     replicates = with_unseen_pair(replicates, _one_pair(pairs_at(steps), run_weights[:, steps]))
-    names = (*_TABULATED, "structure_factor", "correlation_length", "correlation")
+    marks = {"doubtful": doubtful_steps(runs)[steps], "in_field": fields.in_field(runs)[steps]}
+    return as_overlap(runs, steps, distribution, distribution_error, replicates, **marks)
+
+
+def as_overlap(
+    runs: Run, steps: np.ndarray, distribution: np.ndarray, error: np.ndarray, replicates: Replicates, **marks: Any
+) -> Overlap:
+    names, own = (*_TABULATED, "structure_factor", "correlation_length", "correlation"), runs.system.pair_observables
     return Overlap(
-        betas=chosen,
+        betas=replicates.whole.betas,
         strengths={name: values[steps] for name, values in path_of(runs).items()},
         distribution=distribution,
-        distribution_error=distribution_error,
-        observables={name: replicates.measure(functools.partial(_own, name)) for name, _ in system.pair_observables},
-        large_family_fraction=large.mean(0)[steps],
-        doubtful=doubtful_steps(runs)[steps],
+        distribution_error=error,
+        observables={name: replicates.measure(functools.partial(_own, name)) for name, _ in own},
+        large_family_fraction=runs.family_exceeds_half.mean(0)[steps],
         replicates=replicates,
         fingerprint=fingerprint_of(runs),
         constants=constants_of(runs),
-        in_field=fields.in_field(runs)[steps],
+        **marks,
         **{name: replicates.measure(operator.attrgetter(name)) for name in names},
     )
+
+
+def with_pairs(runs: Run) -> Run:
+    if checked_runs(runs).pairs is None:
+        raise ValueError("these runs recorded no overlaps: anneal with overlap=True")
+    return runs
 
 
 def _own(name: str, averages: PairAverages) -> AnyArray:
@@ -175,6 +196,9 @@ def overlap(
     betas: Any = None,
 ) -> Overlap:
     """The distribution of q = Σ s s' / N, from runs made with `overlap=True`.
+
+    For vectors, and for labels as the corners of a simplex, q is the matrix Σ s ⊗ s' / N. Then q² is the sum of its
+    squared entries, and the distribution is that of its root.
 
     Args:
         pairs: "within" weights each run's own histogram, as the paper does; it stays biased while families
@@ -194,8 +218,7 @@ def overlap(
     """
     one_of("pairs", pairs, ("within", "across", "independent"))
     one_of("weights", weights, KINDS)
-    if checked_runs(runs).pairs is None:
-        raise ValueError("these runs recorded no overlaps: anneal with overlap=True")
+    runs = with_pairs(runs)
     if pairs != "within" and (runs.shape or (1,))[-1] < 2:
         raise ValueError(f'pairs="{pairs}" needs two or more runs: use ensemble, or pairs="within"')
     options = (pairs, weights, exclude_large_families, betas)

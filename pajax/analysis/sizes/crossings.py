@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pajax.analysis.averaging.measurement import Measurement
+from pajax.analysis.points import Located
 from pajax.analysis.sizes.curves import Curve, Quantity, Result, require_one_model, result_of, scaling_curve
 
 _APART = 2  # errors by which the curves must differ on either side, for the crossing to have an error
@@ -13,22 +14,24 @@ _LEAST_GROWTH = 0.25  # the power of N
 
 def _require_order(curves: list[Curve], betas: np.ndarray) -> None:
     """N ⟨m²⟩ grows at least like √N at a transition, and not at all if m is blind to the order that sets in."""
-    small, large = (curve.spins * np.interp(betas, curve.betas, curve.square) for curve in curves)
+    small, large = (curve.spins * np.interp(betas, curve.places, curve.square) for curve in curves)
     if (large < small * (curves[1].spins / curves[0].spins) ** _LEAST_GROWTH).all():
         raise ValueError(
-            f"the order parameter shows no order at beta = {betas[0]:.4g}: its susceptibility does not grow with the "
-            "size there, so the curves can only cross by chance. The magnetization cannot see antiferromagnetic, "
-            "striped or glassy order: give the model its pattern as order=, or use the overlap"
+            f"the order parameter shows no order at {curves[0].axis.name} = {betas[0]:.4g}: its susceptibility "
+            "does not grow with the size there, so the curves can only cross by chance. The magnetization cannot see "
+            "antiferromagnetic, striped or glassy order: give the model its pattern as order=, or use the overlap"
         )
 
 
-class Crossing(NamedTuple):
-    """`doubtful` says whether `diagnose` doubts either curve there."""
-
+class _Crossed(NamedTuple):
     beta: Measurement
     temperature: Measurement
     value: Measurement
     doubtful: bool
+
+
+class Crossing(Located, _Crossed):
+    """`location` is β, or the strength that varies. `doubtful` says whether `diagnose` doubts either curve there."""
 
 
 def _zero(betas: np.ndarray, values: np.ndarray) -> float:
@@ -40,15 +43,16 @@ def _zero(betas: np.ndarray, values: np.ndarray) -> float:
 def crossing(first: Result, second: Result, quantity: Quantity = "correlation_length") -> Crossing:
     """Where the larger of two sizes overtakes the smaller on cooling, in ξ / L or in the "binder" ratio.
 
-    The quantity may also be a function, as `derive` takes, which grows on cooling and is the same for all sizes at
-    the transition.
+    In place of β, one strength may vary at a fixed β. The quantity may also be a function, as `derive` takes, which
+    grows with the order and is the same for all sizes at the transition.
 
     The two must come from independent runs and samples. The curves are joined by straight lines, so `reweight`
     a coarse schedule first. The error is half the range in which they differ by less than one error. It is NaN
     unless they are two errors apart on both sides.
 
     Returns:
-        `.beta`, `.temperature` and `.value`, each a `Measurement`, and `.doubtful`.
+        `.location` in the parameter that varies, `.beta`, `.temperature` and `.value`, each a `Measurement`; and
+        `.doubtful`.
     """
     curves = sorted((scaling_curve(result, quantity) for result in (first, second)), key=lambda curve: curve.side)
     if curves[0].side == curves[1].side:
@@ -58,13 +62,15 @@ def crossing(first: Result, second: Result, quantity: Quantity = "correlation_le
     def at(betas: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Both curves' values and errors."""
         lines = [
-            [np.interp(betas, c.betas, y, np.nan, np.nan) for y in (c.values.value, c.values.error)] for c in curves
+            [np.interp(betas, c.places, y, np.nan, np.nan) for y in (c.values.value, c.values.error)] for c in curves
         ]
         return np.array(lines)[:, 0], np.array(lines)[:, 1]
 
-    betas = np.union1d(curves[0].betas, curves[1].betas)
+    axis, betas = curves[0].axis, np.union1d(curves[0].places, curves[1].places)
     values, errors = at(betas)
-    known = np.isfinite(values + errors).all(0) & errors.any(0)
+    known = np.flatnonzero(np.isfinite(values + errors).all(0) & errors.any(0))
+    if axis.term and len(known) and values[1, known[0]] > values[1, known[-1]]:  # order grows as the strength falls
+        known = known[::-1]
     betas, gap, error = betas[known], (values[1] - values[0])[known], np.hypot(*errors)[known]
     below, above = np.maximum.accumulate(-gap / error), np.maximum.accumulate((gap / error)[::-1])[::-1]
     clearness = np.minimum(below[:-1], above[1:])
@@ -73,7 +79,7 @@ def crossing(first: Result, second: Result, quantity: Quantity = "correlation_le
             _require_order(curves, betas[::-1])
         raise ValueError(
             f"size {curves[1].side} does not overtake size {curves[0].side} in "
-            f"{'the quantity' if callable(quantity) else quantity} at the betas where both have a value and an error: "
+            f"{'the quantity' if callable(quantity) else quantity} where both have a value and an error: "
             "widen the range"
         )
     middle = clearness.argmax() + 1
@@ -87,9 +93,6 @@ def crossing(first: Result, second: Result, quantity: Quantity = "correlation_le
         ends = np.array([_zero(betas, gap + error), _zero(betas, gap - error)])
         spread, rises = abs(ends[1] - ends[0]) / 2, np.diff(at(ends)[0])[:, 0]
         value_error = np.hypot(*(rises[::-1] * errors)) / abs(rises[1] - rises[0])
-    return Crossing(
-        Measurement(beta, spread),
-        Measurement(1 / beta, spread / beta**2),
-        Measurement(values.mean(), value_error),
-        any(np.interp(beta, curve.betas, curve.doubtful) > 0 for curve in curves),
-    )
+    location, doubtful = Measurement(beta, spread), any(np.interp(beta, c.places, c.doubtful) > 0 for c in curves)
+    found = Crossing(*axis.beta_and_temperature(location), Measurement(values.mean(), value_error), doubtful)
+    return found.at(location, axis)

@@ -9,6 +9,7 @@ import numpy as np
 from pajax._checks import one_of
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.glasses.overlaps import Overlap
+from pajax.analysis.points import Axis, axis_of
 from pajax.analysis.thermal.estimates import Estimates, estimators
 
 QUANTITIES = ("correlation_length", "binder")
@@ -18,24 +19,24 @@ Quantity = str | Callable[[Any], Any]  # a name, or a function as `derive` takes
 
 class Curve(NamedTuple):
     side: int  # L, or N on a graph
-    betas: np.ndarray  # increasing
+    places: np.ndarray  # along the axis, increasing
     values: Measurement
     doubtful: np.ndarray
     spins: int
     square: np.ndarray  # of the order parameter, per spin
-    deviations: np.ndarray  # (units, betas), whose products add up to the covariance of the values
+    deviations: np.ndarray  # (units, places), whose products add up to the covariance of the values
+    axis: Axis = Axis()
 
 
 def result_of(given: Any) -> Result:
-    result = getattr(given, "estimates", given)
+    """Of a simulation that aimed at the overlap alone, that is the overlap."""
+    result = given.overlap if getattr(given, "aimed_at_the_overlap", False) else getattr(given, "estimates", given)
     if not isinstance(result, Result):
         raise TypeError(
             f"each size must be a result of simulate, estimate, reweight or overlap, got {type(given).__name__}"
         )
     if result.betas.ndim > 1:
         raise ValueError("there are several disorder samples: pass their disorder_average")
-    if any(map(np.ptp, result.strengths.values())):
-        raise ValueError("strengths move along this result, so it is no curve in beta: reweight it to fixed strengths")
     return result
 
 
@@ -65,7 +66,7 @@ def scaling_curve(given: Any, quantity: Quantity) -> Curve:
         raise ValueError(f"the result has no {quantity}: a correlation length needs structure_factor=True")
     system = result.replicates.parts.system
     side = max(system.graph.lattice.shape) if system.graph and system.graph.lattice else system.size
-    betas, order = np.unique(result.betas, return_index=True)
+    axis, places, order = axis_of(result.betas, result.strengths)
     unit = side if quantity == "correlation_length" else 1
     square = np.full(len(result.betas), np.nan)  # a derived quantity may rest on any order parameter
     if not callable(quantity):
@@ -73,21 +74,28 @@ def scaling_curve(given: Any, quantity: Quantity) -> Curve:
             result.mean_square if isinstance(result, Overlap) else result.derive(lambda a: a.moment("magnetization", 2))
         ).value
     values = Measurement(values.value / unit, values.error / unit)[order]
-    return Curve(side, betas, values, result.doubtful[order], system.size, square[order], deviations[:, order] / unit)
+    return Curve(
+        side, places, values, result.doubtful[order], system.size, square[order], deviations[:, order] / unit, axis
+    )
 
 
 def _family(result: Result) -> dict[str, Any]:
     """What two sizes of one model share."""
     system = result.replicates.parts.system
-    lattice = system.graph and system.graph.lattice
+    lattice, (axis, _, points) = system.graph and system.graph.lattice, axis_of(result.betas, result.strengths)
     return {
+        "parameter that varies": axis.name + f" at beta = {axis.beta:.5g}" * (axis.term is not None),
         "order parameter": "the overlap" if isinstance(result, Overlap) else "the magnetization",
         "kind of spin": system.kind,
         "terms": system.terms,
         "cell": lattice and (lattice.vectors, lattice.basis),
         "lattice": lattice and f"{lattice.kind} in {len(lattice.shape)} dimensions, {'/'.join(lattice.boundary)}",
-        **{name: "disordered" if np.isnan(value) else f"{value + 0:.5g}" for name, value in result.constants.items()},
-        "strengths": {name: f"{values[0] + 0:.5g}" for name, values in result.strengths.items()},
+        **{
+            name: "disordered" if np.isnan(value) else f"{value + 0:.5g}"
+            for name, value in result.constants.items()
+            if name.removeprefix("strength of ") not in result.strengths
+        },
+        "strengths": {n: f"{values[points[0]] + 0:.5g}" for n, values in result.strengths.items() if n != axis.term},
     }
 
 

@@ -10,12 +10,14 @@ import scipy
 from pajax._checks import finite_array
 from pajax._text import printable
 from pajax.analysis.averaging.measurement import Measurement
+from pajax.analysis.points import Axis
 from pajax.analysis.sizes.crossings import crossing
 from pajax.analysis.sizes.curves import Curve, Quantity, require_one_model, result_of, scaling_curve
 
 _DEGREE = 4
 _BAND = 0.35  # about the value at the crossing, relative to it: where a polynomial is trusted
 _LEAST_CHANCE = 0.01
+_IN_BETA = Axis()
 
 
 class Points(NamedTuple):
@@ -40,7 +42,8 @@ class ScalingFit:
     """Made by `scaling_fit`.
 
     Attributes:
-        beta, temperature, nu, value: of the critical point, each a `Measurement`. `value` is the quantity there.
+        location, beta, temperature, nu, value: of the critical point, each a `Measurement`. `location` is β, or the
+            strength that varies, and `value` is the quantity there.
         chi_square: for each degree of freedom, so about 1 for a good fit however correlated the points are.
         doubtful: whether the fit is poor, or rests on points that `diagnose` doubts.
         points: those that were fitted, less any correction, for `plot.collapse`.
@@ -53,18 +56,25 @@ class ScalingFit:
     chi_square: float
     doubtful: bool
     points: Points
+    location: Measurement
+    axis: Axis
 
     def __repr__(self) -> str:
         doubt = " Doubtful: leave out small sizes, narrow the window, or add a correction." * self.doubtful
+        where = (
+            f"{self.axis.term}_c = {self.location}"
+            if self.axis.term
+            else f"β_c = {self.beta}, T_c = {self.temperature}"
+        )
         return printable(
-            f"β_c = {self.beta}, T_c = {self.temperature}, ν = {self.nu}, from {len(self.points.betas)} points with "
+            f"{where}, ν = {self.nu}, from {len(self.points.betas)} points with "
             f"χ² = {self.chi_square:.2g} for each degree of freedom.{doubt}"
         )
 
 
 def points_of(sizes: Sequence[float], curves: Sequence[Curve]) -> Points:
     each = [
-        (np.full(len(c.betas), size, float), c.betas, c.values.value, c.values.error, c.doubtful)
+        (np.full(len(c.places), size, float), c.places, c.values.value, c.values.error, c.doubtful)
         for size, c in zip(sizes, curves, strict=True)
     ]
     deviations = scipy.linalg.block_diag(*(curve.deviations.T for curve in curves))
@@ -119,7 +129,9 @@ def _solved(
     )
 
 
-def fitted(points: Points, beta: float, value: float, omega: float | None, windowed: bool) -> ScalingFit:
+def fitted(
+    points: Points, beta: float, value: float, omega: float | None, windowed: bool, axis: Axis = _IN_BETA
+) -> ScalingFit:
     """Least squares by each point's own error. The covariance, which is too noisy to invert, gives the errors."""
     parameters, near = np.array([beta, 1.0]), points
     for _ in range(3):
@@ -133,13 +145,14 @@ def fitted(points: Points, beta: float, value: float, omega: float | None, windo
     poor = scipy.stats.chi2.sf(chi_square * freedom, freedom) < _LEAST_CHANCE
     (beta, inverse_nu, value), errors = parameters[:3], np.linalg.norm(shifts[:3], axis=1)
     return ScalingFit(
-        Measurement(beta, errors[0]),
-        Measurement(1 / beta, errors[0] / beta**2),
+        *axis.beta_and_temperature(location := Measurement(beta, errors[0])),
         Measurement(1 / inverse_nu, errors[1] / inverse_nu**2),
         Measurement(value, errors[2]),
         float(chi_square),
         bool(poor or near.doubtful.any()),
         near._replace(values=near.values - corrections),
+        location,
+        axis,
     )
 
 
@@ -152,15 +165,16 @@ def scaling_fit(
 ) -> ScalingFit:
     """β_c and ν from Q = f(x) + L^-ω (a + b x), with x = (β - β_c) L^(1/ν) and a polynomial f of degree 4.
 
-    The errors come from leaving out whole runs, or whole disorder samples, so they allow for the correlation of a
-    run's points. They do not include corrections to scaling that the form leaves out.
+    In place of β, one strength may vary. The errors come from leaving out whole runs, or whole disorder samples, so
+    they allow for the correlation of a run's points. They do not include corrections to scaling that the form omits.
 
     Args:
         results: `{L: result}` for three or more sizes, from `simulate`, `estimate`, `reweight`, `overlap` or
             `disorder_average`. Their runs must be independent.
         quantity: as for `crossing`.
         omega: the exponent of the correction. By default there is none.
-        window: the lowest and the highest β to fit. By default, where Q is within 35% of its value at the crossing.
+        window: the lowest and the highest β, or strength, to fit. By default, where Q is within 35% of its value at
+            the crossing.
 
     Raises:
         ValueError: if the smallest and the largest size do not cross.
@@ -179,6 +193,12 @@ def scaling_fit(
     if window is not None:
         if (window := finite_array("window", window)).shape != (2,):
             raise ValueError(f"window must be the lowest and the highest beta, got {window}")
-        points = points.only((points.betas >= window.min() * (1 - 1e-6)) & (points.betas <= window.max() * (1 + 1e-6)))
-    found = fitted(points, float(start.beta.value), float(start.value.value), omega, window is not None)
-    return dataclasses.replace(found, doubtful=found.doubtful or bool(np.isnan(start.beta.error)))
+        inside = abs(points.betas - window.mean()) <= np.ptp(window) / 2 + 1e-6 * abs(window).max()
+        if not inside.any():
+            raise ValueError(
+                f"the window {window} holds no point: {start.axis.name} goes from {points.betas.min():g} to "
+                f"{points.betas.max():g} in the results"
+            )
+        points = points.only(inside)
+    found = fitted(points, float(start.location.value), float(start.value.value), omega, window is not None, start.axis)
+    return dataclasses.replace(found, doubtful=found.doubtful or bool(np.isnan(start.location.error)))

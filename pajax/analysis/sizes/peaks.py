@@ -1,29 +1,70 @@
-"""The place and the height of a maximum in β."""
+"""The place and the height of a maximum, in β or in a strength."""
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy
 
 from pajax._checks import finite_array, one_of
 from pajax.analysis.averaging.inputs import while_populated
 from pajax.analysis.averaging.measurement import Measurement
-from pajax.analysis.sizes.curves import Quantity, result_of, with_deviations
+from pajax.analysis.points import Axis, Located, axis_of
+from pajax.analysis.sizes.curves import Quantity, Result, result_of, with_deviations
 from pajax.analysis.thermal.reweighting import reweight
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import Run, checked_runs, common_path
+from pajax.records.system import term_column
 
 _PEAKED = ("heat_capacity", "susceptibility", "connected_susceptibility")
 _POINTS = 33
+_NEAR_THE_TOP = 5  # errors
 _STENCIL = 0.35  # over the spread of the total energy: about one step of a usual schedule
 
 
-class Peak(NamedTuple):
-    """`doubtful` says whether `diagnose` doubts the runs there."""
-
+class _Top(NamedTuple):
     beta: Measurement
     temperature: Measurement
     height: Measurement
     doubtful: bool
+
+
+class Peak(Located, _Top):
+    """`location` is β, or the strength that varies. `doubtful` says whether `diagnose` doubts the runs there."""
+
+
+def _located(location: Measurement, axis: Axis, height: Measurement, doubtful: Any) -> Peak:
+    return Peak(*axis.beta_and_temperature(location), height, bool(doubtful)).at(location, axis)
+
+
+def _highest(values: np.ndarray, places: np.ndarray, axis: Axis) -> int:
+    if (highest := int(np.argmax(np.nan_to_num(values, nan=-np.inf)))) in (0, len(values) - 1):
+        raise ValueError(
+            f"the largest value is at the edge, {axis.name} = {places[highest]:g}: anneal further, or widen the window"
+        )
+    return highest
+
+
+def _among_points(result: Result, quantity: Quantity, window: np.ndarray | None) -> Peak:
+    """From a parabola through all that noise might have made the highest, and their neighbours."""
+    (axis, places, points), (values, deviations) = (
+        axis_of(result.betas, result.strengths),
+        with_deviations(result, quantity),
+    )
+    if window is not None and (inside := (places >= window.min()) & (places <= window.max())).any():
+        places, points = places[inside], points[inside]
+    elif window is not None:
+        raise ValueError(f"the window {window} holds no point: {axis.name} goes from {places[0]:g} to {places[-1]:g}")
+    found, highest = values[points], _highest(values.value[points], places, axis)
+    high = np.flatnonzero(found.value >= found.value[highest] - _NEAR_THE_TOP * np.nan_to_num(found.error[highest]))
+    near = slice(max(0, high[0] - 1), high[-1] + 2)
+    fitting = np.linalg.pinv(np.vander(places[near] - places[highest], 3))
+    (curvature, slope, _), shifts = fitting @ found.value[near], fitting @ deviations[:, points[near]].T
+    if not curvature < 0:
+        raise ValueError("noise hides the peak among these points: ask for smaller errors, or widen the range")
+    powers = (offset := -slope / (2 * curvature)) ** np.arange(3)[::-1]
+    error = np.linalg.norm(shifts[1] + 2 * offset * shifts[0]) / abs(2 * curvature) or np.nan
+    height = Measurement(powers @ fitting @ found.value[near], np.linalg.norm(powers @ shifts) or np.nan)
+    return _located(Measurement(places[highest] + offset, error), axis, height, result.doubtful[points[near]].any())
 
 
 def _spanned(runs: Run) -> np.ndarray:
@@ -33,13 +74,19 @@ def _spanned(runs: Run) -> np.ndarray:
     return np.array([0, np.max(-np.diff(entropy[1:]) / np.diff(populated.betas[0, 1:]), initial=0)])
 
 
-def peak(runs: Run, quantity: Quantity = "heat_capacity", *, window: Any = None) -> Peak:
+def peak(runs: Any, quantity: Quantity = "heat_capacity", *, window: Any = None) -> Peak:
     """The maximum of the heat capacity, a susceptibility or a function as `derive` takes, found by reweighting.
 
     The error of its place is that of the slope there, over the curvature.
 
     Args:
-        window: the lowest and the highest β to search, by default all. Under a ceiling, those that its energies span.
+        runs: or a result of `simulate` or `reweight`, whose points a parabola then joins if it has no single ensemble.
+            Of runs that ramp a strength at a fixed β, the peak is that in the strength.
+        window: the lowest and the highest β or strength to search, by default all. Under a ceiling, the betas that its
+            energies span.
+
+    Returns:
+        `.location` in the parameter that varies, `.beta`, `.temperature` and `.height`, and `.doubtful`.
 
     Example:
         >>> model, betas = pajax.ferromagnet((8, 8)), jnp.linspace(0, 0.5, 11)
@@ -48,28 +95,30 @@ def peak(runs: Run, quantity: Quantity = "heat_capacity", *, window: Any = None)
         0.42
     """
     quantity = quantity if callable(quantity) else one_of("quantity", quantity, _PEAKED)
-    steps = np.unique(checked_runs(runs).betas).astype(float) if runs.system.thermal else None
+    if window is not None and (window := finite_array("window", window)).shape != (2,):
+        raise ValueError(f"window must be the lowest and the highest beta, got {window}")
+    if not isinstance(own := getattr(runs, "runs", runs), Run) or (own is not runs and len(own.shape) > 1):
+        return _among_points(result_of(runs), quantity, window)
+    runs, axis, steps = jax.device_get(checked_runs(own)), Axis(), None
+    if runs.system.thermal:
+        axis, steps, _ = axis_of(runs.betas[(0,) * len(runs.shape)].astype(float), common_path(runs))
     if window is None and runs.system.under_ceiling:
         window = _spanned(runs)
     if window is None and steps is None:
         raise ValueError("these runs have no betas of their own: say where to look with window=(lowest, highest)")
-    if window is not None and (window := finite_array("window", window)).shape != (2,):
-        raise ValueError(f"window must be the lowest and the highest beta, got {window}")
-    low, high = steps[[0, -1]] if window is None else np.sort(window)  # type: ignore[index]
+    low, high = steps[[0, -1]].astype(float) if window is None else np.sort(window)  # type: ignore[index]
 
-    def at(betas: np.ndarray) -> tuple[Any, Measurement, np.ndarray]:
-        result = result_of(reweight(runs, betas))
+    def at(places: np.ndarray) -> tuple[Any, Measurement, np.ndarray]:
+        result = result_of(
+            reweight(runs, axis.beta, strengths={axis.term: places}) if axis.term else reweight(runs, places)
+        )
         return result, *with_deviations(result, quantity)
 
     grid = np.union1d(
         np.linspace(low, high, 4 * _POINTS), [] if steps is None else steps[(steps > low) & (steps < high)]
     )
     grid = grid[np.append(True, np.diff(grid) > 1e-6 * (high - low))]
-    highest = int(np.argmax(np.nan_to_num(at(grid)[1].value, nan=-np.inf)))
-    if highest in (0, len(grid) - 1):
-        raise ValueError(
-            f"the largest value is at the edge, beta = {grid[highest]:g}: anneal further, or widen the window"
-        )
+    highest = _highest(at(grid)[1].value, grid, axis)
     grid = np.linspace(grid[highest - 1], grid[highest + 1], _POINTS)
     result, values, _ = at(grid)
     middle = int(np.clip(values.value.argmax(), 1, _POINTS - 2))
@@ -78,7 +127,8 @@ def peak(runs: Run, quantity: Quantity = "heat_capacity", *, window: Any = None)
     )
     beta = grid[middle] - slope / (2 * curvature)
 
-    reach = _STENCIL / runs.system.size / result.central_moment("energy", 2).value[middle] ** 0.5
+    conjugate, unit = (term_column(axis.term), axis.beta) if axis.term else ("energy", runs.system.size)
+    reach = _STENCIL / unit / result.central_moment(conjugate, 2).value[middle] ** 0.5
     sides = np.clip([beta - reach, beta + reach], low, high)
     if steps is not None:  # where the errors of a few runs are not interpolated
         sides = steps[
@@ -86,6 +136,4 @@ def peak(runs: Run, quantity: Quantity = "heat_capacity", *, window: Any = None)
         ]
     deviations = at(sides)[2]
     error = np.linalg.norm(deviations[:, 1] - deviations[:, 0]) / np.ptp(sides) / abs(2 * curvature) or np.nan
-    return Peak(
-        Measurement(beta, error), Measurement(1 / beta, error / beta**2), values[middle], bool(result.doubtful[middle])
-    )
+    return _located(Measurement(beta, error), axis, values[middle], result.doubtful[middle])

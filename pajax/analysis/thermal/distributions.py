@@ -2,22 +2,23 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from pajax._checks import finite_array, one_of, whole_number
+from pajax._checks import checked_strengths, finite_array, one_of, whole_number
 from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.inputs import for_each_sample, while_populated
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.thermal.blurring import sharp_pool
 from pajax.analysis.thermal.other_strengths import has_replicas, histogram_of_replicas
 from pajax.analysis.thermal.pooling import histogram_of, pooled_histograms
-from pajax.analysis.thermal.reweighting import check_range, reweight, warn_of_wide_bins
+from pajax.analysis.thermal.reweighting import check_range, reweight, strengths_at, warn_of_wide_bins
 from pajax.records.parts import FINEST_LEVEL
 from pajax.records.run import Run, checked_runs
-from pajax.records.system import FOR_DISTRIBUTION
+from pajax.records.system import FOR_DISTRIBUTION, term_column
 
 _NEGLIGIBLE = 1e-12
 _USUAL_BINS, _MOST_LEVELS = 48, 4097
@@ -137,8 +138,10 @@ def _barrier(values: np.ndarray, replicates: Replicates, found: Measurement, rep
     return Barrier(float(height.value), float(height.error))
 
 
-def distribution(runs: Run, quantity: str, beta: Any, *, bins: int | None = None) -> Distribution:
-    """P of the "energy" or the signed "magnetization", per spin, at any β, from canonical or microcanonical runs.
+def distribution(
+    runs: Run, quantity: str, beta: Any, *, bins: int | None = None, strengths: Mapping[str, Any] | None = None
+) -> Distribution:
+    """P of the "energy", the signed "magnetization" or a term, per spin, at any β, also from microcanonical runs.
 
     P(E) comes from the histograms of all steps and runs, as in `reweight`, if each bin holds one level. Otherwise it
     comes from 2 · `energy_bins` single replicas of each step. So does P(m), which needs runs made with
@@ -146,6 +149,7 @@ def distribution(runs: Run, quantity: str, beta: Any, *, bins: int | None = None
 
     Args:
         bins: about so many equal bins. By default discrete values stay apart, and others get 48.
+        strengths: `{name: value}`, as for `reweight`. A term's own energy is without its strength.
 
     Example:
         >>> model, betas = pajax.ferromagnet((8, 8)), jnp.linspace(0, 0.5, 11)
@@ -158,28 +162,34 @@ def distribution(runs: Run, quantity: str, beta: Any, *, bins: int | None = None
     bins = None if bins is None else whole_number("bins", bins, 2, 2**16)
     if beta.shape:
         raise ValueError(f"beta must be one number, got shape {beta.shape}")
-    if len(runs.shape) > 1 or system.moving:
-        cure = "anneal at fixed strengths" if system.moving else "call distribution(runs[sample], ...) for each"
+    wanted = {name: np.ravel(value) for name, value in checked_strengths(strengths, system.terms).items()}
+    if len(runs.shape) > 1 or any(len(value) != 1 for value in wanted.values()):
+        cure = "call distribution(runs[sample], ...) for each" if len(runs.shape) > 1 else "give one value a strength"
         raise ValueError(f"a distribution is that of one Hamiltonian: {cure}")
-    if one_of("quantity", quantity, ("energy", "magnetization")) != "energy" and FOR_DISTRIBUTION not in system.columns:
+    columns = {f"{prefix}{name}": term_column(name) for prefix in ("", "terms.") for name in system.terms}
+    columns |= {"energy": "energy", "magnetization": FOR_DISTRIBUTION}
+    if (column := columns[one_of("quantity", quantity, columns)]) not in system.columns:
         raise ValueError('these runs did not record P(m): anneal with distributions=["magnetization"]')
 
     def of_sample(all_steps: Run) -> Distribution:
         check_range(sample := while_populated(all_steps), beta[None])
         histogram, binning = histogram_of(sample), functools.partial(_binned, bins=bins)
         # Only single replicas know their families, which are all that gives one run its errors.
-        by_replicas = quantity != "energy" or (len(sample) == 1 and histogram.sample_blocks.any())
+        at = {n: v[0] for n, v in strengths_at(sample, beta[None], wanted).items()} if wanted or system.moving else None
+        doubtful = bool(reweight(all_steps, beta, strengths=strengths).doubtful[0])
+        by_replicas = bool(at) or quantity != "energy" or (len(sample) == 1 and histogram.sample_blocks.any())
         pooled = None if by_replicas else _of_histograms(sample, beta, bins)
-        column, by_replicas = "energy" if quantity == "energy" else FOR_DISTRIBUTION, pooled is None
-        values, replicates = pooled or histogram_of_replicas(sample, beta, column, binning)
-        step = abs(sample.betas[0] - beta).argmin() if system.thermal else 0
+        by_replicas = pooled is None
+        values, replicates = pooled or histogram_of_replicas(sample, beta, at, column, binning)
+        apart = sum(
+            (abs(sample.strengths[name][0] - at[name]) for name in system.moving if at), abs(sample.betas[0] - beta)
+        )
+        step = np.nanargmin(apart) if system.thermal else 0
         replicas = float((sample.population_size / sample.rho_t)[:, step].sum())
         replicas = min(replicas, int(np.count_nonzero(histogram.sample_blocks[:, step]))) if by_replicas else replicas
         found = replicates.measure(lambda chances: chances)
         barrier = _barrier(values, replicates, found, replicas)
         found = Measurement(found.value, np.where(found.error == 0, 1 / replicas, found.error))
-        return Distribution(
-            quantity, float(beta), values / system.size, found, barrier, bool(reweight(all_steps, beta).doubtful[0])
-        )
+        return Distribution(quantity, float(beta), values / system.size, found, barrier, doubtful)
 
     return for_each_sample(of_sample, runs)

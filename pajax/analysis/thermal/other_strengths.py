@@ -7,6 +7,7 @@ This is the multi-histogram formula with a bin for each replica x. With u = β H
 Any fixed D is right as long as Z_t⟨…⟩_t is, so the jackknife varies the Z_t in front of each step and leaves D alone.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 import scipy.sparse
 from scipy.special import logsumexp, softmax
 
+from pajax._arrays import ceil_div
 from pajax.analysis.averaging.averages import (
     Averages,
     Replicates,
@@ -30,8 +32,10 @@ from pajax.records.run import Run
 from pajax.records.sameness import agree
 from pajax.records.system import TWIST, System, term_column
 
-_NEGLIGIBLE = 1e-12  # share of the weight, of one replica
-_AT_ONCE = 2**14  # replicas
+_NEGLIGIBLE = 1e-11  # of the weight of the heaviest replica
+_CANCELLED = 1e-13
+_AT_ONCE, _FOR_A_GLANCE = 2**14, 2**11  # replicas
+_NUMBERS_AT_ONCE = 2**22  # replicas times points
 
 
 class _Units(NamedTuple):
@@ -103,61 +107,95 @@ def _replicas_and_units(runs: Run) -> tuple[_Replicas, list[_Units]]:
     return replicas, error_sources(len(runs), lambda: _Units(group[run], log_z[1:] - log_z[0], None), by_blocks)
 
 
-def _without_each(units: _Units, replicas: _Replicas, chosen: np.ndarray, terms: Any) -> np.ndarray:
-    """`(units, ...)`: the sum of the chosen replicas' terms, with each step normalised again."""
+def _without_each(
+    units: _Units, replicas: _Replicas, chosen: np.ndarray, summed: Callable[[Any], np.ndarray], by_step: np.ndarray
+) -> np.ndarray:
+    """`(units, ...)`, with each step normalised again. `summed(matrix)` multiplies the chosen replicas' terms."""
     cell, shape = units.of_replica * units.log_z.shape[1] + replicas.step, units.log_z.shape
     left = sums_without_each(np.bincount(cell, replicas.share, units.log_z.size).reshape(shape))
     # A replicate does without a step at which it has no weight left.
     factors = np.where((left > LEAST_WEIGHT_LEFT) & np.isfinite(units.log_z), np.exp(units.log_z) / left, 0)
-    rows = terms if terms.ndim == 2 else terms.reshape(len(chosen), -1)
-
-    def of_batch(some: slice) -> np.ndarray:
-        others = np.arange(len(factors))[:, None] != units.of_replica[chosen[some]]
-        return (others * factors[:, replicas.step[chosen[some]]]) @ rows[some]
-
-    sums = sum(of_batch(slice(start, start + _AT_ONCE)) for start in range(0, len(chosen), _AT_ONCE))
-    return np.reshape(sums, (-1, *terms.shape[1:]))
+    own = summed(_grouping(units.of_replica[chosen], len(factors), factors.ravel()[cell[chosen]]))
+    rest = np.tensordot(factors, by_step, 1) - own
+    return np.where(abs(rest) > _CANCELLED * abs(own), rest, 0)
 
 
-def _at_point(
-    replicas: _Replicas,
-    all_units: list[_Units],
-    system: System,
-    order: int,
-    as_run: bool,
-    beta: float,
-    strengths: np.ndarray,
+def _grouping(groups: np.ndarray, count: int, factors: np.ndarray | float = 1.0) -> Any:
+    """The matrix that adds up each group."""
+    return scipy.sparse.csr_array((factors + 0.0 * groups, (groups, np.arange(len(groups)))), (count, len(groups)))
+
+
+def _at_points(
+    replicas: _Replicas, all_units: list[_Units], system: System, order: int, betas: np.ndarray, strengths: np.ndarray
 ) -> tuple:
-    """ln Z, an origin, the weighted sums of powers about it with all units and without each, and the support."""
-    energy = replicas.energies @ strengths
-    log_z = logsumexp(log_weights := replicas.log_states - beta * energy)
-    chosen = np.flatnonzero(log_weights - log_z > np.log(_NEGLIGIBLE))
-    weights, values = np.exp(log_weights[chosen] - log_z), replicas.values[chosen].astype(float)
-    values[:, system.columns["energy"][0]] = energy[chosen, None]
-    if TWIST in system.columns and not as_run:  # it holds the strengths of its own step
-        values[:, system.columns[TWIST][0]] = np.nan
-    origin, terms = weights @ values, np.empty((*values.shape, order + 1))
-    terms[..., 0] = weights[:, None]
+    """ln Z, an origin, the weighted sums of powers about it with all units and without each, and the support.
+
+    The points lie close together, so they share their replicas, and the powers of all but the energy.
+    """
+    energy = strengths @ replicas.energies.T
+    log_weights = replicas.log_states - betas[:, None] * energy
+    log_weights -= (largest := log_weights.max(1))[:, None]
+    chosen = np.flatnonzero(log_weights.max(0) > np.log(_NEGLIGIBLE))
+    weights, energy = np.exp(log_weights[:, chosen].T, order="C"), np.ascontiguousarray(energy[:, chosen].T)
+    weights /= (totals := weights.sum(0))
+    values, column = replicas.values[chosen].astype(float), system.columns["energy"][0].start
+    origin = np.tile(weights.sum(1) @ values / len(betas), (len(betas), 1))
+    origin[:, column] = np.einsum("np,np->p", weights, energy)
+    shared, own = np.ones((len(chosen), order + 1, values.shape[1])), [weights]
+    values, energy = values - origin[0], energy - origin[:, column]
     for power in range(order):
-        terms[..., power + 1] = terms[..., power] * (values - origin)
-    sums = [terms.sum(0), *(_without_each(units, replicas, chosen, terms) for units in all_units)]
-    steps = np.bincount(replicas.step[chosen], weights, all_units[0].log_z.shape[1])
-    return log_z, origin, sums, Support(steps, 1 / (weights @ weights))
+        shared[:, power + 1] = shared[:, power] * values
+        own.append(own[-1] * energy)
+
+    def summed(grouping: Any) -> np.ndarray:
+        """`(groups, points, K, P + 1)`."""
+        sums = np.zeros((grouping.shape[0], len(betas), shared[0].size))
+        for group, (start, end) in enumerate(itertools.pairwise(grouping.indptr)):
+            rows = grouping.indices[start:end]
+            sums[group] = (weights[rows] * grouping.data[start:end, None]).T @ shared.reshape(len(shared), -1)[rows]
+        sums = sums.reshape(*sums.shape[:2], *shared.shape[1:]).swapaxes(2, 3)
+        sums[:, :, column] = np.stack([grouping @ each for each in own], axis=-1)
+        return sums
+
+    by_step = summed(_grouping(replicas.step[chosen], all_units[0].log_z.shape[1]))
+    without = [_without_each(units, replicas, chosen, summed, by_step).swapaxes(0, 1) for units in all_units]
+    support = Support(by_step[:, :, column, 0].T, 1 / np.einsum("np,np->p", weights, weights))
+    return largest + np.log(totals), origin, [by_step.sum(0), *without], support
+
+
+def _neighbourhoods(replicas: _Replicas, betas: np.ndarray, strengths: np.ndarray) -> list[np.ndarray]:
+    """Of the points, by the step that has the heaviest of some replicas."""
+    some = slice(None, None, 1 + len(replicas.step) // _FOR_A_GLANCE)
+    log_weights = replicas.log_states[some] - (betas[:, None] * strengths) @ replicas.energies[some].T
+    nearest, most = replicas.step[some][log_weights.argmax(1)], max(1, _NUMBERS_AT_ONCE // len(replicas.step))
+    groups = [np.flatnonzero(nearest == step) for step in np.unique(nearest)]
+    return [part for group in groups for part in np.array_split(group, ceil_div(len(group), most))]
 
 
 def histogram_of_replicas(
-    runs: Run, beta: float, column: str, binning: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    runs: Run,
+    beta: float,
+    strengths: dict[str, float] | None,
+    column: str,
+    binning: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
 ) -> tuple[np.ndarray, Replicates]:
     """The bins' values and their probabilities. `binning(values, weights)` gives the bins, and each value's one."""
     (replicas, all_units), columns = _replicas_and_units(runs), runs.system.columns
-    weights = softmax(replicas.log_states - beta * replicas.values[:, columns["energy"][0].start].astype(float))
-    chosen = np.flatnonzero(weights > _NEGLIGIBLE)
-    values, place = binning(replicas.values[chosen, columns[column][0].start].astype(float), weights[chosen])
+    energy, values = (replicas.values[:, columns[name][0].start].astype(float) for name in ("energy", column))
+    energy = replicas.energies @ [strengths[name] for name in runs.system.terms] if strengths else energy
+    weights = softmax(replicas.log_states - beta * energy)
+    chosen = np.flatnonzero(weights > _NEGLIGIBLE * weights.max())
+    values, place = binning((energy if column == "energy" else values)[chosen], weights[chosen])
     terms = scipy.sparse.csr_array((weights[chosen], (np.arange(len(chosen)), place)), (len(chosen), len(values)))
-    whole, steps = terms.sum(0), np.bincount(replicas.step[chosen], weights[chosen], runs.log_q.shape[1])
+
+    def summed(grouping: Any) -> np.ndarray:
+        return (grouping @ terms).toarray()
+
+    by_step = summed(_grouping(replicas.step[chosen], runs.log_q.shape[1]))
+    whole, steps = by_step.sum(0), by_step.sum(1)
 
     def replicates(units: _Units) -> Replicates:
-        sums, shares = _without_each(units, replicas, chosen, terms), units.shares
+        sums, shares = _without_each(units, replicas, chosen, summed, by_step), units.shares
         return Replicates(
             whole / whole.sum(), sums / sums.sum(1, keepdims=True), None if shares is None else shares @ steps
         )
@@ -168,10 +206,14 @@ def histogram_of_replicas(
 def at_strengths(runs: Run, betas: np.ndarray, strengths: dict[str, np.ndarray]) -> tuple[Replicates, Support]:
     """`strengths` has all terms, at each of the betas."""
     (replicas, all_units), system, order = _replicas_and_units(runs), runs.system, runs.moments.sums.shape[-1]
-    points = zip(betas, np.transpose([strengths[name] for name in system.terms] or [1 + 0 * betas]), strict=True)
-    own = np.transpose(list(recorded_strengths(runs).values()) or [np.ones(1)])
-    each = [_at_point(replicas, all_units, system, order, agree(own, at[None]), beta, at) for beta, at in points]
-    log_z, origin, (whole, *without), support = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    points = np.transpose([strengths[name] for name in system.terms] or [1 + 0 * betas])
+    groups = _neighbourhoods(replicas, betas, points)
+    each = [_at_points(replicas, all_units, system, order, betas[some], points[some]) for some in groups]
+    place = np.argsort(np.concatenate(groups))
+    log_z, origin, (whole, *without), support = jax.tree.map(lambda *parts: np.concatenate(parts)[place], *each)
+    if TWIST in system.columns:  # it holds the strengths of its own step
+        own = np.transpose(list(recorded_strengths(runs).values()))
+        origin[[not agree(own, at[None]) for at in points], system.columns[TWIST][0]] = np.nan
 
     def averages(sums: np.ndarray) -> Averages:
         moments = sums / sums[..., :1]

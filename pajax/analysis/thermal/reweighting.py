@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from pajax._arrays import is_traced
-from pajax._checks import FOR_DERIVATIVES, checked_strengths, finite_array
+from pajax._checks import FOR_DERIVATIVES, as_points, checked_strengths, finite_array
 from pajax.analysis.averaging.averages import Averages, Replicates, averages_from, error_sources, largest_of, shifted
 from pajax.analysis.averaging.inputs import for_each_sample, while_populated
 from pajax.analysis.averaging.jackknife import trailing
@@ -163,13 +163,17 @@ def _along_the_path(simulated: np.ndarray, values: np.ndarray, betas: np.ndarray
     return np.interp(betas, simulated, values) if len(values) else np.full(len(betas), np.nan)
 
 
-def _at_other_strengths(runs: Run, betas: np.ndarray, wanted: dict[str, np.ndarray]) -> Estimates:
-    check_range(runs, betas)
-    strengths = {
+def strengths_at(runs: Run, betas: np.ndarray, wanted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Of all terms."""
+    return {
         name: wanted[name] if name in wanted else _along_the_path(runs.betas[0].astype(float), values, betas, name)
         for name, values in recorded_strengths(runs).items()
     }
-    replicates, support = at_strengths(runs, betas, strengths)
+
+
+def _at_other_strengths(runs: Run, betas: np.ndarray, wanted: dict[str, np.ndarray]) -> Estimates:
+    check_range(runs, betas)
+    replicates, support = at_strengths(runs, betas, strengths := strengths_at(runs, betas, wanted))
     direct = estimate_sample(runs, "free_energy")
 
     def at_steps(values: np.ndarray) -> np.ndarray:
@@ -211,15 +215,12 @@ def reweight(runs: Run, betas: Any, *, strengths: Mapping[str, Any] | None = Non
     if is_traced((betas, strengths)):
         raise TypeError(f"reweight runs on the host, so its betas and strengths cannot be traced. {FOR_DERIVATIVES}")
     betas, system = np.atleast_1d(finite_array("betas", betas)), checked_runs(runs).system
-    if betas.ndim != 1 or len(betas) == 0:
+    if (betas.ndim != 1 and not strengths) or len(betas) == 0:
         raise ValueError(f"betas must be one-dimensional and not empty, got shape {betas.shape}")
     if not ((wanted := checked_strengths(strengths, system.terms)) or system.moving):
         return for_each_sample(lambda sample: _reweight_sample(sample, betas), runs)
     if system.under_ceiling:
         raise ValueError("microcanonical runs cannot be reweighted to other strengths: anneal in beta")
-    shapes = {values.shape for values in (betas, *wanted.values())}
-    if len(longer := shapes - {(), (1,)}) > 1 or any(len(shape) > 1 or 0 in shape for shape in longer):
-        raise ValueError(f"betas and each of the strengths must be one number, or equally many; got shapes {shapes}")
-    betas, *values = map(np.array, np.broadcast_arrays(betas, *wanted.values()))
+    betas, *values = map(np.ravel, as_points(betas, *wanted.values()))
     wanted = dict(zip(wanted, values, strict=True))
     return for_each_sample(lambda sample: _at_other_strengths(sample, betas, wanted), runs)

@@ -1,0 +1,111 @@
+"""What `simulate` returns, and its verdict."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pajax._text import duration, printable
+from pajax.analysis.diagnosis import Diagnosis
+from pajax.analysis.findings import Finding
+from pajax.analysis.glasses.overlaps import Overlap
+from pajax.analysis.points import joined_points
+from pajax.analysis.thermal.estimates import Estimates
+from pajax.simulation.protocol import PathProtocols, Protocol, Protocols
+from pajax.simulation.request import OF_THE_OVERLAP
+
+_MOST_DOUBTS = 3  # sentences in a verdict
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Print it.
+
+    Attributes:
+        estimates: at the points that were asked for, in their order. For drawn samples, the disorder average.
+        overlap: likewise, or None if it was not recorded.
+        runs: with all steps, for `reweight`, `overlap`, `draw` or `save`. A tuple if there are several paths, and None
+            for drawn samples, whose runs are not kept.
+        reached: whether every error is met and `diagnose` passes.
+        protocol: the settings. For a list of samples, or several paths, it holds one for each.
+        diagnosis: that of `diagnose(runs)`.
+        seconds_missing: about how much longer the next round would have taken; 0 if none was cut.
+        samples: how many disorder samples there are; with several paths, the most of any.
+    """
+
+    estimates: Estimates
+    runs: Any
+    reached: bool
+    protocol: Protocol | Protocols
+    diagnosis: Diagnosis
+    seconds_missing: float
+    verdict: str
+    asked: tuple[str, ...] = ()
+    overlap: Overlap | None = None
+    samples: int = 1
+
+    @property
+    def aimed_at_the_overlap(self) -> bool:
+        return any(name.startswith(OF_THE_OVERLAP) for name in self.asked)
+
+    def __repr__(self) -> str:
+        columns, printed = self.estimates.columns(), self.estimates.printed_columns()
+        left_out = [f"{name}: {columns[name]}" for name in self.asked if name in columns.keys() - printed]
+        tables = [self.estimates, *left_out, *["The overlap:", self.overlap] * self.aimed_at_the_overlap]
+        return "\n".join([*map(str, tables), printable(self.verdict), str(self.diagnosis)])
+
+
+def _too_large(ratio: float) -> str:
+    return f"{math.ceil(100 * (ratio - 1))}% too large" if ratio < 2 else f"{ratio:.2g} times too large"
+
+
+def verdict_of(
+    shortfalls: list[dict[str, float]], ok: bool, missing: float, doubts: Iterable[str | None] = ()
+) -> tuple[bool, str]:
+    worst = {name: max(each[name] for each in shortfalls) for name in shortfalls[0]}
+    note = " ".join(list(dict.fromkeys(filter(None, doubts)))[:_MOST_DOUBTS])
+    short = [
+        f"the error of {name} is {'unknown' if math.isinf(ratio) else _too_large(ratio)}"
+        for name, ratio in worst.items()
+        if ratio > 1
+    ] + ["the diagnosis objects"] * (not ok)
+    if not (short or note):
+        return True, "Reached." if worst else "Reached, with no error asked for."
+    rest = f" The rest would take about {duration(missing)} more." * bool(missing)
+    return False, f"Not reached{': ' * bool(short)}{', and '.join(short)}.{rest} {note}".strip()
+
+
+def in_doubt(result: Any, doubtful: Any) -> Any:
+    """`Estimates` or an `Overlap` with another mask, or None."""
+    return result and type(result)(**vars(result) | {"doubtful": np.broadcast_to(doubtful, result.betas.shape)})
+
+
+def of_all_paths(paths: Sequence[Simulation], names: Sequence[str], order: np.ndarray) -> Simulation:
+    """`names` says where each path lies, and `order` where each point is among those of all."""
+    if len(paths) == 1:
+        return paths[0]
+
+    def there(finding: Finding, name: str) -> Finding:
+        placed = Finding(f"With {name}: {finding}")
+        vars(placed).update(vars(finding))
+        return placed
+
+    named, passed = list(zip(paths, names, strict=True)), sum(path.diagnosis.ok for path in paths)
+    findings = tuple(there(finding, name) for path, name in named for finding in path.diagnosis.findings)
+    samples = tuple(sorted({sample for path in paths for sample in path.diagnosis.doubtful_samples}))
+    short = [f"With {name}: {path.verdict}" for path, name in named if not path.reached]
+    verdict = " ".join([f"Not reached on {len(short)} of {len(paths)} paths.", *short[:_MOST_DOUBTS]])
+    return Simulation(
+        joined_points([path.estimates for path in paths], order),
+        paths[0].runs and tuple(path.runs for path in paths),
+        not short,
+        PathProtocols(path.protocol for path in paths),  # type: ignore[misc]
+        Diagnosis(findings, f"{passed} of {len(paths)} paths pass.", samples),
+        sum(path.seconds_missing for path in paths),
+        verdict if short else paths[0].verdict,
+        paths[0].asked,
+        paths[0].overlap and joined_points([path.overlap for path in paths], order),
+        max(path.samples for path in paths),
+    )

@@ -1,0 +1,126 @@
+"""Disorder averages of a ±J ring with a chord, whose 2⁷ samples can all be solved."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import scipy.special
+
+import pajax
+from pajax.analysis.glasses.disorder import RunningMean
+from pajax.simulation import drawn_samples
+from tests.reference import all_states, assert_agrees, finished, python
+
+EDGES, BETAS = np.array([*([i, (i + 1) % 6] for i in range(6)), [0, 3]]), [1.1, 0.5]
+ERRORS = {"energy": 0.012, "overlap.binder": 0.02}
+
+
+def draw(key):
+    return pajax.ising(EDGES, jax.random.rademacher(key, (7,)))
+
+
+def simulated(errors=ERRORS, seed=0, **options):
+    return pajax.simulate(jax.random.key(seed), draw, BETAS, errors=errors, progress=False, **options)
+
+
+def exact_averages(beta):
+    states = all_states(6)
+    energies = -np.array(list(itertools.product((-1, 1), repeat=7))) @ states[:, EDGES].prod(2).T
+    chances = scipy.special.softmax(-beta * energies, axis=1)
+    second, fourth = (np.einsum("sa,ab,sb", chances, (states @ states.T / 6) ** p, chances) / 128 for p in (2, 4))
+    return (chances * energies).sum(1).mean() / 6, (3 - fourth / second**2) / 2
+
+
+EXACT = np.transpose(list(map(exact_averages, BETAS)))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("study")
+
+
+@pytest.fixture(scope="module")
+def result(folder):
+    return simulated(checkpoint=folder)
+
+
+def test_samples_are_added_until_the_averages_have_their_errors(result):
+    assert result.reached and result.samples > 64 and f" {result.samples} disorder" in result.protocol.remark
+    assert 0.7 * 0.012 < result.estimates.energy.error.max() <= 0.012 and result.overlap.binder.error.max() <= 0.02
+    assert_agrees(result.estimates.energy, EXACT[0], result.samples)
+    assert_agrees(result.overlap.binder, EXACT[1], result.samples)
+    assert "The overlap" in str(result)
+
+
+def test_a_checkpoint_anneals_only_what_it_lacks_and_refuses_another_disorder(result, folder, monkeypatch):
+    annealed, own = [], drawn_samples._Pieces._annealed
+    monkeypatch.setattr(drawn_samples._Pieces, "_annealed", lambda *given: annealed.append(given[1]) or own(*given))
+    next(folder.glob("*/samples-32.npz")).write_bytes(b"cut")
+    with pytest.warns(UserWarning, match="annealed again"):
+        again = simulated(checkpoint=folder)
+    assert annealed == [1]
+    np.testing.assert_array_equal(again.overlap.binder.value, result.overlap.binder.value)
+    with pytest.raises(ValueError, match="different"):
+        pajax.simulate(jax.random.key(0), lambda key: pajax.ising(EDGES, 0.5), BETAS, errors=ERRORS, checkpoint=folder)
+
+
+def test_a_hard_sample_gets_more_effort_and_is_never_dropped(result, monkeypatch):
+    """The diagnosis doubts the first sample of each job, however large its run is."""
+
+    def doubts(function, runs):
+        return np.broadcast_to(np.arange(len(runs))[:, None] == 0, runs.betas[:, 0].shape)
+
+    monkeypatch.setattr(drawn_samples, "for_each_sample", doubts)
+    monkeypatch.setattr(drawn_samples.rules, "FOR_HARD_SAMPLES", ((1, 1), (1, 2), (1, 3)))
+    found = simulated({"overlap.binder": 1})
+    assert found.samples == 64 and found.diagnosis.doubtful_samples == (0, 32) and "2 were" in found.protocol.remark
+    assert not found.reached and found.overlap.doubtful.all()
+
+
+def test_groups_of_samples_give_the_same_mean_and_about_the_same_error():
+    samples = list(map(draw, jax.random.split(jax.random.key(1), 90)))
+    each = pajax.estimate(pajax.ensemble(jax.random.key(0), samples, [0, 0.3, 0.6], runs=1, population=64, sweeps=2))
+    grouped = RunningMean(40)
+    grouped.add(each)
+    ours, theirs = (
+        mean.derive(lambda a: a.mean("energy") ** 2) for mean in (grouped.result(), pajax.disorder_average(each))
+    )
+    np.testing.assert_allclose(ours.value, theirs.value)
+    np.testing.assert_allclose(ours.error, theirs.error, rtol=4 / np.sqrt(2 * 39))
+
+
+def test_the_magnetizations_length_in_a_glass_is_warned_of():
+    model = pajax.spin_glass(pajax.random_couplings(jax.random.key(0), (8, 8)))
+    with pytest.raises(UserWarning, match=r"overlap\.correlation_length"):
+        pajax.simulate(jax.random.key(0), model, 1.0, errors={"correlation_length": 0.1})
+
+
+SHARING = """
+import sys
+from pajax.simulation.drawn_samples import _Pieces
+from tests.simulation.test_drawn_samples import simulated
+own = _Pieces._annealed
+_Pieces._annealed = lambda *given: print("piece", given[1]) or own(*given)
+print("found", simulated(checkpoint=sys.argv[1]).overlap.binder)
+"""
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_samples_and_agree(result, tmp_path):
+    outputs = [finished(process).splitlines() for process in [python(SHARING, tmp_path) for _ in range(2)]]
+    pieces = [line for output in outputs for line in output if line.startswith("piece")]
+    assert len(pieces) == len(set(pieces)) >= result.samples / 32
+    assert all(f"found {result.overlap.binder}" in output for output in outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_two_errors_cover_the_exact_average():
+    found = [simulated({"energy": 0.02, "overlap.binder": 0.03}, seed) for seed in range(1, 51)]
+    each = [[result.estimates.energy, result.overlap.binder] for result in found]
+    covered = [
+        [abs(own.value - exact) < 2 * own.error for own, exact in zip(both, EXACT, strict=True)] for both in each
+    ]
+    print(np.mean(covered, axis=0))
+    assert np.mean(covered) >= 0.88
