@@ -48,7 +48,10 @@ def main() -> None:
     for side in sides:
         start, result = time.process_time(), simulated(side, error, options.pools / str(side))
         length = result.overlap.derive(lambda a, side=side: a.correlation_length / side)[0]
-        kurtosis, theirs = result.overlap.derive(lambda a: a.mean_fourth / a.mean_square**2)[0], PUBLISHED.get(side, ("", ""))
+        kurtosis, theirs = (
+            result.overlap.derive(lambda a: a.mean_fourth / a.mean_square**2)[0],
+            PUBLISHED.get(side, ("", "")),
+        )
         minutes, results[side] = f"{(time.process_time() - start) / 60:.1f}", result
         _row(side, result.samples, length, theirs[0], kurtosis, theirs[1], result.verdict, minutes)
 

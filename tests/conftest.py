@@ -18,6 +18,20 @@ if jax.__version_info__[:2] == (0, 10):  # XLA ends a process that names a flag 
         jax.devices()
 
 
+# These compile many programs that do little work, and without LLVM's optimisations compile three times as fast.
+LITTLE_WORK = """debugging_modes drawn_calls drawn_models from_terms functions general_kernels gradients hamiltonians local_costs
+native parameters precision released_checkpoints several_sites spins"""
+UNOPTIMISED = "jax_disable_most_optimizations"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def optimisation(request):
+    """The two kinds of program round differently, so no test may get both."""
+    if (wanted := request.path.stem.removeprefix("test_") in LITTLE_WORK.split()) != jax.config.values[UNOPTIMISED]:
+        release_programs(0)
+        jax.config.update(UNOPTIMISED, wanted)
+
+
 @pytest.fixture
 def x64():
     with enable_x64(True):

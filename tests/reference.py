@@ -183,9 +183,9 @@ def memory_maps():
     return maps.read_bytes().count(b"\n") if maps.exists() else 0
 
 
-def release_programs():
+def release_programs(most_maps=30_000):
     """The tests' own programs hold hundreds of memory maps each, and Linux ends a process that has 65,530."""
-    if memory_maps() > 30_000:
+    if memory_maps() >= most_maps:
         jax.clear_caches()
         devices._compiled.cache_clear()
         gc.collect()
