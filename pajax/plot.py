@@ -160,7 +160,7 @@ def phase_diagram(
 
 
 def scaling(
-    results: Iterable[Estimates | Overlap],
+    results: Iterable[Any],
     quantity: Quantity = "correlation_length",
     *,
     temperature: bool = False,

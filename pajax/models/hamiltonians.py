@@ -55,7 +55,7 @@ def _own_parameters(model: "Hamiltonian") -> dict[str, AnyArray]:
             rows = term.of_single_rows(space, space.fixed_states((_PROBE_ROWS, term.form.width)))
             found[f"energy of {name}"] = _projection([rows, term.numbers, term.form.table])
     if composition := model.structure.composition:
-        found["composition"] = composition.counts.array
+        found["composition"] = composition.counts.array / model.num_spins
     return found
 
 

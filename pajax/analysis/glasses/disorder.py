@@ -191,7 +191,7 @@ def _mean_of(first: Any, total: dict[str, Any], replicates: Replicates, constant
         waves = replicates.whole.system.structure_factor
         return dataclasses.replace(mean, correlation_length=mean.derive(correlation_length)) if waves else mean
     ratios: Any = {name: mean.derive(operator.attrgetter(name)) for name in ("binder", "correlation_length")}
-    return dataclasses.replace(mean, distribution_error=total["distribution"].measured().error, **ratios)
+    return Overlap(**vars(mean) | ratios | {"distribution_error": total["distribution"].measured().error})
 
 
 def disorder_average(result: Any, function: Callable[[Any], AnyArray] | None = None) -> Any:

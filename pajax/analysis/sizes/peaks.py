@@ -98,7 +98,8 @@ def peak(runs: Any, quantity: Quantity = "heat_capacity", *, window: Any = None)
     if window is not None and (window := finite_array("window", window)).shape != (2,):
         raise ValueError(f"window must be the lowest and the highest beta, got {window}")
     if not isinstance(own := getattr(runs, "runs", runs), Run) or (own is not runs and len(own.shape) > 1):
-        return _among_points(result_of(runs), quantity, window)
+        of_one_replica = quantity in ("heat_capacity", "connected_susceptibility")
+        return _among_points(result_of(getattr(runs, "estimates", runs) if of_one_replica else runs), quantity, window)
     runs, axis, steps = jax.device_get(checked_runs(own)), Axis(), None
     if runs.system.thermal:
         axis, steps, _ = axis_of(runs.betas[(0,) * len(runs.shape)].astype(float), common_path(runs))
