@@ -191,7 +191,13 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
     runs = Run(
         kept=_kept(arrays, description, recipe),
         origin=Origin(
-            arrays["key"], recipe, arrays["update"], arrays["log_z0"], signature, identities_in(arrays), traits
+            arrays["key"],
+            recipe,
+            arrays["update"].astype(np.int32),
+            arrays["log_z0"],
+            signature,
+            identities_in(arrays),
+            traits,
         ),
         system=system,
         **parts,

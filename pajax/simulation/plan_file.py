@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from pajax.annealing.pairing import PAIRINGS
 from pajax.io.archive import tuning_in, tuning_to_arrays
 from pajax.io.files import read_arrays, write_arrays
 from pajax.models.hamiltonians import Hamiltonian
@@ -102,7 +103,7 @@ class PlanFile:
         except (FileNotFoundError, KeyError, ValueError):
             return protocol
         options = {name: value for name, value in protocol.options.items() if name not in BY_ERRORS}
-        if (pairing := str(job.get("overlap", protocol.options.get("overlap", False)))) != "False":
+        if (pairing := str(job.get("overlap", protocol.options.get("overlap", False)))) in (*PAIRINGS, "True"):
             options["overlap"] = protocol.options.get("overlap") or pairing
         if "structure_factor" in names.keys() - {*protocol.model.observables, *protocol.model.observed}:
             options["structure_factor"] = True

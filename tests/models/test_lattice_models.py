@@ -248,7 +248,7 @@ def test_a_model_gets_states_files_checkpoints_and_plots_from_the_loop(model, ot
 
 
 def test_options_that_a_model_cannot_have_are_refused():
-    with pytest.raises(ValueError, match="Ising spins"):
-        pajax.anneal(KEY, CASES["potts 3"][0], [0, 1], population=8, sweeps=1, overlap=True)
+    with pytest.raises(ValueError, match="annealed in beta"):
+        pajax.microcanonical(KEY, CASES["potts 3"][0], runs=1, population=8, sweeps=1, overlap=True)
     with pytest.raises(ValueError, match="on a lattice"):
         pajax.anneal(KEY, pajax.ising([(0, 1)], 1), [0, 1], population=8, sweeps=1, structure_factor=True)

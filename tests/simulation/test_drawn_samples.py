@@ -1,6 +1,7 @@
 """Disorder averages of a ±J ring with a chord, whose 2⁷ samples can all be solved."""
 
 import itertools
+import socket
 
 import jax
 import numpy as np
@@ -97,18 +98,23 @@ def test_the_magnetizations_length_in_a_glass_is_warned_of():
 
 
 SHARING = """
-import sys
+import sys, jax
+if sys.argv[2]:
+    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
 from pajax.simulation.drawn_samples import _Pieces
 from tests.simulation.test_drawn_samples import simulated
 own = _Pieces._annealed
 _Pieces._annealed = lambda *given: print("piece", given[1]) or own(*given)
-print("found", simulated(checkpoint=sys.argv[1]).overlap.binder)
+print("found", simulated(checkpoint=sys.argv[1] or None).overlap.binder)
 """
 
 
 @pytest.mark.slow
-def test_two_processes_share_the_samples_and_agree(result, tmp_path):
-    outputs = [finished(process).splitlines() for process in [python(SHARING, tmp_path) for _ in range(2)]]
+@pytest.mark.parametrize("distributed", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_two_processes_share_the_samples_and_agree(result, tmp_path, distributed):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        where = ("", f"127.0.0.1:{free.getsockname()[1]}") if distributed else (tmp_path, "")
+    outputs = [finished(process).splitlines() for process in [python(SHARING, *where, n) for n in range(2)]]
     pieces = [line for output in outputs for line in output if line.startswith("piece")]
     assert len(pieces) == len(set(pieces)) >= result.samples / 32
     assert all(f"found {result.overlap.binder}" in output for output in outputs)
