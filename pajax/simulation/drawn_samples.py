@@ -124,20 +124,26 @@ class _Pieces:
             path.unlink(missing_ok=True)
             return None
 
+    def _saved(self, number: int, needed: bool) -> Annealed:
+        piece = self._annealed(number, needed)
+        if not (piece.doubtful.any() and time.monotonic() > self._task.deadline):  # which more time may cure
+            marks = {"samples.doubtful": piece.doubtful, "samples.attempts": piece.attempts}
+            write_arrays(self._path(number), to_arrays(piece.runs) | marks)
+        return piece
+
     def _shared(self, number: int, needed: bool) -> Annealed:
         """While another process has this piece in hand, this one takes a later one."""
         while (piece := self._stored(number)) is None:
-            if time.monotonic() > self._task.deadline and not needed:
+            if (late := time.monotonic() > self._task.deadline) and not needed:
                 raise TimeoutError
-            for free in (n for n in range(number, number + _AHEAD) if not self._path(n).exists()):
+            for free in (n for n in range(number, number + (1 if late else _AHEAD)) if not self._path(n).exists()):
                 with claimed(self._path(free).with_suffix(".lock")) as ours:
                     if not ours or self._path(free).exists():
                         continue
-                    piece = self._annealed(free, needed)
-                    if piece.doubtful.any() and time.monotonic() > self._task.deadline and free == number:
-                        return piece  # which more time may cure
-                    marks = {"samples.doubtful": piece.doubtful, "samples.attempts": piece.attempts}
-                    write_arrays(self._path(free), to_arrays(piece.runs) | marks)
+                    if free == number:
+                        return self._saved(number, needed)
+                    with contextlib.suppress(TimeoutError):
+                        self._saved(free, False)
                 break
             else:
                 time.sleep(_POLLING_SECONDS)
