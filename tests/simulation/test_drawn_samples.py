@@ -11,7 +11,7 @@ import scipy.special
 import pajax
 from pajax.analysis.glasses.disorder import RunningMean
 from pajax.simulation import drawn_samples
-from tests.reference import all_states, assert_agrees, bound, finished, python
+from tests.reference import all_states, assert_agrees, finished, python
 
 EDGES, BETAS = np.array([*([i, (i + 1) % 6] for i in range(6)), [0, 3]]), [1.1, 0.5]
 ERRORS = {"energy": 0.012, "overlap.binder": 0.02}
@@ -54,14 +54,15 @@ def test_samples_are_added_until_the_averages_have_their_errors(result):
     assert "The overlap" in str(result)
 
 
-def test_the_average_is_that_of_just_the_samples_drawn(result):
-    """Their own noise is far below their scatter. A run that passes has at least 25 independent replicas."""
-    keys = jax.vmap(lambda number: jax.random.fold_in(jax.random.key(0), number))(np.arange(result.samples))
-    energies = -np.asarray(jax.vmap(draw)(keys).couplings) @ all_states(6)[:, EDGES].prod(2).T / 6
-    chances = scipy.special.softmax(-6 * BETAS[0] * energies, axis=1)
-    mean, square = ((chances * energies**power).sum(1) for power in (1, 2))
-    noise = np.sqrt((square - mean**2).mean() / (25 * result.samples))
-    assert abs(result.estimates.energy.value[0] - mean.mean()) < bound(1) * noise
+def test_sample_n_is_drawn_from_the_key_folded_with_n(result):
+    key, seen = jax.random.key(0), set()
+
+    def noting(key):
+        seen.add(tuple(jax.random.key_data(key).tolist()))
+        return draw(key)
+
+    assert pajax.simulate(key, noting, BETAS, errors={"overlap.binder": 1}).samples == 64
+    assert seen == {tuple(jax.random.key_data(jax.random.fold_in(key, n)).tolist()) for n in range(64)}
 
 
 def test_a_checkpoint_anneals_only_what_it_lacks_and_refuses_another_disorder(result, folder, monkeypatch):
