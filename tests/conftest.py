@@ -18,9 +18,9 @@ if jax.__version_info__[:2] == (0, 10):  # XLA ends a process that names a flag 
         jax.devices()
 
 
-# These compile many programs that do little work, and without LLVM's optimisations compile three times as fast.
+# These compile many programs that do little work, and without LLVM's optimisations compile in half the time.
 LITTLE_WORK = """debugging_modes drawn_calls drawn_models from_terms functions gradients hamiltonians
-local_costs native parameters precision released_checkpoints several_sites spins"""
+native parameters precision released_checkpoints several_sites spins"""
 UNOPTIMISED = "jax_disable_most_optimizations"
 
 

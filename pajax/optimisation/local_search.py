@@ -26,6 +26,9 @@ class Landscape:
     def states_of(self, codes: np.ndarray) -> np.ndarray:
         return codes
 
+    def first_state(self) -> np.ndarray:
+        return self.states_of(np.zeros(self.model.num_spins, np.int8))
+
     def anywhere(self, generator: np.random.Generator, count: int) -> np.ndarray:
         space, _, composition = self.model.sites
         return self.states_of(random_codes(generator, count, self.model.num_spins, space, composition))
@@ -81,6 +84,9 @@ class Landscape:
 
 class SwapLandscape(Landscape):
     """At a fixed composition."""
+
+    def first_state(self) -> np.ndarray:
+        return self.anywhere(np.random.default_rng(0), 1)[0]
 
     def _likely_swaps(self, state: np.ndarray) -> np.ndarray:
         """`(n, 2)`: those that gain the most if their sites do not interact."""

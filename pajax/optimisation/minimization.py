@@ -103,7 +103,7 @@ class Search:
     def __init__(self, key: AnyArray, model: Hamiltonian, progress: bool | None) -> None:
         self.model, self.landscape, self._key, self._progress = model, landscape_of(model), np.asarray(key), progress
         self._generator = np.random.default_rng(self._key)
-        self._best, self._lowest = self.landscape.anywhere(np.random.default_rng(0), 1)[0], np.inf
+        self._best, self._lowest = self.landscape.first_state(), np.inf
         self._family_energies: list[np.ndarray] = []
         self._run: Run | None = None
 
