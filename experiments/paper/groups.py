@@ -74,7 +74,7 @@ class Groups:
         log_q, log_z0 = np.asarray(summary["log_q"], float), spins * np.log(2)
         log_z, log_size = log_z0 + log_q.cumsum(1), np.log(summary["population_size"] / population)
         simplified = log_z + log_size
-        single = {name: summary[name] for name in MEANS} | {
+        single = {name: summary[name] for name in MEANS if name in summary} | {
             "log_z": log_z[:, steps],
             "free_energy": -log_z[:, steps] / (betas[steps] * spins),
             "simplified weight": scipy.special.softmax(simplified, 0)[:, steps],
@@ -85,7 +85,7 @@ class Groups:
     def check(self, pool: pajax.Run) -> None:
         """The first three runs, as a group, against `estimate`."""
         direct = pajax.estimate(pool[:3])
-        for name in QUANTITIES:
+        for name in (name for name in QUANTITIES if name in self.single):
             expected = getattr(direct, name).value[self.steps]
             np.testing.assert_allclose(self.weighted(name, np.arange(3)[None])[0], expected, 1e-5, 1e-12)
 

@@ -8,8 +8,9 @@ import numpy as np
 
 import pajax
 from experiments.paper.betas import HARDNESS_BETA, OVERLAP_BETAS, steps_at
-from experiments.paper.groups import draw, mean_of
+from experiments.paper.groups import Groups, draw, mean_of
 from experiments.paper.report import pooled
+from experiments.paper.summaries import Summary
 from pajax import Measurement
 
 Q = np.linspace(-1, 1, 33)
@@ -43,14 +44,27 @@ def _density(distribution: np.ndarray) -> np.ndarray:
     return distribution @ np.maximum(0, 1 - np.abs(q[:, None] - Q) / SPACING) / SPACING
 
 
-def _found(pool: pajax.Run, size: int, pairs: str) -> Found:
+def _found(pool: pajax.Run, pairs: str, size: int) -> Summary:
     groups = pool[np.arange(len(pool) // size * size).reshape(-1, size)]
     result = pajax.overlap(
         groups, pairs=pairs, weights="equal" if pairs == "independent" else "free_energy", betas=OVERLAP_BETAS
     )
-    # Neighbouring overlaps move together, so their errors add.
-    density = Measurement(_density(result.distribution[:, -1]), _density(result.distribution_error[:, -1]))
-    return Found(density, result.mean_abs)
+    parts = {"density": _density(result.distribution[:, -1]), "mean_abs": result.mean_abs.value}
+    parts["mean_abs_error"] = result.mean_abs.error
+    if size == len(pool):  # Else the groups scatter. Neighbouring overlaps move together, so their errors add.
+        parts["density_error"] = _density(result.distribution_error[:, -1])
+    return {f"{name} {pairs} {size}": np.asarray(values) for name, values in parts.items()}
+
+
+def summary_of(pool: pajax.Run, sizes: Iterable[int]) -> Summary:
+    """The overlaps of single runs, and of groups of each size M."""
+    wanted = [("within", 1), *((pairs, size) for size in sizes if size > 1 for pairs in ("within", "across"))]
+    wanted += [("independent", 2)] if ("across", 2) in wanted else []
+    step = steps_at(pool.betas[0], HARDNESS_BETA)
+    summary = {"large_family": np.asarray(pool.family_exceeds_half[:, step]), "rho_t": np.asarray(pool.rho_t[:, step])}
+    for pairs, size in wanted:
+        summary |= _found(pool, pairs, size)
+    return summary
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,12 +75,18 @@ class Overlaps:
     rho_t: np.ndarray
 
     @classmethod
-    def of(cls, pool: pajax.Run, sizes: Iterable[int] = ()) -> Self:
-        wanted = [("within", 1), *((pairs, size) for size in sizes if size > 1 for pairs in ("within", "across"))]
-        wanted += [("independent", 2)] if ("across", 2) in wanted else []
-        step = steps_at(pool.betas[0], HARDNESS_BETA)
-        each = (pajax.weights(pool), pool.family_exceeds_half, pool.rho_t)
-        return cls({(pairs, size): _found(pool, size, pairs) for pairs, size in wanted}, *(x[:, step] for x in each))
+    def of(cls, summary: Summary, groups: Groups) -> Self:
+        def measured(name: str, method: str) -> Measurement:
+            value = summary[f"{name} {method}"]
+            return Measurement(value, summary.get(f"{name}_error {method}", np.nan * value))
+
+        kept = [name.split()[1:] for name in summary if name.startswith("density ")]
+        found = {
+            (pairs, int(size)): Found(*(measured(name, f"{pairs} {size}") for name in Found._fields))
+            for pairs, size in kept
+        }
+        weights = groups.at(np.array([HARDNESS_BETA])).weights(np.arange(groups.count)[None]).ravel()
+        return cls(found, weights, summary["large_family"] > 0, summary["rho_t"])
 
     @property
     def count(self) -> int:

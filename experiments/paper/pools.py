@@ -1,18 +1,18 @@
 """Pools of independent runs. Of each, a small file keeps what the figures need, so the work resumes pool by pool."""
 
+import dataclasses
 import functools
-import pickle
 import shutil
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 import pajax
-from experiments.paper import summaries
+from experiments.paper import overlaps, summaries
 from experiments.paper.betas import (
     FERROMAGNET_STEP,
     GLASS_STEP,
@@ -32,22 +32,32 @@ GLASS_SWEEPS = (2, 5, 10)
 EXACT_QUANTITIES = ("energy", "free_energy", "heat_capacity")
 
 PIECE = 250  # runs
-SUMMARIES = Path(__file__).with_name("kept")  # of the standard size's ferromagnets
+SUMMARIES = Path(__file__).with_name("kept")  # of the standard size
 
 _FLIPS_WORTH_A_CHECKPOINT = 5e12
 
 
-class Glass(NamedTuple):
-    groups: Groups  # at the multiples of 0.3
-    overlaps: Overlaps  # None unless θ = 10
+@dataclasses.dataclass(frozen=True)
+class Glass:
+    groups: Groups  # at the multiples of 0.3, from 0.6 on
+    summary: Summary
+
+    @property
+    def overlaps(self) -> Overlaps:
+        """Only for θ ≥ 10."""
+        return Overlaps.of(self.summary, self.groups)
+
+
+def _key(name: str) -> jax.Array:
+    return jax.random.key(zlib.crc32(name.encode()))
 
 
 def glass_model(side: int, sample: int) -> pajax.SpinModel:
-    return pajax.spin_glass(pajax.random_couplings(jax.random.key(sample), (side, side)))
+    return pajax.spin_glass(pajax.random_couplings(jax.random.fold_in(_key("couplings"), sample), (side, side)))
 
 
-def _checked_summary(pool: pajax.Run, steps: np.ndarray, job: Job) -> Summary:
-    summary = summaries.summary_of(pool, pajax.estimate(pool[:, None]), steps)
+def _checked_summary(pool: pajax.Run, steps: np.ndarray, job: Job, names: tuple[str, ...]) -> Summary:
+    summary = summaries.summary_of(pool, pajax.estimate(pool[:, None]), steps, names)
     Groups.of(summary, np.asarray(pool.betas[0], float), steps, job.side**2, job.population).check(pool)
     return summary
 
@@ -57,39 +67,26 @@ class Pools:
         self.size, self.folder = size, folder / size.name
         self.summaries = SUMMARIES if size.name == "standard" else self.folder
 
-    def kept(self, name: str, compute: Callable[[], Any]) -> Any:
-        path = self.folder / f"{name}.pickle"
+    def _kept(self, name: str, compute: Callable[[], Summary]) -> Summary:
+        path = self.summaries / f"{name}.npz"
         if not path.exists():
-            self.folder.mkdir(parents=True, exist_ok=True)
-            path.with_suffix(".part").write_bytes(pickle.dumps(compute()))
-            path.with_suffix(".part").replace(path)
-        return pickle.loads(path.read_bytes())
+            summaries.write(path, compute())
+            shutil.rmtree(self.folder / "unfinished" / name, ignore_errors=True)
+        return summaries.read(path)
 
     def _runs(self, name: str, job: Job, model: Any, betas: np.ndarray, sweeps: int, **options: Any) -> pajax.Run:
-        key = jax.random.key(zlib.crc32(name.encode()))
+        """Their key comes from the name of their file."""
         options |= {"runs": job.runs, "population": job.population, "resampling": "nearest_integer", "energy_bins": 0}
         if job.runs * job.population * job.side**2 * len(betas) * (sweeps + 3) > _FLIPS_WORTH_A_CHECKPOINT:
             options["checkpoint"] = self.folder / "unfinished" / name
-        return jax.device_get(pajax.ensemble(key, model, betas, sweeps=sweeps, **options))
-
-    def _pool(
-        self, name: str, job: Job, model: Any, betas: np.ndarray, sweeps: int, summary: Callable, **options: Any
-    ) -> Any:
-        name = f"{name}-{job.side}-{job.population}-{sweeps}"
-        kept = self.kept(f"{name}-{job.runs}", lambda: summary(self._runs(name, job, model, betas, sweeps, **options)))
-        shutil.rmtree(self.folder / "unfinished" / name, ignore_errors=True)
-        return kept
+        return jax.device_get(pajax.ensemble(_key(name), model, betas, sweeps=sweeps, **options))
 
     def _in_pieces(self, name: str, job: Job, piece: Callable[[str, Job], Summary]) -> Summary:
-        """A piece's key comes from the name of its file, which has the numbers of its runs."""
         pieces = []
         for first in range(0, job.runs, PIECE):
             part = job._replace(runs=min(PIECE, job.runs - first))
-            path = self.summaries / f"{name}-runs-{first}-{first + part.runs - 1}.npz"
-            if not path.exists():
-                summaries.write(path, piece(path.stem, part))
-                shutil.rmtree(self.folder / "unfinished" / path.stem, ignore_errors=True)
-            pieces.append(summaries.read(path))
+            file = f"{name}-runs-{first}-{first + part.runs - 1}"
+            pieces.append(self._kept(file, functools.partial(piece, file, part)))
         return summaries.joined(pieces)
 
     def ferromagnet(self, sweeps: int) -> Groups:
@@ -101,7 +98,7 @@ class Pools:
 
         def piece(name: str, part: Job) -> Summary:
             pool = self._runs(name, part, pajax.ferromagnet((job.side, job.side)), betas, sweeps)
-            return _checked_summary(pool, steps, job)
+            return _checked_summary(pool, steps, job, summaries.MEANS)
 
         summary = self._in_pieces(f"ferromagnet-{job.side}-{job.population}-{sweeps}", job, piece)
         return Groups.of(summary, betas, steps, job.side**2, job.population)
@@ -129,9 +126,13 @@ class Pools:
     def samples(self) -> list[int]:
         """From the hardest to the easiest."""
         job, betas = self.size.glass._replace(runs=self.size.screening_runs), schedule(GLASS_STEP, HARDNESS_BETA)
-        models = [glass_model(job.side, sample) for sample in range(self.size.samples)]
-        name = f"screening-{len(models)}"
-        return self._pool(name, job, models, betas, 10, lambda pool: pajax.hardness(pool).ranking.tolist())
+        name = f"glass/screening-{job.side}-{job.population}-10-runs-{job.runs}-samples-{self.size.samples}"
+
+        def screened() -> Summary:
+            models = [glass_model(job.side, sample) for sample in range(self.size.samples)]
+            return {"rho_t": np.asarray(self._runs(name, job, models, betas, 10).rho_t[..., -1]).mean(1)}
+
+        return np.argsort(-self._kept(name, screened)["rho_t"], kind="stable").tolist()
 
     @property
     def hard(self) -> list[int]:
@@ -145,35 +146,42 @@ class Pools:
         self, name: str, job: Job, sample: int, last: float, sweeps: int, sizes: Any = (), **options: Any
     ) -> Glass:
         """`sizes` are the M for which groups get their overlaps."""
-
-        def summary(pool: pajax.Run) -> tuple:
-            overlaps = Overlaps.of(pool, sizes) if options["overlap"] else None
-            steps = steps_at(betas, schedule(0.3, last, 0.3))
-            return Groups.of(_checked_summary(pool, steps, job), betas, steps, job.side**2, job.population), overlaps
-
+        name = f"glass/{name}-{sample}-{job.side}-{job.population}-{sweeps}-runs-{job.runs}"
         options = {"overlap": sweeps >= 10, "overlap_samples": 128} | options
-        model, betas = glass_model(job.side, sample), schedule(GLASS_STEP, last)
-        return Glass(*self._pool(f"{name}-{sample}", job, model, betas, sweeps, summary, **options))
+        betas = schedule(GLASS_STEP, last)
+        steps = steps_at(betas, schedule(0.3, last, 0.6))
+
+        def simulated() -> Summary:
+            pool = self._runs(name, job, glass_model(job.side, sample), betas, sweeps, **options)
+            summary = _checked_summary(pool, steps, job, summaries.THERMAL)
+            return summary | (overlaps.summary_of(pool, sizes) if options["overlap"] else {})
+
+        summary = self._kept(name, simulated)
+        return Glass(Groups.of(summary, betas, steps, job.side**2, job.population), summary)
 
     def glass(self, sample: int, sweeps: int) -> Glass:
+        more = {(hard, 10): self.size.hard_runs for hard in self.hard}
+        more |= dict.fromkeys([(self.samples[0], 5), (self.samples[-1], 10)], self.size.compared_runs)
+        more |= {(self.samples[0], 10): self.size.hardest_runs}
         job, sizes = self.size.glass, {self.size.overlap_group}
-        if sample in {2: [], 5: self.hard, 10: [*self.hard, self.samples[-1]]}[sweeps]:
-            job, sizes = job._replace(runs=self.size.more_runs), {*sizes, *self.size.groups, self.size.large_factor}
-        return self._glass("glass", job, sample, LAST_GLASS_BETA, sweeps, sizes)
+        if (sample, sweeps) in more:
+            job, sizes = job._replace(runs=more[sample, sweeps]), {*sizes, *self.size.groups, self.size.large_factor}
+        return self._glass("sample", job, sample, LAST_GLASS_BETA, sweeps, sizes)
 
     def glass_exact(self, sample: int, betas: np.ndarray) -> dict[str, np.ndarray]:
         """e, f and c. Each beta can take seconds, so the results are kept."""
         side = self.size.glass.side
 
-        def solved() -> dict[str, np.ndarray]:
+        def solved() -> Summary:
             solution = pajax.exact.solve(glass_model(side, sample), betas)
-            return {name: getattr(solution, name) for name in EXACT_QUANTITIES}
+            return {name: np.asarray(getattr(solution, name))[None] for name in EXACT_QUANTITIES}
 
-        return self.kept(f"exact-{side}-{sample}-{zlib.crc32(betas.round(6).tobytes())}", solved)
+        kept = self._kept(f"glass/exact-{sample}-{side}-betas-{betas[0]:g}-{betas[-1]:g}-{len(betas)}", solved)
+        return {name: values[0] for name, values in kept.items()}
 
     def paired(self, pairing: str) -> Overlaps:
         """The hardest sample with one of Wang's pairings."""
-        job = self.size.glass._replace(runs=self.size.more_runs)
+        job = self.size.glass._replace(runs=self.size.compared_runs)
         return self._glass(pairing, job, self.samples[0], HARDNESS_BETA, 10, overlap=pairing).overlaps
 
     def large(self, sample: int, sweeps: int) -> Glass:

@@ -27,7 +27,9 @@ class Size:
     samples: int
     screening_runs: int  # to rank the samples by hardness
     glass: Job  # for each sample and θ
-    more_runs: int  # for the hardest fifth of the samples, and for the easiest one
+    hard_runs: int  # at θ = 10, for the hardest fifth of the samples
+    hardest_runs: int  # at θ = 10, for the hardest one
+    compared_runs: int  # of one sample, to set beside large runs or other pairings
     overlap_group: int  # M for the overlap's bias over all samples
     large_factor: int  # M, where M runs of size R meet one of size M R
     large_runs: int
@@ -45,7 +47,9 @@ QUICK = Size(
     samples=3,
     screening_runs=20,
     glass=_TINY_GLASS,
-    more_runs=20,
+    hard_runs=20,
+    hardest_runs=20,
+    compared_runs=20,
     overlap_group=5,
     large_factor=5,
     large_runs=4,
@@ -53,6 +57,8 @@ QUICK = Size(
     reference_sweeps=25,
 )
 
+# The spin glass has three hours of two cores. The paper's 50 samples take two of them. Rows that a pool of 20 other
+# samples left open get the runs that they asked for, if that is at most four times as many. The others keep their work.
 STANDARD = Size(
     name="standard",
     groups=(1, 2, 3, 5, 10, 15, 20, 30, 50),
@@ -66,14 +72,16 @@ STANDARD = Size(
         (128, 60): Job(128, 20_000, 20),
         (128, INFINITE): Job(128, 20_000, 100),
     },
-    samples=20,
+    samples=50,
     screening_runs=4,
     glass=Job(32, 20_000, 60),
-    more_runs=200,
+    hard_runs=100,
+    hardest_runs=750,
+    compared_runs=200,
     overlap_group=20,
     large_factor=50,
     large_runs=6,
-    references=(Job(32, 10_000, 16), Job(32, 5000, 8)),
+    references=(Job(32, 10_000, 8), Job(32, 5000, 4)),
     reference_sweeps=100,
 )
 
@@ -86,7 +94,9 @@ PAPER = Size(
     samples=50,
     screening_runs=100,
     glass=Job(32, 20_000, 50_000),
-    more_runs=50_000,
+    hard_runs=50_000,
+    hardest_runs=50_000,
+    compared_runs=50_000,
     overlap_group=50,
     large_factor=50,
     large_runs=1000,

@@ -48,8 +48,7 @@ def report(pools: Pools) -> Report:
             ax.plot(sizes, restored[0] / scale * sizes**exponent, ":", color=points.get_color())
             finish(ax, "M", "bias of one run / bias of M", SYMBOLS[name])
     size_run = (
-        f"{pools.size.glass}, {len(exact)} samples, {pools.size.glass.runs} runs for each sample and θ, and "
-        f"{pools.size.more_runs} for the hardest {len(pools.hard)} at θ = 5 and 10. M is up to {sizes[-1]}. "
-        "Errors are jackknife errors over samples."
+        f"{pools.size.glass}, {len(exact)} samples, {pools.size.glass.runs} or more runs for each sample and θ. "
+        f"M is up to {sizes[-1]}. Errors are jackknife errors over samples."
     )
     return Report(figure, size_run, findings)

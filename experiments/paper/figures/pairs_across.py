@@ -43,6 +43,6 @@ def report(pools: Pools) -> Report:
     findings.append(note("⟨|q|⟩ of the reference: pairs within less pairs across", f"{np.mean(gaps):.4f}"))
     size_run = (
         f"{pools.size.glass}, θ = 10, β = 2.4: the mean over the hardest {len(pools.hard)} samples, with "
-        f"{pools.size.more_runs} runs each. The distance is ∫ |P - reference| / 2, which noise keeps above 0."
+        f"{pools.size.hard_runs} or more runs each. The distance is ∫ |P - reference| / 2, which noise keeps above 0."
     )
     return Report(figure, size_run, sorted(findings, key=lambda finding: finding.quantity.split(",")[0]))
