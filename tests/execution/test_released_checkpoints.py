@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -12,12 +13,11 @@ import pytest
 import pajax
 from pajax.execution import budget, driver
 from pajax.records.jobs import widened
-from tests.io.formats.jobs import BETAS, CHECKPOINTS, JOBS, JOBS_2, KEY, MODELS, SMALL, checkpointed, planned
+from tests.io.formats.jobs import BETAS, JOBS, JOBS_2, KEY, MODELS, SMALL, annealed, checkpointed, planned
 from tests.io.formats.write import numbers
 from tests.reference import assert_identical
 
 FORMATS = Path(__file__).parents[1] / "io/formats"
-RELEASES = ["0.2.0", "0.3.0"]
 
 
 @pytest.mark.parametrize("name", JOBS)
@@ -61,19 +61,29 @@ def test_checkpoints_of_version_2_resume_with_no_work_lost(name, tmp_path):
     np.testing.assert_allclose(runs.log_q[1, :4], expected["log_q"], 1e-5)
 
 
-def mostly_slow(names, *quick):
-    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+def pinned(pattern, quick=""):
+    """What the releases' folders hold. Only those with `quick` in their name are quick tests."""
+    return [
+        pytest.param(path, id=f"{path.parent.name}-{path.stem}", marks=[pytest.mark.slow] * (quick not in path.name))
+        for path in sorted(FORMATS.glob(f"*.*.*/{pattern}"))
+    ]
 
 
-def place_of(name, release="0.2.0"):
-    return FORMATS / release / name.replace(" ", "-")
+def job_of(path):
+    """Its name in `jobs.py`."""
+    return re.sub("(microcanonical|extended)-", r"\1 ", path.stem.removeprefix("checkpoint-"))
+
+
+def test_this_release_is_pinned():
+    assert (FORMATS / pajax.__version__).is_dir()
 
 
 def assert_is_kept(runs, finished):
     """Joining pads an old run's empty sample of single replicas, its unknown identities, and new columns."""
     finished = widened(finished, runs.system)
-    assert not any(leaf.any() for leaf in jax.tree.leaves(runs.origin.identities))
-    runs = dataclasses.replace(runs, origin=runs.origin._replace(identities=finished.origin.identities))
+    if not any(leaf.any() for leaf in jax.tree.leaves(finished.origin.identities)):
+        assert not any(leaf.any() for leaf in jax.tree.leaves(runs.origin.identities))
+        runs = dataclasses.replace(runs, origin=runs.origin._replace(identities=finished.origin.identities))
     if (bins := runs.histogram) and not finished.histogram.sample.size:
         assert not bins.sample_blocks.any()
         empty = bins._replace(sample=bins.sample[:, :, :0], sample_blocks=bins.sample_blocks[:, :, :0])
@@ -96,39 +106,38 @@ def next_log_q(model, earlier, beta):
 
 
 @pytest.mark.filterwarnings("ignore:the energy bins are too wide")
-@pytest.mark.parametrize("release", RELEASES)
-@pytest.mark.parametrize("name", [*MODELS, "microcanonical ising", "microcanonical potts"])
-def test_runs_saved_by_a_release_open_whole(name, release):
-    expected = json.loads(place_of("expected.json", release).read_text())[name]
-    np.testing.assert_allclose(numbers(pajax.load(place_of(f"{name}.npz", release))), expected, rtol=1e-9)
+@pytest.mark.parametrize("path", pinned("*.npz"))
+def test_runs_saved_by_a_release_open_whole(path):
+    expected = json.loads(path.with_name("expected.json").read_text())[job_of(path)]
+    np.testing.assert_allclose(numbers(pajax.load(path)), expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", mostly_slow(MODELS, "ising"))
-def test_runs_saved_by_0_2_0_extend_and_merge(name):
-    warm, model = pajax.load(place_of(f"{name}.npz")), MODELS[name]
-    cold = jax.device_get(pajax.extend(warm, model, BETAS[3:], sweeps=2, batch_size=1))
+@pytest.mark.parametrize("path", [case for case in pinned("*.npz", "ising") if "microcanonical" not in case.id])
+def test_runs_saved_by_a_release_extend_and_merge(path):
+    warm, model = pajax.load(path), MODELS[path.stem]
+    dwell = 2 if path.stem == "alloy" else 1
+    cold = jax.device_get(pajax.extend(warm, model, BETAS[3:], sweeps=2, dwell=dwell, batch_size=1))
     assert_goes_on_from(cold, warm)
     np.testing.assert_allclose(cold.log_q[:, 3], next_log_q(model, warm, BETAS[3]), atol=1e-5)
-    merged = pajax.merge(cold, pajax.ensemble(jax.random.fold_in(KEY, 9), model, BETAS, **SMALL))
+    merged = pajax.merge(cold, annealed(path.stem, key=jax.random.fold_in(KEY, 9)))
     assert np.isfinite(pajax.estimate(merged).heat_capacity.value).all()
 
 
 @pytest.mark.parametrize("lost", [False, True], ids=["whole", "without job.npz"])
-@pytest.mark.parametrize("name", mostly_slow(CHECKPOINTS, "ising"))
-@pytest.mark.parametrize("release", RELEASES)
-def test_checkpoints_of_a_release_resume_with_no_work_lost(name, lost, release, tmp_path):
-    folder = shutil.copytree(place_of(f"checkpoint {name}", release), tmp_path / "work")
+@pytest.mark.parametrize("path", pinned("checkpoint-*", "checkpoint-ising"))
+def test_checkpoints_of_a_release_resume_with_no_work_lost(path, lost, tmp_path):
+    folder = shutil.copytree(path, tmp_path / "work")
     finished, partial = (pajax.load(next(folder.glob(f"{kind}-*"))) for kind in ("finished", "partial"))
     if lost:
         (folder / "job.npz").unlink()
-    runs = jax.device_get(checkpointed(name, folder))
+    runs = jax.device_get(checkpointed(job_of(path), folder))
     assert_is_kept(runs[:1], finished)
     assert_goes_on_from(runs[1:], partial)
     assert not list(folder.glob("partial-*"))
 
 
 def test_an_old_unfinished_run_is_not_given_to_another_model(tmp_path):
-    folder = shutil.copytree(place_of("checkpoint ising"), tmp_path / "work")
+    folder = shutil.copytree(FORMATS / "0.2.0/checkpoint-ising", tmp_path / "work")
     for path in (folder / "job.npz", *folder.glob("finished-*")):
         path.unlink()
     other = dataclasses.replace(MODELS["ising"], couplings=2 * MODELS["ising"].couplings)
@@ -137,9 +146,11 @@ def test_an_old_unfinished_run_is_not_given_to_another_model(tmp_path):
     assert len(list(folder.iterdir())) == 1
 
 
-def test_a_released_plan_is_followed_with_no_new_work(tmp_path, monkeypatch):
-    folder = shutil.copytree(place_of("plan", "0.3.0"), tmp_path / "work")
+@pytest.mark.parametrize("path", pinned("plan*/"))
+def test_a_released_plan_is_followed_with_no_new_work(path, tmp_path, monkeypatch):
+    folder = shutil.copytree(path, tmp_path / "work")
     monkeypatch.delattr(driver.Driver, "run_batch")
-    result = planned(folder)
-    saved = [pajax.load(path).log_q[0].tolist() for path in folder.glob("*/finished-*")]
-    assert result.reached and sorted(result.runs.log_q.tolist()) == sorted(saved)
+    result = planned(path.name, folder)
+    assert result.reached
+    expected = json.loads(path.with_name("plans.json").read_text())[path.name]
+    np.testing.assert_allclose(result.estimates.energy.value, expected, 1e-9)

@@ -75,7 +75,7 @@ JOBS_2 = {
     "target": JOBS["target"] | {"keep": "all"},
 }
 
-# `write.py` made the folder of each release from these. 0.2.0 is commit 4b20060.
+# `write.py` made the folder of each release from those of these that it had. 0.2.0 is commit 4b20060, 0.3.0 is 82bf0ca.
 _FIELDS = np.random.RandomState(1).randn(5)
 MODELS = {
     "ising": pajax.ferromagnet((3, 4), coupling=0.5, field=0.25, observables={"corner": lambda spins: spins[0, 0]}),
@@ -85,8 +85,27 @@ MODELS = {
     "xy": pajax.vector_model((3, 3), 2),
     "target": JOBS["target"]["model"],
 }
+_GRID = pajax.lattice((2, 3))
+_PAIRS = pajax.Term(_GRID.edges, lambda s, t: 0.5 * s - s * t, factors=np.linspace(-1, 2, len(_GRID.edges)))
+_TRIPLES = pajax.Term(_GRID.motif([(0, 0), (0, 1), (1, 0)]), lambda r, s, t: r * s * t, strength=0.3)
+_TWISTS = pajax.Term(_GRID.edges[:4], lambda s, t, d: d @ jnp.cross(s, t), parameters=np.eye(4, 3) + 0.5)
+_TERMS = {"pairs": _PAIRS, "triples": _TRIPLES}
+MODELS |= {
+    "written": pajax.hamiltonian(_GRID, spins=(-1, 0, 1), terms=_TERMS),
+    "alloy": pajax.hamiltonian(_GRID, spins=(0, 1, 2), terms=_TERMS, composition=(3, 2, 1)),
+    "flips": pajax.hamiltonian(_GRID, spins=(-1, 1), terms=_TERMS, update=["metropolis", pajax.Flip([[0, 1, 2]])]),
+    "twisted": pajax.hamiltonian(_GRID, spins=pajax.unit_vectors(3), terms={"twists": _TWISTS}),
+}
+_OPTIONS = {
+    "alloy": {"wavevectors": [[0, 1], [np.pi, 0]], "dwell": 2},
+    "twisted": {"overlap": True, "overlap_samples": 4},
+}
 SMALL = {"runs": 2, "population": 32, "sweeps": 2, "batch_size": 1, "keep": "all"}
 KEY, BETAS = _COMMON["key"], _COMMON["betas"]
+
+
+def annealed(name, betas=BETAS, key=KEY, **options):
+    return pajax.ensemble(key, MODELS[name], betas, **SMALL, **_OPTIONS.get(name, {}), **options)
 
 
 def checkpointed(name, folder):
@@ -97,13 +116,27 @@ def checkpointed(name, folder):
     if kind == "extended":
         warm = pajax.load(Path(__file__).parent / f"0.2.0/{model}.npz")
         return pajax.extend(warm, MODELS[model], np.linspace(0.5, 1, 6), sweeps=2, batch_size=1, checkpoint=folder)
-    return pajax.ensemble(KEY, MODELS[model], BETAS, checkpoint=folder, **SMALL)
+    return annealed(model, checkpoint=folder)
 
 
-def planned(folder):
-    return pajax.simulate(
-        KEY, pajax.ferromagnet((3, 4)), [0.2], errors={"log_z": 0.1}, checkpoint=folder, progress=False
-    )
+def _drawn(key):
+    return pajax.ising([(0, 1), (1, 2), (2, 0)], jax.random.normal(key, (3,)))
+
+
+PLANS = {
+    "plan": (pajax.ferromagnet((3, 4)), {}),
+    "plan-plane": (pajax.ferromagnet((3, 4)), {"strengths": {"field": [0.1, 0.3]}, "lean": True}),
+    "plan-samples": (_drawn, {"errors": {"overlap.mean_square": 0.1}}),
+    "plan-target": (
+        pajax.Target.from_energy(sample=_sample, energy=_energy, log_prior=_log_prior),
+        {"keep": 2, "lean": True},
+    ),
+}
+
+
+def planned(name, folder):
+    model, options = PLANS[name]
+    return pajax.simulate(KEY, model, [0.2], checkpoint=folder, progress=False, **{"errors": {"log_z": 0.1}} | options)
 
 
 CHECKPOINTS = [*MODELS, "microcanonical potts", "extended ising"]

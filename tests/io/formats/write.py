@@ -8,7 +8,7 @@ import numpy as np
 
 import pajax
 from pajax.execution import budget, checkpoint
-from tests.io.formats.jobs import BETAS, CHECKPOINTS, KEY, MODELS, SMALL, checkpointed, planned
+from tests.io.formats.jobs import BETAS, CHECKPOINTS, KEY, MODELS, PLANS, SMALL, annealed, checkpointed, planned
 
 
 class Stopped(Exception):
@@ -36,19 +36,22 @@ def numbers(runs):
 def main():
     folder, expected = Path(__file__).parent / pajax.__version__, {}
     folder.mkdir()
-    saved = {name: pajax.ensemble(KEY, model, BETAS[:3], **SMALL) for name, model in MODELS.items()}
+    saved = {name: annealed(name, BETAS[:3]) for name in MODELS}
     saved |= {f"microcanonical {name}": pajax.microcanonical(KEY, MODELS[name], **SMALL) for name in ("ising", "potts")}
     for name, runs in saved.items():
         pajax.save(folder / f"{name.replace(' ', '-')}.npz", runs)
         expected[name] = numbers(runs)
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
-    planned(folder / "plan")
+    energies = {name: planned(name, folder / name).estimates.energy.value.tolist() for name in PLANS}
+    (folder / "plans.json").write_text(json.dumps(energies, indent=1) + "\n")
     stop_in_the_second_run()
     for name in CHECKPOINTS:
         try:
             checkpointed(name, folder / f"checkpoint-{name.replace(' ', '-')}")
         except Stopped:
             print(name, "is pinned")
+    for lock in folder.rglob("*.lock"):
+        lock.unlink()
 
 
 if __name__ == "__main__":
