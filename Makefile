@@ -22,10 +22,11 @@ test-slow: $(VENV)/test.installed $(if $(filter Linux,$(shell uname)),$(VENV)/cu
 test-long: $(VENV)/test.installed $(VENV)/icet.installed
 	$(PYTEST) -m long
 
-# Colab's JAX, and the newest. That needs a recent Python: NEW_PYTHON=python3.13, say.
+# The oldest JAX, BlackJAX and NumPyro that pyproject.toml allows, and the newest.
+# That needs a recent Python: NEW_PYTHON=python3.13, say.
 test-versions:
-	$(call on_other_jax,oldest,$(PYTHON),jax==0.7.2 jaxlib==0.7.2)
-	$(call on_other_jax,newest,$(NEW_PYTHON),--upgrade jax jaxlib)
+	$(call on_other_jax,oldest,$(PYTHON),jax==0.7.2 jaxlib==0.7.2 blackjax==1.2.5 numpyro==0.19.0)
+	$(call on_other_jax,newest,$(NEW_PYTHON),--upgrade jax jaxlib blackjax numpyro)
 
 define on_other_jax
 $(2) -m venv $(VENV)/$(1)

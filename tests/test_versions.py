@@ -1,9 +1,10 @@
-"""A short tour for other versions of JAX. `make test-versions` runs it on the oldest and the newest."""
+"""A short tour that `make test-versions` runs on the oldest and the newest JAX, BlackJAX and NumPyro."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 
 import pajax
 from pajax import _xla as xla
@@ -63,6 +64,26 @@ def test_a_path_that_dwells_and_a_refused_derivative():
     for differentiate in (jax.grad, jax.jacfwd):
         with pytest.raises(TypeError, match=r"pajax\.average"):
             jax.jit(differentiate(lambda field: log_z(field).value))(0.4)
+
+
+def test_a_numpyro_model_with_a_scan_and_a_tuned_move():
+    import numpyro
+    from numpyro.contrib.control_flow import scan
+    from numpyro.distributions import Normal
+
+    def walk(data):
+        def step(before, datum):
+            now = numpyro.sample("position", Normal(before, 1))
+            numpyro.sample("datum", Normal(now, 0.5), obs=datum)
+            return now, None
+
+        scan(step, 0.0, data)
+
+    data, times = np.array([0.3, 1.5, 1.1]), np.arange(1, 4)
+    result = pajax.simulate(KEY, pajax.numpyro.target(walk, data), errors={"log_z": 0.03}, progress=False)
+    exact = scipy.stats.multivariate_normal.logpdf(data, cov=np.minimum.outer(times, times) + np.eye(3) / 4)
+    assert result.reached
+    assert_agrees(result.estimates.log_z, exact, 64)
 
 
 def test_what_pajax_assumes_of_jaxs_internals(monkeypatch):
