@@ -67,7 +67,7 @@ def module(name):
 def test_every_figure_of_the_paper_at_the_quick_size(tmp_path):
     finished(python(module("paper"), "--size", "quick", "--pools", tmp_path), timeout=2000)
     scripts = {path.stem for path in ROOT.glob("experiments/paper/figures/[a-z]*.py")}
-    page = (tmp_path / "quick/reproduction.md").read_text(encoding="utf-8")
+    page = (tmp_path / "quick/reproduction-figures.md").read_text(encoding="utf-8")
     assert set(re.findall(r"figures/(\w+)\.png", page)) == scripts
     assert {path.stem for path in tmp_path.glob("quick/figures/*.png")} == scripts
 
@@ -77,6 +77,22 @@ def test_every_figure_of_the_paper_at_the_quick_size(tmp_path):
 def test_the_coverage_of_the_exponents_prints_its_table():
     output = finished(python(module("paper.coverage"), "--pools", 2, "--runs", 200))
     assert len(re.findall(r"\| [efc] \| 0\.\d+ \|.* \| [0-2] \|", output)) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_first_of_the_other_fits_is_that_of_the_figure():
+    exponents = re.findall(r"0\.\d+", finished(python(module("paper.other_fits"))))
+    page = (ROOT / "docs/reproduction-figures.md").read_text(encoding="utf-8")
+    assert len(exponents) == 32 and exponents[:4] == re.findall(r"θ = 2 \| \S+ \| (0\.\d+)", page)[:4]
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_shared_random_bits_leave_the_variance_of_log_z():
+    output = finished(python(module("paper.shared_bits"), "--runs", 200))
+    value, decimals, error = re.search(r"difference is (-?0\.(\d+))\((\d+)\)", output).groups()
+    assert abs(float(value)) < bound(1, 200) * int(error) * 10.0 ** -len(decimals)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Run the pools, draw the figures, and fill their sections of docs/reproduction.md."""
+"""Run the pools, draw the figures, and fill their sections of docs/reproduction-figures.md."""
 
 import argparse
 import importlib
@@ -9,7 +9,7 @@ from experiments.paper.pools import Pools
 from experiments.paper.sizes import SIZES
 
 ROOT = Path(__file__).parents[2]
-PAGE = ROOT / "docs" / "reproduction.md"
+PAGE = ROOT / "docs" / "reproduction-figures.md"
 SECTION = re.compile(r"<!-- (\w+) -->.*?<!-- end -->", re.DOTALL)
 
 
