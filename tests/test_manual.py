@@ -1,7 +1,8 @@
-"""The examples in the README, the docs, the docstrings and the notebooks all run."""
+"""The examples in the README, the docs, the docstrings and the notebooks all run, and print what their comments say."""
 
 import doctest
 import importlib.util
+import os
 import re
 import shutil
 import subprocess
@@ -14,13 +15,34 @@ import nbformat
 import pytest
 
 import pajax
+from tests.claims import checked_print
 from tests.reference import ROOT, data_file, finished, python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def examples(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+    """As one script, in which a `print` with a claim in its comment checks it."""
+    script = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+    checked = re.sub(r"\bprint\((.*)\)  # (.*)", lambda found: f"checked_print({found[2]!r}, {found[1]})", script)
+    return checked and f"from tests.claims import checked_print\n{checked}"
+
+
+@pytest.mark.parametrize(
+    "claim, right, wrong",
+    [
+        ("exactly 1.25", [pajax.Measurement(1.23, 0.01)], [pajax.Measurement(1.15, 0.01)]),
+        ("exactly -72", [-72.0], [-71.6]),
+        ("about -9", [-8.7], [-8]),
+        ("these agree", [pajax.Measurement(1, 0.1), 1.2], [pajax.Measurement(1, float("nan")), 1]),
+        ("these differ", [pajax.Measurement(1, 0.1), 2], [pajax.Measurement(1, 0.1), 1.2]),
+        ('says "Reached"', ["Reached."], ["Not reached."]),
+    ],
+)
+def test_a_wrong_claim_of_an_example_fails(claim, right, wrong):
+    checked_print(claim, *right)
+    with pytest.raises(AssertionError):
+        checked_print(claim, *wrong)
 
 
 def test_the_api_page_lists_every_public_name():
@@ -100,5 +122,5 @@ def test_an_installed_copy_runs_the_readme(source, tmp_path, monkeypatch):
         pytest.skip("this is not a git checkout")
     subprocess.run([sys.executable, "-m", "pip", "install", "--no-deps", "--target", "site", package], check=True)
     script = examples(PAGES[0]) + "print(pajax.__file__, pajax.engine(model))"
-    output = finished(python(script, PYTHONPATH=str(tmp_path / "site"), MPLBACKEND="agg"))
-    assert "No sign of poor equilibration" in output and str(tmp_path / "site") in output and "native:" in output
+    output = finished(python(script, PYTHONPATH=os.pathsep.join([str(tmp_path / "site"), str(ROOT)]), MPLBACKEND="agg"))
+    assert str(tmp_path / "site") in output and "native:" in output
