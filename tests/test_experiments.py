@@ -106,8 +106,9 @@ def test_the_picture_of_the_weights_shows_the_bias_and_its_cure(tmp_path):
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_benchmark_prints_its_ratios():
-    output = finished(python(module("bench"), "--rounds", 1, "--only", "square", "overlap", "blackjax"))
+    output = finished(python(module("bench"), "--rounds", 1, "--only", "square", "overlap", "blackjax", "readme"))
     assert re.search(r"with the overlap / without \| \d", output) and re.search(r"ln Z \| \d", output)
+    assert re.search(r"posterior \| \d", output)
 
 
 @pytest.mark.slow

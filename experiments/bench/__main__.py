@@ -3,6 +3,7 @@
 import argparse
 import math
 import tempfile
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -117,8 +118,6 @@ JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
     **{f"{name}-lanes": (f"lanes.cc: {line}", "native_peers.lanes", {"line": line}) for name, line in LANES.items()},
     "dense-product": ("512 multiply-adds of a large matrix product", "native_peers.matrix_product", {"count": 512}),
     "denser-product": ("2000 of them", "native_peers.matrix_product", {"count": 2000}),
-    "first": ("pajax: the first result", "own.first_result", {"commit": None}),
-    "first-0.2": ("pajax 0.2.0: the first result", "own.first_result", {"commit": "4b20060"}),
     "textbook": ("textbook JAX kernel: sweeps only", "jax_peers.textbook", {}),
     "blackjax": ("BlackJAX tempered SMC: that kernel, resampling and ln Z", "jax_peers.blackjax_smc", {}),
     "thrml": ("thrml: block Gibbs sweeps only", "jax_peers.thrml", {}),
@@ -129,7 +128,6 @@ JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "alps": ("ALPS: Heisenberg, 32×32, one update a spin", "native_peers.alps", {}),
 }
 _CACHED = "pajax: ferromagnet, in a second process with the cache"
-BINDER_CODES = ("pajax", "peapods")
 PEERS = ("textbook", "blackjax", "thrml", "dwave", "peapods", "mcising")
 
 # What is divided by what.
@@ -142,7 +140,6 @@ RATIOS = (
     ("dense, N = 512 / its matrix product", "dense", "dense-product"),
     ("dense, N = 2000 / its matrix product", "denser", "denser-product"),
     ("ALPS / pajax, Heisenberg", "alps", "heisenberg"),
-    ("the wait for the first result / that of 0.2.0", "first", "first-0.2"),
     ("fastest peer / one run", "peer", "main"),
     ("dwave-samplers / pajax, Gaussian", "dwave-gaussian", "gaussian"),
     ("written with hamiltonian / ferromagnet", "written", "main"),
@@ -184,7 +181,7 @@ def _time_jobs(names: list[str], rounds: int) -> None:
             _row(jobs[name][0], first)
             continue
         timings = np.array([result[name] for result in results])
-        times[name] = timings[:, int(name.startswith("first"))]
+        times[name] = timings[:, 0]
         _row(jobs[name][0], *np.median(timings, axis=0))
     if peers := [times[name] for name in PEERS if name in times]:
         times["peer"] = min(peers, key=np.median)
@@ -195,9 +192,24 @@ def _time_jobs(names: list[str], rounds: int) -> None:
             _row(label, np.median(ratios), ratios.min(), ratios.max())
 
 
+def _race(label: str | float, function: str, codes: Iterable[str], rounds: int, **arguments: Any) -> None:
+    """A row of median times. The codes take turns, and each round has its own seed."""
+    turns = [[alone(function, {"code": code, "seed": seed} | arguments) for code in codes] for seed in range(rounds)]
+    _row(label, *map(_median, zip(*turns, strict=True)))
+
+
+def _median(results: Sequence[tuple[float, str] | str]) -> str:
+    """Of seconds, each with a remark. Text stands for a code that was not run."""
+    timed = sorted(result for result in results if not isinstance(result, str))
+    if len(timed) < len(results):
+        return next(result for result in results if isinstance(result, str))
+    seconds, remark = timed[len(timed) // 2]
+    return f"{seconds:.3g} s, from {timed[0][0]:.3g} to {timed[-1][0]:.3g}" + f" ({remark})" * bool(remark)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.bench", description=__doc__)
-    names = [*JOBS, "cached", "drawn", "races", "alloys", "evidence", "optima"]
+    names = [*JOBS, "cached", "drawn", "readme", "races", "alloys", "evidence", "optima"]
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="JOB", help=", ".join(names))
     parser.add_argument(
         "--gset", type=Path, default=Path(), help="a folder with the Gset instances G14.txt and G22.txt"
@@ -212,42 +224,26 @@ def main() -> None:
         _heading("drawn Hamiltonians, 32×32", "models", "ns for a link: median", "worst", "worst / median")
         for kind, times in alone("own.drawn_links", {}).items():
             _row(kind, len(times), np.median(times), max(times), max(times) / np.median(times))
+    if "readme" in options.only:
+        _heading("the README's", "a new process")
+        for number, name in enumerate(("model", "material", "posterior")):
+            _row(name, _median([alone("own.readme_example", {"number": number}) for _ in range(options.rounds)]))
+
     if "races" in options.only:
-        _heading("answer", "code", "time")
-        for code in ("pajax", "BlackJAX"):
-            _row("ln Z of 8×8 at β = 0.5, to 0.01", code, alone("log_z_race.time_to_log_z", {"code": code}))
-        # Each entry is a fresh process, and the codes take turns.
-        rounds = [
-            {
-                code: alone("binder_race.time_to_binder", {"code": code, "side": 128, "seed": seed})
-                for code in BINDER_CODES
-            }
-            for seed in range(options.rounds)
-        ]
-        for code in BINDER_CODES:
-            found = sorted(each[code] for each in rounds)
-            median = (
-                found[0]
-                if isinstance(found[0], str)
-                else f"{found[len(found) // 2][1]}, from {found[0][0]:.2g} to {found[-1][0]:.2g} s"
-            )
-            _row("the Binder cumulant of 128×128 at β_c, to 0.001", code, median)
+        _heading("answer", "pajax", "BlackJAX, then peapods")
+        _race("ln Z of 8×8 at β = 0.5, to 0.01", "log_z_race.time_to_log_z", ("pajax", "BlackJAX"), options.rounds)
+        binder = "the Binder cumulant of 128×128 at β_c, to 0.001"
+        _race(binder, "binder_race.time_to_binder", ("pajax", "peapods"), options.rounds, side=128)
 
     if "alloys" in options.only:
         _heading("c of Cu₃Au to", *alloy_race.CODES)
         for error in alloy_race.ERRORS:
-            _row(
-                error,
-                *(alone("alloy_race.time_to_heat_capacity", {"code": c, "error": error}) for c in alloy_race.CODES),
-            )
+            _race(error, "alloy_race.time_to_heat_capacity", alloy_race.CODES, options.rounds, error=error)
 
     if "evidence" in options.only:
         _heading("ln Z to 0.05", *evidence_race.CODES)
-        for problem in evidence_race.PROBLEMS:
-            _row(
-                problem,
-                *(alone("evidence_race.time_to_evidence", {"code": c, "name": problem}) for c in evidence_race.CODES),
-            )
+        for name in evidence_race.PROBLEMS:
+            _race(name, "evidence_race.time_to_evidence", evidence_race.CODES, options.rounds, name=name)
 
     if "optima" in options.only:
         _heading("problem", *optimum_race.SETTINGS)

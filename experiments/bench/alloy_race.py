@@ -30,21 +30,21 @@ def _alloy() -> tuple[Any, Any]:
     return icet.ClusterExpansion(space, [-0.1, 0, 0.15, -0.02, 0.01]), atoms
 
 
-def _ours(error: float) -> str:
+def _ours(error: float, seed: int) -> tuple[float, str]:
     alloy, start = _alloy(), time.perf_counter()
     asked: dict[str, Any] = {"temperatures": TEMPERATURE, "errors": {"heat_capacity": error}, "progress": False}
-    result = pajax.simulate(jax.random.key(0), pajax.icet.model(*alloy), **asked)
-    return f"{time.perf_counter() - start:.3g} s ({result.estimates.heat_capacity[0]}). {result.verdict}"
+    result = pajax.simulate(jax.random.key(seed), pajax.icet.model(*alloy), **asked)
+    return time.perf_counter() - start if result.reached else np.inf, str(result.estimates.heat_capacity[0])
 
 
-def _theirs(error: float) -> str:
+def _theirs(error: float, seed: int) -> tuple[float, str]:
     from mchammer.calculators import ClusterExpansionCalculator
     from mchammer.ensembles import CanonicalEnsemble
 
     (expansion, atoms), start = _alloy(), time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         calculator, size = ClusterExpansionCalculator(atoms, expansion), len(atoms)
-        chain = CanonicalEnsemble(atoms, calculator, TEMPERATURE, dc_filename=f"{folder}/run.dc", random_seed=0)
+        chain = CanonicalEnsemble(atoms, calculator, TEMPERATURE, dc_filename=f"{folder}/run.dc", random_seed=seed)
         chain.run(_WARMING * size)
         warming = time.perf_counter() - start
         chain.run(_BLOCKS * _SWEEPS * size)
@@ -54,8 +54,8 @@ def _theirs(error: float) -> str:
     moments = pajax.Measurement(np.column_stack([energies.mean(1), (energies**2).mean(1)]), np.nan)
     found = pajax.disorder_average(moments, lambda m: (m[..., 1] - m[..., 0] ** 2) / size)
     setting = f"{found} in {warming + measuring:.2g} s"
-    return f"{warming + measuring * (found.error / error) ** 2 / CORES:.3g} s ({setting})"
+    return warming + measuring * (found.error / error) ** 2 / CORES, setting
 
 
-def time_to_heat_capacity(code: str, error: float) -> str:
-    return _ours(error) if code == "pajax" else _theirs(error)
+def time_to_heat_capacity(code: str, error: float, seed: int) -> tuple[float, str]:
+    return (_ours if code == "pajax" else _theirs)(error, seed)

@@ -27,7 +27,7 @@ def _scaled(warming: float, measuring: float, moments: np.ndarray, setting: str)
     """From ⟨m²⟩ and ⟨m⁴⟩ of each block."""
     binder = pajax.disorder_average(pajax.Measurement(moments, np.nan), lambda m: 1 - m[..., 1] / (3 * m[..., 0] ** 2))
     seconds = warming + measuring * (binder.error / WANTED_ERROR) ** 2
-    return seconds, f"{seconds:.2g} s ({setting}: {binder} in {warming + measuring:.2g} s)"
+    return seconds, f"{setting}: {binder} in {warming + measuring:.2g} s"
 
 
 def _ours(side: int, seed: int) -> tuple[float, str]:
@@ -36,7 +36,7 @@ def _ours(side: int, seed: int) -> tuple[float, str]:
         return pajax.simulate(jax.random.key(seed), model, CRITICAL_BETA, errors=errors, progress=False)
 
     seconds, result = _seconds(simulated)
-    return seconds if result.reached else np.inf, f"{seconds:.2g} s ({result.estimates.binder[0]})"
+    return seconds if result.reached else np.inf, str(result.estimates.binder[0])
 
 
 def _theirs(side: int, mode: str) -> tuple[float, str]:

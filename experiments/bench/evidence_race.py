@@ -15,13 +15,13 @@ WANTED_ERROR = 0.05
 _PARTICLES, _REPEATS, _MOST_SECONDS = 1000, 6, 20
 
 
-def _ours(problem: Problem) -> tuple[float, pajax.Measurement]:
+def _ours(problem: Problem, seed: int) -> tuple[float, pajax.Measurement]:
     start = time.perf_counter()
-    result = pajax.simulate(jax.random.key(0), problem.target(), errors={"log_z": WANTED_ERROR}, progress=False)
+    result = pajax.simulate(jax.random.key(seed), problem.target(), errors={"log_z": WANTED_ERROR}, progress=False)
     return time.perf_counter() - start if result.reached else np.inf, result.estimates.log_z[0]
 
 
-def _blackjax(problem: Problem) -> tuple[float, pajax.Measurement]:
+def _blackjax(problem: Problem, seed: int) -> tuple[float, pajax.Measurement]:
     """Adaptive tempered SMC with HMC. Its `smc.tuning` takes the mass matrix and the step size from the last step."""
     start = time.perf_counter()
     import blackjax
@@ -54,19 +54,19 @@ def _blackjax(problem: Problem) -> tuple[float, pajax.Measurement]:
 
     compiled = log_z.lower(jax.random.key(0)).compile()
     ready = time.perf_counter()
-    found = np.array([compiled(jax.random.key(seed)) for seed in range(_REPEATS)], float)
+    found = np.array([compiled(jax.random.key(_REPEATS * seed + run)) for run in range(_REPEATS)], float)
     work = (time.perf_counter() - ready) / _REPEATS * max(1, (found.std(ddof=1) / WANTED_ERROR) ** 2)
     return ready - start + work, pajax.Measurement(found.mean(), found.std(ddof=1) / _REPEATS**0.5)
 
 
-def _dynesty(problem: Problem) -> tuple[float, pajax.Measurement] | None:
+def _dynesty(problem: Problem, seed: int) -> tuple[float, pajax.Measurement] | None:
     """With its defaults, on one core. Its time is halved, since independent runs could share two."""
     import dynesty
     import scipy.special
 
     start = time.perf_counter()
     functions = (lambda x: problem.log_likelihood(x, np)), (lambda cube: problem.from_cube(cube, scipy.special, np))
-    sampler = dynesty.NestedSampler(*functions, problem.size, rstate=np.random.default_rng(0))
+    sampler = dynesty.NestedSampler(*functions, problem.size, rstate=np.random.default_rng(seed))
     for _ in sampler.sample(dlogz=0.5):
         if time.perf_counter() - start > _MOST_SECONDS:
             return None
@@ -78,9 +78,9 @@ def _dynesty(problem: Problem) -> tuple[float, pajax.Measurement] | None:
 CODES = {"pajax": _ours, "BlackJAX, tempered SMC": _blackjax, "dynesty": _dynesty}
 
 
-def time_to_evidence(code: str, name: str) -> str:
+def time_to_evidence(code: str, name: str, seed: int) -> tuple[float, str]:
     problem = PROBLEMS[name]()
-    if (result := CODES[code](problem)) is None:
-        return f"one run takes over {_MOST_SECONDS} s"
+    if (result := CODES[code](problem, seed)) is None:
+        return np.inf, f"one run takes over {_MOST_SECONDS} s"
     seconds, found = result
-    return f"{float(f'{seconds:.2g}'):g} s, off by {pajax.Measurement(found.value - problem.log_z, found.error)}"
+    return seconds, f"off by {pajax.Measurement(found.value - problem.log_z, found.error)}"

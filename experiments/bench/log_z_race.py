@@ -10,9 +10,9 @@ from experiments.bench.timing import schedule, seconds_of
 WANTED_ERROR = 0.01
 
 
-def time_to_log_z(code: str, side: int = 8, sweeps: int = 5, runs: int = 100) -> str:
+def time_to_log_z(code: str, seed: int, side: int = 8, sweeps: int = 5, runs: int = 100) -> tuple[float, str]:
     """The error of a mean falls like the root of the time, from the measured error of one run."""
-    model, betas, key = pajax.ferromagnet((side, side)), schedule(20), jax.random.key(0)
+    model, betas, key = pajax.ferromagnet((side, side)), schedule(20), jax.random.key(seed)
     population = 4096 if code == "pajax" else 256
     theirs = None if code == "pajax" else tempered_smc(side, population, sweeps, betas)
 
@@ -26,6 +26,4 @@ def time_to_log_z(code: str, side: int = 8, sweeps: int = 5, runs: int = 100) ->
     later = float(np.median([seconds_of(lambda: log_z(runs))[0] for _ in range(3)]))
     error = np.sqrt(np.mean((log_z(runs) - pajax.exact.solve(model, betas[-1]).log_z) ** 2))
     compiling, work = max(0, first - later), later / runs * (error / WANTED_ERROR) ** 2
-    return (
-        f"{compiling + work:.2g} s, of which {compiling:.2g} s compile (R = {population}: one run's error {error:.2g})"
-    )
+    return compiling + work, f"{compiling:.2g} s compile; R = {population}: one run's error is {error:.2g}"

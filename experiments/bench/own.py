@@ -2,12 +2,11 @@
 
 import functools
 import itertools
-import math
 import os
-import shutil
+import re
 import subprocess
 import sys
-import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,15 +18,7 @@ import pajax
 from experiments.bench import unusual
 from experiments.bench.timing import Timing, schedule, timed
 
-_FIRST_RESULT = """
-import time, jax, numpy as np, pajax
-def seconds():
-    start, model = time.perf_counter(), pajax.ferromagnet((64, 64))
-    runs = pajax.ensemble(jax.random.key(0), model, np.linspace(0, 0.5, 21), runs=4, population=4096, sweeps=10)
-    pajax.estimate(runs), pajax.diagnose(runs)
-    return time.perf_counter() - start
-print(seconds() - seconds())
-"""
+_README_START = "import jax, jax.numpy as jnp, pajax; key = jax.random.key(0)"
 
 
 def _written_out(kind: str, shape: tuple[int, ...]) -> Any:
@@ -62,15 +53,12 @@ _UNIFORM: dict[str, Callable[[tuple[int, ...]], Any]] = {
 }
 
 
-def first_result(commit: str | None) -> Timing:
-    """The wait for `ensemble`, `estimate` and `diagnose` in a new process, with today's code or that of a commit."""
-    root = Path(pajax.__file__).parent.parent
-    with tempfile.TemporaryDirectory() as folder:
-        if commit:
-            subprocess.run(["git", "-C", root, "archive", "-o", f"{folder}/old.tar", commit, "pajax"], check=True)
-            shutil.unpack_archive(f"{folder}/old.tar", folder)
-        waited = subprocess.check_output([sys.executable, "-c", _FIRST_RESULT], cwd=folder if commit else root)
-    return Timing(math.nan, float(waited), math.nan, math.nan)
+def readme_example(number: int) -> tuple[float, str]:
+    """The whole of a new process, from its start to its end."""
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    example, start = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[number], time.perf_counter()
+    subprocess.run([sys.executable, "-c", f"{_README_START}\n{example}"], check=True, capture_output=True)
+    return time.perf_counter() - start, ""
 
 
 def hardware() -> str:

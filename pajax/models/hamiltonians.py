@@ -403,7 +403,7 @@ def hamiltonian(
         spins: up to 128 numbers or vectors, or `unit_vectors(n)`.
         terms: `{name: Term}`. `Estimates.terms` has the mean energy of each.
         update: "wolff" adds a cluster move to each sweep, for unfrustrated terms that are multiples of s · t or s == t.
-            Spins with two states may have "heat_bath". A list of these, `Flip`s and `Proposal`s makes each in turn.
+            Spins with two states may have "heat_bath". A list makes several in turn, and takes `Flip` and `Proposal`.
         order: a pattern `(N,)`, or several `(patterns, N)` that add in quadrature. The magnetization is then that of
             pattern · s, and so are χ, the Binder ratio and ξ. Without it, spins that are not centred on 0, such as
             `range(q)`, are labels and get the Potts magnetization. `(N, components)` gives each site a vector.
