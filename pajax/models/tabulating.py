@@ -22,7 +22,8 @@ MOST_ENTRIES = 2**21  # of a table: three sites of 128 states
 _MOST_OF_ALL_ROWS = 2**25  # entries, where each row has its own
 _MOST_COEFFICIENTS, _MOST_OF_A_ROW = 256, 64
 _ROUNDING = 1e-12
-_SMALL_BY_INTENT = (1e-29, 1e-18)  # as joules beside a penalty are: between a rounding error and its square
+_ROUNDING_OF_ZERO = (1e-18, 1e-14)  # as cos(π / 2) is, beside cos(0)
+_JOULES = (1e-29, 1e-18)  # they lie between a rounding error and its square, and are meant even beside a penalty
 _ARITHMETIC = "add add_any sub mul neg square integer_pow dot_general reduce_sum"
 _REARRANGING = "broadcast_in_dim reshape squeeze slice concatenate transpose convert_element_type copy stack unstack"
 _POLYNOMIAL = {*_ARITHMETIC.split(), *_REARRANGING.split(), "split", "jit"}
@@ -112,10 +113,11 @@ def _entries(function: Callable, arguments: list[np.ndarray]) -> AnyArray:
 
 def _tidied(values: np.ndarray) -> np.ndarray:
     """cos(π / 3) is 1/2, and so a level that kernels can count. One huge entry must not round the others."""
-    nearest, unit = np.round(values * 1024) / 1024, min(abs(values).max(), 1)
-    rounded = abs(values - nearest) <= _ROUNDING * np.maximum(abs(values), unit)
-    meant = (abs(values) > _SMALL_BY_INTENT[0] * unit) & (abs(values) < _SMALL_BY_INTENT[1] * unit)
-    return np.where(rounded & ~meant, nearest, values) + 0.0
+    nearest, sizes = np.round(values * 1024) / 1024, abs(values)
+    least, most = (np.searchsorted(np.unique(sizes), sizes / ratio) for ratio in _ROUNDING_OF_ZERO[::-1])
+    stands_for_zero = (least < most) & (sizes <= _ROUNDING) & ~((sizes > _JOULES[0]) & (sizes < _JOULES[1]))
+    stands_for_zero |= sizes <= _JOULES[0] * min(sizes.max(), 1)
+    return np.where(stands_for_zero | (abs(values - nearest) <= _ROUNDING * sizes), nearest, values) + 0.0
 
 
 def _require_finite(values: np.ndarray, arguments: list[np.ndarray]) -> None:
