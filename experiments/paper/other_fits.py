@@ -1,5 +1,6 @@
 """Does the way of fitting explain why the ferromagnet's exponents at θ = 2 are low? It needs no new runs."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,9 @@ def main() -> None:
     groups, exact = pools.ferromagnet(2).at(CRITICAL_BETAS), pools.ferromagnet_exact(CRITICAL_BETAS)
 
     def bias(name: str, size: int) -> float:
-        found = groups.weighted(name, draw(np.arange(groups.count), size, _ORDERS)).mean(0)
+        # An order that M does not divide is repeated until it does. The figure's M keep the figure's groups.
+        orders = _ORDERS if size in STANDARD.groups else -(-_ORDERS * math.gcd(size, groups.count) // size)
+        found = groups.weighted(name, draw(np.arange(groups.count), size, orders)).mean(0)
         return np.abs((found - exact[name]) / (exact[name] if name in QUANTITIES[2:] else 1)).mean()
 
     biases = np.array([[bias(name, size) for size in range(1, 51)] for name in QUANTITIES])

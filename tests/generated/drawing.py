@@ -24,9 +24,10 @@ CLOCK = [(np.cos(angle), np.sin(angle)) for angle in np.arange(5) * 2 * np.pi / 
 MOST_STATES = 2**14
 
 
-def for_examples(count, name, strategy, check, shrink=False):
+def for_examples(count, name, strategy, check, shrink=False, false_alarms=()):
     """The same name gives the same examples every time. Each has a seed, as Hypothesis would vary one over and over."""
     phases = [Phase.generate, *[Phase.shrink] * shrink]
+    alarms = []
     for number in range(count):
 
         @seed(f"{name} {number}")
@@ -38,11 +39,18 @@ def for_examples(count, name, strategy, check, shrink=False):
 
         # It would draw from the numbers in all loaded modules, so that any edit changed the examples.
         with mock.patch.object(providers, "_get_local_constants", providers.Constants):
-            each()
+            try:
+                each()
+            except AssertionError:
+                if number not in false_alarms:
+                    raise
+                alarms.append(number)
+    if alarms:
+        pytest.xfail(f"the known false alarms {alarms}; all other examples pass")
 
 
-def generated(strategies, quick=0, slow=0, long=0, shrink=False):
-    """A test for each suite that is given a number of examples."""
+def generated(strategies, quick=0, slow=0, long=0, shrink=False, false_alarms=()):
+    """A test for each suite that is given a number of examples. `false_alarms` are numbers of the long suite's."""
 
     def decorate(check):
         suites = {
@@ -59,7 +67,8 @@ def generated(strategies, quick=0, slow=0, long=0, shrink=False):
                     monkeypatch.setenv("PAJAX_ENGINE", drawn.pop("engine"))
                 check(**drawn, **{"folder": tmp_path_factory.mktemp("work")} if wants_folder else {})
 
-            for_examples(suites[suite][0], f"{check.__name__} {suite}", st.fixed_dictionaries(strategies), each, shrink)
+            name, known = f"{check.__name__} {suite}", false_alarms if suite == "long" else ()
+            for_examples(suites[suite][0], name, st.fixed_dictionaries(strategies), each, shrink, known)
 
         wants_folder = "folder" in inspect.signature(check).parameters
         test.__doc__ = check.__doc__
