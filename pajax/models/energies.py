@@ -98,6 +98,7 @@ class OfVectors:
 
     program: Program
     dtype: np.dtype
+    span: tuple[float, float] = dataclasses.field(default=(-1, 1), compare=False)  # about its least and largest value
 
     def __call__(self, numbers: Numbers, *spins: Any) -> AnyArray:
         names, rows = self.program.jaxpr.constvars, None

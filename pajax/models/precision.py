@@ -43,7 +43,9 @@ def _sizes(term: Interaction, strength: AnyArray, space: Space, num_spins: int) 
     discrete = term.tables is not None or isinstance(form.energy, Monomial)
     if discrete:
         levels = term.levels
-    elif is_traced(term.numbers) or isinstance(form.energy, OfVectors):
+    elif isinstance(form.energy, OfVectors):
+        levels = np.array(form.energy.span, float)
+    elif is_traced(term.numbers):
         levels = np.array([-1.0, 1.0])
     elif form.by_row:
         levels = abs(term.numbers[-1]).max() * np.array([-1.0, 1.0])

@@ -1,5 +1,6 @@
 """From the function of a `Term` to an energy that engines can look into."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -193,6 +194,7 @@ def _of_vectors(
 
     values = _on_arrays(of_each_row, arguments, closed)
     _require_finite(values.sum(1), arguments)
+    program = dataclasses.replace(program[0], span=(values.min(), values.max())), program[1]
     if math.prod(shape) > most or not _uses_only(_POLYNOMIAL, closed.jaxpr, sites):
         return program
     factors = [np.column_stack([argument, np.ones(len(values))]).T for argument in arguments]

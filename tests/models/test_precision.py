@@ -79,6 +79,14 @@ def test_only_a_loss_that_no_kernel_avoids_gets_a_message():
     assert not prepared_job(hard_squares(4), 3).model.may_stay_huge
 
 
+def test_a_formula_of_vectors_is_judged_by_its_own_size():
+    def quartic(unit, constant):
+        term = pajax.Term([[0], [1]], lambda s: unit * (constant + s[0] ** 4))
+        return pajax.hamiltonian(2, spins=pajax.unit_vectors(3), terms={"quartic": term})
+
+    assert doubt_of(quartic(1.6e-21, 0), 1e21) is None and "'quartic'" in doubt_of(quartic(1, 1e7), 1)
+
+
 @pytest.mark.slow
 def test_the_message_is_given_and_x64_is_a_cure():
     model = pajax.ising([(0, 1), (1, 2)], -2.5e5, np.array([-2.5e5, -5e5, -2.5e5]) + 0.15)
