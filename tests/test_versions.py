@@ -11,7 +11,7 @@ from pajax import _xla as xla
 from pajax.execution import processes
 from tests.reference import assert_agrees, assert_identical, assert_thermodynamics
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error", "ignore:JAXopt")]  # an old BlackJAX imports that
 
 KEY, BETAS = jax.random.key(0), np.linspace(0, 0.5, 6)
 
@@ -84,6 +84,16 @@ def test_a_numpyro_model_with_a_scan_and_a_tuned_move():
     exact = scipy.stats.multivariate_normal.logpdf(data, cov=np.minimum.outer(times, times) + np.eye(3) / 4)
     assert result.reached
     assert_agrees(result.estimates.log_z, exact, 64)
+
+
+def test_a_function_with_other_data_is_the_same_program_and_gives_its_own_answer():
+    def model(axis):
+        tilt = pajax.Term([[0]], lambda s: jnp.log(2 + s @ axis))
+        return pajax.hamiltonian(1, spins=pajax.unit_vectors(3), terms={"tilt": tilt})
+
+    first, second = model(np.array([1.0, 0, 0])), model(np.array([0, 0.5, 0]))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    np.testing.assert_allclose([each.energy(np.eye(3)[1:2]) for each in (first, second)], np.log([2, 2.5]), 1e-6)
 
 
 def test_what_pajax_assumes_of_jaxs_internals(monkeypatch):

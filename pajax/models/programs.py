@@ -46,14 +46,17 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def _with_own_arrays(part: Any) -> Any:
     """While any trace holds a NumPy array, JAX reuses that conversion, whatever the array or the precision is now."""
-    if isinstance(part, ClosedJaxpr):
-        pairs = zip(part.consts, part.jaxpr.constvars, strict=True)
-        copies = [value if isinstance(value, jax.Array) else np.array(value, name.aval.dtype) for value, name in pairs]
-        inner = _with_own_arrays(part.jaxpr)
-        return ClosedJaxpr(inner, copies) if copies or inner is not part.jaxpr else part
-    if not isinstance(part, Jaxpr):
+    if not _is_jaxpr(part):
         return part
+    if not isinstance(part, ClosedJaxpr):
+        return _with_own_inner_arrays(part)
+    pairs = zip(part.consts, part.jaxpr.constvars, strict=True)
+    copies = [value if isinstance(value, jax.Array) else np.array(value, name.aval.dtype) for value, name in pairs]
+    inner = _with_own_inner_arrays(part.jaxpr)
+    return ClosedJaxpr(inner, copies) if copies or inner is not part.jaxpr else part
 
+
+def _with_own_inner_arrays(part: Any) -> Any:
     def copied(equation: Any) -> Any:
         changed = {
             name: jax.tree.map(_with_own_arrays, parameter)
@@ -129,7 +132,7 @@ class _Listing:
 
     def add_jaxpr(self, jaxpr: Any) -> None:
         for value in getattr(jaxpr, "consts", ()):
-            if not is_traced(value):
+            if value is not None and not is_traced(value):
                 self.add_number(value)
         jaxpr, numbers = getattr(jaxpr, "jaxpr", jaxpr), dict[Any, int]()
 
@@ -162,8 +165,9 @@ class Program:
 
     @classmethod
     def of(cls, jaxpr: Any, owner: Any, fixed: Sequence[AnyArray] = ()) -> "Program":
-        """The arrays that a jaxpr closes over count if it is closed, and they are not traced; or else `fixed`."""
-        listing = _Listing()
+        """Of the arrays that the jaxpr closes over, only those in `fixed` count."""
+        # In newer JAX, open and closed jaxprs are one class, which would keep those arrays.
+        listing, jaxpr = _Listing(), ClosedJaxpr(jaxpr, [None] * len(jaxpr.constvars)).jaxpr
         for array in fixed:
             listing.add_number(array)
         listing.add_jaxpr(jaxpr)
@@ -172,7 +176,7 @@ class Program:
             numbers.update(array.tobytes())
         operations = hashlib.sha256(" ".join(listing.words).encode()).digest()
         python = (owner, *listing.python) if listing.python else ()
-        return cls(operations, numbers.digest(), python, getattr(jaxpr, "jaxpr", jaxpr), scalars, tuple(listing.arrays))
+        return cls(operations, numbers.digest(), python, jaxpr, scalars, tuple(listing.arrays))
 
     def __call__(self, closed_over: Sequence[AnyArray], *arguments: AnyArray) -> list[AnyArray]:
         return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, closed_over))(*arguments)

@@ -130,7 +130,7 @@ class Search:
         batches = np.array_split(distinct, ceil_div(len(distinct) * size, _SPINS_AT_ONCE))
         energies = np.concatenate([self.landscape.energies(self._unpacked(batch)) for batch in batches])
         self._family_energies.append(
-            np.minimum.reduceat(energies[copies.ravel()], np.unique(np.append(0, kept.family_ends))[:-1])
+            np.minimum.reduceat(energies[copies.ravel()], np.unique(np.append([0], kept.family_ends))[:-1])
         )
         if energies.min() < self._lowest:
             self._lowest, self._run = energies.min(), dataclasses.replace(run, kept=None)

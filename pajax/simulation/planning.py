@@ -161,7 +161,7 @@ def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any
     dwell = np.clip(np.ceil(effort.visits / (runs * population)), 1, min(_MOST_DWELL, (2**31 - 1) // population))
     if route.dwelling and dwell.max() == 1:  # as the pilot's program is one that dwells
         dwell[max(route.dwelling)] = 2
-    sweeps, dwell = np.append(0, effort.sweeps).astype(np.int32), np.append(1, dwell).astype(np.int32)
+    sweeps, dwell = np.append([0], effort.sweeps).astype(np.int32), np.append([1], dwell).astype(np.int32)
     return Protocol(key, route.survey.model, route.betas, sweeps, dwell, population, runs, options)
 
 

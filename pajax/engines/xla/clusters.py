@@ -96,7 +96,7 @@ def cluster_move(
             word = threefry(key, (np.uint32(0), sweep.astype(jnp.uint32), _SEED_DRAW, np.uint32(0)))[0]
             seed = take_rows(own_plan.slot_of_site, lax.rem(word, np.uint32(model.num_spins)))
             found = _members(own_plan, unfused(linked), seed, active & allowed, key, first_lane)
-            return take_rows(found, np.append(own_plan.slot_of_site[plan.site_of_slot[:-1]], own_plan.slots - 1))
+            return take_rows(found, np.append(own_plan.slot_of_site[plan.site_of_slot[:-1]], [own_plan.slots - 1]))
 
         def of_codes(states: int) -> Array:
             """Two states flip. With more, the cluster gets any code."""

@@ -105,7 +105,7 @@ def _slots_of(links: Links, sites: np.ndarray, slots: np.ndarray, slot_of_site: 
     link = np.where(rank < degree, links.starts[sites][:, None] + rank, -1)
 
     def table(values: np.ndarray, absent: np.ndarray | int) -> np.ndarray:
-        return np.where(link < 0, absent, np.append(values, 0)[link]).astype(np.int32)
+        return np.where(link < 0, absent, np.append(values, [0])[link]).astype(np.int32)
 
     absent = [slots[:, None], *[slot_of_site[-1]] * links.others.shape[1]]
     others = [table(slot_of_site[column], absent[place]) for place, column in enumerate(links.others.T)]

@@ -32,7 +32,7 @@ def _rows_at(form: Form, count: int) -> np.ndarray:
     """`(N, most)`: the rows that hold each site, padded with -1."""
     links = Links.of_each(form.sites.array, count)
     rank = np.arange(links.degrees.max())[None]
-    return np.append(links.rows, -1)[np.where(rank < links.degrees[:, None], links.starts[:-1, None] + rank, -1)]
+    return np.append(links.rows, [-1])[np.where(rank < links.degrees[:, None], links.starts[:-1, None] + rank, -1)]
 
 
 def _cost(term: Interaction, spins: Array, moved: Array, new: Array) -> Array:

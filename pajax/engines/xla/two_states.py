@@ -82,7 +82,7 @@ def _plan(layout: Layout, labels: Constant | None) -> Plan:
     """With a kind of link for each size of coupling. Its rows count all products."""
     links, count = layout.product_links, len(layout.product_sites)
     size_of = np.zeros(count, int) if labels is None else labels.array
-    sizes = np.append(size_of, -1)[np.minimum(links.rows, count)]  # the kernels add the fields themselves
+    sizes = np.append(size_of, [-1])[np.minimum(links.rows, count)]  # the kernels add the fields themselves
     return plan_sweep([links.only(sizes == size) for size in range(size_of.max(initial=0) + 1)], layout.colours)
 
 
