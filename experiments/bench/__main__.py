@@ -192,7 +192,7 @@ def _time_jobs(names: list[str], rounds: int) -> None:
             _row(label, np.median(ratios), ratios.min(), ratios.max())
 
 
-def _race(label: str | float, function: str, codes: Iterable[str], rounds: int, **arguments: Any) -> None:
+def _race(label: str, function: str, codes: Iterable[str], rounds: int, **arguments: Any) -> None:
     """A row of median times. The codes take turns, and each round has its own seed."""
     turns = [[alone(function, {"code": code, "seed": seed} | arguments) for code in codes] for seed in range(rounds)]
     _row(label, *map(_median, zip(*turns, strict=True)))
@@ -236,9 +236,11 @@ def main() -> None:
         _race(binder, "binder_race.time_to_binder", ("pajax", "peapods"), options.rounds, side=128)
 
     if "alloys" in options.only:
-        _heading("c of Cu₃Au to", *alloy_race.CODES)
+        _heading("c of Cu₃Au to", "pajax", "mchammer")
+        chains = [alone("alloy_race.theirs", {"seed": seed}) for seed in range(options.rounds)]
         for error in alloy_race.ERRORS:
-            _race(error, "alloy_race.time_to_heat_capacity", alloy_race.CODES, options.rounds, error=error)
+            ours = [alone("alloy_race.ours", {"error": error, "seed": seed}) for seed in range(options.rounds)]
+            _row(error, _median(ours), _median([each if isinstance(each, str) else each[error] for each in chains]))
 
     if "evidence" in options.only:
         _heading("ln Z to 0.05", *evidence_race.CODES)

@@ -15,7 +15,7 @@ import scipy.constants
 import pajax
 from experiments.bench.native_peers import CORES
 
-CODES, ERRORS = ("pajax", "mchammer"), (1e-2, 2e-3, 5e-4)  # of c in units of k_B
+ERRORS = (1e-2, 2e-3, 5e-4)  # of c in units of k_B
 TEMPERATURE = 1100
 _WARMING, _BLOCKS, _SWEEPS = 50, 32, 100
 
@@ -30,14 +30,15 @@ def _alloy() -> tuple[Any, Any]:
     return icet.ClusterExpansion(space, [-0.1, 0, 0.15, -0.02, 0.01]), atoms
 
 
-def _ours(error: float, seed: int) -> tuple[float, str]:
+def ours(error: float, seed: int) -> tuple[float, str]:
     alloy, start = _alloy(), time.perf_counter()
     asked: dict[str, Any] = {"temperatures": TEMPERATURE, "errors": {"heat_capacity": error}, "progress": False}
     result = pajax.simulate(jax.random.key(seed), pajax.icet.model(*alloy), **asked)
     return time.perf_counter() - start if result.reached else np.inf, str(result.estimates.heat_capacity[0])
 
 
-def _theirs(error: float, seed: int) -> tuple[float, str]:
+def theirs(seed: int) -> dict[float, tuple[float, str]]:
+    """For each of the errors."""
     from mchammer.calculators import ClusterExpansionCalculator
     from mchammer.ensembles import CanonicalEnsemble
 
@@ -54,8 +55,4 @@ def _theirs(error: float, seed: int) -> tuple[float, str]:
     moments = pajax.Measurement(np.column_stack([energies.mean(1), (energies**2).mean(1)]), np.nan)
     found = pajax.disorder_average(moments, lambda m: (m[..., 1] - m[..., 0] ** 2) / size)
     setting = f"{found} in {warming + measuring:.2g} s"
-    return warming + measuring * (found.error / error) ** 2 / CORES, setting
-
-
-def time_to_heat_capacity(code: str, error: float, seed: int) -> tuple[float, str]:
-    return (_ours if code == "pajax" else _theirs)(error, seed)
+    return {error: (warming + measuring * (found.error / error) ** 2 / CORES, setting) for error in ERRORS}
