@@ -5,7 +5,7 @@ import numpy as np
 from experiments.paper.betas import GLASS_EXACT_BETAS
 from experiments.paper.groups import SYMBOLS, Groups, draw, fit_power, sizes_for
 from experiments.paper.pools import EXACT_QUANTITIES, GLASS_SWEEPS, Pools
-from experiments.paper.report import Report, finish, number, panels
+from experiments.paper.report import Report, finish, note, number, panels
 from pajax import Measurement
 
 PAPER = {
@@ -28,7 +28,7 @@ def _fit(sizes: np.ndarray, biases: np.ndarray, runs: np.ndarray) -> tuple[float
 
 def report(pools: Pools) -> Report:
     figure, axes = panels(1, 3)
-    sizes, findings = np.array(sizes_for(pools.size.glass.runs, pools.size.groups)), []
+    sizes, findings, notes = np.array(sizes_for(pools.size.glass.runs, pools.size.groups)), [], []
     exact = [pools.glass_exact(sample, GLASS_EXACT_BETAS) for sample in pools.samples]
     for sweeps in GLASS_SWEEPS:
         samples = [pools.glass(sample, sweeps).groups.at(GLASS_EXACT_BETAS[-1:]) for sample in pools.samples]
@@ -43,6 +43,8 @@ def report(pools: Pools) -> Report:
             measured = Measurement(exponent, np.sqrt((len(samples) - 1) * np.var(without)))
             paper, paper_error = PAPER[name][sweeps]
             findings.append(number(f"b of {SYMBOLS[name]}, θ = {sweeps}", measured, paper, 0.15, paper_error))
+            if sweeps > 2:
+                notes.append(note(f"b of {SYMBOLS[name]}, θ = {sweeps}, without the hardest sample", f"{without[0]:.2f}"))
 
             (points,) = ax.plot(sizes, restored[0] / restored, "o", ms=3, label=f"θ = {sweeps}")
             ax.plot(sizes, restored[0] / scale * sizes**exponent, ":", color=points.get_color())
@@ -51,4 +53,4 @@ def report(pools: Pools) -> Report:
         f"{pools.size.glass}, {len(exact)} samples, {pools.size.glass.runs} or more runs for each sample and θ. "
         f"M is up to {sizes[-1]}. Errors are jackknife errors over samples."
     )
-    return Report(figure, size_run, findings)
+    return Report(figure, size_run, findings + notes)
