@@ -42,9 +42,10 @@ def report(pools: Pools) -> Report:
             without = [_fit(sizes, np.delete(biases, i, 0), np.delete(runs, i))[1] for i in range(len(samples))]
             measured = Measurement(exponent, np.sqrt((len(samples) - 1) * np.var(without)))
             paper, paper_error = PAPER[name][sweeps]
-            findings.append(number(f"b of {SYMBOLS[name]}, θ = {sweeps}", measured, paper, 0.15, paper_error))
+            row = f"b of {SYMBOLS[name]}, θ = {sweeps}"
+            findings.append(number(row, measured, paper, 0.15, paper_error))
             if sweeps > 2:
-                notes.append(note(f"b of {SYMBOLS[name]}, θ = {sweeps}, without the hardest sample", f"{without[0]:.2f}"))
+                notes.append(note(f"{row}, without the hardest sample", f"{without[0]:.2f}"))
 
             (points,) = ax.plot(sizes, restored[0] / restored, "o", ms=3, label=f"θ = {sweeps}")
             ax.plot(sizes, restored[0] / scale * sizes**exponent, ":", color=points.get_color())
