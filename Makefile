@@ -3,7 +3,7 @@ NEW_PYTHON ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 SIZE ?= standard
-CPP := pajax/engines/native/cpp
+CPP := pajax/native/cpp
 # The workers, the suites and the tests' own processes share what they have compiled.
 PYTEST := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n 2
@@ -47,8 +47,9 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 sanitize: $(VENV)/test.installed
 	CXX="g++ -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" $(BIN)/python -m pytest -q -s -m "" \
-		tests/engines/test_native.py tests/engines/test_general_kernels.py tests/optimisation/test_minimization.py \
-		-k "(test_native or general_kernels or tabu) and not narrower and not other_engine and not xla"
+		tests/annealing/test_in_cpp.py tests/engines/test_native.py tests/engines/test_general_kernels.py \
+		tests/optimisation/test_minimization.py \
+		-k "(in_cpp or test_native or general_kernels or tabu) and not narrower and not other_engine and not xla"
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m experiments.bench $(if $(GSET),--gset $(GSET))

@@ -15,6 +15,8 @@ from jax import Array, lax
 
 from pajax._arrays import AnyArray, namespace
 from pajax._xla import unfused
+from pajax.native.calls import array_of, call
+from pajax.native.library import loop_is_in_cpp
 
 _ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20))
 _ROTATIONS_OF_TWO = ((17, 29, 16, 24), (13, 15, 26, 6))  # Threefry-2x32, which makes JAX's keys
@@ -70,4 +72,13 @@ def random_words(key: Array, *shape: int, stream: AnyArray = 0) -> Array:
         zero, index = np.uint32(0), jnp.arange(math.prod(shape), dtype=jnp.uint32)
         return threefry((words[0], words[1], zero, zero), (index, jnp.asarray(stream, jnp.uint32), zero, zero))[0]
 
+    if loop_is_in_cpp():
+        arguments = {"key": jax.random.key_data(key), "stream": namespace(stream).asarray(stream).astype(np.uint32)}
+        return call("random_words", {"words": array_of(np.uint32, *shape)}, arguments, all_runs_at_once=True)["words"]
     return unfused(generate, jax.random.key_data(key)).reshape(shape)
+
+
+def normal_numbers(words: Array, dtype: Any) -> Array:
+    """Standard normal ones, from as many bits of each word as the type holds. None is 0 or infinite."""
+    bits = min(32, jnp.finfo(dtype).nmant)
+    return math.sqrt(2) * lax.erf_inv(((words >> 32 - bits).astype(dtype) + 0.5) * 2.0 ** (1 - bits) - 1)

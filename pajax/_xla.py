@@ -44,11 +44,13 @@ def cpu_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
 def cpu_extensions() -> list[str]:
     extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
     return [*extensions.get("baseline", ()), *extensions.get("found", ())]
 
 
+@functools.cache
 def _is_known(option: str, value: Any) -> bool:
     try:
         jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
@@ -57,7 +59,6 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-@functools.cache
 def compiler_options() -> dict[str, Any]:
     """Those that this XLA knows, since any other is fatal. JAX accepts them only on an outermost jit."""
     # XLA stops at 256-bit vectors unless told otherwise. Wider ones double the speed of a sweep with AVX-512,
@@ -65,6 +66,8 @@ def compiler_options() -> dict[str, Any]:
     wide = any(name.startswith(("AVX512", "X86_V4")) for name in cpu_extensions())
     wanted = {"xla_cpu_prefer_vector_width": 512} if wide else {}
     wanted["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile in little more than half the time
+    if not (is_accelerator() or jax.config.values["jax_disable_most_optimizations"]):
+        wanted["xla_backend_optimization_level"] = 2  # level 3 can take seconds to unroll one call of `jax.random`
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 
@@ -185,8 +188,8 @@ def map_in_batches(
         values = lax.map(function, jax.tree.map(lambda row: pad_to_multiple(row, size).reshape(-1, size), rows))
         return jax.tree.map(lambda value: value.reshape(-1, *value.shape[2:])[:count], values)
 
-    if count <= on_cpu:
-        return function(rows)
+    if count <= on_cpu or on_cpu == elsewhere:
+        return mapped(on_cpu, rows)
     cpu, default = (functools.partial(mapped, most) for most in (on_cpu, elsewhere))
     return by_platform(rows, cpu=cpu, default=default)
 

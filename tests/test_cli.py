@@ -11,7 +11,7 @@ import pytest
 
 import pajax
 from pajax.cli import main, schedules
-from tests.reference import ROOT, assert_identical, finished, python
+from tests.reference import ROOT, assert_identical
 
 JOB = "run --ferromagnet 4x4 --beta-max 0.5 --steps 5 --population 500 --sweeps 3 --runs 2"
 
@@ -105,17 +105,6 @@ def test_states_are_kept_extended_and_drawn(command, tmp_path):
     np.testing.assert_array_equal(np.load("states.npy"), pajax.draw(jax.random.key(1), whole, 7))
     command(f"{job} --beta-max 1 --steps 4 --sweeps 5 --adaptive-sweeps -o spread.npz")
     assert np.load("spread.npz")["sweeps"].sum(1).tolist() == [20, 20]
-
-
-@pytest.mark.slow
-def test_the_command_keeps_what_it_compiles_and_does_without_what_is_cut_short(tmp_path):
-    script = "import os, runpy; os.environ.pop('JAX_COMPILATION_CACHE_DIR', ''); runpy.run_module('pajax')"
-    for seed in (1, 2, 3):
-        for entry in tmp_path.glob(".cache/pajax/*/*") if seed == 3 else ():
-            entry.write_bytes(entry.read_bytes()[:100])
-        line = f"{JOB} --seed {seed} -o {tmp_path}/{seed}.npz".split()
-        output = finished(python(script, *line, HOME=str(tmp_path), XDG_CACHE_HOME="", JAX_LOG_COMPILES="1"))
-        assert ("cache hit for 'jit__advance'" in output) == (seed == 2)
 
 
 @pytest.mark.slow

@@ -26,6 +26,7 @@ LAYERS = [
     ["records"],
     ["geometry"],
     ["_threefry"],
+    ["native"],
     ["_checks", "_xla", "reading"],
     ["_loops"],
     ["_arrays", "_memory", "_text", "_version"],

@@ -6,6 +6,7 @@ Nothing is resampled in between. So a replica stays in its family, whose spread 
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,11 @@ from jax import Array
 from pajax._checks import as_key
 from pajax._loops import if_active, repeat, traced_once
 from pajax._threefry import random_words
+from pajax.annealing import in_cpp
+from pajax.annealing.in_cpp import Summary
 from pajax.annealing.measuring import binned
-from pajax.annealing.recording import Records
 from pajax.annealing.settings import Settings
-from pajax.annealing.state import State
+from pajax.annealing.state import Records, State
 from pajax.records.parts import Histogram, Moments, Pairs
 
 Visit = Callable[[State, Array, Array], tuple[State, Records]]  # of the state, a key and the parents to copy
@@ -43,41 +45,47 @@ def _converted(part: Moments | Histogram, own: Moments, units: Moments) -> Array
 
 def _spread_over_visits(total: Array, new: Array, number: Array, dwell: Array) -> Array:
     """Single replicas cannot be averaged, so each place in a sample takes its replica at another visit."""
-    now = (dwell - 1 - jnp.arange(len(new))) % dwell == number
+    now = (number == 0) | ((dwell - 1 - jnp.arange(len(new))) % dwell == number)
     return jnp.where(now.reshape(-1, *[1] * (new.ndim - 1)), new, total)
 
 
-def _histograms(total: Records, new: Records, units: Moments, column: int) -> Histogram:
+def _histograms(total: Summary, new: Summary, units: Moments, column: int) -> Histogram:
     def energies(part: Histogram, own: Moments) -> Array:
         mean = own.centre[column] + own.scale[column] * part.sums[:, column, 0] / jnp.maximum(part.counts, 1)
         return jnp.where(part.resolved, part.lowest + jnp.arange(len(mean)) * part.width, mean)
 
-    parts = [(each["histogram"], each["moments"]) for each in (total, new)]
+    parts: list[Any] = [(histogram, moments) for moments, histogram in (total, new)]
     merged = binned(
         jnp.concatenate([energies(*part) for part in parts]),
         jnp.concatenate([histogram.counts for histogram, _ in parts]),
-        jnp.concatenate([_converted(*part, units) for part in parts]),
-        len(new["histogram"].counts),
+        jnp.concatenate([_converted(histogram, own, units) for histogram, own in parts]),
+        len(parts[1][0].counts),
     )
-    merged["resolved"] &= total["histogram"].resolved & new["histogram"].resolved
-    return new["histogram"]._replace(**merged)
+    merged["resolved"] &= parts[0][0].resolved & parts[1][0].resolved
+    return parts[1][0]._replace(**merged)
 
 
-def _with_visit(total: Records, new: Records, number: Array, dwell: Array, settings: Settings) -> Records:
-    """Moments are means over the visits. Histograms and pairs are totals, which their counts divide."""
-    units = _common_units(total["moments"], new["moments"])
-    mean, latest = (_converted(each["moments"], each["moments"], units) for each in (total, new))
-    merged: Records = new | {"moments": units._replace(sums=mean + (latest - mean) / (number + 1))}
-    if new["histogram"]:
-        merged["histogram"] = _histograms(total, new, units, settings.system.columns["energy"][0].start)
-    if new["pairs"]:
-        merged["pairs"] = Pairs(*map(jnp.add, total["pairs"][:3], new["pairs"][:3]), *new["pairs"][3:])
-    merged["correlations"] = jax.tree.map(jnp.add, total["correlations"], new["correlations"])
-    for name in ("histogram", "pairs"):
-        if new[name]:
-            sample = _spread_over_visits(total[name].sample, new[name].sample, number, dwell)
-            merged[name] = merged[name]._replace(sample=sample)
+@in_cpp.where_possible(in_cpp.with_visit)
+def with_visit(settings: Settings, total: Summary, new: Summary, number: Array, dwell: Array) -> Summary:
+    """Moments are means over the visits. A histogram is a total, which its counts divide."""
+    units, histogram = _common_units(total[0], new[0]), None
+    mean, latest = (_converted(moments, moments, units) for moments, _ in (total, new))
+    if total[1] and new[1]:
+        histogram = _histograms(total, new, units, settings.system.columns["energy"][0].start)
+        histogram = histogram._replace(sample=_spread_over_visits(total[1].sample, new[1].sample, number, dwell))
+    merged = units._replace(sums=mean + (latest - mean) / (number + 1)), histogram
     return jax.tree.map(functools.partial(jnp.where, number == 0), new, merged)
+
+
+def _all_with_visit(total: Records, new: Records, number: Array, dwell: Array, settings: Settings) -> Records:
+    """Pairs and correlations are totals, which begin at 0."""
+    before, now = ((each["moments"], each["histogram"]) for each in (total, new))
+    moments, histogram = with_visit(settings, before, now, number, dwell)
+    if pairs := new["pairs"]:
+        sample = _spread_over_visits(total["pairs"].sample, pairs.sample, number, dwell)
+        pairs = Pairs(*map(jnp.add, total["pairs"][:3], pairs[:3]), sample, pairs.sample_size)  # type: ignore[call-arg]
+    correlations = jax.tree.map(jnp.add, total["correlations"], new["correlations"])
+    return {"moments": moments, "histogram": histogram, "pairs": pairs, "correlations": correlations}
 
 
 def over_visits(
@@ -92,7 +100,7 @@ def over_visits(
         words = jnp.where(number == 0, jax.random.key_data(key), random_words(key, 2, stream=number))
         copied = jnp.where(number == 0, parents, jnp.arange(len(parents), dtype=parents.dtype))
         swept, records = once(carry[0], as_key(words), copied)
-        return if_active(active, (swept, _with_visit(carry[1], records, number, dwell, settings)), carry)
+        return if_active(active, (swept, _all_with_visit(carry[1], records, number, dwell, settings)), carry)
 
     nothing = jax.tree.map(jnp.zeros_like, once.eval_shape(state, key, parents)[1])
     return repeat(dwell, settings.strides.visits if settings.strides else None, once_more, (state, nothing))

@@ -66,4 +66,4 @@ def shares_gained(expected: Array, family_ends: Array, blocks: int) -> Array:
     """
     ends = block_ends(family_ends, blocks)
     copies = sum_in_blocks(expected[:, None], ends)[:, 0]
-    return copies / len(family_ends) - lengths(ends) / ends[-1]
+    return copies / len(family_ends) - lengths(ends).astype(expected.dtype) / ends[-1]

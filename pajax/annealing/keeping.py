@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key
 from pajax._threefry import random_words
-from pajax.annealing.recording import Records
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
-from pajax.annealing.state import State
+from pajax.annealing.state import Records, State
 from pajax.engines.protocol import Engine
 from pajax.models.protocol import Model
 from pajax.records.parts import Kept

@@ -8,7 +8,7 @@ from jax import Array, lax
 from pajax._arrays import ceil_div, float_dtype, tree_sum
 from pajax._threefry import random_words
 from pajax._xla import reduced, take_rows, unfused
-from pajax.annealing.genealogy import lengths, sum_in_blocks
+from pajax.annealing import genealogy, in_cpp
 from pajax.annealing.settings import Settings
 from pajax.records.parts import FINEST_LEVEL, Histogram, Moments
 
@@ -60,14 +60,14 @@ def _powers(values: Array, order: int) -> Array:
     )
 
 
-def summarise(
-    key: Array, observables: dict[str, Array], settings: Settings, alive: Array, block_ends: Array
-) -> tuple[Moments, Histogram | None]:
+@in_cpp.where_possible(in_cpp.summarise)
+def summarise(settings: Settings, key: Array, observables: dict[str, Array], family_ends: Array) -> in_cpp.Summary:
     """Powers are centred, because ⟨x²⟩ - ⟨x⟩² cancels, and scaled, because x⁴ overflows.
 
     The influence and the drift belong to the whole step, which fills them in.
     """
-    slots, counts, order = len(alive), lengths(block_ends), settings.moments
+    slots, order, block_ends = settings.slots, settings.moments, genealogy.block_ends(family_ends, settings.blocks)
+    alive, counts = jnp.arange(slots) < family_ends[-1], genealogy.lengths(block_ends)
     rows = [observables[name].reshape(slots, -1).T for name in settings.system.columns]
     values = jnp.concatenate([jnp.zeros((0, slots), float_dtype()), *rows])
     if len(values) == 0:
@@ -81,9 +81,8 @@ def summarise(
     powers = unfused(lambda: _powers(deviations, order))
     powers = unfused(jnp.transpose, powers.reshape(-1, slots))
 
-    moments = Moments(
-        centre, scale, counts, sum_in_blocks(powers, block_ends).reshape(len(counts), -1, order), None, None
-    )
+    sums = genealogy.sum_in_blocks(powers, block_ends).reshape(len(counts), -1, order)
+    moments = Moments(centre, scale, counts, sums, None, None)
     if not settings.energy_bins:
         return moments, None
     bins = binned(observables["energy"], alive.astype(jnp.int32), powers, settings.energy_bins)

@@ -2,29 +2,27 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import PyTree, float_dtype
+from pajax._arrays import AnyArray, PyTree, float_dtype
 from pajax._checks import as_key
 from pajax._threefry import random_words
 from pajax._xla import first_largest, map_in_batches, total
-from pajax.annealing import genealogy
+from pajax.annealing import genealogy, in_cpp
 from pajax.annealing.measuring import evenly_spaced, summarise
 from pajax.annealing.pairing import record_pairs
 from pajax.annealing.settings import Settings
-from pajax.annealing.state import State, Step
+from pajax.annealing.state import Records, State, Step
 from pajax.measurements.meters import sampled_meters
 from pajax.models.observables import of_each
 from pajax.models.protocol import Model
 from pajax.records.parts import MOVE_RECORDS, Correlations
 from pajax.records.system import System, move_column
-
-Records = dict[str, Any]
 
 _SAMPLED_BLOCKS = 16
 _UNPACKED_SPINS = (2**20, 2**28)  # at once, on a CPU and elsewhere
@@ -72,12 +70,27 @@ def nothing_seen(settings: Settings, replicas: PyTree) -> tuple[Array, Array] | 
     return jnp.array(jnp.inf, float_dtype()), jnp.ones(state.shape, state.dtype)
 
 
+def best_that_still_counts(state: State, entry: Step) -> tuple[Array, Array] | None:
+    """Once a strength has moved, the lowest energy so far is that of another Hamiltonian."""
+    if state.best is None or not entry.point.strengths:
+        return state.best
+    return jnp.where(entry.idle | state.point.same_strengths(entry.point), state.best[0], jnp.inf), state.best[1]
+
+
+@in_cpp.where_possible(in_cpp.lowest_replica)
+def lowest_replica(settings: Settings, energy: Array, family_ends: Array) -> tuple[Array, Array]:
+    """Its energy, and its index as an array `(1,)`."""
+    energy = jnp.where(jnp.arange(settings.slots) < family_ends[-1], energy, jnp.inf)
+    index = first_largest(-energy)
+    return energy[index], index[None]
+
+
 def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, Array] | None:
     if state.best is None:
         return None
-    energy = jnp.where(state.alive(settings.slots), settings.engine.measure(model, state.replicas)["energy"], jnp.inf)
-    lowest = energy[index := first_largest(-energy)]
-    found = model.with_vacancies(settings.system.plain(settings.engine.take(state.replicas, index[None]))[0])
+    energy = settings.engine.measure(model, state.replicas)["energy"]
+    lowest, index = lowest_replica(settings, energy, state.family_ends)
+    found = model.with_vacancies(settings.system.plain(settings.engine.take(state.replicas, index))[0])
     return jnp.minimum(lowest, state.best[0]), jnp.where(lowest < state.best[0], found, state.best[1])
 
 
@@ -96,8 +109,8 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
     """The key chooses replicas and pairs. All visits of a step get the same, so a pair stays together."""
     system, ends = settings.system, state.family_ends
     observed = observe(model, settings, state.replicas, entry.measured)
-    sample_key, blocks = as_key(random_words(key, 2, stream=1)), genealogy.block_ends(ends, settings.blocks)
-    moments, histogram = summarise(sample_key, observed, settings, state.alive(settings.slots), blocks)
+    sample_key = as_key(random_words(key, 2, stream=1))
+    moments, histogram = summarise(settings, sample_key, observed, ends)
 
     def of_states(function: Callable, *indices: Array) -> PyTree:
         def with_vacancies(*states: Array) -> PyTree:
@@ -110,22 +123,24 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
     return {"moments": moments, "histogram": histogram, "pairs": pairs, "correlations": correlations}
 
 
-def describe_population(model: Model, settings: Settings, state: State, entry: Step) -> Records:
-    """What stays the same while it dwells, and how the moves of its last visit went."""
-    measured, alive = settings.engine.measure(model, state.replicas), state.alive(settings.slots)
+@in_cpp.where_possible(in_cpp.mean_of_living)
+def mean_of_living(settings: Settings, values: Array, family_ends: Array) -> Array:
+    return total(jnp.where(jnp.arange(settings.slots) < family_ends[-1], values, 0)) / family_ends[-1]
 
-    def share(name: str) -> Array:
+
+def describe_effort(model: Model, settings: Settings, state: State, entry: Step) -> Records:
+    """The step's sweeps, visits and strengths, and how the moves of its last visit went."""
+    measured = settings.engine.measure(model, state.replicas)
+
+    def share(name: str) -> AnyArray:
         if (events := measured.get(move_column(name))) is None:
-            return jnp.array(jnp.nan, float_dtype())
-        mean = total(jnp.where(alive, events, 0)) / state.family_ends[-1] / jnp.maximum(entry.sweeps, 1)
+            return float_dtype().type(np.nan)
+        mean = mean_of_living(settings, events, state.family_ends) / jnp.maximum(entry.sweeps, 1)
         return jnp.where(entry.sweeps > 0, mean, jnp.nan)
 
     return {
         **{name: share(name) for name in MOVE_RECORDS},
-        "population_size": state.family_ends[-1],
-        "status": state.status,
         "sweeps": jnp.asarray(entry.sweeps, jnp.int32),
         "dwell": jnp.asarray(entry.dwell, jnp.int32),
         "strengths": {name: jnp.asarray(value, float_dtype()) for name, value in model.strengths.items()},
-        **genealogy.family_statistics(state.family_ends),
     }

@@ -9,16 +9,16 @@ from jax import Array, lax
 
 from pajax._arrays import AnyArray, PyTree, concatenate_padded, float_dtype
 from pajax._loops import scan_into_one_array
-from pajax.annealing.failures import first_status
 from pajax.annealing.keeping import Progress, keep, resume
-from pajax.annealing.recording import Records
 from pajax.annealing.settings import Settings
-from pajax.annealing.state import Schedule, State, Step
+from pajax.annealing.state import Records, Schedule, State, Step
 from pajax.annealing.step import init, step
 from pajax.models.paths import Point
 from pajax.models.protocol import Model
 from pajax.records.parts import Kept, Origin
 from pajax.records.run import Run
+from pajax.records.status import Status
+from pajax.records.system import System
 
 
 def scan_steps(state: State, model: Model, steps: Step, settings: Settings) -> tuple[State, Records]:
@@ -26,12 +26,17 @@ def scan_steps(state: State, model: Model, steps: Step, settings: Settings) -> t
     return scan(functools.partial(step, model, settings), state, steps)
 
 
+def _first_status(model: Model, betas: Array, system: System) -> Array:
+    ordered = jnp.isfinite(betas).all() & (jnp.diff(betas) >= 0).all() & ((betas[0] == 0) | (not system.thermal))
+    return jnp.select([~ordered, ~model.valid()], [int(Status.BAD_SCHEDULE), int(Status.BAD_MODEL)], 0).astype("int8")
+
+
 def begin(start: Array | State, model: Model, betas: Array, settings: Settings) -> tuple[State, Origin]:
     """From a run's key, or from the stored state of one that has come some of the way."""
     state = resume(start, model, settings.engine) if isinstance(start, State) else init(start, model, settings)
     state = state._replace(
         point=Point(betas[0], dict.fromkeys(settings.system.moving, jnp.zeros((), float_dtype()))),
-        status=jnp.where(state.status != 0, state.status, first_status(model, betas, settings.system)),
+        status=jnp.where(state.status != 0, state.status, _first_status(model, betas, settings.system)),
     )
     return state, Origin(
         key=state.key,

@@ -25,6 +25,7 @@ class Settings:
     correlated: int = 0  # the replicas, and the pairs, on which a step makes its `Sampled` measurements
     strides: Strides | None = None  # by default those that suit the job and the device
     dwells: bool = False  # whether any step may measure more than once
+    in_cpp: bool = False  # whether the twins in `in_cpp.py` do the parts of a step that know no model
 
     @property
     def recipe(self) -> Recipe:

@@ -10,6 +10,8 @@ from jax import Array
 from pajax._arrays import AnyArray, PyTree, is_traced
 from pajax.models.paths import Point
 
+Records = dict[str, Any]  # of one step, by their names in `Run`
+
 
 class State(NamedTuple):
     """What one step hands to the next."""
@@ -24,6 +26,26 @@ class State(NamedTuple):
 
     def alive(self, slots: int) -> Array:
         return jnp.arange(slots) < self.family_ends[-1]
+
+
+class Weights(NamedTuple):
+    """What step (ii) finds."""
+
+    log_q: Array
+    expected: Array  # τ, each replica's expected number of copies
+    overlap: Array  # of the histograms before and after
+    gains: Array  # see `genealogy.shares_gained`
+    status: Array
+
+
+class Descent(NamedTuple):
+    """What step (iii) makes of the population."""
+
+    taken: Array  # False for an idle step and for a run that has failed, where each replica gets one copy
+    parents: Array  # of each slot
+    family_ends: Array
+    influence: Array
+    records: Records
 
 
 class Step(NamedTuple):

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import pajax
 from pajax._text import SPELL_OUT
 from pajax.cli.arguments import build_parser
-from pajax.cli.cache import cache_compilations
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -16,8 +15,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELL_OUT)
     options = build_parser().parse_args(arguments)
-    if arguments is None:  # a program that calls `main` keeps its own configuration
-        cache_compilations()
     try:
         options.action(options)
     except BrokenPipeError:

@@ -1,18 +1,12 @@
 """Which engine a model gets, and why."""
 
-import ctypes
 import dataclasses
-import os
 
 import jax
 import numpy as np
 
-from pajax._arrays import float_dtype
-from pajax._checks import one_of
-from pajax._xla import available_devices, is_accelerator
 from pajax.engines.layout import Layout
 from pajax.engines.native import discrete, vectors
-from pajax.engines.native.library import Unavailable, library, warn_if_missing
 from pajax.engines.protocol import Engine
 from pajax.engines.spins import Backend, SpinEngine
 from pajax.engines.xla.discrete import xla_discrete
@@ -29,26 +23,8 @@ from pajax.models.moves.move import Move
 from pajax.models.moves.updates import LAZY, Update
 from pajax.models.protocol import Model
 from pajax.models.spaces import States
+from pajax.native.library import Unavailable, library, warn_if_missing
 from pajax.records.system import System
-
-
-def _forced() -> str | None:
-    name = os.environ.get("PAJAX_ENGINE")
-    return one_of("the variable PAJAX_ENGINE", name, ("native", "xla")) if name else None
-
-
-def native_library(for_sweeps: bool = False) -> ctypes.CDLL:
-    """Raises `Unavailable`, or a `RuntimeError` if the user insists on it. Work on the host can use it beside a GPU."""
-    if _forced() == "xla":
-        raise Unavailable("PAJAX_ENGINE is xla")
-    try:
-        if for_sweeps and is_accelerator():
-            raise Unavailable(f"it is for CPUs, and JAX runs on a {available_devices()[0].platform.upper()}")
-        return library(float_dtype())
-    except Unavailable as reason:
-        if _forced():
-            raise RuntimeError(f"PAJAX_ENGINE is native, but that engine is not to be had: {reason}") from None
-        raise
 
 
 def native_backend(models: Model, system: System) -> Backend:
@@ -56,9 +32,9 @@ def native_backend(models: Model, system: System) -> Backend:
     if not isinstance(models, Hamiltonian):
         raise Unavailable("a Target is moved by its own JAX functions")
     if not isinstance(models.structure.space, States):
-        return vectors.native_vectors(models, lambda: native_library(for_sweeps=True))
+        return vectors.native_vectors(models, lambda: library("vectors"))
     backend = discrete.native_discrete(models, system, Layout.of(models))
-    native_library(for_sweeps=True)
+    library("discrete")
     return backend
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import AnyArray, add_all, ceil_div, float_dtype, tree_sum
-from pajax._threefry import random_words, threefry
+from pajax._threefry import normal_numbers, random_words, threefry
 from pajax._xla import take_rows, unfused
 from pajax.models.composition import Composition
 from pajax.models.hamiltonians import Hamiltonian
@@ -54,5 +54,5 @@ def random_arrangements(key: Array, composition: Composition, occupied: AnyArray
 def random_vectors(key: Array, model: Hamiltonian, count: int) -> Array:
     """Normal vectors, of which none is zero, scaled to the length 1."""
     words = random_words(key, count, *model.graph.state_shape, *model.structure.space.shape)
-    normal = lax.erf_inv(((words >> 9).astype(float_dtype()) + 0.5) * 2.0**-22 - 1)
+    normal = normal_numbers(words, float_dtype())
     return normal / jnp.sqrt(tree_sum(normal**2))[..., None]

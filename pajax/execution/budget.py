@@ -1,20 +1,16 @@
 """How many runs go in a batch and how many steps in a chunk, and whether the job fits in memory at all."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from pajax._arrays import PyTree, ceil_div, float_dtype, is_traced
+from pajax._arrays import ceil_div, is_traced
 from pajax._memory import device_memory, readable, recent_host_memory
 from pajax._xla import cpu_cores, is_accelerator
-from pajax.annealing.settings import Settings
 from pajax.execution.costs import ACCELERATOR
 from pajax.execution.devices import Programs, programs
 from pajax.execution.job import Job
-from pajax.models.protocol import Model
-from pajax.records.system import width
 
 _CHUNK_SECONDS = 1.0
 ROOM = 16  # steps that a CPU's program can take in a call, whatever the schedule
@@ -31,50 +27,13 @@ class Budget(NamedTuple):
     room: int  # for steps, in the program
 
 
-def _bytes(tree: PyTree) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
-@functools.partial(jax.jit, static_argnames="settings")
-def _first_replicas(model: Model, settings: Settings) -> tuple[PyTree, PyTree]:
-    """A population, and one stored replica."""
-    replicas = settings.engine.initial(model, jax.random.key(0), settings.slots)
-    return replicas, settings.engine.take(replicas, jax.numpy.zeros(1, "int32"))
-
-
-@jax.jit
-def _identities(model: Model) -> PyTree:
-    return model.identities()
-
-
-def _least_working_bytes(model: Model, settings: Settings) -> int:
-    """For one run in progress: the old population and the new one, and some numbers for each replica."""
-    population = _bytes(_first_replicas.eval_shape(model, settings)[0])
-    return 2 * population + settings.slots * (4 + width(settings.system.columns)) * float_dtype().itemsize
-
-
-def result_bytes(model: Model, settings: Settings, steps: int) -> int:
-    """For one finished run."""
-    numbers = 16 + (settings.blocks + settings.energy_bins) * (4 + width(settings.system.columns) * settings.moments)
-    numbers += len(settings.system.terms) + settings.sampled * (1 + width(settings.system.columns))
-    numbers += 16 * (1 + width(settings.system.sampled_columns))
-    replica = _bytes(_first_replicas.eval_shape(model, settings)[1])
-    if settings.system.pairing:
-        kept = min(settings.overlap_samples, settings.slots) * replica // float_dtype().itemsize
-        numbers += 32 * width(settings.system.pair_columns) + settings.system.size + kept
-    graph = settings.system.graph
-    records = (steps * numbers + (len(graph.edges) + graph.num_spins if graph else 0)) * float_dtype().itemsize
-    records += _bytes(_identities.eval_shape(model))
-    return records + settings.kept_slots * (4 + replica)
-
-
 def plan_budget(
     job: Job, runs: int, batch_size: int | None, devices: tuple[jax.Device, ...], measured: int = 0
 ) -> Budget:
     """`measured` is what XLA needs for one run, once that is known."""
     model, settings, steps = job.model, job.settings, len(job.schedule.betas)
     on_cpu = not is_accelerator(devices[0])
-    least, result = _least_working_bytes(model, settings), result_bytes(model, settings, steps)
+    least, result = job.footprint
     working, memory = measured or least, job.memory_limit or _USABLE_SHARE * device_memory(devices[0])
     if working + result > memory:
         lower = "population or keep" if settings.keep else "population"

@@ -14,19 +14,19 @@ from pajax._arrays import AnyArray, PyTree, for_another_thread
 from pajax._loops import scan_first
 from pajax._xla import MOST_PROGRAMS, compiler_options
 from pajax.annealing.keeping import keep
-from pajax.annealing.recording import Records
 from pajax.annealing.scan import begin, scan_steps
 from pajax.annealing.settings import Settings
-from pajax.annealing.state import State, Step
+from pajax.annealing.state import Records, State, Step
 from pajax.annealing.step import step
 from pajax.execution.job import Job
+from pajax.execution.transfer import JoinedRecords
 
 
 class Programs(NamedTuple):
     """Keys, models, states and records have a leading axis of runs."""
 
     begin: Any  # (keys or stored State, models, betas) -> State, Origin
-    advance: Any  # (State, models, Step, how many of those are wanted) -> State, Records
+    advance: Any  # (State, models, Step, how many of those are wanted) -> State, records for `records_on_host`
     keep: Callable  # (State, models) -> Kept
     keep_all: Callable
     placement: Sharding
@@ -37,31 +37,28 @@ class Programs(NamedTuple):
     def compiled_for(self, job: Job, batch: int, room: int) -> tuple["Programs", int]:
         """With `advance` compiled ahead, and the bytes that XLA needs for it on each device."""
 
-        def batched(leaf: AnyArray) -> jax.ShapeDtypeStruct:
-            dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
-            return jax.ShapeDtypeStruct((batch, *leaf.shape[1:]), dtype, sharding=self.placement)
+        def form_of(leaf: AnyArray) -> tuple:
+            return np.shape(leaf), jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
 
-        keys, models = jax.tree.map(batched, (np.zeros((1, 2), np.uint32), job.models))
-        state = jax.tree.map(batched, self.begin.eval_shape(keys, models, job.landmarks)[0])
-        first = None if job.earlier else (keys, models, jax.eval_shape(_same, job.landmarks))
-        steps = jax.eval_shape(_same, (job.schedule.entries(0, room), np.int32(room)))
-        leaves, structure = jax.tree.flatten((first, (state, models, *steps)))
-        advance, needed = _compiled(self.begin, self.advance, structure, *leaves)
+        leaves, structure = jax.tree.flatten((job.models, job.landmarks, job.schedule.entries(0, room)))
+        advance, needed = _compiled(self, batch, job.earlier is None, structure, *map(form_of, leaves))
         return self._replace(advance=advance), needed
 
 
-def _same(tree: PyTree) -> PyTree:
-    return tree
-
-
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _compiled(begin: Any, advance: Any, structure: Any, *shapes: jax.ShapeDtypeStruct) -> tuple[Callable, int]:
+def _compiled(programs: Programs, batch: int, from_keys: bool, structure: Any, *forms: tuple) -> tuple[Callable, int]:
     """While Python traces the steps, another thread compiles the beginning, which JAX then finds in its cache."""
-    first, arguments = jax.tree.unflatten(structure, shapes)
+
+    def batched(leaf: AnyArray) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((batch, *leaf.shape[1:]), leaf.dtype, sharding=programs.placement)
+
+    models, landmarks, steps = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*form) for form in forms])
+    keys, models = jax.tree.map(batched, (np.zeros((1, 2), np.uint32), models))
+    state = jax.tree.map(batched, programs.begin.eval_shape(keys, models, landmarks)[0])
     with ThreadPoolExecutor(1) as pool:
-        if first:
-            pool.submit(for_another_thread(begin.lower(*first).compile))
-        compiled = advance.lower(*arguments).compile()
+        if from_keys:
+            pool.submit(for_another_thread(programs.begin.lower(keys, models, landmarks).compile))
+        compiled = programs.advance.lower(state, models, steps, jax.ShapeDtypeStruct((), np.int32)).compile()
     use = compiled.memory_analysis()
     parts = use and (use.argument_size_in_bytes, use.output_size_in_bytes, use.temp_size_in_bytes)
     return compiled, sum(parts) - use.alias_size_in_bytes if parts else 0
@@ -82,11 +79,16 @@ def _over_runs(function: Callable, settings: Settings) -> Callable:
     return mapped
 
 
+def _step(state: State, model: PyTree, entry: Step, settings: Settings) -> tuple[State, Records | JoinedRecords]:
+    state, records = step(model, settings, state, entry)
+    return state, JoinedRecords.of(records) if settings.in_cpp else records
+
+
 def _advance(state: State, models: PyTree, steps: Step, count: jax.Array, settings: Settings) -> tuple[State, Records]:
     """With strides, the loop's length is compiled in, and the steps beyond the count must be idle."""
     if settings.strides:
         return _over_runs(scan_steps, settings)(state, models, steps)
-    one_step = _over_runs(lambda state, model, entry, settings: step(model, settings, state, entry), settings)
+    one_step = _over_runs(_step, settings)
     return scan_first(count, lambda state, entry: one_step(state, models, entry), state, steps)
 
 

@@ -16,13 +16,13 @@ import numpy as np
 
 from pajax._arrays import PyTree, for_another_thread
 from pajax.annealing.keeping import Progress
-from pajax.annealing.recording import Records
 from pajax.annealing.scan import assemble, joined
-from pajax.annealing.state import State
+from pajax.annealing.state import Records, State
 from pajax.execution.budget import Budget
 from pajax.execution.checkpoint import Checkpoint, Rows
 from pajax.execution.devices import Programs
 from pajax.execution.job import Job
+from pajax.execution.transfer import records_on_host
 from pajax.records.run import Run
 
 
@@ -52,8 +52,8 @@ class Driver:
         state, origin = programs.begin(start, models, job.landmarks)
         del start
 
-        def on_host(tree: PyTree, *index: slice) -> PyTree:
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs), *index].copy(), tree)
+        def on_host(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)].copy(), tree)
 
         def so_far(keep: Callable | None) -> Run:
             chunks[:] = [joined(chunks, 1)]
@@ -69,7 +69,7 @@ class Driver:
             entries = job.schedule.entries(position, self.budget.room, first)
             reached = min(position + self.budget.chunk, steps)
             state, records = self._advance(state, models, entries, np.int32(reached - position))
-            chunks.append(on_host(records, slice(done - position, reached - position)))
+            chunks.append(records_on_host(records, slice(len(runs)), slice(done - position, reached - position)))
             self.report((reached - done) * len(runs))
             done, stopping = reached, self._stop.is_set()
             if self.checkpoint and done < steps and (stopping or self.checkpoint.is_due(runs)):

@@ -15,6 +15,7 @@ from pajax.annealing.keeping import Progress
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Schedule
 from pajax.engines.protocol import Strides
+from pajax.execution.footprint import Footprint, footprint
 from pajax.models.protocol import Model
 
 _VISIT_IN_SWEEPS = 8  # of spins, on an accelerator, by the number of kernels
@@ -47,6 +48,10 @@ class Job:
         """The first sample."""
         return jax.tree.map(lambda leaf: leaf[0], self.models)
 
+    @functools.cached_property
+    def footprint(self) -> Footprint:
+        return footprint(self.model, self.settings, len(self.schedule.betas))
+
     @property
     def landmarks(self) -> np.ndarray:
         """The first, middle and last of its checked betas. They are all that a run's beginning depends on."""
@@ -59,7 +64,9 @@ class Job:
         strides = self.settings.strides or Strides(
             stride_for(sweeps, dwell, overhead),
             stride_for(dwell, sweeps + _VISIT_IN_SWEEPS) if self.settings.dwells else None,
-            None if tuning is None or tuning.lengths is None else stride_for(self.models.tuning.lengths, overhead=2),
+            None
+            if tuning is None or tuning.lengths is None
+            else stride_for(self.models.tuning.lengths + 1, overhead=1),
         )
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, strides=strides))
 

@@ -17,13 +17,14 @@ from pajax.io.older_versions import known_update, with_no_exact_arrays
 from pajax.models.observables import flattened
 from pajax.models.protocol import Model
 from pajax.records.jobs import Description, described, difference, digest
-from pajax.records.parts import Identity, Known, unknown_identities
+from pajax.records.parts import Identity, Known, Tuning, unknown_identities
 from pajax.records.run import Run
 from pajax.records.sameness import close, same_model
 
 CHECKPOINT_VERSION = 5
 
 _PROBES = "model parameters or move"
+_TUNED = "tunings of the move"
 _NUDGE = 1 + 2**-20
 _MOST_ODD_TRIALS = 3  # of 128: rounding can tip the decision to accept
 
@@ -33,7 +34,7 @@ class _Probes(NamedTuple):
 
     signature: collections.OrderedDict  # a plain dict would come out of `jit` sorted
     identities: dict[str, Identity]
-    move: AnyArray  # where a Target's move takes fixed states; else the update
+    move: AnyArray  # where a Target's own move takes fixed states; else the update
     nudged: AnyArray  # the same from states that differ by rounding
     trial: AnyArray  # which trial each number comes from
 
@@ -72,9 +73,15 @@ def _same_move(stored: np.ndarray, probes: _Probes, on_graph: bool) -> bool:
     return len(odd - chaotic) <= _MOST_ODD_TRIALS
 
 
-def _same_models(found: dict[str, Any], probes: _Probes, on_graph: bool) -> bool:
+def _same_tuning(first: Tuning | None, second: Tuning | None) -> bool:
+    ours, theirs = jax.tree.leaves(first), jax.tree.leaves(second)
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+def _same_models(found: dict[str, Any], probes: _Probes, on_graph: bool, tuned: bool) -> bool:
     stored, parts = found[_PROBES], [*probes.signature.values(), probes.move]
     ends = np.cumsum([part.size for part in parts])
+    stored = stored[: ends[-1]] if tuned else stored  # version 4 also held trials of a tuned move
     if len(stored) != ends[-1]:
         return False
     *old, move = (values.reshape(part.shape) for values, part in zip(np.split(stored, ends[:-1]), parts, strict=True))
@@ -92,7 +99,8 @@ def _beside_the_runs(job: Job, samples: int) -> Description:
     else:
         start = str(np.asarray(job.key).tolist())
     measured = {name: np.flatnonzero(now).tolist() for name, now in sorted(job.schedule.measured.items())}
-    return {"key": start, "samples": samples, "measure_at": json.dumps(measured)}
+    tuning = b"".join(np.asarray(part).tobytes() for part in jax.tree.leaves(job.models.tuning))
+    return {"key": start, "samples": samples, "measure_at": json.dumps(measured), _TUNED: digest(tuning)}
 
 
 class OtherJob(ValueError):
@@ -136,7 +144,7 @@ class JobIdentity:
     def require_whole(self, found: dict[str, Any]) -> None:
         if other := difference(described_as_now(found), self._described):
             raise OtherJob(str(other))
-        if not _same_models(found, self._probes, self._on_graph):
+        if not _same_models(found, self._probes, self._on_graph, self._job.models.tuning is not None):
             raise OtherJob(_PROBES)
 
     def _is_run(self, stored: Run, row: int, run: int) -> bool:
@@ -164,6 +172,8 @@ class JobIdentity:
         probes = jax.tree.map(lambda leaf: leaf[np.unique(self._job.samples[list(rows)])], self._probes)
         if self._on_graph:
             same_move = (stored.origin.update == self._probes.move[0, 0]).all()
+        elif job.models.tuning is not None:  # version 4 has no digest of it, but the runs hold it
+            same_move = _TUNED in stamp or _same_tuning(stored.system.tuning, job.settings.system.tuning)
         else:  # with fewer runs than before, some of the file's samples may be left out
             same_move = (
                 len(stamp.get("move", ())) != len(probes.move) or not rows or _same_move(stamp["move"], probes, False)

@@ -58,6 +58,11 @@ def _folded(lattice: Lattice, pairs: np.ndarray, period: int, most: int) -> np.n
 def colouring(graph: Graph, rows: tuple[Constant, ...]) -> np.ndarray:
     """`rows` has the sites `(rows, k)` of each term."""
     pairs, colours = _conflicts(rows), None
+    # Most lattices end here, which spares them the import of NetworkX.
+    if graph.lattice and len(pairs):
+        checkerboard = np.indices((*graph.lattice.shape, len(graph.lattice.cell.sites)), np.int32).sum(0).ravel() % 2
+        if np.not_equal(*checkerboard[pairs].T).all():
+            return checkerboard
     fewest = max(2, *(each.array.shape[1] for each in rows)) if rows else 1
     for period in _PERIODS if graph.lattice else ():
         found = _folded(graph.lattice, pairs, period, _MOST_FOLDED[colours is not None])  # type: ignore[arg-type]

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from pajax.engines.choice import native_backend
-from pajax.engines.native.library import Unavailable
 from pajax.methods.samples import as_samples
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.spin_model import AnyModel
+from pajax.native.library import Unavailable
 
 
 class Choice:

@@ -28,6 +28,7 @@ from pajax.methods.widening import with_enough_bits
 from pajax.models.observables import Observables, checked_observables, of_each, on_spins
 from pajax.models.protocol import Model
 from pajax.models.target import NeedsMoreBits
+from pajax.native.library import loop_is_in_cpp
 from pajax.records.parts import MOVE_RECORDS, Recipe
 from pajax.records.run import Run
 from pajax.records.system import ISING, System, move_column, term_column
@@ -117,7 +118,9 @@ class Options(_ForMeasuring):
             raise ValueError(f"memory_limit must be a positive number of bytes, such as 16e9; got {limit!r}")
         settings = self.settings(models, like.path if like else None)
         schedule = self.schedule(models, betas, settings)
-        settings = dataclasses.replace(settings, dwells=is_traced(schedule.dwell) or bool((schedule.dwell > 1).any()))
+        # In C++ the loop over visits costs next to nothing, so there one program serves every `dwell`.
+        dwells = settings.in_cpp or is_traced(schedule.dwell) or bool((schedule.dwell > 1).any())
+        settings = dataclasses.replace(settings, dwells=dwells)
         if (tuning := jax.tree.map(lambda leaf: leaf[0], models.tuning)) and len(shape) < 2 and not is_traced(tuning):
             settings = dataclasses.replace(settings, system=dataclasses.replace(settings.system, tuning=tuning))
         return Job(shape, models, schedule, settings, key, memory_limit=limit)
@@ -159,6 +162,7 @@ class Options(_ForMeasuring):
             lean=bool(self.lean),
             keep=self._keep(population),
             correlated=correlated,
+            in_cpp=loop_is_in_cpp(),
         )
 
     def schedule(self, model: Model, betas: Any, settings: Settings) -> Schedule:

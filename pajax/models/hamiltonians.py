@@ -326,7 +326,7 @@ class Hamiltonian(Model):
     def signature(self, betas: Array) -> dict[str, Array]:
         states, order = self.probe_states(), self.order
         observed, space = of_each(self.observables, states), self.structure.space
-        by_site = space.by_site(flat_sites(states, self.graph, space.shape))
+        by_site = space.by_site(flat_sites(states, self.graph, space.shape)) if self.observed else None
         probe = [
             jax.vmap(flattened)(observed) if observed else None,
             of_each(self.pair_observables, states, jnp.roll(states, 1, axis=0)),

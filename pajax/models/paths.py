@@ -1,4 +1,4 @@
-"""The paths of an anneal. Each gives ln v(next) - ln v(now) of a population, as a common offset and the rest."""
+"""The paths of an anneal. Each says what a step costs each replica of a population."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import AnyArray, PyTree, add_all, namespace
+from pajax._arrays import AnyArray, PyTree, add_all, float_dtype, namespace
 from pajax.models.protocol import Model
 from pajax.records.parts import EXTINCT_LOG_Q
 from pajax.records.system import CEILING, OTHER, THERMAL, term_column
@@ -28,40 +28,47 @@ class Population(NamedTuple):
     alive: Array  # False for padding
 
 
-def _above_lowest(values: Array, alive: Array) -> tuple[Array, Array]:
-    """The lowest is split off first, so that a large common part costs no precision."""
-    xp = namespace(values)
-    lowest = xp.min(xp.where(alive & xp.isfinite(values), values, np.inf))
-    lowest = xp.where(xp.isfinite(lowest), lowest, 0)
-    return lowest, values - lowest
+class Costs(NamedTuple):
+    """ln v(next) - ln v(now) of each replica is -factor · values, or 0 if the factor is 0."""
+
+    factor: AnyArray
+    values: AnyArray
+
+    def log_weights(self, alive: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The largest, and each less that. The split keeps a large common part from costing precision."""
+        xp = namespace((self, alive))
+        lowest = xp.min(xp.where(alive & xp.isfinite(self.values), self.values, np.inf))
+        lowest = xp.where(xp.isfinite(lowest), lowest, 0)
+        return -self.factor * lowest, xp.where(self.factor > 0, -self.factor * (self.values - lowest), 0)
 
 
-def _by_energy(population: Population, now: Point, then: Point) -> tuple[Array, Array]:
-    """-Δ(β H), which is -Δβ E unless strengths move."""
+def _in_full(values: AnyArray) -> Costs:
+    return Costs(float_dtype().type(1), values)
+
+
+def _by_energy(population: Population, now: Point, then: Point) -> Costs:
+    """Δ(β H), which is Δβ E unless strengths move."""
     step = then.beta - now.beta
     if not then.strengths:
-        lowest, rest = _above_lowest(population.measured["energy"], population.alive)
-        return -step * lowest, namespace(rest).where(step > 0, -step * rest, 0)
+        return Costs(step, population.measured["energy"])
     before, after = (population.model.strengths | point.strengths for point in (now, then))
     changes = {name: step * after[name] + now.beta * (after[name] - before[name]) for name in sorted(after)}
-    costs = add_all([change * population.measured[term_column(name)] for name, change in changes.items()])
-    lowest, rest = _above_lowest(costs, population.alive)
-    return -lowest, -rest
+    return _in_full(add_all([change * population.measured[term_column(name)] for name, change in changes.items()]))
 
 
-def _under_ceiling(population: Population, now: Point, then: Point) -> tuple[Array, Array]:
+def _under_ceiling(population: Population, now: Point, then: Point) -> Costs:
     """Its β is minus the ceiling. A run with no replica left has a weight of zero, and has not failed."""
-    allowed, zero = population.measured["energy"] <= -then.beta, 0 * now.beta
+    allowed = population.measured["energy"] <= -then.beta
     extinct = ~(allowed & population.alive).any()
-    return jnp.where(extinct, EXTINCT_LOG_Q, zero), jnp.where(allowed | extinct, zero, -jnp.inf)
+    return _in_full(jnp.where(extinct, -EXTINCT_LOG_Q, jnp.where(allowed, 0, jnp.inf)).astype(float_dtype()))
 
 
-def _by_density(population: Population, now: Point, then: Point) -> tuple[Array, Array]:
+def _by_density(population: Population, now: Point, then: Point) -> Costs:
     before, after = (population.model.log_densities(population.states(), at.beta) for at in (now, then))
-    return jnp.zeros_like(now.beta), after - before
+    return _in_full(before - after)
 
 
-LOG_WEIGHTS: dict[str, Callable[[Population, Point, Point], tuple[Array, Array]]] = {
+COSTS: dict[str, Callable[[Population, Point, Point], Costs]] = {
     THERMAL: _by_energy,
     CEILING: _under_ceiling,
     OTHER: _by_density,

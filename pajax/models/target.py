@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key, finite_array, whole_number
 from pajax._loops import Stride
+from pajax._threefry import folded_in
 from pajax.models.identity import identity_of_functions, identity_of_tables
 from pajax.models.observables import Observables, as_pytree, checked_observables, flattened, of_each
 from pajax.models.programs import frozen, result_of
@@ -226,11 +227,12 @@ class Target(Model):
         return moved, jnp.zeros(len(keys), bool)
 
     def probe_states(self) -> PyTree:
-        return self.drawn(jax.random.split(as_key(jnp.zeros(2, jnp.uint32)), PROBE_STATES))
+        return self.drawn(as_key(folded_in(np.zeros(2, np.uint32), np.arange(PROBE_STATES))))
 
     def signature(self, betas: Array) -> dict[str, Array]:
         states = self.probe_states()
-        densities = [self.log_densities(states, betas[step]) for step in (0, len(betas) // 2, -1)]
+        landmarks = jnp.stack([betas[0], betas[len(betas) // 2], betas[-1]])
+        densities = jax.vmap(self.log_densities, (None, 0))(states, landmarks)
         return {"probe": flattened([self.log_z0, densities, of_each(self.observables, states)])}
 
     def identities(self) -> dict[str, Identity]:
@@ -240,7 +242,7 @@ class Target(Model):
     def trial_moves(self, states: PyTree, betas: Array) -> list[PyTree]:
         keys = jax.random.split(jax.random.fold_in(as_key(jnp.ones(2, jnp.uint32)), 0), MOVE_TRIALS)
         copies = jax.tree.map(lambda leaf: leaf[jnp.arange(MOVE_TRIALS) % PROBE_STATES], states)
-        return [self.moved(keys, copies, betas[step])[0] for step in (0, -1) if self.move is not None]
+        return [self.moved(keys, copies, betas[step])[0] for step in (0, -1) if self.move and not self.tuning]
 
     def first_log_densities(self, states: PyTree, beta: Array) -> Array:
         """At the first beta. A prior is evaluated alone, so that it does not seem to depend on the energy."""

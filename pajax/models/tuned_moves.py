@@ -1,23 +1,27 @@
-"""The moves that a pilot run tunes for a `Target`: Hamiltonian Monte Carlo, or a walk where there is no gradient."""
+"""The moves that a pilot run tunes for a `Target`: Hamiltonian Monte Carlo, or a walk where there is no gradient.
 
-import functools
+See Neal, MCMC using Hamiltonian dynamics (2011). BlackJAX's kernel would add about a second to every new Target.
+"""
+
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from pajax._arrays import AnyArray, PyTree
 from pajax._checks import as_key, key_words
 from pajax._loops import Stride, if_active, repeat
-from pajax._threefry import random_words
+from pajax._threefry import normal_numbers, random_words
+from pajax._xla import take_rows
 from pajax.records.parts import Tuning
 
 # Each replica draws its own share of the step size. Small steps enter funnels, and no trajectory is periodic.
 _JITTER = (0.1, 1.4)
+_DIVERGENT = 1000  # the error in a trajectory's energy from which Stan and BlackJAX call it so
 
 
 def _unchanged(state: PyTree) -> PyTree:
@@ -40,25 +44,30 @@ class Chart(NamedTuple):
         return ravel_pytree(self.to_free(state))
 
 
-@jax.custom_vjp
-def _with_finite_gradient(position: Array) -> Array:
-    """Any force that depends on the position alone keeps the move exact, and NaN would hold a replica for ever."""
-    return position
+def _product(scale: Array, vector: Array) -> Array:
+    if scale.ndim == 1:
+        return scale * vector
+    return lax.cond(jnp.tril(scale, -1).any(), lambda: scale @ vector, lambda: scale.diagonal() * vector)
 
 
-_with_finite_gradient.defvjp(
-    lambda position: (position, None), lambda _, force: (jnp.where(jnp.isfinite(force), force, 0),)
-)
+def _trajectory(density: Callable, momentum: Array, step: Array, length: Array, leaps: Stride | None) -> tuple:
+    """Leapfrog steps from the origin: the end, and the change of -H.
 
+    The first pass only finds the force at the origin. So the user's density is traced and compiled once.
+    """
 
-def _whole_trajectory(length: Array, leaps: Stride | None, *energies: Callable) -> Callable:
-    """As one step of an integrator for BlackJAX, whose own loop has no stride."""
-    from blackjax.mcmc.integrators import velocity_verlet
+    def leap(number: Array, active: Array | bool, now: tuple) -> tuple:
+        position, momentum, first, _ = now
+        position = jnp.where(number > 0, position + step * momentum, position)
+        value, force = jax.value_and_grad(density)(position)
+        # Any force that depends on the position alone keeps the move exact, and NaN would hold a replica for ever.
+        force = jnp.where(jnp.isfinite(force), force, 0)
+        momentum += jnp.where((number == 0) | (number == length), step / 2, step) * force
+        return if_active(active, (position, momentum, jnp.where(number == 0, value, first), value), now)
 
-    leap = velocity_verlet(*energies)
-    return lambda start, size: repeat(
-        length, leaps, lambda _, active, now: if_active(active, leap(now, size), now), start
-    )
+    zero = jnp.zeros_like(step)
+    end, last_momentum, first, last = repeat(length + 1, leaps, leap, (jnp.zeros_like(momentum), momentum, zero, zero))
+    return end, (last - first) + (momentum**2 - last_momentum**2).sum() / 2
 
 
 def tuned_step(
@@ -71,34 +80,27 @@ def tuned_step(
     leaps: Stride | None = None,
 ) -> tuple[PyTree, Array]:
     """The new state, and whether its trajectory diverged. The tuning is that of the first knot at or above beta."""
-    import blackjax  # here, because it is slow to import
-
     knot = jnp.minimum((tuning.betas < beta).sum(), len(tuning.betas) - 1)
-    (start, unravel), scale = chart.position(state), jnp.asarray(tuning.scales)[knot]
+    _, scale, step_size, length = jax.tree.map(lambda part: take_rows(part, knot), tuning)
+    start, unravel = chart.position(state)
 
     def shifted(whitened: Array) -> tuple[PyTree, AnyArray]:
-        shift = scale @ whitened if scale.ndim == 2 else scale * whitened
-        return chart.from_free(unravel(_with_finite_gradient(start + shift.astype(start.dtype))))
+        shift = _product(scale, whitened)
+        return chart.from_free(unravel(start + shift.astype(start.dtype)))
 
     def density(whitened: Array) -> Array:
         moved, volume = shifted(whitened)
         return jnp.asarray(log_density(moved, beta) + volume, scale.dtype)
 
-    words = random_words(as_key(key_words(key)), 3)
-    key, share = as_key(words[:2]), _JITTER[0] + (_JITTER[1] - _JITTER[0]) * words[2].astype(scale.dtype) * 2.0**-32
-    step = jnp.asarray(tuning.step_sizes)[knot] * share
-    origin = jnp.zeros(len(start), scale.dtype)
-    if tuning.lengths is None:
-        walk = blackjax.additive_step_random_walk.normal_random_walk(density, step * jnp.ones_like(origin))
-        (end, info), diverged = walk.step(key, walk.init(origin)), jnp.array(False)
+    words = random_words(as_key(key_words(key)), 2 + len(start))
+    normal, (share, uniform) = normal_numbers(words[2:], scale.dtype), (words[:2].astype(scale.dtype) + 0.5) * 2.0**-32
+    step = step_size * (_JITTER[0] + (_JITTER[1] - _JITTER[0]) * share)
+    if length is None:
+        end, gain = step * normal, density(step * normal) - density(jnp.zeros_like(normal))
     else:
-        whole = functools.partial(_whole_trajectory, jnp.asarray(tuning.lengths)[knot], leaps)
-        hmc = blackjax.hmc(density, step, jnp.ones_like(origin), 1, integrator=whole)
-        end, info = hmc.step(key, hmc.init(origin))
-        diverged = info.is_divergent
-    return jax.tree.map(
-        lambda new, old: jnp.where(info.is_accepted, new, old), shifted(end.position)[0], state
-    ), diverged
+        end, gain = _trajectory(density, normal, step, length, leaps)
+    accepted, diverged = jnp.log(uniform) <= gain, ~(gain >= -_DIVERGENT) & (length is not None)
+    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), shifted(end)[0], state), diverged
 
 
 def tuned_move(log_density: Callable, chart: Chart, tuning: Tuning, key: Array, state: PyTree, beta: Array) -> PyTree:

@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from pajax._xla import cpu_cores
-from pajax.engines.choice import native_library
-from pajax.engines.native.library import Unavailable, warn_if_missing
+from pajax.native.library import Unavailable, library, warn_if_missing
 
 _DENSE_ROWS = 2048  # up to which the whole matrix is held
 
@@ -19,7 +18,7 @@ class Tabu:
     def __init__(self, matrix: scipy.sparse.csr_array, fields: np.ndarray, noise: np.ndarray) -> None:
         self._matrix, self._fields, self._noise, size = matrix, fields, noise, len(fields)
         try:
-            self._walk = native_library().tabu_walk
+            self._walk = library("tabu", for_jax=False).tabu_walk
         except Unavailable as reason:
             warn_if_missing(reason)
             self._walk = None  # type: ignore[assignment]

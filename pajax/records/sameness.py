@@ -162,6 +162,8 @@ def first_occurrences(parts: list[np.ndarray]) -> np.ndarray:
     """
     prints, part = np.concatenate(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
     first, known = np.arange(len(prints)), np.flatnonzero(np.isfinite(prints).all(1))
+    if len(parts) == 1:
+        return first
     alike = scipy.spatial.KDTree(prints[known]).query_ball_point(prints[known], _ROUNDING * prints[known, 0], p=np.inf)
     for position, others in zip(known, alike, strict=True):
         if part[earliest := known[min(others)]] < part[position]:

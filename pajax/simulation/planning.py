@@ -24,10 +24,8 @@ _MOST_FOR_ALL_STATES = 2**22  # replicas
 _CHEAP_SECONDS, _LONGEST_STEP_SECONDS = 0.3, 2
 
 
-def rounded_up(population: float, options: dict[str, Any]) -> int:
-    """To few different sizes, which then share their compiled programs. The many paths of a plane get fewer still."""
-    if "strengths" in options:
-        return rules.LEAST_IN_A_HURRY * 4 ** math.ceil(math.log(max(1, population / rules.LEAST_IN_A_HURRY), 4) - 1e-9)
+def rounded_up(population: float) -> int:
+    """To a round number that fills the engines' tiles: 1024, 1536, 2048, 3072 and so on."""
     unit = 2 ** max(8, int(math.log2(max(population, 1))) - 1)
     return math.ceil(population / unit) * unit
 
@@ -145,27 +143,16 @@ def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any
     scales = np.geomspace(1, _MOST_SWEEPS, 25) / max(route.need.max(), 1e-9)
     efforts = [_effort(route, request, scale) for scale in scales]
     least = min(effort.seconds for effort in efforts)
-
-    def shares_the_program(effort: _Effort) -> bool:
-        return max(effort.least_population, effort.replicas / rules.MOST_SHARING_RUNS) <= route.survey.population
-
-    if sharing := [each for each in efforts if shares_the_program(each) and not is_accelerator()]:
-        cheapest = min(each.seconds for each in sharing)
-        tolerance = rules.PLANES_TOLERANCE if "strengths" in options else rules.TOLERANCE
-        if cheapest <= tolerance * least + rules.SHARING_SECONDS:
-            efforts, least = sharing, cheapest
     effort = [effort for effort in efforts if effort.seconds <= rules.TOLERANCE * least][-1]
 
     most = min(rules.LARGEST_BY_CHOICE, rules.MOST_SPINS_BY_CHOICE / route.survey.model.system().size)
-    population = rounded_up(max(effort.least_population, min(effort.replicas / rules.USUAL_RUNS, most)), options)
-    population = route.survey.population if efforts is sharing else population
+    share = effort.replicas / (rules.USUAL_RUNS if is_accelerator() else rules.RUNS_ON_A_CPU)
+    population = rounded_up(max(effort.least_population, min(share, most)))
     one_run = population * route.costs(effort.sweeps).each.sum()
     runs = max(
         round(effort.replicas / population), effort.least_runs, min(rules.USUAL_RUNS, int(_CHEAP_SECONDS / one_run))
     )
     dwell = np.clip(np.ceil(effort.visits / (runs * population)), 1, min(_MOST_DWELL, (2**31 - 1) // population))
-    if route.dwelling and dwell.max() == 1:  # as the pilot's program is one that dwells
-        dwell[max(route.dwelling)] = 2
     sweeps, dwell = np.append([0], effort.sweeps).astype(np.int32), np.append([1], dwell).astype(np.int32)
     return Protocol(key, route.survey.model, route.betas, sweeps, dwell, population, runs, options)
 
@@ -190,7 +177,6 @@ def with_steps_at(protocol: Protocol, wanted: np.ndarray) -> Protocol:
     sweeps, dwell = (
         np.ceil(np.interp(betas, protocol.betas, n)).astype(np.int32) for n in (protocol.sweeps, protocol.dwell)
     )
-    dwell[-1] = max(dwell[-1], min(2, protocol.dwell.max()))  # or it might need another program
     return dataclasses.replace(protocol, betas=betas, sweeps=sweeps, dwell=dwell, runs=1)
 
 
@@ -198,8 +184,6 @@ def within(protocol: Protocol, share: float) -> Protocol:
     """With runs that cost only this share: first by dwelling less, then with fewer replicas, then fewer sweeps."""
     work = (protocol.sweeps + rules.VISIT_IN_SWEEPS) * protocol.dwell
     dwell = np.maximum(1, protocol.dwell * share).astype(np.int32)
-    if dwell.max() == 1 < protocol.dwell.max():  # or it would need another program
-        dwell[protocol.dwell.argmax()] = 2
     share *= work.sum() / ((protocol.sweeps + rules.VISIT_IN_SWEEPS) * dwell).sum()
     smaller = max(rules.LEAST_IN_A_HURRY, 2 ** int(math.log2(max(1, protocol.population * share))))
     population = protocol.population if share >= 1 else min(smaller, protocol.population)
@@ -221,7 +205,7 @@ def cured(protocol: Protocol, finding: Finding, runs: Run) -> Protocol:
             # A step with perfect sweeps adds the variance of its log-weights to ρ_t.
             slow = growth > rules.SLOW_GROWTH * step_width(runs.histogram_overlap.mean(0)) ** 2 + rules.NOISY_GROWTH
             sweeps = np.where(np.convolve(slow, np.ones(5))[2:-2] > 0, sweeps, protocol.sweeps)
-    population = rounded_up(protocol.population * factor, protocol.options)
+    population = rounded_up(protocol.population * factor)
     dwell = np.ceil(protocol.dwell * protocol.population / population * np.where(sweeps > protocol.sweeps, 0.5, 1))
     changes: dict[str, Any] = {
         "sweeps": np.minimum(sweeps, 2**30),
@@ -232,12 +216,11 @@ def cured(protocol: Protocol, finding: Finding, runs: Run) -> Protocol:
 
 
 def with_more_replicas(protocol: Protocol, factor: float) -> Protocol:
-    population = rounded_up(protocol.population * min(factor, rules.MOST_GROWTH), protocol.options)
+    population = rounded_up(protocol.population * min(factor, rules.MOST_GROWTH))
     dwell = np.minimum(protocol.dwell, (2**31 - 1) // population)
     return protocol.followed_by(population=population, dwell=dwell)
 
 
 def for_a_hard_sample(protocol: Protocol, attempt: int) -> Protocol:
-    """By fixed factors, so that all hard samples share a few programs."""
     replicas, sweeps = rules.FOR_HARD_SAMPLES[attempt]
     return dataclasses.replace(protocol, population=replicas * protocol.population, sweeps=sweeps * protocol.sweeps)

@@ -35,7 +35,7 @@ from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import Request
 
 LONGEST_SECONDS = 24 * 3600
-_CHUNK = 8  # steps a call, whatever the schedule, so that all rounds share one program
+_CHUNK = 8  # steps a call on an accelerator, where that number is compiled in
 ANNOUNCED_SECONDS = 5
 _MOST_BETWEEN_PHASES = 2**14  # sweeps, beyond which an energy ceiling is faster
 _ENOUGH_RUNS = 12  # for an error from the runs alone
@@ -80,8 +80,8 @@ def _work(protocol: Protocol) -> float:
 
 
 def _job_of(protocol: Protocol, done: int, deadline: float = math.inf) -> Job:
-    job = dataclasses.replace(protocol.job(done), chunk=_CHUNK, deadline=deadline)
-    return dataclasses.replace(job, batch=protocol.batch) if is_accelerator() else job
+    job = dataclasses.replace(protocol.job(done), deadline=deadline)
+    return dataclasses.replace(job, chunk=_CHUNK, batch=protocol.batch) if is_accelerator() else job
 
 
 def _timed(protocol: Protocol) -> float:

@@ -27,14 +27,13 @@ FAMILIES_WITH_CLUSTERS = doubts.FAMILIES_WITH_CLUSTERS  # likewise, as ρ_s is a
 QUICK = 0.72 * doubts.QUICK  # likewise
 MARGIN = 1.3  # on a variance that a pilot has measured, since a second round costs more
 TOLERANCE = 1.2  # more sweeps are safer, and are taken if they cost no more than this
-PLANES_TOLERANCE = 3  # likewise, for all paths of a plane to share one program
 VISIT_IN_SWEEPS, VISIT_IN_DEAR_SWEEPS = 2.5, 0.2  # copying and measuring a replica; with clusters or a tuned move
 TRIAL_VISITS = 8  # of the pilot's dwell
 FULL_GAIN, SOME_GAIN = 3.5, 1.2  # visits to one independent value, at most; and the least gain worth any dwelling
 ANNEALS_SHARE = 0.15  # of the cost of dwelling, at least, since only new replicas bring new families
 LEAST_POPULATION, LEAST_IN_A_HURRY = 1024, 256  # 64 blocks of 16 for the errors of a run; or 32 of 8
 USUAL_RUNS, LARGEST_BY_CHOICE = 8, 2**14  # enough runs to compare ln Z, before they grow
-SHARING_SECONDS, MOST_SHARING_RUNS = 0.1, 32  # more work, and runs, rather than compile for another population
+RUNS_ON_A_CPU = 32  # before they grow, since its cores each take whole runs, and small ones stay in their caches
 MOST_SPINS_BY_CHOICE = 2**27  # in a run, for its memory
 SPINS_AT_ONCE = 2**28  # in a batch, which keeps any accelerator busy
 

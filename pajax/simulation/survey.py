@@ -138,8 +138,7 @@ def _surveyed(
     wanted, spins, cost = np.unique(request.betas), isinstance(model, Hamiltonian), _cost_of(model)
     many_vectors = spins and not model.system().in_bits and model.system().size > rules.MANY_VECTORS
     population = rules.SMALL_PILOT if many_vectors else rules.PILOT_POPULATION
-    # The options of the runs, as far as they suit a pilot, since it then compiles their program.
-    options = options | {"measure_at": None, "dwell": 2 if any(map(gains_from_dwelling, request.errors)) else 1}
+    options = options | {"measure_at": None}  # the pilot measures at every point all that the runs will
     strengths = {name: float_dtype().type(value) for name, value in options.pop("strengths", {}).items()}
     if not isinstance(options.get("keep") or "", str):
         options["keep"] = min(options["keep"], population)

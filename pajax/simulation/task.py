@@ -28,7 +28,7 @@ from pajax.simulation.result import Simulation, in_doubt, verdict_of
 from pajax.simulation.survey import Allowance, Survey, survey
 
 _PILOT = 2**32 - 1  # no run or sample has this number
-_COMPILING = 3.0  # seconds for a new population, until a pilot has timed it
+_COMPILING = 1.0  # seconds for a new population, until a pilot has timed it
 _SURE = 5  # errors
 _NO_PILOT = "The time did not suffice for a pilot of its own, which looks for a first-order transition."
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy
 
 from pajax._arrays import float_dtype
 from pajax.models.target import Target
 from pajax.records.parts import Tuning
 
 _REPLICAS_A_DIMENSION = 10  # from which a dense matrix is worth its noise
+_WORTH_A_MATRIX = 2  # the ratio of the correlation's eigenvalues, beyond noise, for which its products pay
 _ACCEPTANCE = {True: 0.75, False: 0.35}  # with a gradient, and without
 _LONGEST, _MOST_TRIALS = 128, 25
 _KNOTS = 64
@@ -49,6 +49,10 @@ def _root_of_covariance(positions: np.ndarray, earlier: np.ndarray) -> np.ndarra
     if not spread.all():
         return earlier
     correlation = (centred / spread).T @ (centred / spread) / len(centred)
+    # Noise alone spreads the eigenvalues over (1 ± √(d / n))², by the law of Marchenko and Pastur.
+    noise, (least, *_, most) = math.sqrt(len(spread) / len(centred)), np.linalg.eigvalsh(correlation)
+    if most * (1 - noise) ** 2 < _WORTH_A_MATRIX * least * (1 + noise) ** 2:
+        return np.diag(spread)
     return spread[:, None] * np.linalg.cholesky(correlation + 1e-8 * np.eye(len(spread)))
 
 
@@ -82,11 +86,7 @@ class Tuner:
         """The mean square jumps of the whitened position and of the log-weight, for one gradient."""
         shifts = (after.positions - before.positions).astype(float)
         shifts = shifts[np.isfinite(shifts).all(1)]
-        whitened = (
-            shifts / self._scale
-            if self._scale.ndim == 1
-            else scipy.linalg.solve_triangular(self._scale, shifts.T, lower=True)
-        )
+        whitened = shifts / self._scale if self._scale.ndim == 1 else np.linalg.inv(self._scale) @ shifts.T
         jumps = np.mean(np.minimum(whitened**2, 16)) if whitened.size else 0
         weights = np.mean(np.abs(after.log_weights.astype(float) - before.log_weights)) ** 2
         return math.sqrt(jumps * (weights if weights > 0 else jumps)) / (length + 1)

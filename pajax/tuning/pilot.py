@@ -25,9 +25,10 @@ from pajax.annealing.step import population_of
 from pajax.execution.budget import ROOM
 from pajax.execution.costs import Cost, sweep_cost
 from pajax.execution.devices import programs
+from pajax.execution.transfer import records_on_host
 from pajax.methods.options import Options
 from pajax.methods.samples import stacked
-from pajax.models.paths import LOG_WEIGHTS, Point, Population
+from pajax.models.paths import COSTS, Point, Population
 from pajax.models.protocol import Model
 from pajax.models.target import Target
 from pajax.records.parts import Tuning
@@ -103,7 +104,7 @@ def _of_each_replica(models: Model, states: State, settings: Settings, tunes: bo
 
 def _log_weights(models: Model, states: State, now: Point, then: Point, settings: Settings) -> tuple[Array, Array]:
     model, state = _only_run((models, states))
-    return LOG_WEIGHTS[settings.system.path](population_of(model, state, settings), now, then)
+    return COSTS[settings.system.path](population_of(model, state, settings), now, then).log_weights(np.True_)
 
 
 def _roughness(models: Target, states: State, beta: Array, settings: Settings) -> Array:
@@ -165,7 +166,8 @@ class Pilot:
         if not self.settings.system.thermal:
             return jax.device_get(self._compiled(_log_weights)(now, then))
         with np.errstate(all="ignore"):
-            return LOG_WEIGHTS[THERMAL](Population(self.model, None, self._measured, np.True_), now, then)  # type: ignore[arg-type]
+            population = Population(self.model, None, self._measured, np.True_)  # type: ignore[arg-type]
+            return COSTS[THERMAL](population, now, then).log_weights(np.True_)
 
     def _kept_at(self, point: Point) -> float:
         """The histogram overlap of a step to this point; NaN if it would fail."""
@@ -183,7 +185,8 @@ class Pilot:
         self._state, records = self._programs.advance(self._state, models, entries, np.int32(1))
         seen = self._compiled(_of_each_replica, tunes=self.tunes)()
         self._measured, observed, positions = jax.tree.map(np.asarray, seen)
-        status, kept, acceptance = (np.asarray(records[n])[0, 0] for n in ("status", "histogram_overlap", "acceptance"))
+        records = records_on_host(records, slice(1), slice(1))
+        status, kept, acceptance = (records[n][0, 0] for n in ("status", "histogram_overlap", "acceptance"))
         raise_on_status(np.pad([status], (len(self._betas) - 1, 0)), np.array(self._betas))
         offset, log_weights = self._log_weights(self._earlier, self.point)
         self.sight = Sight(kept, acceptance, offset + log_weights, observed, positions)

@@ -5,16 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pajax.annealing import genealogy, resampling
+from pajax.annealing import genealogy, in_cpp, resampling
 from pajax.annealing.resampling import RESAMPLINGS, cumulative_copies, owners
 from tests.reference import bound
 
 every_scheme = pytest.mark.parametrize("scheme", RESAMPLINGS)
+in_both_languages = pytest.mark.parametrize("scheme", [*RESAMPLINGS, "systematic in C++"])
 
 
 @functools.cache
 def compiled(scheme, population):
-    return jax.jit(jax.vmap(lambda key, expected: RESAMPLINGS[scheme](key, expected, population)))
+    draw = RESAMPLINGS.get(scheme, in_cpp.systematic)
+    return jax.jit(jax.vmap(lambda key, expected: draw(key, expected, population)))
 
 
 def copies(scheme, weights):
@@ -34,7 +36,7 @@ def awkward_weights(rows, population):
     return weights
 
 
-@every_scheme
+@in_both_languages
 def test_sizes_zero_weights_and_bounds(scheme):
     counts, expected = copies(scheme, awkward_weights(4000, 37))
     assert counts.min() >= 0
@@ -42,12 +44,12 @@ def test_sizes_zero_weights_and_bounds(scheme):
     assert scheme == "nearest_integer" or (counts.sum(1) == 37).all()
     assert (
         np.abs(counts - expected).max()
-        < {"systematic": 1, "nearest_integer": 1, "stratified": 2}.get(scheme, 37) + 1e-4
+        < {"systematic": 1, "nearest_integer": 1, "stratified": 2}.get(scheme.split()[0], 37) + 1e-4
     )
     assert scheme != "residual" or (counts >= np.floor(expected - 1e-4)).all()
 
 
-@every_scheme
+@in_both_languages
 def test_unbiased(scheme):
     weights = np.random.default_rng(1).exponential(size=37) + 0.05
     counts, expected = copies(scheme, np.tile(weights, (4000, 1)))
@@ -57,7 +59,7 @@ def test_unbiased(scheme):
     assert (np.abs(counts.mean(0) - expected[0]) < bound(37) * np.sqrt(variance / 4000)).all()
 
 
-@every_scheme
+@in_both_languages
 def test_equal_weights_change_nothing(scheme):
     assert (copies(scheme, np.ones((4000, 37)))[0] == 1).all() == (scheme != "multinomial")
 
@@ -72,14 +74,14 @@ def test_extreme_uniforms_harm_nothing(scheme, word, monkeypatch):
     assert scheme == "nearest_integer" or counts.sum() == 8
 
 
-@every_scheme
+@in_both_languages
 def test_unbiased_for_five_million_replicas_in_32_bits(scheme):
     population = 5_000_000
     weights = np.tile([0, 0.3, 1.0, 1.45, 2.25], population // 5)[None]
     counts, expected = (array[0].reshape(10, -1, 5) for array in copies(scheme, weights * 0.7))
     assert scheme == "nearest_integer" or counts.sum() == population
     assert not counts[..., 0].any() and counts.min() >= 0
-    if scheme == "systematic":  # one uniform for all, so judge it by its exact property
+    if scheme.startswith("systematic"):  # one uniform for all, so judge it by its exact property
         assert np.abs(np.cumsum(counts) - np.cumsum(weights)).max() < 1.5
     else:  # no scheme is noisier than Poisson
         totals = expected.sum(1, dtype=float)

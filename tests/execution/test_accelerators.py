@@ -10,8 +10,8 @@ import pytest
 import pajax
 from pajax import _xla
 from pajax._loops import Stride, repeat, stride_for
-from pajax.engines.choice import native_library
 from pajax.execution import budget, checkpoint, devices, driver
+from pajax.native.library import library
 from tests.reference import assert_identical, finished, python
 
 KEY, MODEL, BETAS = jax.random.key(0), pajax.ferromagnet((3, 5)), np.linspace(0, 0.6, 6)
@@ -114,7 +114,7 @@ def test_simulate_keeps_one_batch_and_resumes_with_all_its_runs(compiled_batches
 
 
 def test_the_host_keeps_its_tabu_search(as_gpu):
-    assert pajax.engine(MODEL) == "xla" and native_library().tabu_walk
+    assert pajax.engine(MODEL) == "xla" and library("tabu", for_jax=False).tabu_walk
 
 
 TWO_CLOCKS = """

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -135,3 +137,10 @@ def test_a_walk_whose_steps_are_below_the_last_bit_goes_to_64_bits():
     assert found.reached and found.runs.log_q.dtype == np.float64
     assert_agrees(found.estimates.log_z[0], -np.log(1 + 4e6) / 2, 32)
     assert_agrees(found.estimates.energy[0], 0.5, 32)
+
+
+def test_a_checkpoint_knows_a_tuned_move_by_its_numbers(tuned, tmp_path):
+    job = functools.partial(pajax.ensemble, OTHER_KEY, betas=BETAS, keep="all", checkpoint=tmp_path, **JOB)
+    assert_identical(job(tuned), job(tuned))
+    with pytest.raises(ValueError, match="different tunings of the move"):
+        job(AWKWARD.with_tuning(tuned.tuning._replace(step_sizes=tuned.tuning.step_sizes * 1.001)))

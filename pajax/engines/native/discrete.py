@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import ceil_div, is_traced
+from pajax._threefry import random_words
 from pajax.engines import totals
 from pajax.engines.circuits import levels_of
-from pajax.engines.first_states import random_planes
 from pajax.engines.layout import Layout
 from pajax.engines.native import tallies
 from pajax.engines.native.lookups import lookup_tables, on_the_same_rows
@@ -24,8 +24,9 @@ from pajax.models.moves.local import HeatBath, Metropolis
 from pajax.models.moves.several import Swap, flipped_codes
 from pajax.models.observables import flattened
 from pajax.models.products import couplings_and_fields, products_of
+from pajax.native.calls import array_of, call
 from pajax.records.system import System
-from pajax.records.words import WORD
+from pajax.records.words import WORD, planes_for
 
 _RULES = (Metropolis(), HeatBath(), Metropolis(lazy=True))  # as cpp/acceptance.h numbers them
 _MOST_ENTRIES, _MOST_CHANGES = 64, 256
@@ -70,10 +71,9 @@ class NativeDiscrete(Rows):
     replicas_a_lane = WORD
 
     def initial(self, model: Hamiltonian, key: Array, count: int) -> Array:
-        shape = (count, ceil_div(model.num_spins, WORD))
-        replica, word = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in range(2))
-        planes = random_planes(key, model.num_spins, self.states, word, replica & (WORD - 1), replica >> 5)
-        return jnp.concatenate(planes, axis=1)
+        rows = array_of(np.uint32, count, planes_for(self.states) * ceil_div(model.num_spins, WORD))
+        sizes = {"states": np.int32(self.states), "sites": np.int32(model.num_spins)}
+        return call("first_states", {"rows": rows}, sizes | {"key": random_words(key, 4)})["rows"]
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
         met = sum(form.sites.array.size for form in self.layout.active_forms.values())

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import AnyArray, float_dtype
-from pajax.engines.native.library import Unavailable
 from pajax.engines.native.rows import Tables
 from pajax.models.energies import Numbers
 from pajax.models.observables import flattened
 from pajax.models.terms import Form
 from pajax.models.unrolling import NotUnrolled, Operation, evaluated, unrolled
+from pajax.native.library import Unavailable
 
 # As `Formula::Function` in the C++.
 SAME, SELECT, POSITIVE, NOT_NEGATIVE, ZERO, RECIPROCAL, ROOT = range(7)

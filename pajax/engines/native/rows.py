@@ -13,20 +13,19 @@ from pajax._threefry import random_words
 from pajax._xla import take_rows
 from pajax.engines.layout import Layout
 from pajax.engines.links import Links
-from pajax.engines.native.library import target_name
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.wolff import bond_gaps
 from pajax.models.terms import Form, roles
+from pajax.native.calls import array_of, call
 
-Tables = dict[str, Any]  # arrays, and dicts and lists of them. The C++ finds each by its name, such as "clusters.gaps"
+Tables = dict[str, Any]  # arrays, and dicts and lists of them
 
 
 def _as_table(values: AnyArray) -> AnyArray:
-    """With two axes, and as uint32, int32 or floats."""
+    """As uint32, int32 or floats."""
     xp = namespace(values)
     dtype = xp.asarray(values).dtype
-    values = xp.asarray(values, float_dtype() if dtype.kind == "f" else dtype if dtype == np.uint32 else np.int32)
-    return values if values.ndim == 2 else values.reshape(values.size, 1)
+    return xp.asarray(values, float_dtype() if dtype.kind == "f" else dtype if dtype == np.uint32 else np.int32)
 
 
 def link_tables(links: Links) -> Tables:
@@ -46,17 +45,12 @@ def row_tables(form: Form, weights: AnyArray, count: int, swept: bool) -> Tables
 
 
 def call_handler(handler: str, rows: Array, parents: AnyArray, tables: Tables, results: int) -> tuple[Array, Array]:
-    flat = rows.reshape(len(rows), -1)
-    shapes = [((len(parents), flat.shape[1]), rows.dtype), ((len(parents), results), float_dtype())]
-    step = jax.ffi.ffi_call(
-        target_name(handler, float_dtype()),
-        [jax.ShapeDtypeStruct(*each) for each in shapes],
-        vmap_method="expand_dims",
-    )
-    places, arrays = zip(*jax.tree.leaves_with_path({"population": flat, "parents": parents} | tables), strict=True)
-    names = ["children", "results", *(jax.tree_util.keystr(at, simple=True, separator=".") for at in places)]
-    children, found = step(*map(_as_table, arrays), names=" ".join(names))
-    return children.reshape(len(parents), *rows.shape[1:]), found.T
+    shapes = {
+        "children": array_of(rows.dtype, len(parents), *rows.shape[1:]),
+        "results": array_of(float_dtype(), results, len(parents)),
+    }
+    found = call(handler, shapes, jax.tree.map(_as_table, {"population": rows, "parents": parents} | tables))
+    return found["children"], found["results"]
 
 
 @dataclasses.dataclass(frozen=True)

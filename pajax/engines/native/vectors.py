@@ -17,7 +17,6 @@ from pajax.engines.first_states import random_vectors
 from pajax.engines.layout import Layout
 from pajax.engines.links import Links, side_by_side
 from pajax.engines.native.formula_terms import agrees_with_jax, formula_of, formula_tables
-from pajax.engines.native.library import Unavailable
 from pajax.engines.native.rows import Rows, Tables, link_tables
 from pajax.engines.protocol import Packed, Sweeps
 from pajax.geometry.patterns import plain_sum
@@ -27,6 +26,7 @@ from pajax.models.expansion import owner
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
 from pajax.models.terms import Form, pieces
+from pajax.native.library import Unavailable
 
 
 class _Product(NamedTuple):

@@ -13,11 +13,10 @@
 #include <arm_neon.h>
 #endif
 
+#include "library.h"
+
 #define INLINED __attribute__((always_inline))
 #define INLINE inline INLINED
-
-using u32 = uint32_t;
-using Real = PAJAX_REAL;
 
 #if defined(__AVX512BW__)
 constexpr int LANES = 16;

@@ -1,11 +1,9 @@
-"""Build the C++ for this CPU and this jaxlib at first use, keep it in the user's cache, and hand it to XLA."""
+"""Build the C++ for this CPU and this jaxlib at first use, and hand it to XLA. Each .cc file gives one library."""
 
 import contextlib
 import ctypes
 import functools
-import hashlib
 import itertools
-import math
 import os
 import platform
 import re
@@ -21,12 +19,13 @@ from pathlib import Path
 import jax
 import jaxlib
 import numpy as np
-import platformdirs
 
-from pajax._xla import cpu_extensions
+from pajax._arrays import float_dtype
+from pajax._checks import one_of
+from pajax._xla import available_devices, cpu_extensions, is_accelerator
+from pajax.native import cache
 
 SOURCES = Path(__file__).with_name("cpp")
-HANDLERS = ("discrete", "vectors_2", "vectors_3", "vectors")
 _NEEDED = "pajax needs GCC 9 or newer, or Clang"
 _LOCK = threading.Lock()
 _CPU_FEATURES = re.compile(r"^(flags|Features)\s*:(.*)$", re.MULTILINE)
@@ -55,10 +54,6 @@ class Unavailable(Exception):
 
 class Missing(Unavailable):
     """The library itself is not to be had, for a reason that the user can mend."""
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("PAJAX_CACHE_DIR") or platformdirs.user_cache_path("pajax"))
 
 
 def target_name(handler: str, dtype: np.dtype) -> str:
@@ -94,10 +89,6 @@ def compiler(dtype: np.dtype) -> list[str]:
     return [*command, *flags, real, *own, "-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-math-errno"]
 
 
-def _digest(*parts: bytes) -> str:
-    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:20]
-
-
 def _instruction_sets() -> set[str]:
     with contextlib.suppress(OSError):
         for name, words in _CPU_FEATURES.findall(Path("/proc/cpuinfo").read_text())[:1]:
@@ -105,66 +96,55 @@ def _instruction_sets() -> set[str]:
     return set(cpu_extensions())
 
 
-def _content(dtype: np.dtype) -> str:
+def _content(name: str, dtype: np.dtype) -> str:
     """A digest of what a library is, whichever compiler has made it."""
-    setting = repr((str(dtype), _named()[1], jaxlib.__version__, platform.system(), platform.machine())).encode()
-    return _digest(setting, *(source.read_bytes() for source in sorted(SOURCES.glob("*.*"))))
+    setting = repr((name, str(dtype), _named()[1], jaxlib.__version__, platform.system(), platform.machine()))
+    return cache.digest(setting.encode(), *(source.read_bytes() for source in sorted(SOURCES.glob("*.*"))))
 
 
-def _whole(pattern: str) -> list[Path]:
-    """A library's name ends with a digest of its own bytes, which shows any damage."""
-    paths = sorted((cache_folder() / "engine").glob(f"{pattern}-*.so"))
-    return [path for path in paths if path.stem.endswith(_digest(path.read_bytes()))]
-
-
-def _built(dtype: np.dtype, *linking: str) -> Path:
-    command, folder = [*compiler(dtype), *linking], cache_folder() / "engine"
+def _built(name: str, dtype: np.dtype, scratch: Path, *linking: str) -> Path:
     # The predefined macros name the compiler's version and every instruction set that it will use.
     macros = sorted(_output_of(*compiler(dtype), "-dM", "-E", "-x", "c++", os.devnull).splitlines())
-    name = f"{_content(dtype)}-{_digest(repr((linking, platform.libc_ver())).encode(), *macros)}"
-    try:
-        for path in _whole(name):
-            return path
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            part, units = Path(scratch, "engine.so"), sorted(SOURCES.glob("*.cc"))
-            _output_of(*command, "-shared", "-pthread", "-isystem", jax.ffi.include_dir(), *units, "-o", part)
-            path = folder / f"{name}-{_digest(part.read_bytes())}.so"
-            (needs := part.with_suffix(".cpu")).write_text(" ".join(sorted(_instruction_sets())))
-            needs.replace(path.with_suffix(".cpu"))
-            return part.replace(path)
-    except OSError as error:
-        raise Missing(f"its cache cannot be used ({error}): name another folder in PAJAX_CACHE_DIR") from error
+    key = f"{_content(name, dtype)}-{cache.digest(repr((linking, platform.libc_ver())).encode(), *macros)}"
+    for path in cache.find(key):
+        return path
+    command, built = [*compiler(dtype), *linking, "-shared", "-pthread"], scratch / f"{key}.so"
+    _output_of(*command, "-isystem", jax.ffi.include_dir(), SOURCES / f"{name}.cc", "-o", built)
+    return cache.keep(key, built, _instruction_sets())
 
 
-def _built_elsewhere(dtype: np.dtype) -> list[Path]:
+def _built_elsewhere(name: str, dtype: np.dtype) -> list[Path]:
     """Those that this CPU can run, as when a cluster's nodes share a cache. The one for the most instructions first."""
-    with contextlib.suppress(OSError):
-        needs = {path: set(path.with_suffix(".cpu").read_text().split()) for path in _whole(_content(dtype))}
-        return sorted((path for path in needs if needs[path] <= _instruction_sets()), key=lambda p: -len(needs[p]))
-    return []
+    needs = {path: sets for path in cache.find(_content(name, dtype)) if (sets := cache.instruction_sets(path))}
+    return sorted((path for path in needs if needs[path] <= _instruction_sets()), key=lambda path: -len(needs[path]))
 
 
-def _candidates(dtype: np.dtype) -> Iterator[Path]:
+def _candidates(name: str, dtype: np.dtype, scratch: Path) -> Iterator[Path]:
     try:
-        yield _built(dtype)
+        yield _built(name, dtype, scratch)
     except Missing:
-        if not (others := _built_elsewhere(dtype)):
+        if not (others := _built_elsewhere(name, dtype)):
             raise
         yield from others
     else:
         # Conda's Python brings its own C++ library, which may be older than the compiler's.
-        yield _built(dtype, "-static-libstdc++", "-static-libgcc", "-Wl,--exclude-libs,ALL")
+        yield _built(name, dtype, scratch, "-static-libstdc++", "-static-libgcc", "-Wl,--exclude-libs,ALL")
 
 
-def _opened(dtype: np.dtype) -> ctypes.CDLL:
+def _opened(name: str, dtype: np.dtype) -> ctypes.CDLL:
+    """A library that cannot be cached is loaded from a temporary folder, and outlives its file."""
+    if os.name == "nt":
+        raise Missing("it is not for Windows")
     failures = []
     try:
-        for path in _candidates(dtype):
-            try:
-                return ctypes.CDLL(str(path))
-            except OSError as error:
-                failures.append(error)
+        with tempfile.TemporaryDirectory() as scratch:
+            for path in _candidates(name, dtype, Path(scratch)):
+                try:
+                    return ctypes.CDLL(str(path))
+                except OSError as error:
+                    failures.append(error)
+    except OSError as error:
+        raise Missing(f"it has no temporary folder to be built in: {error}") from error
     except Missing:
         if not failures:
             raise
@@ -172,20 +152,18 @@ def _opened(dtype: np.dtype) -> ctypes.CDLL:
 
 
 def _require_sound_arithmetic(found: ctypes.CDLL) -> None:
-    """A compiler that reorders sums breaks the exponential, and with it the physics."""
-    found.checked_chance.restype = ctypes.c_float
-    for exponent in (-0.3, -2.5, -17.1):
-        if not math.isclose(found.checked_chance(ctypes.c_float(exponent)), math.exp(exponent), rel_tol=1e-5):
-            raise Missing("its compiler has changed the arithmetic: turn fast math off, or name g++ or clang++ in CXX")
+    found.rounded_to_whole.restype = ctypes.c_float
+    if found.rounded_to_whole(ctypes.c_float(2.25)) != 2:
+        raise Missing("its compiler has changed the arithmetic: turn fast math off, or name g++ or clang++ in CXX")
 
 
 @functools.cache
-def _loaded(dtype: np.dtype) -> ctypes.CDLL | str:
+def _loaded(name: str, dtype: np.dtype) -> ctypes.CDLL | str:
     try:
-        _require_sound_arithmetic(found := _opened(dtype))
+        _require_sound_arithmetic(found := _opened(name, dtype))
         jax.devices("cpu")  # or XLA would look at the handlers only later, and then refuse to start at all
-        for handler in HANDLERS:
-            jax.ffi.register_ffi_target(target_name(handler, dtype), jax.ffi.pycapsule(found[handler]))
+        for handler in re.findall(r"^HANDLER\((\w+)", (SOURCES / f"{name}.cc").read_text(), re.MULTILINE):
+            jax.ffi.register_ffi_target(target_name(handler, dtype), jax.ffi.pycapsule(found[f"pajax_{handler}"]))
     except Missing as reason:
         return str(reason)
     except (RuntimeError, AttributeError) as error:
@@ -193,12 +171,36 @@ def _loaded(dtype: np.dtype) -> ctypes.CDLL | str:
     return found
 
 
-def library(dtype: np.dtype) -> ctypes.CDLL:
-    with _LOCK:
-        found = _loaded(dtype)
-    if isinstance(found, str):
-        raise Missing(found)
+def _forced() -> str | None:
+    name = os.environ.get("PAJAX_ENGINE")
+    return one_of("the variable PAJAX_ENGINE", name, ("native", "xla")) if name else None
+
+
+def library(name: str, for_jax: bool = True) -> ctypes.CDLL:
+    """Raises `Unavailable`, or a `RuntimeError` if the user insists on it. The host can use one beside a GPU."""
+    if _forced() == "xla":
+        raise Unavailable("PAJAX_ENGINE is xla")
+    try:
+        if for_jax and is_accelerator():
+            raise Unavailable(f"it is for CPUs, and JAX runs on a {available_devices()[0].platform.upper()}")
+        with _LOCK:
+            found = _loaded(name, float_dtype())
+        if isinstance(found, str):
+            raise Missing(found)
+    except Unavailable as reason:
+        if _forced():
+            raise RuntimeError(f"PAJAX_ENGINE is native, but that engine is not to be had: {reason}") from None
+        raise
     return found
+
+
+def loop_is_in_cpp() -> bool:
+    """Whether C++ does the parts of the annealing loop that know no model. Without it they only compile for longer."""
+    try:
+        library("loop")
+    except (Unavailable, RuntimeError):
+        return False
+    return True
 
 
 @functools.cache

@@ -25,11 +25,9 @@ static int cheapest(const double* spins, const double* local, const double* barr
 }
 
 // J is in compressed rows, or with no `columns` dense. `local` is J s + h, and `best` begins as s.
-extern "C" __attribute__((visibility("default"))) void tabu_walk(int64_t size, int64_t steps, int64_t longest,
-                                                                 const int64_t* starts, const int64_t* columns,
-                                                                 const double* couplings, const double* noise,
-                                                                 double* spins, double* __restrict local, int8_t* best,
-                                                                 const u32* seed) {
+EXPORTED void tabu_walk(int64_t size, int64_t steps, int64_t longest, const int64_t* starts, const int64_t* columns,
+                        const double* couplings, const double* noise, double* spins, double* __restrict local,
+                        int8_t* best, const u32* seed) {
   Generator<u32> random{{seed[0], seed[1], seed[2], seed[3]}};
   std::vector<double> barred(size);
   std::vector<std::vector<int>> freed_at(longest + 1);

@@ -29,10 +29,10 @@ class DiscreteStep {
         bond_chances.push_back(same ? bond_chances.back() : Threshold(-std::expm1(-step.beta * gap)));
       }
     }
-    for (const Arguments& tally : arguments.list("tallies")) tallies.emplace_back(tally, tile, step.results.columns);
+    for (const Arguments& tally : arguments.list("tallies")) tallies.emplace_back(tally, tile, step.results.rows);
     for (const Arguments& group : arguments.list("looked_up")) {
       const Lookup lookup(group, tile.sites);
-      looked_up.emplace_back(lookup, group.count("result", 0, step.results.columns - lookup.count()));
+      looked_up.emplace_back(lookup, group.count("result", 0, step.results.rows - lookup.count()));
     }
   }
 
@@ -48,12 +48,12 @@ class DiscreteStep {
       if (clusters && clusters->allowed) move_cluster(random, common);
     }
 
-    totals.assign(step.results.columns, Totals{});
+    totals.assign(step.results.rows, Totals{});
     for (Tally& tally : tallies) tally.add_to(totals.data(), tile);
     if (!looked_up.empty()) add_looked_up();
-    for (int replica = 0; replica < count; replica++)
-      for (size_t i = 0; i < totals.size(); i++)
-        step.results[first + replica][i] = totals[i].values[replica % 32][replica / 32];
+    for (size_t i = 0; i < totals.size(); i++)
+      for (int replica = 0; replica < count; replica++)
+        step.results[i][first + replica] = totals[i].values[replica % 32][replica / 32];
     tile.write_children(step, first);
   }
 

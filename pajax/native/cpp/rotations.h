@@ -23,7 +23,7 @@ template <int N> class VectorStep {
     EACH_QUARTER(q) variables[size][q] = Reals{} + 1;
     if (arguments.has_part("clusters")) clusters.emplace(arguments.part("clusters"), step.sites);
     for (const Arguments& formula : arguments.list("formulas")) formulas.emplace_back(formula, step.sites, n());
-    const auto result_of = [&](const Arguments& part) { return part.count("result", 0, step.results.columns - 1); };
+    const auto result_of = [&](const Arguments& part) { return part.count("result", 0, step.results.rows - 1); };
     for (const Arguments& sum : arguments.list("sums")) {
       const Indices rows = sum.indices("rows").below(size + 1);
       sums.push_back({rows, sum.numbers("weights").shaped(rows.rows, 1), result_of(sum)});
@@ -43,7 +43,7 @@ template <int N> class VectorStep {
       if (clusters && clusters->allowed) reflect_cluster(random, common);
     }
 
-    std::vector<double> totals(step.results.columns * REPLICAS);
+    std::vector<double> totals(step.results.rows * REPLICAS);
     // Short sums in `Real`, and their sum in double precision.
     const auto add_up = [&](int result, int64_t rows, auto sum_of) {
       for (int64_t begin = 0; begin < rows; begin += SHORT) {
@@ -57,9 +57,9 @@ template <int N> class VectorStep {
     for (auto& each : measured)
       add_up(each.second, each.first.term.rows.rows,
              [&](int64_t begin, int64_t end) { return each.first.total(variables.data(), begin, end); });
-    for (int replica = 0; replica < count; replica++)
-      for (int i = 0; i < step.results.columns; i++)
-        step.results[first + replica][i] = totals[i * REPLICAS + replica % QUARTERS * LANES + replica / QUARTERS];
+    for (int i = 0; i < step.results.rows; i++)
+      for (int replica = 0; replica < count; replica++)
+        step.results[i][first + replica] = totals[i * REPLICAS + replica % QUARTERS * LANES + replica / QUARTERS];
     write_children(first, count);
   }
 

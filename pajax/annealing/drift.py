@@ -1,0 +1,40 @@
+"""What a step's sweeps add to each block's log-weights and magnetization. In equilibrium, nothing on average."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from pajax._xla import take_rows, total
+from pajax.annealing import genealogy, in_cpp
+from pajax.annealing.settings import Settings
+from pajax.annealing.state import Descent, Step
+from pajax.models.paths import COSTS, Costs, Point, Population
+
+
+@in_cpp.where_possible(in_cpp.drift)
+def drift(settings: Settings, descent: Descent, factor: Array, stays: Array, both: dict[str, list[Array]]) -> Array:
+    """`(blocks, 2)`. `both` has the costs, and any magnetization and energy, before the step and after it."""
+    size = descent.family_ends[-1]
+
+    def change(name: str) -> Array:
+        before, after = both.get(name, [jnp.zeros_like(both["costs"][0])] * 2)
+        return jnp.where(jnp.arange(settings.slots) < size, after - take_rows(before, descent.parents), 0)
+
+    gain = jnp.where(factor > 0, -factor * change("costs"), 0)
+    if "energy" in both:
+        # A step that only dwells has no weights, so the energy stands in, on the scale of a usual step's.
+        work = change("energy") / abs(change("energy")).max()  # whose square neither overflows nor vanishes
+        spread = jnp.sqrt(total(work**2) / size)
+        gain = jnp.where(stays & (spread > 0), -work / (2 * spread), gain)
+    changes = jnp.stack([gain, change("magnetization")], axis=1)
+    sums = genealogy.sum_in_blocks(changes, genealogy.block_ends(descent.family_ends, settings.blocks))
+    return jnp.where(descent.taken, sums, 0)
+
+
+def drift_of_step(
+    settings: Settings, start: Point, entry: Step, costs: Costs, descent: Descent, before: Population, after: Population
+) -> Array:
+    names = ("magnetization", "energy") if settings.dwells else ("magnetization",)
+    both = {name: [before.measured[name], after.measured[name]] for name in names if name in after.measured}
+    both["costs"] = [costs.values, COSTS[settings.system.path](after, start, entry.point).values]
+    stays = (start.beta == entry.point.beta) & start.same_strengths(entry.point) & (entry.dwell > 1)
+    return drift(settings, descent, costs.factor, stays, both)
