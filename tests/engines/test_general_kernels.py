@@ -213,3 +213,29 @@ def test_reflections_are_tested_against_the_terms_that_are_not_linear(components
         assert_agrees(
             pajax.Measurement(each.mean(), each.std() / count**0.5), np.average(value, weights=weights), count
         )
+
+
+POLYNOMIALS = {
+    "of s · t": (2, lambda s, t: 0.5 - 1.5 * (s @ t) ** 2 + (t @ s - 0.3) ** 5),
+    "on one site": (1, lambda s: (s**4).sum() - 2 * (s[0] * s[1] * s[-1]) ** 2 + (s[1] + 0.5) ** 3),
+    "not of s · t alone": (2, lambda s, t: (s @ t) ** 2 * s[0] + (s[:2] @ t[:2]) ** 2),
+    "a stiff penalty": (2, lambda s, t: 1e7 * (1 - s @ t) ** 2),
+}
+
+
+@pytest.mark.parametrize("name", POLYNOMIALS)
+@pytest.mark.parametrize("components", [3, pytest.param(4, marks=pytest.mark.slow)])
+def test_a_polynomial_moves_spins_as_the_interpreter_does(name, components):
+    """A row's own parameter keeps a term from the shortcut. Both get the same random numbers."""
+    (width, function), spins, count = POLYNOMIALS[name], pajax.unit_vectors(components), 2000
+    rows, weights = np.array(RING)[:, :width], {"factors": [1, -0.7, 1.3] if "stiff" not in name else None}
+    start = spins.fixed_states((count, 1 if "stiff" in name else 3)).astype("f4") * np.ones((1, 3, 1), "f4")
+
+    def swept(term):
+        terms = {"own": term, "field": Term([[0], [1]], np.sum)}
+        return sweeper(pajax.hamiltonian(3, spins=spins, terms=terms), count)(start, 0.8, 3)[0]
+
+    quick = swept(Term(rows, function, **weights))
+    interpreted = swept(Term(rows, lambda *each: each[-1] * function(*each[:-1]), parameters=np.ones(3), **weights))
+    # Rounding may tip a rare decision.
+    assert (abs(quick - interpreted).max((1, 2)) > 1e-4).mean() < 0.005 and (abs(quick - start) > 1e-4).mean() > 0.2

@@ -42,10 +42,14 @@ struct Uniform {
   }
   INLINE Words below(Threshold threshold) const {
     const u32* gray = SPREAD.bits[threshold.gray];
-    Words found = Words(shared < threshold.shared) ^ gray[0];
-#pragma GCC unroll 7
-    for (int plane = 0; plane < 7; plane++) found = (found & own[plane]) ^ gray[plane + 1];
-    return found;
+    // Horner's rule in two halves, which do not wait for each other.
+    Words lower = Words(shared < threshold.shared) ^ gray[0], upper = Words{} + gray[4];
+#pragma GCC unroll 3
+    for (int plane = 0; plane < 3; plane++) {
+      lower = (lower & own[plane]) ^ gray[plane + 1];
+      upper = (upper & own[plane + 4]) ^ gray[plane + 5];
+    }
+    return (lower & (own[3] & own[4] & own[5] & own[6])) ^ upper;
   }
 };
 
@@ -104,19 +108,22 @@ class Chances {
   INLINE Words accepted(Span span, const Octet& patterns, Random& random) const {
     Words below{}, tied{};
     const Bytes shared = Bytes(random.next());
-    const auto compare = [&](int entries) INLINED {
+    const auto compare = [&](auto look_up) INLINED {
 #pragma GCC unroll 8
       for (int part = 0; part < 8; part++) {
         const Bytes pattern = Bytes(patterns.parts[part]), own = Bytes(random.next());
-        const Bytes top = looked_up(&tops[span.begin], entries, pattern);
-        const Bytes second = looked_up(&seconds[span.begin], entries, pattern);
+        const Bytes top = look_up(&tops[span.begin], pattern), second = look_up(&seconds[span.begin], pattern);
         const Bytes ours = own == top ? shared : own, theirs = own == top ? second : top;
         const uint8_t bit = 1 << part;
         below = Words(ours < theirs ? Bytes(below) + bit : Bytes(below));
         tied = Words(ours == theirs ? Bytes(tied) + bit : Bytes(tied));
       }
     };
-    span.size <= CHUNK ? compare(CHUNK) : compare(span.size);
+    const int chunks = in_whole_chunks(span.size) / CHUNK;
+    if (chunks == 1) compare([](const uint8_t* table, Bytes index) INLINED { return looked_up<1>(table, index); });
+    else if (chunks == 2) compare([](const uint8_t* table, Bytes index) INLINED { return looked_up<2>(table, index); });
+    else if (chunks == 4) compare([](const uint8_t* table, Bytes index) INLINED { return looked_up<4>(table, index); });
+    else compare([&](const uint8_t* table, Bytes index) INLINED { return looked_up(table, span.size, index); });
     const Words last = random.next();
     return __builtin_expect(any(tied), 0) ? below | settled(span, patterns, tied, last) : below;
   }

@@ -40,6 +40,17 @@ INLINE Bytes looked_up(const uint8_t* table, int entries, Bytes index) {
   return found;
 }
 
+// The same for a known number of chunks, a power of 2. Each choice between two halves tests one bit of the index.
+template <int Chunks> INLINE Bytes looked_up(const uint8_t* table, Bytes index) {
+  typedef int8_t SignedBytes __attribute__((vector_size(sizeof(Bytes))));
+  if constexpr (Chunks == 1) return in_chunk(table, index);
+  else {
+    const Bytes lower = looked_up<Chunks / 2>(table, index),
+                upper = looked_up<Chunks / 2>(table + Chunks / 2 * CHUNK, index);
+    return SignedBytes(Words(index) << (8 - bit_length(Chunks / 2 * CHUNK))) < 0 ? upper : lower;
+  }
+}
+
 // Eight planes of bits, or after `transpose` the bytes that they spell: that of bit 8 b + j is byte b of part j.
 struct Octet {
   Words parts[8];

@@ -15,6 +15,14 @@ class Gates {
     std::fill_n(wire(1), BATCH, ~Words{});
   }
   int64_t size() const { return first_gate + gates.rows; }
+  // Whether the last wire is the product of all spins, which have two states.
+  bool is_product() const {
+    bool holds = planes == 1 && gates.rows == first_gate - 3;
+    for (int gate = 0; holds && gate < gates.rows; gate++)
+      holds = gates[gate][0] == (gate ? first_gate + gate - 1 : 2) && gates[gate][1] == 3 + gate &&
+              gates[gate][2] == 3 + gate;
+    return holds;
+  }
   Words* wire(int64_t number) { return &words[number * BATCH]; }
 
   // For the rows of sites that `row_of(i)` gives.

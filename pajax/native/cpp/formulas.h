@@ -1,7 +1,9 @@
 // Any function of a row's unit vectors, as the steps that engines/native/formulas.py derives from its trace.
 #pragma once
+#include <limits>
+
 #include "functions.h"
-#include "tables.h"
+#include "polynomials.h"
 
 // A step applies a function to Σ coefficient · a · b, where a and b are slots. The slots are 1, the components of each
 // spin, the numbers of the row, those of all rows, and then the steps.
@@ -41,8 +43,27 @@ class Formula {
     }
   }
 
+  // Sweeps take the shortcut if there is one. Multiplying out rounds more than what was written, as in a penalty
+  // K (1 - s · t)², so it is only for terms that are small enough at this β.
+  void seek_shortcut(Real beta) {
+    constexpr double MOST_ROUNDING = 2e-5;  // of β times a row's energy
+    const std::optional<Polynomial> polynomial = multiplied_out();
+    Real weight = 0;
+    for (int64_t row = 0; row < term.weights.rows; row++) weight = std::max(weight, std::abs(term.weights.data[row]));
+    if (polynomial && polynomial->size * weight * beta * std::numeric_limits<Real>::epsilon() < MOST_ROUNDING)
+      shortcut.emplace(*polynomial, term.rows.columns == 2);
+  }
+
   // Adds the energy of the rows that hold a site, for each of one or two spins that it could have.
-  template <int Count> void add_around(const Wide* variables, int site, const Wide* const* own, Wide* energies) {
+  // N is the number of components, or 0 if that is not known when compiling.
+  template <int Count, int N>
+  INLINE void add_around(const Wide* variables, int site, const Wide* const* own, Wide* energies) {
+    if (!shortcut) return add_interpreted<Count>(variables, site, own, energies);
+    for (int i = 0; i < Count; i++)
+      shortcut->add_around(term, variables, N ? N : components, site, own[i], energies[i]);
+  }
+
+  template <int Count> void add_interpreted(const Wide* variables, int site, const Wide* const* own, Wide* energies) {
     Wide sums[Count];
     for (int i = 0; i < Count; i++) EACH_QUARTER(q) sums[i][q] = energies[i][q];
     for (const auto& [links, arguments] : term.roles)
@@ -107,6 +128,31 @@ class Formula {
   std::vector<Choice> choices;  // of each step
   std::vector<Wide> values;     // a half for each of two evaluations
   std::vector<Base> bases;
+  std::optional<PolynomialTerm> shortcut;
+
+  std::optional<Polynomial> multiplied_out() const {
+    if (parameters.columns || term.rows.columns > 2) return {};
+    std::vector<Polynomial> slots;
+    for (int slot = 0; slot < first_step; slot++) slots.push_back(Polynomial::constant(values[slot][0][0]));
+    const auto at = [&](Place place, int shift) -> std::optional<Polynomial> {
+      if (place.base)
+        return term.rows.columns == 1 ? std::optional(Polynomial::variable(place.offset + shift)) : std::nullopt;
+      return size_t(place.offset + shift) < slots.size() ? std::optional(slots[place.offset + shift]) : std::nullopt;
+    };
+    Polynomial sum;
+    for (const Product& product : program) {
+      if (product.a.base * product.b.base == 2 && product.length == components) {  // s · t
+        if (!sum.add(product.coefficient, Polynomial::variable(0), slots[0])) return {};
+      } else
+        for (int i = 0; i < product.length; i++) {
+          const auto a = at(product.a, i), b = at(product.b, i);
+          if (!a || !b || !sum.add(product.coefficient, *a, *b)) return {};
+        }
+      if (product.then == SAME) slots.push_back(std::exchange(sum, {}));
+      else if (product.then != GOES_ON && product.then != ENDS) return {};
+    }
+    return sum;
+  }
 
   INLINE void fill(int slot, Real value) {
     EACH_QUARTER(q) values[slot][q] = values[values.size() / 2 + slot][q] = Reals{} + value;

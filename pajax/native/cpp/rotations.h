@@ -22,7 +22,8 @@ template <int N> class VectorStep {
     require(links.table.columns > 1, "products of one variable");
     EACH_QUARTER(q) variables[size][q] = Reals{} + 1;
     if (arguments.has_part("clusters")) clusters.emplace(arguments.part("clusters"), step.sites);
-    for (const Arguments& formula : arguments.list("formulas")) formulas.emplace_back(formula, step.sites, n());
+    for (const Arguments& formula : arguments.list("formulas"))
+      formulas.emplace_back(formula, step.sites, n()).seek_shortcut(step.beta);
     const auto result_of = [&](const Arguments& part) { return part.count("result", 0, step.results.rows - 1); };
     for (const Arguments& sum : arguments.list("sums")) {
       const Indices rows = sum.indices("rows").below(size + 1);
@@ -234,12 +235,12 @@ template <int N> class VectorStep {
       if (WithFormulas) normalise(proposed, q);
     }
     if (WithFormulas)
-      for (Formula& formula : formulas) formula.add_around<2>(variables.data(), site, spins, energies);
+      for (Formula& formula : formulas) formula.add_around<2, N>(variables.data(), site, spins, energies);
     decide();
     if (WithFormulas && !plans[site].reflects) return;
     EACH_QUARTER(q) reflect(own, field, q, WithFormulas ? proposed : own);
     if (!WithFormulas) return;
-    for (Formula& formula : formulas) formula.add_around<1>(variables.data(), site, spins, energies);
+    for (Formula& formula : formulas) formula.add_around<1, N>(variables.data(), site, spins, energies);
     decide();
   }
 

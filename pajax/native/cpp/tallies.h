@@ -45,7 +45,7 @@ class Tally {
 
  private:
   static constexpr int BATCH = Gates::BATCH, DIGITS = 12, LONGEST = (1 << DIGITS) - BATCH, SHORTEST = 8;
-  static constexpr int ODD_AT_ONCE = 128;
+  static constexpr int ODD_AT_ONCE = 128, MOST_MULTIPLIED = 2;
   // Rows whose weights have one size, or are 0.
   struct Stretch {
     int64_t begin, end;
@@ -67,28 +67,54 @@ class Tally {
   std::vector<Counter> counters;
   std::vector<Words> odd_bits;
 
+  // Adds `bit_of(i)` for a batch of rows to a counter, by a tree of full adders.
+  template <class BitOf> INLINE static void count_batch(Words* digits, BitOf bit_of) {
+    Words carries[BATCH / 2];
+#pragma GCC unroll 8
+    for (int i = 0; i < BATCH / 2; i++) carries[i] = add_bits(digits[0], bit_of(2 * i), bit_of(2 * i + 1));
+#pragma GCC unroll 12
+    for (int d = 1, left = BATCH / 2; d < DIGITS; d++, left = (left + 1) / 2)
+#pragma GCC unroll 4
+      for (int i = 0; i < left; i += 2)
+        carries[i / 2] = add_bits(digits[d], carries[i], left > 1 ? carries[i + 1] : Words{});
+  }
+
+  // Products of a few spins need no gates. Gives the first row that is left.
+  template <int Spins> int64_t count_products(const Words* spins, const Stretch& stretch) {
+    Words digits[DIGITS] = {};
+    const auto product = [&](int64_t row) INLINED {
+      Words found = spins[rows.data[Spins * row]];
+      for (int i = 1; i < Spins; i++) found ^= spins[rows.data[Spins * row + i]];
+      return found;
+    };
+    int64_t first = stretch.begin;
+    for (; first + BATCH <= stretch.end; first += BATCH)
+      if (stretch.mixed) count_batch(digits, [&](int i) INLINED { return weighted(product(first + i), first + i); });
+      else count_batch(digits, [&](int i) INLINED { return product(first + i); });
+    std::copy_n(digits, DIGITS, counters[0].digits);
+    return first;
+  }
+  INLINE Words weighted(Words bits, int64_t row) const {
+    return (bits ^ filled(weights.data[row] < 0)) & filled(weights.data[row] != 0);
+  }
+
   void add_counted(Totals* totals, Tile& tile, const Stretch& stretch) {
     std::fill(counters.begin(), counters.end(), Counter{});
-    for (int64_t first = stretch.begin; first < stretch.end; first += BATCH) {
+    int64_t first = stretch.begin;
+    if (rows.columns <= MOST_MULTIPLIED && circuit.is_product() && shares.rows == 1 &&
+        shares[0][0] == circuit.size() - 1)
+      first = with_constant<MOST_MULTIPLIED>(rows.columns,
+                                             [&](auto spins) { return count_products<spins>(&tile.at(0), stretch); });
+    for (; first < stretch.end; first += BATCH) {
       const int used = std::min<int64_t>(BATCH, stretch.end - first);
       if (used == BATCH) circuit.evaluate(tile, [&](int i) { return rows[first + i]; });
       else circuit.evaluate(tile, [&](int i) { return rows[first + std::min(i, used - 1)]; });
       for (int share = 0; share < shares.rows; share++) {
-        Words bits[BATCH], *const digits = counters[share].digits;
         const Words* const wire = circuit.wire(shares[share][0]);
-#pragma GCC unroll 16
-        for (int i = 0; i < BATCH; i++) bits[i] = wire[i];
         if (stretch.mixed || used < BATCH)
-#pragma GCC unroll 16
-          for (int i = 0; i < BATCH; i++) {
-            const Real weight = i < used ? weights.data[first + i] : 0;
-            bits[i] = (bits[i] ^ filled(weight < 0)) & filled(weight != 0);
-          }
-#pragma GCC unroll 12
-        for (int d = 0, left = BATCH; d < DIGITS; d++, left = (left + 1) / 2)
-#pragma GCC unroll 8
-          for (int i = 0; i < left; i += 2)
-            bits[i / 2] = add_bits(digits[d], bits[i], left > 1 ? bits[i + 1] : Words{});
+          count_batch(counters[share].digits,
+                      [&](int i) INLINED { return i < used ? weighted(wire[i], first + i) : Words{}; });
+        else count_batch(counters[share].digits, [&](int i) INLINED { return wire[i]; });
       }
     }
     for (int share = 0; share < shares.rows; share++) {

@@ -17,8 +17,13 @@ template <int Size> INLINE void transpose_bits(Words* matrix) {
     for (int i = 0; i < Size / 2; i++) {
       const int place = i / half * 2 * half + i % half;
       const Words upper = words[place], lower = words[place + half];
-      words[place] = chosen(Words{} + mask, lower << half, upper);
-      words[place + half] = chosen(Words{} + mask, lower, upper >> half);
+      if constexpr (LANES == 16) {  // where a choice is one instruction
+        words[place] = chosen(Words{} + mask, lower << half, upper);
+        words[place + half] = chosen(Words{} + mask, lower, upper >> half);
+      } else {
+        const Words unlike = (upper >> half ^ lower) & mask;
+        words[place] = upper ^ unlike << half, words[place + half] = lower ^ unlike;
+      }
     }
 #pragma GCC unroll 32
   for (int i = 0; i < Size; i++) matrix[i] = words[i];

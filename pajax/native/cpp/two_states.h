@@ -119,7 +119,14 @@ class TwoStates : public Sweeper {
   INLINE Words looked_up(Cursor& at, Words own) const {
     Octet patterns{};
     Words* digit = patterns.parts;
-    for (const int* const end = at.width + at.visit->parts; at.width < end; digit += bit_length(*at.width++))
+    const int* const end = at.width + at.visit->parts;
+    if (at.visit->span.size == 1 << at.visit->parts) {  // each product has a size of its own, as with real couplings
+#pragma GCC unroll 8
+      for (int part = 0; part < 8; part++)
+        if (part < at.visit->parts) patterns.parts[part] = at.next_broken(own, others);
+      at.width = end;
+    }
+    for (; at.width < end; digit += bit_length(*at.width++))
       if (*at.width == 1) *digit = at.next_broken(own, others);
       else if (*at.width < 8)
         with_constant<3>(bit_length(*at.width),
