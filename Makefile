@@ -8,16 +8,28 @@ CPP := pajax/native/cpp
 PYTEST := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow test-long test-versions lint sanitize bench gpu gpu-compile calibration zoo evidences docs pictures glass notebooks paper
+.PHONY: tools cuda demo test test-slow test-long test-versions lint sanitize bench gpu gpu-compile calibration zoo evidences docs pictures glass notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
 
+# All that .ci/run needs, in one call of pip.
+tools: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[test,lint,docs]"
+	touch $(patsubst %,$(VENV)/%.installed,core test lint docs)
+
+# Built ahead, or each of the tests' workers would build its own.
+libraries-%: $(VENV)/core.installed
+	JAX_ENABLE_X64=$(if $(filter 64,$*),1,0) $(BIN)/python -c \
+		'from pajax.native import library; [library.library(path.stem, False) for path in library.SOURCES.glob("*.cc")]'
+
+cuda: $(if $(filter Linux,$(shell uname)),$(VENV)/cuda)
+
 test: $(VENV)/test.installed
 	$(PYTEST) --dist loadfile
 
-test-slow: $(VENV)/test.installed $(if $(filter Linux,$(shell uname)),$(VENV)/cuda)
-	PAJAX_CUDA=$(abspath $(VENV))/cuda $(PYTEST) -m "slow and not long"
+test-slow: $(VENV)/test.installed cuda
+	PAJAX_CUDA=$(abspath $(VENV))/cuda $(PYTEST) --dist worksteal -m "slow and not long"
 
 test-long: $(VENV)/test.installed $(VENV)/icet.installed
 	$(PYTEST) -m long

@@ -35,7 +35,9 @@ A100 = """gpu_device_info {
 
 
 def absent_gpu(folder: str) -> jax.Device:
-    os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={folder}/nvidia/cuda_nvcc"
+    # Kernels and buffers are settled before the machine code, so that is not optimised.
+    quickly = "--xla_backend_optimization_level=0 --xla_gpu_disable_gpuasm_optimizations"
+    os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={folder}/nvidia/cuda_nvcc {quickly}"
     os.environ["PAJAX_AS_GPU"] = "1"
     jax.config.update("jax_platforms", "cpu")
     plugin = xla_client.load_pjrt_plugin_dynamically("cuda", f"{folder}/jax_plugins/xla_cuda12/xla_cuda_plugin.so")

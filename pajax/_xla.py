@@ -37,7 +37,8 @@ def is_accelerator(device: jax.Device | None = None) -> bool:
 
 
 def by_platform(*operands: Any, cpu: Callable, default: Callable) -> Any:
-    return default(*operands) if _rehearsing() else lax.platform_dependent(*operands, cpu=cpu, default=default)
+    """Both give the same. `lax.platform_dependent` would trace both, which takes as long as compiling one."""
+    return (default if is_accelerator() else cpu)(*operands)
 
 
 def cpu_cores() -> int:
@@ -100,7 +101,10 @@ def unfused(function: Callable[..., Array], *operands: Array) -> Array:
         always = lax.optimization_barrier(np.True_)
         return lax.cond(always, once, lambda *_: jnp.zeros(result.shape, result.dtype), *operands)
 
-    return lax.platform_dependent(*operands, cpu=in_a_branch, default=once)
+    if not is_accelerator():
+        return in_a_branch(*operands)
+    # A CPU that rehearses for a GPU still needs the branch.
+    return lax.platform_dependent(*operands, cpu=in_a_branch, default=once) if _rehearsing() else function(*operands)
 
 
 def as_wide_as(words: Array, scalars: Sequence[Array], small: Array) -> list[Array]:
@@ -180,18 +184,11 @@ def map_in_batches(
 ) -> PyTree:
     """A function of many rows, for about so many at once: few enough for a CPU's cache, or a GPU's memory."""
     count = len(jax.tree.leaves(rows)[0])
-
-    def mapped(most: int, rows: PyTree) -> PyTree:
-        if count <= most:
-            return function(rows)
-        size = multiple * ceil_div(count, multiple * ceil_div(count, max(most, 1)))
-        values = lax.map(function, jax.tree.map(lambda row: pad_to_multiple(row, size).reshape(-1, size), rows))
-        return jax.tree.map(lambda value: value.reshape(-1, *value.shape[2:])[:count], values)
-
-    if count <= on_cpu or on_cpu == elsewhere:
-        return mapped(on_cpu, rows)
-    cpu, default = (functools.partial(mapped, most) for most in (on_cpu, elsewhere))
-    return by_platform(rows, cpu=cpu, default=default)
+    if count <= (most := elsewhere if is_accelerator() else on_cpu):
+        return function(rows)
+    size = multiple * ceil_div(count, multiple * ceil_div(count, max(most, 1)))
+    values = lax.map(function, jax.tree.map(lambda row: pad_to_multiple(row, size).reshape(-1, size), rows))
+    return jax.tree.map(lambda value: value.reshape(-1, *value.shape[2:])[:count], values)
 
 
 def sum_over_rows(function: Callable[..., Array], weights: Array, *tables: AnyArray) -> Array:

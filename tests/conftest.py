@@ -1,3 +1,4 @@
+import gc
 import os
 from unittest import mock
 
@@ -22,6 +23,12 @@ if jax.__version_info__[:2] == (0, 10):  # XLA ends a process that names a flag 
 LITTLE_WORK = """debugging_modes drawn_calls drawn_models from_terms functions gradients hamiltonians
 native parameters precision released_checkpoints several_sites spins"""
 UNOPTIMISED = "jax_disable_most_optimizations"
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and Python would search all older ones for garbage again and again."""
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.fixture(autouse=True, scope="module")

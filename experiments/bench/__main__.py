@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.bench import alloy_race, evidence_race, optimum_race
+from experiments.bench import alloy_race, evidence_race, first_calls, optimum_race
 from experiments.bench.isolation import alone
 from experiments.bench.native_peers import CORES
 
@@ -60,6 +60,8 @@ OWN: dict[str, tuple[str, dict[str, Any]]] = {
     "axis": ("Heisenberg with an easy axis, 10×10×10, R = 512, two updates", {**MAGNET, "kind": "easy axis"}),
     "shells": ("the same on bcc with five shells, N = 1024", {**MAGNET, "kind": "five shells", "shape": (8, 8, 8)}),
     "biquadratic": ("biquadratic exchange with an easy axis, 10×10×10, R = 512", {**MAGNET, "kind": "biquadratic"}),
+    "cubic": ("Heisenberg with cubic anisotropy, the same", {**MAGNET, "kind": "cubic"}),
+    "nematic": ("Lebwohl-Lasher, the same", {**MAGNET, "kind": "nematic"}),
     "small-potts": ("Potts, q = 10, 12×12, R = 4096", {**LEVELS, "kind": "potts", "steps": 200}),
     "ceiling": ("the same under a ceiling", {**LEVELS, "kind": "potts", "ceiling": True}),
     "whole": (
@@ -108,6 +110,8 @@ LANES = {
     "axis": "easy axis, 6 links",
     "shells": "easy axis, 58 links",
     "biquadratic": "biquadratic, 6 links",
+    "cubic": "easy axis, 6 links",
+    "nematic": "biquadratic, 6 links",
 }
 
 # name: the label, the function and its arguments
@@ -192,7 +196,7 @@ def _time_jobs(names: list[str], rounds: int) -> None:
             _row(label, np.median(ratios), ratios.min(), ratios.max())
 
 
-def _race(label: str, function: str, codes: Iterable[str], rounds: int, **arguments: Any) -> None:
+def _race(label: str, function: str, codes: Iterable[Any], rounds: int, **arguments: Any) -> None:
     """A row of median times. The codes take turns, and each round has its own seed."""
     turns = [[alone(function, {"code": code, "seed": seed} | arguments) for code in codes] for seed in range(rounds)]
     _row(label, *map(_median, zip(*turns, strict=True)))
@@ -207,13 +211,24 @@ def _median(results: Sequence[tuple[float, str] | str]) -> str:
     return f"{seconds:.3g} s, from {timed[0][0]:.3g} to {timed[-1][0]:.3g}" + f" ({remark})" * bool(remark)
 
 
+def _time_first_calls(other: Path | None, rounds: int) -> None:
+    codes: dict[str, tuple[Path | None, bool]] = {"the very first call": (None, True), "afterwards": (None, False)}
+    if other:
+        codes |= {f"{other.name}: {name}": (other, very_first) for name, (_, very_first) in codes.items()}
+        alone("first_calls.seconds", {"code": (other, False), "seed": 0, "name": next(iter(first_calls.JOBS))})
+    _heading("job", *codes)
+    for name in first_calls.JOBS:
+        _race(name, "first_calls.seconds", codes.values(), rounds, name=name)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.bench", description=__doc__)
-    names = [*JOBS, "cached", "drawn", "readme", "races", "alloys", "evidence", "optima"]
+    names = [*JOBS, "cached", "drawn", "first", "readme", "races", "alloys", "evidence", "optima"]
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="JOB", help=", ".join(names))
     parser.add_argument(
         "--gset", type=Path, default=Path(), help="a folder with the Gset instances G14.txt and G22.txt"
     )
+    parser.add_argument("--beside", type=Path, help="another checkout of pajax, whose first calls are timed in turn")
     parser.add_argument("--rounds", type=int, default=3, help="timings of each job, taken in turn")
     options = parser.parse_args()
 
@@ -224,6 +239,8 @@ def main() -> None:
         _heading("drawn Hamiltonians, 32×32", "models", "ns for a link: median", "worst", "worst / median")
         for kind, times in alone("own.drawn_links", {}).items():
             _row(kind, len(times), np.median(times), max(times), max(times) / np.median(times))
+    if "first" in options.only:
+        _time_first_calls(options.beside, options.rounds)
     if "readme" in options.only:
         _heading("the README's", "a new process")
         for number, name in enumerate(("model", "material", "posterior")):
@@ -244,8 +261,10 @@ def main() -> None:
 
     if "evidence" in options.only:
         _heading("ln Z to 0.05", *evidence_race.CODES)
-        for name in evidence_race.PROBLEMS:
-            _race(name, "evidence_race.time_to_evidence", evidence_race.CODES, options.rounds, name=name)
+        with tempfile.TemporaryDirectory() as cache:
+            for name in evidence_race.PROBLEMS:
+                where = {"name": name, "cache": cache}
+                _race(name, "evidence_race.time_to_evidence", evidence_race.CODES, options.rounds, **where)
 
     if "optima" in options.only:
         _heading("problem", *optimum_race.SETTINGS)

@@ -63,7 +63,8 @@ def readme_example(number: int) -> tuple[float, str]:
 
 def hardware() -> str:
     devices = jax.devices()
-    pajax.engine(pajax.ferromagnet((2,)))  # builds the native engine, which no timing includes
+    for model in (pajax.ferromagnet((2,)), pajax.vector_model((2,), 2)):  # builds the C++, which few timings include
+        pajax.anneal(jax.random.key(0), model, [0], population=1, sweeps=0)
     return f"JAX {jax.__version__} on {len(devices)} x {devices[0].device_kind}"
 
 

@@ -31,10 +31,15 @@ def _alloy(shape: tuple[int, ...], fixed: bool = False) -> Any:
     )
 
 
-def _magnet(kind: str, shells: int, bond: Callable, shape: tuple[int, ...]) -> Any:
+def _easy_axis(s: Any) -> Any:
+    return -0.1 * s[2] ** 2
+
+
+def _magnet(kind: str, shells: int, bond: Callable, shape: tuple[int, ...], own: Callable | None = _easy_axis) -> Any:
     grid = pajax.lattice(shape, kind=kind)
     terms = {f"shell {n}": Term(grid.neighbours(n), bond, strength=1 / n**2) for n in range(1, shells + 1)}
-    terms["axis"] = Term(np.arange(grid.num_spins)[:, None], lambda s: -0.1 * s[2] ** 2)
+    if own:
+        terms["anisotropy"] = Term(np.arange(grid.num_spins)[:, None], own)
     return pajax.hamiltonian(grid, spins=pajax.unit_vectors(3), terms=terms)
 
 
@@ -49,6 +54,8 @@ MODELS: dict[str, Callable[[tuple[int, ...]], Any]] = {
     "easy axis": lambda shape: _magnet("hypercubic", 1, lambda s, t: -s @ t, shape),
     "five shells": lambda shape: _magnet("bcc", 5, lambda s, t: -s @ t, shape),
     "biquadratic": lambda shape: _magnet("hypercubic", 1, lambda s, t: -((s @ t) ** 2), shape),
+    "cubic": lambda shape: _magnet("hypercubic", 1, lambda s, t: -s @ t, shape, lambda s: 0.2 * (s**4).sum()),
+    "nematic": lambda shape: _magnet("hypercubic", 1, lambda s, t: 0.5 - 1.5 * (s @ t) ** 2, shape, None),
 }
 
 

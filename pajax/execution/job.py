@@ -64,9 +64,7 @@ class Job:
         strides = self.settings.strides or Strides(
             stride_for(sweeps, dwell, overhead),
             stride_for(dwell, sweeps + _VISIT_IN_SWEEPS) if self.settings.dwells else None,
-            None
-            if tuning is None or tuning.lengths is None
-            else stride_for(self.models.tuning.lengths + 1, overhead=1),
+            None if tuning is None or tuning.lengths is None else stride_for(self.models.tuning.lengths, overhead=2),
         )
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, strides=strides))
 

@@ -53,7 +53,7 @@ def _product(scale: Array, vector: Array) -> Array:
 def _trajectory(density: Callable, momentum: Array, step: Array, length: Array, leaps: Stride | None) -> tuple:
     """Leapfrog steps from the origin: the end, and the change of -H.
 
-    The first pass only finds the force at the origin. So the user's density is traced and compiled once.
+    The first pass only finds the force at the origin. So a CPU traces and compiles the user's density once.
     """
 
     def leap(number: Array, active: Array | bool, now: tuple) -> tuple:
@@ -66,7 +66,10 @@ def _trajectory(density: Callable, momentum: Array, step: Array, length: Array, 
         return if_active(active, (position, momentum, jnp.where(number == 0, value, first), value), now)
 
     zero = jnp.zeros_like(step)
-    end, last_momentum, first, last = repeat(length + 1, leaps, leap, (jnp.zeros_like(momentum), momentum, zero, zero))
+    now, done = (jnp.zeros_like(momentum), momentum, zero, zero), 0
+    if leaps:  # whose size suits the leapfrog steps alone
+        now, done = leap(jnp.int32(0), True, now), 1
+    end, last_momentum, first, last = repeat(length + 1 - done, leaps, lambda n, *rest: leap(n + done, *rest), now)
     return end, (last - first) + (momentum**2 - last_momentum**2).sum() / 2
 
 

@@ -100,7 +100,14 @@ class Run:
         len(self)
         chosen = np.arange(math.prod(self.shape)).reshape(self.shape)[index]
         axes = len(self.shape)
-        return jax.tree.map(lambda leaf: leaf.reshape(math.prod(self.shape), *leaf.shape[axes:])[chosen], self)
+
+        def of_leaf(leaf: AnyArray) -> AnyArray:
+            # JAX would compile a program for each array, which takes seconds in all.
+            if isinstance(leaf, jax.Array) and not is_traced(leaf) and _is_on_the_host(leaf):
+                return jax.device_put(of_leaf(np.asarray(leaf)))
+            return leaf.reshape(math.prod(self.shape), *leaf.shape[axes:])[chosen]
+
+        return jax.tree.map(of_leaf, self)
 
     def __iter__(self) -> Iterator["Run"]:
         return (self[index] for index in range(len(self)))
@@ -149,6 +156,13 @@ def plain_states(system: System, stored: PyTree, occupied: AnyArray) -> PyTree:
     if not (system.diluted and system.graph):
         return states
     return emptied(states, occupied, system.graph, states.shape[occupied.ndim + len(system.graph.state_shape) :])
+
+
+def _is_on_the_host(array: jax.Array) -> bool:
+    plain = not jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
+    # An array of 64 bits would lose half of them on its way back, once x64 is off.
+    whole = plain and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return whole and array.is_fully_addressable and all(device.platform == "cpu" for device in array.devices())
 
 
 def kept_states(runs: Run) -> Kept:

@@ -176,7 +176,9 @@ def test_bad_arguments(change, error, message):
 
 
 @pytest.mark.parametrize("runs", [None, 3])
-def test_lowering_for_cuda(runs, on_xla):
+def test_lowering_for_cuda(runs, monkeypatch):
+    monkeypatch.setenv("PAJAX_AS_GPU", "1")
+
     def job(key, model, betas):
         options = {"population": 20_000, "sweeps": 10, "resampling": "nearest_integer", "overlap": True}
         run = (

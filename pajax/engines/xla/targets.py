@@ -71,10 +71,7 @@ class TargetEngine:
         start = Packed(
             self.take(replicas, parents), {name: jnp.zeros(len(parents), float_dtype()) for name in _COLUMNS}
         )
-        if sweeps.strides.sweeps is None:  # which spares tracing the user's move twice
-            end = sweeps.repeat(sweep, start)
-        else:
-            end = sweeps.on_any_platform(lambda sweeps: sweeps.repeat(sweep, start))
+        end = sweeps.on_any_platform(lambda sweeps: sweeps.repeat(sweep, start))
         return Packed(end.words, end.measured | of_each(_energy(model), end.words))
 
     def measure(self, model: Target, replicas: Packed) -> dict[str, Array]:

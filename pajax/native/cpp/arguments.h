@@ -9,8 +9,14 @@
 
 #include "library.h"
 
+// For code that runs once a call. Inlining it everywhere would only make a library slow to build.
+#define RARE __attribute__((noinline))
+
+[[noreturn]] RARE inline void refuse(const char* what, std::string_view name = "") {
+  throw std::invalid_argument(std::string("pajax's C++ got ").append(what).append(name));
+}
 inline void require(bool holds, const char* what) {
-  if (!holds) throw std::invalid_argument(std::string("pajax's C++ got ") + what);
+  if (!holds) refuse(what);
 }
 
 template <class T> struct Matrix {
@@ -46,19 +52,23 @@ class Arguments {
     int64_t bytes() const { return rows * columns * item_bytes; }
   };
 
-  explicit Arguments(const std::vector<Array>& arrays, std::string prefix = "")
-      : arrays(arrays), prefix(std::move(prefix)) {}
-  Arguments part(const std::string& name) const { return Arguments(arrays, prefix + name + "."); }
-  bool has_part(const std::string& name) const { return !part(name).members().empty(); }
-  std::vector<Arguments> list(const std::string& name) const {
+  explicit Arguments(const std::vector<Array>& arrays) : arrays(arrays) {}
+  bool has_part(std::string_view name) const { return !prefix_of(name).empty(); }
+  Arguments part(std::string_view name) const {
+    if (!has_part(name)) refuse("no part ", name);
+    return Arguments(arrays, prefix_of(name));
+  }
+  RARE std::vector<Arguments> list(const std::string& name) const {
     std::vector<Arguments> found;
     for (std::string next; has_part(next = name + "." + std::to_string(found.size()));) found.push_back(part(next));
     return found;
   }
-  std::vector<Array> members() const {
+  // The arrays of a part, which may have none.
+  RARE std::vector<Array> members(std::string_view name) const {
     std::vector<Array> found;
+    const Arguments own(arrays, prefix_of(name));
     for (const Array& array : arrays)
-      if (is_member(array)) found.push_back(array);
+      if (!own.prefix.empty() && own.is_member(array)) found.push_back(array);
     return found;
   }
 
@@ -67,8 +77,8 @@ class Arguments {
       refuse("a wrong type in ", array.name);
     return {reinterpret_cast<T*>(array.data), array.rows, array.columns};
   }
-  template <class T> Matrix<T> table(std::string_view name) const { return as_table<T>(named(name)); }
-  template <class T> T* vector(std::string_view name, int64_t length) const {
+  template <class T> RARE Matrix<T> table(std::string_view name) const { return as_table<T>(named(name)); }
+  template <class T> RARE T* vector(std::string_view name, int64_t length) const {
     return table<T>(name).shaped(length, 1).data;
   }
   template <class T> T& scalar(std::string_view name) const { return *vector<T>(name, 1); }
@@ -83,13 +93,20 @@ class Arguments {
 
  private:
   const std::vector<Array>& arrays;
-  std::string prefix;
+  std::string_view prefix;
 
-  [[noreturn]] __attribute__((noinline)) static void refuse(const char* what, std::string_view name) {
-    throw std::invalid_argument(std::string("pajax's C++ got ").append(what).append(name));
+  Arguments(const std::vector<Array>& arrays, std::string_view prefix) : arrays(arrays), prefix(prefix) {}
+  // The beginning of the names in a part, up to its last dot. Empty if there is no such part.
+  RARE std::string_view prefix_of(std::string_view name) const {
+    const size_t end = prefix.size() + name.size();
+    for (const Array& array : arrays)
+      if (array.name.size() > end && array.name[end] == '.' && is_member(array) &&
+          array.name.substr(prefix.size(), name.size()) == name)
+        return array.name.substr(0, end + 1);
+    return {};
   }
   bool is_member(const Array& array) const { return array.name.substr(0, prefix.size()) == prefix; }
-  __attribute__((noinline)) const Array& named(std::string_view name) const {
+  RARE const Array& named(std::string_view name) const {
     for (const Array& array : arrays)
       if (array.name.size() == prefix.size() + name.size() && is_member(array) &&
           array.name.substr(prefix.size()) == name)

@@ -11,7 +11,7 @@ class Buffers {
 
   // The only attribute lists each buffer's name and its own number of axes: "parents:1 beta:0 ".
   // With "*" in place of the number, the handler gets all runs' entries as one vector.
-  explicit Buffers(const XLA_FFI_CallFrame& frame) {
+  RARE explicit Buffers(const XLA_FFI_CallFrame& frame) {
     require(frame.attrs.size == 1 && frame.attrs.types[0] == XLA_FFI_AttrType_STRING && frame.rets.size, "no names");
     const auto* text = static_cast<const XLA_FFI_ByteSpan*>(frame.attrs.attrs[0]);
     std::string_view names(text->ptr, text->len);
@@ -25,7 +25,7 @@ class Buffers {
     for (int axis = 0; axis < batch_axes; axis++) runs *= shapes[0][axis];
   }
 
-  std::vector<Arguments::Array> of_run(int64_t run) const {
+  RARE std::vector<Arguments::Array> of_run(int64_t run) const {
     std::vector<Arguments::Array> found = arrays;
     for (size_t i = 0; i < found.size(); i++) {
       int64_t stride = found[i].bytes(), rest = run;
@@ -63,7 +63,7 @@ class Buffers {
 };
 
 // Answers XLA's question for the version, or else gives the buffers to `work`. An exception becomes XLA's error.
-inline XLA_FFI_Error* handled(XLA_FFI_CallFrame* frame, void (*work)(const XLA_FFI_CallFrame&, const Buffers&)) {
+RARE inline XLA_FFI_Error* handled(XLA_FFI_CallFrame* frame, void (*work)(const XLA_FFI_CallFrame&, const Buffers&)) {
   if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
     XLA_FFI_Metadata& metadata = *reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start)->metadata;
     metadata.api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};

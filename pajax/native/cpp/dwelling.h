@@ -62,7 +62,7 @@ inline void merge_histograms(const Arguments& arguments, const BlockSums* moment
 inline void with_visit(const Arguments& arguments) {
   const int number = arguments.count("number", 0, INT32_MAX);
   if (!number) {
-    const auto from = arguments.part("new").members(), to = arguments.part("out").members();
+    const auto from = arguments.members("new"), to = arguments.members("out");
     for (size_t i = 0; i < to.size(); i++) {
       require(from.size() == to.size() && from[i].bytes() == to[i].bytes(), "records of different shapes");
       std::copy_n(from[i].data, to[i].bytes(), to[i].data);

@@ -57,7 +57,7 @@ class Formula {
   // Adds the energy of the rows that hold a site, for each of one or two spins that it could have.
   // N is the number of components, or 0 if that is not known when compiling.
   template <int Count, int N>
-  INLINE void add_around(const Wide* variables, int site, const Wide* const* own, Wide* energies) {
+  __attribute__((noinline)) void add_around(const Wide* variables, int site, const Wide* const* own, Wide* energies) {
     if (!shortcut) return add_interpreted<Count>(variables, site, own, energies);
     for (int i = 0; i < Count; i++)
       shortcut->add_around(term, variables, N ? N : components, site, own[i], energies[i]);

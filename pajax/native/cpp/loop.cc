@@ -23,7 +23,7 @@ static void random_words(const Arguments& arguments) {
 static void joined(const Arguments& arguments) {
   const Matrix<char> bytes = arguments.table<char>("out.bytes");
   int64_t place = 0;
-  for (const Arguments::Array& part : arguments.part("parts").members()) {
+  for (const Arguments::Array& part : arguments.members("parts")) {
     require(place + part.bytes() <= bytes.rows, "no room for the parts");
     std::copy_n(part.data, part.bytes(), bytes.data + place), place += part.bytes();
   }

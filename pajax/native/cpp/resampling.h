@@ -11,7 +11,7 @@ struct Families {
   const int32_t* ends;
   int64_t count, size;
 
-  Families(const Arguments& arguments, int64_t slots) {
+  RARE Families(const Arguments& arguments, int64_t slots) {
     const Indices given = arguments.indices("family_ends");
     require(given.rows > 0 && given.columns == 1, "no families");
     ends = given.data, count = given.rows, size = ends[count - 1];

@@ -14,7 +14,7 @@ struct BlockSums {
   Real *centre, *scale;
   int64_t blocks, columns, order;
 
-  explicit BlockSums(const Arguments& moments) : sums(moments.table<Real>("sums")), blocks(sums.rows) {
+  RARE explicit BlockSums(const Arguments& moments) : sums(moments.table<Real>("sums")), blocks(sums.rows) {
     columns = moments.numbers("centre").rows, order = columns ? sums.columns / columns : 1;
     require(order > 0 && order <= MOST_ORDER && sums.columns == columns * order, "moments of a wrong shape");
     counts = moments.vector<int32_t>("counts", blocks);
@@ -31,7 +31,7 @@ struct BinSums {
   Real &lowest, &width;
   bool& resolved;
 
-  BinSums(const Arguments& histogram, const BlockSums& moments)
+  RARE BinSums(const Arguments& histogram, const BlockSums& moments)
       : sums(histogram.table<Real>("sums")),
         sample(histogram.table<Real>("sample")),
         bins(sums.shaped(sums.rows, moments.sums.columns).rows),
@@ -44,7 +44,7 @@ struct BinSums {
   }
 
   // Chooses the bins, and gives the bin of each energy.
-  std::vector<int32_t> laid_over(const Real* energies, int64_t count) {
+  RARE std::vector<int32_t> laid_over(const Real* energies, int64_t count) {
     const Real first = lowest = least(count, [&](int64_t i) { return energies[i]; }), last = bins - 1;
     const Real needed = (-least(count, [&](int64_t i) { return -energies[i]; }) - first) / last;
     int exponent;
@@ -114,7 +114,7 @@ inline void summarise(const Arguments& arguments) {
 
   std::vector<Real> own(slots);
   int64_t column = 0;
-  for (const Arguments::Array& array : arguments.part("observables").members()) {
+  for (const Arguments::Array& array : arguments.members("observables")) {
     const Numbers values = Arguments::as_table<const Real>(array);
     require(values.rows == slots && column + values.columns <= moments.columns, "observables of a wrong shape");
     for (int64_t component = 0; component < values.columns; component++, column++) {
