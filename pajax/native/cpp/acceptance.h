@@ -73,7 +73,7 @@ class Chances {
   Span add(const std::vector<Count>& counts, Real beta, Rule rule) {
     if (counts == latest && span.size) return span;
     Real costs[MOST_PATTERNS];
-    latest = counts, span = {int64_t(tops.size()), 1}, costs[0] = 0;
+    latest = counts, span = {used, 1}, costs[0] = 0;
     for (const Count& count : counts) {
       std::fill(costs + span.size, costs + count.radix, 0);
       for (int value = count.values - 1; value >= 0; value--) {
@@ -83,7 +83,8 @@ class Chances {
       span.size = count.values * count.radix;
     }
     std::fill(costs + span.size, costs + in_whole_chunks(span.size), 0);
-    tops.resize(span.begin + in_whole_chunks(span.size)), seconds.resize(tops.size()), rests.resize(tops.size());
+    used += in_whole_chunks(span.size);
+    if (size_t(used) > tops.size()) tops.resize(2 * used), seconds.resize(2 * used), rests.resize(2 * used);
     for (int first = 0; first < span.size; first += LANES) {
       Reals some;
       std::memcpy(&some, costs + first, sizeof some);
@@ -106,26 +107,27 @@ class Chances {
   // A replica's own random byte decides, unless it equals the top byte of the chance. Then a byte that it shares with
   // seven others does, and after a second tie a number of its lane.
   INLINE Words accepted(Span span, const Octet& patterns, Random& random) const {
-    Words below{}, tied{};
+    Bytes below{}, tied{}, second;
     const Bytes shared = Bytes(random.next());
     const auto compare = [&](auto look_up) INLINED {
+      Bytes tied_pattern{};  // right wherever only one of the eight has a tie
 #pragma GCC unroll 8
       for (int part = 0; part < 8; part++) {
         const Bytes pattern = Bytes(patterns.parts[part]), own = Bytes(random.next());
-        const Bytes top = look_up(&tops[span.begin], pattern), second = look_up(&seconds[span.begin], pattern);
-        const Bytes ours = own == top ? shared : own, theirs = own == top ? second : top;
+        const Bytes top = look_up(&tops[span.begin], pattern), ties = Bytes(own == top);
         const uint8_t bit = 1 << part;
-        below = Words(ours < theirs ? Bytes(below) + bit : Bytes(below));
-        tied = Words(ours == theirs ? Bytes(tied) + bit : Bytes(tied));
+        below |= Bytes(own < top) & bit, tied |= ties & bit, tied_pattern |= ties & pattern;
       }
+      second = look_up(&seconds[span.begin], tied_pattern);
     };
     const int chunks = in_whole_chunks(span.size) / CHUNK;
     if (chunks == 1) compare([](const uint8_t* table, Bytes index) INLINED { return looked_up<1>(table, index); });
     else if (chunks == 2) compare([](const uint8_t* table, Bytes index) INLINED { return looked_up<2>(table, index); });
     else if (chunks == 4) compare([](const uint8_t* table, Bytes index) INLINED { return looked_up<4>(table, index); });
     else compare([&](const uint8_t* table, Bytes index) INLINED { return looked_up(table, span.size, index); });
-    const Words last = random.next();
-    return __builtin_expect(any(tied), 0) ? below | settled(span, patterns, tied, last) : below;
+    const Bytes open = tied & (Bytes((tied & (tied - 1)) != 0) | Bytes(shared == second));
+    const Words found = Words(below | (tied & ~open & Bytes(shared < second))), last = random.next();
+    return __builtin_expect(any(Words(open)), 0) ? found | settled(span, patterns, Words(open), shared, last) : found;
   }
 
  private:
@@ -134,13 +136,16 @@ class Chances {
   std::vector<float> rests;
   std::vector<Count> latest;
   Span span;
+  int64_t used = 0;  // entries
 
-  __attribute__((noinline)) Words settled(Span span, Octet patterns, Words tied, Words random) const {
+  __attribute__((noinline)) Words settled(Span span, Octet patterns, Words tied, Bytes shared, Words random) const {
     Words won{};
     for (int lane = 0; lane < LANES; lane++)
       for (u32 bits = tied[lane]; bits; bits &= bits - 1) {
         const int pattern = std::min<int>(patterns.of_replica(lane, __builtin_ctz(bits)), span.size - 1);
-        won[lane] |= bits & -bits & filled(random[lane] < rests[span.begin + pattern] * 0x1p32);
+        const int ours = shared[4 * lane + __builtin_ctz(bits) / 8], theirs = seconds[span.begin + pattern];
+        const bool wins = ours == theirs ? random[lane] < rests[span.begin + pattern] * 0x1p32 : ours < theirs;
+        won[lane] |= bits & -bits & filled(wins);
       }
     return won;
   }
