@@ -93,9 +93,8 @@ def with_visit(settings: Settings, total: Summary, new: Summary, number: Array, 
 
 def drift(settings: Settings, descent: Descent, factor: Array, stays: Array, both: dict[str, list[Array]]) -> Array:
     arguments = {name: getattr(descent, name) for name in ("taken", "parents", "family_ends")}
-    return call("drift", {"drift": _reals(settings.blocks, 2)}, arguments | both | {"factor": factor, "stays": stays})[
-        "drift"
-    ]
+    arguments |= both | {"factor": factor, "stays": stays}
+    return call("drift", {"drift": _reals(settings.blocks, 2)}, arguments)["drift"]
 
 
 def lowest_replica(settings: Settings, energy: Array, family_ends: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ def call(handler: str, results: PyTree, arguments: dict[str, PyTree], all_runs_a
 
     def label(place: tuple, array: Any) -> str:
         name = jax.tree_util.keystr(place, simple=True, separator=".")
-        return f"{name}:{'*' if all_runs_at_once else np.ndim(array)} "
+        return f"{name}:{'*' if all_runs_at_once else chr(ord('0') + np.ndim(array))} "
 
     written, structure = jax.tree.flatten_with_path({"out": results})
     given = jax.tree.leaves_with_path(arguments)

@@ -16,7 +16,7 @@ from pajax.execution import budget, checkpoint, driver
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
 from pajax.records.system import ISING
-from tests.reference import assert_identical, assert_thermodynamics, finished, python
+from tests.reference import assert_identical, assert_thermodynamics, finished, prepared, python
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 KAGOME, HUB = pajax.lattice((3, 4), kind="kagome"), [(0, leaf) for leaf in range(1, 300)]
@@ -109,6 +109,17 @@ def test_children_are_copies_of_their_parents(name):
     count, step = MODELS[name][1], stepper(*MODELS[name])[0]
     stored, parents = step(None, np.arange(count), 1)[0], RNG.integers(count, size=count)
     np.testing.assert_array_equal(step(stored, parents, 0)[0], stored[parents])
+
+
+@pytest.mark.parametrize("states", [2, 3, 7, 8, 100])
+def test_both_engines_start_from_the_same_replicas(states, monkeypatch):
+    def first_replicas():
+        model, settings = prepared(pajax.potts((5, 9), states), 77)
+        return jax.jit(lambda: settings.engine.take(settings.engine.initial(model, KEY, 77), np.arange(77)))()
+
+    native = first_replicas()
+    monkeypatch.setenv("PAJAX_ENGINE", "xla")
+    np.testing.assert_array_equal(native, first_replicas())
 
 
 @pytest.mark.parametrize("parent", [-1, 33])

@@ -68,9 +68,8 @@ class TargetEngine:
             later = Packed(moved, {name: now.measured[name] + happened for name, happened in events})
             return if_active(active, later, now)
 
-        start = Packed(
-            self.take(replicas, parents), {name: jnp.zeros(len(parents), float_dtype()) for name in _COLUMNS}
-        )
+        nothing_yet = dict.fromkeys(_COLUMNS, jnp.zeros(len(parents), float_dtype()))
+        start = Packed(self.take(replicas, parents), nothing_yet)
         end = sweeps.on_any_platform(lambda sweeps: sweeps.repeat(sweep, start))
         return Packed(end.words, end.measured | of_each(_energy(model), end.words))
 
