@@ -45,6 +45,8 @@ def seconds(code: tuple[Path | None, bool], seed: int, name: str) -> tuple[float
         sys.path.insert(0, str(checkout))
     import pajax  # here, once its place is known
 
+    if checkout and not Path(pajax.__file__).resolve().is_relative_to(checkout.resolve()):
+        raise ImportError(f"pajax was imported from {pajax.__file__}, and not from {checkout}")
     with tempfile.TemporaryDirectory() as empty:
         if very_first:
             os.environ["PAJAX_CACHE_DIR"] = empty
