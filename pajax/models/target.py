@@ -13,7 +13,6 @@ from jax.tree_util import Partial
 from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key, finite_array, whole_number
 from pajax._loops import Stride
-from pajax._threefry import folded_in
 from pajax.models.identity import identity_of_functions, identity_of_tables
 from pajax.models.observables import Observables, as_pytree, checked_observables, flattened, of_each
 from pajax.models.programs import frozen, result_of
@@ -227,7 +226,7 @@ class Target(Model):
         return moved, jnp.zeros(len(keys), bool)
 
     def probe_states(self) -> PyTree:
-        return self.drawn(as_key(folded_in(np.zeros(2, np.uint32), np.arange(PROBE_STATES))))
+        return self.drawn(jax.random.split(as_key(jnp.zeros(2, jnp.uint32)), PROBE_STATES))
 
     def signature(self, betas: Array) -> dict[str, Array]:
         states = self.probe_states()
