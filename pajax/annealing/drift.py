@@ -12,12 +12,15 @@ from pajax.models.paths import COSTS, Costs, Point, Population
 
 @in_cpp.where_possible(in_cpp.drift)
 def drift(settings: Settings, descent: Descent, factor: Array, stays: Array, both: dict[str, list[Array]]) -> Array:
-    """`(blocks, 2)`. `both` has the costs, and any magnetization and energy, before the step and after it."""
-    size = descent.family_ends[-1]
+    """`(blocks, 2)`. `both` has the costs, and any magnetization and energy, before the step and after it.
+
+    `factor` is that of the step's `Costs`, and `stays` says whether the step only dwells where the last one ended.
+    """
+    size, alive = descent.family_ends[-1], genealogy.living(descent.family_ends, settings.slots)
 
     def change(name: str) -> Array:
         before, after = both.get(name, [jnp.zeros_like(both["costs"][0])] * 2)
-        return jnp.where(jnp.arange(settings.slots) < size, after - take_rows(before, descent.parents), 0)
+        return jnp.where(alive, after - take_rows(before, descent.parents), 0)
 
     gain = jnp.where(factor > 0, -factor * change("costs"), 0)
     if "energy" in both:

@@ -55,14 +55,15 @@ def _histograms(total: Summary, new: Summary, units: Moments, column: int) -> Hi
         return jnp.where(part.resolved, part.lowest + jnp.arange(len(mean)) * part.width, mean)
 
     parts: list[Any] = [(histogram, moments) for moments, histogram in (total, new)]
+    (earlier, _), (latest, _) = parts
     merged = binned(
         jnp.concatenate([energies(*part) for part in parts]),
         jnp.concatenate([histogram.counts for histogram, _ in parts]),
         jnp.concatenate([_converted(histogram, own, units) for histogram, own in parts]),
-        len(parts[1][0].counts),
+        len(latest.counts),
     )
-    merged["resolved"] &= parts[0][0].resolved & parts[1][0].resolved
-    return parts[1][0]._replace(**merged)
+    merged["resolved"] &= earlier.resolved & latest.resolved
+    return latest._replace(**merged)
 
 
 @in_cpp.where_possible(in_cpp.with_visit)

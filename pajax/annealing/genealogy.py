@@ -11,6 +11,11 @@ _CHUNK = 32
 _MOST_MASKED = 64  # columns
 
 
+def living(family_ends: Array, slots: int) -> Array:
+    """Which slots hold a replica. The others are padding."""
+    return jnp.arange(slots) < family_ends[-1]
+
+
 def inherit(family_ends: Array, copy_ends: Array) -> Array:
     """Where the families end after resampling."""
     return jnp.where(family_ends > 0, take_rows(copy_ends, jnp.maximum(family_ends - 1, 0)), 0)

@@ -67,7 +67,7 @@ def summarise(settings: Settings, key: Array, observables: dict[str, Array], fam
     The influence and the drift belong to the whole step, which fills them in.
     """
     slots, order, block_ends = settings.slots, settings.moments, genealogy.block_ends(family_ends, settings.blocks)
-    alive, counts = jnp.arange(slots) < family_ends[-1], genealogy.lengths(block_ends)
+    alive, counts = genealogy.living(family_ends, slots), genealogy.lengths(block_ends)
     rows = [observables[name].reshape(slots, -1).T for name in settings.system.columns]
     values = jnp.concatenate([jnp.zeros((0, slots), float_dtype()), *rows])
     if len(values) == 0:

@@ -80,7 +80,7 @@ def best_that_still_counts(state: State, entry: Step) -> tuple[Array, Array] | N
 @in_cpp.where_possible(in_cpp.lowest_replica)
 def lowest_replica(settings: Settings, energy: Array, family_ends: Array) -> tuple[Array, Array]:
     """Its energy, and its index as an array `(1,)`."""
-    energy = jnp.where(jnp.arange(settings.slots) < family_ends[-1], energy, jnp.inf)
+    energy = jnp.where(genealogy.living(family_ends, settings.slots), energy, jnp.inf)
     index = first_largest(-energy)
     return energy[index], index[None]
 
@@ -125,7 +125,7 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
 
 @in_cpp.where_possible(in_cpp.mean_of_living)
 def mean_of_living(settings: Settings, values: Array, family_ends: Array) -> Array:
-    return total(jnp.where(jnp.arange(settings.slots) < family_ends[-1], values, 0)) / family_ends[-1]
+    return total(jnp.where(genealogy.living(family_ends, settings.slots), values, 0)) / family_ends[-1]
 
 
 def describe_effort(model: Model, settings: Settings, state: State, entry: Step) -> Records:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import AnyArray, PyTree, is_traced
+from pajax.annealing.genealogy import living
 from pajax.models.paths import Point
 
 Records = dict[str, Any]  # of one step, by their names in `Run`
@@ -25,7 +26,7 @@ class State(NamedTuple):
     status: Array
 
     def alive(self, slots: int) -> Array:
-        return jnp.arange(slots) < self.family_ends[-1]
+        return living(self.family_ends, slots)
 
 
 class Weights(NamedTuple):

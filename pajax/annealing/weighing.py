@@ -14,7 +14,7 @@ from pajax.records.status import Status
 
 @in_cpp.where_possible(in_cpp.weigh)
 def weigh(settings: Settings, costs: Costs, family_ends: Array) -> Weights:
-    alive = jnp.arange(settings.slots) < family_ends[-1]
+    alive = genealogy.living(family_ends, settings.slots)
     # A logsumexp, written out because τ needs its terms, and the sum a fixed order.
     largest, log_weights = costs.log_weights(alive)
     weights = jnp.where(alive, jnp.exp(log_weights), 0)

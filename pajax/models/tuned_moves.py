@@ -45,6 +45,7 @@ class Chart(NamedTuple):
 
 
 def _product(scale: Array, vector: Array) -> Array:
+    """A triangular `scale` is often diagonal, and then needs no matrix product."""
     if scale.ndim == 1:
         return scale * vector
     return lax.cond(jnp.tril(scale, -1).any(), lambda: scale @ vector, lambda: scale.diagonal() * vector)
@@ -67,7 +68,7 @@ def _trajectory(density: Callable, momentum: Array, step: Array, length: Array, 
 
     zero = jnp.zeros_like(step)
     now, done = (jnp.zeros_like(momentum), momentum, zero, zero), 0
-    if leaps:  # whose size suits the leapfrog steps alone
+    if leaps:  # an accelerator's stride is sized for `length` passes, so the first pass goes before it
         now, done = leap(jnp.int32(0), True, now), 1
     end, last_momentum, first, last = repeat(length + 1 - done, leaps, lambda n, *rest: leap(n + done, *rest), now)
     return end, (last - first) + (momentum**2 - last_momentum**2).sum() / 2
