@@ -8,7 +8,7 @@ CPP := pajax/native/cpp
 PYTEST := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n 2
 
-.PHONY: tools cuda demo test test-slow test-long test-versions lint sanitize bench gpu gpu-compile calibration zoo evidences docs pictures glass notebooks paper
+.PHONY: tools cuda demo test test-slow test-long test-versions lint sanitize bench gpu gpu-compile calibration truth zoo evidences docs pictures glass notebooks paper
 
 demo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.demo
@@ -74,6 +74,9 @@ gpu-compile: $(VENV)/core.installed $(VENV)/cuda
 
 calibration: $(VENV)/core.installed
 	$(BIN)/python -m experiments.calibration
+
+truth: $(VENV)/core.installed
+	$(BIN)/python -m experiments.truth
 
 zoo: $(VENV)/core.installed
 	$(BIN)/python -m experiments.zoo

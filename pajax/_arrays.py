@@ -49,6 +49,8 @@ def enable_x64(enabled: bool) -> Any:
 
 
 def is_traced(tree: PyTree) -> bool:
+    if isinstance(tree, np.ndarray):  # the usual case in an analysis, which asks thousands of times
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 
 from pajax._arrays import tracing_defaults
-from pajax._checks import finite_array, whole_number
+from pajax._checks import finite_array, key_words, whole_number
 from pajax.analysis.averaging.measurement import optional_module
 from pajax.analysis.thermal.estimates import estimate
 from pajax.methods.ensemble import ensemble
+from pajax.methods.samples import checked_model
+from pajax.optimisation.discrete_search import Search, typical_field
 from pajax.optimisation.instances import Instance
-from pajax.optimisation.minimization import Search, checked_search, typical_field
 from pajax.optimisation.objects import as_instance
 
 __all__ = ["PopulationAnnealingSampler"]
@@ -22,6 +23,10 @@ __all__ = ["PopulationAnnealingSampler"]
 dimod = optional_module("dimod", "dimod")
 _LEAST_RUNS = 16  # for the error of ln Z
 _SECONDS = 4  # that the default populations of all reads aim at
+
+
+def _search(key: jax.Array, model: Any) -> Search:
+    return Search(key_words(key), checked_model(model), False)  # type: ignore[arg-type]
 
 
 def _affordable(search: Search, runs: int, sweeps: int, least: int) -> int:
@@ -33,7 +38,7 @@ def _affordable(search: Search, runs: int, sweeps: int, least: int) -> int:
 def _lowest(
     key: jax.Array, instance: Instance, reads: int, total: int | None, population: int | None
 ) -> tuple[np.ndarray, dict]:
-    search = checked_search(key, instance.model, False)
+    search = _search(key, instance.model)
     sweeps, info = (
         20 if total is None else math.ceil(total / len(search.betas)),
         {"beta_range": [0.0, float(search.betas[-1])]},
@@ -50,7 +55,7 @@ def _thermal(
 ) -> tuple[np.ndarray, dict]:
     # Metropolis in a fixed order is not ergodic on every graph.
     model = dataclasses.replace(instance.model, update="heat_bath")  # type: ignore[call-arg]
-    search = checked_search(key, model, False)
+    search = _search(key, model)
     # Equal steps until the spins freeze, and equal ratios from there on.
     unit = 1 / typical_field(search.landscape)
     span = math.asinh(beta / unit)

@@ -313,7 +313,7 @@ def spins(state: Any, *, ax: Any = None) -> Any:
     Up spins are dark, Potts states get a colour each, and vectors one for their angle in the xy plane.
     """
     if isinstance(state, Run):
-        if state.best_state is None:
+        if state.system.graph is None:
             raise ValueError("a run of a Target keeps no spin state")
         state = np.asarray(state.best_state)[np.unravel_index(np.argmin(state.best_energy), state.shape)]
     state, colours = np.asarray(state), {"cmap": "Blues", "vmin": -1.2, "vmax": 1.2}

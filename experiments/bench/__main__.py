@@ -251,6 +251,8 @@ def main() -> None:
         _race("ln Z of 8×8 at β = 0.5, to 0.01", "log_z_race.time_to_log_z", ("pajax", "BlackJAX"), options.rounds)
         binder = "the Binder cumulant of 128×128 at β_c, to 0.001"
         _race(binder, "binder_race.time_to_binder", ("pajax", "peapods"), options.rounds, side=128)
+        glass = "[⟨q²⟩] of the 8×8×8 ±J glass at T = 1.1, to 0.005"
+        _race(glass, "glass_race.time_to_overlap", ("pajax", "peapods"), options.rounds)
 
     if "alloys" in options.only:
         _heading("c of Cu₃Au to", "pajax", "mchammer")

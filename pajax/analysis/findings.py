@@ -16,14 +16,14 @@ from pajax.records.status import rounded_steps
 
 # The paper calls a sample hard from ρ_t = R / 10 on.
 _HARD_FOR_OVERLAPS = 0.1
-_LEAST_STEP_OVERLAP = 0.6
+LEAST_STEP_OVERLAP = 0.6
 _SLOW = 2.5  # times the ρ_t that perfect sweeps would leave
 _FEW_ACCEPTED, _MOST_ACCEPTED = 0.1, 0.9
 # Two phases: kurtosis - skewness² is 1 for two sharp peaks, 1.8 for a flat distribution and 3 for a Gaussian.
 _TWO_PEAKED, LEAST_LATENT_SPREAD = 2.2, 5.0
 _LATENT_HEAT_CAPACITY = 6  # a spin; it also shows in a population that is too hurried to part into two phases
 
-_ADVICE = {
+ADVICE = {
     "sweeps": "Raise the sweeps θ, or the population R{size}.",
     "population": "Raise the population R{size}.",
     "steps": "Raise the number of steps there (adaptive_schedule does), then the population R.",
@@ -60,7 +60,7 @@ class Finding(str):
     def of(
         cls, runs: Run, kind: str, doubtful: np.ndarray, evidence: str, remedy: str, population: int = 0
     ) -> "Finding":
-        advice = _ADVICE[remedy].format(size=f" to {population:,} or more" * bool(population))
+        advice = ADVICE[remedy].format(size=f" to {population:,} or more" * bool(population))
         finding = cls(f"{_where(runs, doubtful)}, {evidence} {advice}")
         finding.kind, finding.steps, finding.remedy = kind, tuple(np.flatnonzero(doubtful).tolist()), remedy
         return finding
@@ -101,7 +101,7 @@ def has_two_phases(beta: np.ndarray | float, second: np.ndarray, third: np.ndarr
 
 def _coexistence(runs: Run) -> np.ndarray:
     """The steps at which the energies of some run span two phases."""
-    if not (runs.system.thermal and runs.system.graph):
+    if not (runs.system.thermal and runs.system.graph and runs.moments):
         return np.zeros(runs.log_q.shape[1], bool)
     column, recorded = runs.system.columns["energy"][0].start, runs.moments
     means = recorded.sums[..., column, 1:4].sum(2, dtype=float) / runs.population_size[..., None]
@@ -120,7 +120,7 @@ def _cause(runs: Run, onset: int) -> tuple[str | None, str, str]:
     if (phases := _coexistence(runs)[:until]).any():
         evidence = f" At {_name(runs, int(phases.argmax()))} the energy spreads as it does at a first-order transition."
         return "first_order", evidence, "ceiling"
-    if kept.min() < _LEAST_STEP_OVERLAP and not runs.system.under_ceiling:
+    if kept.min() < LEAST_STEP_OVERLAP and not runs.system.under_ceiling:
         return (
             None,
             f" The step into {_name(runs, int(kept.argmin()))} keeps only {kept.min():.0%} of the replicas.",
@@ -206,6 +206,11 @@ def _dominant_weights(runs: Run) -> Iterator[Finding]:
     if calm[:-1].sum() >= 0.1 * len(betas) and not runs.system.under_ceiling:
         evidence = "the runs agree on each step again, but the weights stay dominant from the stretch before."
         yield Finding.of(runs, "lasting_weights", calm, evidence, "weights")
+
+
+def findings_without_measurements(runs: Run) -> list[Finding]:
+    """Those that the families and the weights show."""
+    return [*_large_families(runs), *_dominant_weights(runs)]
 
 
 def findings_of(runs: Run) -> list[Finding]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key
 from pajax._threefry import random_words
+from pajax.annealing.recording import nothing_seen
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Records, State
@@ -51,7 +52,7 @@ def progress_of(runs: Run, settings: Settings) -> Progress:
         replicas=[leaf[:, : settings.slots] for leaf in jax.tree.leaves(kept.states)],
         family_ends=kept.family_ends[:, : settings.population],
         influence=runs.moments.influence[:, -1, : settings.blocks],
-        best=None if runs.best_energy is None else (runs.best_energy, runs.best_state),
+        best=None if runs.best_energy is None else jax.tree.leaves((runs.best_energy, runs.best_state)),
         status=runs.status[:, -1],
     )
     return Progress(state, {name: getattr(runs, name) for name in BY_STEP})
@@ -66,7 +67,10 @@ def stored_form(model: Model, engine: Engine, count: int = 1) -> PyTree:
     return jax.eval_shape(stored, model)
 
 
-def resume(state: State, model: Model, engine: Engine) -> State:
-    """The stored replicas come as a list of arrays, because a file cannot hold the user's own containers."""
-    stored = jax.tree.unflatten(jax.tree.structure(stored_form(model, engine)), state.replicas)
-    return state._replace(replicas=engine.restore(model, stored))
+def resume(state: State, model: Model, settings: Settings) -> State:
+    """Stored states come as lists of arrays, because a file cannot hold the user's own containers."""
+    stored = jax.tree.unflatten(jax.tree.structure(stored_form(model, settings.engine)), state.replicas)
+    replicas = settings.engine.restore(model, stored)
+    best = nothing_seen(settings, replicas)
+    best = jax.tree.unflatten(jax.tree.structure(best), state.best) if state.best else best
+    return state._replace(replicas=replicas, best=best)

@@ -62,15 +62,19 @@ def observe(model: Model, settings: Settings, replicas: PyTree, measured: dict[s
     return values
 
 
-def nothing_seen(settings: Settings, replicas: PyTree) -> tuple[Array, Array] | None:
-    """The first `State.best`. Only a model on a graph keeps its lowest state."""
-    if settings.system.graph is None:
+def _plain_state(settings: Settings, replicas: PyTree, index: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], settings.system.plain(settings.engine.take(replicas, index)))
+
+
+def nothing_seen(settings: Settings, replicas: PyTree) -> tuple[Array, PyTree] | None:
+    """The first `State.best`. A model with no energy has no lowest state."""
+    if not (settings.system.graph or settings.system.thermal):
         return None
-    state = jax.eval_shape(lambda: settings.system.plain(settings.engine.take(replicas, jnp.zeros(1, jnp.int32)))[0])
-    return jnp.array(jnp.inf, float_dtype()), jnp.ones(state.shape, state.dtype)
+    state = jax.eval_shape(lambda: _plain_state(settings, replicas, jnp.zeros(1, jnp.int32)))
+    return jnp.array(jnp.inf, float_dtype()), jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), state)
 
 
-def best_that_still_counts(state: State, entry: Step) -> tuple[Array, Array] | None:
+def best_that_still_counts(state: State, entry: Step) -> tuple[Array, PyTree] | None:
     """Once a strength has moved, the lowest energy so far is that of another Hamiltonian."""
     if state.best is None or not entry.point.strengths:
         return state.best
@@ -85,13 +89,13 @@ def lowest_replica(settings: Settings, energy: Array, family_ends: Array) -> tup
     return energy[index], index[None]
 
 
-def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, Array] | None:
+def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, PyTree] | None:
     if state.best is None:
         return None
     energy = settings.engine.measure(model, state.replicas)["energy"]
     lowest, index = lowest_replica(settings, energy, state.family_ends)
-    found = model.with_vacancies(settings.system.plain(settings.engine.take(state.replicas, index))[0])
-    return jnp.minimum(lowest, state.best[0]), jnp.where(lowest < state.best[0], found, state.best[1])
+    found = lowest, model.with_vacancies(_plain_state(settings, state.replicas, index))
+    return jax.tree.map(functools.partial(jnp.where, lowest < state.best[0]), found, state.best)
 
 
 def _sampled(key: Array, model: Model, settings: Settings, state: State) -> Correlations:

@@ -33,7 +33,7 @@ def _first_status(model: Model, betas: Array, system: System) -> Array:
 
 def begin(start: Array | State, model: Model, betas: Array, settings: Settings) -> tuple[State, Origin]:
     """From a run's key, or from the stored state of one that has come some of the way."""
-    state = resume(start, model, settings.engine) if isinstance(start, State) else init(start, model, settings)
+    state = resume(start, model, settings) if isinstance(start, State) else init(start, model, settings)
     state = state._replace(
         point=Point(betas[0], dict.fromkeys(settings.system.moving, jnp.zeros((), float_dtype()))),
         status=jnp.where(state.status != 0, state.status, _first_status(model, betas, settings.system)),

@@ -17,7 +17,7 @@ class Device(NamedTuple):
 CPU = Device(0, 1)
 ACCELERATOR = Device(4e-6, 20)  # from published figures; no card has been timed
 _LEAST_SECONDS_A_SWEEP = 1e-12  # even if it has nothing to move, since plans divide by it
-_KERNELS_A_VISIT, _SECONDS_A_VISIT = 80, 1e-7  # beside its sweeps; and for one replica on a CPU
+_KERNELS_A_VISIT, _SECONDS_A_VISIT = 80, 2e-7  # beside its sweeps; and for one replica on a CPU
 
 
 class Cost(NamedTuple):

@@ -11,15 +11,15 @@ from pajax._arrays import PyTree
 from pajax._checks import whole_number
 from pajax._xla import available_devices, is_accelerator
 from pajax.annealing.keeping import Progress
-from pajax.annealing.scan import joined
 from pajax.execution.budget import fitted_program, plan_budget
 from pajax.execution.checkpoint import Checkpoint
 from pajax.execution.driver import Driver
 from pajax.execution.job import Job
 from pajax.execution.no_derivative import without_derivative
 from pajax.execution.processes import gathering, share_of_this_process
-from pajax.execution.progress import progress_bar
+from pajax.execution.progress import Shown, progress_bar
 from pajax.execution.staging import is_staged, run_staged
+from pajax.io.merging import concatenated
 from pajax.records.run import Run
 from pajax.records.status import raise_on_failure, totals_doubt
 
@@ -42,9 +42,7 @@ def _is_out_of_memory(error: Exception) -> bool:
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
-def _run_share(
-    job: Job, share: np.ndarray, batch_size: int | None, shown: bool | None, store: Checkpoint | None
-) -> Run:
+def _run_share(job: Job, share: np.ndarray, batch_size: int | None, shown: Shown, store: Checkpoint | None) -> Run:
     """Whenever the device runs out of memory, the runs that are left go on in batches of half the size."""
     devices, steps = available_devices(), len(job.schedule.betas)
     parts = store.load_finished(share) if store else []
@@ -69,12 +67,12 @@ def _run_share(
     order, start = np.zeros(job.count, int), 0
     for rows, part in parts:
         order[list(rows)], start = start + np.array(list(rows.values()), int), start + len(part)
-    order, runs = order[share], joined([part for _, part in parts], 0)
+    order, runs = order[share], concatenated([part for _, part in parts], 0) if len(parts) > 1 else parts[0][1]
     parts.clear()
     return runs if np.array_equal(order, np.arange(len(runs))) else runs[order]
 
 
-def _run_on_host(job: Job, batch_size: int | None, progress: bool | None, folder: str | os.PathLike | None) -> Run:
+def _run_on_host(job: Job, batch_size: int | None, progress: Shown, folder: str | os.PathLike | None) -> Run:
     store = None if folder is None else Checkpoint(folder, job)
     if job.shape and job.shared:
         shown = progress if jax.process_index() == 0 else False
@@ -87,7 +85,7 @@ def _run_on_host(job: Job, batch_size: int | None, progress: bool | None, folder
 
 
 def execute(
-    job: Job, progress: bool | None, batch_size: int | None = None, checkpoint: str | os.PathLike | None = None
+    job: Job, progress: Shown, batch_size: int | None = None, checkpoint: str | os.PathLike | None = None
 ) -> Run:
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
     staged = is_staged(job.model, job.key, job.earlier, job.schedule)

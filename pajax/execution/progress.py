@@ -1,14 +1,19 @@
 """The progress bar."""
 
+import contextlib
 import importlib.util
 import sys
-from typing import Any
+from typing import Any, TypeAlias
 
 import tqdm
 
+Shown: TypeAlias = bool | tqdm.tqdm | None  # the user's choice, or the bar of some larger work that a job is a part of
 
-def progress_bar(total: int, done: int, wanted: bool | None) -> Any:
+
+def progress_bar(total: int, done: int, wanted: Shown) -> Any:
     """Counts annealing steps. By default it shows after two seconds, in a terminal or a notebook."""
+    if isinstance(wanted, tqdm.tqdm):
+        return contextlib.nullcontext(wanted)
     notebook = "ipykernel" in sys.modules
     watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
     bar = tqdm.tqdm

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import Constant, is_traced
+from pajax._arrays import Constant, PyTree, is_traced
 from pajax._checks import one_of
 from pajax._version import __version__
 from pajax.geometry.graph import Graph
@@ -39,12 +39,7 @@ from pajax.records.system import CEILING, OTHER, THERMAL, System, spin_values
 FORMAT_VERSION = 5
 
 _GROUPS: dict[str, Any] = {"moments": Moments, "histogram": Histogram, "pairs": Pairs, "correlations": Correlations}
-_PLAIN = (
-    "betas",
-    *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps", "strengths")),
-    "best_energy",
-    "best_state",
-)
+_PLAIN = ("betas", *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps", "strengths")))
 
 
 def to_arrays(runs: Run) -> dict[str, np.ndarray]:
@@ -92,16 +87,19 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         **{f"traits.{name}": part for name, part in origin.pop("traits")._asdict().items()},
         **origin,
         **{name: getattr(runs, name) for name in _PLAIN},
+        "best_energy": runs.best_energy,
+        "best_state": runs.best_state if graph else None,
     }
     for prefix in _GROUPS:
         if (group := getattr(runs, prefix)) is not None:
             arrays |= {f"{prefix}.{name}": value for name, value in group._asdict().items()}
     arrays |= tuning_to_arrays(system.tuning)
     if kept := runs.kept:
-        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(kept.states)]
-        description |= {"states": outline(kept.states), "state_dtypes": [leaf.dtype.name for leaf in leaves]}
-        arrays |= {"kept.count": kept.count, "kept.family_ends": kept.family_ends}
-        arrays |= {f"kept.states.{number}": _in_numpys_types(leaf) for number, leaf in enumerate(leaves)}
+        description["states"], description["state_dtypes"], leaves = _tree_to_arrays(kept.states, "kept.states")
+        arrays |= {"kept.count": kept.count, "kept.family_ends": kept.family_ends, **leaves}
+    if runs.best_state is not None and not graph:
+        *description["best_state"], leaves = _tree_to_arrays(runs.best_state, "best_state")
+        arrays |= leaves
     arrays["description"] = json.dumps(description)
     return {name: np.asarray(value) for name, value in arrays.items() if value is not None}
 
@@ -131,11 +129,21 @@ def _in_numpys_types(array: np.ndarray) -> np.ndarray:
     return array if array.dtype.isbuiltin == 1 else array.view(f"u{array.itemsize}")
 
 
+def _tree_to_arrays(tree: PyTree, prefix: str) -> tuple[Any, list[str], dict[str, np.ndarray]]:
+    """Its outline, its dtypes and its numbered leaves."""
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    numbered = {f"{prefix}.{number}": _in_numpys_types(leaf) for number, leaf in enumerate(leaves)}
+    return outline(tree), [leaf.dtype.name for leaf in leaves], numbered
+
+
+def _tree_in(arrays: dict[str, np.ndarray], prefix: str, structure: Any, dtypes: list[str]) -> PyTree:
+    return filled(structure, iter([arrays[f"{prefix}.{i}"].view(jnp.dtype(name)) for i, name in enumerate(dtypes)]))
+
+
 def _kept(arrays: dict[str, np.ndarray], description: dict[str, Any], recipe: Recipe) -> Kept | None:
     if "states" not in description:
         return None
-    leaves = [arrays[f"kept.states.{i}"].view(jnp.dtype(name)) for i, name in enumerate(description["state_dtypes"])]
-    states = filled(description["states"], iter(leaves))
+    states = _tree_in(arrays, "kept.states", description["states"], description["state_dtypes"])
     family_ends = arrays["kept.family_ends"]
     return Kept(states, arrays["kept.count"], family_ends, recipe.common() if family_ends.size else None)
 
@@ -184,7 +192,11 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         prefix: kind(*(arrays[f"{prefix}.{name}"] for name in kind._fields)) if present[prefix] else None
         for prefix, kind in _GROUPS.items()
     }
-    parts |= {name: arrays[name] if spins or not name.startswith("best_") else None for name in _PLAIN}
+    parts |= {name: arrays[name] for name in _PLAIN}
+    best_energy = best_state = None
+    if spins or "best_state" in description:
+        best_energy = arrays["best_energy"]
+        best_state = arrays["best_state"] if spins else _tree_in(arrays, "best_state", *description["best_state"])
     sweeps, steps = arrays["sweeps"], arrays["log_q"].shape
     if sweeps.ndim < len(steps):
         sweeps = np.where(np.arange(steps[-1]) > 0, sweeps[..., None], 0).astype(sweeps.dtype)
@@ -204,11 +216,12 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
             traits,
         ),
         system=system,
+        best_energy=best_energy,
+        best_state=best_state,
         **parts,
     )
 
-    by_step = [parts[name] for name in parts if not name.startswith("best_")]
-    for leaves, shape in ((runs, runs.shape), (by_step, runs.log_q.shape)):
+    for leaves, shape in ((runs, runs.shape), (parts, runs.log_q.shape)):
         if any(leaf.shape[: len(shape)] != shape for leaf in jax.tree.leaves(leaves)):
             raise ValueError("its arrays disagree on the number of runs or of betas")
     return runs

@@ -113,13 +113,29 @@ def _with_states(parts: list[Run]) -> list[Run]:
     return [alike(argument, part) for argument, part in enumerate(parts)]
 
 
+def _with_best_states(parts: list[Run]) -> list[Run]:
+    """All in the containers of the first that has one. A `Target`'s runs from older files count as having seen none."""
+    if (first := next((part for part in parts if part.best_state is not None), None)) is None:
+        return parts
+    first_leaves, structure = jax.tree.flatten(first.best_state)
+
+    def alike(part: Run) -> Run:
+        energy, leaves = part.best_energy, jax.tree.leaves(part.best_state)
+        if energy is None:
+            energy = np.full(part.shape, np.inf, part.log_q.dtype)
+            leaves = [np.ones((*part.shape, *leaf.shape[len(first.shape) :]), leaf.dtype) for leaf in first_leaves]
+        return dataclasses.replace(part, best_energy=energy, best_state=jax.tree.unflatten(structure, leaves))
+
+    return list(map(alike, parts))
+
+
 def concatenated(parts: list[Run], axis: int) -> Run:
     """Smaller populations have fewer blocks, bins and kept replicas; empty ones make up the number."""
     widest = max((part.system for part in parts), key=lambda s: (len(s.observables), s.sampled_unlike_magnetization))
     parts = [widened(part, widest) for part in parts]
     if any(part.histogram is not None for part in parts):
         parts = list(map(_with_histogram, parts))
-    return jax.tree.map(lambda *leaves: concatenate_padded(leaves, axis), *_with_states(parts))
+    return jax.tree.map(lambda *leaves: concatenate_padded(leaves, axis), *_with_best_states(_with_states(parts)))
 
 
 def _on_host(runs: tuple[Run, ...], axes: int, name: str) -> list[Run]:

@@ -4,6 +4,7 @@ The anneal is a constant. With l = ln v of its final replicas, d = l - stop_grad
 derivatives of the weights that would carry those replicas to nearby parameters.
 """
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from pajax.execution.staging import run_staged
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model, stacked
 from pajax.methods.target_guards import guard
+from pajax.methods.traced_diagnosis import zero_after_diagnosis
 from pajax.models.spin_model import AnyModel
 from pajax.models.target import Target
 from pajax.records.run import Run
@@ -33,10 +35,11 @@ from pajax.records.status import raise_on_status
 
 
 def _ends(key: Array, models: PyTree, schedule: Schedule, shape: tuple, settings: Settings, batch: int) -> PyTree:
-    """Each run's ln Q, status and stored replicas. No measurement is returned, so none is made."""
+    """Each run, and its stored replicas. No measurement is returned, so none is made."""
 
     def ends(run: Run, state: State) -> PyTree:
-        return run.log_q, run.status, settings.engine.take(state.replicas, jnp.arange(settings.population))
+        run = dataclasses.replace(run, moments=None, best_energy=None, best_state=None)  # type: ignore[arg-type]
+        return run, settings.engine.take(state.replicas, jnp.arange(settings.population))
 
     return run_staged(Job(shape, models, schedule, settings, key), batch, ends)
 
@@ -62,7 +65,9 @@ def _tilted(log_densities: Array, weights: Array) -> tuple[Array, Array]:
     return mean + (growth - lax.stop_gradient(growth)), tilted / tree_sum(tilted)
 
 
-def _pool(key: Array, model: AnyModel, betas: Any, shape: tuple[int, ...], **effort: Any) -> _FinalReplicas:
+def _pool(
+    key: Array, model: AnyModel, betas: Any, shape: tuple[int, ...], diagnose: bool, **effort: Any
+) -> _FinalReplicas:
     job = Options(energy_bins=0, **effort).job(shape, stacked([checked_model(model)]), betas, key_words(key))
     if doubt := job.rounding_doubt():
         warnings.warn(doubt, stacklevel=4)
@@ -70,7 +75,8 @@ def _pool(key: Array, model: AnyModel, betas: Any, shape: tuple[int, ...], **eff
     batch, size = plan_budget(job, job.count, None, available_devices()[:1]).batch, settings.population
     ends = jit_for(_ends, job.models, shape=shape, settings=settings, batch=batch)
     anneal, inputs = opened(lambda: ends(job.key, job.models, job.schedule))
-    log_q, status, stored = anneal(constant(inputs))
+    runs, stored = anneal(constant(inputs))
+    log_q, status = runs.log_q, runs.status
     raise_on_status(status.max(0), betas)
     stored = jax.tree.map(lambda leaf: leaf.reshape(job.count * size, *leaf.shape[2:]), stored)
 
@@ -84,6 +90,7 @@ def _pool(key: Array, model: AnyModel, betas: Any, shape: tuple[int, ...], **eff
     weights = jnp.repeat(jax.nn.softmax(tree_sum(log_q - log_q[:1])), size) / size
     change, shares = _tilted(each(lambda states: live.log_densities(states, betas[-1])), weights)
     log_z, poison = live.log_z0 + tree_sum(log_q[0]) + change, jnp.where(status.any(), jnp.nan, 0)
+    poison += zero_after_diagnosis(runs) if diagnose else 0
     if isinstance(live, Target):
         # The anneal gives Z over the Z of the first beta, which can depend on the parameters too.
         draw, drawn_from = opened(lambda: init(job.keys[0], live, settings).replicas.words)
@@ -99,12 +106,18 @@ def _poisoned(value: Array, poison: Array) -> Array:
 
 
 @tracing_defaults
-def log_partition(key: Array, model: AnyModel, betas: Any, *, population: int, sweeps: Any) -> Array:
+def log_partition(
+    key: Array, model: AnyModel, betas: Any, *, population: int, sweeps: Any, diagnose: bool = True
+) -> Array:
     """One run's ln Z at the last beta, with derivatives of any order, forward and reverse.
 
     They reach couplings, fields, strengths, factors, the last beta, and whatever the model's functions close over.
     Nothing is differentiated through the sampler, so moves may be discrete, and memory does not grow with the number
     of steps. ln v must be continuous in the parameters. Under `jit`, a failed run gives NaN.
+
+    Args:
+        diagnose: warn if a few families carry the anneal, also under `jit`, `vmap` and `grad`. That is a call to the
+            host, so `jax.export` needs False.
 
     Example:
         >>> def log_z(couplings):
@@ -113,7 +126,7 @@ def log_partition(key: Array, model: AnyModel, betas: Any, *, population: int, s
         >>> jax.grad(log_z)(jnp.full((2, 4, 4), 0.3)).shape
         (2, 4, 4)
     """
-    pool = _pool(key, model, betas, (), population=population, sweeps=sweeps)
+    pool = _pool(key, model, betas, (), diagnose, population=population, sweeps=sweeps)
     return _poisoned(pool.log_z, pool.poison)
 
 
@@ -127,12 +140,14 @@ def average(
     population: int,
     sweeps: Any,
     runs: int = 1,
+    diagnose: bool = True,
 ) -> PyTree:
     """⟨function(state)⟩ at the last beta, with the derivatives that `log_partition` has.
 
     Args:
         function: of one state, as an observable is. It may return any pytree, and close over parameters too.
         runs: independent runs, which are combined with their free-energy weights.
+        diagnose: as for `log_partition`.
 
     Example:
         >>> def magnetization(field):
@@ -143,7 +158,7 @@ def average(
     """
     if not callable(function):
         raise TypeError(f"function must be a function of one state, got {function!r:.80}")
-    pool = _pool(key, model, betas, (whole_number("runs", runs, 1),), population=population, sweeps=sweeps)
+    pool = _pool(key, model, betas, (whole_number("runs", runs, 1),), diagnose, population=population, sweeps=sweeps)
 
     def mean(values: Array) -> Array:
         values = values.astype(jnp.result_type(values, float_dtype()))

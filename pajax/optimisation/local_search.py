@@ -27,7 +27,9 @@ class Landscape:
         return codes
 
     def first_state(self) -> np.ndarray:
-        return self.states_of(np.zeros(self.model.num_spins, np.int8))
+        """The lowest in which all spins are alike. A search can miss it, as with random products of three spins."""
+        uniform = self.states_of(np.arange(len(self.values), dtype=np.int8)[:, None].repeat(self.model.num_spins, 1))
+        return min(uniform, key=lambda state: self.energies(state[None])[0])
 
     def anywhere(self, generator: np.random.Generator, count: int) -> np.ndarray:
         return self.states_of(self.model.sites.random_codes(generator, count))

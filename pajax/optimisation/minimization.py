@@ -1,298 +1,45 @@
 """Population annealing as an optimiser."""
 
-import contextlib
-import dataclasses
-import functools
 import math
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, TypeVar
 
-import jax
-import numpy as np
 from jax import Array
 
-from pajax._arrays import AnyArray, ceil_div, for_another_thread, tracing_defaults
-from pajax._checks import checked_betas, finite_array, key_words, whole_number
-from pajax._loops import Stride
-from pajax._xla import cpu_cores, is_accelerator
-from pajax.engines.choice import engine_for
-from pajax.engines.protocol import Strides
-from pajax.execution.dispatch import execute
+from pajax._arrays import tracing_defaults
+from pajax._checks import finite_array, key_words, whole_number
 from pajax.execution.staging import is_staged
-from pajax.methods.options import Options
-from pajax.methods.samples import checked_model, stacked
+from pajax.methods.samples import checked_model
+from pajax.methods.widening import with_enough_bits
 from pajax.models.hamiltonians import Hamiltonian
-from pajax.models.paths import Point
-from pajax.models.spin_model import SpinModel
-from pajax.optimisation.local_search import Landscape, landscape_of
-from pajax.records.run import Run, kept_states
-from pajax.records.words import unpack_codes
-from pajax.tuning.effort import sweeps_needed
-from pajax.tuning.pilot import Pilot
-
-_CPU_SECONDS = 2  # that the default population aims at with AVX-512; an old CPU takes ten times as long
-_SPINS_AT_ONCE = 2**22
-_SWEEPS_IN_ALL = 400  # at each beta, that a timed search should afford: more replicas help less than more sweeps
-_SWEEPS, _FIRST_SWEEPS, _CHUNK = 20, 2, 8
-_PILOT, _SECONDS_FOR_A_PILOT = 256, 8
-Result = TypeVar("Result")
-
-_WALKS = 64
-# Walks from random states settle a problem if so many of them agree, within about so many seconds.
-_QUICK_WALKS, _AGREEING, _LEAST_STEPS, _QUICK_SECONDS = 32, 8, 5000, 0.15
+from pajax.models.spin_model import AnyModel
+from pajax.optimisation.continuous_search import lowest_of_anneals
+from pajax.optimisation.discrete_search import USUAL_SWEEPS, Search
+from pajax.optimisation.minimum import Minimum
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Minimum:
-    """The best state found, which no change of a single spin improves; at a fixed composition, no likely swap.
-
-    Attributes:
-        energy: its total energy, evaluated in float64, so exact for integers up to 2⁵³.
-        state: its spins.
-        families: how many families of the final population, or independent walks of tabu search, have this energy.
-            Many is good evidence of a ground state; 1 is a reason to run again with a larger population.
-    """
-
-    energy: float
-    state: np.ndarray = dataclasses.field(repr=False)
-    families: int
-    _anneal: Run | Callable[[], Run] = dataclasses.field(repr=False)
-
-    @functools.cached_property
-    def run(self) -> Run:
-        """The anneal that came lowest. If the search ended without one, it is made now."""
-        return self._anneal if isinstance(self._anneal, Run) else self._anneal()
-
-
-@tracing_defaults
-def _default_anneal(key: np.ndarray, model: Hamiltonian) -> Run:
-    search = Search(key, model, False)
-    return search.anneal(1, search.default_population(_SWEEPS), _SWEEPS, keep=None)[0]
-
-
-def _strengths(landscape: Landscape) -> np.ndarray:
-    return landscape.strengths[landscape.strengths > 0]
-
-
-def typical_field(landscape: Landscape) -> float:
-    """Spins freeze around β = 1 / this."""
-    return math.sqrt((landscape.strengths**2).sum() / max(landscape.coupled, 1)) or 1.0
-
-
-def cooling_schedule(landscape: Landscape) -> np.ndarray:
-    """Once the spins have frozen, only the weak bonds are left to settle."""
-    strengths, typical = _strengths(landscape), typical_field(landscape)
-    if len(strengths) == 0:
-        return np.array([0.0, 1.0])
-    coldest = min(max(12 / typical, 4 / np.quantile(strengths, 0.1)), 1e9 / typical)
-    tail = 2 + math.ceil(15 * math.log(coldest * typical / 8))
-    return np.concatenate(
-        [
-            np.linspace(0, 0.5 / typical, 25, endpoint=False),
-            np.geomspace(0.5 / typical, 8 / typical, 160, endpoint=False),
-            np.geomspace(8 / typical, coldest, tail),
-        ]
-    )
-
-
-class Search:
-    """Anneals, each followed by local search, and the best state of all so far."""
-
-    def __init__(self, key: AnyArray, model: Hamiltonian, progress: bool | None) -> None:
-        self.model, self.landscape, self._key, self._progress = model, landscape_of(model), np.asarray(key), progress
-        self._generator = np.random.default_rng(self._key)
-        self._best, self._lowest = self.landscape.first_state(), np.inf
-        self._family_energies: list[np.ndarray] = []
-        self._run: Run | None = None
-
-    @functools.cached_property
-    def seconds_per_sweep(self) -> float:
-        return engine_for(stacked([self.model]), self.model.system(), 1024).seconds_per_sweep(self.model)
-
-    @functools.cached_property
-    def betas(self) -> np.ndarray:
-        return checked_betas(cooling_schedule(self.landscape), True)
-
-    def _unpacked(self, stored: np.ndarray) -> np.ndarray:
-        return self.landscape.states_of(unpack_codes(stored, self.model.num_spins))
-
-    def _lowest_seen(self, runs: Run) -> np.ndarray:
-        codes = self.model.by_site(runs.best_state).reshape(-1, self.model.num_spins)
-        return self.landscape.states_of(codes.astype(np.int8))
-
-    def _judged(self, run: Run) -> np.ndarray:
-        """Notes the lowest energy of each family, and gives some states: the lowest, and others from all over."""
-        kept, size = kept_states(run), self.model.num_spins
-        distinct, copies = np.unique(kept.states, axis=0, return_inverse=True)
-        batches = np.array_split(distinct, ceil_div(len(distinct) * size, _SPINS_AT_ONCE))
-        energies = np.concatenate([self.landscape.energies(self._unpacked(batch)) for batch in batches])
-        self._family_energies.append(
-            np.minimum.reduceat(energies[copies.ravel()], np.unique(np.append([0], kept.family_ends))[:-1])
-        )
-        if energies.min() < self._lowest:
-            self._lowest, self._run = energies.min(), dataclasses.replace(run, kept=None)
-        chosen = np.argsort(energies)[np.unique(np.geomspace(1, len(energies), _WALKS).astype(int)) - 1]
-        return np.vstack([self._unpacked(distinct[chosen]), self._lowest_seen(run)])
-
-    def anneal(self, runs: int, population: int, sweeps: Any, keep: Any = "all", **limits: Any) -> Run:
-        options = Options(population=population, sweeps=sweeps, energy_bins=0, keep=keep)
-        job = options.job((runs,), stacked([self.model]), self.betas, self._new_key())
-        if "chunk" in limits and is_accelerator():  # one program for all restarts
-            limits["settings"] = dataclasses.replace(job.settings, strides=Strides(Stride(_FIRST_SWEEPS * 2, False)))
-        return jax.device_get(execute(dataclasses.replace(job, thermal_results=False, **limits), self._progress))
-
-    def _new_key(self) -> np.ndarray:
-        return self._generator.integers(2**32, size=2, dtype=np.uint32)
-
-    def _tabu_steps(self, seconds: float, walks: int) -> int:
-        return min(
-            int(seconds / self.landscape.seconds_a_step(walks)), max(20 * self.model.num_spins**2, 3 * _LEAST_STEPS)
-        )
-
-    def _walk_from_anywhere(self, walks: int, steps: int) -> None:
-        found = self.landscape.tabu_search(self.landscape.anywhere(self._generator, walks), steps, self._generator)
-        energies = self.landscape.energies(np.vstack([found, self._best]))
-        self._family_energies.append(energies[:-1])
-        self._best = self.landscape.descended(
-            found[energies[:-1].argmin()] if energies.argmin() < walks else self._best
-        )
-
-    def _agreeing(self, rounds: slice = slice(None)) -> int:
-        lowest = self.landscape.energies(self._best[None])[0]
-        slack = 1e-15 * abs(lowest) * math.sqrt(self.model.num_spins)
-        return sum(int((energies <= lowest + slack).sum()) for energies in self._family_energies[rounds])
-
-    def _walks_agree(self) -> bool:
-        return self._agreeing() >= _AGREEING and self._agreeing(slice(-1)) > 0
-
-    def settled_by_walks(self) -> bool:
-        """Longer and longer walks from random states, until many agree on an energy that longer ones did not lower."""
-        steps = max(5 * self.model.num_spins, _LEAST_STEPS)
-        while steps <= self._tabu_steps(_QUICK_SECONDS, _QUICK_WALKS):
-            self._walk_from_anywhere(_QUICK_WALKS, steps)
-            if self._walks_agree():
-                return True
-            steps *= 3
-        return False
-
-    def independent(self, count: int, population: int, sweeps: int) -> np.ndarray:
-        """The lowest state of each of so many searches, which share nothing."""
-        starts, each = (
-            self._lowest_seen(self.anneal(count, population, sweeps, keep=None)),
-            max(1, _WALKS // count),
-        )
-        # A walk's tenure follows from its place, so the places are dealt at random.
-        places = self._generator.permutation(count * each)
-        found = self.landscape.tabu_search(starts[places % count], self._tabu_steps(1, len(places)), self._generator)
-        found = found[np.argsort(places)].reshape(each, count, -1)
-        lowest = np.argmin([self.landscape.energies(walks) for walks in found], axis=0)
-        return np.array([self.landscape.descended(state) for state in found[lowest, np.arange(count)]])
-
-    def improve(self, runs: Run, seconds: float) -> None:
-        """With about so many seconds of tabu search, by a fixed estimate of its speed."""
-        found, steps = np.vstack([self._judged(run) for run in runs]), self._tabu_steps(seconds, _WALKS)
-        starts = found[np.arange(_WALKS) * len(found) // _WALKS]
-        found = np.vstack([found, self.landscape.tabu_search(starts, steps, self._generator), self._best])
-        found = np.unique(found, axis=0)
-        best, *others = found[np.argsort(self.landscape.energies(found), kind="stable")]
-        self._best = self.landscape.descended(self.landscape.with_parts_of(best, others))
-
-    def minimum(self) -> Minimum:
-        state, run = (
-            self.landscape.plain(self._best),
-            self._run or functools.partial(_default_anneal, self._key, self.model),
-        )
-        return Minimum(float(self.model.energy(state)), state, max(1, self._agreeing()), run)
-
-    def default_population(self, sweeps: int) -> int:
-        cost = self.seconds_per_sweep * len(self.betas) * (sweeps + 1)
-        return 1024 * int(np.clip(min(_CPU_SECONDS / cost, 64 * self.model.num_spins) // 1024, 1, 64))
-
-    def once(self, population: int | None, sweeps: int) -> None:
-        population = population or self.default_population(sweeps)
-        cost = self.seconds_per_sweep * len(self.betas) * (sweeps + 1) * population
-        self.improve(self.anneal(1, population, sweeps), float(np.clip(cost / 4, 0.1, 1)))
-
-    def _while_walking(self, job: Callable[[], Result], deadline: float, a_while: float, needed: bool) -> Result:
-        """Compiling cannot be interrupted, so another thread does it. A `needed` job outlasts the deadline, unless
-        the walks agree on the lowest energy."""
-        pool = ThreadPoolExecutor(1)
-        future = pool.submit(for_another_thread(job))
-        pool.shutdown(wait=False)
-        while True:
-            start = time.monotonic()
-            self._walk_from_anywhere(_AGREEING, self._tabu_steps(a_while, _AGREEING))
-            spent, left = time.monotonic() - start, deadline - time.monotonic()
-            if wait([future], min(3 * spent, left) if left > 4 * spent else max(0, left)).done or left <= 4 * spent:
-                return future.result(None if needed and not self._walks_agree() else 0)
-
-    def for_a_time(self, deadline: float, population: int | None, sweeps: int | None) -> None:
-        """Restarts with a run on each core. Their sweeps triple until one takes a third of the time."""
-        seconds, runs = max(deadline - time.monotonic(), 1e-3), max(cpu_cores(), jax.local_device_count())
-        # Each process of `jax.distributed` searches by its own clock.
-        alike: dict[str, Any] = {"chunk": _CHUNK, "shared": False}
-        limits, a_while = alike | {"deadline": deadline}, min(seconds / 100, 0.5)
-        apart = Search(self._new_key(), self.model, self._progress)  # for the other thread, which may outlive this call
-
-        def first_anneal() -> tuple[Run, int]:
-            affordable = seconds / (apart.seconds_per_sweep * len(apart.betas) * _SWEEPS_IN_ALL)
-            size = population or 2 ** int(np.clip(math.log2(affordable), 9, 12))
-            return apart.anneal(runs, size, _FIRST_SWEEPS if sweeps is None else sweeps, **alike), size
-
-        with contextlib.suppress(TimeoutError):
-            done, size = self._while_walking(first_anneal, deadline, a_while, needed=True)
-            effort, shares = float(_FIRST_SWEEPS), np.ones(1)
-            self.improve(done, a_while)
-            if sweeps is None and deadline - time.monotonic() > _SECONDS_FOR_A_PILOT:
-                shares = self._while_walking(apart.shares_of_sweeps, deadline, a_while, needed=False)
-            while True:
-                start, chosen = time.monotonic(), np.ceil(effort * shares * np.ones(len(self.betas)))
-                done = self.anneal(runs, size, chosen if sweeps is None else sweeps, **limits)
-                self.improve(done, min(time.monotonic() - start, deadline - time.monotonic()) / 10)
-                spent, left = time.monotonic() - start, deadline - time.monotonic()
-                growth = min(3, (0.9 * left if left < seconds / 2 else seconds / 3) / spent)
-                effort = min(max(1, effort * growth), 1e6)
-
-    def shares_of_sweeps(self) -> np.ndarray:
-        """For each beta, up to 1, from a pilot on every fourth."""
-        coarse = self.betas[::4]
-        pilot = Pilot(self._new_key(), self.model, _PILOT, coarse, energy_bins=0)
-        need = sweeps_needed(pilot, Point(coarse, {}), 0, 32)
-        return np.interp(self.betas, coarse[1:], need / need.max()).clip(0.05) if np.any(need) else np.ones(1)
-
-
-def checked_search(key: Array, model: Hamiltonian | SpinModel, progress: bool | None) -> Search:
-    checked, words = checked_model(model), key_words(key)
-    if not (isinstance(checked, Hamiltonian) and checked.system().in_bits):
-        raise TypeError(
-            "minimize needs a spin model with a few states a spin; anneal any other to a large beta instead"
-        )
-    if is_staged(checked, words):
-        raise TypeError("minimize evaluates exact energies on the host: call it outside jit and vmap")
-    return Search(words, checked, progress)
-
-
+@with_enough_bits
 @tracing_defaults
 def minimize(
     key: Array,
-    model: Hamiltonian | SpinModel,
+    model: AnyModel,
     *,
     population: int | None = None,
     sweeps: int | None = None,
     seconds: float | None = None,
     progress: bool | None = None,
 ) -> Minimum:
-    """Search for a ground state, with a schedule of about 200 steps chosen from the scale of the couplings.
+    """Search for a ground state of a spin model, or for the lowest energy of a `Target.from_energy`.
 
-    For pairs of spins with two states, tabu search then crosses barriers such as the penalties of constraints, and
-    the best state takes over the parts of the others that improve it. With no setting given, short walks of tabu
-    search from random states come first, and no anneal follows if eight of them agree on the lowest energy.
+    Discrete spins get a schedule of about 200 steps, chosen from the scale of the couplings. For pairs of spins with
+    two states, tabu search then crosses barriers such as the penalties of constraints, and the best state takes over
+    the parts of the others that improve it. With no setting given, short walks of tabu search from random states come
+    first, and no anneal follows if eight of them agree on the lowest energy.
+
+    Unit vectors and a `Target` are cooled until they freeze, four times, and then follow the gradient downhill.
 
     Args:
-        population: by default between 1024 and 65536, for seconds of work on two cores.
-        sweeps: by default 20.
+        population: by default between 1024 and 65536 for discrete spins, for seconds of work on two cores; else 256.
+        sweeps: by default 20, or 4 of a tuned move.
         seconds: search for this long, compiling included, with restarts of more and more sweeps. One short
             anneal is always finished, unless eight walks agree. The result then depends on the machine's speed as well
             as on the key.
@@ -301,15 +48,22 @@ def minimize(
         >>> pajax.minimize(jax.random.key(0), pajax.ising([(0, 1), (1, 2), (2, 0)], -1.0)).energy
         -1.0
     """
-    start = time.monotonic()
-    search = checked_search(key, model, progress if seconds is None else bool(progress))
+    start, checked, words = time.monotonic(), checked_model(model), key_words(key)
+    if not checked.system().thermal:
+        raise TypeError("minimize needs an energy: make the Target with Target.from_energy")
+    if is_staged(checked, words):
+        raise TypeError("minimize evaluates exact energies on the host: call it outside jit and vmap")
     population = None if population is None else whole_number("population", population, 1)
     sweeps = None if sweeps is None else whole_number("sweeps", sweeps, 0)
-    if seconds is None:
-        if population or sweeps is not None or not search.settled_by_walks():
-            search.once(population, _SWEEPS if sweeps is None else sweeps)
-    elif (limit := finite_array("seconds", seconds)).shape or limit <= 0:
+    if seconds is not None and ((limit := finite_array("seconds", seconds)).shape or limit <= 0):
         raise ValueError(f"seconds must be one positive number, got {seconds!r}")
-    else:
-        search.for_a_time(start + float(limit), population, sweeps)
+    deadline = math.inf if seconds is None else start + float(limit)
+
+    if not (isinstance(checked, Hamiltonian) and checked.system().in_bits):
+        return lowest_of_anneals(words, checked, population, sweeps, deadline)
+    search = Search(words, checked, progress if seconds is None else bool(progress))
+    if seconds is not None:
+        search.for_a_time(deadline, population, sweeps)
+    elif population or sweeps is not None or not search.settled_by_walks():
+        search.once(population, USUAL_SWEEPS if sweeps is None else sweeps)
     return search.minimum()

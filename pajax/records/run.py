@@ -33,8 +33,9 @@ class Run:
         strengths: `{name: (T,)}`, each term's strength at each step; NaN where a file does not say.
         acceptance: the share of a `Target`'s moves that changed the state; NaN for a spin model, and with no sweeps.
         divergences: likewise, the share of a tuned move's trajectories that diverged or left the support.
-        best_energy: the lowest total energy measured since the strengths last changed; None for a `Target`.
-        best_state: the spins that have it.
+        best_energy: the lowest total energy measured since the strengths last changed; None for a `Target` that is not
+            `from_energy`.
+        best_state: the state that has it.
     """
 
     betas: AnyArray
@@ -47,7 +48,7 @@ class Run:
     histogram_overlap: AnyArray
     status: AnyArray
     best_energy: AnyArray
-    best_state: AnyArray
+    best_state: PyTree
     acceptance: AnyArray
     divergences: AnyArray
     sweeps: AnyArray  # (T,): 0 at the first beta, and -1 where unknown

@@ -13,18 +13,21 @@ import jax
 import numpy as np
 
 from pajax.annealing.pairing import PAIRINGS
+from pajax.execution.processes import as_the_first_has_it
 from pajax.io.archive import tuning_in, tuning_to_arrays
 from pajax.io.files import read_arrays, write_arrays
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.updates import CLUSTERS, UPDATES
 from pajax.models.protocol import Model
 from pajax.records.sameness import agree
+from pajax.simulation.doubt import Doubt
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import BY_ERRORS
 
-PLAN_VERSION = 2
+PLAN_VERSION = 3
 _ASKED = "options for measuring"  # in job.npz, from version 4 on
-_BY_SAMPLE = ("key", "sweeps", "dwell", "population", "runs", "stage")
+_BY_SAMPLE = ("key", "sweeps", "dwell", "population", "runs", "stage", "missed_phase")
+_NOW_CHECKED = "The pilot met a first-order transition"  # how those doubts of version 2 begin that the checks find anew
 
 
 def move_of(model: Model) -> dict[str, np.ndarray]:
@@ -41,6 +44,25 @@ def with_move(model: Any, move: dict[str, np.ndarray]) -> Model:
     model = model.in_64_bits() if move.get("wide") else model
     own_move = model.move is not None and model.tuning is None
     return model.with_tuning(tuning) if not own_move and (tuning := tuning_in(move)) else model
+
+
+def agreed(protocols: list[Protocol]) -> list[Protocol]:
+    """Under `jax.distributed` each process has a clock of its own, so the first one's plan holds for all."""
+    if jax.process_count() == 1:
+        return protocols
+    plain: list[dict[str, Any]] = [vars(each) | {"model": move_of(each.model), "options": None} for each in protocols]
+    for each, ours in zip(plain := as_the_first_has_it(plain), protocols, strict=True):
+        each.update(model=with_move(ours.model, each["model"]), options=ours.options)
+    return [Protocol(**each) for each in plain]
+
+
+def _upgraded(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Version 1 kept no doubts, and version 2 kept only their sentences."""
+    if arrays["plan version"] >= 3:
+        return arrays
+    texts = [text for text in arrays.get("doubts", ()) if not text.startswith(_NOW_CHECKED)]
+    doubts = {"doubts": np.array(texts, str), "doubts.kind": np.full(len(texts), "rounding")}
+    return arrays | doubts | {"samples.missed_phase": np.full((len(arrays["samples.key"]), 2), np.nan)}
 
 
 @contextlib.contextmanager
@@ -65,7 +87,8 @@ class PlanFile:
         if self._folder.exists() and not self._folder.is_dir():
             raise NotADirectoryError(f"checkpoint must be a folder, but {self._folder} is a file")
         self._folder.mkdir(parents=True, exist_ok=True)
-        self.doubts: list[str] = []  # the pilot's
+        self.doubts: list[Doubt] = []  # the pilot's
+        self.seconds_a_run: list[float] = []  # of each sample, once the plan is read
 
     def in_turn(self) -> contextlib.AbstractContextManager:
         """A second caller waits, and then finds the work done. The processes of one job go on together."""
@@ -78,7 +101,11 @@ class PlanFile:
         first = protocols[0]
         arrays = {f"samples.{name}": np.array([getattr(each, name) for each in protocols]) for name in _BY_SAMPLE}
         arrays |= {"plan version": np.array(PLAN_VERSION), "betas": np.zeros(0) if first.betas is None else first.betas}
-        arrays |= {"samples.seconds": np.array(seconds_a_run), "doubts": np.array(self.doubts, str)}
+        arrays |= {
+            "samples.seconds": np.array(seconds_a_run),
+            "doubts": np.array([doubt.text for doubt in self.doubts], str),
+        }
+        arrays["doubts.kind"] = np.array([doubt.kind for doubt in self.doubts], str)
         for name in ("plan.npz", "plan-copy.npz"):  # a pilot cannot be repeated bit for bit on another machine
             write_arrays(self._folder / name, arrays | self._asked | move_of(first.model))
 
@@ -110,14 +137,13 @@ class PlanFile:
             options["correlations"] = protocol.options.get("correlations") or correlated
         return dataclasses.replace(protocol, options=options)
 
-    def read(
-        self, models: Sequence[Model], options: dict[str, Any], free_move: bool
-    ) -> tuple[list[Protocol], list[float]] | None:
+    def read(self, models: Sequence[Model], options: dict[str, Any], free_move: bool) -> list[Protocol] | None:
         if (arrays := self._arrays()) is None:
             return None
         try:
             if arrays["plan version"] > PLAN_VERSION:
                 raise ValueError(f"the checkpoint in {self._folder} is from a newer pajax: upgrade pajax")
+            arrays = _upgraded(arrays)
             same = {
                 "key": np.array_equal(arrays["key"], self._asked["key"]),
                 "betas": agree(arrays["betas asked for"], self._asked["betas asked for"]),
@@ -136,13 +162,23 @@ class PlanFile:
             betas = arrays["betas"] if len(arrays["betas"]) else None
             protocols = [
                 Protocol(
-                    key, with_move(model, arrays), betas, sweeps, dwell, int(population), int(runs), options, int(stage)
+                    key,
+                    with_move(model, arrays),
+                    betas,
+                    sweeps,
+                    dwell,
+                    int(population),
+                    int(runs),
+                    options,
+                    int(stage),
+                    tuple(missed),
                 )
-                for model, key, sweeps, dwell, population, runs, stage in zip(
+                for model, key, sweeps, dwell, population, runs, stage, missed in zip(
                     models, *(arrays[f"samples.{name}"] for name in _BY_SAMPLE), strict=True
                 )
             ]
-            self.doubts = arrays["doubts"].tolist() if arrays["plan version"] > 1 else []
-            return [self._as_recorded(each, n) for n, each in enumerate(protocols)], arrays["samples.seconds"].tolist()
+            self.doubts = list(map(Doubt, arrays["doubts.kind"].tolist(), arrays["doubts"].tolist()))
+            self.seconds_a_run = arrays["samples.seconds"].tolist()
+            return [self._as_recorded(each, n) for n, each in enumerate(protocols)]
         except KeyError as error:
             raise ValueError(f"the plan in {self._folder} is not one of simulate: it lacks {error}") from None

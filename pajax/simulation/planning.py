@@ -1,4 +1,7 @@
-"""From a pilot's survey to the cheapest settings that should pass the diagnosis and reach the errors."""
+"""From a pilot's survey to the first settings. They decide only what a result costs: the checks accept it.
+
+docs/choosing.md has the study that times these rules.
+"""
 
 import dataclasses
 import math
@@ -7,27 +10,25 @@ from typing import Any
 import numpy as np
 
 from pajax._arrays import float_dtype
-from pajax._xla import is_accelerator
 from pajax.analysis.averaging import doubts
 from pajax.analysis.averaging.averages import REPLICAS_A_STATE
-from pajax.analysis.findings import Finding, step_width
 from pajax.execution.costs import Cost, filling, visit_cost
 from pajax.models.hamiltonians import Hamiltonian
-from pajax.records.run import Run
-from pajax.simulation import rules
-from pajax.simulation.protocol import Protocol
+from pajax.simulation.protocol import LARGE_JOB, USUAL_RUNS, VISIT_IN_SWEEPS, Protocol, rounded_up
 from pajax.simulation.request import OF_THE_PATH, Request
-from pajax.simulation.survey import Survey
+from pajax.simulation.survey import POPULATION, TRIAL_VISITS, Survey, visit_in_sweeps
 
-_MOST_SWEEPS, _MOST_DWELL = 2**16, 2**12
+FAMILIES = 1.1 * doubts.SAFE_FAMILIES  # to plan for, so that chance rarely takes a run below the limit
+_STEP_WIDTH = 0.36  # of a step's log-weights, for the usual histogram overlap of 0.86
+_MOST_PARTS = 16  # of one step of the pilot. A wider one has met a jump, which no smaller step helps
+_TOLERANCE = 1.2  # more sweeps are safer, and are taken if they cost no more than this
+# A trial dwell that divides the variance by the first number is worth the second times the anneal's own cost.
+_GAINS, _WORTH = (1.2, 4), (0, 8)
+_MOST_HALF_LIVES = 4  # of the slowest quantity, in the sweeps of one step. More would forget nothing more
+_MOST_DWELL = 2**12
+_MOST_SPINS = 2**27  # in a run that is larger than its families need
 _MOST_FOR_ALL_STATES = 2**22  # replicas
-_CHEAP_SECONDS, _LONGEST_STEP_SECONDS = 0.3, 2
-
-
-def rounded_up(population: float) -> int:
-    """To a round number that fills the engines' tiles: 1024, 1536, 2048, 3072 and so on."""
-    unit = 2 ** max(8, int(math.log2(max(population, 1))) - 1)
-    return math.ceil(population / unit) * unit
+_LEAST_IN_A_HURRY = 256  # replicas: 32 blocks of 8 for the errors of a run
 
 
 class Route:
@@ -35,10 +36,7 @@ class Route:
 
     def __init__(self, survey: Survey) -> None:
         self.survey, ends = survey, [survey.first_beta, *(stop.beta for stop in survey.stops)]
-        parts = [
-            math.ceil(min(stop.relaxation.width, rules.MOST_PARTS * rules.STEP_WIDTH) / rules.STEP_WIDTH) or 1
-            for stop in survey.stops
-        ]
+        parts = [math.ceil(min(stop.relaxation.width / _STEP_WIDTH, _MOST_PARTS)) or 1 for stop in survey.stops]
         betas = [np.linspace(*pair, count + 1) for *pair, count in zip(ends, ends[1:], parts, strict=False)]  # type: ignore[call-overload]
         self.betas = np.unique(np.concatenate(betas).astype(float_dtype()))
         place = np.searchsorted(ends[1:], self.betas[1:])
@@ -47,18 +45,13 @@ class Route:
         self.sweep_costs = Cost(*np.transpose([stop.sweep_cost for stop in self.stops]))
         # The need goes as the variance to the power 3/4, and so as the width to the power 3/2.
         self.need = np.array([stop.relaxation.need for stop in self.stops]) / self._parts**1.5
-        # A phase that will matter is still rare just before, and a line of descent does not forget its phase.
-        slow = np.pad([stop.relaxation.slowest * stop.two_phases for stop in survey.stops], 1)
-        self.least_sweeps = np.maximum.reduce([slow[:-2], slow[1:-1], slow[2:]])[place].clip(1)
         at_its_stop = self.betas[1:] == np.array([stop.beta for stop in self.stops], float_dtype())
         self.dwelling = {i: stop.dwelling for i, stop in enumerate(self.stops) if stop.dwelling and at_its_stop[i]}
 
     def costs(self, sweeps: np.ndarray) -> Cost:
         """Of one visit at each step."""
-        model, sweep, visit = self.survey.model, self.sweep_costs, visit_cost()
-        cheap_sweeps = model.structure.update.single_sites if isinstance(model, Hamiltonian) else not model.tuning
-        copying = rules.VISIT_IN_SWEEPS if cheap_sweeps else rules.VISIT_IN_DEAR_SWEEPS
-        return Cost(sweep.fixed * sweeps + visit.fixed, sweep.each * (sweeps + copying) + visit.each)
+        fixed, each = self.sweep_costs
+        return Cost(fixed * sweeps + visit_cost().fixed, each * (sweeps + visit_in_sweeps(self.survey.model, each)))
 
     def seconds(self, protocol: Protocol) -> float:
         """For one run, by the pilot's clock. On an accelerator that has timed mostly the fixed cost."""
@@ -77,96 +70,83 @@ class Route:
             )
         return np.cumsum(widths * (widths + 2 * covariances))
 
-    def families(self, rho_f: float) -> tuple[float, int]:
-        """The population that has enough of them, and the fewest runs with which it has."""
+    def least_runs(self, rho_f: float) -> tuple[int, float]:
+        """The fewest runs that have enough families for the diagnosis, and their population."""
         model, noise = self.survey.model, doubts.resampling_noise(len(self.widths))
-        quick = rho_f + noise < rules.QUICK * (self.widths @ self.widths + noise)
-        many_needed = rules.FAMILIES * (rho_f + noise) > 2 * rules.LEAST_POPULATION
-        if many_needed and quick and isinstance(model, Hamiltonian) and model.structure.update.clusters:
-            return rules.FAMILIES_WITH_CLUSTERS * (rho_f + noise), 2
-        return rules.FAMILIES * (rho_f + noise), 1
+        quick = rho_f + noise < 0.75 * doubts.QUICK * (self.widths @ self.widths + noise)  # with room for chance
+        if quick and isinstance(model, Hamiltonian) and model.structure.update.clusters:
+            return 2, max(POPULATION, doubts.FAMILIES_WITH_CLUSTERS * (rho_f + noise))
+        return 1, max(POPULATION, FAMILIES * (rho_f + noise))
 
 
-def _variance_of_the_path(route: Route, rho_f: np.ndarray, request: Request) -> float:
-    """Of one replica, over the square of the error that is wanted."""
-    size, worst = route.survey.model.system().size, 0.0
+def _replicas_for_the_path(route: Route, rho_f: np.ndarray, request: Request) -> float:
+    """In all runs, for the errors of ln Z and of what is made from it."""
+    model, needed = route.survey.model, [0.0]
     for beta, variance in zip(route.betas[1:], rho_f, strict=True):
-        units = dict(zip(OF_THE_PATH, (1, abs(beta) * size, size), strict=True))
-        worst = max(
-            [worst, *(variance / (error * units[n]) ** 2 for n, error in request.at(beta).items() if units.get(n))]
+        units = (
+            dict(zip(OF_THE_PATH, (1, abs(beta) * model.system().size, model.system().size), strict=True))
+            if request.at(beta)
+            else {}
         )
-    return worst
+        needed += [variance / (error * units[name]) ** 2 for name, error in request.at(beta).items() if units.get(name)]
+    # If the pilot saw only one energy, only a sample of all states can show that there is no other.
+    if (
+        not route.widths.any()
+        and model.system().in_bits
+        and model.log_z0 < math.log(_MOST_FOR_ALL_STATES / REPLICAS_A_STATE)
+    ):
+        needed.append(1.3 * REPLICAS_A_STATE * math.exp(model.log_z0))
+    return max(needed)
 
 
-@dataclasses.dataclass
-class _Effort:
-    sweeps: np.ndarray
-    least_population: float
-    least_runs: int
-    replicas: float  # in all runs
-    visits: np.ndarray  # of all replicas, at the steps that dwell
-    seconds: float
+def _dwelling(route: Route) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each step: the measurements that all replicas together need, their spacing, and what dwelling is worth."""
+    visits, spacings, worth = np.zeros((3, len(route.stops)))
+    for step, (spacing, once, averaged) in route.dwelling.items():
+        worth[step] = np.interp(once / averaged, _GAINS, _WORTH) if averaged else 0
+        visits[step], spacings[step] = (averaged * TRIAL_VISITS, spacing) if worth[step] else (once, 0)
+    return visits, spacings, worth
 
 
-def _effort(route: Route, request: Request, scale: float) -> _Effort:
-    sweeps = np.ceil(np.clip(scale * route.need, route.least_sweeps, _MOST_SWEEPS))
-    rho_f = route.rho_f(sweeps)
-    families, least_runs = route.families(rho_f[-1])
-    least = max(rules.LEAST_POPULATION, families)
-    replicas = max(least_runs * least, rules.MARGIN * _variance_of_the_path(route, rho_f, request))
-    if not route.widths.any() and route.survey.model.system().in_bits:  # only all states can show that all are alike
-        log_needed = float(route.survey.model.log_z0) + math.log(rules.MARGIN * REPLICAS_A_STATE)
-        replicas = max(replicas, math.exp(log_needed)) if log_needed < math.log(_MOST_FOR_ALL_STATES) else replicas
-    visits = np.zeros(len(sweeps))
-    gaining = [step for step, each in route.dwelling.items() if each.once > rules.SOME_GAIN * each.averaged]
-    sweeps[gaining] = np.maximum(sweeps[gaining], [route.dwelling[step].spacing for step in gaining])
-    fixed, costs = route.costs(sweeps)
-    for step, (_, once, averaged) in route.dwelling.items():
-        if step not in gaining:  # the replicas of a family stay alike
-            replicas = max(replicas, rules.MARGIN * averaged * math.sqrt(1 + rho_f[step]))
-            continue
-        visits[step] = rules.MARGIN * averaged * rules.TRIAL_VISITS
-        if once < averaged * rules.TRIAL_VISITS / rules.FULL_GAIN:
-            # Something forgets slowly, or never. To dwell for as long as the anneal takes wastes at most half.
-            dwell = max(rules.TRIAL_VISITS, costs.sum() / costs[gaining].sum())
-            replicas = max(replicas, visits[step] / dwell)
-            visits[step] = replicas * dwell
-    replicas = max(replicas, min(filling(Cost(fixed.sum(), costs.sum())), rules.USUAL_RUNS * rules.LARGEST_BY_CHOICE))
-    replicas = max(replicas, rules.ANNEALS_SHARE * (visits @ costs) / costs.sum(), visits.max() / _MOST_DWELL)
-    longest = np.maximum(_LONGEST_STEP_SECONDS / least, costs.sum()) / costs  # a dwell cannot be interrupted
-    replicas = max(replicas, (visits / longest).max())
-    seconds = np.maximum(replicas, visits) @ costs + np.maximum(1, visits / replicas) @ fixed
-    return _Effort(sweeps, least, least_runs, replicas, visits, seconds)
+def _cheapest_sweeps(route: Route, request: Request, dwelling_seconds: float) -> np.ndarray:
+    """In the pilot's profile. More sweeps cost more for each replica, but fewer replicas are then enough."""
+
+    def seconds(sweeps: np.ndarray) -> float:
+        rho_f = route.rho_f(sweeps)
+        replicas = max(math.prod(route.least_runs(rho_f[-1])), _replicas_for_the_path(route, rho_f, request))
+        return route.costs(sweeps).of(replicas).sum() + dwelling_seconds
+
+    profile = route.need / max(route.need.max(), 1e-9)
+    longest = _MOST_HALF_LIVES * max(1, *(stop.relaxation.slowest for stop in route.stops))
+    choices = [np.ceil(most * profile).clip(1) for most in np.geomspace(1, longest, 16)]
+    times = np.array(list(map(seconds, choices)))
+    return choices[np.flatnonzero(times <= _TOLERANCE * times.min())[-1]]
 
 
 def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any]) -> Protocol:
-    scales = np.geomspace(1, _MOST_SWEEPS, 25) / max(route.need.max(), 1e-9)
-    efforts = [_effort(route, request, scale) for scale in scales]
-    least = min(effort.seconds for effort in efforts)
-    effort = [effort for effort in efforts if effort.seconds <= rules.TOLERANCE * least][-1]
+    """Its runs are as many as the errors should need."""
+    visits, spacings, worth = _dwelling(route)
+    visit_seconds = route.costs(spacings).each * (worth > 0)
+    sweeps = _cheapest_sweeps(route, request, visits @ visit_seconds)
+    rho_f, costs = route.rho_f(sweeps), route.costs(sweeps)
+    longest_dwell = np.clip(worth * costs.each.sum() / (visit_seconds.sum() or 1), TRIAL_VISITS, _MOST_DWELL)
+    longest_dwell = np.where(worth > 0, longest_dwell, 1)
 
-    most = min(rules.LARGEST_BY_CHOICE, rules.MOST_SPINS_BY_CHOICE / route.survey.model.system().size)
-    share = effort.replicas / (rules.USUAL_RUNS if is_accelerator() else rules.RUNS_ON_A_CPU)
-    population = rounded_up(max(effort.least_population, min(share, most)))
-    one_run = population * route.costs(effort.sweeps).each.sum()
-    runs = max(
-        round(effort.replicas / population), effort.least_runs, min(rules.USUAL_RUNS, int(_CHEAP_SECONDS / one_run))
+    least_runs, least_population = route.least_runs(rho_f[-1])
+    replicas = max(
+        least_runs * least_population,
+        _replicas_for_the_path(route, rho_f, request),
+        (visits / longest_dwell).max(),
+        min(filling(Cost(costs.fixed.sum(), costs.each.sum())), LARGE_JOB),
     )
-    dwell = np.clip(np.ceil(effort.visits / (runs * population)), 1, min(_MOST_DWELL, (2**31 - 1) // population))
-    sweeps, dwell = np.append([0], effort.sweeps).astype(np.int32), np.append([1], dwell).astype(np.int32)
+    largest = min(LARGE_JOB / USUAL_RUNS, _MOST_SPINS / route.survey.model.system().size)
+    population = rounded_up(max(least_population, min(replicas / USUAL_RUNS, largest)))
+    runs = max(least_runs, round(replicas / population))
+    dwell = np.clip(np.ceil(visits / (runs * population)), 1, np.minimum(longest_dwell, (2**31 - 1) // population))
+    # A long dwell has sweeps enough in all. A short one keeps those of the profile, lest its first visits lag.
+    sweeps = np.maximum(spacings, np.ceil(sweeps / np.maximum(1, dwell / TRIAL_VISITS)))
+    sweeps, dwell = np.append([0], sweeps).astype(np.int32), np.append([1], dwell).astype(np.int32)
     return Protocol(key, route.survey.model, route.betas, sweeps, dwell, population, runs, options)
-
-
-def under_a_ceiling(protocol: Protocol) -> Protocol:
-    """Errors then come from the runs alone. The diagnosis raises this effort as far as it must."""
-    options = {name: value for name, value in protocol.options.items() if name != "overlap"}
-    effort: dict[str, Any] = {
-        "sweeps": np.array(8),
-        "dwell": np.array(1),
-        "population": 2048,
-        "runs": doubts.SEVERAL_RUNS + 2,
-    }
-    return dataclasses.replace(protocol, betas=None, options=options, **effort)
 
 
 def with_steps_at(protocol: Protocol, wanted: np.ndarray) -> Protocol:
@@ -180,47 +160,13 @@ def with_steps_at(protocol: Protocol, wanted: np.ndarray) -> Protocol:
     return dataclasses.replace(protocol, betas=betas, sweeps=sweeps, dwell=dwell, runs=1)
 
 
-def within(protocol: Protocol, share: float) -> Protocol:
+def scaled_to_budget(protocol: Protocol, share: float) -> Protocol:
     """With runs that cost only this share: first by dwelling less, then with fewer replicas, then fewer sweeps."""
-    work = (protocol.sweeps + rules.VISIT_IN_SWEEPS) * protocol.dwell
+    work = (protocol.sweeps + VISIT_IN_SWEEPS) * protocol.dwell
     dwell = np.maximum(1, protocol.dwell * share).astype(np.int32)
-    share *= work.sum() / ((protocol.sweeps + rules.VISIT_IN_SWEEPS) * dwell).sum()
-    smaller = max(rules.LEAST_IN_A_HURRY, 2 ** int(math.log2(max(1, protocol.population * share))))
+    share *= work.sum() / ((protocol.sweeps + VISIT_IN_SWEEPS) * dwell).sum()
+    smaller = max(_LEAST_IN_A_HURRY, 2 ** int(math.log2(max(1, protocol.population * share))))
     population = protocol.population if share >= 1 else min(smaller, protocol.population)
     sweeps = np.ceil(protocol.sweeps * min(1, share * protocol.population / population)).astype(np.int32)
     sweeps = np.maximum(sweeps, protocol.sweeps > 0)
     return dataclasses.replace(protocol, dwell=dwell, population=population, sweeps=sweeps)
-
-
-def cured(protocol: Protocol, finding: Finding, runs: Run) -> Protocol:
-    """With the effort that a finding asks for. The schedule stays, which all samples share."""
-    share = doubts.share(runs.rho_t, runs).max()
-    # Once one family fills a good part of a run, ρ_t no longer says how much is missing.
-    factor, sweeps = float(np.clip(rules.FAMILIES * share, *rules.GROWTH_OF_A_CURE)), protocol.sweeps
-    if finding.remedy in ("sweeps", "move", "ceiling"):
-        factor, sweeps = factor / rules.GROWTH_OF_A_CURE[0], rules.MORE_SWEEPS * sweeps
-        if protocol.betas is not None and finding.kind in ("few_families", "poor_move", "first_order"):
-            # Only up to where the families stop growing, and more where they grow the most.
-            growth = np.diff(np.log(runs.rho_t.mean(0, dtype=float)), append=0).clip(0) * runs.rho_t.mean(0)
-            # A step with perfect sweeps adds the variance of its log-weights to ρ_t.
-            slow = growth > rules.SLOW_GROWTH * step_width(runs.histogram_overlap.mean(0)) ** 2 + rules.NOISY_GROWTH
-            sweeps = np.where(np.convolve(slow, np.ones(5))[2:-2] > 0, sweeps, protocol.sweeps)
-    population = rounded_up(protocol.population * factor)
-    dwell = np.ceil(protocol.dwell * protocol.population / population * np.where(sweeps > protocol.sweeps, 0.5, 1))
-    changes: dict[str, Any] = {
-        "sweeps": np.minimum(sweeps, 2**30),
-        "dwell": dwell.astype(np.int32),
-        "population": population,
-    }
-    return protocol.followed_by(**changes)
-
-
-def with_more_replicas(protocol: Protocol, factor: float) -> Protocol:
-    population = rounded_up(protocol.population * min(factor, rules.MOST_GROWTH))
-    dwell = np.minimum(protocol.dwell, (2**31 - 1) // population)
-    return protocol.followed_by(population=population, dwell=dwell)
-
-
-def for_a_hard_sample(protocol: Protocol, attempt: int) -> Protocol:
-    replicas, sweeps = rules.FOR_HARD_SAMPLES[attempt]
-    return dataclasses.replace(protocol, population=replicas * protocol.population, sweeps=sweeps * protocol.sweeps)

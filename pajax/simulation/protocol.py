@@ -1,6 +1,7 @@
 """The frozen settings of the runs."""
 
 import dataclasses
+import math
 import textwrap
 from typing import Any
 
@@ -17,9 +18,18 @@ from pajax.methods.options import Options
 from pajax.methods.samples import stacked
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
-from pajax.simulation import rules
 
 _NEXT_STAGE = 2**32 - 2  # no run has this number, and neither has the pilot
+USUAL_RUNS = 8  # enough to compare ln Z, before the runs grow
+LARGE_JOB = 2**17  # replicas in all runs, which keep any accelerator busy
+_SPINS_AT_ONCE = 2**28  # likewise
+VISIT_IN_SWEEPS = 2.5  # the cost of copying and measuring a replica
+
+
+def rounded_up(population: float) -> int:
+    """To a round number that fills the engines' tiles: 1024, 1536, 2048, 3072 and so on."""
+    unit = 2 ** max(8, int(math.log2(max(population, 1))) - 1)
+    return math.ceil(population / unit) * unit
 
 
 def _span(values: Any) -> str:
@@ -42,6 +52,7 @@ class Protocol:
     runs: int
     options: dict[str, Any]
     stage: int = 0  # how many protocols were given up before it
+    missed_phase: tuple[float, ...] = (math.nan, math.nan)  # the sizes of the last two such doubts that were cured
     remark: str = ""
 
     @property
@@ -55,8 +66,18 @@ class Protocol:
         """Runs that an accelerator makes at once. It is the same in every round, which then compiles nothing."""
         if not is_accelerator():
             return 1
-        replicas = min(rules.USUAL_RUNS * rules.LARGEST_BY_CHOICE, rules.SPINS_AT_ONCE // self.model.system().size)
-        return len(available_devices()) * int(np.clip(replicas // self.population, 1, rules.USUAL_RUNS))
+        replicas = min(LARGE_JOB, _SPINS_AT_ONCE // self.model.system().size)
+        return len(available_devices()) * int(np.clip(replicas // self.population, 1, USUAL_RUNS))
+
+    def in_whole_batches(self, runs: int) -> int:
+        """A batch costs the same whether or not it is full."""
+        return self.batch * math.ceil(runs / self.batch)
+
+    @property
+    def work(self) -> float:
+        """Of one run, in sweeps of one replica."""
+        steps = len(self.job(0).schedule.betas) if self.betas is None else 1
+        return steps * self.population * float(np.sum((self.sweeps + VISIT_IN_SWEEPS) * self.dwell))
 
     def followed_by(self, **changes: Any) -> "Protocol":
         """The next stage. Its runs get new keys, since the earlier ones have shaped it."""
@@ -110,14 +131,9 @@ class Protocols(tuple[Protocol, ...]):
     """One for each disorder sample."""
 
     def __repr__(self) -> str:
-        def effort(protocol: Protocol) -> int:
-            return protocol.population * int(np.sum(protocol.sweeps * protocol.dwell, dtype=np.int64))
-
-        least, most = min(self, key=effort), max(self, key=effort)
-        harder = sum(effort(protocol) > effort(least) for protocol in self)
-        more = f"\n{harder} harder samples got up to {effort(most) / effort(least):.3g} times this effort." * bool(
-            harder
-        )
+        least, most = (extreme(self, key=lambda protocol: protocol.work) for extreme in (min, max))
+        harder = sum(protocol.work > least.work for protocol in self)
+        more = f"\n{harder} harder samples got up to {most.work / least.work:.3g} times this effort." * bool(harder)
         return f"For each of {len(self)} disorder samples:\n{least}{more}"
 
 

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pajax._arrays import float_dtype
-from pajax._checks import as_points, finite_array, one_of
+from pajax._checks import as_points, finite_array, one_of, steps_at
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates, estimators
+from pajax.records.run import Run
 from pajax.records.system import HIDDEN, System
 
 # These rest on all steps before theirs, so dwelling does not improve them.
@@ -92,9 +93,13 @@ def wanted_points(
 class Request(NamedTuple):
     betas: np.ndarray  # in the user's order
     errors: dict[str, np.ndarray]  # at each of them
+    first_beta: float
+    as_temperatures: bool  # whether the user gave those
 
     @classmethod
-    def checked(cls, betas: np.ndarray, errors: Any, system: System) -> "Request":
+    def checked(
+        cls, betas: np.ndarray, errors: Any, system: System, first_beta: float, as_temperatures: bool
+    ) -> "Request":
         if not isinstance(errors, Mapping | None):
             raise TypeError(f'errors must be a dict such as {{"energy": 0.001}}, got {errors!r:.80}')
         found = {}
@@ -104,11 +109,18 @@ class Request(NamedTuple):
             if error.shape not in ((), betas.shape, (betas.size,)) or error.min() <= 0:
                 raise ValueError(f"errors[{name!r}] must be one positive number, or one for each beta; got {error}")
             found[name] = np.broadcast_to(error.ravel(), betas.size)
-        return cls(betas.ravel(), found)
+        return cls(betas.ravel(), found, first_beta, as_temperatures)
 
-    def only(self, points: np.ndarray, first: float) -> "Request":
-        _require_cooling(self.betas[points], first)
-        return Request(self.betas[points], {name: errors[points] for name, errors in self.errors.items()})
+    def only(self, points: np.ndarray) -> "Request":
+        _require_cooling(self.betas[points], self.first_beta)
+        errors = {name: errors[points] for name, errors in self.errors.items()}
+        return self._replace(betas=self.betas[points], errors=errors)
+
+    def in_words(self, beta: float) -> str:
+        return f"T = {1 / beta:.4g}" if self.as_temperatures else f"beta = {beta:.4g}"
+
+    def steps_in(self, runs: Run) -> np.ndarray:
+        return steps_at(runs.betas[(0,) * len(runs.shape)], self.betas)
 
     @property
     def needs_the_overlap(self) -> bool:

@@ -13,6 +13,7 @@ from pajax.analysis.findings import Finding
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.points import joined_points
 from pajax.analysis.thermal.estimates import Estimates
+from pajax.simulation.doubt import INTERRUPTED, Doubt
 from pajax.simulation.protocol import PathProtocols, Protocol, Protocols
 from pajax.simulation.request import OF_THE_OVERLAP
 
@@ -28,11 +29,12 @@ class Simulation:
         overlap: likewise, or None if it was not recorded.
         runs: with all steps, for `reweight`, `overlap`, `draw` or `save`. A tuple if there are several paths, and None
             for drawn samples, whose runs are not kept.
-        reached: whether every error is met and `diagnose` passes.
+        reached: whether every error is met, `diagnose` passes, and there are no `doubts`.
         protocol: the settings. For a list of samples, or several paths, it holds one for each.
         diagnosis: that of `diagnose(runs)`.
         seconds_missing: about how much longer the next round would have taken; 0 if none was cut.
         samples: how many disorder samples there are; with several paths, the most of any.
+        doubts: what speaks against the result beside the diagnosis, such as a failed check. Each has a `.kind`.
     """
 
     estimates: Estimates
@@ -45,10 +47,15 @@ class Simulation:
     asked: tuple[str, ...] = ()
     overlap: Overlap | None = None
     samples: int = 1
+    doubts: tuple[Doubt, ...] = ()
 
     @property
     def aimed_at_the_overlap(self) -> bool:
         return any(name.startswith(OF_THE_OVERLAP) for name in self.asked)
+
+    def interrupted(self) -> "Simulation":
+        verdict = f"{'Not reached.' if self.reached else self.verdict} {INTERRUPTED}"
+        return dataclasses.replace(self, reached=False, verdict=verdict, doubts=(*self.doubts, INTERRUPTED))
 
     def __repr__(self) -> str:
         columns, printed = self.estimates.columns(), self.estimates.printed_columns()
@@ -62,10 +69,10 @@ def _too_large(ratio: float) -> str:
 
 
 def verdict_of(
-    shortfalls: list[dict[str, float]], ok: bool, missing: float, doubts: Iterable[str | None] = ()
+    shortfalls: list[dict[str, float]], ok: bool, missing: float, doubts: Iterable[Doubt] = ()
 ) -> tuple[bool, str]:
     worst = {name: max(each[name] for each in shortfalls) for name in shortfalls[0]}
-    note = " ".join(list(dict.fromkeys(filter(None, doubts)))[:_MOST_DOUBTS])
+    note = " ".join(list(dict.fromkeys(map(str, doubts)))[:_MOST_DOUBTS])
     short = [
         f"the error of {name} is {'unknown' if math.isinf(ratio) else _too_large(ratio)}"
         for name, ratio in worst.items()
@@ -108,4 +115,7 @@ def of_all_paths(paths: Sequence[Simulation], names: Sequence[str], order: np.nd
         paths[0].asked,
         paths[0].overlap and joined_points([path.overlap for path in paths], order),
         max(path.samples for path in paths),
+        tuple(
+            dataclasses.replace(doubt, text=f"With {name}: {doubt}") for path, name in named for doubt in path.doubts
+        ),
     )

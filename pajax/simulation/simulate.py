@@ -25,11 +25,12 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.updates import CLUSTERS, LAZY
 from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
-from pajax.simulation.drawn_samples import Study
-from pajax.simulation.production import TooLong
+from pajax.simulation.doubt import INTERRUPTED
+from pajax.simulation.drawn_samples import disorder_average_of
+from pajax.simulation.reporting import Reporter
 from pajax.simulation.request import OF_THE_OVERLAP, Request, turned_on_by, wanted_points
 from pajax.simulation.result import Simulation, of_all_paths
-from pajax.simulation.task import Plane, Task, carried_out
+from pajax.simulation.task import Plane, Task, TooLong, carried_out
 
 _CHOSEN = ("population", "sweeps", "dwell", "runs", "strengths", "resampling")
 _FOR_PATHS = 2**32 - 3  # no run, sample or stage has this number
@@ -85,14 +86,16 @@ def _warn_of_a_glass(model: Model, request: Request) -> None:
         )
 
 
-def _along(task: Task, samples: list[Model], listed: bool, spent: float) -> Simulation:
-    """To refuse a path would lose the earlier ones, on which so many seconds were `spent`. It gets as many instead."""
+def _along(task: Task, work: Callable[[Task], Simulation], spent: float) -> Simulation:
+    """A path must end with a result, or the earlier ones would be lost, on which so many seconds were `spent`."""
     try:
-        return carried_out(task, samples, listed)
-    except TooLong:
+        return work(task)
+    except (TooLong, KeyboardInterrupt) as reason:
         if not spent:
             raise
-    return carried_out(dataclasses.replace(task, deadline=time.monotonic() + spent), samples, listed)
+        interrupted = isinstance(reason, KeyboardInterrupt)
+    found = work(dataclasses.replace(task, deadline=time.monotonic() + (0 if interrupted else spent)))
+    return found.interrupted() if interrupted else found
 
 
 @with_enough_bits
@@ -114,6 +117,9 @@ def simulate(
 ) -> Simulation:
     """Results with the errors that you ask for. A pilot run chooses the schedule, the sweeps, R, M and the move.
 
+    A result is reached only if runs with fewer sweeps agree with it, and if it accounts for the lowest states that a
+    search finds. docs/choosing.md explains both checks.
+
     Args:
         model: any model, or a list of disorder samples, each of which is to reach the errors. Or a function that draws
             a sample from a key. The errors are then those of disorder averages, and samples are added until they are
@@ -127,12 +133,13 @@ def simulate(
         checkpoint: a folder for the work. The same call again resumes, and one with smaller errors adds runs.
         update: "metropolis", "heat_bath", "wolff" or a list of moves, to choose a spin model's move yourself.
         beta_min: the first beta, for a `Target` whose `sample` does not belong to 0.
-        progress: show the expected time and a progress bar. By default only long work does.
+        progress: say what each round does and why, and show a progress bar. By default only long work does.
         options: what the runs record, as for `ensemble`: `overlap`, `structure_factor`, `keep` and so on. The runs of
             a `Target` keep their final states by default.
 
     Returns:
-        `.estimates`, `.overlap`, `.samples`, `.runs`, `.reached`, `.protocol`, `.diagnosis` and `.seconds_missing`.
+        `.estimates`, `.overlap`, `.samples`, `.runs`, `.reached`, `.protocol`, `.diagnosis`, `.doubts` and
+        `.seconds_missing`. After Ctrl-C they hold what was finished, as not reached.
 
     Example:
         >>> result = pajax.simulate(jax.random.key(0), pajax.ferromagnet((8, 8)), [0.4], errors={"energy": 0.003})
@@ -164,7 +171,7 @@ def simulate(
     trial = Options(population=2**15, sweeps=0, strengths=dict.fromkeys(moving, 0), **options)
     system = trial.job((), stacked(samples[:1]), [first], None).settings.system
     points, values = wanted_points(betas, temperatures, moving, first, None if system.graph else 1.0)
-    request = Request.checked(points, errors, system)
+    request = Request.checked(points, errors, system, first, temperatures is not None)
     _warn_of_a_glass(samples[0], request)
 
     def draw(at: dict[str, np.ndarray], number: int) -> Model:
@@ -177,21 +184,20 @@ def simulate(
     for number, row in enumerate(distinct):
         at = dict(zip(moving, map(np.asarray, row), strict=True))
         several, left = len(distinct) > 1, (deadline - time.monotonic()) / (len(distinct) - number)
+        names.append(", ".join(f"{name} = {value:g}" for name, value in at.items()))
         task = Task(
             np.asarray(folded_in(folded_in(words, _FOR_PATHS), number) if several or drawn else words),
-            first,
-            request.only(path_of.ravel() == number, first),
+            request.only(path_of.ravel() == number),
             options | ({"strengths": at} if at else {}),
             time.monotonic() + left,
             None if checkpoint is None else Path(checkpoint, *[f"path-{number}"] * several),
-            progress,
+            Reporter(progress, start, names[-1] * several),
             update is None and not drawn and _may_take_clusters(samples[0], moving),
             plane,
         )
-        names.append(", ".join(f"{name} = {value:g}" for name, value in at.items()))
-        if drawn:
-            paths.append(Study(task, functools.partial(draw, at)).finished())
-        else:
-            spent = time.monotonic() - start if paths else 0
-            paths.append(_along(task, [each.at(at) for each in samples], bool(axes), spent))
+        work = functools.partial(carried_out, samples=[each.at(at) for each in samples], listed=bool(axes))
+        work = functools.partial(disorder_average_of, draw=functools.partial(draw, at)) if drawn else work
+        paths.append(_along(task, work, time.monotonic() - start if paths else 0))
+        if any(doubt.kind == INTERRUPTED.kind for doubt in paths[-1].doubts):
+            deadline = start  # the other paths get only their first runs, so that every point has a result
     return of_all_paths(paths, names, np.argsort(np.argsort(path_of.ravel(), kind="stable")))

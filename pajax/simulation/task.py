@@ -1,7 +1,8 @@
-"""The work along one path: the pilot's survey, and then rounds of runs for a model or a list of samples."""
+"""The work along one path, for a model or a list of samples: the pilot or a checkpoint, the loop, and the result."""
 
 import contextlib
 import dataclasses
+import math
 import time
 from pathlib import Path
 from typing import Any
@@ -9,28 +10,33 @@ from typing import Any
 import jax
 import numpy as np
 
+from pajax._text import duration
 from pajax._threefry import folded_in
 from pajax.analysis.diagnosis import diagnose
-from pajax.analysis.thermal.estimates import Estimates
-from pajax.execution.checkpoint import Checkpoint
+from pajax.execution.checkpoint import Checkpoint, finished_runs
 from pajax.execution.processes import as_the_first_has_it
 from pajax.io.merging import concatenated
-from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
 from pajax.records.status import totals_doubt
-from pajax.simulation import planning, rules
-from pajax.simulation.ordered_states import lowest_regular_state
-from pajax.simulation.plan_file import PlanFile, move_of, with_move
-from pajax.simulation.production import NEEDS_A_CEILING, NO_TIME_FOR_A_CEILING, Production, Sample, results_of
+from pajax.simulation import planning
+from pajax.simulation.doubt import NO_PILOT, Doubt, covered
+from pajax.simulation.plan_file import PlanFile, agreed, move_of, with_move
+from pajax.simulation.production import Production, is_too_long, with_first_runs
 from pajax.simulation.protocol import Protocol, Protocols
+from pajax.simulation.remedies import explained
+from pajax.simulation.reporting import Reporter
 from pajax.simulation.request import BY_ERRORS, Request
 from pajax.simulation.result import Simulation, in_doubt, verdict_of
+from pajax.simulation.sample import Sample, relevant_steps, results_of
 from pajax.simulation.survey import Allowance, Survey, survey
 
 _PILOT = 2**32 - 1  # no run or sample has this number
-_COMPILING = 1.0  # seconds for a new population, until a pilot has timed it
-_SURE = 5  # errors
-_NO_PILOT = "The time did not suffice for a pilot of its own, which looks for a first-order transition."
+_PILOTS_SHARE, _FIRST_RUNS_SHARE = 0.3, 0.25  # of the time that is left. The checks of those runs take as long again
+_LEAST_PILOTS_SECONDS, _LEAST_RUNS_SECONDS = 0.5, 2  # for all paths together, however much compiling has taken
+
+
+class TooLong(ValueError):
+    """Raised only before the first run, so that none is lost."""
 
 
 @dataclasses.dataclass
@@ -45,12 +51,11 @@ class Plane:
 @dataclasses.dataclass(frozen=True)
 class Task:
     key: np.ndarray
-    first_beta: float
     request: Request
     options: dict[str, Any]
     deadline: float  # infinite with no budget
     folder: Path | None
-    progress: bool | None
+    reporter: Reporter
     free_move: bool
     plane: Plane
 
@@ -58,123 +63,113 @@ class Task:
         return PlanFile(self.folder, self.key, self.request.betas) if self.folder else None
 
     def surveyed(self, samples: list[Model], request: Request) -> Survey:
-        end = (now := time.monotonic()) + rules.PILOTS_SHARE * (self.deadline - now)
+        end = (now := time.monotonic()) + _PILOTS_SHARE * (self.deadline - now)
         key = np.asarray(folded_in(self.key, _PILOT))
-        time_for_it = Allowance(end, rules.LEAST_PILOTS_SECONDS / self.plane.paths)
-        return survey(key, samples, self.first_beta, request, time_for_it, self.free_move, self.options)
+        time_for_it = Allowance(end, _LEAST_PILOTS_SECONDS / self.plane.paths)
+        return survey(key, samples, request, time_for_it, self.free_move, self.options)
 
     def unrecorded(self, protocol: Protocol) -> dict[str, Any]:
         """The options that the errors now need, and a checkpoint's runs lack."""
         return {n: self.options[n] for n in BY_ERRORS if self.options.get(n) and not protocol.options.get(n)}
 
 
-def _ceiling_for(protocol: Protocol, alone: bool) -> Protocol | None:
-    if (
-        not alone
-        or protocol.betas is None
-        or not isinstance(protocol.model, Hamiltonian)
-        or protocol.options.get("overlap")
-    ):
-        return None
-    model = protocol.model.with_update(protocol.model.structure.update.under_a_ceiling)
-    found = planning.under_a_ceiling(dataclasses.replace(protocol, model=model))
-    try:
-        found.job(0)
-    except ValueError:
-        return None
-    return found
-
-
-def _missed_phase(model: Model, estimates: Estimates) -> str | None:
-    """Z is at least the Boltzmann factor of any one state."""
-    if not (isinstance(model, Hamiltonian) and model.system().in_bits):
-        return None
-    least, found = -estimates.betas * lowest_regular_state(model)[1], estimates.log_z
-    missing = least - found.value - _SURE * np.fmax(found.error, 0) - 1e-5 * abs(least)
-    if not (missing > 1).any():
-        return None
-    worst = np.nanargmax(missing)
-    return (
-        f"The runs have missed an ordered phase: at beta = {estimates.betas[worst]:.4g} one state alone gives "
-        f"ln Z = {least[worst]:.5g}, and they give {found.value[worst]:.5g}."
-    )
-
-
-def _doubts(sample: Sample) -> list[str | None]:
-    job = sample.protocol.job(0)
-    huge = job.rounding_doubt() or (totals_doubt(sample.runs) if job.model.may_stay_huge else None)
-    return [huge, _missed_phase(sample.protocol.model, sample.estimates)]
-
-
-def _resumed(task: Task, production: Production, protocols: list[Protocol], seconds: list[float]) -> list[Sample]:
-    """New runs must replace those that have not recorded what the errors now need."""
-    assert production.store is not None
-    if any(doubt.startswith(NO_TIME_FOR_A_CEILING) for doubt in production.doubts):
-        Checkpoint(production.store.folder_of(0, protocols[0]), protocols[0].job(0))
-        if done := production.under_a_ceiling(protocols[0].followed_by(options=protocols[0].options | task.options)):
-            return done
-    if not (more := task.unrecorded(protocols[0])):
-        return production.resumed(protocols, seconds)
+def _resume(task: Task, production: Production, store: PlanFile, protocols: list[Protocol]) -> int:
+    """From the runs that are there. Gives the number that was planned."""
     for number, protocol in enumerate(protocols):
-        Checkpoint(production.store.folder_of(number, protocol), protocol.job(0))  # which refuses another model
-    return production.first_round([each.followed_by(options=each.options | more) for each in protocols], max(seconds))
+        Checkpoint(store.folder_of(number, protocol), protocol.job(0))  # which refuses another model
+    if more := task.unrecorded(protocols[0]):
+        protocols = [with_first_runs(each.followed_by(options=each.options | more)) for each in protocols]
+        store.write(protocols, store.seconds_a_run)
+    there = min(finished_runs(store.folder_of(*each)) for each in enumerate(protocols))
+    runs = as_the_first_has_it(min(protocols[0].runs, max(there, with_first_runs(protocols[0]).runs)))
+    production.begin([dataclasses.replace(each, runs=runs) for each in protocols])
+    production.samples = [
+        dataclasses.replace(sample, seconds_a_run=max(sample.seconds_a_run, seconds))  # loading them was quicker
+        for sample, seconds in zip(production.samples, as_the_first_has_it(store.seconds_a_run), strict=True)
+    ]
+    return protocols[0].runs if math.isinf(task.deadline) else 0
 
 
-def _begun(task: Task, production: Production, samples: list[Model], listed: bool) -> list[Sample]:
+def _planned(task: Task, production: Production, samples: list[Model]) -> tuple[Protocol, float]:
+    """With its seconds for a run. A path with no time for a pilot borrows the last one's plan, and stays in doubt."""
     plane, start = task.plane, time.monotonic()
     if plane.latest and as_the_first_has_it(task.deadline - start < plane.planning_seconds):
         lent, seconds = plane.latest
-        protocol = dataclasses.replace(
-            planning.with_steps_at(lent, task.request.betas), key=task.key, model=samples[0], options=task.options
-        )
         # A checkpoint keeps none of it, so that a later call with more time makes the pilot.
-        production.doubts, production.store, production.compiling = [_NO_PILOT], None, 0
-    else:
-        found = task.surveyed(samples, task.request)
-        route, production.compiling = planning.Route(found), found.compiling
-        protocol = planning.plan(route, task.request, task.key, task.options)
-        plane.latest = protocol, (seconds := route.seconds(protocol))
-        plane.planning_seconds = time.monotonic() - start - found.compiling
-        production.doubts = [found.doubt] if found.doubt else []
-        if found.first_order and (done := production.under_a_ceiling(protocol)):
-            return done
+        production.doubts, production.store, production.with_checks = [NO_PILOT], None, False
+        lent = planning.with_steps_at(lent, task.request.betas)
+        return dataclasses.replace(lent, key=task.key, model=samples[0], options=task.options), seconds
+    route = planning.Route(found := task.surveyed(samples, task.request))
+    protocol = planning.plan(route, task.request, task.key, task.options)
+    plane.latest = protocol, route.seconds(protocol)
+    plane.planning_seconds = 2 * (time.monotonic() - start - found.compiling)  # the checks take about as long
+    production.doubts = [Doubt("rounding", found.doubt)] if found.doubt else []
+    return plane.latest
+
+
+def _begin(task: Task, production: Production, samples: list[Model], listed: bool) -> None:
+    """With a budget, from runs that are small enough for it."""
+    protocol, seconds_a_run = _planned(task, production, samples)
+    if is_too_long(seconds := as_the_first_has_it(len(samples) * protocol.runs * seconds_a_run), task.deadline):
+        raise TooLong(
+            f"this would take about {duration(seconds)} here: ask for larger errors or a smaller system, or set "
+            "seconds= to take what that time gives"
+        )
+    protocol, left = with_first_runs(protocol), task.deadline - time.monotonic()
+    allowed = _FIRST_RUNS_SHARE * max(left, _LEAST_RUNS_SECONDS / task.plane.paths)
+    if (share := allowed / (len(samples) * protocol.runs * seconds_a_run)) < 1:
+        protocol = planning.scaled_to_budget(protocol, share)
     protocols = [
         dataclasses.replace(
             protocol, key=np.asarray(folded_in(task.key, n)), model=with_move(each, move_of(protocol.model))
         )
         for n, each in enumerate(samples)
     ]
-    return production.first_round(protocols if listed else [protocol], seconds)
+    protocols = agreed(protocols if listed else [protocol])
+    task.reporter.say("Making and checking the first runs", min(seconds, max(left, 0)))
+    if production.store:
+        production.store.doubts = list(production.doubts)
+        production.store.write(protocols, [seconds_a_run * min(share, 1)] * len(protocols))
+    production.begin(protocols)
+
+
+def _doubts_of(sample: Sample, alone: bool) -> list[Doubt]:
+    """Beside those of the diagnosis."""
+    job, doubts = sample.protocol.job(0), [explained(sample.protocol, each, alone) for each in sample.failed_checks]
+    huge = job.rounding_doubt() or (totals_doubt(sample.runs) if job.model.may_stay_huge else None)
+    return [Doubt("rounding", huge), *doubts] if huge else doubts
+
+
+def _simulation(production: Production, listed: bool) -> Simulation:
+    request, samples, missing = production.request, production.samples, production.seconds_missing
+    runs = relevant_steps(samples[0].runs, request)
+    if listed:
+        runs = concatenated([jax.tree.map(lambda leaf: leaf[None], sample.runs) for sample in samples], 0)
+    diagnosis, own = diagnose(runs), [_doubts_of(sample, not listed) for sample in samples]
+    results = results_of(runs, request, True) if listed or runs.pairs else samples[0].results
+    doubtful = np.reshape([covered([*production.doubts, *each], request.betas) for each in own], results[0].betas.shape)
+    estimates, overlap = (in_doubt(each, results[0].doubtful | doubtful) for each in results)
+    doubts = (
+        *production.doubts,
+        *(doubt.of_sample(n) if listed else doubt for n, each in enumerate(own) for doubt in each),
+    )
+    reached, verdict = verdict_of([each.shortfalls for each in samples], diagnosis.ok, missing, doubts)
+    made_by = Protocols(sample.protocol for sample in samples) if listed else samples[0].protocol
+    missing, asked = 0.0 if reached else missing, tuple(request.errors)
+    return Simulation(
+        estimates, runs, reached, made_by, diagnosis, missing, verdict, asked, overlap, len(samples), doubts
+    )
 
 
 def carried_out(task: Task, samples: list[Model], listed: bool) -> Simulation:
     """For one model, or for `listed` samples, each of which is to reach the errors."""
-    request, store = task.request, task.store()
-    production = Production(
-        request,
-        task.deadline,
-        rules.LEAST_RUNS_SECONDS / task.plane.paths,
-        store,
-        task.progress,
-        _COMPILING,
-        lambda protocol: _ceiling_for(protocol, not listed),
-    )
+    store, planned_runs = task.store(), 0
+    production = Production(task.request, task.deadline, store, task.reporter, alone=not listed)
     with store.in_turn() if store else contextlib.nullcontext():
         if store and (stored := store.read(samples, task.options, task.free_move)):
             production.doubts = list(store.doubts)
-            done = _resumed(task, production, *stored)
+            planned_runs = _resume(task, production, store, stored)
         else:
-            done = _begun(task, production, samples, listed)
-        done = done if NEEDS_A_CEILING in production.doubts else production.finished(done)
-
-    runs = production.judged(done[0].runs)
-    if listed:
-        runs = concatenated([jax.tree.map(lambda leaf: leaf[None], sample.runs) for sample in done], 0)
-    diagnosis = diagnose(runs)
-    results = results_of(runs, request.betas, True) if listed or runs.pairs else (done[0].estimates, None)
-    doubts = [*production.doubts, *(doubt for sample in done for doubt in _doubts(sample))]
-    reached, verdict = verdict_of([sample.shortfalls for sample in done], diagnosis.ok, production.remaining, doubts)
-    estimates, overlap = [in_doubt(each, True) for each in results] if any(doubts) else results
-    made_by = Protocols(sample.protocol for sample in done) if listed else done[0].protocol
-    missing, asked = 0.0 if reached else production.remaining, tuple(request.errors)
-    return Simulation(estimates, runs, reached, made_by, diagnosis, missing, verdict, asked, overlap, len(samples))
+            _begin(task, production, samples, listed)
+        production.finish(planned_runs)
+    return _simulation(production, listed)

@@ -4,6 +4,7 @@ Only a pilot may look at its replicas to choose its next step or to tune its mov
 """
 
 import bisect
+import dataclasses
 import functools
 import time
 import warnings
@@ -25,6 +26,7 @@ from pajax.annealing.step import population_of
 from pajax.execution.budget import ROOM
 from pajax.execution.costs import Cost, sweep_cost
 from pajax.execution.devices import programs
+from pajax.execution.job import Job
 from pajax.execution.transfer import records_on_host
 from pajax.methods.options import Options
 from pajax.methods.samples import stacked
@@ -39,6 +41,7 @@ from pajax.tuning.moves import Tuner
 from pajax.tuning.rounding import moves_floats, roughness, rounding_doubt
 
 _MOST_FORCED_STEPS = 20
+_STEP_BITS = 8  # to which a step's length is found. The overlap of a population is no more precise
 
 
 class Leg(NamedTuple):
@@ -67,6 +70,8 @@ class Leg(NamedTuple):
 
 def _next_position(kept: Callable[[Any], float], now: Any, limit: Any, wanted: float) -> tuple[Any, bool]:
     """The largest step that keeps the wanted overlap, and whether even the smallest possible one does not."""
+    if kept(limit) >= wanted:
+        return limit, False
     real = float_dtype()
     integer = np.dtype(f"int{8 * real.itemsize}")
 
@@ -74,8 +79,9 @@ def _next_position(kept: Callable[[Any], float], now: Any, limit: Any, wanted: f
         return min(now + integer.type(pattern).view(real), limit)
 
     # Positive floats are ordered like their bit patterns, so bisecting those works on every scale.
-    patterns = range(int(real.type(2 * (limit - now)).view(integer)))
-    position = reached(max(0, bisect.bisect(patterns, False, key=lambda each: not kept(reached(each)) >= wanted) - 1))
+    patterns = range(0, int(real.type(2 * (limit - now)).view(integer)), 2 ** (np.finfo(real).nmant - _STEP_BITS))
+    too_long = bisect.bisect(patterns, False, key=lambda each: not kept(reached(each)) >= wanted)
+    position = reached(patterns[max(0, too_long - 1)]) if patterns else now
     least = max(np.nextafter(now, limit), now + np.finfo(real).tiny)
     return max(position, least), position < least
 
@@ -127,23 +133,36 @@ class Pilot:
     """
 
     def __init__(
-        self, key: AnyArray, model: Any, population: int, betas: Any, moving: Collection[str] = (), **options: Any
+        self,
+        key: AnyArray,
+        model: Any,
+        population: int,
+        betas: Any,
+        moving: Collection[str] = (),
+        searches: bool = False,
+        **options: Any,
     ) -> None:
-        """Of the betas, only the first and the last count."""
+        """Of the betas, only the first and the last count. One that only `searches` for low states ignores rounding."""
+        self._searches = searches
         self._tuner = Tuner(model, population) if isinstance(model, Target) and not model.move else None
         model = model.with_tuning(self._tuner.latest) if self._tuner else model
+        self._sees_positions = self.tunes  # also after `restart`, which then compiles nothing
         chosen = Options(population=population, sweeps=0, strengths=dict.fromkeys(moving, 0), **options)
         job = chosen.job((), stacked([model]), [betas[0], betas[-1]], key)
         self.model: Any = job.model
         self.settings, self._first_beta = job.settings, job.schedule.betas[0]
-        self._programs = programs(job.settings, available_devices()[:1])
-        if not jax.config.values["jax_disable_jit"]:
-            self._programs = self._programs.compiled_for(job, 1, ROOM)[0]
-        self._models, self._visits, self._betas = self._programs.place(job.models), 0, list[float]()
+        self._use(job)
+        self._visits, self._betas = 0, list[float]()
         self._state = self._programs.begin(self._programs.place(job.keys), self._models, job.landmarks)[0]
         self.seconds = 0.0  # that the last visit took
         self.worked = 0.0  # seconds in all visits but the first, which compiles
         self.doubt: str | None = None  # about rounding
+
+    def _use(self, job: Job) -> None:
+        self._job, self._programs = job, programs(job.settings, available_devices()[:1])
+        if not jax.config.values["jax_disable_jit"]:
+            self._programs = self._programs.compiled_for(job, 1, ROOM)[0]
+        self._models = self._programs.place(job.models)
 
     def _compiled(self, function: Callable, **fixed: Any) -> Callable:
         program = jit_for(function, self.model, outermost=True, settings=self.settings, **fixed)
@@ -162,7 +181,8 @@ class Pilot:
         model = self.model.with_tuning(self._tuner.latest) if self._tuner else self.model
         return sweep_cost(self.settings.engine, model)
 
-    def _log_weights(self, now: Point, then: Point) -> tuple[AnyArray, AnyArray]:
+    def log_weights(self, now: Point, then: Point) -> tuple[AnyArray, AnyArray]:
+        """That a step would give the replicas: the largest, and each less that."""
         if not self.settings.system.thermal:
             return jax.device_get(self._compiled(_log_weights)(now, then))
         with np.errstate(all="ignore"):
@@ -171,7 +191,7 @@ class Pilot:
 
     def _kept_at(self, point: Point) -> float:
         """The histogram overlap of a step to this point; NaN if it would fail."""
-        offset, log_weights = self._log_weights(self.point, point)
+        offset, log_weights = self.log_weights(self.point, point)
         with np.errstate(all="ignore"):
             weights = np.exp(log_weights - log_weights.max())
             return float(np.minimum(weights / weights.mean(), 1).mean() + 0 * offset)
@@ -183,12 +203,12 @@ class Pilot:
         entry = Step(np.int32(self._visits), self.point, np.int32(sweeps), np.bool_(idle), {}, np.int32(1))
         entries = jax.tree.map(lambda leaf: np.full(ROOM, leaf), entry)
         self._state, records = self._programs.advance(self._state, models, entries, np.int32(1))
-        seen = self._compiled(_of_each_replica, tunes=self.tunes)()
+        seen = self._compiled(_of_each_replica, tunes=self._sees_positions)()
         self._measured, observed, positions = jax.tree.map(np.asarray, seen)
         records = records_on_host(records, slice(1), slice(1))
         status, kept, acceptance = (records[n][0, 0] for n in ("status", "histogram_overlap", "acceptance"))
         raise_on_status(np.pad([status], (len(self._betas) - 1, 0)), np.array(self._betas))
-        offset, log_weights = self._log_weights(self._earlier, self.point)
+        offset, log_weights = self.log_weights(self._earlier, self.point)
         self.sight = Sight(kept, acceptance, offset + log_weights, observed, positions)
         self._visits, self.seconds = self._visits + 1, time.monotonic() - start
         self.worked += self.seconds * (self._visits > 1)
@@ -206,7 +226,7 @@ class Pilot:
         return self.point
 
     def _check_rounding(self) -> None:
-        if isinstance(self.model, Target) and moves_floats(self.model) and not self.doubt:
+        if isinstance(self.model, Target) and moves_floats(self.model) and not (self.doubt or self._searches):
             rough = np.asarray(self._compiled(_roughness)(self.point.beta))
             if doubt := rounding_doubt(self.model, rough, float(self.point.beta)):
                 self.doubt = doubt
@@ -218,18 +238,35 @@ class Pilot:
         self._set(point)
         self.kept = float(self._look(0 if self._tuner else sweeps).kept)
         self._check_rounding()
+        self._retune(sweeps)
+
+    def _retune(self, sweeps: int) -> None:
         if self._tuner:
             self._tuner.adapt(self.point.beta, self.sight, lambda trial: self._look(1, trial=trial))
             self.sweep(sweeps)
 
-    def jump(self, beta: float) -> None:
-        """To another β with no resampling, and so out of equilibrium."""
+    def jump(self, point: Point, sweeps: int = 0) -> None:
+        """Like `go`, but with no resampling. So replicas keep their places, and the point may be a warmer one."""
         self._earlier = self.point
-        self._set(self.point._replace(beta=beta))
-        self._look(0, idle=True)
+        self._set(point)
+        self._look(0 if self._tuner else sweeps, idle=True)
+        self._retune(sweeps)
+
+    def restart(self, model: Model) -> None:
+        """Keep the states, forget any failure, and from now on make the frozen move of this version of the model."""
+        self._state = self._state._replace(status=self._programs.place(np.zeros(1, np.int8)))
+        if self._tuner:
+            self._tuner = None
+            self._use(dataclasses.replace(self._job, models=stacked([model])))
+
+    @property
+    def lowest(self) -> tuple[float, PyTree]:
+        """The lowest energy that it has seen, and the state that has it."""
+        energy, state = _only_run(jax.device_get(self._state.best))
+        return float(energy), state
 
     def replace_half(self, spins: np.ndarray) -> None:
-        """Every second replica of a spin model gets these spins, `(N, *spin)`."""
+        """Every second replica of a spin model gets these spins, `(N, *spin)`. The pilot must `jump` next."""
         space, replica = self.model.structure.space, spins.astype(float_dtype())
         if self.settings.system.in_bits:
             replica = pack_codes(space.by_site(spins), len(space))

@@ -109,7 +109,8 @@ def test_simulate_keeps_one_batch_and_resumes_with_all_its_runs(compiled_batches
 
     first = simulated(0.1)
     second = simulated(first.estimates.log_z.error[0] / 1.5)
-    assert second.reached and len(second.runs) > len(first.runs) > 1 and len(set(compiled_batches[1:])) == 1
+    assert second.reached and len(second.runs) > len(first.runs) > 1
+    assert len(set(compiled_batches)) == 2, "the pilot's batch, and that of all runs"
     assert len(simulated(1e-6, seconds=0.01).runs) == len(second.runs)
 
 

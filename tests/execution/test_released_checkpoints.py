@@ -147,10 +147,10 @@ def test_an_old_unfinished_run_is_not_given_to_another_model(tmp_path):
 
 
 @pytest.mark.parametrize("path", pinned("plan*/"))
-def test_a_released_plan_is_followed_with_no_new_work(path, tmp_path, monkeypatch):
+def test_a_released_plan_is_followed_and_only_its_checks_are_new(path, tmp_path):
     folder = shutil.copytree(path, tmp_path / "work")
-    monkeypatch.delattr(driver.Driver, "run_batch")
+    before = set(folder.glob("**/sample-*/*.npz"))
     result = planned(path.name, folder)
-    assert result.reached
+    assert result.reached and set(folder.glob("**/sample-*/*.npz")) == before
     expected = json.loads(path.with_name("plans.json").read_text())[path.name]
     np.testing.assert_allclose(result.estimates.energy.value, expected, 1e-9)

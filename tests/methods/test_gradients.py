@@ -167,7 +167,7 @@ def test_an_average_weights_its_runs_and_may_be_any_pytree(x64):
 
     def averages(key):
         model, function = pajax.ising(EDGES, COUPLINGS, FIELDS), lambda s: {"spins": s, "up": (s[0] > 0,)}
-        return pajax.average(key, model, BETAS / 2, function, population=4, sweeps=1, runs=500)
+        return pajax.average(key, model, BETAS / 2, function, population=4, sweeps=1, runs=500, diagnose=False)
 
     found = jax.jit(jax.vmap(averages))(KEYS)
     assert_agrees(mean_of(found["spins"]), probabilities @ states, 40)
@@ -240,3 +240,17 @@ def test_the_fit_recovers_planted_couplings():
 def test_the_fit_refuses_bits():
     with pytest.raises(ValueError, match=r"2 \* bits - 1"):
         pajax.fit_ising(KEYS[0], jnp.eye(3), [(0, 1)])
+
+
+@pytest.mark.parametrize(
+    ("transformed", "coupling"),
+    [(lambda f: f, 1.0), (jax.grad, 1.0), (lambda f: jax.jit(jax.vmap(jax.grad(f))), np.ones(2))],
+)
+def test_a_poor_schedule_is_warned_of(transformed, coupling):
+    def log_z(coupling, steps):
+        model = pajax.ferromagnet((8, 8), coupling=coupling)
+        return pajax.log_partition(jax.random.key(0), model, np.linspace(0, 1, steps + 1), population=2048, sweeps=5)
+
+    with pytest.warns(UserWarning, match="not in equilibrium.*number of steps"):
+        jax.block_until_ready(transformed(lambda j: log_z(j, 2))(coupling))
+    assert np.isfinite(transformed(lambda j: log_z(j, 40))(coupling)).all()

@@ -7,7 +7,7 @@ import pytest
 
 import pajax
 from experiments import problems
-from pajax.optimisation import minimization
+from pajax.optimisation import discrete_search, minimization
 from pajax.optimisation.local_search import landscape_of
 from tests.reference import all_states, data_file, graph_energies
 
@@ -84,7 +84,7 @@ def test_a_state_takes_over_just_the_parts_that_improve_it():
 def test_walks_settle_an_easy_problem_and_leave_a_hard_one_to_the_anneal(monkeypatch):
     matrix, optimum = problems.assignment(10, 1000)
     instance, anneals = pajax.as_instance(matrix, "qubo"), []
-    monkeypatch.setattr(minimization.Search, "once", lambda *arguments: anneals.append(arguments))
+    monkeypatch.setattr(discrete_search.Search, "once", lambda *arguments: anneals.append(arguments))
     found = [pajax.minimize(jax.random.key(seed), instance.model) for seed in range(5)]
     assert all(instance.objective(best.energy) == optimum and best.families >= 8 for best in found) and not anneals
     pajax.minimize(KEY, pajax.spin_glass(pajax.random_couplings(KEY, (20, 20), "gaussian")))
@@ -104,7 +104,7 @@ def test_tabu_search_finds_the_ground_state(edges, engine):
 
 @pytest.mark.slow
 def test_a_timed_search_spends_its_time_on_growing_restarts(monkeypatch):
-    clock, anneal = [0.0], minimization.Search.anneal
+    clock, anneal = [0.0], discrete_search.Search.anneal
 
     def anneal_on_the_clock(search, runs, population, sweeps, deadline=np.inf, **alike):
         clock.append(min(clock[-1] + np.max(sweeps), deadline))
@@ -112,8 +112,9 @@ def test_a_timed_search_spends_its_time_on_growing_restarts(monkeypatch):
             raise TimeoutError
         return anneal(search, runs, population, sweeps, **alike)
 
-    monkeypatch.setattr(minimization, "time", types.SimpleNamespace(monotonic=lambda: clock[-1]))
-    monkeypatch.setattr(minimization.Search, "anneal", anneal_on_the_clock)
+    for module in (discrete_search, minimization):
+        monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: clock[-1]))
+    monkeypatch.setattr(discrete_search.Search, "anneal", anneal_on_the_clock)
     couplings = np.random.default_rng(2).normal(size=91)
     best = pajax.minimize(KEY, pajax.ising(COMPLETE, couplings), population=128, seconds=60)
     assert best.energy == pytest.approx(graph_energies(COMPLETE, couplings, np.zeros(14), all_states(14)).min())
@@ -142,3 +143,35 @@ def test_it_anneals_although_the_time_is_up(states):
 def test_a_monomial_of_a_high_degree(format, degree, lowest):
     instance = pajax.as_instance({tuple(range(degree)): -3, (0, 1): 1, (5,): 0.5}, format)
     assert instance.objective(pajax.minimize(jax.random.key(0), instance.model).energy) == lowest
+
+
+def test_unit_vectors_reach_their_ground_state():
+    """On the triangular lattice, neighbours of an antiferromagnet stand at 120°."""
+    grid = pajax.lattice((3, 6), kind="triangular")
+    model = pajax.hamiltonian(
+        grid, spins=pajax.unit_vectors(2), terms={"j": pajax.Term(grid.edges, lambda s, t: s @ t)}
+    )
+    best = pajax.minimize(KEY, model)
+    assert best.energy == model.energy(best.state) == pytest.approx(-len(grid.edges) / 2, rel=1e-6)
+    assert best.families > 1 and best.energy <= best.run.best_energy + 1e-4
+
+
+def test_a_target_reaches_its_lowest_energy_inside_its_prior(tmp_path):
+    """The deepest of many wells lies outside, and the next one is at x = (1, 1)."""
+
+    def energy(state):
+        return ((state["x"] - 1) ** 2 - jax.numpy.cos(9 * (state["x"] - 1))).sum() - 50 * (state["x"] > 2).all()
+
+    target = pajax.Target.from_energy(
+        sample=lambda key: {"x": jax.random.uniform(key, (2,), minval=-2, maxval=2)},
+        log_prior=lambda state: jax.numpy.where((abs(state["x"]) < 2).all(), 0, -np.inf),
+        energy=energy,
+    )
+    best = pajax.minimize(KEY, target)
+    assert best.energy == pytest.approx(-2, abs=1e-6)
+    np.testing.assert_allclose(best.state["x"], 1, atol=1e-3)
+    pajax.save(tmp_path / "run.npz", best.run)
+    run = pajax.load(tmp_path / "run.npz")
+    np.testing.assert_allclose([run.best_energy, energy(run.best_state)], -2, atol=1e-3)
+    with pytest.raises(TypeError, match="needs an energy"):
+        pajax.minimize(KEY, pajax.Target(sample=jax.random.normal, log_density=lambda x, beta: -(1 + beta) * x**2))

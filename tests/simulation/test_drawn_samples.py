@@ -10,7 +10,7 @@ import scipy.special
 
 import pajax
 from pajax.analysis.glasses.disorder import RunningMean
-from pajax.simulation import drawn_samples
+from pajax.simulation import drawn_samples, pieces
 from tests.reference import all_states, assert_agrees, finished, python
 
 EDGES, BETAS = np.array([*([i, (i + 1) % 6] for i in range(6)), [0, 3]]), [1.1, 0.5]
@@ -66,8 +66,8 @@ def test_sample_n_is_drawn_from_the_key_folded_with_n(result):
 
 
 def test_a_checkpoint_anneals_only_what_it_lacks_and_refuses_another_disorder(result, folder, monkeypatch):
-    annealed, own = [], drawn_samples._Pieces._annealed
-    monkeypatch.setattr(drawn_samples._Pieces, "_annealed", lambda *given: annealed.append(given[1]) or own(*given))
+    annealed, own = [], pieces.Pieces._annealed
+    monkeypatch.setattr(pieces.Pieces, "_annealed", lambda *given: annealed.append(given[1]) or own(*given))
     next(folder.glob("*/samples-32.npz")).write_bytes(b"cut")
     with pytest.warns(UserWarning, match="annealed again"):
         again = simulated(checkpoint=folder)
@@ -115,11 +115,11 @@ def test_a_hard_sample_gets_more_effort_and_is_never_dropped(result, monkeypatch
     """The diagnosis doubts the first sample of each job, however large its run is."""
 
     def doubts(function, runs):
-        hard = np.arange(len(runs))[:, None] == (0 if function is drawn_samples.unequilibrated_steps else -1)
+        hard = np.arange(len(runs))[:, None] == 0
         return np.broadcast_to(hard, runs.betas[:, 0].shape)
 
-    monkeypatch.setattr(drawn_samples, "for_each_sample", doubts)
-    monkeypatch.setattr(drawn_samples.rules, "FOR_HARD_SAMPLES", ((1, 1), (1, 2), (1, 3)))
+    monkeypatch.setattr(pieces, "for_each_sample", doubts)
+    monkeypatch.setattr(pieces, "_FOR_HARD_SAMPLES", ((1, 1), (1, 2), (1, 3)))
     found = simulated({"overlap.binder": 1})
     assert found.samples == 64 and found.diagnosis.doubtful_samples == (0, 32) and "2 were" in found.protocol.remark
     assert not found.reached and found.overlap.doubtful.all()
@@ -147,10 +147,10 @@ SHARING = """
 import sys, jax
 if sys.argv[2]:
     jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
-from pajax.simulation.drawn_samples import _Pieces
+from pajax.simulation.pieces import Pieces
 from tests.simulation.test_drawn_samples import simulated
-own = _Pieces._annealed
-_Pieces._annealed = lambda *given: print("piece", given[1]) or own(*given)
+own = Pieces._annealed
+Pieces._annealed = lambda *given: print("piece", given[1], given[0]._attempts) or own(*given)
 print("found", simulated(checkpoint=sys.argv[1] or None).overlap.binder)
 """
 
@@ -161,8 +161,8 @@ def test_two_processes_share_the_samples_and_agree(result, tmp_path, distributed
     with socket.create_server(("127.0.0.1", 0)) as free:
         where = ("", f"127.0.0.1:{free.getsockname()[1]}") if distributed else (tmp_path, "")
     outputs = [finished(process).splitlines() for process in [python(SHARING, *where, n) for n in range(2)]]
-    pieces = [line for output in outputs for line in output if line.startswith("piece")]
-    assert len(pieces) == len(set(pieces)) >= result.samples / 32
+    made = [line for output in outputs for line in output if line.startswith("piece") and line[-1] != "1"]
+    assert len(made) == len(set(made)) >= result.samples / 32
     assert all(f"found {result.overlap.binder}" in output for output in outputs)
 
 

@@ -15,7 +15,7 @@ import pajax
 from pajax import Term, _xla
 from pajax.analysis.findings import Finding
 from pajax.execution import devices
-from pajax.simulation import planning, production
+from pajax.simulation import planning, production, remedies, sample
 from tests.reference import assert_agrees, assert_identical, memory_maps
 
 KEY, MODEL, BETAS, slow = jax.random.key(0), pajax.ferromagnet((8, 8)), np.linspace(0.1, 0.7, 7), pytest.mark.slow
@@ -62,14 +62,14 @@ def test_two_callers_on_one_folder_both_get_the_result(tmp_path, monkeypatch):
 
 
 def test_rejected_runs_are_named_and_their_keys_are_not_used_again(monkeypatch, tmp_path):
-    findings, verdicts = production.findings_of, iter([True])
+    findings, verdicts = sample.findings_of, iter([True])
 
     def strict(runs):
         rejected = Finding.of(runs, "few_families", runs.betas[0] > 0, "too few.", "population")
         return [rejected] if next(verdicts, False) else findings(runs)
 
-    monkeypatch.setattr(production, "findings_of", strict)
-    monkeypatch.setattr(planning, "rounded_up", lambda *_: 1024)
+    monkeypatch.setattr(sample, "findings_of", strict)
+    monkeypatch.setattr(remedies, "rounded_up", lambda *_: 1024)
     result = simulated(checkpoint=tmp_path)
     assert "1 set of trial runs, all discarded" in " ".join(str(result.protocol).split())
     keys = [pajax.load(path).origin.key.tobytes() for path in tmp_path.glob("*/finished-*")]
@@ -95,26 +95,26 @@ def test_a_frozen_temperature_asks_for_no_more_runs():
 def test_a_round_that_does_not_fit_loses_nothing(monkeypatch, tmp_path):
     execute, calls = production.execute, itertools.count()
 
-    def only_once(job, *arguments):
-        return execute(dataclasses.replace(job, memory_limit=1.0 if next(calls) else None), *arguments)
+    def only_the_first_round(job, *arguments):
+        return execute(dataclasses.replace(job, memory_limit=1.0 if next(calls) > 1 else None), *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(production, "execute", only_once)
+        patch.setattr(production, "execute", only_the_first_round)
         result = simulated(errors={"log_z": 0.002}, checkpoint=tmp_path)
     assert not result.reached and "does not fit" in result.verdict
     assert_identical(simulated(checkpoint=tmp_path, errors={"log_z": 1}).runs, result.runs)
 
 
 @slow
-@pytest.mark.parametrize("strength", [-0.9, 0.9])
-def test_a_missed_phase_is_reported_again_on_a_resume(strength, tmp_path):
+def test_a_missed_phase_is_reported_again_on_a_resume(tmp_path, monkeypatch):
+    monkeypatch.setattr(remedies, "_CHEAP_SECONDS", 0)
     rows = np.argsort(np.random.default_rng(0).random((1200, 600)))[:, :3]
     model = pajax.hamiltonian(
-        600, spins=(-1, 1), terms={"triples": Term(rows, lambda a, b, c: a * b * c, strength=strength)}
+        600, spins=(-1, 1), terms={"triples": Term(rows, lambda a, b, c: a * b * c, strength=0.9)}
     )
-    for _ in ("first", "resumed"):
-        result = simulated([0.55], model, errors={"log_z": 0.1}, checkpoint=tmp_path)
-        assert not result.reached and "first-order" in result.verdict and "ln Z = 594" in result.verdict
+    first, resumed = (simulated([0.55], model, errors={"log_z": 0.1}, checkpoint=tmp_path) for _ in range(2))
+    assert not first.reached and "first-order" in first.verdict and "ln Z = 594" in first.verdict
+    assert resumed.verdict == first.verdict and resumed.protocol.stage == first.protocol.stage
 
 
 @slow

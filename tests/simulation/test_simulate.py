@@ -9,7 +9,8 @@ import pytest
 import pajax
 from pajax.cli import main
 from pajax.execution import driver
-from pajax.simulation import planning, production, rules, survey
+from pajax.simulation import another_effort, planning, production, remedies, sample
+from pajax.simulation.doubt import Doubt
 from pajax.simulation.result import verdict_of
 from tests.reference import assert_agrees, assert_identical, compiled_programs, finished, python
 
@@ -28,11 +29,12 @@ def result():
 
 @pytest.fixture
 def begun(monkeypatch):
-    """The numbers of the runs that are computed."""
+    """The numbers of the runs that are computed for a checkpoint, without those that check them."""
     numbers, run_batch = [], driver.Driver.run_batch
 
     def counted(self, runs, earlier):
-        numbers.extend(self.job.first_run + runs)
+        if not (self.checkpoint and self.checkpoint.folder.name == another_effort.FOLDER):
+            numbers.extend(self.job.first_run + runs)
         return run_batch(self, runs, earlier)
 
     monkeypatch.setattr(driver.Driver, "run_batch", counted)
@@ -97,7 +99,9 @@ def test_too_little_effort_is_raised_until_the_diagnosis_passes(monkeypatch):
 def test_an_error_must_be_met_by_its_own_uncertainty(result):
     def needed(runs, shortfall):
         protocol = dataclasses.replace(result.protocol, runs=runs)
-        return production.Sample(protocol, result.runs, 1, [], {"energy": shortfall}, result.estimates).runs_needed
+        request = types.SimpleNamespace(shortfalls=lambda: {"energy": shortfall})
+        vars(so_far := sample.Sample(request, protocol, result.runs, 1, None, None))["results"] = ()
+        return so_far.runs_needed
 
     assert needed(8, 0.9) == 8 < needed(8, 0.95) and needed(12, 0.8) == 12 < needed(12, 0.9) and needed(11, 0.1) == 12
 
@@ -123,18 +127,19 @@ def test_a_cold_call_compiles_its_steps_once_and_little_else():
     assert names == []
 
 
-@pytest.mark.parametrize(("seconds", "cured"), [(2, False), (40, True)])
-def test_the_time_that_a_cure_does_not_fit_in_is_used(result, monkeypatch, seconds, cured):
-    """Each of eight rejected runs took half a second, and their cure takes a minute."""
-    monkeypatch.setattr(production, "time", types.SimpleNamespace(monotonic=lambda: 0))
-    protocol = dataclasses.replace(result.protocol, runs=8)
-    monkeypatch.setattr(planning, "cured", lambda old, *_: old.followed_by(population=15 * old.population))
-    finding = types.SimpleNamespace(kind="drift", remedy="population")
-    sample = production.Sample(protocol, result.runs, 0.5, [finding], {}, result.estimates)
-    work = production.Production(types.SimpleNamespace(errors=ERRORS), seconds, 2, None, False, 0, None)
-    (chosen,) = work._affordable([sample])
-    assert chosen.stage == cured and work.remaining == pytest.approx(60)
-    assert seconds / 2 < work._seconds_for([chosen], [sample]) < seconds
+@pytest.mark.parametrize("added", [0, 2])
+def test_ctrl_c_gives_the_runs_that_are_finished(monkeypatch, added):
+    execute, whole = production.execute, simulated(errors={"log_z": 0.01})
+
+    def interrupted(job, *arguments):
+        if job.first_run >= 2 + added:
+            raise KeyboardInterrupt
+        return execute(job, *arguments)
+
+    monkeypatch.setattr(production, "execute", interrupted)
+    found = simulated(errors={"log_z": 0.01})
+    assert not found.reached and [doubt.kind for doubt in found.doubts] == ["interrupted"]
+    assert_identical(found.runs, whole.runs[: 2 + added])
 
 
 def test_a_near_miss_is_given_in_per_cent():
@@ -163,29 +168,13 @@ def test_clusters_are_chosen_where_they_pay_unless_a_move_is_named(result):
 
 
 @slow
-def test_a_supercooled_population_is_not_taken_for_equilibrium(monkeypatch):
-    """Just below T_t, no replica of a large Potts lattice finds the ordered phase."""
-    monkeypatch.setattr(survey, "_LONGEST_BETWEEN_PHASES", (256,))
-    model = pajax.potts((24, 24), 10).at({"bonds": np.float64(1 + 2**-10)})  # which no ceiling suits
-    found = pajax.simulate(KEY, model, [1.427], errors={"energy": 0.05}, progress=False, update="metropolis")
-    assert not found.reached and "needs an energy ceiling" in found.verdict
-
-
-@slow
-def test_sweeps_that_a_budget_cuts_short_do_not_lead_to_a_ceiling(monkeypatch):
-    monkeypatch.setattr(rules, "POINTS_SHARE", 1e-12)
-    monkeypatch.setattr(survey, "_two_phases", lambda pilot: True)
-    monkeypatch.setattr(survey, "_is_supercooled", lambda *_: False)
-    monkeypatch.setattr(production.Production, "finished", lambda self, samples: samples)
-    assert "ceiling" not in str(simulated(seconds=100).protocol)
-
-
-@slow
-def test_the_ceiling_takes_over_at_a_first_order_transition_once_there_is_time_for_it(monkeypatch, tmp_path):
-    monkeypatch.setattr(survey, "_is_supercooled", lambda *_: True)
+def test_the_ceiling_takes_over_where_sweeps_do_not_cross(monkeypatch, tmp_path):
+    stuck = [Doubt("first_order", "Two phases.", "sweeps")]
+    monkeypatch.setattr(remedies, "_MOST_BETWEEN_PHASES", 0)
+    monkeypatch.setattr(sample, "missed_phase", lambda heating, runs, *_: [] if runs.system.under_ceiling else stuck)
     model, job = pajax.potts((3, 3), 4), {"errors": {"energy": 0.01}, "progress": False, "checkpoint": tmp_path}
     hurried = pajax.simulate(KEY, model, [1.2, 0.8], seconds=1e-3, **job)
-    assert not hurried.reached and "more time" in hurried.verdict and "ceiling" not in str(hurried.protocol)
+    assert not hurried.reached and "needs an energy ceiling" in hurried.verdict and hurried.seconds_missing
     found = pajax.simulate(KEY, model, [1.2, 0.8], **job)
     assert found.reached and "ceiling" in str(found.protocol)
     assert_agrees(found.estimates.energy, pajax.exact.solve(model, [1.2, 0.8]).energy, len(found.runs))

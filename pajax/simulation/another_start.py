@@ -1,0 +1,148 @@
+"""The check by another start: the runs must account for the lowest states that a search can find.
+
+Those states are heated along the runs' own steps and sweeps, with no resampling. Read backwards, each such replica is
+a line of descent that ends in their phase, and its log-weights say how many descendants its founder would have. If
+that is a noticeable share of all replicas, the runs may have had no such founder at all. docs/choosing.md has more.
+"""
+
+import contextlib
+import copy
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pajax._threefry import folded_in
+from pajax.analysis.averaging.measurement import Measurement
+from pajax.analysis.findings import step_width
+from pajax.analysis.thermal.estimates import Estimates
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.optimisation.discrete_search import Search
+from pajax.records.run import Run
+from pajax.records.status import AnnealError
+from pajax.simulation.doubt import Doubt, around
+from pajax.simulation.protocol import Protocol
+from pajax.simulation.request import Request
+from pajax.simulation.survey import begun_pilot, cost_of
+from pajax.tuning.pilot import Leg, Pilot
+
+_STREAM = 2**32 - 5  # no run, sample or stage has this number
+_BEYOND = 32 ** (np.arange(9) / 8) ** 2  # times the last β: finely at first, since order forms best just below it
+_OVERLAP, _MOST_STEPS = 0.3, 2000  # of the search, which needs no equilibrium
+_LEAST_SWEEPS = 4  # of its steps
+_TABU_SHARE, _TABU_SECONDS = 0.1, (0.005, 0.25)  # of a run's time, and its limits
+_SETTLING = 5  # times the last step's sweeps, in which a state that is in no valley of its own loses its low energy
+
+_SLOWEST = 0.9  # the quantile of the heated replicas that is judged
+_UNSEEN_FOUNDERS = 3  # that chance may withhold
+_NARROWEST = 0.05  # a step's width, below which the population counts as frozen
+_APART, _WIDEST_GAIN = 2, 1  # in widths, from which replicas are in another phase; and what one step may give them
+_SURE = 4  # errors
+
+
+class Heating(NamedTuple):
+    lowest: float  # the energy of the lowest state of discrete spins, else infinite
+    log_weights: np.ndarray  # (steps, replicas), that the step into each beta would give the heated replicas
+
+
+def _cool(pilot: Pilot, first: float, last: float, sweeps: int) -> None:
+    """Far beyond the last β. A tuned move then follows the states back, or one for a narrow peak would strand them."""
+    ends = first + (last - first) * _BEYOND
+    # A `Target` need not make sense out there. The states that were reached are then the lowest.
+    with contextlib.suppress(AnnealError):
+        for leg in zip([first, *ends], ends, strict=False):
+            for _ in pilot.along(Leg.cooling(leg, pilot.point.strengths), _OVERLAP, sweeps, _MOST_STEPS):
+                pass
+        for beta in ends[-2:0:-1] if pilot.tunes else ():
+            pilot.jump(pilot.point._replace(beta=beta))
+
+
+def _with_local_search(pilot: Pilot, key: np.ndarray, model: Hamiltonian, seconds: float) -> float:
+    """The lowest energy, after the local search of `minimize`. Half of the pilot takes any state that this finds."""
+    search, (energy, state) = Search(key, model, False), pilot.lowest
+    search.improve_on(state, float(np.clip(seconds, *_TABU_SECONDS)))
+    if (found := search.minimum()).energy < energy - 1e-5 * abs(energy):
+        pilot.replace_half(model.structure.space.values.array[model.by_site(found.state)])  # type: ignore[union-attr]
+    return found.energy
+
+
+def heated(protocol: Protocol, request: Request) -> Heating:
+    """Under an energy ceiling there are no steps to heat along, and only the search is made."""
+    model: Any = copy.copy(protocol.model)
+    if model.tuning is not None:
+        model.move = None
+    key, ends = np.asarray(folded_in(protocol.key, _STREAM)), (request.first_beta, request.betas.max())
+    pilot, lowest = begun_pilot(key, model, ends, protocol.options, 2 * protocol.sweeps.sum(), searches=True), math.inf
+    _cool(pilot, *ends, max(_LEAST_SWEEPS, math.ceil(protocol.sweeps.mean())))
+    if model.system().in_bits:
+        lowest = _with_local_search(pilot, key, model, _TABU_SHARE * cost_of(model).each * protocol.work)
+    if protocol.betas is None:
+        return Heating(lowest, np.zeros((0, 0)))
+
+    pilot.restart(protocol.model)
+    points = [pilot.point._replace(beta=beta) for beta in protocol.betas]
+    log_weights = np.zeros((len(points), pilot.settings.population))
+    for step in range(len(points) - 1, 0, -1):
+        pilot.jump(points[step], min(int(protocol.sweeps[step]) * (_SETTLING if step == len(points) - 1 else 1), 2**30))
+        log_weights[step] = np.add(*pilot.log_weights(points[step - 1], points[step]), dtype=float)
+    return Heating(lowest, log_weights)
+
+
+def _gains(heating: Heating, runs: Run) -> tuple[np.ndarray, np.ndarray]:
+    """ln of the copies that each step would make of each heated replica, and the spread of that in the runs."""
+    gains = np.nan_to_num(heating.log_weights - runs.log_q.mean(0, dtype=float)[:, None], nan=-np.inf)
+    return gains.clip(-1e3, 1e6), step_width(runs.histogram_overlap.mean(0, dtype=float))[:, None].clip(_NARROWEST)
+
+
+def _unseen_founders(
+    heating: Heating, runs: Run, steps: np.ndarray, errors: np.ndarray, of_c: np.ndarray
+) -> np.ndarray:
+    """ln of what they could change at these steps, in errors. Those are of ln Z, and relative ones `of_c`."""
+    gains, widths = _gains(heating, runs)
+    # Any replica lags a little, which resampling makes up for. So only gains beyond the step's width count, and of
+    # those the best stretch of steps so far.
+    total = np.cumsum(gains - widths, axis=0)
+    log_descendants = np.maximum.accumulate(total - np.minimum.accumulate(total))[steps]
+    # A phase that lies z widths from the runs' own moves a variance z² times as much as it moves ln Z.
+    effects = np.maximum(1 / errors[:, None], (gains.clip(0) / widths)[steps] ** 2 / np.fmax(of_c, errors)[:, None])
+    share = _UNSEEN_FOUNDERS / runs.population_size[:, -1].sum(dtype=float)
+    return np.quantile(log_descendants + np.log(share * effects), _SLOWEST, axis=1)
+
+
+def _single_state(lowest: float, runs: Run, betas: np.ndarray, log_z: Measurement, errors: np.ndarray) -> np.ndarray:
+    """ln of its share of Z, over what is allowed: all of Z if the runs have seen such a state, else twice Z's error."""
+    rounding = 0.01 + 1e-5 * abs(betas * lowest)
+    seen = betas * (runs.best_energy.min() - lowest) <= rounding
+    return -betas * lowest - log_z.value - rounding - np.where(seen, _SURE * errors, np.log(2 * errors))
+
+
+@np.errstate(all="ignore")
+def missed_phase(heating: Heating, runs: Run, request: Request, estimates: Estimates) -> list[Doubt]:
+    betas, log_z, heat_capacity = request.betas.astype(float), estimates.log_z, estimates.heat_capacity
+    errors = np.fmax(log_z.error, runs.population_size[:, 0].sum(dtype=float) ** -0.5)
+    by_heating = by_weight = np.full(len(betas), -np.inf)
+    if heating.log_weights.size:
+        of_c = heat_capacity.error / heat_capacity.value
+        by_heating = _unseen_founders(heating, runs, request.steps_in(runs), errors, of_c)
+    if math.isfinite(heating.lowest):
+        by_weight = _single_state(heating.lowest, runs, betas, log_z, errors)
+    if not ((sizes := np.fmax(by_heating, by_weight)) > 0).any():
+        return []
+
+    if (by_weight > 0).any():
+        worst = np.nanargmax(by_weight)
+        evidence = (
+            f"one state alone gives ln Z = {-betas[worst] * heating.lowest:.6g}, and the runs give {log_z[worst]}"
+        )
+    else:
+        worst = np.nanargmax(by_heating)
+        evidence = "the low states that a search found stay low when they are heated with the runs' own sweeps"
+    text = f"The runs may have missed a phase: at {request.in_words(betas[worst])}, {evidence}."
+    doubt = Doubt("missed_phase", text, "sweeps", tuple(betas[sizes > 0].tolist()), size=np.nanmax(sizes))
+    if not heating.log_weights.size:
+        return [doubt]
+    gains, widths = _gains(heating, runs)
+    usual = np.quantile(gains, _SLOWEST, axis=1)
+    wide = tuple(np.flatnonzero(usual > _WIDEST_GAIN).tolist())
+    return [dataclasses.replace(doubt, slow_steps=around(usual > _APART * widths[:, 0]), wide_steps=wide)]

@@ -1,0 +1,147 @@
+"""From doubts to the effort that should cure them."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from pajax.analysis.averaging import doubts as diagnosis
+from pajax.analysis.findings import LEAST_STEP_OVERLAP, Finding, step_width
+from pajax.models.hamiltonians import Hamiltonian
+from pajax.records.run import Run
+from pajax.simulation.doubt import Doubt, around
+from pajax.simulation.planning import FAMILIES
+from pajax.simulation.protocol import Protocol, rounded_up
+from pajax.simulation.survey import cost_of
+
+MOST_STAGES = 12
+_MORE_SWEEPS = 4
+_MORE_REPLICAS = (1.5, 6)  # less is not worth new runs, and ρ_t cannot tell more once one family fills much of a run
+_SPARE_REPLICAS = 1.2  # so that one more stage is enough
+_MOST_GROWTH = 16  # of the population for a smaller error, before it is measured again
+_SLOW_GROWTH, _NOISY_GROWTH = 2, 0.1  # of ρ_t in a slow step: over that with perfect sweeps, and beyond noise
+_MOST_FURTHER_CURES = 3  # that a missed phase may still need, at the rate at which the last two have shrunk it
+_CHEAP_SECONDS = 0.5  # of a run, below which another cure is always worth a try
+_MOST_BETWEEN_PHASES = 2**14  # sweeps at a step
+_NO_CURE = ("check", "precision")
+
+
+def _slow_steps(runs: Run) -> tuple[int, ...]:
+    """Where ρ_t grows by much more than the variance of the step's log-weights, which perfect sweeps would add."""
+    rho_t = runs.rho_t.mean(0, dtype=float)
+    growth = np.diff(np.log(rho_t), append=0).clip(0) * rho_t
+    return around(growth > _SLOW_GROWTH * step_width(runs.histogram_overlap.mean(0)) ** 2 + _NOISY_GROWTH)
+
+
+def doubt_of(finding: Finding, runs: Run, betas: np.ndarray) -> Doubt:
+    """A finding of `diagnose`, with what the planner can do about it."""
+    remedy = "sweeps" if finding.remedy in ("sweeps", "move", "ceiling") else "population"
+    size = FAMILIES * diagnosis.share(runs.rho_t, runs).max()
+    doubt = Doubt(finding.kind, str(finding), None if finding.remedy in _NO_CURE else remedy, size=size)
+    if runs.system.under_ceiling:
+        return doubt
+    later = betas[betas >= runs.betas[0, finding.steps[0]]]
+    local = finding.kind in ("few_families", "poor_move", "first_order")
+    wide = tuple(np.flatnonzero(runs.histogram_overlap.mean(0) < LEAST_STEP_OVERLAP).tolist())
+    return dataclasses.replace(
+        doubt, betas=tuple(later.tolist()), slow_steps=_slow_steps(runs) if local else (), wide_steps=wide
+    )
+
+
+def _sweeps_cannot_cross(protocol: Protocol, doubt: Doubt) -> bool:
+    """Whether it shows two phases, between which no affordable number of sweeps takes the replicas."""
+    if doubt.kind not in ("missed_phase", "first_order"):
+        return False
+    fall = (protocol.missed_phase[0] - doubt.size) / len(protocol.missed_phase)
+    stalled = doubt.kind == "missed_phase" and doubt.size > _MOST_FURTHER_CURES * fall
+    dear = cost_of(protocol.model).each * protocol.work > _CHEAP_SECONDS
+    return (stalled and dear) or protocol.sweeps.max() > _MOST_BETWEEN_PHASES
+
+
+def explained(protocol: Protocol, doubt: Doubt, alone: bool) -> Doubt:
+    """For the verdict, which is to say why the effort was raised no further."""
+    if not _sweeps_cannot_cross(protocol, doubt):
+        return doubt
+    why = "More sweeps have hardly helped, as at a first-order transition. That needs an energy ceiling"
+    if not (alone and _under_a_ceiling(protocol)):
+        why += ", which is for one model whose energies are multiples of 1/16"
+    return dataclasses.replace(doubt, text=f"{doubt} {why}.", remedy="ceiling")
+
+
+def _under_a_ceiling(protocol: Protocol) -> Protocol | None:
+    """If the model allows one. Errors then come from the runs alone, and doubts raise this effort as far as needed."""
+    if protocol.betas is None or not isinstance(protocol.model, Hamiltonian) or protocol.options.get("overlap"):
+        return None
+    found = protocol.followed_by(
+        model=protocol.model.with_update(protocol.model.structure.update.under_a_ceiling),
+        betas=None,
+        sweeps=np.array(8),
+        dwell=np.array(1),
+        population=2048,
+        runs=diagnosis.SEVERAL_RUNS + 2,
+        missed_phase=(np.nan, np.nan),
+    )
+    try:
+        found.job(0)
+    except ValueError:
+        return None
+    return found
+
+
+def _growth(doubt: Doubt) -> float:
+    """Of the population. Where sweeps are the remedy for few families, it makes up for what those will not mend."""
+    missing = float(np.clip(np.nan_to_num(doubt.size), *_MORE_REPLICAS))
+    if doubt.remedy == "population":
+        return missing
+    return max(1, missing / _MORE_SWEEPS**0.5) if doubt.kind == "few_families" else 1
+
+
+def _divided(protocol: Protocol, wide: np.ndarray) -> Protocol:
+    """Each wide step becomes several, which share its sweeps."""
+    assert protocol.betas is not None
+    parts = np.where(wide, _MORE_SWEEPS, 1)
+    ends, steps = np.cumsum(parts), np.arange(len(parts)).repeat(parts)
+    betas = np.interp(np.arange(1, ends[-1] + 1), ends, protocol.betas).astype(protocol.betas.dtype)
+    sweeps, dwell = np.ceil(protocol.sweeps / parts).astype(np.int32)[steps], np.ones(len(steps), np.int32)
+    dwell[ends - 1] = protocol.dwell
+    divided = dataclasses.replace(protocol, betas=betas, sweeps=sweeps, dwell=dwell)
+    return divided if (np.diff(betas) > 0).all() else protocol
+
+
+def _cured(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Protocol:
+    """The next stage. Only a model that is `alone` can get more steps, since listed samples share theirs."""
+    slow, wide = np.zeros(protocol.sweeps.shape, bool), np.zeros(protocol.sweeps.size, bool)
+    missed = protocol.missed_phase
+    for doubt in doubts:
+        wide[list(doubt.wide_steps)] = alone
+        if doubt.remedy == "sweeps":
+            slow[list(doubt.slow_steps) or ...] = True
+        if doubt.kind == "missed_phase":
+            missed = (*missed[1:], doubt.size)
+    growth = max(map(_growth, doubts))
+    population = protocol.population if growth == 1 else rounded_up(protocol.population * growth)
+    sweeps = np.where(slow, np.minimum(_MORE_SWEEPS * protocol.sweeps.astype(float), 2**30), protocol.sweeps)
+    # The measurements that the errors need are now spread over more replicas, or lie further apart.
+    dwell = np.ceil(protocol.dwell * (protocol.population / population) / np.where(slow, _MORE_SWEEPS, 1))
+    stage = protocol.followed_by(
+        sweeps=sweeps.astype(np.int32), dwell=np.array(dwell, np.int32), population=population, missed_phase=missed
+    )
+    return _divided(stage, wide) if wide.any() else stage
+
+
+def next_stage(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Protocol | None:
+    """None if there is no doubt, or if nothing helps."""
+    if not doubts or protocol.stage >= MOST_STAGES or not all(doubt.remedy for doubt in doubts):
+        return None
+    if any(_sweeps_cannot_cross(protocol, doubt) for doubt in doubts):
+        return _under_a_ceiling(protocol) if alone else None
+    return _cured(protocol, doubts, alone)
+
+
+def with_more_replicas(protocol: Protocol, factor: float) -> Protocol | None:
+    """The next stage, if its errors need more than the replicas that it has."""
+    if factor <= 1 or protocol.stage >= MOST_STAGES:
+        return None
+    population = rounded_up(protocol.population * min(_SPARE_REPLICAS * factor, _MOST_GROWTH))
+    dwell = np.minimum(protocol.dwell, (2**31 - 1) // population)
+    return protocol.followed_by(population=population, dwell=dwell)

@@ -1,0 +1,114 @@
+"""The two checks that stand between a result and "Reached"."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import pajax
+from experiments import hard_models
+from pajax.simulation import another_effort, drawn_checks, planning, remedies, sample
+from tests.reference import assert_agrees
+
+KEY, slow = jax.random.key(0), pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "seed", [2000, *(pytest.param(seed, marks=slow) for seed in range(2001, 2000 + len(hard_models.FAMILIES)))]
+)
+def test_a_hard_model_is_right_if_it_is_reached(seed, monkeypatch):
+    """One of each family. The limit on the stages keeps the test short."""
+    monkeypatch.setattr(remedies, "MOST_STAGES", 3)
+    draw = hard_models.drawn(seed)
+    result = pajax.simulate(KEY, draw.model, draw.beta, errors={"log_z": 0.1}, progress=False)
+    assert result.reached or draw.size == 0
+    for name, exact in draw.exact().items() if result.reached else ():
+        assert_agrees(getattr(result.estimates, name), [exact], 63)
+
+
+@pytest.fixture(scope="module")
+def hidden():
+    """A pilot sees nothing of its ordered phase, which holds most of Z."""
+    return hard_models.drawn(41)
+
+
+def test_a_hidden_phase_is_found_and_the_cure_is_announced(hidden, capsys):
+    result = pajax.simulate(KEY, hidden.model, temperatures=1 / hidden.beta, errors={"log_z": 0.05}, progress=True)
+    assert result.reached and result.protocol.stage
+    for name, exact in hidden.exact().items():
+        assert_agrees(getattr(result.estimates, name), [exact], 63)
+    assert f"T = {1 / hidden.beta:.4g} is in doubt: the runs may have missed a phase" in capsys.readouterr().err
+
+
+@pytest.fixture
+def hurried_plan(monkeypatch):
+    plan = planning.plan
+
+    def with_single_sweeps(*given):
+        return dataclasses.replace(found := plan(*given), sweeps=found.sweeps.clip(0, 1))
+
+    monkeypatch.setattr(planning, "plan", with_single_sweeps)
+
+
+def test_only_the_points_that_a_hidden_phase_spoils_are_in_doubt(hidden, hurried_plan, monkeypatch):
+    monkeypatch.setattr(remedies, "MOST_STAGES", 0)
+    result = pajax.simulate(KEY, [hidden.model], [0.02, hidden.beta], errors={"log_z": 0.05}, progress=False)
+    assert not result.reached and result.doubts[0].kind == "missed_phase" and "Sample 0" in result.verdict
+    assert result.estimates.doubtful.tolist() == [[False, True]]
+
+
+def test_a_phase_of_little_weight_is_not_left_out_of_the_heat_capacity():
+    """In the README's alloy. The value is from long runs with 100 sweeps a step."""
+    fcc = pajax.lattice((3, 3, 3), kind="fcc")
+    unlike = pajax.Term(fcc.edges, lambda a, b: a != b, strength=-720)
+    alloy = pajax.hamiltonian(fcc, spins=(0, 1), terms={"unlike": unlike}, composition=(81, 27))
+    result = pajax.simulate(KEY, alloy, temperatures=800, errors={"entropy": 0.001}, progress=False)
+    found = result.estimates.heat_capacity
+    assert result.reached
+    assert_agrees(pajax.Measurement(found.value, np.hypot(found.error, 0.0038)), [0.6437], 63)
+
+
+def test_runs_with_fewer_sweeps_expose_a_lag_by_themselves(monkeypatch):
+    monkeypatch.setattr(sample, "missed_phase", lambda *_: [])
+    monkeypatch.setattr(sample, "findings_of", lambda *_: [])
+    monkeypatch.setattr(remedies, "MOST_STAGES", 0)
+    plan, draw = planning.plan, hard_models.drawn(85)
+    monkeypatch.setattr(planning, "plan", lambda *given: dataclasses.replace(plan(*given), population=8192, runs=2))
+    result = pajax.simulate(KEY, draw.model, draw.beta, errors={"log_z": 0.1}, progress=False)
+    assert not result.reached and [doubt.kind for doubt in result.doubts] == ["fewer_sweeps"]
+
+
+@slow
+def test_a_disorder_average_gets_another_start(hurried_plan, monkeypatch):
+    """Every sample is the same model in other labels."""
+    rows, seen = hard_models.all_rows(24, 3), set()
+
+    def draw(key):
+        signs = np.asarray(jax.random.rademacher(key, (24,)), float)[rows].prod(1)
+        term = pajax.Term(rows, lambda r, s, t: r * s * t, strength=-6 / 24**2, factors=signs)
+        return pajax.hamiltonian(24, spins=(-1, 1), terms={"product": term})
+
+    doubts = drawn_checks.SampleChecks.doubts
+    monkeypatch.setattr(
+        drawn_checks.SampleChecks,
+        "doubts",
+        lambda *given: seen.update(d.kind for d in doubts(*given)) or doubts(*given),
+    )
+    result = pajax.simulate(KEY, draw, 0.9, errors={"log_z": 0.05}, progress=False)
+    assert result.reached and "missed_phase" in seen
+    assert abs(result.estimates.log_z.value[0] - hard_models.log_z_of_triples(24, 0.9)) < 0.05
+
+
+@slow
+def test_a_disorder_average_gets_another_effort(monkeypatch):
+    """Its lighter runs are made so poor that they must disagree."""
+    lighter = another_effort.lighter
+    monkeypatch.setattr(another_effort, "lighter", lambda own: dataclasses.replace(lighter(own), population=2))
+    monkeypatch.setattr(remedies, "MOST_STAGES", 0)
+
+    def draw(key):
+        return pajax.spin_glass(pajax.random_couplings(key, (8, 8)))
+
+    result = pajax.simulate(KEY, draw, 1.5, errors={"energy": 0.01}, progress=False)
+    assert not result.reached and [doubt.kind for doubt in result.doubts] == ["fewer_sweeps"]
