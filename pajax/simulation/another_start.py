@@ -31,6 +31,7 @@ _STREAM = 2**32 - 5  # no run, sample or stage has this number
 _BEYOND = 32 ** (np.arange(9) / 8) ** 2  # times the last β: finely at first, since order forms best just below it
 _OVERLAP, _MOST_STEPS = 0.3, 2000  # of the search, which needs no equilibrium
 _LEAST_SWEEPS = 4  # of its steps
+_SLIDING, _MOST_TUNINGS = 0.25, 20  # the rise of the energy in one tuning, over its spread; and the tunings at a β
 _TABU_SHARE, _TABU_SECONDS = 0.1, (0.005, 0.25)  # of a run's time, and its limits
 _SETTLING = 5  # times the last step's sweeps, in which a state that is in no valley of its own loses its low energy
 
@@ -46,16 +47,28 @@ class Heating(NamedTuple):
     log_weights: np.ndarray  # (steps, replicas), that the step into each beta would give the heated replicas
 
 
-def _cool(pilot: Pilot, first: float, last: float, sweeps: int) -> None:
-    """Far beyond the last β. A tuned move then follows the states back, or one for a narrow peak would strand them."""
-    ends = first + (last - first) * _BEYOND
-    # A `Target` need not make sense out there. The states that were reached are then the lowest.
+def _cool(pilot: Pilot, ends: np.ndarray, sweeps: int) -> None:
+    """Through these betas, as far as a `Target` makes sense and its floats can follow."""
     with contextlib.suppress(AnnealError):
-        for leg in zip([first, *ends], ends, strict=False):
-            for _ in pilot.along(Leg.cooling(leg, pilot.point.strengths), _OVERLAP, sweeps, _MOST_STEPS):
-                pass
-        for beta in ends[-2:0:-1] if pilot.tunes else ():
-            pilot.jump(pilot.point._replace(beta=beta))
+        for leg in zip([pilot.point.beta, *ends], ends, strict=False):
+            for point in pilot.along(Leg.cooling(leg, pilot.point.strengths), _OVERLAP, sweeps, _MOST_STEPS):
+                if pilot.is_rough and point.beta > ends[0]:
+                    return
+
+
+def _retrace(pilot: Pilot, ends: np.ndarray) -> None:
+    """Warm the states with a move that is tuned to them, for as long as they slide.
+
+    The runs' move would strand them in the neck of a funnel, which is no phase.
+    """
+    for beta in ends[ends < pilot.point.beta][:0:-1]:
+        there, before = pilot.point._replace(beta=beta), math.inf
+        for _ in range(_MOST_TUNINGS):
+            pilot.jump(there, _LEAST_SWEEPS)
+            lowness = np.add(*pilot.log_weights(there._replace(beta=ends[0]), there), dtype=float)
+            if not before - np.median(lowness) > _SLIDING * lowness.std():
+                break
+            before = np.median(lowness)
 
 
 def _with_local_search(pilot: Pilot, key: np.ndarray, model: Hamiltonian, seconds: float) -> float:
@@ -67,6 +80,7 @@ def _with_local_search(pilot: Pilot, key: np.ndarray, model: Hamiltonian, second
     return found.energy
 
 
+@np.errstate(all="ignore")
 def heated(protocol: Protocol, request: Request) -> Heating:
     """Under an energy ceiling there are no steps to heat along, and only the search is made."""
     model: Any = copy.copy(protocol.model)
@@ -74,13 +88,19 @@ def heated(protocol: Protocol, request: Request) -> Heating:
         model.move = None
     key, ends = np.asarray(folded_in(protocol.key, _STREAM)), (request.first_beta, request.betas.max())
     pilot, lowest = begun_pilot(key, model, ends, protocol.options, 2 * protocol.sweeps.sum(), searches=True), math.inf
-    _cool(pilot, *ends, max(_LEAST_SWEEPS, math.ceil(protocol.sweeps.mean())))
+    beyond = (ends[0] + (ends[1] - ends[0]) * _BEYOND).astype(request.betas.dtype)
+    _cool(pilot, beyond, max(_LEAST_SWEEPS, math.ceil(protocol.sweeps.mean())))
+    if pilot.tunes:
+        pilot.restart()
+        with contextlib.suppress(AnnealError):
+            _retrace(pilot, beyond)
     if model.system().in_bits:
         lowest = _with_local_search(pilot, key, model, _TABU_SHARE * cost_of(model).each * protocol.work)
     if protocol.betas is None:
         return Heating(lowest, np.zeros((0, 0)))
 
-    pilot.restart(protocol.model)
+    pilot.restart()
+    pilot.stop_tuning(protocol.model)
     points = [pilot.point._replace(beta=beta) for beta in protocol.betas]
     log_weights = np.zeros((len(points), pilot.settings.population))
     for step in range(len(points) - 1, 0, -1):

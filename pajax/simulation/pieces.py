@@ -83,7 +83,8 @@ class Pieces:
     def _attempt(self, models: Any, number: int, attempt: int, deadline: float) -> tuple[Run, np.ndarray]:
         batch = PIECE if is_accelerator() else None
         job = dataclasses.replace(self._job(models, number, attempt), shared=False, deadline=deadline, batch=batch)
-        runs = jax.device_get(execute(job, False, batch or len(available_devices())))
+        # A whole piece is batched as suits the device. Hard samples vary in number, and each batch size would compile.
+        runs = jax.device_get(execute(job, False, batch or (len(available_devices()) if attempt else None)))
         return _only_at(runs, self._steps), for_each_sample(unequilibrated_steps, runs)
 
     def _annealed(self, number: int, needed: bool) -> Annealed:

@@ -20,7 +20,7 @@ _MORE_REPLICAS = (1.5, 6)  # less is not worth new runs, and ρ_t cannot tell mo
 _SPARE_REPLICAS = 1.2  # so that one more stage is enough
 _MOST_GROWTH = 16  # of the population for a smaller error, before it is measured again
 _SLOW_GROWTH, _NOISY_GROWTH = 2, 0.1  # of ρ_t in a slow step: over that with perfect sweeps, and beyond noise
-_MOST_FURTHER_CURES = 3  # that a missed phase may still need, at the rate at which the last two have shrunk it
+_MOST_FURTHER_CURES = 2  # that a missed phase may still need, at the rate at which the last two have shrunk it
 _CHEAP_SECONDS = 0.5  # of a run, below which another cure is always worth a try
 _MOST_BETWEEN_PHASES = 2**14  # sweeps at a step
 _NO_CURE = ("check", "precision")
@@ -131,6 +131,8 @@ def _cured(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Protocol
 
 def next_stage(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Protocol | None:
     """None if there is no doubt, or if nothing helps."""
+    if any(doubt.kind == "missed_phase" for doubt in doubts):  # replicas that find it drift, as under a wrong move
+        doubts = [doubt for doubt in doubts if doubt.kind != "wrong_move"]
     if not doubts or protocol.stage >= MOST_STAGES or not all(doubt.remedy for doubt in doubts):
         return None
     if any(_sweeps_cannot_cross(protocol, doubt) for doubt in doubts):

@@ -38,7 +38,7 @@ from pajax.records.status import AnnealError, raise_on_status
 from pajax.records.system import THERMAL
 from pajax.records.words import pack_codes
 from pajax.tuning.moves import Tuner
-from pajax.tuning.rounding import moves_floats, roughness, rounding_doubt
+from pajax.tuning.rounding import is_too_rough, moves_floats, roughness, rounding_doubt
 
 _MOST_FORCED_STEPS = 20
 _STEP_BITS = 8  # to which a step's length is found. The overlap of a population is no more precise
@@ -142,11 +142,13 @@ class Pilot:
         searches: bool = False,
         **options: Any,
     ) -> None:
-        """Of the betas, only the first and the last count. One that only `searches` for low states ignores rounding."""
-        self._searches = searches
+        """Of the betas, only the first and the last count. One that only `searches` for low states does not warn where
+        rounding spoils a `Target`'s density, and notes that it `is_rough` instead.
+        """
+        self._searches, self.is_rough = searches, False
         self._tuner = Tuner(model, population) if isinstance(model, Target) and not model.move else None
         model = model.with_tuning(self._tuner.latest) if self._tuner else model
-        self._sees_positions = self.tunes  # also after `restart`, which then compiles nothing
+        self._sees_positions = self.tunes  # also after `stop_tuning`, which then compiles nothing
         chosen = Options(population=population, sweeps=0, strengths=dict.fromkeys(moving, 0), **options)
         job = chosen.job((), stacked([model]), [betas[0], betas[-1]], key)
         self.model: Any = job.model
@@ -226,11 +228,14 @@ class Pilot:
         return self.point
 
     def _check_rounding(self) -> None:
-        if isinstance(self.model, Target) and moves_floats(self.model) and not (self.doubt or self._searches):
-            rough = np.asarray(self._compiled(_roughness)(self.point.beta))
-            if doubt := rounding_doubt(self.model, rough, float(self.point.beta)):
-                self.doubt = doubt
-                warnings.warn(doubt, stacklevel=2)
+        if not (isinstance(self.model, Target) and moves_floats(self.model)) or self.doubt:
+            return
+        rough = np.asarray(self._compiled(_roughness)(self.point.beta))
+        if self._searches:
+            self.is_rough = is_too_rough(rough)
+        elif doubt := rounding_doubt(self.model, rough, float(self.point.beta)):
+            self.doubt = doubt
+            warnings.warn(doubt, stacklevel=2)
 
     def go(self, point: Point, sweeps: int = 0) -> None:
         """Resample for the next point, and sweep there. `kept` is then the histogram overlap of that step."""
@@ -252,9 +257,12 @@ class Pilot:
         self._look(0 if self._tuner else sweeps, idle=True)
         self._retune(sweeps)
 
-    def restart(self, model: Model) -> None:
-        """Keep the states, forget any failure, and from now on make the frozen move of this version of the model."""
+    def restart(self) -> None:
+        """After an `AnnealError`, from the states that it had."""
         self._state = self._state._replace(status=self._programs.place(np.zeros(1, np.int8)))
+
+    def stop_tuning(self, model: Model) -> None:
+        """From now on it makes the frozen move of this version of its model."""
         if self._tuner:
             self._tuner = None
             self._use(dataclasses.replace(self._job, models=stacked([model])))

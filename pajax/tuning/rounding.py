@@ -49,9 +49,13 @@ def _is_the_same_in_64_bits(target: Target, beta: float) -> bool:
         return False
 
 
+def is_too_rough(rough: np.ndarray) -> bool:
+    return not rough.sum() <= _MOST_ROUGHNESS
+
+
 def rounding_doubt(target: Target, rough: np.ndarray, beta: float) -> str | None:
     """A sentence, if the `roughness` is too large. Raises `NeedsMoreBits` instead where those may help."""
-    if rough.sum() <= _MOST_ROUGHNESS:
+    if not is_too_rough(rough):
         return None
     if float_dtype() == np.float32 and _is_the_same_in_64_bits(target, beta or 1):
         raise NeedsMoreBits

@@ -103,7 +103,8 @@ def drift_scores(runs: Run, window: int) -> AnyArray:
 def drifting(runs: Run) -> AnyArray:
     """Where few families have not yet made the drift's own error unsound."""
     window, sound = _window(runs), ~few_families(runs)
-    single, several = drift_scores(runs, 1), drift_scores(runs, window)
+    single = drift_scores(runs, 1)
+    several = drift_scores(runs, window) if window > 1 else single
     lagging = (several > _LAG).any(1) & (share(runs.rho_t, runs) > 1 / SAFE_FAMILIES) & ~_needs_few_families(runs)
     at_once, slowly = ((abs(scores) > _GROSS_DRIFT).any(1) for scores in (single, several))
     return _from_then_on(at_once & sound) | _from_then_on((slowly | lagging) & sound, window - 1)

@@ -61,7 +61,7 @@ def for_each_sample(function: Callable[[Run], Result], runs: Any, traceable: boo
         runs = jax.tree.map(lambda leaf: leaf[None], runs)
 
     def checked(sample: Run) -> Result:
-        if not traced:
+        if not traced and len(sample) > 1:
             _require_one_job(sample)
         return function(sample)
 
