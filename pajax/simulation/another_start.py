@@ -9,10 +9,12 @@ import contextlib
 import copy
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pajax._checks import steps_at
 from pajax._threefry import folded_in
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.findings import step_width
@@ -34,6 +36,7 @@ _LEAST_SWEEPS = 4  # of its steps
 _SLIDING, _MOST_TUNINGS = 0.25, 20  # the rise of the energy in one tuning, over its spread; and the tunings at a β
 _TABU_SHARE, _TABU_SECONDS = 0.1, (0.005, 0.25)  # of a run's time, and its limits
 _SETTLING = 5  # times the last step's sweeps, in which a state that is in no valley of its own loses its low energy
+_STEPS_BETWEEN_STARTS = 3  # at least, on a dense grid of wanted points
 
 _SLOWEST = 0.9  # the quantile of the heated replicas that is judged
 _UNSEEN_FOUNDERS = 3  # that chance may withhold
@@ -80,6 +83,33 @@ def _with_local_search(pilot: Pilot, key: np.ndarray, model: Hamiltonian, second
     return found.energy
 
 
+def _warmed(pilot: Pilot, protocol: Protocol, first_step: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Each step from this one back to the beginning, with the log-weights that it would give the replicas."""
+    assert protocol.betas is not None
+    for step in range(first_step, 0, -1):
+        warmer, here = (pilot.point._replace(beta=beta) for beta in protocol.betas[step - 1 : step + 1])
+        pilot.jump(here, min(int(protocol.sweeps[step]) * (_SETTLING if step == first_step else 1), 2**30))
+        yield step, np.add(*pilot.log_weights(warmer, here), dtype=float)
+
+
+def _log_weights_on_heating(pilot: Pilot, protocol: Protocol, wanted_steps: np.ndarray) -> np.ndarray:
+    """States may melt in sweeps that the runs make only after a warmer point. So each point gets a start of its own,
+    which counts for as long as its replicas lie lower than those that came from the cold."""
+    low_states, latest = pilot.replicas, wanted_steps[-1]
+    found = np.zeros((len(protocol.sweeps), pilot.settings.population))
+    for step, log_weights in _warmed(pilot, protocol, latest):
+        found[step] = log_weights
+    for start in wanted_steps[::-1]:
+        if start > latest - _STEPS_BETWEEN_STARTS:
+            continue
+        pilot.replicas, latest = low_states, start
+        for step, log_weights in _warmed(pilot, protocol, start):
+            if not np.quantile(log_weights, _SLOWEST) > np.quantile(found[step], _SLOWEST) + found[step].std():
+                break
+            found[step] = log_weights
+    return found
+
+
 @np.errstate(all="ignore")
 def heated(protocol: Protocol, request: Request) -> Heating:
     """Under an energy ceiling there are no steps to heat along, and only the search is made."""
@@ -101,12 +131,7 @@ def heated(protocol: Protocol, request: Request) -> Heating:
 
     pilot.restart()
     pilot.stop_tuning(protocol.model)
-    points = [pilot.point._replace(beta=beta) for beta in protocol.betas]
-    log_weights = np.zeros((len(points), pilot.settings.population))
-    for step in range(len(points) - 1, 0, -1):
-        pilot.jump(points[step], min(int(protocol.sweeps[step]) * (_SETTLING if step == len(points) - 1 else 1), 2**30))
-        log_weights[step] = np.add(*pilot.log_weights(points[step - 1], points[step]), dtype=float)
-    return Heating(lowest, log_weights)
+    return Heating(lowest, _log_weights_on_heating(pilot, protocol, np.unique(steps_at(protocol.betas, request.betas))))
 
 
 def _gains(heating: Heating, runs: Run) -> tuple[np.ndarray, np.ndarray]:

@@ -72,10 +72,17 @@ class Production:
 
     def begin(self, protocols: Sequence[Protocol]) -> None:
         """The first runs are made whatever the time, so that there is a result."""
-        self.samples = [self._sample(*each, None, math.inf, self.reporter.wanted) for each in enumerate(protocols)]
+        try:
+            self.samples = [self._sample(*each, None, math.inf, self.reporter.wanted) for each in enumerate(protocols)]
+        except KeyboardInterrupt:
+            if not self.samples:
+                raise
+            self.doubts.append(INTERRUPTED)
 
     def finish(self, planned_runs: int = 0) -> None:
         """A resumed call first makes the runs that it had planned."""
+        if INTERRUPTED in self.doubts:
+            return
         try:
             self._add_runs(planned_runs)
             while not is_too_long(self.seconds_missing, self.deadline):
@@ -168,11 +175,16 @@ class Production:
         runs, lighter, heating = (earlier.runs, earlier.lighter_runs, earlier.heating) if earlier else (None,) * 3
         added = protocol.runs - (len(runs) if runs else 0)
         runs, seconds = annealed(protocol, runs, folder, deadline, shown)
-        if self.with_checks:
-            folder = folder and folder / another_effort.FOLDER
-            lighter, more = annealed(another_effort.lighter(protocol), lighter, folder, deadline, False)
-            heating = heating or as_the_first_has_it(another_start.heated(protocol, self.request))
-            seconds += more
+        try:
+            if self.with_checks:
+                folder = folder and folder / another_effort.FOLDER
+                lighter, more = annealed(another_effort.lighter(protocol), lighter, folder, deadline, False)
+                heating = heating or as_the_first_has_it(another_start.heated(protocol, self.request))
+                seconds += more
+        except KeyboardInterrupt:
+            if self.alone:  # the runs are finished, although their checks are not
+                self.samples = [Sample(self.request, protocol, runs, seconds / added, lighter, heating)]
+            raise
         return Sample(self.request, protocol, runs, as_the_first_has_it(seconds / added), lighter, heating)
 
     def _note(self, protocols: Sequence[Protocol]) -> None:

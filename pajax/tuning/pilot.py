@@ -273,6 +273,16 @@ class Pilot:
         energy, state = _only_run(jax.device_get(self._state.best))
         return float(energy), state
 
+    @property
+    def replicas(self) -> PyTree:
+        """A copy, in the engine's own form, to which the pilot can be set back."""
+        return jax.tree.map(np.array, self._state.replicas)
+
+    @replicas.setter
+    def replicas(self, earlier: PyTree) -> None:
+        # The program overwrites its input, which on a CPU can be the very array that it was given.
+        self._state = self._state._replace(replicas=self._programs.place(jax.tree.map(np.array, earlier)))
+
     def replace_half(self, spins: np.ndarray) -> None:
         """Every second replica of a spin model gets these spins, `(N, *spin)`. The pilot must `jump` next."""
         space, replica = self.model.structure.space, spins.astype(float_dtype())

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import signal
 import types
 
@@ -127,19 +128,20 @@ def test_a_cold_call_compiles_its_steps_once_and_little_else():
     assert names == []
 
 
-@pytest.mark.parametrize("added", [0, 2])
-def test_ctrl_c_gives_the_runs_that_are_finished(monkeypatch, added):
-    execute, whole = production.execute, simulated(errors={"log_z": 0.01})
+@pytest.mark.parametrize(("jobs_done", "runs"), [(1, 2), (2, 2), (3, 4), (4, 4)])
+def test_ctrl_c_gives_the_runs_that_are_finished(monkeypatch, jobs_done, runs):
+    """Jobs of runs alternate with those of the lighter runs."""
+    execute, calls, whole = production.execute, itertools.count(), simulated(errors={"log_z": 0.01})
 
-    def interrupted(job, *arguments):
-        if job.first_run >= 2 + added:
+    def interrupted(*arguments):
+        if next(calls) == jobs_done:
             raise KeyboardInterrupt
-        return execute(job, *arguments)
+        return execute(*arguments)
 
     monkeypatch.setattr(production, "execute", interrupted)
     found = simulated(errors={"log_z": 0.01})
     assert not found.reached and [doubt.kind for doubt in found.doubts] == ["interrupted"]
-    assert_identical(found.runs, whole.runs[: 2 + added])
+    assert_identical(found.runs, whole.runs[:runs])
 
 
 def test_a_near_miss_is_given_in_per_cent():
