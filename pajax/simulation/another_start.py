@@ -12,14 +12,16 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from pajax._arrays import PyTree
 from pajax._checks import steps_at
 from pajax._threefry import folded_in
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.findings import step_width
 from pajax.analysis.thermal.estimates import Estimates
-from pajax.models.hamiltonians import Hamiltonian
+from pajax.execution.processes import as_the_first_has_it
 from pajax.optimisation.discrete_search import Search
 from pajax.records.run import Run
 from pajax.records.status import AnnealError
@@ -33,6 +35,7 @@ _STREAM = 2**32 - 5  # no run, sample or stage has this number
 _BEYOND = 32 ** (np.arange(9) / 8) ** 2  # times the last β: finely at first, since order forms best just below it
 _OVERLAP, _MOST_STEPS = 0.3, 2000  # of the search, which needs no equilibrium
 _LEAST_SWEEPS = 4  # of its steps
+_SPARE_SECONDS, _MOST_SPARE_SWEEPS = 0.01, 64  # that a step takes all the same: more chances at a hidden phase
 _SLIDING, _MOST_TUNINGS = 0.25, 20  # the rise of the energy in one tuning, over its spread; and the tunings at a β
 _TABU_SHARE, _TABU_SECONDS = 0.1, (0.005, 0.25)  # of a run's time, and its limits
 _SETTLING = 5  # times the last step's sweeps, in which a state that is in no valley of its own loses its low energy
@@ -43,10 +46,19 @@ _UNSEEN_FOUNDERS = 3  # that chance may withhold
 _NARROWEST = 0.05  # a step's width, below which the population counts as frozen
 _APART, _WIDEST_GAIN = 2, 1  # in widths, from which replicas are in another phase; and what one step may give them
 _SURE = 4  # errors
+_ROUNDING, _CLEARLY_LOWER = 1e-5, 0.5  # of an energy; and β times a difference that is worth another heating
+
+
+class Low(NamedTuple):
+    energy: float
+    state: PyTree
+
+
+NOTHING = Low(math.inf, None)  # as for a `Target` with no energy
 
 
 class Heating(NamedTuple):
-    lowest: float  # the energy of the lowest state of discrete spins, else infinite
+    lowest: Low
     log_weights: np.ndarray  # (steps, replicas), that the step into each beta would give the heated replicas
 
 
@@ -74,13 +86,20 @@ def _retrace(pilot: Pilot, ends: np.ndarray) -> None:
             before = np.median(lowness)
 
 
-def _with_local_search(pilot: Pilot, key: np.ndarray, model: Hamiltonian, seconds: float) -> float:
-    """The lowest energy, after the local search of `minimize`. Half of the pilot takes any state that this finds."""
-    search, (energy, state) = Search(key, model, False), pilot.lowest
-    search.improve_on(state, float(np.clip(seconds, *_TABU_SECONDS)))
-    if (found := search.minimum()).energy < energy - 1e-5 * abs(energy):
-        pilot.replace_half(model.structure.space.values.array[model.by_site(found.state)])  # type: ignore[union-attr]
-    return found.energy
+def _lowest(pilot: Pilot, key: np.ndarray, protocol: Protocol, known: Low) -> Low:
+    """Of the pilot's state and the known one, after the local search of `minimize`. Half of the pilot gets it."""
+    if not pilot.settings.system.thermal:
+        return known
+    model: Any = protocol.model
+    found = min(own := Low(*pilot.lowest), known, key=lambda low: low.energy)
+    if model.system().in_bits:
+        seconds = np.clip(_TABU_SHARE * cost_of(model).each * protocol.work, *_TABU_SECONDS)
+        (search := Search(key, model, False)).improve_on(found.state, float(seconds))
+        found = Low((best := search.minimum()).energy, best.state)
+    if found.energy < own.energy - _ROUNDING * abs(own.energy):
+        pilot.replace_half(found.state)
+        pilot.jump(pilot.point)
+    return found
 
 
 def _warmed(pilot: Pilot, protocol: Protocol, first_step: int) -> Iterator[tuple[int, np.ndarray]]:
@@ -111,27 +130,38 @@ def _log_weights_on_heating(pilot: Pilot, protocol: Protocol, wanted_steps: np.n
 
 
 @np.errstate(all="ignore")
-def heated(protocol: Protocol, request: Request) -> Heating:
-    """Under an energy ceiling there are no steps to heat along, and only the search is made."""
+def _heated(protocol: Protocol, request: Request, known: Low) -> Heating:
     model: Any = copy.copy(protocol.model)
     if model.tuning is not None:
         model.move = None
     key, ends = np.asarray(folded_in(protocol.key, _STREAM)), (request.first_beta, request.betas.max())
-    pilot, lowest = begun_pilot(key, model, ends, protocol.options, 2 * protocol.sweeps.sum(), searches=True), math.inf
+    pilot = begun_pilot(key, model, ends, protocol.options, 2 * protocol.sweeps.sum(), searches=True)
     beyond = (ends[0] + (ends[1] - ends[0]) * _BEYOND).astype(request.betas.dtype)
-    _cool(pilot, beyond, max(_LEAST_SWEEPS, math.ceil(protocol.sweeps.mean())))
-    if pilot.tunes:
-        pilot.restart()
-        with contextlib.suppress(AnnealError):
-            _retrace(pilot, beyond)
-    if model.system().in_bits:
-        lowest = _with_local_search(pilot, key, model, _TABU_SHARE * cost_of(model).each * protocol.work)
-    if protocol.betas is None:
-        return Heating(lowest, np.zeros((0, 0)))
-
+    spare = min(_SPARE_SECONDS / cost_of(protocol.model).of(pilot.settings.population), _MOST_SPARE_SWEEPS)
+    _cool(pilot, beyond, math.ceil(max(_LEAST_SWEEPS, protocol.sweeps.mean(), spare)))
     pilot.restart()
-    pilot.stop_tuning(protocol.model)
+    lowest = _lowest(pilot, key, protocol, known)
+    if protocol.betas is None:  # an energy ceiling has no steps to heat along
+        return Heating(lowest, np.zeros((0, 0)))
+    if pilot.tunes:
+        _retrace(pilot, beyond)
+        pilot.stop_tuning(protocol.model)
     return Heating(lowest, _log_weights_on_heating(pilot, protocol, np.unique(steps_at(protocol.betas, request.betas))))
+
+
+def heating_for(
+    protocol: Protocol, request: Request, runs: Run, earlier: Heating | None, known: Low = NOTHING
+) -> Heating:
+    """The `earlier` one of this protocol, unless the runs have since met a lower state than its search did."""
+    if runs.best_energy is not None:
+        best = int(np.argmin(runs.best_energy))
+        seen = Low(float(runs.best_energy[best]), jax.tree.map(lambda leaf: leaf[best], runs.best_state))
+        known = min(known, seen, key=lambda low: low.energy)
+    if earlier and not request.betas.max() * (earlier.lowest.energy - known.energy) > _CLEARLY_LOWER:
+        return earlier
+    lowest, log_weights = _heated(protocol, request, known)
+    energy, log_weights = as_the_first_has_it((lowest.energy, log_weights))
+    return Heating(lowest._replace(energy=energy), log_weights)
 
 
 def _gains(heating: Heating, runs: Run) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +187,7 @@ def _unseen_founders(
 
 def _single_state(lowest: float, runs: Run, betas: np.ndarray, log_z: Measurement, errors: np.ndarray) -> np.ndarray:
     """ln of its share of Z, over what is allowed: all of Z if the runs have seen such a state, else twice Z's error."""
-    rounding = 0.01 + 1e-5 * abs(betas * lowest)
+    rounding = 0.01 + _ROUNDING * abs(betas * lowest)
     seen = betas * (runs.best_energy.min() - lowest) <= rounding
     return -betas * lowest - log_z.value - rounding - np.where(seen, _SURE * errors, np.log(2 * errors))
 
@@ -170,16 +200,15 @@ def missed_phase(heating: Heating, runs: Run, request: Request, estimates: Estim
     if heating.log_weights.size:
         of_c = heat_capacity.error / heat_capacity.value
         by_heating = _unseen_founders(heating, runs, request.steps_in(runs), errors, of_c)
-    if math.isfinite(heating.lowest):
-        by_weight = _single_state(heating.lowest, runs, betas, log_z, errors)
+    if runs.system.in_bits:
+        by_weight = _single_state(heating.lowest.energy, runs, betas, log_z, errors)
     if not ((sizes := np.fmax(by_heating, by_weight)) > 0).any():
         return []
 
     if (by_weight > 0).any():
         worst = np.nanargmax(by_weight)
-        evidence = (
-            f"one state alone gives ln Z = {-betas[worst] * heating.lowest:.6g}, and the runs give {log_z[worst]}"
-        )
+        alone = -betas[worst] * heating.lowest.energy
+        evidence = f"one state alone gives ln Z = {alone:.6g}, and the runs give {log_z[worst]}"
     else:
         worst = np.nanargmax(by_heating)
         evidence = "the low states that a search found stay low when they are heated with the runs' own sweeps"

@@ -46,7 +46,9 @@ class SampleChecks:
         own = dataclasses.replace(for_a_hard_sample(self._protocol, attempt), key=key, model=self._draw(number), runs=1)
         run = annealed(own, None, None, math.inf, False)[0]
         estimates = results_of(run, self._request, False)[0]
-        found = another_start.missed_phase(another_start.heated(own, self._request), run, self._request, estimates)
+        found = another_start.missed_phase(
+            another_start.heating_for(own, self._request, run, None), run, self._request, estimates
+        )
         return as_the_first_has_it([doubt.of_sample(number) for doubt in found])
 
     def add(self, number: int, piece: Annealed) -> None:

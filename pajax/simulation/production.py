@@ -179,13 +179,18 @@ class Production:
             if self.with_checks:
                 folder = folder and folder / another_effort.FOLDER
                 lighter, more = annealed(another_effort.lighter(protocol), lighter, folder, deadline, False)
-                heating = heating or as_the_first_has_it(another_start.heated(protocol, self.request))
+                heating = another_start.heating_for(protocol, self.request, runs, heating, self._lowest_of(number))
                 seconds += more
         except KeyboardInterrupt:
             if self.alone:  # the runs are finished, although their checks are not
                 self.samples = [Sample(self.request, protocol, runs, seconds / added, lighter, heating)]
             raise
         return Sample(self.request, protocol, runs, as_the_first_has_it(seconds / added), lighter, heating)
+
+    def _lowest_of(self, number: int) -> another_start.Low:
+        """What an earlier stage has found. A later search may miss it."""
+        heating = self.samples[number].heating if self.samples else None
+        return heating.lowest if heating else another_start.NOTHING
 
     def _note(self, protocols: Sequence[Protocol]) -> None:
         if self.store:

@@ -118,12 +118,15 @@ def _roughness(models: Target, states: State, beta: Array, settings: Settings) -
     return roughness(model, population_of(model, state, settings).states(), beta)
 
 
-def _half_replaced(models: Model, states: State, replica: Array, settings: Settings) -> PyTree:
+def _half_replaced(models: Model, states: State, replica: PyTree, settings: Settings) -> PyTree:
+    def replaced(stored: Array, new: Array) -> Array:
+        second = (jnp.arange(len(stored)) % 2 == 1).reshape(-1, *[1] * (stored.ndim - 1))
+        return jnp.where(second, new.reshape(1, *stored.shape[1:]).astype(stored.dtype), stored)
+
     model, state = _only_run((models, states))
-    stored = population_of(model, state, settings).states()
-    second = (jnp.arange(len(stored)) % 2 == 1).reshape(-1, *[1] * (stored.ndim - 1))
-    replaced = jnp.where(second, replica.reshape(1, *stored.shape[1:]), stored)
-    return jax.tree.map(lambda leaf: leaf[None], settings.engine.restore(model, replaced))
+    leaves, structure = jax.tree.flatten(population_of(model, state, settings).states())
+    stored = jax.tree.unflatten(structure, map(replaced, leaves, jax.tree.leaves(replica)))
+    return jax.tree.map(lambda leaf: leaf[None], settings.engine.restore(model, stored))
 
 
 class Pilot:
@@ -283,11 +286,11 @@ class Pilot:
         # The program overwrites its input, which on a CPU can be the very array that it was given.
         self._state = self._state._replace(replicas=self._programs.place(jax.tree.map(np.array, earlier)))
 
-    def replace_half(self, spins: np.ndarray) -> None:
-        """Every second replica of a spin model gets these spins, `(N, *spin)`. The pilot must `jump` next."""
-        space, replica = self.model.structure.space, spins.astype(float_dtype())
+    def replace_half(self, state: PyTree) -> None:
+        """Every second replica gets this state, which is as the user knows it. The pilot must `jump` next."""
+        replica = self.model.by_site(state) if self.settings.system.graph else state
         if self.settings.system.in_bits:
-            replica = pack_codes(space.by_site(spins), len(space))
+            replica = pack_codes(replica, len(self.model.structure.space))
         self._state = self._state._replace(replicas=self._programs.place(self._compiled(_half_replaced)(replica)))
 
     def sweep(self, count: int) -> Sight:

@@ -8,7 +8,8 @@ import pytest
 
 import pajax
 from experiments import hard_models
-from pajax.simulation import another_effort, drawn_checks, planning, remedies, sample
+from pajax.simulation import another_effort, another_start, drawn_checks, planning, remedies, sample
+from pajax.simulation.request import Request
 from tests.reference import assert_agrees
 
 KEY, slow = jax.random.key(0), pytest.mark.slow
@@ -112,3 +113,22 @@ def test_a_disorder_average_gets_another_effort(monkeypatch):
 
     result = pajax.simulate(KEY, draw, 1.5, errors={"energy": 0.01}, progress=False)
     assert not result.reached and [doubt.kind for doubt in result.doubts] == ["fewer_sweeps"]
+
+
+def test_a_low_state_that_only_the_runs_have_met_is_heated_too():
+    """No search finds so narrow a well. The runs are then made to say that one replica has been there."""
+    target = pajax.Target.from_energy(
+        sample=jax.random.normal,
+        log_prior=lambda x: -x * x / 2,
+        energy=lambda x: x * x - 55.0 * (abs(x - 5) < 1e-3),
+        step_size=1,
+    )
+    result = pajax.simulate(KEY, target, errors={"log_z": 0.1}, progress=False)
+    request = Request(np.float32([1]), {}, 0.0, False)
+    lucky = dataclasses.replace(
+        result.runs, best_energy=result.runs.best_energy * 0 - 30, best_state=result.runs.best_state * 0 + 5
+    )
+    blind = another_start.heating_for(result.protocol, request, result.runs, None)
+    assert another_start.heating_for(result.protocol, request, result.runs, blind) is blind
+    heating = another_start.heating_for(result.protocol, request, lucky, blind)
+    assert heating.lowest.state == 5 and another_start.missed_phase(heating, lucky, request, result.estimates)
