@@ -130,3 +130,17 @@ def test_only_a_limited_number_of_programs_stays_in_memory():
 
     first, *_, last = map(maps_after, (11, 12, 13))
     assert last - first < 2 * 30
+
+
+def test_the_doubts_of_a_plan_of_version_2_become_data(tmp_path):
+    """What the pilot guessed about a first-order transition is dropped, since the checks now decide that."""
+    simulated(checkpoint=tmp_path)
+    arrays = {
+        n: a for n, a in np.load(tmp_path / "plan.npz").items() if n not in ("doubts.kind", "samples.missed_phase")
+    }
+    doubts = [
+        "The pilot met a first-order transition that the sweeps do not cross.",
+        "At beta = 1 the density changes.",
+    ]
+    np.savez(tmp_path / "plan.npz", **arrays | {"plan version": 2, "doubts": np.array(doubts)})
+    assert [(doubt.kind, doubt.text) for doubt in simulated(checkpoint=tmp_path).doubts] == [("rounding", doubts[1])]
