@@ -9,7 +9,6 @@ import numpy as np
 from pajax._arrays import float_dtype
 from pajax.analysis.averaging.averages import Replicates, averages_from, shifted
 from pajax.analysis.averaging.jackknife import BLOCKS, ratio_without_each
-from pajax.analysis.findings import has_two_phases
 from pajax.analysis.thermal.estimates import thermodynamics
 from pajax.engines.choice import engine_for
 from pajax.execution.costs import Cost, sweep_cost, visit_cost
@@ -123,11 +122,6 @@ def _dwell(pilot: Pilot, relaxation: Relaxation, wanted: dict[str, float], longe
         return Dwelling(spacing, *(_variance(some, pilot.point.beta, wanted, system) for some in (sights[-1:], sights)))
 
 
-def _two_phases(pilot: Pilot) -> bool:
-    energy = pilot.sight.observed["energy"].astype(float)
-    return bool(has_two_phases(pilot.point.beta, *(np.mean((energy - energy.mean()) ** p) for p in (2, 3, 4))))
-
-
 def _surveyed(
     key: Any,
     model: Model,
@@ -136,7 +130,7 @@ def _surveyed(
     options: dict[str, Any],
     patience: float | None = None,
 ) -> Survey | None:
-    """With a `patience` it is a trial of the move: None if that needs more sweeps, or meets two phases."""
+    """With a `patience` it is a trial of the move: None if that needs more sweeps."""
     wanted, cost, start = np.unique(request.betas), cost_of(model), time.monotonic()
     pilot, stops = begun_pilot(key, model, (request.first_beta, wanted[-1]), options, _USUAL_SWEEPS), list[Stop]()
     compiling, population = time.monotonic() - start, pilot.settings.population
@@ -150,7 +144,7 @@ def _surveyed(
     for ends in zip([request.first_beta, *wanted], wanted, strict=False):
         for point in pilot.along(Leg.cooling(ends, pilot.point.strengths), _OVERLAP):
             found = relax(pilot, affordable(patience or (_LONGEST_TUNED if pilot.tunes else _LONGEST)))
-            if patience and (found.slowest > patience or _two_phases(pilot)):
+            if patience and found.slowest > patience:
                 return None
             cost = pilot.sweep_cost() if pilot.tunes else cost
             dwelling = _dwell(
