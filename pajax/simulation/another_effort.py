@@ -11,6 +11,8 @@ from pajax._threefry import folded_in
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates
+from pajax.records.parts import WITH_CLUSTERS
+from pajax.records.run import Run
 from pajax.simulation.doubt import Doubt
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import Request, quantity
@@ -43,13 +45,25 @@ def compared(request: Request, estimates: Estimates, overlap: Overlap | None) ->
     return {name: quantity(vars(estimates), name, overlap) for name in dict.fromkeys([*_ALWAYS, *request.errors])}
 
 
+def least_error_ratio(runs: Run, lighter_runs: Run) -> float:
+    """Of the lighter runs to the others. They have less of everything, so theirs cannot be the smaller errors.
+
+    With clusters, runs may have so few families that the lighter ones have too few to tell their own errors.
+    """
+    if not (runs.system.thermal and (runs.origin.update == WITH_CLUSTERS).all()):
+        return 1
+    ours, theirs = (each.rho_t[:, -1].mean() / len(each) for each in (runs, lighter_runs))
+    return max(1, math.sqrt(theirs / ours))
+
+
 @np.errstate(all="ignore")
-def differences(results: Mapping[str, Measurement], of_lighter: Mapping[str, Measurement]) -> dict[str, Measurement]:
-    """Runs that have less of everything cannot have the smaller error, whatever their few families say."""
+def differences(
+    results: Mapping[str, Measurement], of_lighter: Mapping[str, Measurement], least_ratio: float
+) -> dict[str, Measurement]:
     found = {}
     for name, ours in results.items():
-        error = np.hypot(ours.error, np.fmax(of_lighter[name].error, ours.error)) + _ROUNDING * abs(ours.value)
-        found[name] = Measurement(of_lighter[name].value - ours.value, error)
+        error = np.hypot(ours.error, np.fmax(of_lighter[name].error, least_ratio * ours.error))
+        found[name] = Measurement(of_lighter[name].value - ours.value, error + _ROUNDING * abs(ours.value))
     return found
 
 

@@ -13,7 +13,7 @@ from pajax.analysis.glasses.overlaps import Overlap, overlap
 from pajax.analysis.thermal.estimates import Estimates, estimate_at
 from pajax.analysis.thermal.reweighting import lowest_needed, reweight
 from pajax.records.run import Run
-from pajax.simulation.another_effort import compared, differences, disagreement
+from pajax.simulation.another_effort import compared, differences, disagreement, least_error_ratio
 from pajax.simulation.another_start import Heating, missed_phase
 from pajax.simulation.doubt import Doubt
 from pajax.simulation.protocol import Protocol
@@ -62,7 +62,11 @@ class Sample:
         if self.heating is None or self.lighter_runs is None:
             return []
         request, lighter = self.request, results_of(self.lighter_runs, self.request, self.request.needs_the_overlap)
-        changes = differences(compared(request, *self.results), compared(request, *lighter))
+        changes = differences(
+            compared(request, *self.results),
+            compared(request, *lighter),
+            least_error_ratio(self.runs, self.lighter_runs),
+        )
         return missed_phase(self.heating, self.runs, request, self.results[0]) + disagreement(request, changes)
 
     @functools.cached_property
