@@ -12,7 +12,7 @@ import numpy as np
 import pajax
 
 SHAPE, TEMPERATURE, WANTED_ERROR = (8, 8, 8), 1.1, 0.005
-# The quickest of the settings that we tried and that equilibrate. docs/performance.md has the evidence.
+# The quickest setting that we tried whose mean was well within the wanted error. docs/performance.md has the figures.
 SWEEPS, TEMPERATURES = 2048, np.geomspace(TEMPERATURE, 1.6, 6)
 _SAMPLES = 128
 
