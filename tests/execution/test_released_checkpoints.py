@@ -79,7 +79,10 @@ def test_this_release_is_pinned():
 
 
 def assert_is_kept(runs, finished):
-    """Joining pads an old run's empty sample of single replicas, its unknown identities, and new columns."""
+    """Joining pads what an old run lacks: single replicas, identities, a lowest state and new columns."""
+    if finished.best_energy is None:
+        assert np.isposinf(runs.best_energy).all()
+        runs = dataclasses.replace(runs, best_energy=None, best_state=None)
     finished = widened(finished, runs.system)
     if not any(leaf.any() for leaf in jax.tree.leaves(finished.origin.identities)):
         assert not any(leaf.any() for leaf in jax.tree.leaves(runs.origin.identities))
