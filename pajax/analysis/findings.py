@@ -20,7 +20,7 @@ LEAST_STEP_OVERLAP = 0.6
 _SLOW = 2.5  # times the ρ_t that perfect sweeps would leave
 _FEW_ACCEPTED, _MOST_ACCEPTED = 0.1, 0.9
 # Two phases: kurtosis - skewness² is 1 for two sharp peaks, 1.8 for a flat distribution and 3 for a Gaussian.
-_TWO_PEAKED, LEAST_LATENT_SPREAD = 2.2, 5.0
+_TWO_PEAKED, _LEAST_LATENT_SPREAD = 2.2, 5.0
 _LATENT_HEAT_CAPACITY = 6  # a spin; it also shows in a population that is too hurried to part into two phases
 
 ADVICE = {
@@ -92,11 +92,11 @@ def step_width(kept: np.ndarray | float) -> np.ndarray:
     return 8**0.5 * scipy.special.erfcinv(np.clip(kept, 1e-6, 1))
 
 
-def has_two_phases(beta: np.ndarray | float, second: np.ndarray, third: np.ndarray, fourth: np.ndarray) -> np.ndarray:
+def _has_two_phases(beta: np.ndarray | float, second: np.ndarray, third: np.ndarray, fourth: np.ndarray) -> np.ndarray:
     """From the central moments of the total energy. Two low levels also make two peaks, but close ones."""
     square = np.square(beta, dtype=float)
     second, third, fourth = square * second, square**1.5 * third, square**2 * fourth
-    return (second > LEAST_LATENT_SPREAD**2) & (fourth * second - third**2 < _TWO_PEAKED * second**3)
+    return (second > _LEAST_LATENT_SPREAD**2) & (fourth * second - third**2 < _TWO_PEAKED * second**3)
 
 
 def _coexistence(runs: Run) -> np.ndarray:
@@ -107,9 +107,9 @@ def _coexistence(runs: Run) -> np.ndarray:
     means = recorded.sums[..., column, 1:4].sum(2, dtype=float) / runs.population_size[..., None]
     central = [means[..., i] * recorded.scale[..., column].astype(float) ** (2 + i) for i in range(3)]
     latent = runs.betas.astype(float) ** 2 * central[0] > max(
-        _LATENT_HEAT_CAPACITY * runs.system.size, LEAST_LATENT_SPREAD**2
+        _LATENT_HEAT_CAPACITY * runs.system.size, _LEAST_LATENT_SPREAD**2
     )
-    return np.asarray((latent | has_two_phases(runs.betas.astype(float), *central)).any(0))
+    return np.asarray((latent | _has_two_phases(runs.betas.astype(float), *central)).any(0))
 
 
 def _cause(runs: Run, onset: int) -> tuple[str | None, str, str]:

@@ -15,12 +15,9 @@ def _warn(runs: Run) -> np.ndarray:
     """Of M runs, behind any axes that `vmap` has added. The words hold no number, so a loop warns only once."""
     runs = jax.tree.map(np.asarray, runs)
     for index in np.ndindex(runs.shape[:-1]):
+        own = runs[index] if index else runs
         with np.errstate(all="ignore"):
-            findings = (
-                findings_without_measurements(own)
-                if (own := jax.tree.map(lambda leaf, at=index: leaf[at], runs)).ok.all()
-                else []
-            )
+            findings = findings_without_measurements(own) if own.ok.all() else []
         if findings:
             warnings.warn(
                 f"This ln Z or average may be far off: its anneal is not in equilibrium ({findings[0].kind}). "

@@ -35,7 +35,8 @@ _STREAM = 2**32 - 5  # no run, sample or stage has this number
 _BEYOND = 32 ** (np.arange(9) / 8) ** 2  # times the last β: finely at first, since order forms best just below it
 _OVERLAP, _MOST_STEPS = 0.3, 2000  # of the search, which needs no equilibrium
 _LEAST_SWEEPS = 4  # of its steps
-_SPARE_SECONDS, _MOST_SPARE_SWEEPS = 0.01, 64  # that a step takes all the same: more chances at a hidden phase
+# Where sweeps are cheap, a step of the search fills this time with them. Each is one more chance at a hidden phase.
+_SPARE_SECONDS, _MOST_SPARE_SWEEPS = 0.01, 64
 _SLIDING, _MOST_TUNINGS = 0.25, 20  # the rise of the energy in one tuning, over its spread; and the tunings at a β
 _TABU_SHARE, _TABU_SECONDS = 0.1, (0.005, 0.25)  # of a run's time, and its limits
 _SETTLING = 5  # times the last step's sweeps, in which a state that is in no valley of its own loses its low energy
@@ -112,8 +113,11 @@ def _warmed(pilot: Pilot, protocol: Protocol, first_step: int) -> Iterator[tuple
 
 
 def _log_weights_on_heating(pilot: Pilot, protocol: Protocol, wanted_steps: np.ndarray) -> np.ndarray:
-    """States may melt in sweeps that the runs make only after a warmer point. So each point gets a start of its own,
-    which counts for as long as its replicas lie lower than those that came from the cold."""
+    """`(steps, replicas)`, from heating the pilot's low states back through all steps.
+
+    They may melt at cold steps, whose sweeps do nothing for the runs at a warmer point. So the heating begins again at
+    each wanted point, and that counts for as long as its replicas lie lower than those that came from the cold.
+    """
     low_states, latest = pilot.replicas, wanted_steps[-1]
     found = np.zeros((len(protocol.sweeps), pilot.settings.population))
     for step, log_weights in _warmed(pilot, protocol, latest):

@@ -33,6 +33,7 @@ _LONGEST, _LONGEST_TUNED = 256, 32  # sweeps at one point. What is slower than t
 _POINTS_SHARE = 1 / 4  # of the pilot's time that is left, so that one slow point cannot take all
 _VISIT_IN_DEAR_SWEEPS = 0.2  # beside a cluster move or a trajectory
 _CLUSTER_TIME = 3  # moves in which clusters lose half of their correlation at a critical point
+_SLOWEST_CLUSTERS = 32  # moves for that, beyond which clusters do not help, as at a first-order transition
 
 
 class Allowance(NamedTuple):
@@ -168,7 +169,7 @@ def survey(
     if free_move and not any(each.objection_to(CLUSTERS) for each in samples):  # type: ignore[attr-defined]
         clustered = model.with_update(CLUSTERS)  # type: ignore[attr-defined]
         dear, cheap = (cost_of(each).of(LARGE_JOB) for each in (clustered, model))
-        for trial, patience in ((model, _CLUSTER_TIME * dear / cheap), (clustered, _LONGEST_TUNED)):
+        for trial, patience in ((model, _CLUSTER_TIME * dear / cheap), (clustered, _SLOWEST_CLUSTERS)):
             if found := _surveyed(key, trial, request, allowance, options, patience):
                 return found
     found = _surveyed(key, model, request, allowance, options)
