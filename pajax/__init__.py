@@ -16,8 +16,9 @@ from pajax.analysis.glasses.overlaps import Overlap, overlap
 from pajax.analysis.sizes.crossings import crossing
 from pajax.analysis.sizes.fits import scaling_fit
 from pajax.analysis.sizes.peaks import peak
+from pajax.analysis.thermal.at_steps import estimate
 from pajax.analysis.thermal.distributions import distribution
-from pajax.analysis.thermal.estimates import Estimates, estimate
+from pajax.analysis.thermal.estimates import Estimates
 from pajax.analysis.thermal.levels import density_of_states
 from pajax.analysis.thermal.reweighting import reweight
 from pajax.geometry.lattices import lattice

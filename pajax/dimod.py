@@ -11,7 +11,7 @@ import numpy as np
 from pajax._arrays import tracing_defaults
 from pajax._checks import finite_array, key_words, whole_number
 from pajax.analysis.averaging.measurement import optional_module
-from pajax.analysis.thermal.estimates import estimate
+from pajax.analysis.thermal.at_steps import estimate
 from pajax.methods.ensemble import ensemble
 from pajax.methods.samples import checked_model
 from pajax.optimisation.discrete_search import Search, typical_field

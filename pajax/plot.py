@@ -13,8 +13,9 @@ from pajax.analysis.averaging.measurement import optional_module
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.sizes.curves import Quantity, scaling_curve
 from pajax.analysis.sizes.fits import ScalingFit
+from pajax.analysis.thermal.at_steps import estimate
 from pajax.analysis.thermal.distributions import Distribution
-from pajax.analysis.thermal.estimates import Estimates, estimate
+from pajax.analysis.thermal.estimates import Estimates
 from pajax.exact import Solution
 from pajax.records.run import Run, checked_runs, common_path
 

@@ -10,9 +10,10 @@ from pajax._text import point_in_words
 from pajax.analysis.averaging import doubts
 from pajax.analysis.averaging.inputs import path_of
 from pajax.analysis.averaging.weighting import log_weights, normalised, relative_log_z
-from pajax.records.parts import EXTINCT_LOG_Q
+from pajax.records.parts import EXTINCT_LOG_Q, ONE_STEP
 from pajax.records.run import Run
 from pajax.records.status import rounded_steps
+from pajax.records.system import THERMAL
 
 # The paper calls a sample hard from ρ_t = R / 10 on.
 _HARD_FOR_OVERLAPS = 0.1
@@ -31,8 +32,8 @@ ADVICE = {
     "move": "Mend the move, or its step size: pajax.tune makes one.",
     "check": "Check that sample draws from the distribution at the first beta, and that move leaves the one at its own "
     "beta invariant. More sweeps will not mend that.",
-    "ceiling": "A larger population hardly helps. Anneal in an energy ceiling, with pajax.microcanonical, if the "
-    "energies are discrete; or else raise the sweeps θ there until replicas change their phase.",
+    "ceiling": "A larger population hardly helps. Let pajax.simulate cross it under an umbrella. For discrete "
+    "energies, the ceiling of pajax.microcanonical crosses it too.",
     "precision": "Take any constant out of the energy, write a constraint as a Term that is 0 where it is met, or "
     "switch jax_enable_x64 on. More effort will not mend that.",
     "pairs": 'Use overlap(runs, pairs="across") with many runs, or raise the population R.',
@@ -101,7 +102,7 @@ def _has_two_phases(beta: np.ndarray | float, second: np.ndarray, third: np.ndar
 
 def _coexistence(runs: Run) -> np.ndarray:
     """The steps at which the energies of some run span two phases."""
-    if not (runs.system.thermal and runs.system.graph and runs.moments):
+    if not (runs.system.path == THERMAL and runs.system.graph and runs.moments):
         return np.zeros(runs.log_q.shape[1], bool)
     column, recorded = runs.system.columns["energy"][0].start, runs.moments
     means = recorded.sums[..., column, 1:4].sum(2, dtype=float) / runs.population_size[..., None]
@@ -128,8 +129,10 @@ def _cause(runs: Run, onset: int) -> tuple[str | None, str, str]:
         )
     slow = doubts.slowness(runs) > _SLOW
     accepted = runs.acceptance[:, onset].mean()
-    if accepted < _FEW_ACCEPTED or (slow and accepted > _MOST_ACCEPTED):
-        steps = "too large" if accepted < _FEW_ACCEPTED else "too small, or it leaves a part of the state alone"
+    # A sweep of many small steps changes nearly every state, however well they are chosen.
+    too_small = slow and accepted > _MOST_ACCEPTED and (runs.origin.update == ONE_STEP).all()
+    if (accepted < _FEW_ACCEPTED or too_small) and not runs.system.graph:
+        steps = "too small" if too_small else "too large"
         diverged = runs.divergences[:, onset].mean()
         evidence = f" The move is poor: it changes {accepted:.1%} of the states at {_name(runs, onset)}"
         return (

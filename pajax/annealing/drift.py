@@ -39,5 +39,5 @@ def drift_of_step(
     names = ("magnetization", "energy") if settings.dwells else ("magnetization",)
     both = {name: [before.measured[name], after.measured[name]] for name in names if name in after.measured}
     both["costs"] = [costs.values, COSTS[settings.system.path](after, start, entry.point).values]
-    stays = (start.beta == entry.point.beta) & start.same_strengths(entry.point) & (entry.dwell > 1)
+    stays = start.same_ensemble(entry.point) & (entry.dwell > 1)
     return drift(settings, descent, costs.factor, stays, both)

@@ -23,6 +23,7 @@ from pajax.models.observables import of_each
 from pajax.models.protocol import Model
 from pajax.records.parts import MOVE_RECORDS, Correlations
 from pajax.records.system import System, move_column
+from pajax.records.umbrellas import Passed
 
 _SAMPLED_BLOCKS = 16
 _UNPACKED_SPINS = (2**20, 2**28)  # at once, on a CPU and elsewhere
@@ -125,6 +126,19 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
     pairs = record_pairs(key, model, state.replicas, ends, settings, of_states) if system.pairing else None
     correlations = _sampled(sample_key, model, settings, state) if system.sampled else None
     return {"moments": moments, "histogram": histogram, "pairs": pairs, "correlations": correlations}
+
+
+def passing(key: Array, model: Model, settings: Settings, state: State) -> Passed | None:
+    if not settings.system.under_umbrella:
+        return None
+    count, engine = settings.passed, settings.engine
+    chosen = evenly_spaced(as_key(random_words(key, 2, stream=2)), max(count, 1), state.family_ends[-1])
+    taken = (
+        engine.measure(model, state.replicas)["energy"][chosen],
+        *jax.tree.leaves(engine.take(state.replicas, chosen)),
+    )
+    energies, *states = (each[:count] for each in taken)
+    return Passed(jnp.int32(count), energies, tuple(states))
 
 
 @in_cpp.where_possible(in_cpp.mean_of_living)

@@ -19,6 +19,7 @@ from pajax.records.parts import Kept, Origin
 from pajax.records.run import Run
 from pajax.records.status import Status
 from pajax.records.system import System
+from pajax.records.umbrellas import Umbrella
 
 
 def scan_steps(state: State, model: Model, steps: Step, settings: Settings) -> tuple[State, Records]:
@@ -34,8 +35,10 @@ def _first_status(model: Model, betas: Array, system: System) -> Array:
 def begin(start: Array | State, model: Model, betas: Array, settings: Settings) -> tuple[State, Origin]:
     """From a run's key, or from the stored state of one that has come some of the way."""
     state = resume(start, model, settings) if isinstance(start, State) else init(start, model, settings)
+    zero = jnp.zeros((), float_dtype())
+    umbrella = Umbrella(zero, zero, zero, jnp.int32(0)) if settings.system.under_umbrella else None
     state = state._replace(
-        point=Point(betas[0], dict.fromkeys(settings.system.moving, jnp.zeros((), float_dtype()))),
+        point=Point(betas[0], dict.fromkeys(settings.system.moving, zero), umbrella),
         status=jnp.where(state.status != 0, state.status, _first_status(model, betas, settings.system)),
     )
     return state, Origin(

@@ -2,11 +2,13 @@
 
 import dataclasses
 
+from pajax._arrays import ceil_div
 from pajax.engines.protocol import Engine, Strides
 from pajax.records.parts import Recipe, block_count, capacity
 from pajax.records.system import FOR_DISTRIBUTION, System
 
 MOST_SPACED = 2**15  # evenly spaced replicas; its square fits in int32
+_STEPS_FOR_A_DRAW = 32  # about so many under an umbrella hold the states of one β
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,3 +51,8 @@ class Settings:
     @property
     def kept_slots(self) -> int:
         return self.slots if isinstance(self.keep, str) else self.keep
+
+    @property
+    def passed(self) -> int:
+        """The states that are kept of every step."""
+        return min(ceil_div(self.kept_slots, _STEPS_FOR_A_DRAW), MOST_SPACED) * self.system.under_umbrella

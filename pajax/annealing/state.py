@@ -10,6 +10,7 @@ from jax import Array
 from pajax._arrays import AnyArray, PyTree, is_traced
 from pajax.annealing.genealogy import living
 from pajax.models.paths import Point
+from pajax.records.umbrellas import Umbrella
 
 Records = dict[str, Any]  # of one step, by their names in `Run`
 
@@ -68,6 +69,7 @@ class Schedule(NamedTuple):
     sweeps: AnyArray
     dwell: AnyArray
     measured: dict[str, AnyArray]
+    umbrella: Umbrella | None = None
 
     def entries(self, start: int, count: int, first: int = 0) -> Step:
         """Steps `start` to `start + count` of an anneal that begins or resumes with the population of step `first`."""
@@ -76,4 +78,4 @@ class Schedule(NamedTuple):
         idle = (number == first) | (number >= len(self.betas))
         part = jax.tree.map(lambda leaf: leaf[np.minimum(number, len(self.betas) - 1)], self)
         sweeps, dwell = (xp.where(idle, *pair).astype(np.int32) for pair in ((0, part.sweeps), (1, part.dwell)))
-        return Step(number, Point(part.betas, part.strengths), sweeps, idle, part.measured, dwell)
+        return Step(number, Point(part.betas, part.strengths, part.umbrella), sweeps, idle, part.measured, dwell)

@@ -12,7 +12,14 @@ from pajax._checks import as_key
 from pajax._threefry import random_words
 from pajax.annealing.drift import drift_of_step
 from pajax.annealing.dwelling import over_visits
-from pajax.annealing.recording import best_that_still_counts, describe_effort, lowest_seen, measure, nothing_seen
+from pajax.annealing.recording import (
+    best_that_still_counts,
+    describe_effort,
+    lowest_seen,
+    measure,
+    nothing_seen,
+    passing,
+)
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Records, State, Step
 from pajax.annealing.weighing import descend, draw_copies, weigh
@@ -63,9 +70,9 @@ def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[S
 
     def visit(now: State, key: Array, parents: Array) -> tuple[State, Records]:
         # (iv) Equilibrate.
-        sweeps = Sweeps(entry.sweeps, settings.strides or Strides())
+        sweeps, point = Sweeps(entry.sweeps, settings.strides or Strides()), entry.point
         now = now._replace(
-            replicas=settings.engine.advance(model, key, now.replicas, parents, entry.point.beta, sweeps)
+            replicas=settings.engine.advance(model, key, now.replicas, parents, point.beta, sweeps, point.umbrella)
         )
         # (v) Measure.
         return now._replace(best=lowest_seen(model, settings, now)), measure(measure_key, model, settings, now, entry)
@@ -73,4 +80,5 @@ def step(model: Model, settings: Settings, state: State, entry: Step) -> tuple[S
     swept, records = over_visits(visit, resampled, sweep_key, descent.parents, entry.dwell, settings)
     drift = drift_of_step(settings, state.point, entry, costs, descent, before, population_of(model, swept, settings))
     records["moments"] = records["moments"]._replace(influence=descent.influence, drift=drift)
+    records |= {"umbrella": entry.point.umbrella, "passed": passing(measure_key, model, settings, swept)}
     return swept, records | descent.records | describe_effort(model, settings, swept, entry)

@@ -8,6 +8,7 @@ from jax import Array
 from pajax._arrays import AnyArray, PyTree
 from pajax._loops import Pass, Stride, repeat
 from pajax._xla import by_platform
+from pajax.records.umbrellas import Umbrella
 
 
 class Packed(NamedTuple):
@@ -26,18 +27,32 @@ class Strides(NamedTuple):
 
 
 class Sweeps(NamedTuple):
+    """Sweeps that go `backwards` make the moves of the forward ones with the same `shared` key, in reverse order."""
+
     count: AnyArray
     strides: Strides = Strides()
     on_cpu: bool = True
+    backwards: bool = False
+    shared: Array | None = None  # a key for the choices that replicas have in common, such as which sites to swap
+
+    def in_order(self, number: AnyArray, count: AnyArray) -> AnyArray:
+        """Which of so many parts comes in this place."""
+        return count - 1 - number if self.backwards else number
+
+    def shared_key(self, key: Array) -> Array:
+        """`key` is that of the replicas' own choices, which serves where no way back is needed."""
+        return key if self.shared is None else self.shared
+
+    def plain(self) -> "Sweeps":
+        """As a CPU makes them."""
+        return self._replace(strides=Strides(), on_cpu=True)
 
     def repeat(self, sweep: Pass, state: PyTree) -> PyTree:
         return repeat(self.count, self.strides.sweeps, sweep, state)
 
     def on_any_platform(self, function: Callable[["Sweeps"], PyTree]) -> PyTree:
         """`function(sweeps)`. A CPU has no use for strides, and would not skip the sweeps that are not active."""
-        return by_platform(
-            cpu=lambda: function(Sweeps(self.count)), default=lambda: function(self._replace(on_cpu=False))
-        )
+        return by_platform(cpu=lambda: function(self.plain()), default=lambda: function(self._replace(on_cpu=False)))
 
 
 class Engine(Protocol):
@@ -49,7 +64,16 @@ class Engine(Protocol):
     def initial(self, model: Any, key: Array, count: int) -> PyTree:
         """Independent replicas. The loop advances them once, with no sweeps, before it looks at them."""
 
-    def advance(self, model: Any, key: Array, replicas: Any, parents: Array, beta: Array, sweeps: Sweeps) -> PyTree:
+    def advance(
+        self,
+        model: Any,
+        key: Array,
+        replicas: Any,
+        parents: Array,
+        beta: Array,
+        sweeps: Sweeps,
+        umbrella: Umbrella | None = None,
+    ) -> PyTree:
         """Copy the parents and equilibrate the copies. No replica's move depends on another replica."""
 
     def measure(self, model: Any, replicas: Any) -> dict[str, Array]:

@@ -12,6 +12,7 @@ from pajax._arrays import AnyArray, float_dtype
 from pajax._checks import as_key
 from pajax._loops import if_active
 from pajax._threefry import random_words
+from pajax.engines.blocks import Held, in_blocks
 from pajax.engines.first_states import random_arrangements
 from pajax.engines.protocol import Packed, Sweeps
 from pajax.engines.xla import several
@@ -23,11 +24,13 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.move import Move
 from pajax.models.moves.several import SeveralSites
 from pajax.models.spaces import States
-from pajax.records.system import System
+from pajax.records.system import System, move_column
+from pajax.records.umbrellas import Umbrella
 from pajax.records.words import pack_codes, unpack_codes
 
 _SECONDS_A_PROPOSAL, _SECONDS_A_LINK = 3e-9, 2e-9  # for each spin; and for a link of a site that is moved in plain JAX
 _KERNELS_A_MOVE = 8  # of several sites
+_ACCEPTED = move_column("acceptance")  # sweeps, in the blocks under an umbrella
 
 
 class Backend(Protocol):
@@ -59,7 +62,8 @@ class SpinEngine:
         sums = [jnp.zeros((len(each.weights), model.components, count)) for each in reading.sums]
         uniform = jnp.zeros((1, model.components, count))
         shapes = jax.eval_shape(lambda: reading.values(dict.fromkeys(reading.terms, zeros), uniform, sums))
-        return Packed(words, {name: jnp.zeros(each.shape, float_dtype()) for name, each in shapes.items()})
+        measured = {name: jnp.zeros(each.shape, float_dtype()) for name, each in shapes.items()}
+        return Packed(words, measured | ({_ACCEPTED: zeros} if self.system.under_umbrella else {}))
 
     def initial(self, model: Hamiltonian, key: Array, count: int) -> Packed:
         if composition := model.structure.composition:
@@ -129,7 +133,7 @@ class SpinEngine:
             model, (pack_codes(spins, len(space)) if isinstance(space, States) else spins).reshape(old.shape)
         )
 
-    def advance(
+    def _swept(
         self, model: Hamiltonian, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
         def after(stage: Backend | Move, key: Array, now: Packed, parents: Array, sweeps: Sweeps) -> Packed:
@@ -141,13 +145,45 @@ class SpinEngine:
 
         def sweep(number: Array, active: Array | bool, now: Packed) -> Packed:
             later, keys = now, as_key(random_words(key, len(self.stages), 2, stream=number))
-            for stage, own_key in zip(self.stages, keys, strict=True):
-                later = after(stage, own_key, later, jnp.arange(len(parents), dtype=jnp.int32), Sweeps(1))
+            shared = random_words(
+                sweeps.shared_key(key), len(self.stages), 2, stream=sweeps.in_order(number, sweeps.count)
+            )
+            for place in range(len(self.stages)):
+                stage = sweeps.in_order(place, len(self.stages))
+                one = Sweeps(1, backwards=sweeps.backwards, shared=as_key(shared[stage]))
+                later = after(self.stages[stage], keys[stage], later, jnp.arange(len(parents), dtype=jnp.int32), one)
             return if_active(active, later, now)
 
         if len(self.stages) == 1 and (isinstance(only := self.stages[0], SeveralSites) or not isinstance(only, Move)):
             return after(only, key, replicas, parents, sweeps)
         return sweeps.repeat(sweep, self._measured(model, self.take(replicas, parents)))
+
+    def advance(
+        self,
+        model: Hamiltonian,
+        key: Array,
+        replicas: Packed,
+        parents: Array,
+        beta: Array,
+        sweeps: Sweeps,
+        umbrella: Umbrella | None = None,
+    ) -> Packed:
+        if umbrella is None:
+            return self._swept(model, key, replicas, parents, beta, sweeps)
+        everyone, slope = jnp.arange(len(parents), dtype=jnp.int32), beta + umbrella.tilt
+        (blocks_key, last_key), stiff = as_key(random_words(key, 2, 2)), umbrella.stiffness > 0
+
+        def from_stored(key: Array, stored: Array, sweeps: Sweeps) -> Packed:
+            return self._swept(model, key, Packed(self.backend.restore(stored), {}), everyone, slope, sweeps)
+
+        def held(key: Array, stored: Array, sweeps: Sweeps) -> Held:
+            swept = from_stored(key, stored, sweeps)
+            return Held(self.take(swept, everyone), swept.measured["energy"])
+
+        start = Held(self.take(replicas, parents), replicas.measured["energy"][parents])
+        stored, accepted = in_blocks(held, blocks_key, start, jnp.where(stiff, sweeps.count, 0), umbrella)
+        end = from_stored(last_key, stored, sweeps._replace(count=jnp.where(stiff, 0, sweeps.count)))
+        return Packed(end.words, end.measured | {_ACCEPTED: accepted * sweeps.count})
 
     def distances(self, replicas: Packed, first: Array, second: Array) -> Array:
         return self.backend.distances(replicas.words, first, second)  # type: ignore[attr-defined]

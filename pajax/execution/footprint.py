@@ -51,4 +51,4 @@ def _result_bytes(model: Model, settings: Settings, steps: int, replica: int) ->
     graph = settings.system.graph
     records = (steps * numbers + (len(graph.edges) + graph.num_spins if graph else 0)) * float_dtype().itemsize
     records += _bytes(_identities.eval_shape(model))
-    return records + settings.kept_slots * (4 + replica)
+    return records + (settings.kept_slots + steps * settings.passed) * (4 + replica)

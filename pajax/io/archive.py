@@ -34,12 +34,19 @@ from pajax.records.parts import (
     sweeps_in_short,
 )
 from pajax.records.run import BY_STEP, Run, checked_runs
-from pajax.records.system import CEILING, OTHER, THERMAL, System, spin_values
+from pajax.records.system import PATHS, System, spin_values
+from pajax.records.umbrellas import Passed, Umbrella
 
 FORMAT_VERSION = 5
 
-_GROUPS: dict[str, Any] = {"moments": Moments, "histogram": Histogram, "pairs": Pairs, "correlations": Correlations}
-_PLAIN = ("betas", *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps", "strengths")))
+_GROUPS: dict[str, Any] = {
+    "moments": Moments,
+    "histogram": Histogram,
+    "pairs": Pairs,
+    "correlations": Correlations,
+    "umbrella": Umbrella,
+}
+_PLAIN = ("betas", *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps", "strengths", "passed")))
 
 
 def to_arrays(runs: Run) -> dict[str, np.ndarray]:
@@ -97,6 +104,9 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
     if kept := runs.kept:
         description["states"], description["state_dtypes"], leaves = _tree_to_arrays(kept.states, "kept.states")
         arrays |= {"kept.count": kept.count, "kept.family_ends": kept.family_ends, **leaves}
+    if passed := runs.passed:
+        _, description["passed_dtypes"], leaves = _tree_to_arrays(passed.states, "passed.states")
+        arrays |= {"passed.count": passed.count, "passed.energies": passed.energies, **leaves}
     if runs.best_state is not None and not graph:
         *description["best_state"], leaves = _tree_to_arrays(runs.best_state, "best_state")
         arrays |= leaves
@@ -136,8 +146,12 @@ def _tree_to_arrays(tree: PyTree, prefix: str) -> tuple[Any, list[str], dict[str
     return outline(tree), [leaf.dtype.name for leaf in leaves], numbered
 
 
+def _leaves_in(arrays: dict[str, np.ndarray], prefix: str, dtypes: list[str]) -> tuple[np.ndarray, ...]:
+    return tuple(arrays[f"{prefix}.{number}"].view(jnp.dtype(name)) for number, name in enumerate(dtypes))
+
+
 def _tree_in(arrays: dict[str, np.ndarray], prefix: str, structure: Any, dtypes: list[str]) -> PyTree:
-    return filled(structure, iter([arrays[f"{prefix}.{i}"].view(jnp.dtype(name)) for i, name in enumerate(dtypes)]))
+    return filled(structure, iter(_leaves_in(arrays, prefix, dtypes)))
 
 
 def _kept(arrays: dict[str, np.ndarray], description: dict[str, Any], recipe: Recipe) -> Kept | None:
@@ -167,7 +181,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         kind=description["model"],
         graph=Graph(arrays["edges"], description["size"], grid) if spins else None,
         size=description["size"],
-        path=one_of("its path", description["path"], (THERMAL, CEILING, OTHER)),
+        path=one_of("its path", description["path"], PATHS),
         values=description["values"] and spin_values(description["values"]),
         terms=tuple(description["terms"]),
         moving=tuple(one_of("a moving term", name, description["terms"]) for name in description["moving"]),
@@ -187,12 +201,16 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
         "histogram": any(name.startswith("histogram.") for name in arrays),
         "pairs": system.pairing is not None,
         "correlations": bool(system.sampled),
+        "umbrella": system.under_umbrella,
     }
     parts: dict[str, Any] = {
         prefix: kind(*(arrays[f"{prefix}.{name}"] for name in kind._fields)) if present[prefix] else None
         for prefix, kind in _GROUPS.items()
     }
     parts |= {name: arrays[name] for name in _PLAIN}
+    if system.under_umbrella:
+        states = _leaves_in(arrays, "passed.states", description["passed_dtypes"])
+        parts["passed"] = Passed(arrays["passed.count"], arrays["passed.energies"], states)
     best_energy = best_state = None
     if spins or "best_state" in description:
         best_energy = arrays["best_energy"]

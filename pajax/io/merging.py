@@ -44,6 +44,8 @@ def difference_between(first: Run, other: Run) -> str | None:
             f"has a different schedule: its {len(theirs)} betas up to {theirs.max():g} are not the first's {len(ours)} "
             f"betas up to {ours.max():g}"
         )
+    if name == "umbrella":
+        return "has a different umbrella"
     if name in ("strengths", "moving terms"):
         moved = [list(runs.system.moving) for runs in (other, first)]
         return f"has a different schedule of strengths: it moves {moved[0]}, the first {moved[1]}"

@@ -119,6 +119,8 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
     )
     return Run(
         betas=betas,
+        umbrella=None,
+        passed=None,
         log_q=log_q,
         population_size=size.astype(np.int32),
         **dict.fromkeys(("rho_t", "rho_s", "families", "largest_family", "histogram_overlap", *MOVE_RECORDS), missing),

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from pajax._arrays import AnyArray, float_dtype, is_traced, namespace
-from pajax._checks import checked_strengths, finite_array, whole_number
+from pajax._checks import checked_strengths, finite_array, one_of, whole_number
+from pajax.records.umbrellas import Umbrella
 
 _MOST_DWELL = 2**20  # beyond which a running mean stalls in 32 bits
+_USUAL_BLOCK = 4
 
 
 def _for_each(name: str, values: AnyArray, count: int) -> AnyArray:
@@ -48,3 +50,25 @@ def strengths_by_step(strengths: Mapping[str, Any] | None, terms: Any, count: in
         name: _for_each(f"strengths[{name!r}]", values, count).astype(float_dtype())
         for name, values in checked_strengths(strengths, terms).items()
     }
+
+
+def checked_umbrella(given: Any, betas: AnyArray) -> Umbrella:
+    """The first population is drawn at β = 0 with no umbrella, whatever the first entries say."""
+    given = given._asdict() if isinstance(given, Umbrella) else given
+    if not isinstance(given, Mapping) or not given.keys() >= {"stiffness", "centre"}:
+        raise TypeError(f'umbrella must be a dict such as {{"stiffness": 0.01, "centre": energies}}, got {given!r:.80}')
+    parts = {"tilt": 0, "block": _USUAL_BLOCK} | {
+        one_of("each name in umbrella", n, Umbrella._fields): given[n] for n in given
+    }
+
+    def reals(name: str) -> AnyArray:
+        values = _for_each(called := f"umbrella[{name!r}]", finite_array(called, parts[name]), len(betas))
+        return namespace(values).where(np.arange(len(betas)) > 0, values, 0).astype(float_dtype())
+
+    block = _counts("umbrella['block']", parts["block"], len(betas), 1, 1, 2**30)
+    found = Umbrella(reals("stiffness"), reals("centre"), reals("tilt"), block)
+    if not is_traced((found, betas)):
+        for name, values in (("stiffness", found.stiffness), ("beta + tilt", betas + found.tilt)):
+            if values.min() < 0:
+                raise ValueError(f"the umbrella's {name} must not be negative, but is at step {values.argmin()}")
+    return found

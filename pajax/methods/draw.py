@@ -6,23 +6,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import softmax
 
 from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, tracing_defaults
 from pajax._checks import as_key, key_words, whole_number
+from pajax.analysis.averaging.inputs import for_each_sample
 from pajax.analysis.averaging.weighting import weights
+from pajax.analysis.thermal.pooling import finite_steps, log_denominators
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS, owners
 from pajax.records.run import Run, checked_runs, kept_states, plain_states
 
 
-@functools.partial(jax.jit, static_argnames=("room", "count", "shuffled"))
-def _choose(
-    key: Array, run_weights: AnyArray, kept: AnyArray, room: int, count: int, shuffled: bool
-) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnames=("count", "shuffled"))
+def _choose(key: Array, chances: AnyArray, count: int, shuffled: bool) -> tuple[Array, Array]:
     """The run and the place of each draw. Systematic resampling repeats a state only if it must."""
     pick_key, order_key = jax.random.split(key)
-    expected = jnp.where(jnp.arange(room)[None] < kept[:, None], (count * run_weights / kept)[:, None], 0)
-    chosen = owners(RESAMPLINGS["systematic"](pick_key, expected.ravel(), count), count)
-    return jnp.divmod(jax.random.permutation(order_key, chosen) if shuffled else chosen, room)
+    chosen = owners(RESAMPLINGS["systematic"](pick_key, count * chances.ravel(), count), count)
+    return jnp.divmod(jax.random.permutation(order_key, chosen) if shuffled else chosen, chances.shape[1])
 
 
 @tracing_defaults
@@ -30,7 +30,8 @@ def draw(key: Array, runs: Run, count: int) -> PyTree:
     """Equally weighted states at the last beta, in random order, from runs made with `keep=`.
 
     A run gives states in proportion to its free-energy weight, so their bias vanishes as the number of runs
-    grows, like that of a weighted average. States repeat where `count` asks for more than a run kept.
+    grows, like that of a weighted average. States repeat where `count` asks for more than a run kept. Under an
+    umbrella they come from all steps, each of which keeps a 32nd as many.
 
     Returns:
         The states along axis 0, or `(samples, count, ...)` for disorder samples. Spins are int8 ±1.
@@ -44,21 +45,48 @@ def draw(key: Array, runs: Run, count: int) -> PyTree:
     return drawn(key, runs, count, shuffled=True)
 
 
+def _last_states(runs: Run) -> tuple[PyTree, AnyArray]:
+    """`(..., runs, n)`, with their chances. Those of one sample add up to 1."""
+    kept = kept_states(runs)
+    room, chances = jax.tree.leaves(kept.states)[0].shape[len(runs.shape)], weights(runs)[..., -1] / kept.count
+    there = np.arange(room).reshape(*[1] * len(runs.shape), -1) < kept.count[..., None]
+    return kept.states, there * chances[..., None]
+
+
+def _chances_of_passed(runs: Run) -> np.ndarray:
+    """At the last beta, by the multi-histogram formula."""
+    assert runs.passed is not None
+    (counts, energies, _), used = runs.passed, finite_steps(runs)
+    if not counts.all():
+        raise ValueError("some steps under this umbrella kept no states: pass keep= from the first call on")
+    run, step, _ = there = np.nonzero((np.arange(energies.shape[-1]) < counts[..., None]) & used[:, None])
+    visits, energies = (weights(runs) * runs.dwell.mean(0) / counts)[run, step], energies[there].astype(float)
+    chances = np.zeros(runs.passed.energies.shape)
+    chances[there] = softmax(np.log(visits) - runs.betas[0, -1] * energies - log_denominators(runs, energies, used))
+    return chances.reshape(len(runs), -1)
+
+
+def _passed_states(runs: Run) -> tuple[PyTree, AnyArray]:
+    """Like `_last_states`, from all steps under an umbrella."""
+    assert runs.passed is not None
+    structure, axes = jax.tree.structure(kept_states(runs).states), len(runs.shape)
+    chances = for_each_sample(_chances_of_passed, runs)
+    leaves = [np.reshape(leaf, (*runs.shape, -1, *leaf.shape[axes + 2 :])) for leaf in runs.passed.states]
+    return jax.tree.unflatten(structure, leaves), chances
+
+
 def drawn(key: Array, runs: Run, count: int, shuffled: bool) -> PyTree:
-    kept, count = kept_states(checked_runs(runs)), whole_number("count", count, 1, MAX_POPULATION)
-    room, axes = jax.tree.leaves(kept.states)[0].shape[len(runs.shape)], len(runs.shape)
-    last = weights(runs)[..., -1].astype(float_dtype())
-    last = last.reshape(-1, last.shape[-1])
-    keys = jax.random.split(as_key(key_words(key)), len(last))
-    run, place = jax.vmap(functools.partial(_choose, room=room, count=count, shuffled=shuffled))(
-        keys, last, kept.count.reshape(last.shape)
-    )
+    states, chances = (_passed_states if checked_runs(runs).passed else _last_states)(runs)
+    count, axes = whole_number("count", count, 1, MAX_POPULATION), len(runs.shape)
+    chances = chances.astype(float_dtype()).reshape(-1, *chances.shape[-2:])
+    keys = jax.random.split(as_key(key_words(key)), len(chances))
+    run, place = jax.vmap(functools.partial(_choose, count=count, shuffled=shuffled))(keys, chances)
 
     def picked(leaf: AnyArray) -> AnyArray:
         leaf = jnp.asarray(leaf) if is_traced(run) else leaf
         state = leaf.shape[axes + 1 :]
-        chosen = leaf.reshape(*last.shape, room, *state)[np.arange(len(last))[:, None], run, place]
+        chosen = leaf.reshape(*chances.shape, *state)[np.arange(len(chances))[:, None], run, place]
         return chosen.reshape(*runs.shape[:-1], count, *state)
 
     occupied = runs.origin.traits.occupied
-    return plain_states(runs.system, jax.tree.map(picked, kept.states), occupied[..., 0, :] if runs.shape else occupied)
+    return plain_states(runs.system, jax.tree.map(picked, states), occupied[..., 0, :] if runs.shape else occupied)

@@ -14,7 +14,7 @@ from pajax._checks import checked_betas
 from pajax.annealing.keeping import progress_of, stored_form
 from pajax.execution.dispatch import execute
 from pajax.execution.job import Job
-from pajax.methods.by_step import checked_dwell, checked_sweeps, strengths_by_step
+from pajax.methods.by_step import checked_dwell, checked_sweeps, checked_umbrella, strengths_by_step
 from pajax.methods.options import Options, recorded_options
 from pajax.methods.samples import as_samples, require_same_models
 from pajax.methods.widening import with_enough_bits
@@ -75,6 +75,9 @@ def _whole_schedule(runs: Run, models: Model, betas: Any, sweeps: Any, strengths
     # Earlier steps are not made again, so how long they dwelt does not matter.
     so_far = {"betas": runs.betas[0], "sweeps": runs.sweeps[0], "dwell": np.ones(runs.betas.shape[1], np.int32)}
     so_far["strengths"] = {name: _strengths_so_far(runs, models, name) for name in further["strengths"]}
+    if runs.umbrella:
+        so_far["umbrella"] = jax.tree.map(lambda values: values[0], runs.umbrella)
+        further["umbrella"] = checked_umbrella({"stiffness": 0, "centre": 0}, betas)
     return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), so_far, further)
 
 
@@ -107,6 +110,7 @@ def extend(
     """Anneal runs made with `keep="all"` further. The result is that of one call with all the betas.
 
     A term that begins to move only now may get another kernel, and so other random numbers, than in one call.
+    The further steps have no umbrella.
 
     Args:
         model: the one that the runs were made with, or its disorder samples.

@@ -12,7 +12,7 @@ from pajax._arrays import PyTree, on_device, tracing_defaults
 from pajax._checks import whole_number
 from pajax._version import __version__
 from pajax.analysis.averaging.measurement import optional_module
-from pajax.analysis.thermal.estimates import estimate
+from pajax.analysis.thermal.at_steps import estimate
 from pajax.methods.draw import drawn
 from pajax.methods.samples import checked_model
 from pajax.models.programs import result_of

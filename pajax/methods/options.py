@@ -22,7 +22,7 @@ from pajax.engines.choice import engine_for
 from pajax.engines.protocol import Engine
 from pajax.execution.job import Job
 from pajax.measurements.meters import BY_OPTION, checked_options, sampled_meters
-from pajax.methods.by_step import checked_dwell, checked_sweeps, strengths_by_step
+from pajax.methods.by_step import checked_dwell, checked_sweeps, checked_umbrella, strengths_by_step
 from pajax.methods.samples import stacked
 from pajax.methods.widening import with_enough_bits
 from pajax.models.observables import Observables, checked_observables, of_each, on_spins
@@ -31,8 +31,9 @@ from pajax.models.target import NeedsMoreBits
 from pajax.native.library import loop_is_in_cpp
 from pajax.records.parts import MOVE_RECORDS, Recipe
 from pajax.records.run import Run
-from pajax.records.system import ISING, System, move_column, term_column
+from pajax.records.system import ISING, UMBRELLA, System, move_column, term_column
 
+_IRREVERSIBLE = "needs a reversible move, which a Target's own may not be: give it step_size=, or no move"
 _NO_OBSERVABLES = tuple(map(move_column, MOVE_RECORDS))
 
 
@@ -68,6 +69,8 @@ class Options(_ForMeasuring):
     sweeps: θ, the sweeps at each beta after the first; may be 0. In an array `(T,)`, entry i is θ at
         `betas[i]`, and the first is unused.
     strengths: `{name: (T,)}`, that term's strength at each step, in place of the model's. `betas` may repeat.
+    umbrella: `{"stiffness": γ, "centre": E₀}`, each one number or `(T,)`, anneals in exp(-βE - γ (E - E₀)² / 2), which
+        crosses a first-order transition. `"tilt"` is added to β there, and `"block"` sweeps are tested together.
     dwell: the measurements at each beta after the first, each after θ sweeps, which are averaged. One number or `(T,)`.
     resampling: "systematic", "nearest_integer", "stratified", "residual" or "multinomial".
     overlap: record what `pajax.overlap` needs. True means "index_shift"; the other ways to pair
@@ -90,6 +93,7 @@ class Options(_ForMeasuring):
     population: int
     sweeps: Any
     strengths: Mapping[str, Any] | None = None
+    umbrella: Mapping[str, Any] | None = None
     dwell: Any = 1
     resampling: str = "systematic"
     overlap: bool | str = False
@@ -111,7 +115,9 @@ class Options(_ForMeasuring):
             raise NeedsMoreBits
         models = models.moving(moving := checked_strengths(self.strengths, models.strengths))
         if (like or models.system()).thermal:
-            models = models.cooled_to(checked_betas(betas, True)[-1], moving)
+            slopes = checked_betas(betas, True)
+            slopes = slopes if self.umbrella is None else slopes + checked_umbrella(self.umbrella, slopes).tilt
+            models = models.cooled_to(slopes.max(), moving)
         models = self._with_pair_observables(models, shape[0] if len(shape) == 2 else 1)
         limit = self.memory_limit
         if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
@@ -140,6 +146,7 @@ class Options(_ForMeasuring):
         samples = 8 if self.lean else 256 if system.in_bits else 32
         samples = samples if self.overlap_samples is None else self.overlap_samples
         system = dataclasses.replace(system, path=path or system.path, asked=checked_options(vars(self), first))
+        system = system if self.umbrella is None else self._under_umbrella(first, system)
         if "distributions" in dict(system.asked) and self._energy_bins(models, population) == 0:
             raise ValueError("distributions needs the energy histogram: leave out lean, or set energy_bins")
         moving = tuple(checked_strengths(self.strengths, system.terms))
@@ -173,7 +180,23 @@ class Options(_ForMeasuring):
             checked_sweeps(self.sweeps, len(betas), 1),
             checked_dwell(self.dwell, len(betas), settings.slots, 1),
             self._measured(model, betas),
+            None if self.umbrella is None else checked_umbrella(self.umbrella, betas),
         )
+
+    def _under_umbrella(self, model: Model, system: System) -> System:
+        """The results at one β then come from the histograms of many steps."""
+        moving = checked_strengths(self.strengths, system.terms).values()
+        objections = {
+            "needs a spin model or Target.from_energy, annealed in beta": not system.thermal,
+            "needs strengths that stay as they are": any(is_traced(each) or np.ptp(each) for each in moving),
+            "needs the energy histograms: leave out energy_bins=0": self.energy_bins == 0,
+            "needs the observables at every step: leave out measure_at": self.measure_at is not None,
+            "gives no overlap, since no step has pairs from both phases": self.overlap,
+            _IRREVERSIBLE: not model.reversible,
+        }
+        for objection in (text for text, holds in objections.items() if holds):
+            raise ValueError(f"an umbrella {objection}")
+        return dataclasses.replace(system, path=UMBRELLA)
 
     def _with_sampled(self, model: Any, system: System, population: int) -> tuple[System, int]:
         """And the number of replicas that they are measured on."""
@@ -226,7 +249,7 @@ class Options(_ForMeasuring):
 
     def _energy_bins(self, model: Model, population: int) -> int:
         if self.energy_bins is None:
-            return 0 if self.lean else min(model.energy_bins, max(population, 33))
+            return 0 if self.lean and self.umbrella is None else min(model.energy_bins, max(population, 33))
         bins = whole_number("energy_bins", self.energy_bins, 0, 2**17)
         if bins == 1:
             raise ValueError("energy_bins must be 2 or more, or 0 to record no histogram")

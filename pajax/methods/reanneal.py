@@ -67,6 +67,7 @@ def reanneal(
     )
     recorded = recorded_options(runs.system, recipe, options.pop("pair_observables", None))
     recorded |= {"sweeps": sweeps, "strengths": common_path(runs), "dwell": runs.dwell[0, 0]}
+    recorded["umbrella"] = jax.tree.map(lambda values: values[0, 0], runs.umbrella)
     job = Options(**recorded).job(runs.shape, models, betas := runs.betas[0, 0], None)
     require_same_models(runs[:, 0], job, np.arange(len(runs)), betas)
     hard = _chosen(diagnose(runs).doubtful_samples if samples is None else samples, len(runs))

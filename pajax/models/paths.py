@@ -10,15 +10,21 @@ from jax import Array
 from pajax._arrays import AnyArray, PyTree, add_all, float_dtype, namespace
 from pajax.models.protocol import Model
 from pajax.records.parts import EXTINCT_LOG_Q
-from pajax.records.system import CEILING, OTHER, THERMAL, term_column
+from pajax.records.system import CEILING, OTHER, THERMAL, UMBRELLA, term_column
+from pajax.records.umbrellas import Umbrella
 
 
 class Point(NamedTuple):
     beta: AnyArray
     strengths: dict[str, AnyArray]  # of the terms that move
+    umbrella: Umbrella | None = None
 
     def same_strengths(self, other: "Point") -> Array:
         return jnp.array([True, *(value == other.strengths[name] for name, value in self.strengths.items())]).all()
+
+    def same_ensemble(self, other: "Point") -> Array:
+        umbrellas = zip(*(each.umbrella or () for each in (self, other)), strict=True)
+        return jnp.array([self.beta == other.beta, self.same_strengths(other), *(a == b for a, b in umbrellas)]).all()
 
 
 class Population(NamedTuple):
@@ -56,6 +62,14 @@ def _by_energy(population: Population, now: Point, then: Point) -> Costs:
     return _in_full(add_all([change * population.measured[term_column(name)] for name, change in changes.items()]))
 
 
+def _under_umbrella(population: Population, now: Point, then: Point) -> Costs:
+    """Strengths stay as they are. An energy may be infinite at β = 0, and costs nothing in a step that stays there."""
+    assert now.umbrella and then.umbrella
+    energy, step = population.measured["energy"], (then.beta + then.umbrella.tilt) - (now.beta + now.umbrella.tilt)
+    linear = step * namespace((energy, step)).where(step == 0, 0, energy)
+    return _in_full(linear + (then.umbrella.penalty(energy) - now.umbrella.penalty(energy)))
+
+
 def _under_ceiling(population: Population, now: Point, then: Point) -> Costs:
     """Its β is minus the ceiling. A run with no replica left has a weight of zero, and has not failed."""
     allowed = population.measured["energy"] <= -then.beta
@@ -70,6 +84,7 @@ def _by_density(population: Population, now: Point, then: Point) -> Costs:
 
 COSTS: dict[str, Callable[[Population, Point, Point], Costs]] = {
     THERMAL: _by_energy,
+    UMBRELLA: _under_umbrella,
     CEILING: _under_ceiling,
     OTHER: _by_density,
 }

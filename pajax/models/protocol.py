@@ -37,6 +37,11 @@ class Model:
         return None
 
     @property
+    def reversible(self) -> bool:
+        """Whether its move is known to keep detailed balance, or can be made to."""
+        return True
+
+    @property
     def strengths(self) -> dict[str, AnyArray]:
         """Of its named terms."""
         return {}

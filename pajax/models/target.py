@@ -1,6 +1,7 @@
 """Any sequence of distributions v(state, β), given by the user's own functions."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,12 +18,13 @@ from pajax.models.identity import identity_of_functions, identity_of_tables
 from pajax.models.observables import Observables, as_pytree, checked_observables, flattened, of_each
 from pajax.models.programs import frozen, result_of
 from pajax.models.protocol import Model
-from pajax.models.random_walk import random_walk
+from pajax.models.random_walk import is_random_walk, random_walk
 from pajax.models.tuned_moves import Chart, tuned_move, tuned_step
-from pajax.records.parts import Identity, Tuning
+from pajax.records.parts import ONE_STEP, OWN_MOVE, Identity, Tuning
 from pajax.records.run import Run, checked_runs
 from pajax.records.sameness import PROBE_STATES
 from pajax.records.system import OTHER, THERMAL, System
+from pajax.records.umbrellas import Umbrella
 
 Move = Callable[[Array, PyTree, Array], PyTree]
 
@@ -85,7 +87,6 @@ class Target(Model):
     """
 
     graph = None
-    update_code = -1
 
     def __init__(
         self,
@@ -174,6 +175,11 @@ class Target(Model):
         return self.move.args[2] if self.move is not None and self.move.func is tuned_move else None
 
     @property
+    def reversible(self) -> bool:
+        """pajax's own moves are one step of Metropolis's kind."""
+        return self.move is None or self.tuning is not None or is_random_walk(self.move)
+
+    @property
     def lacks_prior(self) -> bool:
         """Whether only its own move knows the prior."""
         return self.thermal and self.log_prior is None
@@ -195,6 +201,10 @@ class Target(Model):
         return self.with_tuning(tuning)
 
     @property
+    def update_code(self) -> int:  # type: ignore[override]
+        return ONE_STEP if self.reversible else OWN_MOVE
+
+    @property
     def energy_bins(self) -> int:  # type: ignore[override]
         return 128 if self.thermal else 0
 
@@ -212,14 +222,31 @@ class Target(Model):
         # Python numbers in a state would be weakly typed, and compile the loop a second time.
         return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), states)
 
-    def moved(self, keys: Array, states: PyTree, beta: Array, leaps: Stride | None = None) -> tuple[PyTree, Array]:
+    def _under(self, umbrella: Umbrella, state: PyTree, beta: Array) -> Array:
+        """The log-density. The energy is traced only once, since that may take seconds."""
+        energy = self.observables["energy"](state)
+        return _tempered(lambda _: energy, self.log_prior, state, beta + umbrella.tilt) - umbrella.penalty(energy)  # type: ignore[arg-type]
+
+    def _walked_under(self, umbrella: Umbrella, key: Array, state: PyTree, beta: Array) -> PyTree:
+        """A step of a random walk knows no umbrella, and so is a proposal for the quadratic term."""
+        move_key, test_key = jax.random.split(key)
+        moved = self.move(move_key, state, beta + umbrella.tilt)  # type: ignore[misc]
+        before, after = (umbrella.penalty(self.observables["energy"](each)) for each in (state, moved))
+        accepted = jnp.log(jax.random.uniform(test_key)) < before - after
+        return jax.tree.map(functools.partial(jnp.where, accepted), moved, state)
+
+    def moved(
+        self, keys: Array, states: PyTree, beta: Array, leaps: Stride | None = None, umbrella: Umbrella | None = None
+    ) -> tuple[PyTree, Array]:
         """And which of their trajectories diverged."""
         if self.move is None:
             raise ValueError("this Target has no move: get one from pajax.tune, or let pajax.simulate anneal it")
         if self.tuning is not None:
             density, chart, tuning = self.move.args
+            density = functools.partial(self._under, umbrella) if umbrella else density
             return jax.vmap(lambda key, x: tuned_step(density, chart, tuning, key, x, beta, leaps))(keys, states)
-        moved = jax.vmap(self.move, (0, 0, None))(keys, states, beta)
+        move = functools.partial(self._walked_under, umbrella) if umbrella else self.move
+        moved = jax.vmap(move, (0, 0, None))(keys, states, beta)
         given, returned = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", s) for s in (states, moved))
         if given != returned:
             raise TypeError(f"move must return a state like sample's, {given}, but returned {returned}")
@@ -227,6 +254,10 @@ class Target(Model):
 
     def probe_states(self) -> PyTree:
         return self.drawn(jax.random.split(as_key(jnp.zeros(2, jnp.uint32)), PROBE_STATES))
+
+    @property
+    def numbers_in_a_state(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(Target.probe_states, self))) // PROBE_STATES
 
     def signature(self, betas: Array) -> dict[str, Array]:
         states = self.probe_states()

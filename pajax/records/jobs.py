@@ -53,11 +53,13 @@ def of_path(system: System, steps: Any, only: slice = slice(None)) -> Descriptio
     return {
         "betas": steps.betas[only],
         "strengths": np.ravel([steps.strengths[name][only] for name in system.moving]),
+        "umbrella": np.ravel([values[only] for values in steps.umbrella.weighing.values()] if steps.umbrella else []),
     }
 
 
 def described(system: System, recipe: Recipe, steps: Any, only: slice = slice(None)) -> Description:
     effort = {name: sweeps_in_short(getattr(steps, name)[only]) for name in ("sweeps", "dwell")}
+    effort |= {"umbrella's block": steps.umbrella.block[only]} if steps.umbrella else {}
     precision = {"precision": str(steps.betas.dtype)}
     return of_system(system) | of_path(system, steps, only) | effort | precision | recipe.settings()
 

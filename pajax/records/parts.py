@@ -14,6 +14,7 @@ from pajax._arrays import AnyArray, PyTree, namespace
 RESAMPLING_NAMES = ("systematic", "nearest_integer", "multinomial", "stratified", "residual")
 
 WITH_CLUSTERS = 2  # the `Origin.update` of sweeps with a cluster move
+OWN_MOVE, ONE_STEP = -1, -2  # those of a `Target`: any move, and a random walk or a tuned move
 
 FINEST_LEVEL = 1 / 16  # energies that are multiples of this are exact, and count as discrete
 EXTINCT_LOG_Q = -1e4  # stands for Q = 0, where no replica is under a ceiling; its exponential is 0 in any precision
@@ -119,7 +120,7 @@ class Origin(NamedTuple):
 
     key: AnyArray  # (2,) uint32
     recipe: Recipe
-    update: AnyArray  # `Update.code`, and -1 for a Target
+    update: AnyArray  # `Update.code`, and negative for a Target
     log_z0: AnyArray
     signature: dict[str, AnyArray]
     identities: dict[str, Identity]

@@ -11,6 +11,7 @@ import numpy as np
 from pajax._arrays import AnyArray, PyTree, is_traced
 from pajax.records.parts import MOVE_RECORDS, Correlations, Histogram, Kept, Moments, Origin, Pairs
 from pajax.records.system import System, emptied
+from pajax.records.umbrellas import Passed, Umbrella
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +37,7 @@ class Run:
         best_energy: the lowest total energy measured since the strengths last changed; None for a `Target` that is not
             `from_energy`.
         best_state: the state that has it.
+        umbrella: its `.stiffness`, `.centre`, `.tilt` and `.block` at each step, or None.
     """
 
     betas: AnyArray
@@ -61,6 +63,8 @@ class Run:
     correlations: Correlations | None
     kept: Kept | None
     system: System = dataclasses.field(metadata={"static": True})
+    umbrella: Umbrella | None = None
+    passed: Passed | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,6 +88,8 @@ class Run:
         A run that has fewer states than another, as with nearest-integer resampling, repeats its first ones.
         """
         kept = kept_states(self)
+        if self.umbrella and not is_traced(self.umbrella) and np.any(self.umbrella.is_open[..., -1]):
+            raise ValueError("these runs end under an umbrella, so their last states belong to no beta: use pajax.draw")
         room = jax.tree.leaves(kept.states)[0].shape[len(self.shape)]
         count = room if is_traced(kept) else int(kept.count.max(initial=0))
         index = np.broadcast_to(np.arange(count), (*self.shape, count)) % kept.count[..., None]
@@ -139,6 +145,8 @@ BY_STEP = (
     "histogram",
     "pairs",
     "correlations",
+    "umbrella",
+    "passed",
 )
 
 
@@ -149,6 +157,12 @@ def moving_strengths(runs: Run) -> dict[str, AnyArray]:
 def common_path(runs: Run) -> dict[str, AnyArray]:
     """The moving strengths `(T,)` of the first run, which the others are to share."""
     return {name: values[(0,) * len(runs.shape)] for name, values in moving_strengths(runs).items()}
+
+
+def last_plain_step(runs: Run) -> int:
+    """Before any umbrella opens."""
+    is_open = runs.umbrella.is_open[(0,) * len(runs.shape)] if runs.umbrella else np.zeros(runs.betas.shape[-1], bool)
+    return int(np.argmax(np.append(is_open, True))) - 1
 
 
 def plain_states(system: System, stored: PyTree, occupied: AnyArray) -> PyTree:

@@ -58,8 +58,11 @@ def same_path(first: dict[str, AnyArray], second: dict[str, AnyArray]) -> bool:
 
 
 def share_one_schedule(runs: Run) -> bool:
-    return agree(runs.betas, runs.betas[(0,) * len(runs.shape)]) and same_path(
-        moving_strengths(runs), common_path(runs)
+    first, umbrella = (0,) * len(runs.shape), runs.umbrella.weighing if runs.umbrella else {}
+    return (
+        agree(runs.betas, runs.betas[first])
+        and same_path(moving_strengths(runs), common_path(runs))
+        and all(np.all(values == values[first]) for values in umbrella.values())
     )
 
 

@@ -22,8 +22,9 @@ UNASKED = (TWIST, SIGNED, AMPLITUDES)  # recorded wherever the terms allow, so r
 LINK, CORRELATION = "link_overlap", "correlation"
 POWERS = ("mean_abs", "mean_square", "mean_fourth")  # of the overlap
 ISING = Constant([1, -1], np.int8)  # a set bit is a down spin
-# What a run's betas are: inverse temperatures, with ln v = -β E + a constant; minus energy ceilings; or anything else.
-THERMAL, CEILING, OTHER = "beta", "ceiling", "density"
+# What a run's betas are: inverse temperatures, with ln v = -β E + a constant; the same, with an `Umbrella` added to
+# ln v; minus energy ceilings; or anything else.
+PATHS = THERMAL, UMBRELLA, CEILING, OTHER = "beta", "umbrella", "ceiling", "density"
 
 
 def spin_values(values: Any) -> Constant:
@@ -82,7 +83,7 @@ class System:
     graph: Graph | None  # None for a Target
     size: int  # N, the divisor of per-spin estimates
     observables: Shapes
-    path: str  # THERMAL, CEILING or OTHER
+    path: str  # one of `PATHS`
     values: Constant | None = None  # of discrete spins, by their codes
     terms: tuple[str, ...] = ()  # whose energies follow the observables among the columns
     layout: str = ""  # a digest of the terms' sites, where the kind and the graph do not fix them
@@ -110,7 +111,8 @@ class System:
     def __str__(self) -> str:
         kind = "" if self.kind == "spins" else f" of {self.kind} spins"
         kind = f" with the terms {', '.join(self.terms)}" if self.layout else kind
-        return f"{self.graph}{kind}{' under a ceiling' * self.under_ceiling}" if self.graph else "Target"
+        path = " under a ceiling" * self.under_ceiling + " under an umbrella" * self.under_umbrella
+        return (f"{self.graph}{kind}" if self.graph else "Target") + path
 
     @property
     def columns(self) -> Columns:
@@ -151,7 +153,12 @@ class System:
 
     @property
     def thermal(self) -> bool:
-        return self.path == THERMAL
+        """Whether there is an energy, and the betas are inverse temperatures."""
+        return self.path in (THERMAL, UMBRELLA)
+
+    @property
+    def under_umbrella(self) -> bool:
+        return self.path == UMBRELLA
 
     @property
     def under_ceiling(self) -> bool:

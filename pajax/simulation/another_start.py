@@ -16,7 +16,6 @@ import jax
 import numpy as np
 
 from pajax._arrays import PyTree
-from pajax._checks import steps_at
 from pajax._threefry import folded_in
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.findings import step_width
@@ -26,7 +25,7 @@ from pajax.optimisation.discrete_search import Search
 from pajax.records.run import Run
 from pajax.records.status import AnnealError
 from pajax.simulation.doubt import Doubt, around
-from pajax.simulation.protocol import Protocol
+from pajax.simulation.protocol import CLOSED, Protocol
 from pajax.simulation.request import Request
 from pajax.simulation.survey import begun_pilot, cost_of
 from pajax.tuning.pilot import Leg, Pilot
@@ -105,9 +104,8 @@ def _lowest(pilot: Pilot, key: np.ndarray, protocol: Protocol, known: Low) -> Lo
 
 def _warmed(pilot: Pilot, protocol: Protocol, first_step: int) -> Iterator[tuple[int, np.ndarray]]:
     """Each step from this one back to the beginning, with the log-weights that it would give the replicas."""
-    assert protocol.betas is not None
     for step in range(first_step, 0, -1):
-        warmer, here = (pilot.point._replace(beta=beta) for beta in protocol.betas[step - 1 : step + 1])
+        warmer, here = (protocol.point(each, pilot.point.strengths) for each in (step - 1, step))
         pilot.jump(here, min(int(protocol.sweeps[step]) * (_SETTLING if step == first_step else 1), 2**30))
         yield step, np.add(*pilot.log_weights(warmer, here), dtype=float)
 
@@ -134,12 +132,13 @@ def _log_weights_on_heating(pilot: Pilot, protocol: Protocol, wanted_steps: np.n
 
 
 @np.errstate(all="ignore")
-def _heated(protocol: Protocol, request: Request, known: Low) -> Heating:
+def _heated(protocol: Protocol, request: Request, runs: Run, known: Low) -> Heating:
     model: Any = copy.copy(protocol.model)
     if model.tuning is not None:
         model.move = None
     key, ends = np.asarray(folded_in(protocol.key, _STREAM)), (request.first_beta, request.betas.max())
-    pilot = begun_pilot(key, model, ends, protocol.options, 2 * protocol.sweeps.sum(), searches=True)
+    options = protocol.options | (CLOSED if protocol.umbrella else {})
+    pilot = begun_pilot(key, model, ends, options, 2 * protocol.sweeps.sum(), searches=True)
     beyond = (ends[0] + (ends[1] - ends[0]) * _BEYOND).astype(request.betas.dtype)
     spare = min(_SPARE_SECONDS / cost_of(protocol.model).of(pilot.settings.population), _MOST_SPARE_SWEEPS)
     _cool(pilot, beyond, math.ceil(max(_LEAST_SWEEPS, protocol.sweeps.mean(), spare)))
@@ -150,7 +149,7 @@ def _heated(protocol: Protocol, request: Request, known: Low) -> Heating:
     if pilot.tunes:
         _retrace(pilot, beyond)
         pilot.stop_tuning(protocol.model)
-    return Heating(lowest, _log_weights_on_heating(pilot, protocol, np.unique(steps_at(protocol.betas, request.betas))))
+    return Heating(lowest, _log_weights_on_heating(pilot, protocol, np.unique(request.steps_in(runs))))
 
 
 def heating_for(
@@ -163,9 +162,14 @@ def heating_for(
         known = min(known, seen, key=lambda low: low.energy)
     if earlier and not request.betas.max() * (earlier.lowest.energy - known.energy) > _CLEARLY_LOWER:
         return earlier
-    lowest, log_weights = _heated(protocol, request, known)
+    lowest, log_weights = _heated(protocol, request, runs, known)
     energy, log_weights = as_the_first_has_it((lowest.energy, log_weights))
     return Heating(lowest._replace(energy=energy), log_weights)
+
+
+def energy_of_the_low_phase(heating: Heating, runs: Run) -> float:
+    """At the last β of runs with no umbrella, from the heated replicas that are still low there."""
+    return float(-np.quantile(heating.log_weights[-1], _SLOWEST) / np.diff(runs.betas[0, -2:].astype(float))[0])
 
 
 def _gains(heating: Heating, runs: Run) -> tuple[np.ndarray, np.ndarray]:

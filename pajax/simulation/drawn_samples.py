@@ -182,7 +182,7 @@ class _Study:
         protocol, doubts = average.protocol, average.failed_checks
         if doubts:
             stage = remedies.next_stage(protocol, doubts, alone=True)
-            return (stage, doubts) if stage and stage.betas is not None else None  # samples share no ceilings
+            return (stage, doubts) if stage else None
         if average.samples > PIECE or protocol.stage >= remedies.MOST_STAGES:
             return None
         if average.attempts:

@@ -20,6 +20,7 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.updates import CLUSTERS, UPDATES
 from pajax.models.protocol import Model
 from pajax.records.sameness import agree
+from pajax.records.umbrellas import Umbrella
 from pajax.simulation.doubt import Doubt
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import BY_ERRORS
@@ -42,8 +43,7 @@ def with_move(model: Any, move: dict[str, np.ndarray]) -> Model:
         known = {update.name: update for update in (*UPDATES, own.under_a_ceiling, own)}
         return model.with_update(known[str(move["update"])])
     model = model.in_64_bits() if move.get("wide") else model
-    own_move = model.move is not None and model.tuning is None
-    return model.with_tuning(tuning) if not own_move and (tuning := tuning_in(move)) else model
+    return model.with_tuning(tuning) if model.reversible and (tuning := tuning_in(move)) else model
 
 
 def agreed(protocols: list[Protocol]) -> list[Protocol]:
@@ -106,6 +106,9 @@ class PlanFile:
             "doubts": np.array([doubt.text for doubt in self.doubts], str),
         }
         arrays["doubts.kind"] = np.array([doubt.kind for doubt in self.doubts], str)
+        arrays |= {
+            f"umbrella.{name}": part for name, part in (first.umbrella._asdict() if first.umbrella else {}).items()
+        }
         for name in ("plan.npz", "plan-copy.npz"):  # a pilot cannot be repeated bit for bit on another machine
             write_arrays(self._folder / name, arrays | self._asked | move_of(first.model))
 
@@ -160,6 +163,7 @@ class PlanFile:
                     "another folder. Only errors and seconds may change"
                 )
             betas = arrays["betas"] if len(arrays["betas"]) else None
+            parts = [arrays[f"umbrella.{name}"] for name in Umbrella._fields if "umbrella.centre" in arrays]
             protocols = [
                 Protocol(
                     key,
@@ -172,6 +176,7 @@ class PlanFile:
                     options,
                     int(stage),
                     tuple(missed),
+                    umbrella=Umbrella(*parts) if parts else None,
                 )
                 for model, key, sweeps, dwell, population, runs, stage, missed in zip(
                     models, *(arrays[f"samples.{name}"] for name in _BY_SAMPLE), strict=True

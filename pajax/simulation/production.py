@@ -17,17 +17,20 @@ from pajax.execution.progress import Shown, progress_bar
 from pajax.io.merging import concatenated
 from pajax.records.run import Run
 from pajax.simulation import another_effort, another_start, remedies
+from pajax.simulation.crossing import across_the_transition
 from pajax.simulation.doubt import INTERRUPTED, Doubt
-from pajax.simulation.plan_file import PlanFile
+from pajax.simulation.plan_file import PlanFile, agreed
 from pajax.simulation.protocol import USUAL_RUNS, Protocol
 from pajax.simulation.reporting import Reporter, cure_in_words
 from pajax.simulation.request import Request
 from pajax.simulation.sample import Sample
+from pajax.simulation.survey import Allowance
 
 _LONGEST_SECONDS = 24 * 3600
 _CHUNK = 8  # steps a call on an accelerator, where that number is compiled in
 _FIRST_RUNS = 2  # of a stage, since a doubt may reject them
 _MOST_RUNS = 512  # beyond which larger runs follow, since the records of each take memory
+_WALKS_SHARE = 0.3  # of the time that is left
 _SLICE_SECONDS = 2  # of added runs at a time, which is all that Ctrl-C or a deadline can lose
 
 
@@ -65,10 +68,11 @@ class Production:
     deadline: float  # infinite with no budget
     store: PlanFile | None
     reporter: Reporter
-    alone: bool  # one model, which may get other steps or an energy ceiling
+    alone: bool  # one model, which may get other steps or an umbrella
     with_checks: bool = True
     samples: list[Sample] = dataclasses.field(default_factory=list)
     doubts: list[Doubt] = dataclasses.field(default_factory=list)  # of the pilot, and about why the work ended
+    _crossings: dict[int, Protocol | None] = dataclasses.field(default_factory=dict)  # what a walk gave, by the stage
 
     def begin(self, protocols: Sequence[Protocol]) -> None:
         """The first runs are made whatever the time, so that there is a result."""
@@ -117,8 +121,10 @@ class Production:
 
     def _next_stages(self) -> dict[int, Protocol]:
         """For the samples in doubt that can be helped. If there is no doubt, for those that need larger runs."""
-        samples, stages = dict(enumerate(self.samples)), {}
-        if any(sample.doubts for sample in self.samples):
+        samples, stages = dict(enumerate(self.samples)), dict[int, Protocol | None]()
+        if self.samples[0].doubts and (crossing := self._crossings.get(self.samples[0].protocol.stage)):
+            stages = {0: crossing}
+        elif any(sample.doubts for sample in self.samples):
             stages = {n: remedies.next_stage(each.protocol, each.doubts, self.alone) for n, each in samples.items()}
         elif self.samples[0].protocol.runs >= USUAL_RUNS:
             runs = self._runs_wanted()
@@ -131,8 +137,25 @@ class Production:
     def _seconds_for(self, stages: dict[int, Protocol]) -> float:
         return sum(stage.runs * self.samples[number].seconds_for_a_run_of(stage) for number, stage in stages.items())
 
+    def _look_for_a_crossing(self) -> None:
+        """If the runs show two phases, a pilot walks from one to the other."""
+        sample, protocol = self.samples[0], self.samples[0].protocol
+        if not (self.alone and sample.heating) or protocol.stage in self._crossings:
+            return
+        if (
+            not remedies.calls_for_an_umbrella(protocol, sample.doubts)
+            or (left := self._seconds_left()) < _SLICE_SECONDS
+        ):
+            return
+        allowance = Allowance(time.monotonic() + _WALKS_SHARE * left, 0)
+        low_energy = another_start.energy_of_the_low_phase(sample.heating, sample.runs)
+        found = across_the_transition(protocol, self.request, sample.doubts, low_energy, allowance)
+        (found,) = agreed([found or protocol])
+        self._crossings[protocol.stage] = found if found.umbrella else None
+
     def _raise_effort(self) -> bool:
         """New runs replace those of the samples that need more effort. False if none does, or if there is no time."""
+        self._look_for_a_crossing()
         samples, stages = list(self.samples), self._next_stages()
         if not stages or (seconds := self._seconds_for(stages)) > self._seconds_left():
             return False

@@ -5,6 +5,7 @@ import math
 import textwrap
 from typing import Any
 
+import jax
 import numpy as np
 
 from pajax._checks import as_key
@@ -17,13 +18,17 @@ from pajax.methods.microcanonical import ceiling_job
 from pajax.methods.options import Options
 from pajax.methods.samples import stacked
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.paths import Point
 from pajax.models.protocol import Model
+from pajax.records.umbrellas import Umbrella
 
 _NEXT_STAGE = 2**32 - 2  # no run has this number, and neither has the pilot
 USUAL_RUNS = 8  # enough to compare ln Z, before the runs grow
 LARGE_JOB = 2**17  # replicas in all runs, which keep any accelerator busy
 _SPINS_AT_ONCE = 2**28  # likewise
 VISIT_IN_SWEEPS = 2.5  # the cost of copying and measuring a replica
+# Options for a pilot that may open an umbrella. Results then come from many steps, so all of them measure.
+CLOSED = {"umbrella": {"stiffness": 0, "centre": 0}, "measure_at": None}
 
 
 def rounded_up(population: float) -> int:
@@ -40,7 +45,8 @@ def _span(values: Any) -> str:
 class Protocol:
     """Prints as a sentence for a methods section. `pajax.ensemble(**protocol.arguments)` repeats the runs.
 
-    Under an energy ceiling `betas` is None, and the arguments are those of `pajax.microcanonical`.
+    A checkpoint of pajax 0.4 may hold runs under an energy ceiling. Then `betas` is None, and the arguments are those
+    of `pajax.microcanonical`.
     """
 
     key: np.ndarray
@@ -54,12 +60,27 @@ class Protocol:
     stage: int = 0  # how many protocols were given up before it
     missed_phase: tuple[float, ...] = (math.nan, math.nan)  # the sizes of the last two such doubts that were cured
     remark: str = ""
+    umbrella: Umbrella | None = None
 
     @property
     def arguments(self) -> dict[str, Any]:
         path = {} if self.betas is None else {"betas": self.betas, "dwell": self.dwell}
         effort = {"runs": self.runs, "population": self.population, "sweeps": self.sweeps}
-        return {"key": as_key(self.key), "model": self.model, **path, **effort, **self.options}
+        return {"key": as_key(self.key), "model": self.model, **path, **effort, **self._all_options}
+
+    @property
+    def _all_options(self) -> dict[str, Any]:
+        return self.options | (CLOSED | {"umbrella": self.umbrella._asdict()} if self.umbrella else {})
+
+    def at_betas(self, betas: np.ndarray) -> "Protocol":
+        """With other steps on the same path. Their sweeps and dwell are still to be set."""
+        umbrella = jax.tree.map(lambda values: np.interp(betas, self.betas, values).astype(betas.dtype), self.umbrella)  # type: ignore[arg-type]
+        umbrella = umbrella and umbrella._replace(block=umbrella.block.round().astype(np.int32))
+        return dataclasses.replace(self, betas=betas, umbrella=umbrella)
+
+    def point(self, step: int, strengths: dict[str, Any]) -> Point:
+        beta, umbrella = jax.tree.map(lambda values: values[step], (self.betas, self.umbrella))
+        return Point(beta, strengths, umbrella)
 
     @property
     def batch(self) -> int:
@@ -90,7 +111,7 @@ class Protocol:
         if self.betas is None:
             job = ceiling_job(**dataclasses.replace(self, runs=count).arguments)
         else:
-            options = Options(population=self.population, sweeps=self.sweeps, dwell=self.dwell, **self.options)
+            options = Options(population=self.population, sweeps=self.sweeps, dwell=self.dwell, **self._all_options)
             job = options.job((count,), stacked([self.model]), self.betas, self.key)
         return dataclasses.replace(job, first_run=first_run)
 
@@ -113,6 +134,12 @@ class Protocol:
         path += " in 64-bit arithmetic" * self.model.wide
         if len(dwelling := self.dwell[self.dwell > 1]):
             path += f" and {_span(dwelling)} such measurements at {len(dwelling)} of them"
+        if self.umbrella:
+            energies = self.umbrella.centre[self.umbrella.stiffness > 0]
+            path += (
+                f". {len(energies)} steps were in Gaussian ensembles, from E = {energies[0]:.5g} to "
+                f"{energies[-1]:.5g}, and the multi-histogram formula gave the results"
+            )
         runs = "one run" if self.runs == 1 else f"{self.runs} independent runs, combined with free-energy weights,"
         trials = "a discarded pilot run"
         if self.stage:

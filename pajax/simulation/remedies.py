@@ -7,11 +7,10 @@ import numpy as np
 
 from pajax.analysis.averaging import doubts as diagnosis
 from pajax.analysis.findings import LEAST_STEP_OVERLAP, Finding, step_width
-from pajax.models.hamiltonians import Hamiltonian
-from pajax.records.run import Run
+from pajax.records.run import Run, last_plain_step
 from pajax.simulation.doubt import Doubt, around
 from pajax.simulation.planning import FAMILIES
-from pajax.simulation.protocol import Protocol, rounded_up
+from pajax.simulation.protocol import CLOSED, Protocol, rounded_up
 from pajax.simulation.survey import cost_of
 
 MOST_STAGES = 12
@@ -23,6 +22,7 @@ _SLOW_GROWTH, _NOISY_GROWTH = 2, 0.1  # of ρ_t in a slow step: over that with p
 _MOST_FURTHER_CURES = 2  # that a missed phase may still need, at the rate at which the last two have shrunk it
 _CHEAP_SECONDS = 0.5  # of a run, below which another cure is always worth a try
 _MOST_BETWEEN_PHASES = 2**14  # sweeps at a step
+TWO_PHASES = ("missed_phase", "first_order")
 _NO_CURE = ("check", "precision")
 
 
@@ -40,7 +40,7 @@ def doubt_of(finding: Finding, runs: Run, betas: np.ndarray) -> Doubt:
     doubt = Doubt(finding.kind, str(finding), None if finding.remedy in _NO_CURE else remedy, size=size)
     if runs.system.under_ceiling:
         return doubt
-    later = betas[betas >= runs.betas[0, finding.steps[0]]]
+    later = betas[betas >= runs.betas[0, min(finding.steps[0], last_plain_step(runs))]]
     local = finding.kind in ("few_families", "poor_move", "first_order")
     wide = tuple(np.flatnonzero(runs.histogram_overlap.mean(0) < LEAST_STEP_OVERLAP).tolist())
     return dataclasses.replace(
@@ -50,7 +50,7 @@ def doubt_of(finding: Finding, runs: Run, betas: np.ndarray) -> Doubt:
 
 def _sweeps_cannot_cross(protocol: Protocol, doubt: Doubt) -> bool:
     """Whether it shows two phases, between which no affordable number of sweeps takes the replicas."""
-    if doubt.kind not in ("missed_phase", "first_order"):
+    if doubt.kind not in TWO_PHASES:
         return False
     fall = (protocol.missed_phase[0] - doubt.size) / len(protocol.missed_phase)
     stalled = doubt.kind == "missed_phase" and doubt.size > _MOST_FURTHER_CURES * fall
@@ -58,34 +58,31 @@ def _sweeps_cannot_cross(protocol: Protocol, doubt: Doubt) -> bool:
     return (stalled and dear) or protocol.sweeps.max() > _MOST_BETWEEN_PHASES
 
 
+def objection_to_an_umbrella(protocol: Protocol) -> str | None:
+    try:
+        dataclasses.replace(protocol, options=protocol.options | CLOSED).job(0)
+    except ValueError as error:
+        return str(error)
+    return None
+
+
+def calls_for_an_umbrella(protocol: Protocol, doubts: Sequence[Doubt]) -> bool:
+    """Whether the runs show two phases, and a pilot's walk would cost less than more sweeps."""
+    if protocol.umbrella or protocol.betas is None or not any(doubt.kind in TWO_PHASES for doubt in doubts):
+        return False
+    dear = _MORE_SWEEPS * cost_of(protocol.model).each * protocol.work > _CHEAP_SECONDS
+    return dear and _can_be_cured(protocol, doubts) and not objection_to_an_umbrella(protocol)
+
+
 def explained(protocol: Protocol, doubt: Doubt, alone: bool) -> Doubt:
     """For the verdict, which is to say why the effort was raised no further."""
     if not _sweeps_cannot_cross(protocol, doubt):
         return doubt
-    why = "More sweeps have hardly helped, as at a first-order transition. That needs an energy ceiling"
-    if not (alone and _under_a_ceiling(protocol)):
-        why += ", which is for one model whose energies are multiples of 1/16"
-    return dataclasses.replace(doubt, text=f"{doubt} {why}.", remedy="ceiling")
-
-
-def _under_a_ceiling(protocol: Protocol) -> Protocol | None:
-    """If the model allows one. Errors then come from the runs alone, and doubts raise this effort as far as needed."""
-    if protocol.betas is None or not isinstance(protocol.model, Hamiltonian) or protocol.options.get("overlap"):
-        return None
-    found = protocol.followed_by(
-        model=protocol.model.with_update(protocol.model.structure.update.under_a_ceiling),
-        betas=None,
-        sweeps=np.array(8),
-        dwell=np.array(1),
-        population=2048,
-        runs=diagnosis.SEVERAL_RUNS + 2,
-        missed_phase=(np.nan, np.nan),
-    )
-    try:
-        found.job(0)
-    except ValueError:
-        return None
-    return found
+    why = "More sweeps have hardly helped"
+    if not protocol.umbrella and protocol.betas is not None:
+        objection = objection_to_an_umbrella(protocol) if alone else "an umbrella is for one model at a time"
+        why += f", as at a first-order transition. But {objection}" if objection else ""
+    return dataclasses.replace(doubt, text=f"{doubt} {why}.", remedy=None)
 
 
 def _growth(doubt: Doubt) -> float:
@@ -104,7 +101,7 @@ def _divided(protocol: Protocol, wide: np.ndarray) -> Protocol:
     betas = np.interp(np.arange(1, ends[-1] + 1), ends, protocol.betas).astype(protocol.betas.dtype)
     sweeps, dwell = np.ceil(protocol.sweeps / parts).astype(np.int32)[steps], np.ones(len(steps), np.int32)
     dwell[ends - 1] = protocol.dwell
-    divided = dataclasses.replace(protocol, betas=betas, sweeps=sweeps, dwell=dwell)
+    divided = dataclasses.replace(protocol.at_betas(betas), sweeps=sweeps, dwell=dwell)
     return divided if (np.diff(betas) > 0).all() else protocol
 
 
@@ -129,15 +126,21 @@ def _cured(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Protocol
     return _divided(stage, wide) if wide.any() else stage
 
 
+def _to_be_cured(doubts: Sequence[Doubt]) -> list[Doubt]:
+    """Replicas that find a missed phase drift, as they do under a wrong move."""
+    missed = any(doubt.kind == "missed_phase" for doubt in doubts)
+    return [doubt for doubt in doubts if not (missed and doubt.kind == "wrong_move")]
+
+
+def _can_be_cured(protocol: Protocol, doubts: Sequence[Doubt]) -> bool:
+    return bool(doubts) and protocol.stage < MOST_STAGES and all(doubt.remedy for doubt in _to_be_cured(doubts))
+
+
 def next_stage(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Protocol | None:
-    """None if there is no doubt, or if nothing helps."""
-    if any(doubt.kind == "missed_phase" for doubt in doubts):  # replicas that find it drift, as under a wrong move
-        doubts = [doubt for doubt in doubts if doubt.kind != "wrong_move"]
-    if not doubts or protocol.stage >= MOST_STAGES or not all(doubt.remedy for doubt in doubts):
+    """On the same path. None if there is no doubt, or if nothing helps."""
+    if not _can_be_cured(protocol, doubts) or any(_sweeps_cannot_cross(protocol, doubt) for doubt in doubts):
         return None
-    if any(_sweeps_cannot_cross(protocol, doubt) for doubt in doubts):
-        return _under_a_ceiling(protocol) if alone else None
-    return _cured(protocol, doubts, alone)
+    return _cured(protocol, _to_be_cured(doubts), alone)
 
 
 def with_more_replicas(protocol: Protocol, factor: float) -> Protocol | None:

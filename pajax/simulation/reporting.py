@@ -14,8 +14,8 @@ _ANNOUNCED_SECONDS = 5  # of work, from which a call speaks unasked
 
 
 def _raised(old: Protocol, new: Protocol) -> str:
-    if new.betas is None and old.betas is not None:
-        return "an energy ceiling"
+    if new.umbrella and not old.umbrella:
+        return "an umbrella, which leads the replicas from one phase to the other"
     raised = []
     if new.sweeps.size > old.sweeps.size:
         raised.append(f"{new.sweeps.size - 1} steps")

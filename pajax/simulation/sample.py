@@ -10,7 +10,8 @@ from pajax.analysis.averaging.inputs import first_steps, while_populated
 from pajax.analysis.averaging.jackknife import BLOCKS, FEW_RUNS
 from pajax.analysis.findings import findings_of
 from pajax.analysis.glasses.overlaps import Overlap, overlap
-from pajax.analysis.thermal.estimates import Estimates, estimate_at
+from pajax.analysis.thermal.at_steps import estimate_at
+from pajax.analysis.thermal.estimates import Estimates
 from pajax.analysis.thermal.reweighting import lowest_needed, reweight
 from pajax.records.run import Run
 from pajax.simulation.another_effort import compared, differences, disagreement, least_error_ratio
@@ -32,7 +33,7 @@ def relevant_steps(runs: Run, request: Request) -> Run:
 
 
 def results_of(runs: Run, request: Request, with_overlap: bool) -> tuple[Estimates, Overlap | None]:
-    if runs.system.under_ceiling:
+    if runs.system.under_ceiling or runs.system.under_umbrella:
         return reweight(relevant_steps(runs, request), request.betas), None
     estimates = estimate_at(runs, request.steps_in(runs))
     return estimates, overlap(runs, betas=request.betas) if with_overlap and runs.pairs else None

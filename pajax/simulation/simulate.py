@@ -25,6 +25,7 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.updates import CLUSTERS, LAZY
 from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
+from pajax.models.target import Target
 from pajax.simulation.doubt import INTERRUPTED
 from pajax.simulation.drawn_samples import disorder_average_of
 from pajax.simulation.reporting import Reporter
@@ -32,7 +33,7 @@ from pajax.simulation.request import OF_THE_OVERLAP, Request, turned_on_by, want
 from pajax.simulation.result import Simulation, of_all_paths
 from pajax.simulation.task import Plane, Task, TooLong, carried_out
 
-_CHOSEN = ("population", "sweeps", "dwell", "runs", "strengths", "resampling")
+_CHOSEN = ("population", "sweeps", "dwell", "runs", "strengths", "umbrella", "resampling")
 _FOR_PATHS = 2**32 - 3  # no run, sample or stage has this number
 _KEPT_NUMBERS = 2**20  # of a Target's final states, in each run
 _LEAST_GLASS, _MOST_MEAN = 16, 0.3  # rows of a term; and its mean factor over their size
@@ -56,11 +57,9 @@ def _checked_options(options: dict[str, Any], errors: Any) -> dict[str, Any]:
 
 
 def _keeping_draws(model: Model, options: dict[str, Any]) -> dict[str, Any]:
-    if model.graph or "keep" in options:
+    if not isinstance(model, Target) or "keep" in options:
         return options
-    states = jax.eval_shape(type(model).probe_states, model)
-    numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(states))
-    return options | {"keep": "all" if numbers * 2**14 <= _KEPT_NUMBERS else 256}
+    return options | {"keep": "all" if model.numbers_in_a_state * 2**14 <= _KEPT_NUMBERS else 256}
 
 
 def _may_take_clusters(model: Model, moving: Mapping[str, Any]) -> bool:
@@ -118,7 +117,7 @@ def simulate(
     """Results with the errors that you ask for. A pilot run chooses the schedule, the sweeps, R, M and the move.
 
     A result is reached only if runs with fewer sweeps agree with it, and if it accounts for the lowest states that a
-    search finds. docs/choosing.md explains both checks.
+    search finds. docs/choosing.md explains both checks. If they show a first-order transition, an umbrella crosses it.
 
     Args:
         model: any model, or a list of disorder samples, each of which is to reach the errors. Or a function that draws

@@ -18,6 +18,7 @@ from pajax.models.moves.updates import CLUSTERS
 from pajax.models.paths import Point
 from pajax.models.protocol import Model
 from pajax.models.target import Target
+from pajax.records.parts import Tuning
 from pajax.records.system import System
 from pajax.simulation.protocol import LARGE_JOB, VISIT_IN_SWEEPS
 from pajax.simulation.request import Request, gains_from_dwelling, quantity
@@ -95,6 +96,32 @@ def begun_pilot(
     return pilot
 
 
+class Pacing:
+    """Shares a pilot's time among its points. One point gets at most this `share` of what is left."""
+
+    def __init__(self, pilot: Pilot, model: Model, allowance: Allowance, share: float) -> None:
+        self._pilot, self._allowance, self._share, self._cost = pilot, allowance, share, cost_of(model)
+        self._seconds_a_sweep = self._cost.of(pilot.settings.population)
+
+    def affordable(self, sweeps: float) -> int:
+        left = max(self._allowance.deadline - time.monotonic(), self._allowance.least_seconds - self._pilot.worked)
+        return int(np.clip(self._share * left / self._seconds_a_sweep, 1, sweeps))
+
+    def longest(self) -> int:
+        """The sweeps for which it may wait at a point."""
+        return self.affordable(_LONGEST_TUNED if self._pilot.tunes else _LONGEST)
+
+    def note(self, relaxation: Relaxation) -> Cost:
+        """Of the latest point. Gives what a sweep costs there."""
+        self._seconds_a_sweep = relaxation.seconds[1]
+        return self._pilot.sweep_cost() if self._pilot.tunes else self._cost
+
+
+def with_tuned_move(model: Any, tuning: Tuning | None) -> Model:
+    tuned = model.with_tuning(tuning) if tuning else model
+    return tuned.in_64_bits() if isinstance(tuned, Target) and float_dtype() == np.float64 else tuned
+
+
 def _variance(sights: list[Sight], beta: float, wanted: dict[str, float], system: System) -> float:
     """By the estimators of the runs, with a jackknife over blocks of replicas."""
     count = len(sights[0].log_weights)
@@ -132,33 +159,20 @@ def _surveyed(
     patience: float | None = None,
 ) -> Survey | None:
     """With a `patience` it is a trial of the move: None if that needs more sweeps."""
-    wanted, cost, start = np.unique(request.betas), cost_of(model), time.monotonic()
+    wanted, start = np.unique(request.betas), time.monotonic()
     pilot, stops = begun_pilot(key, model, (request.first_beta, wanted[-1]), options, _USUAL_SWEEPS), list[Stop]()
     compiling, population = time.monotonic() - start, pilot.settings.population
-    deadline = allowance.deadline + compiling / 2
-
-    def affordable(sweeps: float) -> int:
-        each = stops[-1].relaxation.seconds[1] if stops else cost.of(population)
-        left = max(deadline - time.monotonic(), allowance.least_seconds - pilot.worked)
-        return int(np.clip(_POINTS_SHARE * left / each, 1, sweeps))
-
+    pacing = Pacing(pilot, model, allowance._replace(deadline=allowance.deadline + compiling / 2), _POINTS_SHARE)
     for ends in zip([request.first_beta, *wanted], wanted, strict=False):
         for point in pilot.along(Leg.cooling(ends, pilot.point.strengths), _OVERLAP):
-            found = relax(pilot, affordable(patience or (_LONGEST_TUNED if pilot.tunes else _LONGEST)))
+            found = relax(pilot, pacing.affordable(patience) if patience else pacing.longest())
             if patience and found.slowest > patience:
                 return None
-            cost = pilot.sweep_cost() if pilot.tunes else cost
-            dwelling = _dwell(
-                pilot,
-                found,
-                request.at(point.beta),
-                affordable(4 * _LONGEST),
-                math.ceil(2 * visit_in_sweeps(model, cost.each)),
-            )
+            cost = pacing.note(found)
+            least = math.ceil(2 * visit_in_sweeps(model, cost.each))
+            dwelling = _dwell(pilot, found, request.at(point.beta), pacing.affordable(4 * _LONGEST), least)
             stops.append(Stop(point.beta, found, cost, dwelling))
-    tuned = model.with_tuning(pilot.tuning) if pilot.tuning else model  # type: ignore[attr-defined]
-    tuned = tuned.in_64_bits() if isinstance(tuned, Target) and float_dtype() == np.float64 else tuned
-    return Survey(tuned, population, request.first_beta, stops, compiling, pilot.doubt)
+    return Survey(with_tuned_move(model, pilot.tuning), population, request.first_beta, stops, compiling, pilot.doubt)
 
 
 def survey(

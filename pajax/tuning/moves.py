@@ -56,6 +56,12 @@ def _root_of_covariance(positions: np.ndarray, earlier: np.ndarray) -> np.ndarra
     return spread[:, None] * np.linalg.cholesky(correlation + 1e-8 * np.eye(len(spread)))
 
 
+def from_knots(knots: list[Tuning]) -> Tuning:
+    """The last knot is repeated, so that most tunings of a target have one shape and share their programs."""
+    knots = [*knots, *knots[-1:] * (-len(knots) % _KNOTS)]
+    return jax.tree.map(lambda *parts: np.stack([part[0] for part in parts]), *knots)
+
+
 class Tuner:
     """Each point starts from the settings of the one before."""
 
@@ -78,9 +84,7 @@ class Tuner:
         return self._with(self._length)
 
     def frozen(self) -> Tuning:
-        """The last knot is repeated, so that most tunings of a target have one shape and share their programs."""
-        knots = [*self._knots, *[self.latest] * (-len(self._knots) % _KNOTS)] or [self.latest] * _KNOTS
-        return jax.tree.map(lambda *parts: np.stack([part[0] for part in parts]), *knots)
+        return from_knots(self._knots or [self.latest])
 
     def _progress(self, before: Any, after: Any, length: int) -> float:
         """The mean square jumps of the whitened position and of the log-weight, for one gradient."""

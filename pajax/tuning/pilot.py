@@ -35,10 +35,10 @@ from pajax.models.protocol import Model
 from pajax.models.target import Target
 from pajax.records.parts import Tuning
 from pajax.records.status import AnnealError, raise_on_status
-from pajax.records.system import THERMAL
+from pajax.records.umbrellas import Umbrella
 from pajax.records.words import pack_codes
 from pajax.tuning.moves import Tuner
-from pajax.tuning.rounding import is_too_rough, moves_floats, roughness, rounding_doubt
+from pajax.tuning.rounding import is_too_rough, roughness, rounding_doubt
 
 _MOST_FORCED_STEPS = 20
 _STEP_BITS = 8  # to which a step's length is found. The overlap of a population is no more precise
@@ -178,6 +178,11 @@ class Pilot:
         return self._tuner.frozen() if self._tuner else None
 
     @property
+    def latest_knot(self) -> Tuning | None:
+        """Of the move, at the point where it is."""
+        return self._tuner.latest if self._tuner else None
+
+    @property
     def tunes(self) -> bool:
         return self._tuner is not None
 
@@ -188,11 +193,12 @@ class Pilot:
 
     def log_weights(self, now: Point, then: Point) -> tuple[AnyArray, AnyArray]:
         """That a step would give the replicas: the largest, and each less that."""
+        now, then = self._completed(now), self._completed(then)
         if not self.settings.system.thermal:
             return jax.device_get(self._compiled(_log_weights)(now, then))
         with np.errstate(all="ignore"):
             population = Population(self.model, None, self._measured, np.True_)  # type: ignore[arg-type]
-            return COSTS[THERMAL](population, now, then).log_weights(np.True_)
+            return COSTS[self.settings.system.path](population, now, then).log_weights(np.True_)
 
     def _kept_at(self, point: Point) -> float:
         """The histogram overlap of a step to this point; NaN if it would fail."""
@@ -219,8 +225,14 @@ class Pilot:
         self.worked += self.seconds * (self._visits > 1)
         return self.sight
 
+    def _completed(self, point: Point) -> Point:
+        """In the types that the program takes. If that has an umbrella, a point in β gets one that is closed."""
+        umbrella = point.umbrella or (Umbrella(0, 0, 0, 0) if self.settings.system.under_umbrella else None)  # type: ignore[arg-type]
+        beta, strengths, reals = jax.tree.map(float_dtype().type, (point.beta, point.strengths, umbrella))
+        return Point(beta, strengths, umbrella and reals._replace(block=np.int32(umbrella.block)))
+
     def _set(self, point: Point) -> None:
-        self.point: Point = jax.tree.map(float_dtype().type, jax.device_get(point))
+        self.point: Point = self._completed(jax.device_get(point))
         self._betas.append(self.point.beta)
 
     def begin(self, point: Point | None = None) -> Point:
@@ -231,7 +243,8 @@ class Pilot:
         return self.point
 
     def _check_rounding(self) -> None:
-        if not (isinstance(self.model, Target) and moves_floats(self.model)) or self.doubt:
+        # A move of the user's own may use floats for discrete states, where every bit matters and none is rounded.
+        if not (isinstance(self.model, Target) and self.model.reversible) or self.doubt:
             return
         rough = np.asarray(self._compiled(_roughness)(self.point.beta))
         if self._searches:
@@ -297,21 +310,25 @@ class Pilot:
         """A step to the same point copies each replica once, so replicas keep their places."""
         return self._look(count)
 
+    def furthest(self, at: Callable[[Any], Point], start: Any, limit: Any, overlap: float) -> tuple[Any, bool]:
+        """The last position to which a step keeps this share of the replicas, and whether even the nearest does not."""
+        return _next_position(lambda position: self._kept_at(at(position)), start, limit, overlap)
+
     def along(self, leg: Leg, overlap: float, sweeps: int = 0, most_steps: int = 10_000) -> Iterator[Point]:
         """Goes to the end of the leg in steps that keep this share of the replicas, and stops at each."""
         position, forced_in_a_row = leg.start, 0
         while position < leg.limit:
             if len(self._betas) > most_steps:
                 raise AnnealError(
-                    f"the schedule has reached only {point_in_words(*self.point)} after max_steps = {most_steps} "
+                    f"the schedule has reached only {point_in_words(self.point.beta, self.point.strengths)} after max_steps = {most_steps} "
                     "steps: lower histogram_overlap or beta_max, or raise max_steps."
                 )
-            position, forced = _next_position(lambda at: self._kept_at(leg.at(at)), position, leg.limit, overlap)
+            position, forced = self.furthest(leg.at, position, leg.limit, overlap)
             self.go(leg.at(position), sweeps)
             forced_in_a_row = forced_in_a_row + 1 if forced else 0
             if forced_in_a_row > _MOST_FORCED_STEPS:
                 raise AnnealError(
-                    f"the schedule cannot advance beyond {point_in_words(*self.point)}: the smallest step in "
+                    f"the schedule cannot advance beyond {point_in_words(self.point.beta, self.point.strengths)}: the smallest step in "
                     f"{float_dtype()} keeps too few replicas. Lower histogram_overlap, rescale the energy or switch "
                     "x64 on."
                 )

@@ -6,15 +6,9 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import PyTree, enable_x64, float_dtype
-from pajax.models.random_walk import is_random_walk
 from pajax.models.target import NeedsMoreBits, Target
 
 _MOST_ROUGHNESS = 2.5e-3  # which is about the bias of ln Z
-
-
-def moves_floats(target: Target) -> bool:
-    """Another move may use floats for discrete states, where every bit matters and none is rounded."""
-    return target.move is None or target.tuning is not None or is_random_walk(target.move)
 
 
 def roughness(target: Target, states: PyTree, beta: Array) -> Array:

@@ -25,7 +25,7 @@ from pajax.analysis.averaging.jackknife import (
 from pajax.analysis.averaging.measurement import Measurement, of_samples
 from pajax.analysis.averaging.weighting import accumulated_log_z, first_log_z, relative_log_z, weighted_q
 from pajax.records.run import Run
-from pajax.records.system import System, from_columns
+from pajax.records.system import THERMAL, System, from_columns
 
 PER_SPIN = ("energy", "magnetization")
 REPLICAS_A_STATE = 14  # which miss a given state once in a million times
@@ -226,7 +226,7 @@ def _with_unseen_replica(runs: Run, run_weights: AnyArray, seen: Averages) -> Av
     first_count = real(runs.population_size[:, 0]).sum()
     all_seen = runs.system.in_bits & (first_log_z(runs) <= xp.log(first_count / REPLICAS_A_STATE))
     gap = xp.where(gap > 0, gap, xp.where(all_seen & frozen[:1], 0, xp.nan))
-    if runs.system.thermal and not runs.system.moving:
+    if runs.system.path == THERMAL and not runs.system.moving:
         # Cooling by Δβ since then has thinned a state at δ above by exp(-Δβ δ), so none adds more to c than at 2 / Δβ.
         betas, column = real(runs.betas[0]), runs.system.columns["energy"][0].start
         cooled = xp.where(last[:, column] >= 0, betas - betas[last[:, column]], 0)

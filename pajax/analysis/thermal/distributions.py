@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ _ROUNDING = 2e-6  # by which 32 bits can part the energies of one level, over th
 _TAIL = 1e-6  # of the probability, which the outermost bins take in
 _RARE = 0.3  # the relative error of a value that was visited about ten times
 _SURE_PEAK = 4  # errors above the trough. Both are the extremes of many bins, so noise alone gives two or three
+_TOP = 0.6  # of a peak's height, down to which it is fitted: about one standard deviation
 _WIDE_GAP = 4  # levels; up to three in a row are impossible above a ground state
 
 
@@ -47,6 +48,8 @@ class Distribution:
         values: per spin. Of discrete values those that were visited, and otherwise the middles of equal bins.
         probability: of each, a `Measurement` that sums to 1.
         barrier: ln(peak / trough), with the mean of the two peaks taken in the logarithm; 0 for a single peak.
+        peaks: the place of each peak, from a parabola through the top of ln P.
+        separation: their distance, or 0. For the energy at a first-order transition it is the latent heat.
         doubtful: whether `diagnose` doubts the runs at this β.
     """
 
@@ -56,6 +59,8 @@ class Distribution:
     probability: Measurement
     barrier: Barrier
     doubtful: bool
+    peaks: Measurement
+    separation: Measurement
 
     def __repr__(self) -> str:
         return (
@@ -108,14 +113,46 @@ def _of_histograms(runs: Run, beta: float, bins: int | None) -> tuple[np.ndarray
     return values, Replicates(sums[0], sums[1:])
 
 
+def _highest_two(values: np.ndarray, chances: np.ndarray) -> tuple[int, int]:
+    """The highest points on either side of the cut that parts the distribution best (Otsu 1979)."""
+    below, moment = chances.cumsum()[:-1], (chances * (values - chances @ values)).cumsum()[:-1]
+    cut = 1 + int(np.argmax(np.where((below > 0) & (below < 1), moment**2 / (below * (1 - below)), 0)))
+    return int(chances[:cut].argmax()), cut + int(chances[cut:].argmax())
+
+
+def _top(values: np.ndarray, chances: np.ndarray, highest: int, side: slice) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that gives the place of the peak on this side, for any distribution near these chances."""
+    near = np.arange(len(values))[side][chances[side] >= _TOP * chances[highest]]
+    near = np.union1d(near, [each for each in (highest - 1, highest + 1) if 0 <= each < len(values) and chances[each]])
+    near, unit = near.astype(int), np.ptp(values) or 1
+    offsets = (values[near] - values[highest]) / unit
+    fitting = np.linalg.pinv(np.vander(offsets, 3))
+
+    def place(chances: np.ndarray) -> np.ndarray:
+        curvature, slope, _ = np.moveaxis(np.log(chances[..., near]) @ fitting.T, -1, 0)
+        vertex = np.clip(-slope / (2 * curvature), offsets[0], offsets[-1])
+        return values[highest] + unit * np.where((curvature < 0) & (offsets[0] < 0 < offsets[-1]), vertex, 0)
+
+    return place
+
+
+def _peaks(values: np.ndarray, replicates: Replicates, two: bool) -> tuple[Measurement, Measurement]:
+    """And their separation."""
+    chances = replicates.centre
+    tops = [_top(values, chances, int(chances.argmax()), slice(None))]
+    if two:
+        first, last = _highest_two(values, chances)
+        trough = first + int(chances[first : last + 1].argmin())
+        tops = [_top(values, chances, first, slice(trough + 1)), _top(values, chances, last, slice(trough, None))]
+    places = replicates.measure(lambda each: np.stack([top(each) for top in tops], axis=-1))
+    return places, replicates.measure(lambda each: tops[-1](each) - tops[0](each))
+
+
 def _barrier(values: np.ndarray, replicates: Replicates, found: Measurement, replicas: float) -> Barrier:
-    """The peaks are the highest points on either side of the cut that parts the distribution best (Otsu 1979)."""
     chances = found.value
     if np.count_nonzero(chances) < 2:
         return Barrier(0.0, 0.0)
-    below, moment = chances.cumsum()[:-1], (chances * (values - chances @ values)).cumsum()[:-1]
-    cut = 1 + int(np.argmax(np.where((below > 0) & (below < 1), moment**2 / (below * (1 - below)), 0)))
-    first, last = int(chances[:cut].argmax()), cut + int(chances[cut:].argmax())
+    first, last = _highest_two(values, chances)
     visited = first + np.flatnonzero(chances[first : last + 1])
     trough = visited[chances[visited].argmin()]
 
@@ -141,7 +178,7 @@ def _barrier(values: np.ndarray, replicates: Replicates, found: Measurement, rep
 def distribution(
     runs: Run, quantity: str, beta: Any, *, bins: int | None = None, strengths: Mapping[str, Any] | None = None
 ) -> Distribution:
-    """P of the "energy", the signed "magnetization" or a term, per spin, at any β, also from microcanonical runs.
+    """P of the "energy", the signed "magnetization" or a term, per spin, at any β, from runs on any path in β or E.
 
     P(E) comes from the histograms of all steps and runs, as in `reweight`, if each bin holds one level. Otherwise it
     comes from 2 · `energy_bins` single replicas of each step. So does P(m), which needs runs made with
@@ -190,6 +227,7 @@ def distribution(
         found = replicates.measure(lambda chances: chances)
         barrier = _barrier(values, replicates, found, replicas)
         found = Measurement(found.value, np.where(found.error == 0, 1 / replicas, found.error))
-        return Distribution(quantity, float(beta), values / system.size, found, barrier, doubtful)
+        peaks = _peaks(values := values / system.size, replicates, barrier.value > 0 or barrier.lower_bound)
+        return Distribution(quantity, float(beta), values, found, barrier, doubtful, *peaks)
 
     return for_each_sample(of_sample, runs)

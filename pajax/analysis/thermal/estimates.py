@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from pajax._arrays import AnyArray, namespace
-from pajax._checks import one_of
 from pajax.analysis import fields
 from pajax.analysis.averaging.averages import (
     PER_SPIN,
@@ -21,13 +20,13 @@ from pajax.analysis.averaging.averages import (
     replicates_of,
 )
 from pajax.analysis.averaging.doubts import doubtful_steps
-from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, for_each_sample, path_of, real
+from pajax.analysis.averaging.inputs import constants_of, fingerprint_of, path_of, real
 from pajax.analysis.averaging.jackknife import as_units, ratio_without_each
-from pajax.analysis.averaging.measurement import PROVENANCE, Measurement, Tabular
-from pajax.analysis.averaging.weighting import KINDS, log_weights, normalised, relative_log_z
+from pajax.analysis.averaging.measurement import Measurement, Tabular
+from pajax.analysis.averaging.weighting import log_weights, normalised, relative_log_z
 from pajax.measurements.meter import Sampled
 from pajax.measurements.meters import METERS, own_estimators
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import Run
 from pajax.records.sameness import is_thermal
 from pajax.records.system import AMPLITUDES, FOR_DISTRIBUTION, HIDDEN, ISING, SIGNED, System, from_columns, term_column
 
@@ -233,10 +232,10 @@ def thermodynamics(replicates: Replicates) -> dict:
     return _with(results, {f.__name__: replicates.measure(f) for f, recorded in estimators(system).items() if recorded})
 
 
-def _with_sampled(results: dict, runs: Run, run_weights: AnyArray) -> dict:
+def sampled_replicates(runs: Run, run_weights: AnyArray) -> Replicates:
     assert runs.correlations is not None
     counts, sums = (real(part) for part in runs.correlations)
-    per_replica, columns = run_weights / counts.sum(2), runs.system.sampled_columns
+    per_replica = run_weights / counts.sum(2)
 
     def by_runs() -> Replicates:
         return Replicates(*ratio_without_each(per_replica[..., None] * sums.sum(2), run_weights))
@@ -245,8 +244,15 @@ def _with_sampled(results: dict, runs: Run, run_weights: AnyArray) -> dict:
         whole, parts = ratio_without_each(as_units(sums, per_replica), shares := as_units(counts, per_replica))
         return Replicates(whole, parts, shares)
 
-    found = largest_of(error_sources(len(runs), by_runs, by_blocks))
-    return _with(results, {n: found.measure(functools.partial(from_columns, columns=columns, name=n)) for n in columns})
+    return largest_of(error_sources(len(runs), by_runs, by_blocks))
+
+
+def with_sampled(results: dict, found: Measurement, system: System) -> dict:
+    """`found` has all the sampled columns."""
+    columns = system.sampled_columns
+    return _with(
+        results, {n: jax.tree.map(functools.partial(from_columns, columns=columns, name=n), found) for n in columns}
+    )
 
 
 def unsigned_in_a_field(results: dict, field: AnyArray, system: System) -> dict:
@@ -266,7 +272,8 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
     results = thermodynamics(replicates)
     results = results if runs.system.thermal or runs.system.graph else _only_if_thermal(results, runs)
     results |= unsigned_in_a_field(results, field := fields.in_field(runs), runs.system)
-    results = _with_sampled(results, runs, run_weights) if runs.correlations else results
+    if runs.correlations:
+        results = with_sampled(results, sampled_replicates(runs, run_weights).measure(lambda each: each), runs.system)
 
     error_squared, unknown = results["log_z"].error ** 2, xp.full(runs.log_q.shape[1], xp.nan)
     run_variance = error_squared if count == 1 else xp.var(relative_log_z(runs), axis=0, ddof=1)
@@ -290,47 +297,3 @@ def estimate_sample(runs: Run, kind: str) -> Estimates:
         fingerprint=fingerprint_of(runs),
         constants=constants_of(runs),
     )
-
-
-def estimate(runs: Run, *, weights: str = "free_energy") -> Estimates:
-    """Weighted estimates with errors, from one run or many.
-
-    Means are Σ w x̂, variances and higher moments are those of the weighted pool, and ln Z is
-    Σ_k ln Σ w_{k-1} Q_k. Errors are jackknife errors over runs. For up to ten runs they are at least those
-    of a jackknife over blocks of families, which also serves a single run.
-    Concrete runs are analysed in float64 with NumPy; traced ones with JAX, so this works under `jit`.
-
-    Args:
-        runs: of shape `()`, `(runs,)` or `(samples, runs)`. Each sample is weighted on its own.
-        weights: "free_energy", "simplified", or "equal" for the plain mean of each run's own estimates.
-
-    Example:
-        >>> model, betas = pajax.ferromagnet((8, 8)), jnp.linspace(0, 0.5, 11)
-        >>> runs = pajax.ensemble(jax.random.key(0), model, betas, runs=4, population=1000, sweeps=5)
-        >>> round(float(pajax.estimate(runs).log_z.value[-1]))
-        66
-    """
-    one_of("weights", weights, KINDS)
-    if checked_runs(runs).system.under_ceiling:
-        raise ValueError(
-            "these runs are microcanonical, and have no betas: use reweight(runs, betas) or density_of_states"
-        )
-    return for_each_sample(lambda sample: estimate_sample(sample, weights), runs, traceable=True)
-
-
-def estimate_at(runs: Run, steps: np.ndarray) -> Estimates:
-    """`estimate`, at just these steps and in their order."""
-
-    def of_parts(replicates: Replicates) -> Replicates:
-        whole, unseen = jax.tree.map(lambda leaf: leaf[steps], (replicates.whole, replicates.unseen))
-        parts, shares = jax.tree.map(lambda leaf: leaf[:, steps], (replicates.parts, replicates.shares))
-        return Replicates(whole, parts, shares, replicates.floor and of_parts(replicates.floor), unseen)
-
-    def of_sample(sample: Run) -> Estimates:
-        found = estimate_sample(sample, "free_energy")
-        by_step = {name: value for name, value in vars(found).items() if name not in PROVENANCE}
-        return dataclasses.replace(
-            found, **jax.tree.map(lambda leaf: leaf[steps], by_step), replicates=of_parts(found.replicates)
-        )
-
-    return for_each_sample(of_sample, runs)

@@ -27,10 +27,10 @@ from pajax.analysis.averaging.averages import (
     shifted,
 )
 from pajax.analysis.averaging.jackknife import LEAST_WEIGHT_LEFT, sums_without_each
-from pajax.analysis.thermal.pooling import histogram_of, step_weights
+from pajax.analysis.thermal.pooling import finite_steps, histogram_of, log_denominators, step_weights
 from pajax.records.run import Run
 from pajax.records.sameness import agree
-from pajax.records.system import TWIST, System, term_column
+from pajax.records.system import THERMAL, TWIST, System, term_column
 
 _NEGLIGIBLE = 1e-11  # of the weight of the heaviest replica
 _CANCELLED = 1e-13
@@ -75,9 +75,7 @@ def has_replicas(runs: Run) -> bool:
 def _replicas_and_units(runs: Run) -> tuple[_Replicas, list[_Units]]:
     histogram, system = histogram_of(runs), runs.system
     energy = system.columns["energy"][0].start
-    # Infinite energies, which are allowed at β = 0, leave a step out.
-    finite = np.isfinite(runs.moments.centre[..., energy]).all(0)
-    run, step, _ = where = np.nonzero(histogram.sample_blocks * finite[:, None])
+    run, step, _ = where = np.nonzero(histogram.sample_blocks * finite_steps(runs)[:, None])
     if not len(run):
         raise ValueError("these runs come from a release that recorded no energies of terms: anneal them again")
     run_weights, group, _, log_z = step_weights(runs)
@@ -89,16 +87,15 @@ def _replicas_and_units(runs: Run) -> tuple[_Replicas, list[_Units]]:
     energies = values[:, [system.columns[term_column(name)][0].start for name in system.terms] or [energy]].astype(
         float
     )
-    couplings = (runs.betas[0] * np.array(list(recorded_strengths(runs).values()) or [np.ones(1)]))[:, used]
-
-    def exponents(some: slice) -> np.ndarray:
-        if system.under_ceiling:
-            return np.where(values[some, system.columns["energy"][0]] <= -runs.betas[0, used], 0, -np.inf)
-        return -energies[some] @ couplings
-
-    batches = [slice(start, start + _AT_ONCE) for start in range(0, len(energies), _AT_ONCE)]
-    log_d = [logsumexp((np.log(dwell) - log_z[0])[used] + exponents(some), axis=1) for some in batches]
-    replicas = _Replicas(values, energies, step, share, np.log(dwell[step] * share) - np.concatenate(log_d))
+    if system.terms and system.path == THERMAL:
+        couplings = (runs.betas[0] * np.array(list(recorded_strengths(runs).values())))[:, used]
+        batches = np.array_split(energies, ceil_div(len(energies), _AT_ONCE))
+        log_d = np.concatenate(
+            [logsumexp((np.log(dwell) - log_z[0])[used] - some @ couplings, axis=1) for some in batches]
+        )
+    else:
+        log_d = log_denominators(runs, values[:, energy], used)
+    replicas = _Replicas(values, energies, step, share, np.log(dwell[step] * share) - log_d)
 
     def by_blocks() -> _Units:
         blocks = block_replicates(runs, run_weights)

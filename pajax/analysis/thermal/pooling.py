@@ -4,8 +4,10 @@
 
 P_t is the weighted energy histogram at step t, of n_t visits. The anneal's own weighted Z_t stand in the
 denominator, so there is nothing to iterate. Under a ceiling, exp(-β_t E) is 1 up to the ceiling and 0 above.
+Under an umbrella it is that step's v(E).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,6 +23,7 @@ from pajax.records.run import Run
 
 _MOST_GROUPS = 32  # of runs, for the jackknife
 _BINS_AT_ONCE = 2**18
+_MARGIN, _ROUNDING = 0.1, 1e-5  # of a range of energies, and of an energy
 
 
 class Pool(NamedTuple):
@@ -31,6 +34,7 @@ class Pool(NamedTuple):
     log_states: np.ndarray  # (1 + groups, cells): ln g
     moments: np.ndarray  # (1 + groups, cells, K, P + 1), about the origins
     exact: np.ndarray  # (cells,): no bin that adds to it holds several energies
+    first_step: int
     blur: np.ndarray | float = 0.0  # about what such bins do to ln Z, at the betas that it was made for
     energy_blur: np.ndarray | float = 0.0  # and to the mean total energy
 
@@ -74,12 +78,54 @@ def step_weights(runs: Run) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndar
     return run_weights, group, left, log_z
 
 
+def _sampled_range(histogram: Histogram) -> tuple[np.ndarray, np.ndarray]:
+    """Of each step's energies in all runs, with a margin."""
+    bins = (np.arange(1, histogram.counts.shape[-1] + 1) * (histogram.counts > 0)).max(-1)
+    low, high = histogram.lowest.min(0).astype(float), (histogram.lowest + bins * histogram.width.astype(float)).max(0)
+    margin = _MARGIN * (high - low) + _ROUNDING * abs(low)
+    return low - margin, high + margin
+
+
+def ensembles_of(runs: Run) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that gives ln v of n energies at each step, as `(T, n)`.
+
+    Next to an umbrella, a step in β may hold one phase and know nothing of the other. So such steps count only for the
+    energies that they have sampled.
+    """
+    betas = runs.betas[0, :, None]
+    if runs.system.under_ceiling:
+        return lambda energies: np.where(energies <= -betas, 0, -np.inf)
+    if not runs.umbrella:
+        return lambda energies: -betas * energies
+    umbrella, (low, high) = (
+        jax.tree.map(lambda leaf: leaf[0, :, None], runs.umbrella),
+        _sampled_range(histogram_of(runs)),
+    )
+
+    def under_umbrella(energies: np.ndarray) -> np.ndarray:
+        sampled = (low[:, None] <= energies) & (energies <= high[:, None])
+        return np.where(sampled, -(betas + umbrella.tilt) * energies - umbrella.penalty(energies), -np.inf)
+
+    return under_umbrella
+
+
+def finite_steps(runs: Run) -> np.ndarray:
+    """Infinite energies, which are allowed at β = 0, leave a step without a histogram."""
+    return np.isfinite(runs.moments.centre[..., runs.system.columns["energy"][0].start]).all(0)
+
+
+def log_denominators(runs: Run, energies: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Of the formula above, from the steps that are `used`."""
+    log_visits, ensembles = (np.log(runs.dwell.mean(0)) - step_weights(runs)[3][0])[used, None], ensembles_of(runs)
+    batches = np.array_split(energies.astype(float), 1 + len(energies) * len(used) // _BINS_AT_ONCE)
+    return np.concatenate([logsumexp(log_visits + ensembles(some)[used], axis=0) for some in batches])
+
+
 def pooled_histograms(runs: Run, most_cells: int | None, first_step: int = 0) -> Pool:
     histogram, betas = histogram_of(runs), runs.betas[0].astype(float)
     column, dwell = runs.system.columns["energy"][0].start, runs.dwell.mean(0)
     run_weights, group, left, log_z = step_weights(runs)
-    # Infinite energies, which are allowed at β = 0, leave a step without a histogram.
-    usable = np.isfinite(runs.moments.centre[..., column]).all(0) & (np.arange(len(betas)) >= first_step)
+    usable = finite_steps(runs) & (np.arange(len(betas)) >= first_step)
     if not usable.any():
         raise ValueError("no step has finite energies to reweight")
     # Where a replicate has no weight left it does without the step, and its error is blanked later.
@@ -112,9 +158,7 @@ def pooled_histograms(runs: Run, most_cells: int | None, first_step: int = 0) ->
             entries = (sums[(..., *channel)], (cell, run * len(betas) + step))
             pooled[(..., *channel)] += (scipy.sparse.coo_array(entries, (len(edges), len(factors))) @ factors).T
 
-    exponents = -np.outer(betas, energies)
-    if runs.system.under_ceiling:
-        exponents = np.where(energies <= -betas[:, None], 0, -np.inf)
+    exponents = ensembles_of(runs)(energies)
     denominators = [
         logsumexp(exponents - np.where(on, z - np.log(dwell), np.inf)[:, None], axis=0)
         for z, on in zip(log_z, counted, strict=True)
@@ -124,4 +168,4 @@ def pooled_histograms(runs: Run, most_cells: int | None, first_step: int = 0) ->
     first = np.argmax(usable)
     log_states += (log_z[:, first] - logsumexp(log_states + exponents[first], axis=1))[:, None]
     moments = np.where(visits[..., None, None] > 0, pooled / pooled[..., :1], 0)
-    return Pool(energies, origins, log_states, moments, all_exact)
+    return Pool(energies, origins, log_states, moments, all_exact, first_step)

@@ -15,11 +15,22 @@ from pajax.analysis.averaging.averages import Averages, Replicates, averages_fro
 from pajax.analysis.averaging.inputs import for_each_sample, while_populated
 from pajax.analysis.averaging.jackknife import trailing
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
+from pajax.analysis.averaging.weighting import log_weights, normalised
 from pajax.analysis.thermal.blurring import sharp_pool
-from pajax.analysis.thermal.estimates import SAMPLED, Estimates, estimate_sample, thermodynamics, unsigned_in_a_field
-from pajax.analysis.thermal.other_strengths import at_strengths, has_replicas, recorded_strengths
+from pajax.analysis.thermal.estimates import (
+    SAMPLED,
+    Estimates,
+    estimate_sample,
+    sampled_replicates,
+    thermodynamics,
+    unsigned_in_a_field,
+    with_sampled,
+)
+from pajax.analysis.thermal.mixtures import Mixture
+from pajax.analysis.thermal.other_strengths import Support, at_strengths, has_replicas, recorded_strengths
 from pajax.analysis.thermal.pooling import Pool, pooled_histograms
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import Run, checked_runs, last_plain_step
+from pajax.records.system import System
 
 _MOST_CELLS = 8192
 _NEGLIGIBLE = 1e-3  # share of the canonical weight
@@ -120,6 +131,15 @@ def lowest_needed(runs: Run, beta: float) -> float:
         return float(_lowest_that_matter(pooled_histograms(while_populated(runs), None), np.array([beta]), 1e-7)[0])
 
 
+def _without_each_group(pool: Pool, betas: np.ndarray, system: System) -> Replicates:
+    log_z, origin, moments = _at_betas(pool, betas)
+    whole, parts = (
+        averages_from(betas, log_z[0], log_z[rows] - log_z[0], shifted(moments[rows], origin), moments[rows], system)
+        for rows in (0, slice(1, None))
+    )
+    return Replicates(whole, parts)
+
+
 def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
     check_range(runs := while_populated(all_steps), betas)
     simulated, under_ceiling = runs.betas[0].astype(float), runs.system.under_ceiling
@@ -130,17 +150,12 @@ def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
         warn_of_wide_bins()
         pool = pooled_histograms(runs, most_cells)
     places = -_lowest_that_matter(pool, betas) if under_ceiling else betas
-    log_z, origin, moments = _at_betas(pool, betas)
-    whole, parts = (
-        averages_from(
-            betas, log_z[0], log_z[rows] - log_z[0], shifted(moments[rows], origin), moments[rows], runs.system
-        )
-        for rows in (0, slice(1, None))
-    )
     direct = estimate_sample(runs, "free_energy")
-    replicates, blocks = Replicates(whole, parts), direct.replicates.floor or direct.replicates
+    replicates, blocks = _without_each_group(pool, betas, runs.system), direct.replicates.floor or direct.replicates
     if not under_ceiling:
-        replicates = largest_of(error_sources(len(runs), lambda: replicates, lambda: _borrowed(blocks, whole)))
+        replicates = largest_of(
+            error_sources(len(runs), lambda: replicates, lambda: _borrowed(blocks, replicates.whole))
+        )
 
     def between(values: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(lambda column: np.interp(places, simulated, column), 0, values)
@@ -192,8 +207,35 @@ def strengths_at(runs: Run, betas: np.ndarray, wanted: dict[str, np.ndarray]) ->
 
 def _at_other_strengths(runs: Run, betas: np.ndarray, wanted: dict[str, np.ndarray]) -> Estimates:
     check_range(runs, betas)
-    replicates, support = at_strengths(runs, betas, strengths := strengths_at(runs, betas, wanted))
-    direct = estimate_sample(runs, "free_energy")
+    replicates, support = at_strengths(runs, betas, strengths_at(runs, betas, wanted))
+    return _from_many_steps(runs, estimate_sample(runs, "free_energy"), replicates, support, wanted)
+
+
+def _under_umbrella(runs: Run, betas: np.ndarray) -> Estimates:
+    check_range(runs, betas)
+    pool, direct = sharp_pool(runs, betas, _MOST_CELLS), estimate_sample(runs, "free_energy")
+    mixture = Mixture(runs, pool or pooled_histograms(runs, _MOST_CELLS), betas)
+    if pool is None:
+        replicates, support = at_strengths(runs, betas, strengths_at(runs, betas, {}))
+        replicates = dataclasses.replace(replicates, unseen=replicates.whole)
+    else:
+        by_runs, blocks = _without_each_group(pool, betas, runs.system), direct.replicates.floor or direct.replicates
+        sources = error_sources(len(runs), lambda: by_runs, lambda: mixture.of_blocks(blocks, by_runs.whole))
+        replicates, support = _with_blur(largest_of(sources), pool), mixture.support
+    results = vars(found := _from_many_steps(runs, direct, replicates, support, {}))
+    if runs.correlations:
+        sampled = sampled_replicates(runs, normalised(log_weights(runs, "free_energy")))
+        results = with_sampled(results, mixture.of_sampled(sampled, direct.replicates), runs.system)
+    # A fault on the way to the other phase may be just why that seems to have no share.
+    beyond = (betas > runs.betas[0, last_plain_step(runs)]) & direct.doubtful.any()
+    return Estimates(**results | {"doubtful": found.doubtful | beyond})
+
+
+def _from_many_steps(
+    runs: Run, direct: Estimates, replicates: Replicates, support: Support, wanted: dict[str, np.ndarray]
+) -> Estimates:
+    """The diagnostics are the means of those in `direct`, over the steps that support each point."""
+    strengths = strengths_at(runs, betas := replicates.whole.betas, wanted)
 
     def at_steps(values: np.ndarray) -> np.ndarray:
         shares = np.where(support.steps > _NEGLIGIBLE * support.steps.max(1, keepdims=True), support.steps, 0)
@@ -217,7 +259,8 @@ def reweight(runs: Run, betas: Any, *, strengths: Mapping[str, Any] | None = Non
 
     Errors are jackknife errors over at most 32 groups of runs. For up to ten runs they are at least the errors
     from blocks of families at the neighbouring steps. Diagnostics such as `effective_runs` are interpolated.
-    Microcanonical runs give any beta from 0 on, with errors from the runs alone.
+    Microcanonical runs give any beta from 0 on, with errors from the runs alone. Runs under an umbrella also
+    give S(q) and G(r).
 
     Args:
         strengths: `{name: value}`, or an array of values, which is broadcast against the betas. A term that is not
@@ -236,7 +279,9 @@ def reweight(runs: Run, betas: Any, *, strengths: Mapping[str, Any] | None = Non
     betas, system = np.atleast_1d(finite_array("betas", betas)), checked_runs(runs).system
     if (betas.ndim != 1 and not strengths) or len(betas) == 0:
         raise ValueError(f"betas must be one-dimensional and not empty, got shape {betas.shape}")
-    if not ((wanted := checked_strengths(strengths, system.terms)) or system.moving):
+    if not (wanted := checked_strengths(strengths, system.terms)) and system.under_umbrella:
+        return for_each_sample(lambda sample: _under_umbrella(sample, betas), runs)
+    if not (wanted or system.moving):
         return for_each_sample(lambda sample: _reweight_sample(sample, betas), runs)
     if system.under_ceiling:
         raise ValueError("microcanonical runs cannot be reweighted to other strengths: anneal in beta")

@@ -126,7 +126,7 @@ class NativeDiscrete(Rows):
         self, reading: Reading, key: Array, words: Array, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
         model, names, total_from = reading.model, list[Key](), {}
-        tables: Tables = {self.kernel: self._kernel(model), "beta": beta, "sweeps": sweeps.count, "states": self.states}
+        tables: Tables = {self.kernel: self._kernel(model), "beta": beta, "states": self.states}
         tables |= {"rule": _RULES.index(self.layout.update.local), "tallies": [], "looked_up": []}
         for group in on_the_same_rows(reading.terms):
             terms = [reading.terms[name] for name in group]
@@ -141,7 +141,7 @@ class NativeDiscrete(Rows):
         starts = len(names) + (self.states - 1) * np.cumsum([0, *(len(each.weights) for each in sums)])
         for each, first in zip(sums, starts, strict=False):
             tables["tallies"] += tallies.of_codes(each, self.states, first)
-        children, results = self.call("discrete", model, key, words, parents, tables, int(starts[-1]))
+        children, results = self.call("discrete", model, key, words, parents, sweeps, tables, int(starts[-1]))
 
         def project(each: Sums, start: int, end: int) -> Array:
             whole = (each.weights @ (each.sites >= 0).sum(0)).astype(results.dtype)

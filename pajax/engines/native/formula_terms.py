@@ -48,7 +48,9 @@ def _both_energies(form: Form, space: Space, closed: Numbers, own: Numbers, stat
         term = Interaction(form, numbers=(*closed, *(each[None] for each in own)))
         tables: Tables = {"sites": form.width, "components": space.shape[0], "sweeps": 0, "beta": 0.0}
         tables |= {
-            "seeds": np.zeros((_TRIED_STATES // 4 + 1, 4), np.uint32),
+            "seeds": np.zeros((_TRIED_STATES // 4, 4), np.uint32),
+            "shared": np.zeros(2, np.uint32),
+            "backwards": False,
             "couplings": np.zeros(0),
             "links": link_tables(Links.of_each(side_by_side([]), states[0].size)),
             "measured": [formula_tables(term, space, form.width, False) | {"result": 0}],

@@ -13,6 +13,7 @@ from pajax._threefry import random_words
 from pajax._xla import take_rows
 from pajax.engines.layout import Layout
 from pajax.engines.links import Links
+from pajax.engines.protocol import Sweeps
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.wolff import bond_gaps
 from pajax.models.terms import Form, roles
@@ -77,9 +78,19 @@ class Rows:
         }
 
     def call(
-        self, handler: str, model: Hamiltonian, key: Array, rows: Array, parents: AnyArray, tables: Tables, results: int
+        self,
+        handler: str,
+        model: Hamiltonian,
+        key: Array,
+        rows: Array,
+        parents: AnyArray,
+        sweeps: Sweeps,
+        tables: Tables,
+        results: int,
     ) -> tuple[Array, Array]:
         """The swept copies of the parents, and what the tables measure of them, `(results, replicas)`."""
-        seeds = random_words(key, ceil_div(len(parents), self.replicas_a_lane) + 1, 4)
+        seeds = random_words(key, ceil_div(len(parents), self.replicas_a_lane), 4)
+        tables |= {"sweeps": sweeps.count, "backwards": sweeps.backwards}
+        tables["shared"] = random_words(sweeps.shared_key(key), 2, stream=1)
         tables |= {"sites": model.num_spins, "seeds": seeds, "clusters": self._clusters(model)}
         return call_handler(handler, rows, parents, tables, results)

@@ -98,7 +98,6 @@ class NativeVectors(Rows):
         model, count = reading.model, reading.model.components
         tables: Tables = self._kernel(model) | {
             "beta": beta,
-            "sweeps": sweeps.count,
             "components": count,
             "sums": [],
             "measured": [],
@@ -129,7 +128,7 @@ class NativeVectors(Rows):
             for sums in (plain_sum(model.num_spins), *reading.sums)
         ]
         children, sums = self.call(
-            f"vectors_{count}" if count <= 3 else "vectors", model, key, words, parents, tables, next(results)
+            f"vectors_{count}" if count <= 3 else "vectors", model, key, words, parents, sweeps, tables, next(results)
         )
         uniform, *others = (sums[each[0] : each[-1] + 1].reshape(-1, count, len(parents)) for each in projections)
         found = {name: sums[result] for name, result in energies.items()}

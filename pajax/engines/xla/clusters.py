@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from pajax._arrays import tree_sum
-from pajax._threefry import threefry
+from pajax._threefry import random_words, threefry
 from pajax._xla import by_platform, take_rows, unfused
 from pajax.engines.layout import Layout
 from pajax.engines.protocol import Sweeps
@@ -78,7 +78,7 @@ def _members(plan: Plan, links: Array, seed: Array, active: Array, key: Sequence
 
 def cluster_move(
     model: Hamiltonian, layout: Layout, plan: Plan, beta: Array, key: Sequence[Array], first_lane: Array
-) -> Callable[[Array, Array | bool, Array], Array] | None:
+) -> Callable[[Sweeps, Array, Array | bool, Array], Array] | None:
     """Moves one cluster of each replica, as `sweep_slices` does `afterwards`, if the model asks for that."""
     if not layout.update.clusters:
         return None
@@ -87,13 +87,15 @@ def cluster_move(
     gaps, allowed = bond_gaps({name: model.terms[name] for name in layout.active})
     gaps = jnp.pad(gaps, (1, 0))
 
-    def move(sweep: Array, active: Array | bool, slices: Array) -> Array:
+    def move(sweeps: Sweeps, sweep: Array, active: Array | bool, slices: Array) -> Array:
         def random(rows: int, draw: np.uint32) -> list[Array]:
             row, lane = (lax.broadcasted_iota(jnp.uint32, (rows, slices.shape[-1]), axis) for axis in (0, 1))
             return threefry(key, (row, sweep.astype(jnp.uint32), draw, lane + first_lane.astype(jnp.uint32)))
 
         def members(linked: Callable[[], Array]) -> Array:
-            word = threefry(key, (np.uint32(0), sweep.astype(jnp.uint32), _SEED_DRAW, np.uint32(0)))[0]
+            shared = key if sweeps.shared is None else list(random_words(sweeps.shared, 4))
+            number = sweeps.in_order(sweep, sweeps.count).astype(jnp.uint32)
+            word = threefry(shared, (np.uint32(0), number, _SEED_DRAW, np.uint32(0)))[0]
             seed = take_rows(own_plan.slot_of_site, lax.rem(word, np.uint32(model.num_spins)))
             found = _members(own_plan, unfused(linked), seed, active & allowed, key, first_lane)
             return take_rows(found, np.append(own_plan.slot_of_site[plan.site_of_slot[:-1]], [own_plan.slots - 1]))

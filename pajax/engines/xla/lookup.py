@@ -122,7 +122,9 @@ class LookupKernel:
 
         def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
             move = cluster_move(model, self.layout, plan, beta, key, first_lane)
-            afterwards = move and (lambda sweep, active, codes: codes_of(move(sweep, active, slices_of(codes, planes))))
+            afterwards = move and (
+                lambda sweeps, number, active, codes: codes_of(move(sweeps, number, active, slices_of(codes, planes)))
+            )
             return slices_of(sweep_slices(codes_of(slices), plan, updates, sweeps, key, first_lane, afterwards), planes)
 
         return sweep

@@ -119,7 +119,7 @@ def _cost(block: Block, roles: list[_Role], old: Vector, new: Vector) -> Array:
     return add_all(list(map(of_role, roles)))
 
 
-def rotating_update(model: Hamiltonian, layout: Layout, group: Group, beta: Array) -> BlockUpdate:
+def rotating_update(model: Hamiltonian, layout: Layout, group: Group, beta: Array, backwards: bool) -> BlockUpdate:
     """The terms that are linear in each spin give the field for over-relaxation, and Metropolis tests the rest."""
     roles = [
         _Role(model.terms[name], piece, links, links.of_rows(flattened(model.terms[name].weights())))
@@ -136,7 +136,6 @@ def rotating_update(model: Hamiltonian, layout: Layout, group: Group, beta: Arra
         spin, word = block.own_planes(), unfused(lambda: block.random()[0])
         common = unfused(lambda: block._replace(own=spin[0][:, :1], first_lane=jnp.int32(0)).random(1)[0])
         uniform = uniform_of(word ^ ((word ^ common) & np.uint32(2**_ROTATION_BITS - 1)), beta.dtype)
-        turn = _turn(spin, word, width)
         # Times β, so that its square neither overflows nor vanishes, in any unit of energy.
         field = [unfused(lambda c=c: beta * _local_field(block, linear, c)) for c in components]
 
@@ -148,12 +147,17 @@ def rotating_update(model: Hamiltonian, layout: Layout, group: Group, beta: Arra
             moves = unfused(lambda: (uniform <= jnp.exp(gain - beta * cost)).astype(beta.dtype))
             return [unfused(lambda c=c: old[c] + moves * change[c]) for c in components]
 
-        new = tested(spin, turn, dot(turn, field), uniform)
-        if linear and rest:
-            change = [image - part for image, part in zip(_reflected(new, field), new, strict=True)]
-            new = tested(new, change, 0.0, uniform_of(unfused(lambda: block.random(2)[0]), beta.dtype))
-        elif linear:
-            new = _reflected(new, field)
+        def turned(old: Vector) -> Vector:
+            turn = _turn(old, word, width)
+            return tested(old, turn, dot(turn, field), uniform)
+
+        def reflected(old: Vector) -> Vector:
+            if not (linear and rest):
+                return _reflected(old, field) if linear else old
+            change = [image - part for image, part in zip(_reflected(old, field), old, strict=True)]
+            return tested(old, change, 0.0, uniform_of(unfused(lambda: block.random(2)[0]), beta.dtype))
+
+        new = turned(reflected(spin)) if backwards else reflected(turned(spin))
         # A Newton step takes out the rounding of the length.
         return jnp.stack([unfused(lambda part=part: part * (1.5 - 0.5 * dot(new, new))) for part in new], axis=1)
 

@@ -71,24 +71,26 @@ def _sweep(
     move: SeveralSites,
     beta: Array,
     active: Array | bool,
+    sweeps: Sweeps,
     key: Array,
+    shared: Array,
     spins: Array,
     slack: Array | None,
 ) -> tuple[Array, Array | None]:
-    """Of codes `(N, replicas)`, or vectors `(N, components, replicas)`."""
+    """Of codes `(N, replicas)`, or vectors `(N, components, replicas)`. `shared` has a random word for each row."""
     space, rule = model.structure.space, Metropolis(lazy=True)
     rows, table = move.tables(model.occupied) if isinstance(move, Swap) else (move.rows, None)
 
     def attempt(number: Array, carry: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
-        (spins, slack), moved = carry, take_rows(rows, number)
-        words = random_words(key, 1 + spins.shape[-1], stream=number)
+        (spins, slack), number = carry, sweeps.in_order(number, len(rows))
+        moved, words = take_rows(rows, number), random_words(key, spins.shape[-1], stream=number)
         if isinstance(move, Swap):
-            moved, new = _swapped(spins, moved, table, words[0], any(move.composition.free))
+            moved, new = _swapped(spins, moved, table, shared[number], any(move.composition.free))
         old = take_rows(spins, moved)
         if not isinstance(move, Swap):
             new = take_rows(np.int8(flipped_codes(space)), old) if isinstance(space, States) else -old  # type: ignore[arg-type]
         cost = add_all([_cost(term, spins, moved, new) for term in model.terms.values() if len(term)])
-        uniform = uniform_of(words[1:], float_dtype())
+        uniform = uniform_of(words, float_dtype())
         accepted = active & (
             beta * cost <= rule.limit(uniform) if slack is None else (cost <= slack) & (uniform < rule.tried)
         )
@@ -107,13 +109,17 @@ def moved(
 ) -> Array:
     """Of `(replicas, N, ...)`. Under a ceiling, `slack` is how far each replica is below it."""
     teams, count = _TEAMS if isinstance(move, Swap) else 1, len(spins)
+    own_key, shared_key = (
+        as_key(random_words(each, 2, stream=n)) for n, each in enumerate((key, sweeps.shared_key(key)))
+    )
 
     def in_teams(array: Array) -> Array:
         return jnp.moveaxis(pad_to_multiple(array, teams).reshape(-1, teams, *array.shape[1:]), 0, -1)
 
     def sweep(number: Array, active: Array | bool, carry: tuple) -> tuple:
-        keys = as_key(random_words(key, teams, 2, stream=number))
-        return jax.vmap(functools.partial(_sweep, model, move, beta, active))(keys, *carry)
+        keys = as_key(random_words(own_key, teams, 2, stream=number))
+        shared = random_words(shared_key, teams, max(len(move.rows), 1), stream=sweeps.in_order(number, sweeps.count))
+        return jax.vmap(functools.partial(_sweep, model, move, beta, active, sweeps))(keys, shared, *carry)
 
     slack = None if slack is None else jnp.where(slack < 0, -jnp.inf, slack)
     swept = sweeps.repeat(sweep, jax.tree.map(in_teams, (spins, slack)))[0]

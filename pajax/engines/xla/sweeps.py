@@ -42,26 +42,30 @@ def sweep_slices(
     sweeps: Sweeps,
     key: Sequence[Array],
     first_lane: Array,
-    afterwards: Callable[[Array, Array | bool, Array], Array] | None = None,
+    afterwards: Callable[[Sweeps, Array, Array | bool, Array], Array] | None = None,
 ) -> Array:
-    """`updates` has an entry for each group of the plan, and `afterwards(sweep, active, slices)` ends each sweep.
+    """`updates` has an entry for each group of the plan, and `afterwards(sweeps, number, active, slices)` ends a sweep.
 
     A block's new words are written only when the next block begins. Otherwise XLA fuses the update with the
     write, and has to copy the whole tile for each block.
     """
 
+    def last(group: Group) -> AnyArray:
+        return sweeps.in_order(len(group.slots) - 1, len(group.slots))
+
     def begun(slices: Array, group: Group) -> tuple[Array, Array]:
-        return slices, _words_of(slices, group, len(group.slots) - 1)
+        return slices, _words_of(slices, group, last(group))
 
     def ended(carry: tuple[Array, Array], group: Group) -> Array:
-        return unfused(lambda slices, words: _written(slices, words, group, len(group.slots) - 1), *carry)
+        return unfused(lambda slices, words: _written(slices, words, group, last(group)), *carry)
 
     def over_blocks(group: Group, update: BlockUpdate, sweep: Array, active: Array | bool, carry: PyTree) -> PyTree:
         blocks = np.int32(len(group.slots))
 
         def visit(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             number = on_all_cores(number) if sweeps.on_cpu and carry[1].size >= _WORDS_WORTH_THREADS else number
-            slices = _written(*carry, group, lax.rem(number + (blocks - 1), blocks))
+            slices = _written(*carry, group, sweeps.in_order(lax.rem(number + (blocks - 1), blocks), blocks))
+            number = sweeps.in_order(number, blocks)
             own = _words_of(slices, group, number)
             new = update(Block(slices, own, number, _first_slot(group, number), first_lane, sweep, key, sweeps.on_cpu))
             return slices, new if active is True else jnp.where(active, new, own)
@@ -71,9 +75,14 @@ def sweep_slices(
         )
 
     def over_groups(sweep: Array, active: Array | bool, slices: Array) -> Array:
-        for group, update in zip(plan.groups, updates, strict=True):
-            slices = ended(over_blocks(group, update, sweep, active, begun(slices, group)), group)
-        return afterwards(sweep, active, slices) if afterwards else slices
+        def over_group(group: Group, update: BlockUpdate, slices: Array) -> Array:
+            return ended(over_blocks(group, update, sweep, active, begun(slices, group)), group)
+
+        parts = [functools.partial(over_group, *each) for each in zip(plan.groups, updates, strict=True)]
+        parts += [functools.partial(afterwards, sweeps, sweep, active)] if afterwards else []
+        for part in parts[::-1] if sweeps.backwards else parts:
+            slices = part(slices)
+        return slices
 
     if len(updates) > 1 or afterwards:
         return sweeps.repeat(over_groups, slices)

@@ -17,8 +17,8 @@ from pajax.engines.protocol import Packed, Sweeps
 from pajax.models.observables import of_each
 from pajax.models.target import Target
 from pajax.records.parts import MOVE_RECORDS
-from pajax.records.sameness import PROBE_STATES
 from pajax.records.system import move_column
+from pajax.records.umbrellas import Umbrella
 
 _COLUMNS = tuple(map(move_column, MOVE_RECORDS))  # how often each happened to a replica in its last step
 _NUMBERS_IN_CACHE = 2**14
@@ -52,18 +52,25 @@ class TargetEngine:
         return self.restore(model, model.drawn(as_key(random_words(key, count, 2))))
 
     def advance(
-        self, model: Target, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps
+        self,
+        model: Target,
+        key: Array,
+        replicas: Packed,
+        parents: Array,
+        beta: Array,
+        sweeps: Sweeps,
+        umbrella: Umbrella | None = None,
     ) -> Packed:
         def sweep(number: Array, active: Array | bool, now: Packed) -> Packed:
             keys = as_key(random_words(key, len(parents), 2, stream=number))
 
             def of_some(replicas: Array) -> tuple[PyTree, Array]:
-                return model.moved(keys[replicas], self.take(now, replicas), beta, sweeps.strides.leaps)
+                return model.moved(keys[replicas], self.take(now, replicas), beta, sweeps.strides.leaps, umbrella)
 
             if (at_once := _replicas_at_once(model, len(keys))) < len(keys):
                 moved, diverged = map_in_batches(of_some, jnp.arange(len(keys)), at_once, at_once)
             else:
-                moved, diverged = model.moved(keys, now.words, beta, sweeps.strides.leaps)
+                moved, diverged = model.moved(keys, now.words, beta, sweeps.strides.leaps, umbrella)
             events = zip(_COLUMNS, (_differ(moved, now.words), diverged), strict=True)
             later = Packed(moved, {name: now.measured[name] + happened for name, happened in events})
             return if_active(active, later, now)
@@ -84,8 +91,7 @@ class TargetEngine:
         return Packed(stored, dict.fromkeys((*_COLUMNS, *_energy(model)), zeros))
 
     def seconds_per_sweep(self, model: Target) -> float:
-        numbers = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(Target.probe_states, model)))
-        return 5e-8 * (1 + _gradients(model) / 4) * numbers / PROBE_STATES
+        return 5e-8 * (1 + _gradients(model) / 4) * model.numbers_in_a_state
 
     def kernels_per_sweep(self, model: Target) -> float:
         return 30 + 10 * _gradients(model)

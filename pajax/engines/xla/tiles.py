@@ -49,7 +49,7 @@ def propagate_tiles(words: Array, parents: Array, sweeps: Sweeps, work: TileWork
 
     def tile_by_tile(parents: Array) -> Packed:
         places = (parents.reshape(tiles, -1), np.arange(tiles, dtype=np.int32) * lanes)
-        done = lax.map(lambda tile: work(copied(tile[0]), tile[1], Sweeps(sweeps.count)), places)
+        done = lax.map(lambda tile: work(copied(tile[0]), tile[1], sweeps.plain()), places)
         return Packed(done.words, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), done.measured))
 
     def all_at_once(parents: Array) -> Packed:

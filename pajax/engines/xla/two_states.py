@@ -152,11 +152,21 @@ class DenseKernel:
 
     def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
         couplings, fields = couplings_and_fields(model.terms, self.layout.products, model.num_spins, self.in_field)
-        matrix = coupling_matrix(self.layout.product_sites, couplings, model.num_spins)
         every_field = jnp.zeros(model.num_spins, couplings.dtype) if fields is None else fields
-        return lambda slices, first_lane, sweeps, energy: dense_sweeps(
-            slices, matrix, every_field, beta, sweeps, key, first_lane, self.layout.update.local
-        )
+        pairs = self.layout.product_sites
+        matrices = [coupling_matrix(each, couplings, model.num_spins) for each in (pairs, model.num_spins - 1 - pairs)]
+
+        def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
+            """The way back is the way there, with the sites numbered from the other end."""
+
+            def renumbered(slices: Array) -> Array:
+                return jnp.concatenate([slices[-2::-1], slices[-1:]]) if sweeps.backwards else slices
+
+            strengths = (matrices[1], every_field[::-1]) if sweeps.backwards else (matrices[0], every_field)
+            local = self.layout.update.local
+            return renumbered(dense_sweeps(renumbered(slices), *strengths, beta, sweeps, key, first_lane, local))
+
+        return sweep
 
 
 class _Fields(NamedTuple):

@@ -56,7 +56,7 @@ class XlaVectors:
     ) -> Packed:
         model = reading.model
         plan, key_words, count = plan_of_roles(self.layout), list(random_words(key, 4)), model.num_spins
-        updates = [rotating_update(model, self.layout, group, beta) for group in plan.groups]
+        updates = [rotating_update(model, self.layout, group, beta, sweeps.backwards) for group in plan.groups]
 
         def work(batch: tuple[Array, Array]) -> Packed:
             copies = self.take(words, batch[0])

@@ -21,7 +21,7 @@ template <class Word> class Clusters {
   }
 
   // From one random site along the open bonds. Passes go back and forth, and visit only where something may change.
-  void grow(Generator<u32>& random) {
+  void grow(CommonRandom random) {
     const int sites = members.size(), seed = uint64_t(random.next()) * sites >> 32;
     std::fill(members.begin(), members.end(), Word{});
     members[seed] = ~Word{};

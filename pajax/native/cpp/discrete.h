@@ -41,11 +41,11 @@ class DiscreteStep {
     tile.copy_parents(step, first);
 
     Random random = step.random(number);
-    Generator<u32> common = step.common_random();
     const int at_once = clusters ? 1 : step.sweeps;
     for (int done = 0; done < step.sweeps; done += at_once) {
-      sweeper->sweep(tile, random, at_once);
-      if (clusters && clusters->allowed) move_cluster(random, common);
+      if (!step.backwards) sweeper->sweep(tile, random, at_once);
+      if (clusters && clusters->allowed) move_cluster(random, step.common_random(done, 0));
+      if (step.backwards) sweeper->sweep(tile, random, at_once);
     }
 
     totals.assign(step.results.rows, Totals{});
@@ -82,7 +82,7 @@ class DiscreteStep {
   }
 
   // Two states flip. With more, the cluster gets any code.
-  void move_cluster(Random& kept_random, Generator<u32>& common) {
+  void move_cluster(Random& kept_random, CommonRandom common) {
     Random random = kept_random;
     for (int64_t bond = 0; bond < clusters->bonds.rows; bond++) {
       const int32_t* ends = clusters->bonds[bond];

@@ -154,7 +154,7 @@ class Lookup {
 class AnyStates : public Sweeper {
  public:
   AnyStates(const Arguments& arguments, const Call<u32>& step, Rule rule)
-      : rule(rule), beta(step.beta), under_ceiling(arguments.count("under_ceiling", 0, 1)) {
+      : step(step), rule(rule), beta(step.beta), under_ceiling(arguments.count("under_ceiling", 0, 1)) {
     for (const Arguments& group : arguments.list("groups")) lookups.emplace_back(group, step.sites);
   }
 
@@ -176,6 +176,7 @@ class AnyStates : public Sweeper {
   }
 
  protected:
+  const Call<u32>& step;
   Rule rule;
   Real beta;  // or minus the ceiling
   bool under_ceiling;
@@ -197,13 +198,13 @@ class AnyStates : public Sweeper {
   }
 
  private:
-  // A random byte gives a step around the circle of states and its direction, so the way back is as likely.
+  // A random byte gives a jump around the circle of states and its direction, so the way back is as likely.
   static INLINE Words stepped(Words old, Words random, uint8_t states) {
     typedef uint16_t Halves __attribute__((vector_size(sizeof(Words))));
     if (states == 2) return old ^ (Words(Bytes(random) >= 256 / VISITS_A_REST) & 0x01010101);
     const Halves even = Halves(random) & 127, odd = Halves(random) >> 8 & 127;
-    const Bytes step = Bytes(even * states >> 7 | odd * states >> 7 << 8);
-    const Bytes sum = Bytes(old) + (Bytes(random) > 127 ? step : states - step);
+    const Bytes jump = Bytes(even * states >> 7 | odd * states >> 7 << 8);
+    const Bytes sum = Bytes(old) + (Bytes(random) > 127 ? jump : states - jump);
     return Words(sum >= states ? sum - states : sum);
   }
 
@@ -211,7 +212,8 @@ class AnyStates : public Sweeper {
     Random random = kept_random;
     Wide slack = UnderCeiling ? slack_of(codes) : Wide{};
     while (times--)
-      for (int site = 0; site < tile.sites; site++) {
+      for (int place = 0; place < tile.sites; place++) {
+        const int site = step.in_order(place, tile.sites);
         const Words to = stepped(codes[site], random.next(), tile.states), word = UnderCeiling ? to : random.next();
         Wide cost{};
         for (const Lookup& lookup : lookups) lookup.add_cost(codes, site, to, cost);

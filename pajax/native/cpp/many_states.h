@@ -17,7 +17,7 @@ INLINE void propose(const Tile& tile, Random& random, Words* code) {
 class ManyStates : public Sweeper {
  public:
   ManyStates(const Arguments& arguments, const Call<u32>& step, Rule rule)
-      : order(arguments.indices("order").shaped(step.sites, 1).below(step.sites)) {
+      : step(step), order(arguments.indices("order").shaped(step.sites, 1).below(step.sites)) {
     std::vector<Count> counts;
     int patterns = 1;
     for (const Arguments& term : arguments.list("terms")) {
@@ -71,6 +71,7 @@ class ManyStates : public Sweeper {
     }
   };
 
+  const Call<u32>& step;
   Indices order;
   std::vector<Role> roles;
   uint8_t no_change = 0;
@@ -95,7 +96,7 @@ class ManyStates : public Sweeper {
   void sweep_bytes(const Tile& tile, Random& kept_random) {
     Random random = kept_random;
     for (int place = 0; place < tile.sites; place++) {
-      const int site = order.data[place];
+      const int site = order.data[step.in_order(place, tile.sites)];
       Octet &own = codes[site], proposed{}, patterns;
       propose(tile, random, proposed.parts);
       proposed.transpose();

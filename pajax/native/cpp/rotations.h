@@ -38,10 +38,10 @@ template <int N> class VectorStep {
     const int64_t first = number * REPLICAS, count = std::min<int64_t>(REPLICAS, step.children.rows - first);
     copy_parents(first);
     Random random = step.random(number);
-    Generator<u32> common = step.common_random();
     for (int sweep = 0; sweep < step.sweeps; sweep++) {
-      sweep_sites(random, common);
-      if (clusters && clusters->allowed) reflect_cluster(random, common);
+      if (!step.backwards) sweep_sites<false>(random, sweep);
+      if (clusters && clusters->allowed) reflect_cluster(random, step.common_random(sweep, step.sites));
+      if (step.backwards) sweep_sites<true>(random, sweep);
     }
 
     std::vector<double> totals(step.results.rows * REPLICAS);
@@ -193,9 +193,10 @@ template <int N> class VectorStep {
     normalise(image, q);
   }
 
-  void sweep_sites(Random& kept_random, Generator<u32>& common) {
+  template <bool Backwards> void sweep_sites(Random& kept_random, int sweep) {
     Random random = kept_random;  // in registers
-    for (int site = 0; site < step.sites; site++) {
+    for (int place = 0; place < step.sites; place++) {
+      const int site = step.in_order(place, step.sites);
       Wide field[MOST];
       for (int c = 0; c < n(); c++) {
         Wide sum{};
@@ -208,14 +209,15 @@ template <int N> class VectorStep {
         // Times β, so that its square neither overflows nor vanishes, in any unit of energy.
         EACH_QUARTER(q) field[c][q] = step.beta * sum[q];
       }
+      CommonRandom common = step.common_random(sweep, site);
       const int x = N ? 0 : common.next() % n(), y = N ? 1 : (x + 1 + common.next() % (n() - 1)) % n();
-      N&& formulas.empty() ? visit<false>(site, field, x, y, random) : visit<true>(site, field, x, y, random);
+      N&& formulas.empty() ? visit<false, Backwards>(site, field, x, y, random) : visit<true, Backwards>(site, field, x, y, random);
     }
     kept_random = random;
   }
 
   // Metropolis, and then a reflection about the local field. That costs nothing but what it changes in the formulas.
-  template <bool WithFormulas> INLINE void visit(int site, const Wide* field, int x, int y, Random& random) {
+  template <bool WithFormulas, bool Backwards> INLINE void visit(int site, const Wide* field, int x, int y, Random& random) {
     Wide *const own = &variables[n() * site], proposed[MOST], gain, energies[2] = {}, &then = energies[0],
                 &now = energies[1];
     const Wide* const spins[] = {proposed, own};
@@ -224,9 +226,21 @@ template <int N> class VectorStep {
         if (WithFormulas) gain[q] += step.beta * (now[q] - then[q]);
         const Ints moves = random.uniform() <= chance_of(as<Floats>(gain[q]));
         for (int c = 0; c < n(); c++) own[c][q] = either(moves, proposed[c][q], own[c][q]);
-        if (WithFormulas) now[q] = either(moves, then[q], now[q]), gain[q] = then[q] = Reals{};
+        if (WithFormulas) now[q] = either(moves, then[q], now[q]), then[q] = Reals{};
       }
     };
+    // Only the first of the two moves needs the formulas of the spin as it is.
+    const auto add_formulas = [&](bool first) INLINED {
+      for (Formula& formula : formulas)
+        first ? formula.add_around<2, N>(variables.data(), site, spins, energies)
+              : formula.add_around<1, N>(variables.data(), site, spins, energies);
+    };
+    const auto over_relax = [&]() INLINED {
+      if (WithFormulas && !plans[site].reflects) return;
+      EACH_QUARTER(q) reflect(own, field, q, WithFormulas ? proposed : own), gain[q] = Reals{};
+      if (WithFormulas) add_formulas(Backwards), decide();
+    };
+    if (Backwards) over_relax();
     EACH_QUARTER(q) {
       Vector change;
       turn(own, q, random.next(), plans[site].width, x, y, change);
@@ -234,18 +248,13 @@ template <int N> class VectorStep {
       for (int c = 0; c < n(); c++) proposed[c][q] = own[c][q] + change[c], gain[q] += change[c] * field[c][q];
       if (WithFormulas) normalise(proposed, q);
     }
-    if (WithFormulas)
-      for (Formula& formula : formulas) formula.add_around<2, N>(variables.data(), site, spins, energies);
+    if (WithFormulas) add_formulas(!Backwards || !plans[site].reflects);
     decide();
-    if (WithFormulas && !plans[site].reflects) return;
-    EACH_QUARTER(q) reflect(own, field, q, WithFormulas ? proposed : own);
-    if (!WithFormulas) return;
-    for (Formula& formula : formulas) formula.add_around<1, N>(variables.data(), site, spins, energies);
-    decide();
+    if (!Backwards) over_relax();
   }
 
   // Wolff's embedding: the signs of the spins along a random axis are Ising spins.
-  void reflect_cluster(Random& random, Generator<u32>& common) {
+  void reflect_cluster(Random& random, CommonRandom common) {
     Wide axis[MOST], inverse;
     EACH_QUARTER(q) {
       for (int c = 0; c < n(); c++) axis[c][q] = centred(random.next(), 0);

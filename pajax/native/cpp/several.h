@@ -9,7 +9,6 @@ class SwapsOrFlips : public AnyStates {
         swaps(arguments.count("swaps", 0, 1)),
         rows(arguments.indices("rows")),
         table(arguments.indices("table").below(std::max<int>(swaps * step.sites, 1 << MOST_PLANES))),
-        first_common(step.common_random()),
         places(step.sites),
         to(swaps ? 2 : rows.columns) {
     if (swaps) {
@@ -29,11 +28,10 @@ class SwapsOrFlips : public AnyStates {
 
   // Each eighth swaps other pairs, so that the copies of one parent soon differ.
   void sweep(Tile& tile, Random& random, int times) override {
-    Generator<u32> common = first_common;
     eighths.read(tile);
     for (int part = 0; part < 8; part++)
-      under_ceiling ? sweep_rows<true>(eighths[part], random, common, times)
-                    : sweep_rows<false>(eighths[part], random, common, times);
+      under_ceiling ? sweep_rows<true>(part, random, times)
+                    : sweep_rows<false>(part, random, times);
     eighths.write(tile);
   }
 
@@ -42,22 +40,24 @@ class SwapsOrFlips : public AnyStates {
   Indices rows;   // of a flip; or those of `Swap.tables` in models/moves/several.py
   Indices table;  // what a flip makes of each code; or that of `Swap.tables`
   uint8_t flipped[1 << MOST_PLANES] = {};
-  Generator<u32> first_common;
   std::vector<int32_t> places;
   std::vector<Words> to;
 
   // Draws two of the allowed codes, and turns each into the other.
-  static INLINE Words exchanged(Bytes codes, const int32_t* allowed, int count, Generator<u32>& common) {
+  static INLINE Words exchanged(Bytes codes, const int32_t* allowed, int count, CommonRandom common) {
     const int place = common.next() % count;
     const uint8_t first = allowed[place], second = allowed[(place + 1 + common.next() % (count - 1)) % count];
     return Words(codes ^ (Bytes((codes == first) | (codes == second)) & uint8_t(first ^ second)));
   }
 
-  template <bool UnderCeiling> void sweep_rows(Words* codes, Random& kept_random, Generator<u32>& common, int times) {
+  template <bool UnderCeiling> void sweep_rows(int part, Random& kept_random, int times) {
+    Words* const codes = eighths[part];
     Random random = kept_random;
     Wide slack = UnderCeiling ? slack_of(codes) : Wide{};
-    while (times--)
-      for (int64_t row = 0; row < rows.rows; row++) {
+    for (int sweep = 0; sweep < times; sweep++)
+      for (int64_t place = 0; place < rows.rows; place++) {
+        const int64_t row = step.in_order(place, rows.rows);
+        CommonRandom common = step.common_random(sweep, 8 * row + part);
         const int32_t* sites = rows[row];
         const bool is_free = swaps && sites[2] < 0;
         int32_t pair[2];

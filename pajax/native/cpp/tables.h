@@ -38,14 +38,28 @@ struct TermRows {
   INLINE Real weight(int64_t row) const { return weights.data[weights.rows > 1 ? row : 0]; }
 };
 
+// Random numbers that replicas have in common, by SplitMix64 (Steele, Lea and Flood 2014).
+struct CommonRandom {
+  uint64_t state;
+
+  INLINE uint64_t next_wide() {
+    uint64_t bits = state += 0x9E3779B97F4A7C15;
+    bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9, bits = (bits ^ bits >> 27) * 0x94D049BB133111EB;
+    return bits ^ bits >> 31;
+  }
+  INLINE u32 next() { return next_wide() >> 32; }
+};
+
 // What every step is given. `Stored` is the type in a replica's row.
 template <class Stored> struct Call {
   Matrix<Stored> children;
   Matrix<Real> results;  // a row for each, with a column for each replica
   Matrix<const Stored> population;
   Indices parents;
-  Matrix<const u32> seeds;  // for each lane, and then one for all
+  Matrix<const u32> seeds;  // for each lane
+  const u32* shared;
   int sites, sweeps;
+  bool backwards;  // see `Sweeps` in engines/protocol.py
   Real beta;
 
   Call(const Arguments& arguments, int replicas_a_lane)
@@ -54,9 +68,11 @@ template <class Stored> struct Call {
         population(arguments.table<const Stored>("population")),
         parents(arguments.indices("parents").shaped(children.rows, 1).below(population.rows)),
         seeds(
-            arguments.table<const u32>("seeds").shaped((children.rows + replicas_a_lane - 1) / replicas_a_lane + 1, 4)),
+            arguments.table<const u32>("seeds").shaped((children.rows + replicas_a_lane - 1) / replicas_a_lane, 4)),
+        shared(arguments.vector<const u32>("shared", 2)),
         sites(arguments.count("sites", 1, INT32_MAX / 32)),
         sweeps(arguments.count("sweeps", 0, INT32_MAX)),
+        backwards(arguments.count("backwards", 0, 1)),
         beta(arguments.number("beta")) {
     require(results.columns == children.rows, "no room for the results");
     population.shaped(population.rows, children.columns);
@@ -69,8 +85,11 @@ template <class Stored> struct Call {
       for (int i = 0; i < 4; i++) random.state[i][lane] = seeds[std::min(tile * LANES + lane, seeds.rows - 1)][i];
     return random;
   }
-  Generator<u32> common_random() const {
-    const u32* seed = seeds[seeds.rows - 1];
-    return {{seed[0], seed[1], seed[2], seed[3]}};
+  // Which of so many parts comes in this place.
+  INLINE int64_t in_order(int64_t number, int64_t count) const { return backwards ? count - 1 - number : number; }
+  // For one move of a sweep. The way back meets the same numbers as the way there.
+  INLINE CommonRandom common_random(int sweep, int64_t move) const {
+    const uint64_t seed = uint64_t(shared[0]) << 32 | shared[1];
+    return {CommonRandom{seed + (uint64_t(in_order(sweep, sweeps)) << 33) + move}.next_wide()};
   }
 };

@@ -1,0 +1,39 @@
+"""The Gaussian ensemble of Challa and Hetherington (Phys. Rev. Lett. 60, 77, 1988), and what a run records of it."""
+
+from typing import NamedTuple
+
+from pajax._arrays import AnyArray, namespace
+
+
+class Umbrella(NamedTuple):
+    """ln v = -(β + tilt) E - stiffness (E - centre)² / 2, for the total energy E. With zeros it is an anneal in β.
+
+    In a schedule or a run, each field has an entry for each step.
+    """
+
+    stiffness: AnyArray
+    centre: AnyArray
+    tilt: AnyArray
+    block: AnyArray  # the sweeps of a spin model that are accepted or rejected together
+
+    @property
+    def is_open(self) -> AnyArray:
+        """Whether v is any other than exp(-β E)."""
+        return (self.stiffness != 0) | (self.tilt != 0)
+
+    @property
+    def weighing(self) -> dict[str, AnyArray]:
+        """The fields that v depends on."""
+        return {"stiffness": self.stiffness, "centre": self.centre, "tilt": self.tilt}
+
+    def penalty(self, energy: AnyArray) -> AnyArray:
+        """The quadratic term. With no stiffness it is 0, also for an infinite energy."""
+        return self.stiffness / 2 * namespace((self, energy)).where(self.stiffness > 0, energy - self.centre, 0) ** 2
+
+
+class Passed(NamedTuple):
+    """A few replicas of every step, since no single step under an umbrella holds both phases. `draw` takes these."""
+
+    count: AnyArray  # (T,): n, or fewer after a merge
+    energies: AnyArray  # (T, n)
+    states: tuple[AnyArray, ...]  # the arrays of the stored states, each (T, n, ...)

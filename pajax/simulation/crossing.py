@@ -1,0 +1,130 @@
+"""Runs that cross a first-order transition: from a pilot's walk to a protocol with an umbrella where one is needed."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pajax._arrays import float_dtype
+from pajax._threefry import folded_in
+from pajax.models.protocol import Model
+from pajax.models.target import Target
+from pajax.records.status import AnnealError
+from pajax.records.umbrellas import Umbrella
+from pajax.simulation import planning
+from pajax.simulation.doubt import Doubt
+from pajax.simulation.protocol import CLOSED, VISIT_IN_SWEEPS, Protocol
+from pajax.simulation.remedies import TWO_PHASES
+from pajax.simulation.request import Request, gains_from_dwelling
+from pajax.simulation.survey import Allowance, Pacing, Stop, Survey, begun_pilot, with_tuned_move
+from pajax.simulation.walk import Station, Walk
+from pajax.tuning.moves import from_knots
+
+_STREAM = 2**32 - 6  # no run, sample or stage has this number
+_USUAL_SWEEPS, _POINTS_SHARE = 8000, 1 / 16  # of a whole walk; and of its time that is left, for one point
+_MOST_STATIONS, _COLDEST = 2000, 32  # the second is over the wanted β, as in the search for a missed phase
+_EARLIER = 0.7  # times the β at which the trouble begins
+_DEEP_ENOUGH = 3  # spreads above the energy of the low phase
+_SOFT = 0.2  # the curvature of the entropy over the stiffness, below which the umbrella alone holds the replicas
+_NEGLIGIBLE = -6  # ln of the weight of soft energies, from which an anneal in β will do
+_ROOM = 1e-3  # of the wanted β, that is left for the labels of the steps under the umbrella
+_DWELLING_SHARE = 0.5  # of the anneal's work
+
+
+def _under_umbrella(stations: Sequence[Station]) -> np.ndarray:
+    """Which of them need it: those at whose slope a canonical population would reach soft energies, or go beyond."""
+    slope, stiffness, energy = np.array([each[:3] for each in stations]).T
+    walked = stiffness[1:] > 0
+    fall = np.where(walked, -np.diff(energy), 0)
+    soft = np.append(False, walked & (fall > 0) & (np.diff(slope) < _SOFT * stiffness[1:] * fall))
+    entropy = np.append(0, np.cumsum(-fall * (slope[1:] + slope[:-1]) / 2))
+    depth = np.append(0, np.cumsum(fall))
+    # ln of the weight of each column's energy over that of each row's, at the slope of the row.
+    log_weights = entropy[None] - entropy[:, None] + slope[:, None] * (depth[None] - depth[:, None])
+    so_far = np.cumsum(soft)
+    beyond_soft = (so_far[None] > so_far[:, None]) | ((so_far - soft)[None] < so_far[:, None])
+    return (stiffness > 0) & (beyond_soft & (log_weights > _NEGLIGIBLE)).any(1)
+
+
+def _walked(walk: Walk, wanted_beta: float, low_energy: float) -> list[Station]:
+    """Up to a point beyond the wanted β, in the low phase, at which an anneal in β will do. None if it fails."""
+    while len(walk.stations) < _MOST_STATIONS:
+        try:
+            walk.advance()
+        except AnnealError:
+            break
+        last = walk.stations[-1]
+        deep = last.energy <= low_energy + _DEEP_ENOUGH * last.spread or last.slope > _COLDEST * wanted_beta
+        if deep and last.slope >= wanted_beta and not _under_umbrella(walk.stations)[-1]:
+            return walk.stations
+    return []
+
+
+def _path(stations: list[Station], wanted_beta: float) -> tuple[np.ndarray, Umbrella]:
+    """From β = 0 on. A step in β stands for its own, and the others for those in between, up to the wanted one."""
+    needed, slopes = _under_umbrella(stations), np.array([each.slope for each in stations])
+    after = np.flatnonzero(needed)[-1] + 1
+    last = after + int(np.argmax(slopes[after:] >= wanted_beta))
+    slopes, needed = np.append(0, slopes[: last + 1]), np.append(False, needed[: last + 1])
+    slopes[-1] = wanted_beta if last > after else slopes[-1]
+    plain = np.where(~needed & (slopes < (1 - _ROOM) * wanted_beta), slopes, 0)[:-1]
+    own = np.flatnonzero(np.diff(np.maximum.accumulate(plain), prepend=-1) > 0)
+    betas = np.interp(np.arange(len(slopes)), [*own, len(plain)], [*slopes[own], wanted_beta])
+    _, stiffness, centre, _, block = np.array([each[:5] for each in [stations[0], *stations[: last + 1]]]).T
+    return betas.astype(float_dtype()), Umbrella(stiffness * needed, centre, slopes - betas, block)
+
+
+def _with_dwelling(protocol: Protocol, request: Request) -> Protocol:
+    """At the steps in β next to the wanted points. Under the umbrella, errors come from ln Z and would not fall."""
+    assert protocol.betas is not None and protocol.umbrella is not None
+    steps = np.unique(np.searchsorted(protocol.betas, request.betas))
+    steps = steps[~protocol.umbrella.is_open[steps]]
+    if not len(steps) or not any(map(gains_from_dwelling, request.errors)):
+        return protocol
+    work, dwell = protocol.sweeps + VISIT_IN_SWEEPS, protocol.dwell.copy()
+    dwell[steps] = min(math.ceil(_DWELLING_SHARE * work.sum() / work[steps].sum()), 2**12)
+    return dataclasses.replace(protocol, dwell=dwell)
+
+
+def _to_be_tuned(model: Any) -> Model:
+    """No one step size suits both phases."""
+    if isinstance(model, Target) and not model.lacks_prior:
+        model = copy.copy(model)
+        model.move = None
+    return model
+
+
+def _opening_beta(protocol: Protocol, doubts: Sequence[Doubt]) -> float:
+    """Well before the first step at which the runs' replicas, or the heated ones, have lagged."""
+    assert protocol.betas is not None
+    lagging = [step for doubt in doubts if doubt.kind in TWO_PHASES for step in doubt.slow_steps]
+    return _EARLIER * float(protocol.betas[min(lagging, default=-1)])
+
+
+def across_the_transition(
+    protocol: Protocol, request: Request, doubts: Sequence[Doubt], low_energy: float, allowance: Allowance
+) -> Protocol | None:
+    """The next stage. None if a walk from the start of the trouble down to the `low_energy` meets no two phases."""
+    model, wanted_beta = _to_be_tuned(protocol.model), float(request.betas.max())
+    key, options = np.asarray(folded_in(protocol.key, _STREAM)), protocol.options | CLOSED
+    pilot = begun_pilot(key, model, (0, wanted_beta), options, _USUAL_SWEEPS, searches=True)
+    opens = _opening_beta(protocol, doubts)
+    size = model.graph.num_spins if model.graph else model.numbers_in_a_state  # type: ignore[attr-defined]
+    walk = Walk(pilot, Pacing(pilot, model, allowance, _POINTS_SHARE), opens, wanted_beta, size)
+    if not (stations := _walked(walk, wanted_beta, low_energy)) or not _under_umbrella(stations).any():
+        return None
+    betas, umbrella = _path(stations, wanted_beta)
+    labelled = list(zip(betas[1:], stations, strict=False))
+    knots = [each.knot._replace(betas=beta[None]) for beta, each in labelled if each.knot]
+    stops = [Stop(beta, each.relaxation, each.sweep_cost, None) for beta, each in labelled]
+    model = with_tuned_move(model, from_knots(knots) if knots else None)
+    route = planning.Route(Survey(model, pilot.settings.population, 0.0, stops, 0))
+    # All results at a β between the steps have the error of ln Z at the end.
+    strictest = {name: errors.min(keepdims=True) for name, errors in request.errors.items()}
+    planned = planning.plan(route, request._replace(betas=betas[-1:], errors=strictest), key, protocol.options)
+    effort = {name: getattr(planned, name) for name in ("model", "sweeps", "dwell", "population", "runs")}
+    stage = protocol.followed_by(betas=betas, umbrella=umbrella, missed_phase=(math.nan, math.nan))
+    return _with_dwelling(dataclasses.replace(stage.at_betas(route.betas), **effort), request)

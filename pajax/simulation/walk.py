@@ -1,0 +1,114 @@
+"""Lead a pilot from one phase to the other under an umbrella, which is as stiff as the energies there need."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from pajax._arrays import float_dtype
+from pajax.execution.costs import Cost
+from pajax.models.paths import Point
+from pajax.records.parts import Tuning
+from pajax.records.umbrellas import Umbrella
+from pajax.simulation.survey import Pacing
+from pajax.tuning.pilot import Pilot
+from pajax.tuning.relaxation import Relaxation, relax
+
+_OVERLAP, _LONGEST_STEP = 0.6, 0.5  # of a step; and over the slope or the wanted β, where nothing is lost
+_CONVEX_MARGIN, _SOFTENING = 3, 0.7  # the stiffness over the entropy's curvature; and what one step leaves of it
+_LATENT_HEAT_CAPACITY = 6  # the most that the umbrella leaves of c
+_SLIP_WIDTH, _SLIP_SHIFT = 1.6, 3  # in spreads of the step before, beyond which replicas have slipped from under it
+_STIFFENING, _MOST_SLIPS = 4, 3
+_ACCEPTED, _BLOCKS = (0.55, 0.8), (2, 128)  # the limits of each
+_SAME_LEVEL = 1e-5  # of an energy
+
+
+class Station(NamedTuple):
+    """A point of the walk, where ln v = -slope · E - stiffness (E - energy)² / 2."""
+
+    slope: float  # of the entropy too, since the replicas' mean energy is the centre
+    stiffness: float
+    energy: float
+    spread: float
+    block: int
+    relaxation: Relaxation
+    sweep_cost: Cost
+    knot: Tuning | None
+
+
+def _energies(pilot: Pilot) -> np.ndarray:
+    return pilot.sight.observed["energy"].astype(float)
+
+
+def _level_spacing(energies: np.ndarray) -> float:
+    """Infinite if they are all the same."""
+    gaps = np.diff(np.sort(energies))
+    gaps = gaps[gaps > _SAME_LEVEL * abs(energies).max()]
+    return float(np.median(gaps)) if len(gaps) else math.inf
+
+
+def _stiffness(here: Station, size: int) -> float:
+    """1 / spread² is the stiffness less the curvature of the entropy. A negative curvature is doubled."""
+    curvature = here.stiffness - 1 / here.spread**2 if here.spread else 0
+    least = here.slope**2 / (_LATENT_HEAT_CAPACITY * size)
+    return max(-curvature, _CONVEX_MARGIN * curvature, _SOFTENING * here.stiffness, least)
+
+
+def _next_point(pilot: Pilot, here: Station, stiffness: float, block: int, wanted_beta: float) -> Point:
+    """Its β is 0, since only the whole walk shows which betas its points can stand for."""
+
+    def at(slope: float, centre: float = here.energy) -> Point:
+        return Point(0.0, pilot.point.strengths, Umbrella(stiffness, centre, slope, block))  # type: ignore[arg-type]
+
+    ends = np.array([here.slope, here.slope + _LONGEST_STEP * max(here.slope, wanted_beta)], float_dtype())
+    slope = pilot.furthest(at, ends[0], ends[1], _OVERLAP)[0]
+    if not stiffness:
+        return at(slope)
+    # The same v, written about the mean energy that it will give. Sweeps at that slope are rejected least.
+    mean = softmax(pilot.log_weights(pilot.point, at(slope))[1].astype(float)) @ _energies(pilot)
+    return at(max(0, slope + stiffness * (mean - here.energy)), mean)
+
+
+@np.errstate(all="ignore")
+def _station(pilot: Pilot, relaxation: Relaxation, cost: Cost) -> Station:
+    assert pilot.point.umbrella is not None
+    (stiffness, centre, slope, block), energies = map(float, pilot.point.umbrella), _energies(pilot)
+    mean, accepted = float(np.nan_to_num(energies.mean(), posinf=0)), pilot.sight.acceptance
+    if stiffness and relaxation.lags[-1] >= block:
+        block = np.clip(block * 2.0 ** (np.searchsorted(_ACCEPTED, accepted) - 1), *_BLOCKS)
+    slope = max(0, slope + stiffness * (mean - centre))
+    return Station(slope, stiffness, mean, energies.std(), int(block), relaxation, cost, pilot.latest_knot)
+
+
+class Walk:
+    """It anneals in β up to the slope at which the umbrella `opens`. `size` counts the spins or numbers of a state."""
+
+    def __init__(self, pilot: Pilot, pacing: Pacing, opens: float, wanted_beta: float, size: int) -> None:
+        self._pilot, self._pacing, self._opens, self._wanted_beta, self._size = pilot, pacing, opens, wanted_beta, size
+        self.stations: list[Station] = []
+
+    def _step(self, here: Station, stiffness: float) -> Station:
+        self._pilot.go(_next_point(self._pilot, here, stiffness, here.block, self._wanted_beta))
+        relaxation = relax(self._pilot, self._pacing.longest())
+        return _station(self._pilot, relaxation, self._pacing.note(relaxation))
+
+    def advance(self) -> None:
+        """By one station. A step at which the replicas slip away is made again, under a stiffer umbrella."""
+        pilot = self._pilot
+        here = self.stations[-1] if self.stations else Station(0, 0, 0, 0, _BLOCKS[0], None, None, None)  # type: ignore[arg-type]
+        if not self.stations or here.slope < self._opens:
+            self.stations.append(self._step(here, 0))
+            return
+        replicas, point, spacing = pilot.replicas, pilot.point, _level_spacing(_energies(pilot))
+        # A stiffer one would hold the replicas on a single level.
+        stiffest, width = 1 / spacing**2, max(here.spread, spacing)
+        stiffness = min(_stiffness(here, self._size), stiffest)
+        for slips in range(_MOST_SLIPS + 1):
+            there = self._step(here, stiffness)
+            held = there.spread <= _SLIP_WIDTH * width and here.energy - there.energy <= _SLIP_SHIFT * width
+            if held or stiffness == stiffest or slips == _MOST_SLIPS:
+                break
+            pilot.replicas, stiffness = replicas, min(_STIFFENING * stiffness, stiffest)
+            pilot.jump(point)
+        self.stations.append(there)

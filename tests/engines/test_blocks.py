@@ -1,0 +1,128 @@
+"""Every kind of move must keep the umbrella's distribution, and must fail to if its blocks do not turn back."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+
+import pajax
+from pajax import Term
+from pajax._arrays import float_dtype
+from pajax._xla import compiler_options
+from pajax.engines import blocks
+from pajax.engines.native import discrete
+from pajax.engines.protocol import Sweeps
+from pajax.engines.xla import two_states
+from pajax.models.spaces import States
+from pajax.records.system import UMBRELLA
+from pajax.records.umbrellas import Umbrella
+from tests.reference import FALSE_ALARM, as_words, chi_square_p, prepared
+
+BETA, SAMPLES, SWEEPS = 0.8, 2**14, 24
+PAIRS = np.array([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)])
+FACTORS, FIELDS = np.array([1.5, 0.4, 1.0, 0.7, 0.2]), np.array([0.9, -0.3, 0.0, 0.5])
+
+
+def ising(**options):
+    return pajax.ising(PAIRS, FACTORS, FIELDS, **options)
+
+
+def of_pairs(spins, energy, factors=FACTORS, **options):
+    return pajax.hamiltonian(4, spins=spins, terms={"pairs": Term(PAIRS, energy, factors=factors)}, **options)
+
+
+def of_vectors(components, bent, update="metropolis"):
+    terms = {"pairs": Term(PAIRS[:2], lambda s, t: -s @ t, factors=[3, 1])}
+    terms |= {"bent": Term([(0, 2)], lambda s, t: -2 * (s @ t) ** 2)} if bent else {}
+    return pajax.hamiltonian(3, spins=pajax.unit_vectors(components), terms=terms, update=update)
+
+
+def shifted(key, spins):
+    return jnp.roll(spins, jax.random.choice(key, jnp.array([-1, 1])))
+
+
+def alike(s, t):
+    return -1.0 * (s == t)
+
+
+MODELS = {
+    "metropolis": ising,
+    "heat bath": lambda: ising(update="heat_bath"),
+    "dense": ising,
+    "levels": lambda: of_pairs(range(3), lambda s, t: 2 * alike(s, t), None),
+    "lookups": lambda: of_pairs(range(3), lambda s, t: np.cos(s + 2 * t)),
+    "clusters": lambda: pajax.ising(PAIRS, FACTORS, update="wolff"),
+    "potts clusters": lambda: of_pairs(range(3), alike, 1.5 * FACTORS, update="wolff"),
+    "swaps": lambda: of_pairs(range(3), lambda s, t: np.cos(s + 2 * t), composition=(2, 1, 1)),
+    "flips": lambda: ising(update=pajax.Flip([(0, 1), (1, 2), (2, 3)])),
+    "list": lambda: ising(update=[pajax.Proposal(shifted), pajax.Flip([(0, 1), (1, 2)]), pajax.Flip([[3]])]),
+    "rotations": lambda: of_vectors(3, False),
+    "formulas": lambda: of_vectors(2, True),
+    "four components": lambda: of_vectors(4, True),
+    "vector clusters": lambda: of_vectors(2, False, "wolff"),
+}
+
+
+def states_and_cells(model, rng):
+    """All states, or very many random ones; as they are stored; and a function that sorts plain states into cells."""
+    space = model.structure.space
+    if isinstance(space, States):
+        codes = np.array(list(itertools.product(range(len(space)), repeat=4)))
+        codes = codes[model.sites.allows(space.values.array[codes])]
+        places = len(space) ** np.arange(4)
+        return space.values.array[codes], as_words(codes, len(space)), lambda spins: space.nearest(spins) @ places
+    spins = rng.normal(size=(2**21, 3, space.components))
+    spins = (spins / np.linalg.norm(spins, axis=2, keepdims=True)).astype(float_dtype())
+
+    def cells(spins):
+        return np.digitize((spins * np.roll(spins, 1, 1)).sum(2), [-0.5, 0, 0.5]) @ 4 ** np.arange(3)
+
+    return spins, spins, cells
+
+
+def p_value(name):
+    """Of a population that begins in an umbrella above the canonical energies, and is swept there."""
+    rng, model = np.random.default_rng(0), prepared(MODELS[name]())[0].cooled_to(1, {})
+    states, stored, cells = states_and_cells(model, rng)
+    energy = np.asarray(model.energy(states), float)
+    stiffness, centre = 1.5 / energy.var(), energy.mean() + energy.std()
+    chances = scipy.special.softmax(-BETA * energy - stiffness * (energy - centre) ** 2 / 2)
+    if name == "flips":  # which keep the number of spins that are down even or odd
+        chances = (chances := chances * (states.prod(1) > 0)) / chances.sum()
+    apart = 32 if model.system().in_bits else 1  # the replicas of a word share random bits
+    (model, settings), everyone = prepared(model, apart * SAMPLES, UMBRELLA), np.arange(apart * SAMPLES)
+    engine, real = settings.engine, float_dtype().type
+    umbrella = Umbrella(real(stiffness), real(centre), real(0.25), np.int32(2))
+
+    def swept(replicas, count):
+        return engine.advance(model, jax.random.key(1), replicas, everyone, real(BETA - 0.25), Sweeps(count), umbrella)
+
+    def moved(stored, counts):
+        replicas = jax.lax.scan(lambda now, count: (swept(now, count), None), engine.restore(model, stored), counts)[0]
+        return engine.take(replicas, apart * everyone[:SAMPLES] + everyone[:SAMPLES] % apart)
+
+    start = stored[rng.choice(len(stored), len(everyone), p=chances)]
+    end = jax.jit(moved, compiler_options=compiler_options())(start, np.array([0, SWEEPS], np.int32))
+    return chi_square_p(cells(settings.system.plain(np.asarray(end))), np.bincount(cells(states), chances))
+
+
+@pytest.fixture
+def kernel(name, engine, monkeypatch):
+    if name == "dense":
+        monkeypatch.setattr(discrete, "_shortcut", lambda *_: "dense")
+        monkeypatch.setattr(two_states, "is_dense", lambda *_: True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_blocks_keep_the_distribution_of_the_umbrella(name, kernel):
+    assert p_value(name) > FALSE_ALARM
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.long) for name in MODELS])
+def test_in_a_fixed_order_they_do_not(name, kernel, monkeypatch):
+    monkeypatch.setattr(blocks, "Sweeps", lambda count, backwards=False, shared=None: Sweeps(count, shared=shared))
+    assert p_value(name) < FALSE_ALARM
