@@ -16,6 +16,7 @@ from pajax.engines.blocks import Held, in_blocks
 from pajax.engines.first_states import random_arrangements
 from pajax.engines.protocol import Packed, Sweeps
 from pajax.engines.xla import several
+from pajax.measurements.energy import Energy
 from pajax.measurements.meter import Summed
 from pajax.measurements.overlaps import of_overlaps
 from pajax.measurements.reading import Reading
@@ -133,9 +134,11 @@ class SpinEngine:
             model, (pack_codes(spins, len(space)) if isinstance(space, States) else spins).reshape(old.shape)
         )
 
-    def _swept(
+    def swept(
         self, model: Hamiltonian, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
+        """`advance` with no umbrella."""
+
         def after(stage: Backend | Move, key: Array, now: Packed, parents: Array, sweeps: Sweeps) -> Packed:
             if isinstance(stage, SeveralSites):
                 return self._after_several(model, stage, key, now, parents, beta, sweeps)
@@ -169,20 +172,22 @@ class SpinEngine:
         umbrella: Umbrella | None = None,
     ) -> Packed:
         if umbrella is None:
-            return self._swept(model, key, replicas, parents, beta, sweeps)
+            return self.swept(model, key, replicas, parents, beta, sweeps)
         everyone, slope = jnp.arange(len(parents), dtype=jnp.int32), beta + umbrella.tilt
         (blocks_key, last_key), stiff = as_key(random_words(key, 2, 2)), umbrella.stiffness > 0
 
-        def from_stored(key: Array, stored: Array, sweeps: Sweeps) -> Packed:
-            return self._swept(model, key, Packed(self.backend.restore(stored), {}), everyone, slope, sweeps)
+        def from_stored(engine: SpinEngine, key: Array, stored: Array, sweeps: Sweeps) -> Packed:
+            return engine.swept(model, key, Packed(self.backend.restore(stored), {}), everyone, slope, sweeps)
 
         def held(key: Array, stored: Array, sweeps: Sweeps) -> Held:
-            swept = from_stored(key, stored, sweeps)
-            return Held(self.take(swept, everyone), swept.measured["energy"])
+            """A block is tested by its energy at the end, and a move in plain JAX may need it too."""
+            needed = sweeps.backwards or any(isinstance(stage, Move) for stage in self.stages)
+            swept = from_stored(dataclasses.replace(self, meters=(Energy(),) * needed), key, stored, sweeps)
+            return Held(self.take(swept, everyone), swept.measured.get("energy", start.energy))
 
         start = Held(self.take(replicas, parents), replicas.measured["energy"][parents])
         stored, accepted = in_blocks(held, blocks_key, start, jnp.where(stiff, sweeps.count, 0), umbrella)
-        end = from_stored(last_key, stored, sweeps._replace(count=jnp.where(stiff, 0, sweeps.count)))
+        end = from_stored(self, last_key, stored, sweeps._replace(count=jnp.where(stiff, 0, sweeps.count)))
         return Packed(end.words, end.measured | {_ACCEPTED: accepted * sweeps.count})
 
     def distances(self, replicas: Packed, first: Array, second: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from jax import Array
 
 from pajax.geometry.patterns import Sums, site_by_site
+from pajax.measurements.energy import Energy
 from pajax.measurements.meter import UNIFORM, Summed
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.terms import Interaction
@@ -23,11 +24,14 @@ class Reading:
     def __init__(self, meters: Sequence[Summed], model: Hamiltonian) -> None:
         self._meters, self.model, self.terms = meters, model, terms_of(meters, model)
         self._sums = {(n, name): sums for n, meter in enumerate(meters) for name, sums in meter.sums(model).items()}
+        self.needs_the_spins = not all(isinstance(meter, Energy) for meter in meters)  # their plain sum, that is
         if model.occupied is not None:
             self._sums[_OCCUPIED] = site_by_site(model.occupied[None] * 1.0)
         self.sums: list[Sums] = list({id(sums): sums for sums in self._sums.values()}.values())
 
-    def values(self, of_terms: Mapping[Key, Array], uniform: Array, of_sums: Sequence[Array]) -> dict[str, Array]:
+    def values(
+        self, of_terms: Mapping[Key, Array], uniform: Array | None, of_sums: Sequence[Array]
+    ) -> dict[str, Array]:
         """From the totals of its `terms`, of all spins alike, and of its `sums`."""
         by_identity = dict(zip(map(id, self.sums), of_sums, strict=True))
         totals = {**of_terms, **{key: by_identity[id(sums)] for key, sums in self._sums.items()}}

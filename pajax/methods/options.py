@@ -29,12 +29,11 @@ from pajax.models.observables import Observables, checked_observables, of_each, 
 from pajax.models.protocol import Model
 from pajax.models.target import NeedsMoreBits
 from pajax.native.library import loop_is_in_cpp
-from pajax.records.parts import MOVE_RECORDS, Recipe
+from pajax.records.parts import Recipe
 from pajax.records.run import Run
-from pajax.records.system import ISING, UMBRELLA, System, move_column, term_column
+from pajax.records.system import ISING, MOVE_COLUMNS, UMBRELLA, System, term_column
 
 _IRREVERSIBLE = "needs a reversible move, which a Target's own may not be: give it step_size=, or no move"
-_NO_OBSERVABLES = tuple(map(move_column, MOVE_RECORDS))
 
 
 @functools.partial(jax.jit, static_argnames="engine")
@@ -46,9 +45,7 @@ def _measured(model: Model, engine: Engine) -> tuple[dict[str, AnyArray], ...]:
 def _with_observables(system: System, model: Model, engine: Engine) -> System:
     built_in, own, of_pairs = _measured.eval_shape(model, engine)
     built_in = {
-        name: built_in[name]
-        for name in built_in
-        if name not in (*own, *_NO_OBSERVABLES, *map(term_column, system.terms))
+        name: built_in[name] for name in built_in if name not in (*own, *MOVE_COLUMNS, *map(term_column, system.terms))
     }
     shapes, pairs = ({name: value.shape[1:] for name, value in part.items()} for part in (built_in | own, of_pairs))
     if shapes.get("energy", ()) != ():

@@ -19,7 +19,7 @@ from pajax.models.observables import Observables, as_pytree, checked_observables
 from pajax.models.programs import frozen, result_of
 from pajax.models.protocol import Model
 from pajax.models.random_walk import is_random_walk, random_walk
-from pajax.models.tuned_moves import Chart, tuned_move, tuned_step
+from pajax.models.tuned_moves import Chart, Mishaps, tuned_move, tuned_step
 from pajax.records.parts import ONE_STEP, OWN_MOVE, Identity, Tuning
 from pajax.records.run import Run, checked_runs
 from pajax.records.sameness import PROBE_STATES
@@ -237,8 +237,8 @@ class Target(Model):
 
     def moved(
         self, keys: Array, states: PyTree, beta: Array, leaps: Stride | None = None, umbrella: Umbrella | None = None
-    ) -> tuple[PyTree, Array]:
-        """And which of their trajectories diverged."""
+    ) -> tuple[PyTree, Mishaps]:
+        """And how their trajectories went."""
         if self.move is None:
             raise ValueError("this Target has no move: get one from pajax.tune, or let pajax.simulate anneal it")
         if self.tuning is not None:
@@ -250,7 +250,7 @@ class Target(Model):
         given, returned = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", s) for s in (states, moved))
         if given != returned:
             raise TypeError(f"move must return a state like sample's, {given}, but returned {returned}")
-        return moved, jnp.zeros(len(keys), bool)
+        return moved, Mishaps(*[jnp.zeros(len(keys), bool)] * 2)
 
     def probe_states(self) -> PyTree:
         return self.drawn(jax.random.split(as_key(jnp.zeros(2, jnp.uint32)), PROBE_STATES))

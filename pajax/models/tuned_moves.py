@@ -44,6 +44,11 @@ class Chart(NamedTuple):
         return ravel_pytree(self.to_free(state))
 
 
+class Mishaps(NamedTuple):
+    diverged: Array
+    beyond_a_wall: Array  # of those, the ones that were sound but ended outside the support
+
+
 def _product(scale: Array, vector: Array) -> Array:
     """A triangular `scale` is often diagonal, and then needs no matrix product."""
     if scale.ndim == 1:
@@ -52,7 +57,7 @@ def _product(scale: Array, vector: Array) -> Array:
 
 
 def _trajectory(density: Callable, momentum: Array, step: Array, length: Array, leaps: Stride | None) -> tuple:
-    """Leapfrog steps from the origin: the end, and the change of -H.
+    """Leapfrog steps from the origin: the end, and the changes of ln v and of the kinetic energy.
 
     The first pass only finds the force at the origin. So a CPU traces and compiles the user's density once.
     """
@@ -71,7 +76,7 @@ def _trajectory(density: Callable, momentum: Array, step: Array, length: Array, 
     if leaps:  # an accelerator's stride is sized for `length` passes, so the first pass goes before it
         now, done = leap(jnp.int32(0), True, now), 1
     end, last_momentum, first, last = repeat(length + 1 - done, leaps, lambda n, *rest: leap(n + done, *rest), now)
-    return end, (last - first) + (momentum**2 - last_momentum**2).sum() / 2
+    return end, last - first, (last_momentum**2 - momentum**2).sum() / 2
 
 
 def tuned_step(
@@ -82,8 +87,8 @@ def tuned_step(
     state: PyTree,
     beta: Array,
     leaps: Stride | None = None,
-) -> tuple[PyTree, Array]:
-    """The new state, and whether its trajectory diverged. The tuning is that of the first knot at or above beta."""
+) -> tuple[PyTree, Mishaps]:
+    """The new state, and how its trajectory went. The tuning is that of the first knot at or above beta."""
     knot = jnp.minimum((tuning.betas < beta).sum(), len(tuning.betas) - 1)
     _, scale, step_size, length = jax.tree.map(lambda part: take_rows(part, knot), tuning)
     start, unravel = chart.position(state)
@@ -100,11 +105,12 @@ def tuned_step(
     normal, (share, uniform) = normal_numbers(words[2:], scale.dtype), (words[:2].astype(scale.dtype) + 0.5) * 2.0**-32
     step = step_size * (_JITTER[0] + (_JITTER[1] - _JITTER[0]) * share)
     if length is None:
-        end, gain = step * normal, density(step * normal) - density(jnp.zeros_like(normal))
+        end, rise, heat = step * normal, density(step * normal) - density(jnp.zeros_like(normal)), 0
     else:
-        end, gain = _trajectory(density, normal, step, length, leaps)
-    accepted, diverged = jnp.log(uniform) <= gain, ~(gain >= -_DIVERGENT) & (length is not None)
-    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), shifted(end)[0], state), diverged
+        end, rise, heat = _trajectory(density, normal, step, length, leaps)
+    accepted, diverged = jnp.log(uniform) <= rise - heat, ~(rise - heat >= -_DIVERGENT) & (length is not None)
+    mishaps = Mishaps(diverged, diverged & (rise == -jnp.inf) & (heat < _DIVERGENT))
+    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), shifted(end)[0], state), mishaps
 
 
 def tuned_move(log_density: Callable, chart: Chart, tuning: Tuning, key: Array, state: PyTree, beta: Array) -> PyTree:

@@ -10,7 +10,7 @@ import numpy as np
 from pajax._arrays import AnyArray, Constant, PyTree, namespace
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import Lattice
-from pajax.records.parts import Tuning
+from pajax.records.parts import MOVE_RECORDS, Tuning
 from pajax.records.words import unpack_codes
 
 TWIST = "(twist)"  # what the helicity modulus needs, among the recorded observables
@@ -53,6 +53,9 @@ def pair_column(name: str) -> str:
 def move_column(name: str) -> str:
     return f"(move) {name}"
 
+
+BEYOND_A_WALL = move_column("beyond a wall")  # which only a pilot needs
+MOVE_COLUMNS = (*map(move_column, MOVE_RECORDS), BEYOND_A_WALL)
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # of named arrays, in the order of their columns
 Columns = dict[str, tuple[slice, tuple[int, ...]]]  # where the components of each stand, and its shape

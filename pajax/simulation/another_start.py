@@ -27,7 +27,7 @@ from pajax.records.status import AnnealError
 from pajax.simulation.doubt import Doubt, around
 from pajax.simulation.protocol import CLOSED, Protocol
 from pajax.simulation.request import Request
-from pajax.simulation.survey import begun_pilot, cost_of
+from pajax.simulation.survey import begun_pilot, cost_of, pilot_population
 from pajax.tuning.pilot import Leg, Pilot
 
 _STREAM = 2**32 - 5  # no run, sample or stage has this number
@@ -138,7 +138,9 @@ def _heated(protocol: Protocol, request: Request, runs: Run, known: Low) -> Heat
         model.move = None
     key, ends = np.asarray(folded_in(protocol.key, _STREAM)), (request.first_beta, request.betas.max())
     options = protocol.options | (CLOSED if protocol.umbrella else {})
-    pilot = begun_pilot(key, model, ends, options, 2 * protocol.sweeps.sum(), searches=True)
+    pilot = begun_pilot(
+        key, model, ends, options, pilot_population(protocol.model, 2 * protocol.sweeps.sum()), searches=True
+    )
     beyond = (ends[0] + (ends[1] - ends[0]) * _BEYOND).astype(request.betas.dtype)
     spare = min(_SPARE_SECONDS / cost_of(protocol.model).of(pilot.settings.population), _MOST_SPARE_SWEEPS)
     _cool(pilot, beyond, math.ceil(max(_LEAST_SWEEPS, protocol.sweeps.mean(), spare)))

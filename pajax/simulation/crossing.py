@@ -3,10 +3,12 @@
 import copy
 import dataclasses
 import math
+import time
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 
 from pajax._arrays import float_dtype
 from pajax._threefry import folded_in
@@ -19,18 +21,19 @@ from pajax.simulation.doubt import Doubt
 from pajax.simulation.protocol import CLOSED, VISIT_IN_SWEEPS, Protocol
 from pajax.simulation.remedies import TWO_PHASES
 from pajax.simulation.request import Request, gains_from_dwelling
-from pajax.simulation.survey import Allowance, Pacing, Stop, Survey, begun_pilot, with_tuned_move
+from pajax.simulation.survey import Allowance, Pacing, Stop, Survey, begun_pilot, pilot_population, with_tuned_move
 from pajax.simulation.walk import Station, Walk
 from pajax.tuning.moves import from_knots
 
 _STREAM = 2**32 - 6  # no run, sample or stage has this number
-_USUAL_SWEEPS, _POINTS_SHARE = 8000, 1 / 16  # of a whole walk; and of its time that is left, for one point
+_USUAL_SWEEPS, _POINTS_SHARE = 2000, 1 / 16  # of a whole walk; and of its time that is left, for one point
 _MOST_STATIONS, _COLDEST = 2000, 32  # the second is over the wanted β, as in the search for a missed phase
 _EARLIER = 0.7  # times the β at which the trouble begins
 _DEEP_ENOUGH = 3  # spreads above the energy of the low phase
 _SOFT = 0.2  # the curvature of the entropy over the stiffness, below which the umbrella alone holds the replicas
 _NEGLIGIBLE = -6  # ln of the weight of soft energies, from which an anneal in β will do
 _ROOM = 1e-3  # of the wanted β, that is left for the labels of the steps under the umbrella
+_NEIGHBOURS = 7  # steps, of which the slowest sets the sweeps of the middle one
 _DWELLING_SHARE = 0.5  # of the anneal's work
 
 
@@ -77,6 +80,13 @@ def _path(stations: list[Station], wanted_beta: float) -> tuple[np.ndarray, Umbr
     return betas.astype(float_dtype()), Umbrella(stiffness * needed, centre, slopes - betas, block)
 
 
+def _least_sweeps(route: planning.Route, protocol: Protocol) -> np.ndarray:
+    """Under the umbrella a step lasts until it is forgotten, as a droplet's shape is slower than its energy."""
+    assert protocol.umbrella is not None
+    memories = scipy.ndimage.maximum_filter1d([stop.relaxation.memory for stop in route.stops], _NEIGHBOURS)
+    return np.where(protocol.umbrella.stiffness[1:] > 0, memories, 1)
+
+
 def _with_dwelling(protocol: Protocol, request: Request) -> Protocol:
     """At the steps in β next to the wanted points. Under the umbrella, errors come from ln Z and would not fall."""
     assert protocol.betas is not None and protocol.umbrella is not None
@@ -110,7 +120,11 @@ def across_the_transition(
     """The next stage. None if a walk from the start of the trouble down to the `low_energy` meets no two phases."""
     model, wanted_beta = _to_be_tuned(protocol.model), float(request.betas.max())
     key, options = np.asarray(folded_in(protocol.key, _STREAM)), protocol.options | CLOSED
-    pilot = begun_pilot(key, model, (0, wanted_beta), options, _USUAL_SWEEPS, searches=True)
+    start = time.monotonic()
+    pilot = begun_pilot(
+        key, model, (0, wanted_beta), options, pilot_population(protocol.model, _USUAL_SWEEPS), searches=True
+    )
+    allowance = allowance._replace(deadline=allowance.deadline + time.monotonic() - start)  # which went to compiling
     opens = _opening_beta(protocol, doubts)
     size = model.graph.num_spins if model.graph else model.numbers_in_a_state  # type: ignore[attr-defined]
     walk = Walk(pilot, Pacing(pilot, model, allowance, _POINTS_SHARE), opens, wanted_beta, size)
@@ -122,9 +136,12 @@ def across_the_transition(
     stops = [Stop(beta, each.relaxation, each.sweep_cost, None) for beta, each in labelled]
     model = with_tuned_move(model, from_knots(knots) if knots else None)
     route = planning.Route(Survey(model, pilot.settings.population, 0.0, stops, 0))
+    stage = protocol.followed_by(betas=betas, umbrella=umbrella, missed_phase=(math.nan, math.nan)).at_betas(
+        route.betas
+    )
     # All results at a β between the steps have the error of ln Z at the end.
     strictest = {name: errors.min(keepdims=True) for name, errors in request.errors.items()}
-    planned = planning.plan(route, request._replace(betas=betas[-1:], errors=strictest), key, protocol.options)
+    request_at_the_end, least_sweeps = request._replace(betas=betas[-1:], errors=strictest), _least_sweeps(route, stage)
+    planned = planning.plan(route, request_at_the_end, key, protocol.options, least_sweeps)
     effort = {name: getattr(planned, name) for name in ("model", "sweeps", "dwell", "population", "runs")}
-    stage = protocol.followed_by(betas=betas, umbrella=umbrella, missed_phase=(math.nan, math.nan))
-    return _with_dwelling(dataclasses.replace(stage.at_betas(route.betas), **effort), request)
+    return _with_dwelling(dataclasses.replace(stage, **effort), request)

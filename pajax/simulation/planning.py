@@ -60,15 +60,24 @@ class Route:
         growth = cost.of(batch * protocol.population) / batch / cost.of(self.survey.population)
         return float((growth * protocol.dwell[1:] * (idle / 2 + sweep * protocol.sweeps[1:])).sum())
 
-    def rho_f(self, sweeps: np.ndarray) -> np.ndarray:
-        """R var(ln Z) after each step: the variance of a line of descent's summed log-weights."""
+    def lags(self, sweeps: np.ndarray) -> np.ndarray:
+        """At each step: how far replicas would be behind with no resampling, in spreads of their energy."""
         elapsed, widths = np.cumsum(sweeps), self.widths
         covariances = np.zeros(len(sweeps))
         for step, stop in enumerate(self.stops[:-1]):
             covariances[step + 1 :] += widths[step] * stop.relaxation.at(
                 elapsed[step:-1] - elapsed[step] + sweeps[step]
             )
-        return np.cumsum(widths * (widths + 2 * covariances))
+        return covariances
+
+    def rho_f(self, sweeps: np.ndarray) -> np.ndarray:
+        """R var(ln Z) after each step: the variance of a line of descent's summed log-weights."""
+        return np.cumsum(self.widths * (self.widths + 2 * self.lags(sweeps)))
+
+    def wary_rho_f(self, sweeps: np.ndarray) -> np.ndarray:
+        """Resampling makes up for a lag with the few replicas that are so far ahead."""
+        lags = self.lags(sweeps)
+        return np.cumsum(self.widths * (self.widths + 2 * lags) * np.exp(np.minimum(lags**2, 50)))
 
     def least_runs(self, rho_f: float) -> tuple[int, float]:
         """The fewest runs that have enough families for the diagnosis, and their population."""
@@ -108,26 +117,26 @@ def _dwelling(route: Route) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return visits, spacings, worth
 
 
-def _cheapest_sweeps(route: Route, request: Request, dwelling_seconds: float) -> np.ndarray:
+def _cheapest_sweeps(route: Route, request: Request, dwelling_seconds: float, least: Any) -> np.ndarray:
     """In the pilot's profile. More sweeps cost more for each replica, but fewer replicas are then enough."""
 
     def seconds(sweeps: np.ndarray) -> float:
-        rho_f = route.rho_f(sweeps)
+        rho_f = route.wary_rho_f(sweeps)
         replicas = max(math.prod(route.least_runs(rho_f[-1])), _replicas_for_the_path(route, rho_f, request))
         return route.costs(sweeps).of(replicas).sum() + dwelling_seconds
 
     profile = route.need / max(route.need.max(), 1e-9)
     longest = _MOST_HALF_LIVES * max(1, *(stop.relaxation.slowest for stop in route.stops))
-    choices = [np.ceil(most * profile).clip(1) for most in np.geomspace(1, longest, 16)]
+    choices = [np.ceil(most * profile).clip(least) for most in np.geomspace(1, longest, 16)]
     times = np.array(list(map(seconds, choices)))
     return choices[np.flatnonzero(times <= _TOLERANCE * times.min())[-1]]
 
 
-def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any]) -> Protocol:
+def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any], least_sweeps: Any = 1) -> Protocol:
     """Its runs are as many as the errors should need."""
     visits, spacings, worth = _dwelling(route)
     visit_seconds = route.costs(spacings).each * (worth > 0)
-    sweeps = _cheapest_sweeps(route, request, visits @ visit_seconds)
+    sweeps = _cheapest_sweeps(route, request, visits @ visit_seconds, least_sweeps)
     rho_f, costs = route.rho_f(sweeps), route.costs(sweeps)
     longest_dwell = np.clip(worth * costs.each.sum() / (visit_seconds.sum() or 1), TRIAL_VISITS, _MOST_DWELL)
     longest_dwell = np.where(worth > 0, longest_dwell, 1)

@@ -147,7 +147,7 @@ class Production:
             or (left := self._seconds_left()) < _SLICE_SECONDS
         ):
             return
-        allowance = Allowance(time.monotonic() + _WALKS_SHARE * left, 0)
+        allowance = Allowance(time.monotonic() + _WALKS_SHARE * left, _SLICE_SECONDS)
         low_energy = another_start.energy_of_the_low_phase(sample.heating, sample.runs)
         found = across_the_transition(protocol, self.request, sample.doubts, low_energy, allowance)
         (found,) = agreed([found or protocol])

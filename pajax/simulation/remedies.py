@@ -20,6 +20,8 @@ _SPARE_REPLICAS = 1.2  # so that one more stage is enough
 _MOST_GROWTH = 16  # of the population for a smaller error, before it is measured again
 _SLOW_GROWTH, _NOISY_GROWTH = 2, 0.1  # of ρ_t in a slow step: over that with perfect sweeps, and beyond noise
 _MOST_FURTHER_CURES = 2  # that a missed phase may still need, at the rate at which the last two have shrunk it
+_FAR_BEYOND, _NEARLY_CURED = 30, 2  # sizes of a missed phase. A cure usually takes 5 to 20 off
+_QUICK_SHRINKING = 0.4  # what a cure leaves of that size, if sweeps can cross
 _CHEAP_SECONDS = 0.5  # of a run, below which another cure is always worth a try
 _MOST_BETWEEN_PHASES = 2**14  # sweeps at a step
 TWO_PHASES = ("missed_phase", "first_order")
@@ -66,12 +68,23 @@ def objection_to_an_umbrella(protocol: Protocol) -> str | None:
     return None
 
 
+def _sweeps_may_do(protocol: Protocol, doubt: Doubt) -> bool:
+    """Whether one or two more cures are likely to end a doubt about two phases."""
+    if doubt.kind == "first_order":
+        return protocol.stage == 0
+    earlier = protocol.missed_phase[-1]
+    return doubt.size < (_FAR_BEYOND if np.isnan(earlier) else max(_QUICK_SHRINKING * earlier, _NEARLY_CURED))
+
+
 def calls_for_an_umbrella(protocol: Protocol, doubts: Sequence[Doubt]) -> bool:
     """Whether the runs show two phases, and a pilot's walk would cost less than more sweeps."""
-    if protocol.umbrella or protocol.betas is None or not any(doubt.kind in TWO_PHASES for doubt in doubts):
+    of_phases = [doubt for doubt in doubts if doubt.kind in TWO_PHASES]
+    if protocol.umbrella or protocol.betas is None or not of_phases or not _can_be_cured(protocol, doubts):
         return False
     dear = _MORE_SWEEPS * cost_of(protocol.model).each * protocol.work > _CHEAP_SECONDS
-    return dear and _can_be_cured(protocol, doubts) and not objection_to_an_umbrella(protocol)
+    needed = dear and not all(_sweeps_may_do(protocol, doubt) for doubt in of_phases)
+    stuck = any(_sweeps_cannot_cross(protocol, doubt) for doubt in of_phases)
+    return (needed or stuck) and not objection_to_an_umbrella(protocol)
 
 
 def explained(protocol: Protocol, doubt: Doubt, alone: bool) -> Doubt:
@@ -115,7 +128,7 @@ def _cured(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Protocol
             slow[list(doubt.slow_steps) or ...] = True
         if doubt.kind == "missed_phase":
             missed = (*missed[1:], doubt.size)
-    growth = max(map(_growth, doubts))
+    growth = 1 if missed is not protocol.missed_phase else max(map(_growth, doubts))  # more replicas find no phase
     population = protocol.population if growth == 1 else rounded_up(protocol.population * growth)
     sweeps = np.where(slow, np.minimum(_MORE_SWEEPS * protocol.sweeps.astype(float), 2**30), protocol.sweeps)
     # The measurements that the errors need are now spread over more replicas, or lie further apart.

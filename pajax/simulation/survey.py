@@ -22,12 +22,14 @@ from pajax.records.parts import Tuning
 from pajax.records.system import System
 from pajax.simulation.protocol import LARGE_JOB, VISIT_IN_SWEEPS
 from pajax.simulation.request import Request, gains_from_dwelling, quantity
+from pajax.tuning.moves import REPLICAS_A_DIMENSION
 from pajax.tuning.pilot import Leg, Pilot, Sight
 from pajax.tuning.relaxation import Relaxation, relax
 
 POPULATION = 1024  # also that of the smallest runs, which then compile nothing
 TRIAL_VISITS, _VISITS_A_HALF_LIFE = 16, 6  # of the pilot's dwell, and in the time that its slowest quantity takes
 _SMALLER = ((0.25, 256), (8, 128))  # a pilot that would take these seconds gets only so many replicas
+_DEAR_TARGET, _QUICK_TARGET = 2, 12  # such seconds for a `Target`; and the half-life up to which a large pilot goes on
 _OVERLAP = 0.6  # of the pilot's steps, which the runs divide further
 _USUAL_SWEEPS = 2000  # of a whole survey
 _LONGEST, _LONGEST_TUNED = 256, 32  # sweeps at one point. What is slower than that, the runs and the checks show
@@ -80,13 +82,21 @@ def visit_in_sweeps(model: Model, sweep: Any) -> Any:
     return (VISIT_IN_SWEEPS if cheap_sweeps else _VISIT_IN_DEAR_SWEEPS) + visit_cost().each / sweep
 
 
+def pilot_population(model: Model, sweeps: float) -> int:
+    """For about so many sweeps in all."""
+    seconds = cost_of(model).each * POPULATION * sweeps
+    if not isinstance(model, Target):
+        return min([POPULATION, *(smaller for dear, smaller in _SMALLER if seconds > dear)])
+    # It takes longer to compile for another population, and needs replicas for its mass matrix.
+    for_a_matrix = REPLICAS_A_DIMENSION * model.numbers_in_a_state
+    fewest = max(_SMALLER[0][1], BLOCKS * math.ceil(for_a_matrix / BLOCKS) * (for_a_matrix <= POPULATION))
+    return fewest if seconds > _DEAR_TARGET else POPULATION
+
+
 def begun_pilot(
-    key: Any, model: Model, ends: Any, options: dict[str, Any], sweeps: float, searches: bool = False
+    key: Any, model: Model, ends: Any, options: dict[str, Any], population: int, searches: bool = False
 ) -> Pilot:
-    """At the first of two betas, for about so many sweeps in all. At every point it measures all that the runs do."""
-    # A `Target` needs the replicas for its mass matrix, and takes longer to compile for another population.
-    seconds = cost_of(model).each * POPULATION * sweeps if isinstance(model, Hamiltonian) else 0
-    population = min([POPULATION, *(smaller for dear, smaller in _SMALLER if seconds > dear)])
+    """At the first of two betas. At every point it measures all that the runs do."""
     options = options | {"measure_at": None}
     strengths = {name: float_dtype().type(value) for name, value in options.pop("strengths", {}).items()}
     if not isinstance(options.get("keep") or "", str):
@@ -156,16 +166,17 @@ def _surveyed(
     request: Request,
     allowance: Allowance,
     options: dict[str, Any],
+    population: int,
     patience: float | None = None,
 ) -> Survey | None:
-    """With a `patience` it is a trial of the move: None if that needs more sweeps."""
+    """With a `patience` it is a trial: None if that needs more sweeps."""
     wanted, start = np.unique(request.betas), time.monotonic()
-    pilot, stops = begun_pilot(key, model, (request.first_beta, wanted[-1]), options, _USUAL_SWEEPS), list[Stop]()
-    compiling, population = time.monotonic() - start, pilot.settings.population
+    pilot, stops = begun_pilot(key, model, (request.first_beta, wanted[-1]), options, population), list[Stop]()
+    compiling = time.monotonic() - start
     pacing = Pacing(pilot, model, allowance._replace(deadline=allowance.deadline + compiling / 2), _POINTS_SHARE)
     for ends in zip([request.first_beta, *wanted], wanted, strict=False):
         for point in pilot.along(Leg.cooling(ends, pilot.point.strengths), _OVERLAP):
-            found = relax(pilot, pacing.affordable(patience) if patience else pacing.longest())
+            found = relax(pilot, pacing.affordable(patience) if patience and not pilot.tunes else pacing.longest())
             if patience and found.slowest > patience:
                 return None
             cost = pacing.note(found)
@@ -178,14 +189,19 @@ def _surveyed(
 def survey(
     key: Any, samples: list[Model], request: Request, allowance: Allowance, free_move: bool, options: dict[str, Any]
 ) -> Survey:
-    """Of the first sample. With a `free_move`, it starts again with clusters once those would be faster."""
-    model = samples[0]
+    """Of the first sample. With a `free_move`, it starts again with clusters once those would be faster.
+
+    A `Target` that proves slow to tune starts again with fewer replicas.
+    """
+    model, trials = samples[0], list[tuple[Model, int, float | None]]()
     if free_move and not any(each.objection_to(CLUSTERS) for each in samples):  # type: ignore[attr-defined]
         clustered = model.with_update(CLUSTERS)  # type: ignore[attr-defined]
         dear, cheap = (cost_of(each).of(LARGE_JOB) for each in (clustered, model))
         for trial, patience in ((model, _CLUSTER_TIME * dear / cheap), (clustered, _SLOWEST_CLUSTERS)):
-            if found := _surveyed(key, trial, request, allowance, options, patience):
-                return found
-    found = _surveyed(key, model, request, allowance, options)
-    assert found is not None
-    return found
+            trials.append((trial, pilot_population(trial, _USUAL_SWEEPS), patience))
+    if isinstance(model, Target) and not model.move:
+        trials += [(model, POPULATION, _QUICK_TARGET), (model, pilot_population(model, math.inf), None)]
+    else:
+        trials.append((model, pilot_population(model, _USUAL_SWEEPS if model.graph else 0), None))
+    surveys = (_surveyed(key, trial, request, allowance, options, *effort) for trial, *effort in trials)
+    return next(filter(None, surveys))

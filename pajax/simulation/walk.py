@@ -61,7 +61,8 @@ def _next_point(pilot: Pilot, here: Station, stiffness: float, block: int, wante
     def at(slope: float, centre: float = here.energy) -> Point:
         return Point(0.0, pilot.point.strengths, Umbrella(stiffness, centre, slope, block))  # type: ignore[arg-type]
 
-    ends = np.array([here.slope, here.slope + _LONGEST_STEP * max(here.slope, wanted_beta)], float_dtype())
+    longest = max(_LONGEST_STEP * max(here.slope, wanted_beta), 2 * stiffness**0.5)
+    ends = np.array([here.slope, here.slope + longest], float_dtype())
     slope = pilot.furthest(at, ends[0], ends[1], _OVERLAP)[0]
     if not stiffness:
         return at(slope)
@@ -89,8 +90,15 @@ class Walk:
         self.stations: list[Station] = []
 
     def _step(self, here: Station, stiffness: float) -> Station:
-        self._pilot.go(_next_point(self._pilot, here, stiffness, here.block, self._wanted_beta))
-        relaxation = relax(self._pilot, self._pacing.longest())
+        point, longest = (
+            _next_point(self._pilot, here, stiffness, here.block, self._wanted_beta),
+            self._pacing.longest(),
+        )
+        self._pilot.go(point)
+        if stiffness:  # the way on depends on its mean energy, which therefore must not lag
+            relax(self._pilot, longest)
+            self._pilot.sweep(0)  # which times a step alone
+        relaxation = relax(self._pilot, longest)
         return _station(self._pilot, relaxation, self._pacing.note(relaxation))
 
     def advance(self) -> None:

@@ -11,9 +11,10 @@ from pajax._arrays import float_dtype
 from pajax.models.target import Target
 from pajax.records.parts import Tuning
 
-_REPLICAS_A_DIMENSION = 10  # from which a dense matrix is worth its noise
+REPLICAS_A_DIMENSION = 10  # from which a dense matrix is worth its noise
 _WORTH_A_MATRIX = 2  # the ratio of the correlation's eigenvalues, beyond noise, for which its products pay
 _ACCEPTANCE = {True: 0.75, False: 0.35}  # with a gradient, and without
+_LEAST_INSIDE = 0.45  # of the trajectories; near 1 / e, where their distance squared for each gradient is largest
 _LONGEST, _MOST_TRIALS = 128, 25
 _KNOTS = 64
 _WIDEST = 6  # half ranges between the quartiles, at which heavy tails are cut
@@ -68,7 +69,7 @@ class Tuner:
     def __init__(self, target: Target, population: int) -> None:
         self._hamiltonian, self._knots = _has_gradient(target), list[Tuning]()
         size = jax.eval_shape(lambda t: t.chart.position(t.sample(jax.random.key(0)))[0], target).size
-        self._scale = np.eye(size) if 1 < size <= population / _REPLICAS_A_DIMENSION else np.ones(size)
+        self._scale = np.eye(size) if 1 < size <= population / REPLICAS_A_DIMENSION else np.ones(size)
         self._beta, self._step_size, self._length = 0.0, size ** (-0.25 if self._hamiltonian else -0.5), 4
 
     def _with(self, length: int) -> Tuning:
@@ -100,7 +101,9 @@ class Tuner:
         self._beta, self._scale = beta, _root_of_covariance(sight.positions, self._scale)
         for _ in range(_MOST_TRIALS):
             before, sight = sight, sweep(self.latest)
-            excess = float(sight.acceptance) - _ACCEPTANCE[self._hamiltonian]
+            # A wall stops long trajectories, however fine their steps are. So it has a looser limit of its own.
+            inside = max(1 - sight.beyond_a_wall, 1e-3)
+            excess = min(float(sight.acceptance) / inside - _ACCEPTANCE[self._hamiltonian], inside - _LEAST_INSIDE)
             self._step_size *= math.exp(2 * excess)
             if abs(excess) < 0.1:
                 break

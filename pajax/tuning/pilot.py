@@ -35,6 +35,7 @@ from pajax.models.protocol import Model
 from pajax.models.target import Target
 from pajax.records.parts import Tuning
 from pajax.records.status import AnnealError, raise_on_status
+from pajax.records.system import BEYOND_A_WALL
 from pajax.records.umbrellas import Umbrella
 from pajax.records.words import pack_codes
 from pajax.tuning.moves import Tuner
@@ -91,6 +92,7 @@ class Sight(NamedTuple):
 
     kept: AnyArray  # the histogram overlap of the step that was just taken
     acceptance: AnyArray
+    beyond_a_wall: float  # the share of a tuned move's trajectories that ended there
     log_weights: AnyArray  # that the step into this point would give the replicas now
     observed: dict[str, AnyArray]
     positions: AnyArray | None  # of a Target that is being tuned
@@ -220,7 +222,8 @@ class Pilot:
         status, kept, acceptance = (records[n][0, 0] for n in ("status", "histogram_overlap", "acceptance"))
         raise_on_status(np.pad([status], (len(self._betas) - 1, 0)), np.array(self._betas))
         offset, log_weights = self.log_weights(self._earlier, self.point)
-        self.sight = Sight(kept, acceptance, offset + log_weights, observed, positions)
+        beyond_a_wall = float(np.mean(self._measured.get(BEYOND_A_WALL, 0))) / max(sweeps, 1)
+        self.sight = Sight(kept, acceptance, beyond_a_wall, offset + log_weights, observed, positions)
         self._visits, self.seconds = self._visits + 1, time.monotonic() - start
         self.worked += self.seconds * (self._visits > 1)
         return self.sight
@@ -310,6 +313,10 @@ class Pilot:
         """A step to the same point copies each replica once, so replicas keep their places."""
         return self._look(count)
 
+    @property
+    def _in_words(self) -> str:
+        return point_in_words(self.point.beta, self.point.strengths)
+
     def furthest(self, at: Callable[[Any], Point], start: Any, limit: Any, overlap: float) -> tuple[Any, bool]:
         """The last position to which a step keeps this share of the replicas, and whether even the nearest does not."""
         return _next_position(lambda position: self._kept_at(at(position)), start, limit, overlap)
@@ -320,7 +327,7 @@ class Pilot:
         while position < leg.limit:
             if len(self._betas) > most_steps:
                 raise AnnealError(
-                    f"the schedule has reached only {point_in_words(self.point.beta, self.point.strengths)} after max_steps = {most_steps} "
+                    f"the schedule has reached only {self._in_words} after max_steps = {most_steps} "
                     "steps: lower histogram_overlap or beta_max, or raise max_steps."
                 )
             position, forced = self.furthest(leg.at, position, leg.limit, overlap)
@@ -328,7 +335,7 @@ class Pilot:
             forced_in_a_row = forced_in_a_row + 1 if forced else 0
             if forced_in_a_row > _MOST_FORCED_STEPS:
                 raise AnnealError(
-                    f"the schedule cannot advance beyond {point_in_words(self.point.beta, self.point.strengths)}: the smallest step in "
+                    f"the schedule cannot advance beyond {self._in_words}: the smallest step in "
                     f"{float_dtype()} keeps too few replicas. Lower histogram_overlap, rescale the energy or switch "
                     "x64 on."
                 )

@@ -27,6 +27,12 @@ class Relaxation(NamedTuple):
         return np.exp(np.interp(sweeps, self.lags, logarithm) - rate * np.maximum(sweeps - self.lags[-1], 0))
 
     @property
+    def memory(self) -> int:
+        """The sweeps after which the log-weights are forgotten."""
+        lags = np.geomspace(1, _LONGEST_TAIL * self.lags[-1], 60)
+        return round(lags[np.argmax(np.append(self.at(lags[:-1]) <= _FORGOTTEN, True))])
+
+    @property
     def need(self) -> float:
         """A step adds about v τ / θ to ρ_t, which is least in total for θ ∝ (v τ)^½. Lagging costs more."""
         lags = np.append(0, np.geomspace(1, 4 * self.lags[-1], 30))

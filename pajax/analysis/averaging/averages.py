@@ -119,7 +119,7 @@ class Replicates:
 
     @property
     def centre(self) -> Any:
-        return self.whole or jax.tree.map(lambda leaf: leaf.mean(0), self.parts)
+        return jax.tree.map(lambda leaf: leaf.mean(0), self.parts) if self.whole is None else self.whole
 
     def measure(self, function: Callable[[Any], AnyArray]) -> Measurement:
         parts = function(self.parts)

@@ -137,7 +137,7 @@ class NativeDiscrete(Rows):
                     own, total_from[name] = tallies.of_term(reading.terms[name], result)
                     tables["tallies"] += own
             names += group
-        sums = [plain_sum(model.num_spins), *reading.sums]
+        sums = [*[plain_sum(model.num_spins)] * reading.needs_the_spins, *reading.sums]
         starts = len(names) + (self.states - 1) * np.cumsum([0, *(len(each.weights) for each in sums)])
         for each, first in zip(sums, starts, strict=False):
             tables["tallies"] += tallies.of_codes(each, self.states, first)
@@ -150,7 +150,8 @@ class NativeDiscrete(Rows):
 
         found = dict(zip(names, jnp.unstack(results[: len(names)]), strict=True))
         found |= {name: total(found[name]) for name, total in total_from.items()}
-        uniform, *projections = map(project, sums, starts, starts[1:])
+        projections = list(map(project, sums, starts, starts[1:]))
+        uniform = projections.pop(0) if reading.needs_the_spins else None
         return Packed(children, reading.values(found, uniform, projections))
 
     def distances(self, words: Array, first: Array, second: Array) -> Array:

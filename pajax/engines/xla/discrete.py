@@ -75,7 +75,7 @@ def _counted(marked: Array, slots: np.ndarray, sums: Sums) -> Array:
 class XlaDiscrete:
     kernel: Kernel
     states: int
-    factors: tuple[Factors, ...]  # of each term that is measured
+    factors: tuple[Factors, ...]  # of each term that may be measured, beginning with those of the energy
 
     def initial(self, model: Hamiltonian, key: Array, count: int) -> Array:
         return random_population(key, count, model.num_spins, self.states)
@@ -102,7 +102,7 @@ class XlaDiscrete:
         plan, sweep = self.kernel.plan, self.kernel.sweeper(model, list(random_words(key, 4)), beta)
         measures = {
             name: measuring(reading.terms[name], known, model.graph, plan, isinstance(self.kernel, DenseKernel))
-            for name, known in zip(sorted(reading.terms), self.factors, strict=True)
+            for name, known in zip(sorted(reading.terms), self.factors, strict=False)
         }
 
         def measured(tile: Array, slices: Array) -> dict[str, Array]:

@@ -16,11 +16,11 @@ from pajax._xla import is_accelerator, map_in_batches, take_rows
 from pajax.engines.protocol import Packed, Sweeps
 from pajax.models.observables import of_each
 from pajax.models.target import Target
-from pajax.records.parts import MOVE_RECORDS
-from pajax.records.system import move_column
+from pajax.models.tuned_moves import Mishaps
+from pajax.records.system import MOVE_COLUMNS
 from pajax.records.umbrellas import Umbrella
 
-_COLUMNS = tuple(map(move_column, MOVE_RECORDS))  # how often each happened to a replica in its last step
+_COLUMNS = MOVE_COLUMNS  # how often each happened to a replica in its last step
 _NUMBERS_IN_CACHE = 2**14
 _MOST_TILES = 32  # so that those of a large population are large enough for XLA to share among its threads
 
@@ -64,14 +64,14 @@ class TargetEngine:
         def sweep(number: Array, active: Array | bool, now: Packed) -> Packed:
             keys = as_key(random_words(key, len(parents), 2, stream=number))
 
-            def of_some(replicas: Array) -> tuple[PyTree, Array]:
+            def of_some(replicas: Array) -> tuple[PyTree, Mishaps]:
                 return model.moved(keys[replicas], self.take(now, replicas), beta, sweeps.strides.leaps, umbrella)
 
             if (at_once := _replicas_at_once(model, len(keys))) < len(keys):
-                moved, diverged = map_in_batches(of_some, jnp.arange(len(keys)), at_once, at_once)
+                moved, mishaps = map_in_batches(of_some, jnp.arange(len(keys)), at_once, at_once)
             else:
-                moved, diverged = model.moved(keys, now.words, beta, sweeps.strides.leaps, umbrella)
-            events = zip(_COLUMNS, (_differ(moved, now.words), diverged), strict=True)
+                moved, mishaps = model.moved(keys, now.words, beta, sweeps.strides.leaps, umbrella)
+            events = zip(_COLUMNS, (_differ(moved, now.words), *mishaps), strict=True)
             later = Packed(moved, {name: now.measured[name] + happened for name, happened in events})
             return if_active(active, later, now)
 

@@ -6,7 +6,11 @@
 class DensePairs : public Sweeper {
  public:
   DensePairs(const Arguments& arguments, const Call<u32>& step, Rule rule)
-      : step(step), rule(rule), beta(step.beta), sites(step.sites), fields(arguments.numbers("fields").shaped(sites, 1)) {
+      : step(step),
+        rule(rule),
+        beta(step.beta),
+        sites(step.sites),
+        fields(arguments.numbers("fields").shaped(sites, 1)) {
     const Indices pairs = arguments.indices("pairs").below(sites);
     const Numbers couplings = arguments.numbers("couplings").shaped(pairs.shaped(pairs.rows, 2).rows, 1);
     if (!step.sweeps) return;

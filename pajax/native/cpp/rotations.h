@@ -211,13 +211,15 @@ template <int N> class VectorStep {
       }
       CommonRandom common = step.common_random(sweep, site);
       const int x = N ? 0 : common.next() % n(), y = N ? 1 : (x + 1 + common.next() % (n() - 1)) % n();
-      N&& formulas.empty() ? visit<false, Backwards>(site, field, x, y, random) : visit<true, Backwards>(site, field, x, y, random);
+      N&& formulas.empty() ? visit<false, Backwards>(site, field, x, y, random)
+                           : visit<true, Backwards>(site, field, x, y, random);
     }
     kept_random = random;
   }
 
   // Metropolis, and then a reflection about the local field. That costs nothing but what it changes in the formulas.
-  template <bool WithFormulas, bool Backwards> INLINE void visit(int site, const Wide* field, int x, int y, Random& random) {
+  template <bool WithFormulas, bool Backwards>
+  INLINE void visit(int site, const Wide* field, int x, int y, Random& random) {
     Wide *const own = &variables[n() * site], proposed[MOST], gain, energies[2] = {}, &then = energies[0],
                 &now = energies[1];
     const Wide* const spins[] = {proposed, own};

@@ -30,8 +30,7 @@ class SwapsOrFlips : public AnyStates {
   void sweep(Tile& tile, Random& random, int times) override {
     eighths.read(tile);
     for (int part = 0; part < 8; part++)
-      under_ceiling ? sweep_rows<true>(part, random, times)
-                    : sweep_rows<false>(part, random, times);
+      under_ceiling ? sweep_rows<true>(part, random, times) : sweep_rows<false>(part, random, times);
     eighths.write(tile);
   }
 

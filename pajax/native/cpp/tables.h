@@ -67,8 +67,7 @@ template <class Stored> struct Call {
         results(arguments.table<Real>("out.results")),
         population(arguments.table<const Stored>("population")),
         parents(arguments.indices("parents").shaped(children.rows, 1).below(population.rows)),
-        seeds(
-            arguments.table<const u32>("seeds").shaped((children.rows + replicas_a_lane - 1) / replicas_a_lane, 4)),
+        seeds(arguments.table<const u32>("seeds").shaped((children.rows + replicas_a_lane - 1) / replicas_a_lane, 4)),
         shared(arguments.vector<const u32>("shared", 2)),
         sites(arguments.count("sites", 1, INT32_MAX / 32)),
         sweeps(arguments.count("sweeps", 0, INT32_MAX)),

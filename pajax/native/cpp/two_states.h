@@ -16,7 +16,8 @@ class TwoStates : public Sweeper {
     const Indices order = arguments.indices("order").shaped(step.sites, 1).below(step.sites);
     if (!step.sweeps) return;
     visits.reserve(step.sites), factors.reserve(links.table.rows * others);
-    for (int place = 0; place < step.sites; place++) plan(order.data[step.in_order(place, step.sites)], links, couplings.data);
+    for (int place = 0; place < step.sites; place++)
+      plan(order.data[step.in_order(place, step.sites)], links, couplings.data);
   }
 
   void sweep(Tile& tile, Random& random, int times) override {
