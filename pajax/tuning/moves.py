@@ -15,6 +15,7 @@ REPLICAS_A_DIMENSION = 10  # from which a dense matrix is worth its noise
 _WORTH_A_MATRIX = 2  # the ratio of the correlation's eigenvalues, beyond noise, for which its products pay
 _ACCEPTANCE = {True: 0.75, False: 0.35}  # with a gradient, and without
 _LEAST_INSIDE = 0.45  # of the trajectories; near 1 / e, where their distance squared for each gradient is largest
+_CLEARLY_BETTER = 0.05  # an acceptance, than another
 _LONGEST, _MOST_TRIALS = 128, 25
 _KNOTS = 64
 _WIDEST = 6  # half ranges between the quartiles, at which heavy tails are cut
@@ -57,6 +58,11 @@ def _root_of_covariance(positions: np.ndarray, earlier: np.ndarray) -> np.ndarra
     return spread[:, None] * np.linalg.cholesky(correlation + 1e-8 * np.eye(len(spread)))
 
 
+def _diagonal_of_equal_volume(root: np.ndarray) -> np.ndarray:
+    spreads = np.linalg.norm(root, axis=1)
+    return np.diag(spreads * np.exp(np.log(root.diagonal() / spreads).mean()))
+
+
 def from_knots(knots: list[Tuning]) -> Tuning:
     """The last knot is repeated, so that most tunings of a target have one shape and share their programs."""
     knots = [*knots, *knots[-1:] * (-len(knots) % _KNOTS)]
@@ -70,6 +76,7 @@ class Tuner:
         self._hamiltonian, self._knots = _has_gradient(target), list[Tuning]()
         size = jax.eval_shape(lambda t: t.chart.position(t.sample(jax.random.key(0)))[0], target).size
         self._scale = np.eye(size) if 1 < size <= population / REPLICAS_A_DIMENSION else np.ones(size)
+        self._misled = False
         self._beta, self._step_size, self._length = 0.0, size ** (-0.25 if self._hamiltonian else -0.5), 4
 
     def _with(self, length: int) -> Tuning:
@@ -96,9 +103,8 @@ class Tuner:
         weights = np.mean(np.abs(after.log_weights.astype(float) - before.log_weights)) ** 2
         return math.sqrt(jumps * (weights if weights > 0 else jumps)) / (length + 1)
 
-    def adapt(self, beta: float, sight: Any, sweep: Callable[[Tuning], Any]) -> None:
-        """`sweep(tuning)` moves the pilot once, and gives its new sight."""
-        self._beta, self._scale = beta, _root_of_covariance(sight.positions, self._scale)
+    def _with_fitted_step(self, sight: Any, sweep: Callable[[Tuning], Any]) -> tuple[Any, Any]:
+        """The sights before and after the last trial."""
         for _ in range(_MOST_TRIALS):
             before, sight = sight, sweep(self.latest)
             # A wall stops long trajectories, however fine their steps are. So it has a looser limit of its own.
@@ -107,6 +113,21 @@ class Tuner:
             self._step_size *= math.exp(2 * excess)
             if abs(excess) < 0.1:
                 break
+        return before, sight
+
+    def adapt(self, beta: float, sight: Any, sweep: Callable[[Tuning], Any]) -> None:
+        """`sweep(tuning)` moves the pilot once, and gives its new sight."""
+        root = _root_of_covariance(sight.positions, self._scale)
+        # Correlations can mislead, as those of a cluster that turns and drifts. A diagonal matrix may then do better.
+        scales = [root, _diagonal_of_equal_volume(root)] if root.ndim == 2 and np.tril(root, -1).any() else [root]
+        self._beta, self._scale = beta, scales[-self._misled]
+        before, sight = self._with_fitted_step(sight, sweep)
+        if len(scales) > 1:
+            own, self._scale = sweep(self.latest), scales[1 - self._misled]
+            other = sweep(self.latest)
+            self._misled ^= bool(other.acceptance > own.acceptance + _CLEARLY_BETTER)
+            self._scale = scales[self._misled]
+            before, sight = self._with_fitted_step(other, sweep)
         if self._hamiltonian:
             progress = {self._length: self._progress(before, sight, self._length)}
             for length in {max(1, self._length // 2), min(_LONGEST, 2 * self._length)} - {self._length}:
