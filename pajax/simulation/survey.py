@@ -32,7 +32,8 @@ _SMALLER = ((0.25, 256), (8, 128))  # a pilot that would take these seconds gets
 _DEAR_TARGET, _QUICK_TARGET = 2, 12  # such seconds for a `Target`; and the half-life up to which a large pilot goes on
 _OVERLAP = 0.6  # of the pilot's steps, which the runs divide further
 _USUAL_SWEEPS = 2000  # of a whole survey
-_LONGEST, _LONGEST_TUNED = 256, 32  # sweeps at one point. What is slower than that, the runs and the checks show
+# The sweeps or gradients at one point; and the trajectories, if those are more. What is slower, the checks show.
+_LONGEST, _LONGEST_TUNED = 256, 32
 _POINTS_SHARE = 1 / 4  # of the pilot's time that is left, so that one slow point cannot take all
 _VISIT_IN_DEAR_SWEEPS = 0.2  # beside a cluster move or a trajectory
 _CLUSTER_TIME = 3  # moves in which clusters lose half of their correlation at a critical point
@@ -119,7 +120,9 @@ class Pacing:
 
     def longest(self) -> int:
         """The sweeps for which it may wait at a point."""
-        return self.affordable(_LONGEST_TUNED if self._pilot.tunes else _LONGEST)
+        knot = self._pilot.latest_knot
+        gradients = 1 if knot is None or knot.lengths is None else 1 + knot.lengths[0]
+        return self.affordable(max(_LONGEST / gradients, _LONGEST_TUNED))
 
     def note(self, relaxation: Relaxation) -> Cost:
         """Of the latest point. Gives what a sweep costs there."""

@@ -79,10 +79,14 @@ class Tuner:
         self._misled = False
         self._beta, self._step_size, self._length = 0.0, size ** (-0.25 if self._hamiltonian else -0.5), 4
 
+    def _step_size_for(self, length: int) -> float:
+        """A short trajectory bears a longer step. Without this, a tuning would stay short once it is."""
+        return self._step_size * (1 + 1 / length) / (1 + 1 / self._length)
+
     def _with(self, length: int) -> Tuning:
         """The same at every knot, in the shape that the frozen tuning will have."""
         betas, scales, step_sizes = (
-            np.asarray(part, float_dtype())[None] for part in (self._beta, self._scale, self._step_size)
+            np.asarray(part, float_dtype())[None] for part in (self._beta, self._scale, self._step_size_for(length))
         )
         knot = Tuning(betas, scales, step_sizes, np.array([length], np.int32) if self._hamiltonian else None)
         return jax.tree.map(lambda part: np.broadcast_to(part, (_KNOTS, *part.shape[1:])), knot)
@@ -133,5 +137,6 @@ class Tuner:
             for length in {max(1, self._length // 2), min(_LONGEST, 2 * self._length)} - {self._length}:
                 before, sight = sight, sweep(self._with(length))
                 progress[length] = self._progress(before, sight, length)
-            self._length = max(progress, key=progress.__getitem__)
+            best = max(progress, key=progress.__getitem__)
+            self._step_size, self._length = self._step_size_for(best), best
         self._knots.append(self.latest)
