@@ -87,6 +87,12 @@ def ceiling() -> str:
     return _thermodynamics(found, *_enumerated(model, range(3), (3, 3))[2:])
 
 
+def umbrella() -> str:
+    model, held = pajax.potts((3, 3), 3), {"stiffness": 0.05 * (BETAS[-1] > BETAS), "centre": -6 - 10 * BETAS}
+    found = pajax.reweight(pajax.ensemble(KEY, model, BETAS, umbrella=held, **JOB), BETAS[-1])
+    return _thermodynamics(found, *_enumerated(model, range(3), (3, 3))[2:])
+
+
 def overlap() -> str:
     states, chances, *_ = _enumerated(_glass(), (1, -1), (4, 3))
     spins = states.reshape(len(states), -1)
@@ -161,6 +167,7 @@ def checks(quick: bool) -> dict[str, Callable[[], str]]:
         "biquadratic vectors": lambda: vector_chain(2),
         "Wolff": lambda: discrete(pajax.ferromagnet((4, 3), update="wolff"), signs, (4, 3)),
         "ceiling": ceiling,
+        "umbrella": umbrella,
         "overlap": overlap,
         "simulate": simulate,
         "HMC": hamiltonian_monte_carlo,

@@ -39,7 +39,7 @@ def _log_choose(total: int, some: np.ndarray) -> np.ndarray:
     return gammaln(total + 1) - gammaln(some + 1) - gammaln(total - some + 1)
 
 
-def _log_shared_out(log_weights: np.ndarray, boxes: int) -> float:
+def log_shared_out(log_weights: np.ndarray, boxes: int) -> float:
     """ln Σ Π w(n_b), over all ways to share len(w) - 1 things among the boxes."""
     so_far = log_weights
     for _ in range(boxes - 1):
@@ -59,7 +59,7 @@ def potts(rng: np.random.Generator) -> Draw:
     alike = pajax.Term(rows, lambda s, t, twist: (t - s - twist) % q == 0, strength=-1 / size, parameters=twists)
 
     def log_z(beta: float) -> float:
-        return gammaln(size + 1) + _log_shared_out(beta / size * n * (n - 1) / 2 - gammaln(n + 1), q)
+        return gammaln(size + 1) + log_shared_out(beta / size * n * (n - 1) / 2 - gammaln(n + 1), q)
 
     beta = rng.uniform(0.95, 1.2) * 2 * (q - 1) / (q - 2) * math.log(q - 1)
     return Draw(pajax.hamiltonian(size, spins=range(q), terms={"alike": alike}), beta, log_z, size)
@@ -73,7 +73,7 @@ def alloy(rng: np.random.Generator) -> Draw:
     apart = pajax.Term(rows[np.diff(sublattice[rows])[:, 0] != 0], lambda s, t: s * t, strength=1 / minority)
 
     def log_z(beta: float) -> float:
-        return _log_shared_out(_log_choose(minority, n) - beta * n * (minority - n) / (2 * minority), 4)
+        return log_shared_out(_log_choose(minority, n) - beta * n * (minority - n) / (2 * minority), 4)
 
     model = pajax.hamiltonian(size, spins=(0, 1), terms={"apart": apart}, composition=(size - minority, minority))
     return Draw(model, rng.uniform(4.53, 5.36), log_z, size)

@@ -20,20 +20,20 @@ TEMPERATURE = 1100
 _WARMING, _BLOCKS, _SWEEPS = 50, 32, 100
 
 
-def _alloy() -> tuple[Any, Any]:
+def alloy(cells: int = 4) -> tuple[Any, Any]:
     import ase.build
     import icet
 
     space = icet.ClusterSpace(ase.build.bulk("Cu", a=3.75), [3.8, 2.7], ["Cu", "Au"])
-    atoms = ase.build.bulk("Cu", a=3.75, cubic=True).repeat(4)
+    atoms = ase.build.bulk("Cu", a=3.75, cubic=True).repeat(cells)
     atoms.symbols[np.random.default_rng(0).permutation(len(atoms))[::4]] = "Au"
     return icet.ClusterExpansion(space, [-0.1, 0, 0.15, -0.02, 0.01]), atoms
 
 
 def ours(error: float, seed: int) -> tuple[float, str]:
-    alloy, start = _alloy(), time.perf_counter()
+    given, start = alloy(), time.perf_counter()
     asked: dict[str, Any] = {"temperatures": TEMPERATURE, "errors": {"heat_capacity": error}, "progress": False}
-    result = pajax.simulate(jax.random.key(seed), pajax.icet.model(*alloy), **asked)
+    result = pajax.simulate(jax.random.key(seed), pajax.icet.model(*given), **asked)
     return time.perf_counter() - start if result.reached else np.inf, str(result.estimates.heat_capacity[0])
 
 
@@ -42,7 +42,7 @@ def theirs(seed: int) -> dict[float, tuple[float, str]]:
     from mchammer.calculators import ClusterExpansionCalculator
     from mchammer.ensembles import CanonicalEnsemble
 
-    (expansion, atoms), start = _alloy(), time.perf_counter()
+    (expansion, atoms), start = alloy(), time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         calculator, size = ClusterExpansionCalculator(atoms, expansion), len(atoms)
         chain = CanonicalEnsemble(atoms, calculator, TEMPERATURE, dc_filename=f"{folder}/run.dc", random_seed=seed)

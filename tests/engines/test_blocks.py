@@ -21,7 +21,7 @@ from pajax.records.system import UMBRELLA
 from pajax.records.umbrellas import Umbrella
 from tests.reference import FALSE_ALARM, as_words, chi_square_p, prepared
 
-BETA, SAMPLES, SWEEPS = 0.8, 2**14, 24
+BETA, SWEEPS = 0.8, 24
 PAIRS = np.array([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)])
 FACTORS, FIELDS = np.array([1.5, 0.4, 1.0, 0.7, 0.2]), np.array([0.9, -0.3, 0.0, 0.5])
 
@@ -74,7 +74,7 @@ def states_and_cells(model, rng):
         codes = codes[model.sites.allows(space.values.array[codes])]
         places = len(space) ** np.arange(4)
         return space.values.array[codes], as_words(codes, len(space)), lambda spins: space.nearest(spins) @ places
-    spins = rng.normal(size=(2**21, 3, space.components))
+    spins = rng.normal(size=(2**22, 3, space.components))
     spins = (spins / np.linalg.norm(spins, axis=2, keepdims=True)).astype(float_dtype())
 
     def cells(spins):
@@ -92,8 +92,8 @@ def p_value(name):
     chances = scipy.special.softmax(-BETA * energy - stiffness * (energy - centre) ** 2 / 2)
     if name == "flips":  # which keep the number of spins that are down even or odd
         chances = (chances := chances * (states.prod(1) > 0)) / chances.sum()
-    apart = 32 if model.system().in_bits else 1  # the replicas of a word share random bits
-    (model, settings), everyone = prepared(model, apart * SAMPLES, UMBRELLA), np.arange(apart * SAMPLES)
+    apart, samples = (32, 2**15) if model.system().in_bits else (1, 2**17)  # the replicas of a word share random bits
+    (model, settings), everyone = prepared(model, apart * samples, UMBRELLA), np.arange(apart * samples)
     engine, real = settings.engine, float_dtype().type
     umbrella = Umbrella(real(stiffness), real(centre), real(0.25), np.int32(2))
 
@@ -102,7 +102,7 @@ def p_value(name):
 
     def moved(stored, counts):
         replicas = jax.lax.scan(lambda now, count: (swept(now, count), None), engine.restore(model, stored), counts)[0]
-        return engine.take(replicas, apart * everyone[:SAMPLES] + everyone[:SAMPLES] % apart)
+        return engine.take(replicas, apart * everyone[:samples] + everyone[:samples] % apart)
 
     start = stored[rng.choice(len(stored), len(everyone), p=chances)]
     end = jax.jit(moved, compiler_options=compiler_options())(start, np.array([0, SWEEPS], np.int32))

@@ -83,6 +83,7 @@ OPTIONS = st.fixed_dictionaries(
         "dwell": st.sampled_from([2, [1, 1, 1, 3, 1, 1, 1, 1, 4]]),
         "energy_bins": st.sampled_from([24, 200]),
         "moments": st.just(6),
+        "umbrella": st.sampled_from([2, 5]),  # its block
     },
 )
 JOBS = {"drawn": hamiltonians() | diluted(), "spelling": spellings(), "options": OPTIONS, "engine": ENGINES}
@@ -96,6 +97,14 @@ def test_an_anneal_gives_the_exact_answers(drawn, spelling, options, trial):
     two_states = np.ndim(drawn.spins) == 1 and len(drawn.spins) == 2
     update = "heat_bath" if two_states and spelling.shuffle % 2 else "metropolis"
     model = spelled.model(observables={"first": spelled.terms[0].term()}, update=update)
+    if "umbrella" in options:  # a gentle one, which follows the mean energy and closes at the end
+        means = np.array([drawn.at(beta)[1] @ drawn.energies for beta in BETAS])
+        stiffness = (BETAS < 1) * (BETAS > 0.2) / (np.ptp(drawn.energies) * unit + unit) ** 2 * 8
+        options["umbrella"] = {
+            "stiffness": stiffness,
+            "centre": (means + constant) * unit,
+            "block": options["umbrella"],
+        }
     runs = pajax.ensemble(trial.key, model, BETAS / unit, runs=RUNS, batch_size=8, **options)
     between = np.array([0.06, 0.7])
     for betas, found, steps in (

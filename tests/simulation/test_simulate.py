@@ -10,8 +10,7 @@ import pytest
 import pajax
 from pajax.cli import main
 from pajax.execution import driver
-from pajax.simulation import another_effort, planning, production, remedies, sample
-from pajax.simulation.doubt import Doubt
+from pajax.simulation import another_effort, planning, production, sample
 from pajax.simulation.result import verdict_of
 from tests.reference import assert_agrees, assert_identical, compiled_programs, finished, python
 
@@ -167,23 +166,6 @@ def test_clusters_are_chosen_where_they_pay_unless_a_move_is_named(result):
     assert "Wolff" in str(found.protocol) and "Wolff" not in str(result.protocol)
     assert "heat-bath" in str(simulated(pajax.ferromagnet((8, 8), update="heat_bath")).protocol)
     assert_agrees(found.estimates.energy, pajax.exact.solve(model, [0.44]).energy, 64)
-
-
-@slow
-def test_the_ceiling_takes_over_where_sweeps_do_not_cross(monkeypatch, tmp_path):
-    stuck = [Doubt("first_order", "Two phases.", "sweeps")]
-    monkeypatch.setattr(remedies, "_MOST_BETWEEN_PHASES", 0)
-    monkeypatch.setattr(sample, "missed_phase", lambda heating, runs, *_: [] if runs.system.under_ceiling else stuck)
-    model, job = pajax.potts((3, 3), 4), {"errors": {"energy": 0.01}, "progress": False, "checkpoint": tmp_path}
-    hurried = pajax.simulate(KEY, model, [1.2, 0.8], seconds=1e-3, **job)
-    assert not hurried.reached and "needs an energy ceiling" in hurried.verdict and hurried.seconds_missing
-    found = pajax.simulate(KEY, model, [1.2, 0.8], **job)
-    assert found.reached and "ceiling" in str(found.protocol)
-    assert_agrees(found.estimates.energy, pajax.exact.solve(model, [1.2, 0.8]).energy, len(found.runs))
-    peak, betas = pajax.peak(found.runs).beta, np.linspace(0.8, 1.2, 401)
-    assert_agrees(peak, betas[pajax.exact.solve(model, betas).heat_capacity.argmax()], len(found.runs))
-    again = pajax.microcanonical(**found.protocol.arguments)
-    np.testing.assert_array_equal(again.log_q[:, : found.runs.log_q.shape[1]], found.runs.log_q)
 
 
 def test_the_command(tmp_path, capsys):

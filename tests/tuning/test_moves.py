@@ -144,3 +144,25 @@ def test_a_checkpoint_knows_a_tuned_move_by_its_numbers(tuned, tmp_path):
     assert_identical(job(tuned), job(tuned))
     with pytest.raises(ValueError, match="different tunings of the move"):
         job(AWKWARD.with_tuning(tuned.tuning._replace(step_sizes=tuned.tuning.step_sizes * 1.001)))
+
+
+@pytest.mark.slow
+def test_a_sweep_of_many_small_steps_is_not_called_poor_for_changing_every_state():
+    walk = pajax.Target.from_energy(sample=sample, log_prior=log_prior, energy=energy, step_size=1e-4).move
+    target = pajax.Target.from_energy(sample=sample, energy=energy, move=lambda *given: walk(*given))
+    runs = pajax.ensemble(KEY, target, np.linspace(0, 1, 41) ** 3, runs=2, population=400, sweeps=1)
+    finding = pajax.diagnose(runs).findings[0]
+    assert runs.acceptance[:, 1:].min() > 0.9 and (finding.kind, finding.remedy) == ("few_families", "sweeps")
+
+
+@pytest.mark.slow
+def test_hard_walls_do_not_make_the_steps_tiny():
+    """In a box with no energy, any step is exact. Only the length of a whole trajectory is limited."""
+    box = pajax.Target.from_energy(
+        sample=lambda key: jax.random.uniform(key, (20,)),
+        log_prior=lambda x: jnp.where((abs(x - 0.5) < 0.5).all(), 0, -jnp.inf),
+        energy=lambda x: 0.1 * x.sum(),
+    )
+    betas = np.linspace(0, 1, 11)
+    run = pajax.anneal(KEY, pajax.tune(KEY, box, betas, population=512), betas, population=512, sweeps=4)
+    assert 0.3 < run.acceptance[-3:].mean() < 0.6 and run.system.tuning.lengths[-1] <= 4
