@@ -1,6 +1,6 @@
 """The ordering temperature and the latent heat of Cu₃Au on 864 sites: `simulate` against icet's Wang-Landau.
 
-    python -m experiments.bench.ordering_race [seconds for Wang-Landau]
+python -m experiments.bench.ordering_race [seconds for Wang-Landau]
 """
 
 import sys

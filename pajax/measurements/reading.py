@@ -1,6 +1,7 @@
 """What an engine adds up for some meters, and what those make of it."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from jax import Array
 
@@ -29,10 +30,8 @@ class Reading:
             self._sums[_OCCUPIED] = site_by_site(model.occupied[None] * 1.0)
         self.sums: list[Sums] = list({id(sums): sums for sums in self._sums.values()}.values())
 
-    def values(
-        self, of_terms: Mapping[Key, Array], uniform: Array | None, of_sums: Sequence[Array]
-    ) -> dict[str, Array]:
-        """From the totals of its `terms`, of all spins alike, and of its `sums`."""
+    def values(self, of_terms: Mapping[Key, Array], uniform: Any, of_sums: Sequence[Array]) -> dict[str, Array]:
+        """From the totals of its `terms`, of all spins alike if it `needs_the_spins`, and of its `sums`."""
         by_identity = dict(zip(map(id, self.sums), of_sums, strict=True))
         totals = {**of_terms, **{key: by_identity[id(sums)] for key, sums in self._sums.items()}}
         found: dict[str, Array] = {}

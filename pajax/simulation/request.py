@@ -11,7 +11,7 @@ from pajax._checks import as_points, finite_array, one_of, steps_at
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates, estimators
-from pajax.records.run import Run, last_plain_step
+from pajax.records.run import Run
 from pajax.records.system import HIDDEN, System
 
 # These rest on all steps before theirs, so dwelling does not improve them.
@@ -120,12 +120,11 @@ class Request(NamedTuple):
         return f"T = {1 / beta:.4g}" if self.as_temperatures else f"beta = {beta:.4g}"
 
     def steps_in(self, runs: Run) -> np.ndarray:
-        """The last one that each point rests on. From where an umbrella opens, that is the last of all."""
+        """The last one that each point rests on. Under an umbrella, all steps count for every point."""
         simulated = runs.betas[(0,) * len(runs.shape)]
-        if not runs.system.under_umbrella:
-            return steps_at(simulated, self.betas)
-        steps = np.searchsorted(simulated, self.betas)
-        return np.where(steps < last_plain_step(runs), steps, len(simulated) - 1)
+        if runs.system.under_umbrella:
+            return np.full(len(self.betas), len(simulated) - 1)
+        return steps_at(simulated, self.betas)
 
     @property
     def needs_the_overlap(self) -> bool:

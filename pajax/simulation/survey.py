@@ -206,5 +206,5 @@ def survey(
         trials += [(model, POPULATION, _QUICK_TARGET), (model, pilot_population(model, math.inf), None)]
     else:
         trials.append((model, pilot_population(model, _USUAL_SWEEPS if model.graph else 0), None))
-    surveys = (_surveyed(key, trial, request, allowance, options, *effort) for trial, *effort in trials)
+    surveys = (_surveyed(key, trial, request, allowance, options, size, patience) for trial, size, patience in trials)
     return next(filter(None, surveys))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.special
+import scipy
 
 import pajax
 from pajax import Term
@@ -74,7 +74,7 @@ def states_and_cells(model, rng):
         codes = codes[model.sites.allows(space.values.array[codes])]
         places = len(space) ** np.arange(4)
         return space.values.array[codes], as_words(codes, len(space)), lambda spins: space.nearest(spins) @ places
-    spins = rng.normal(size=(2**22, 3, space.components))
+    spins = rng.normal(size=(2**21, 3, space.components))
     spins = (spins / np.linalg.norm(spins, axis=2, keepdims=True)).astype(float_dtype())
 
     def cells(spins):
@@ -83,8 +83,19 @@ def states_and_cells(model, rng):
     return spins, spins, cells
 
 
+def balance_p(before, after):
+    """Bowker's chi-square test that as many replicas go from each cell to another as come back."""
+    flows = np.zeros((1 + max(before.max(), after.max()),) * 2)
+    np.add.at(flows, (before, after), 1)
+    busy = np.triu(flows + flows.T >= 20, 1)
+    return scipy.stats.chi2.sf(((flows - flows.T)[busy] ** 2 / (flows + flows.T)[busy]).sum(), busy.sum())
+
+
 def p_value(name):
-    """Of a population that begins in an umbrella above the canonical energies, and is swept there."""
+    """Of a population that begins in an umbrella above the canonical energies, and is swept there.
+
+    The smaller of two: for its distribution, and for detailed balance in its last block.
+    """
     rng, model = np.random.default_rng(0), prepared(MODELS[name]())[0].cooled_to(1, {})
     states, stored, cells = states_and_cells(model, rng)
     energy = np.asarray(model.energy(states), float)
@@ -92,21 +103,27 @@ def p_value(name):
     chances = scipy.special.softmax(-BETA * energy - stiffness * (energy - centre) ** 2 / 2)
     if name == "flips":  # which keep the number of spins that are down even or odd
         chances = (chances := chances * (states.prod(1) > 0)) / chances.sum()
-    apart, samples = (32, 2**15) if model.system().in_bits else (1, 2**17)  # the replicas of a word share random bits
+    apart, samples = (32, 2**14) if model.system().in_bits else (1, 2**16)  # the replicas of a word share random bits
     (model, settings), everyone = prepared(model, apart * samples, UMBRELLA), np.arange(apart * samples)
     engine, real = settings.engine, float_dtype().type
     umbrella = Umbrella(real(stiffness), real(centre), real(0.25), np.int32(2))
 
-    def swept(replicas, count):
-        return engine.advance(model, jax.random.key(1), replicas, everyone, real(BETA - 0.25), Sweeps(count), umbrella)
+    def swept(replicas, number, count):
+        return engine.advance(
+            model, jax.random.key(number), replicas, everyone, real(BETA - 0.25), Sweeps(count), umbrella
+        )
 
     def moved(stored, counts):
-        replicas = jax.lax.scan(lambda now, count: (swept(now, count), None), engine.restore(model, stored), counts)[0]
-        return engine.take(replicas, apart * everyone[:samples] + everyone[:samples] % apart)
+        def step(now, number):
+            later = swept(now, number, counts[number])
+            return later, engine.take(later, apart * everyone[:samples] + everyone[:samples] % apart)
+
+        return jax.lax.scan(step, engine.restore(model, stored), np.arange(len(counts)))[1]
 
     start = stored[rng.choice(len(stored), len(everyone), p=chances)]
-    end = jax.jit(moved, compiler_options=compiler_options())(start, np.array([0, SWEEPS], np.int32))
-    return chi_square_p(cells(settings.system.plain(np.asarray(end))), np.bincount(cells(states), chances))
+    seen = jax.jit(moved, compiler_options=compiler_options())(start, np.array([0, SWEEPS, 2], np.int32))
+    before, after = (cells(settings.system.plain(each)) for each in np.asarray(seen[1:]))
+    return min(chi_square_p(after, np.bincount(cells(states), chances)), balance_p(before, after))
 
 
 @pytest.fixture
@@ -122,7 +139,9 @@ def test_blocks_keep_the_distribution_of_the_umbrella(name, kernel):
     assert p_value(name) > FALSE_ALARM
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.long) for name in MODELS])
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("name", MODELS)
 def test_in_a_fixed_order_they_do_not(name, kernel, monkeypatch):
     monkeypatch.setattr(blocks, "Sweeps", lambda count, backwards=False, shared=None: Sweeps(count, shared=shared))
     assert p_value(name) < FALSE_ALARM

@@ -15,7 +15,7 @@ from pajax.execution import budget, driver
 from pajax.records.jobs import widened
 from tests.io.formats.jobs import BETAS, JOBS, JOBS_2, KEY, MODELS, SMALL, annealed, checkpointed, planned
 from tests.io.formats.write import numbers
-from tests.reference import assert_identical
+from tests.reference import assert_agrees, assert_identical
 
 FORMATS = Path(__file__).parents[1] / "io/formats"
 
@@ -157,3 +157,15 @@ def test_a_released_plan_is_followed_and_only_its_checks_are_new(path, tmp_path)
     assert result.reached and set(folder.glob("**/sample-*/*.npz")) == before
     expected = json.loads(path.with_name("plans.json").read_text())[path.name]
     np.testing.assert_allclose(result.estimates.energy.value, expected, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_released_plan_under_a_ceiling_goes_on_there(tmp_path):
+    """It was stopped in its second run."""
+    folder, model = shutil.copytree(FORMATS / "0.4.0/ceiling-plan", tmp_path / "work"), pajax.potts((2, 3), 3)
+    first, begun = (pajax.load(next(folder.glob(f"*/{kind}-*"))) for kind in ("finished", "partial"))
+    result = pajax.simulate(jax.random.key(0), model, [0.8], errors={"log_z": 0.1}, checkpoint=folder, progress=False)
+    assert result.reached and "ceiling" in str(result.protocol)
+    for old, new in zip((first, begun), result.runs.log_q, strict=False):
+        np.testing.assert_array_equal(old.log_q[0, : len(new)], new[: old.log_q.shape[1]])
+    assert_agrees(result.estimates.energy, pajax.exact.solve(model, [0.8]).energy, len(result.runs))

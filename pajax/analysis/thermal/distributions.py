@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.special import softmax
 
@@ -16,28 +17,11 @@ from pajax.analysis.thermal.blurring import sharp_pool
 from pajax.analysis.thermal.other_strengths import has_replicas, histogram_of_replicas
 from pajax.analysis.thermal.pooling import histogram_of, pooled_histograms
 from pajax.analysis.thermal.reweighting import check_range, reweight, strengths_at, warn_of_wide_bins
-from pajax.records.parts import FINEST_LEVEL
+from pajax.analysis.thermal.shapes import TAIL, Barrier, binned, shape_of
 from pajax.records.run import Run, checked_runs
 from pajax.records.system import FOR_DISTRIBUTION, term_column
 
 _NEGLIGIBLE = 1e-12
-_USUAL_BINS, _MOST_LEVELS = 48, 4097
-_LARGEST_EXACT = 2**40  # beyond which the units of a level no longer fit an integer
-_ROUNDING = 2e-6  # by which 32 bits can part the energies of one level, over the largest
-_TAIL = 1e-6  # of the probability, which the outermost bins take in
-_RARE = 0.3  # the relative error of a value that was visited about ten times
-_SURE_PEAK = 4  # errors above the trough. Both are the extremes of many bins, so noise alone gives two or three
-_TOP = 0.6  # of a peak's height, down to which it is fitted: about one standard deviation
-_WIDE_GAP = 4  # levels; up to three in a row are impossible above a ground state
-
-
-class Barrier(Measurement):
-    """`lower_bound` says that no replica visited the trough, so the barrier is at least `value`."""
-
-    lower_bound = False
-
-    def __repr__(self) -> str:
-        return f"at least {self.value:.2g}" if self.lower_bound else super().__repr__()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -69,110 +53,22 @@ class Distribution:
         )
 
 
-def _spacing(values: np.ndarray) -> float:
-    """Of the equally spaced levels that hold all the values, in any unit; or 0 if there are none such."""
-    above, size = np.unique(values) - values.min(), abs(values).max()
-    if np.all(values % FINEST_LEVEL == 0) and size < _LARGEST_EXACT:
-        return FINEST_LEVEL * max(1, np.gcd.reduce((above / FINEST_LEVEL).round().astype(np.int64)))
-    gaps = np.diff(above)[np.diff(above) > _ROUNDING * size]
-    if not len(gaps) or above[-1] / gaps.min() > _MOST_LEVELS:
-        return 0.0
-    spacing = above[-1] / (above[-1] / gaps.min()).round()
-    return spacing * bool(abs(above - spacing * (above / spacing).round()).max() < _ROUNDING * size)
-
-
-def _binned(values: np.ndarray, weights: np.ndarray, bins: int | None) -> tuple[np.ndarray, np.ndarray]:
-    if spacing := _spacing(values):
-        values = values.min() + spacing * ((values - values.min()) / spacing).round()
-    if bins is None and (np.ptp(values) == 0 or 0 < np.ptp(values) < spacing * _MOST_LEVELS):
-        return np.unique(values, return_inverse=True)  # type: ignore[return-value]
-    low, high = np.quantile(values, [_TAIL, 1 - _TAIL], weights=weights, method="inverted_cdf")
-    count, width = bins or _USUAL_BINS, (high - low + spacing) / (bins or _USUAL_BINS) or 1.0
-    if spacing:  # each bin holds equally many levels
-        width = spacing * np.ceil(width / spacing)
-        count = int(np.ceil((high - low + spacing) / width))
-    first = (low + high - count * width) / 2 if not spacing else low - spacing / 2
-    return first + width * (np.arange(count) + 0.5), ((values - first) // width).clip(0, count - 1).astype(int)
-
-
 def _of_histograms(runs: Run, beta: float, bins: int | None) -> tuple[np.ndarray, Replicates] | None:
     """None where single replicas do better: a recorded bin of several energies would move as a whole."""
     sharp = sharp_pool(runs, np.array([beta]), None)
     pool = sharp or pooled_histograms(runs, None)
     weights = softmax(pool.log_states - beta * pool.energies, axis=1)
     seen = weights[0] > _NEGLIGIBLE
-    if sharp and weights[0, ~pool.exact].sum() <= _TAIL:
+    if sharp and weights[0, ~pool.exact].sum() <= TAIL:
         seen &= pool.exact
     elif has_replicas(runs):
         return None
     elif runs.system.thermal:
         warn_of_wide_bins()
-    values, place = _binned(pool.energies[seen], weights[0, seen], bins)
+    values, place = binned(pool.energies[seen], weights[0, seen], bins)
     sums = np.array([np.bincount(place, row[seen], len(values)) for row in weights])
     sums = sums / sums.sum(1, keepdims=True)
     return values, Replicates(sums[0], sums[1:])
-
-
-def _highest_two(values: np.ndarray, chances: np.ndarray) -> tuple[int, int]:
-    """The highest points on either side of the cut that parts the distribution best (Otsu 1979)."""
-    below, moment = chances.cumsum()[:-1], (chances * (values - chances @ values)).cumsum()[:-1]
-    cut = 1 + int(np.argmax(np.where((below > 0) & (below < 1), moment**2 / (below * (1 - below)), 0)))
-    return int(chances[:cut].argmax()), cut + int(chances[cut:].argmax())
-
-
-def _top(values: np.ndarray, chances: np.ndarray, highest: int, side: slice) -> Callable[[np.ndarray], np.ndarray]:
-    """A function that gives the place of the peak on this side, for any distribution near these chances."""
-    near = np.arange(len(values))[side][chances[side] >= _TOP * chances[highest]]
-    near = np.union1d(near, [each for each in (highest - 1, highest + 1) if 0 <= each < len(values) and chances[each]])
-    near, unit = near.astype(int), np.ptp(values) or 1
-    offsets = (values[near] - values[highest]) / unit
-    fitting = np.linalg.pinv(np.vander(offsets, 3))
-
-    def place(chances: np.ndarray) -> np.ndarray:
-        curvature, slope, _ = np.moveaxis(np.log(chances[..., near]) @ fitting.T, -1, 0)
-        vertex = np.clip(-slope / (2 * curvature), offsets[0], offsets[-1])
-        return values[highest] + unit * np.where((curvature < 0) & (offsets[0] < 0 < offsets[-1]), vertex, 0)
-
-    return place
-
-
-def _peaks(values: np.ndarray, replicates: Replicates, two: bool) -> tuple[Measurement, Measurement]:
-    """And their separation."""
-    chances = replicates.centre
-    tops = [_top(values, chances, int(chances.argmax()), slice(None))]
-    if two:
-        first, last = _highest_two(values, chances)
-        trough = first + int(chances[first : last + 1].argmin())
-        tops = [_top(values, chances, first, slice(trough + 1)), _top(values, chances, last, slice(trough, None))]
-    places = replicates.measure(lambda each: np.stack([top(each) for top in tops], axis=-1))
-    return places, replicates.measure(lambda each: tops[-1](each) - tops[0](each))
-
-
-def _barrier(values: np.ndarray, replicates: Replicates, found: Measurement, replicas: float) -> Barrier:
-    chances = found.value
-    if np.count_nonzero(chances) < 2:
-        return Barrier(0.0, 0.0)
-    first, last = _highest_two(values, chances)
-    visited = first + np.flatnonzero(chances[first : last + 1])
-    trough = visited[chances[visited].argmin()]
-
-    missing = np.diff(values[visited]) / np.diff(values).min() - 1
-    if spacing := _spacing(values):
-        missing = np.diff(values[visited]) / spacing - 1
-    rare = ~(found.error[visited] < _RARE * chances[visited])
-    if ((missing > _WIDE_GAP - 0.5) | ((missing > 0.5) & rare[:-1] & rare[1:])).any():
-        # What none of n independent replicas has shown is rarer than 3 / n, with 95% confidence.
-        deepest = chances[visited][~rare].min(initial=3 / replicas)
-        bound = Barrier(max(0.0, np.log(np.sqrt(chances[first] * chances[last]) / deepest)), np.nan)
-        object.__setattr__(bound, "lower_bound", True)
-        return bound
-    if trough in (first, last):
-        return Barrier(0.0, 0.0)
-    lower = min(first, last, key=chances.__getitem__)
-    height = replicates.measure(lambda p: np.log(p[..., lower] / p[..., trough]))
-    if not height.value < _SURE_PEAK * height.error:  # or it may be noise on the other peak's slope
-        height = replicates.measure(lambda p: np.log(p[..., first] * p[..., last]) / 2 - np.log(p[..., trough]))
-    return Barrier(float(height.value), float(height.error))
 
 
 def distribution(
@@ -210,7 +106,7 @@ def distribution(
 
     def of_sample(all_steps: Run) -> Distribution:
         check_range(sample := while_populated(all_steps), beta[None])
-        histogram, binning = histogram_of(sample), functools.partial(_binned, bins=bins)
+        histogram, binning = histogram_of(sample), functools.partial(binned, bins=bins)
         # Only single replicas know their families, which are all that gives one run its errors.
         at = {n: v[0] for n, v in strengths_at(sample, beta[None], wanted).items()} if wanted or system.moving else None
         doubtful = bool(reweight(all_steps, beta, strengths=strengths).doubtful[0])
@@ -225,9 +121,9 @@ def distribution(
         replicas = float((sample.population_size / sample.rho_t)[:, step].sum())
         replicas = min(replicas, int(np.count_nonzero(histogram.sample_blocks[:, step]))) if by_replicas else replicas
         found = replicates.measure(lambda chances: chances)
-        barrier = _barrier(values, replicates, found, replicas)
+        barrier, *peaks = shape_of(values, replicates, replicas)
         found = Measurement(found.value, np.where(found.error == 0, 1 / replicas, found.error))
-        peaks = _peaks(values := values / system.size, replicates, barrier.value > 0 or barrier.lower_bound)
-        return Distribution(quantity, float(beta), values, found, barrier, doubtful, *peaks)
+        peaks = jax.tree.map(lambda total: total / system.size, peaks)
+        return Distribution(quantity, float(beta), values / system.size, found, barrier, doubtful, *peaks)
 
     return for_each_sample(of_sample, runs)
