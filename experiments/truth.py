@@ -37,7 +37,7 @@ def row(name: str, trials: list[dict[str, Any]]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.truth", description=__doc__)
-    parser.add_argument("--first", type=int, default=3001, help="the rules were fixed on seeds below 3000")
+    parser.add_argument("--first", type=int, default=4001, help="the rules were fixed on seeds below 4000")
     parser.add_argument("--count", type=int, default=175)
     parser.add_argument("--seconds", type=float, default=60, help="for each call")
     parser.add_argument("--pools", type=Path, default=Path("pools/truth"), help="finished trials are kept here")

@@ -21,6 +21,7 @@ _MOST_GROWTH = 16  # of the population for a smaller error, before it is measure
 _SLOW_GROWTH, _NOISY_GROWTH = 2, 0.1  # of ρ_t in a slow step: over that with perfect sweeps, and beyond noise
 _MOST_FURTHER_CURES = 2  # that a missed phase may still need, at the rate at which the last two have shrunk it
 _FAR_BEYOND, _NEARLY_CURED = 30, 2  # sizes of a missed phase. A cure usually takes 5 to 20 off
+_SWEEPS_OF_A_CROSSING = 1000  # about the fewest in a run under an umbrella
 _QUICK_SHRINKING = 0.4  # what a cure leaves of that size, if sweeps can cross
 _CHEAP_SECONDS = 0.5  # of a run, below which another cure is always worth a try
 _MOST_BETWEEN_PHASES = 2**14  # sweeps at a step
@@ -69,11 +70,12 @@ def objection_to_an_umbrella(protocol: Protocol) -> str | None:
 
 
 def _sweeps_may_do(protocol: Protocol, doubt: Doubt) -> bool:
-    """Whether one or two more cures are likely to end a doubt about two phases."""
+    """Whether one or two more cures are likely to end a doubt about two phases, with less work than an umbrella."""
+    quick, earlier = protocol.sweeps.sum() < _SWEEPS_OF_A_CROSSING, protocol.missed_phase[-1]
     if doubt.kind == "first_order":
-        return protocol.stage == 0
-    earlier = protocol.missed_phase[-1]
-    return doubt.size < (_FAR_BEYOND if np.isnan(earlier) else max(_QUICK_SHRINKING * earlier, _NEARLY_CURED))
+        return quick and protocol.stage == 0
+    shrinking = doubt.size < (_FAR_BEYOND if np.isnan(earlier) else _QUICK_SHRINKING * earlier)
+    return doubt.size < _NEARLY_CURED or (quick and shrinking)
 
 
 def calls_for_an_umbrella(protocol: Protocol, doubts: Sequence[Doubt]) -> bool:

@@ -71,13 +71,13 @@ def test_a_phase_of_little_weight_is_not_left_out_of_the_heat_capacity():
     assert_agrees(pajax.Measurement(found.value, np.hypot(found.error, 0.0038)), [0.6437], 63)
 
 
-def test_runs_with_fewer_sweeps_expose_a_lag_by_themselves(monkeypatch):
+def test_runs_with_fewer_sweeps_expose_a_lag_by_themselves(hurried_plan, monkeypatch):
     monkeypatch.setattr(sample, "missed_phase", lambda *_: [])
     monkeypatch.setattr(sample, "findings_of", lambda *_: [])
     monkeypatch.setattr(remedies, "MOST_STAGES", 0)
-    plan, draw = planning.plan, hard_models.drawn(85)
+    plan, model = planning.plan, pajax.potts((12, 12), 10)
     monkeypatch.setattr(planning, "plan", lambda *given: dataclasses.replace(plan(*given), population=8192, runs=2))
-    result = pajax.simulate(KEY, draw.model, draw.beta, errors={"log_z": 0.1}, progress=False)
+    result = pajax.simulate(KEY, model, 1.6, errors={"log_z": 0.1}, update="metropolis", progress=False)
     assert not result.reached and [doubt.kind for doubt in result.doubts] == ["fewer_sweeps"]
 
 

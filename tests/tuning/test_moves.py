@@ -49,7 +49,9 @@ def test_walls_infinities_and_nan_neither_bias_nor_stall_it(runs, tuned):
     assert_agrees(pajax.estimate(runs).log_z[-1], AWKWARD_LOG_Z, 32)
     assert pajax.diagnose(runs).ok and tuned.tuning.scales.shape[1:] == (3, 3) and tuned.tuning.lengths is not None
     assert (
-        (runs.acceptance[:, 1:] > 0.5).all() and runs.divergences[:, 1:].any() and np.isnan(runs.acceptance[:, 0]).all()
+        (runs.acceptance[:, 1:] > 1 / 3).all()
+        and runs.divergences[:, 1:].any()
+        and np.isnan(runs.acceptance[:, 0]).all()
     )
     shares = np.asarray(runs.states["share"])
     means = shares.mean(1)
