@@ -61,8 +61,10 @@ class Job:
         """With the strides for an accelerator."""
         sweeps, dwell, tuning = self.schedule.sweeps[1:], self.schedule.dwell[1:], getattr(self.model, "tuning", None)
         overhead = _VISIT_IN_SWEEPS if self.model.graph else 0
+        # The blocks of spins under an umbrella have loops of their own.
+        plain = self.schedule.umbrella.stiffness[1:] == 0 if self.schedule.umbrella and self.model.graph else True
         strides = self.settings.strides or Strides(
-            stride_for(sweeps, dwell, overhead),
+            stride_for(sweeps * plain, dwell, overhead),
             stride_for(dwell, sweeps + _VISIT_IN_SWEEPS) if self.settings.dwells else None,
             None if tuning is None or tuning.lengths is None else stride_for(self.models.tuning.lengths, overhead=2),
         )

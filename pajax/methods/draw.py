@@ -63,15 +63,16 @@ def _chances_of_passed(runs: Run) -> np.ndarray:
     visits, energies = (weights(runs) * runs.dwell.mean(0) / counts)[run, step], energies[there].astype(float)
     chances = np.zeros(runs.passed.energies.shape)
     chances[there] = softmax(np.log(visits) - runs.betas[0, -1] * energies - log_denominators(runs, energies, used))
-    return chances.reshape(len(runs), -1)
+    return chances.swapaxes(1, 2).reshape(len(runs), -1)
 
 
 def _passed_states(runs: Run) -> tuple[PyTree, AnyArray]:
-    """Like `_last_states`, from all steps under an umbrella."""
+    """Like `_last_states`, from all steps under an umbrella. Their order keeps relatives close."""
     assert runs.passed is not None
     structure, axes = jax.tree.structure(kept_states(runs).states), len(runs.shape)
     chances = for_each_sample(_chances_of_passed, runs)
-    leaves = [np.reshape(leaf, (*runs.shape, -1, *leaf.shape[axes + 2 :])) for leaf in runs.passed.states]
+    leaves = [np.swapaxes(leaf, axes, axes + 1) for leaf in runs.passed.states]
+    leaves = [leaf.reshape(*runs.shape, -1, *leaf.shape[axes + 2 :]) for leaf in leaves]
     return jax.tree.unflatten(structure, leaves), chances
 
 

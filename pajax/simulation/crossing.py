@@ -1,5 +1,6 @@
 """Runs that cross a first-order transition: from a pilot's walk to a protocol with an umbrella where one is needed."""
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -38,8 +39,11 @@ _DWELLING_SHARE = 0.5  # of the anneal's work
 
 
 def _under_umbrella(stations: Sequence[Station]) -> np.ndarray:
-    """Which of them need it: those at whose slope a canonical population would reach soft energies, or go beyond."""
-    slope, stiffness, energy = np.array([each[:3] for each in stations]).T
+    """Which of them need it: those at whose slope a canonical population would reach soft energies, or go beyond.
+
+    An energy is soft if the slope of the entropy hardly rises there as the energy falls, as between two phases.
+    """
+    slope, stiffness, energy = np.transpose([(each.slope, each.stiffness, each.energy) for each in stations])
     walked = stiffness[1:] > 0
     fall = np.where(walked, -np.diff(energy), 0)
     soft = np.append(False, walked & (fall > 0) & (np.diff(slope) < _SOFT * stiffness[1:] * fall))
@@ -52,18 +56,15 @@ def _under_umbrella(stations: Sequence[Station]) -> np.ndarray:
     return (stiffness > 0) & (beyond_soft & (log_weights > _NEGLIGIBLE)).any(1)
 
 
-def _walked(walk: Walk, wanted_beta: float, low_energy: float) -> list[Station]:
-    """Up to a point beyond the wanted β, in the low phase, at which an anneal in β will do. None if it fails."""
-    while len(walk.stations) < _MOST_STATIONS:
-        try:
-            walk.advance()
-        except AnnealError:
-            break
-        last = walk.stations[-1]
-        deep = last.energy <= low_energy + _DEEP_ENOUGH * last.spread or last.slope > _COLDEST * wanted_beta
-        if deep and last.slope >= wanted_beta and not _under_umbrella(walk.stations)[-1]:
-            return walk.stations
-    return []
+def _arrives(walk: Walk, low_energy: float) -> bool:
+    """Leads it beyond the wanted β and into the low phase, to a point at which an anneal in β will do."""
+    with contextlib.suppress(AnnealError):
+        while len(walk.stations) < _MOST_STATIONS:
+            last = walk.advance()
+            deep = last.energy <= low_energy + _DEEP_ENOUGH * last.spread or last.slope > _COLDEST * walk.wanted_beta
+            if deep and last.slope >= walk.wanted_beta and not _under_umbrella(walk.stations)[-1]:
+                return True
+    return False
 
 
 def _path(stations: list[Station], wanted_beta: float) -> tuple[np.ndarray, Umbrella]:
@@ -76,7 +77,8 @@ def _path(stations: list[Station], wanted_beta: float) -> tuple[np.ndarray, Umbr
     plain = np.where(~needed & (slopes < (1 - _ROOM) * wanted_beta), slopes, 0)[:-1]
     own = np.flatnonzero(np.diff(np.maximum.accumulate(plain), prepend=-1) > 0)
     betas = np.interp(np.arange(len(slopes)), [*own, len(plain)], [*slopes[own], wanted_beta])
-    _, stiffness, centre, _, block = np.array([each[:5] for each in [stations[0], *stations[: last + 1]]]).T
+    kept = [stations[0], *stations[: last + 1]]
+    stiffness, centre, block = np.transpose([(each.stiffness, each.energy, each.block) for each in kept])
     return betas.astype(float_dtype()), Umbrella(stiffness * needed, centre, slopes - betas, block)
 
 
@@ -114,34 +116,37 @@ def _opening_beta(protocol: Protocol, doubts: Sequence[Doubt]) -> float:
     return _EARLIER * float(protocol.betas[min(lagging, default=-1)])
 
 
+def _walk_of(protocol: Protocol, request: Request, doubts: Sequence[Doubt], allowance: Allowance) -> Walk:
+    model, wanted_beta, start = _to_be_tuned(protocol.model), float(request.betas.max()), time.monotonic()
+    key, population = np.asarray(folded_in(protocol.key, _STREAM)), pilot_population(protocol.model, _USUAL_SWEEPS)
+    pilot = begun_pilot(key, model, (0, wanted_beta), protocol.options | CLOSED, population, searches=True)
+    allowance = allowance._replace(deadline=allowance.deadline + time.monotonic() - start)  # which went to compiling
+    return Walk(pilot, Pacing(pilot, model, allowance, _POINTS_SHARE), _opening_beta(protocol, doubts), wanted_beta)
+
+
+def _route(walk: Walk, betas: np.ndarray, model: Model) -> planning.Route:
+    """With the move as it was tuned at each station."""
+    labelled = list(zip(betas[1:], walk.stations, strict=False))
+    knots = [each.knot._replace(betas=beta[None]) for beta, each in labelled if each.knot]
+    stops = [Stop(beta, each.relaxation, each.sweep_cost, None) for beta, each in labelled]
+    model = with_tuned_move(model, from_knots(knots) if knots else None)
+    return planning.Route(Survey(model, walk.population, 0.0, stops, 0))
+
+
 def across_the_transition(
     protocol: Protocol, request: Request, doubts: Sequence[Doubt], low_energy: float, allowance: Allowance
 ) -> Protocol | None:
     """The next stage. None if a walk from the start of the trouble down to the `low_energy` meets no two phases."""
-    model, wanted_beta = _to_be_tuned(protocol.model), float(request.betas.max())
-    key, options = np.asarray(folded_in(protocol.key, _STREAM)), protocol.options | CLOSED
-    start = time.monotonic()
-    pilot = begun_pilot(
-        key, model, (0, wanted_beta), options, pilot_population(protocol.model, _USUAL_SWEEPS), searches=True
-    )
-    allowance = allowance._replace(deadline=allowance.deadline + time.monotonic() - start)  # which went to compiling
-    opens = _opening_beta(protocol, doubts)
-    size = model.graph.num_spins if model.graph else model.numbers_in_a_state  # type: ignore[attr-defined]
-    walk = Walk(pilot, Pacing(pilot, model, allowance, _POINTS_SHARE), opens, wanted_beta, size)
-    if not (stations := _walked(walk, wanted_beta, low_energy)) or not _under_umbrella(stations).any():
+    walk = _walk_of(protocol, request, doubts, allowance)
+    if not _arrives(walk, low_energy) or not _under_umbrella(walk.stations).any():
         return None
-    betas, umbrella = _path(stations, wanted_beta)
-    labelled = list(zip(betas[1:], stations, strict=False))
-    knots = [each.knot._replace(betas=beta[None]) for beta, each in labelled if each.knot]
-    stops = [Stop(beta, each.relaxation, each.sweep_cost, None) for beta, each in labelled]
-    model = with_tuned_move(model, from_knots(knots) if knots else None)
-    route = planning.Route(Survey(model, pilot.settings.population, 0.0, stops, 0))
-    stage = protocol.followed_by(betas=betas, umbrella=umbrella, missed_phase=(math.nan, math.nan)).at_betas(
-        route.betas
-    )
-    # All results at a β between the steps have the error of ln Z at the end.
+    betas, umbrella = _path(walk.stations, walk.wanted_beta)
+    route = _route(walk, betas, protocol.model)
+    stage = protocol.followed_by(betas=betas, umbrella=umbrella, missed_phase=(math.nan, math.nan))
+    stage = stage.at_betas(route.betas)
+    # A result at any β may rest on all steps, and so have the error of ln Z at the last.
     strictest = {name: errors.min(keepdims=True) for name, errors in request.errors.items()}
-    request_at_the_end, least_sweeps = request._replace(betas=betas[-1:], errors=strictest), _least_sweeps(route, stage)
-    planned = planning.plan(route, request_at_the_end, key, protocol.options, least_sweeps)
+    at_the_end = request._replace(betas=betas[-1:], errors=strictest)
+    planned = planning.plan(route, at_the_end, stage.key, stage.options, _least_sweeps(route, stage))
     effort = {name: getattr(planned, name) for name in ("model", "sweeps", "dwell", "population", "runs")}
     return _with_dwelling(dataclasses.replace(stage, **effort), request)

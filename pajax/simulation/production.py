@@ -30,7 +30,7 @@ _LONGEST_SECONDS = 24 * 3600
 _CHUNK = 8  # steps a call on an accelerator, where that number is compiled in
 _FIRST_RUNS = 2  # of a stage, since a doubt may reject them
 _MOST_RUNS = 512  # beyond which larger runs follow, since the records of each take memory
-_WALKS_SHARE = 0.3  # of the time that is left
+_WALKS_SHARE, _LEAST_WALKS_SECONDS = 0.3, 2  # the first is of the time that is left
 _SLICE_SECONDS = 2  # of added runs at a time, which is all that Ctrl-C or a deadline can lose
 
 
@@ -142,12 +142,10 @@ class Production:
         sample, protocol = self.samples[0], self.samples[0].protocol
         if not (self.alone and sample.heating) or protocol.stage in self._crossings:
             return
-        if (
-            not remedies.calls_for_an_umbrella(protocol, sample.doubts)
-            or (left := self._seconds_left()) < _SLICE_SECONDS
-        ):
+        left = self._seconds_left()
+        if left < _LEAST_WALKS_SECONDS or not remedies.calls_for_an_umbrella(protocol, sample.doubts):
             return
-        allowance = Allowance(time.monotonic() + _WALKS_SHARE * left, _SLICE_SECONDS)
+        allowance = Allowance(time.monotonic() + _WALKS_SHARE * left, _LEAST_WALKS_SECONDS)
         low_energy = another_start.energy_of_the_low_phase(sample.heating, sample.runs)
         found = across_the_transition(protocol, self.request, sample.doubts, low_energy, allowance)
         (found,) = agreed([found or protocol])

@@ -123,14 +123,13 @@ def _divided(protocol: Protocol, wide: np.ndarray) -> Protocol:
 def _cured(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Protocol:
     """The next stage. Only a model that is `alone` can get more steps, since listed samples share theirs."""
     slow, wide = np.zeros(protocol.sweeps.shape, bool), np.zeros(protocol.sweeps.size, bool)
-    missed = protocol.missed_phase
+    missed, growth = protocol.missed_phase, max(map(_growth, doubts))
     for doubt in doubts:
         wide[list(doubt.wide_steps)] = alone
         if doubt.remedy == "sweeps":
             slow[list(doubt.slow_steps) or ...] = True
         if doubt.kind == "missed_phase":
-            missed = (*missed[1:], doubt.size)
-    growth = 1 if missed is not protocol.missed_phase else max(map(_growth, doubts))  # more replicas find no phase
+            missed, growth = (*missed[1:], doubt.size), 1  # the families cannot be judged until the phase is found
     population = protocol.population if growth == 1 else rounded_up(protocol.population * growth)
     sweeps = np.where(slow, np.minimum(_MORE_SWEEPS * protocol.sweeps.astype(float), 2**30), protocol.sweeps)
     # The measurements that the errors need are now spread over more replicas, or lie further apart.

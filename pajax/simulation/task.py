@@ -79,6 +79,7 @@ def _resume(task: Task, production: Production, store: PlanFile, protocols: list
         Checkpoint(store.folder_of(number, protocol), protocol.job(0))  # which refuses another model
     if more := task.unrecorded(protocols[0]):
         protocols = [with_first_runs(each.followed_by(options=each.options | more)) for each in protocols]
+        protocols[0].job(0)  # which refuses what their path cannot record, while the plan is still whole
         store.write(protocols, store.seconds_a_run)
     there = min(finished_runs(store.folder_of(*each)) for each in enumerate(protocols))
     runs = as_the_first_has_it(min(protocols[0].runs, max(there, with_first_runs(protocols[0]).runs)))

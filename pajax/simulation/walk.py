@@ -15,7 +15,7 @@ from pajax.simulation.survey import Pacing
 from pajax.tuning.pilot import Pilot
 from pajax.tuning.relaxation import Relaxation, relax
 
-_OVERLAP, _LONGEST_STEP = 0.6, 0.5  # of a step; and over the slope or the wanted β, where nothing is lost
+_OVERLAP, _LONGEST_STEP = 0.6, 0.5  # of a step; and its limit over the slope, where all replicas are alike
 _CONVEX_MARGIN, _SOFTENING = 3, 0.7  # the stiffness over the entropy's curvature; and what one step leaves of it
 _LATENT_HEAT_CAPACITY = 6  # the most that the umbrella leaves of c
 _SLIP_WIDTH, _SLIP_SHIFT = 1.6, 3  # in spreads of the step before, beyond which replicas have slipped from under it
@@ -37,6 +37,9 @@ class Station(NamedTuple):
     knot: Tuning | None
 
 
+_START = Station(0, 0, 0, 0, _BLOCKS[0], None, None, None)  # type: ignore[arg-type]
+
+
 def _energies(pilot: Pilot) -> np.ndarray:
     return pilot.sight.observed["energy"].astype(float)
 
@@ -55,11 +58,11 @@ def _stiffness(here: Station, size: int) -> float:
     return max(-curvature, _CONVEX_MARGIN * curvature, _SOFTENING * here.stiffness, least)
 
 
-def _next_point(pilot: Pilot, here: Station, stiffness: float, block: int, wanted_beta: float) -> Point:
+def _next_point(pilot: Pilot, here: Station, stiffness: float, wanted_beta: float) -> Point:
     """Its β is 0, since only the whole walk shows which betas its points can stand for."""
 
     def at(slope: float, centre: float = here.energy) -> Point:
-        return Point(0.0, pilot.point.strengths, Umbrella(stiffness, centre, slope, block))  # type: ignore[arg-type]
+        return Point(0.0, pilot.point.strengths, Umbrella(stiffness, centre, slope, here.block))  # type: ignore[arg-type]
 
     longest = max(_LONGEST_STEP * max(here.slope, wanted_beta), 2 * stiffness**0.5)
     ends = np.array([here.slope, here.slope + longest], float_dtype())
@@ -83,40 +86,39 @@ def _station(pilot: Pilot, relaxation: Relaxation, cost: Cost) -> Station:
 
 
 class Walk:
-    """It anneals in β up to the slope at which the umbrella `opens`. `size` counts the spins or numbers of a state."""
+    """It anneals in β up to the slope at which the umbrella `opens`."""
 
-    def __init__(self, pilot: Pilot, pacing: Pacing, opens: float, wanted_beta: float, size: int) -> None:
-        self._pilot, self._pacing, self._opens, self._wanted_beta, self._size = pilot, pacing, opens, wanted_beta, size
-        self.stations: list[Station] = []
+    def __init__(self, pilot: Pilot, pacing: Pacing, opens: float, wanted_beta: float) -> None:
+        self._pilot, self._pacing, self._opens, self.wanted_beta = pilot, pacing, opens, wanted_beta
+        self._size = pilot.model.graph.num_spins if pilot.model.graph else pilot.model.numbers_in_a_state
+        self.population, self.stations = pilot.settings.population, list[Station]()
 
     def _step(self, here: Station, stiffness: float) -> Station:
-        point, longest = (
-            _next_point(self._pilot, here, stiffness, here.block, self._wanted_beta),
-            self._pacing.longest(),
-        )
-        self._pilot.go(point)
+        pilot, longest = self._pilot, self._pacing.longest()
+        pilot.go(_next_point(pilot, here, stiffness, self.wanted_beta))
         if stiffness:  # the way on depends on its mean energy, which therefore must not lag
-            relax(self._pilot, longest)
-            self._pilot.sweep(0)  # which times a step alone
-        relaxation = relax(self._pilot, longest)
-        return _station(self._pilot, relaxation, self._pacing.note(relaxation))
+            relax(pilot, longest)
+            pilot.sweep(0)  # which times a step alone
+        relaxation = relax(pilot, longest)
+        return _station(pilot, relaxation, self._pacing.note(relaxation))
 
-    def advance(self) -> None:
-        """By one station. A step at which the replicas slip away is made again, under a stiffer umbrella."""
-        pilot = self._pilot
-        here = self.stations[-1] if self.stations else Station(0, 0, 0, 0, _BLOCKS[0], None, None, None)  # type: ignore[arg-type]
-        if not self.stations or here.slope < self._opens:
-            self.stations.append(self._step(here, 0))
-            return
-        replicas, point, spacing = pilot.replicas, pilot.point, _level_spacing(_energies(pilot))
+    def _held_step(self, here: Station) -> Station:
+        """A step at which the replicas slip away is made again, under a stiffer umbrella."""
+        replicas, point, spacing = self._pilot.replicas, self._pilot.point, _level_spacing(_energies(self._pilot))
         # A stiffer one would hold the replicas on a single level.
         stiffest, width = 1 / spacing**2, max(here.spread, spacing)
         stiffness = min(_stiffness(here, self._size), stiffest)
-        for slips in range(_MOST_SLIPS + 1):
+        for _ in range(_MOST_SLIPS):
             there = self._step(here, stiffness)
             held = there.spread <= _SLIP_WIDTH * width and here.energy - there.energy <= _SLIP_SHIFT * width
-            if held or stiffness == stiffest or slips == _MOST_SLIPS:
-                break
-            pilot.replicas, stiffness = replicas, min(_STIFFENING * stiffness, stiffest)
-            pilot.jump(point)
-        self.stations.append(there)
+            if held or stiffness == stiffest:
+                return there
+            self._pilot.replicas, stiffness = replicas, min(_STIFFENING * stiffness, stiffest)
+            self._pilot.jump(point)
+        return self._step(here, stiffness)
+
+    def advance(self) -> Station:
+        here = self.stations[-1] if self.stations else _START
+        held = bool(self.stations) and here.slope >= self._opens
+        self.stations.append(self._held_step(here) if held else self._step(here, 0))
+        return self.stations[-1]

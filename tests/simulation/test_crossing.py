@@ -47,6 +47,8 @@ def test_it_crosses_under_an_umbrella_and_can_be_repeated_and_resumed(tmp_path, 
     for name, values in exact(betas).items():
         assert_agrees(getattr(result.estimates, name), values, 32)
     assert_identical(pajax.ensemble(**result.protocol.arguments, batch_size=1), result.runs)
+    with pytest.raises(ValueError, match="gives no overlap"):
+        pajax.simulate(KEY, potts(), betas, **job | {"errors": {"overlap.binder": 0.1}})
     assert_identical(pajax.simulate(KEY, potts(), betas, progress=False, **job).runs, result.runs)
 
     near = np.linspace(5, 6, 101)
