@@ -11,7 +11,7 @@ from pajax.analysis.averaging import doubts
 from pajax.analysis.averaging.inputs import path_of
 from pajax.analysis.averaging.weighting import log_weights, normalised, relative_log_z
 from pajax.records.parts import EXTINCT_LOG_Q, ONE_STEP
-from pajax.records.run import Run
+from pajax.records.run import Run, last_plain_step
 from pajax.records.status import rounded_steps
 from pajax.records.system import THERMAL
 
@@ -183,7 +183,8 @@ def _drift(runs: Run) -> Iterator[Finding]:
     # With many families a population is in equilibrium whatever its sweeps, if those are right.
     onset = int(np.argmax(doubtful))
     many = doubts.share(runs.rho_t, runs)[: onset + 1 + len(doubtful) // 8].max() < 1 / doubts.SAFE_FAMILIES
-    if many and runs.system.graph is None:
+    # Under an umbrella the move is pajax's own, and what the sweeps find is more of the other phase.
+    if many and runs.system.graph is None and onset <= last_plain_step(runs):
         yield Finding.of(runs, "wrong_move", doubtful, evidence, "check")
     else:
         kind, cause, remedy = _cause(runs, onset)
