@@ -27,7 +27,8 @@ from pajax.simulation.walk import Station, Walk
 from pajax.tuning.moves import from_knots
 
 _STREAM = 2**32 - 6  # no run, sample or stage has this number
-_USUAL_SWEEPS, _POINTS_SHARE = 2000, 1 / 16  # of a whole walk; and of its time that is left, for one point
+_USUAL_SWEEPS = 2000  # of a whole walk
+_POINTS_SHARE = 1 / 16  # of its time that is left, for one point
 _MOST_STATIONS, _COLDEST = 2000, 32  # the second is over the wanted β, as in the search for a missed phase
 _EARLIER = 0.7  # times the β at which the trouble begins
 _DEEP_ENOUGH = 3  # spreads above the energy of the low phase

@@ -24,6 +24,7 @@ _FAR_BEYOND, _NEARLY_CURED = 30, 2  # sizes of a missed phase. A cure usually ta
 _SWEEPS_OF_A_CROSSING = 1000  # about the fewest in a run under an umbrella
 _QUICK_SHRINKING = 0.4  # what a cure leaves of that size, if sweeps can cross
 _CHEAP_SECONDS = 0.5  # of a run, below which another cure is always worth a try
+_LONG_SECONDS, _NEAR = 5, 3  # of a run; and the size of a doubt that twice the sweeps usually cure
 _MOST_BETWEEN_PHASES = 2**14  # sweeps at a step
 TWO_PHASES = ("missed_phase", "first_order")
 _NO_CURE = ("check", "precision")
@@ -120,6 +121,11 @@ def _divided(protocol: Protocol, wide: np.ndarray) -> Protocol:
     return divided if (np.diff(betas) > 0).all() else protocol
 
 
+def _is_a_near_miss(protocol: Protocol, doubts: Sequence[Doubt]) -> bool:
+    """Of runs that take so long that a cure should not overshoot."""
+    return cost_of(protocol.model).each * protocol.work > _LONG_SECONDS and all(each.size < _NEAR for each in doubts)
+
+
 def _cured(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Protocol:
     """The next stage. Only a model that is `alone` can get more steps, since listed samples share theirs."""
     slow, wide = np.zeros(protocol.sweeps.shape, bool), np.zeros(protocol.sweeps.size, bool)
@@ -131,9 +137,10 @@ def _cured(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Protocol
         if doubt.kind == "missed_phase":
             missed, growth = (*missed[1:], doubt.size), 1  # the families cannot be judged until the phase is found
     population = protocol.population if growth == 1 else rounded_up(protocol.population * growth)
-    sweeps = np.where(slow, np.minimum(_MORE_SWEEPS * protocol.sweeps.astype(float), 2**30), protocol.sweeps)
+    more = _MORE_SWEEPS**0.5 if _is_a_near_miss(protocol, doubts) else _MORE_SWEEPS
+    sweeps = np.where(slow, np.minimum(more * protocol.sweeps.astype(float), 2**30), protocol.sweeps)
     # The measurements that the errors need are now spread over more replicas, or lie further apart.
-    dwell = np.ceil(protocol.dwell * (protocol.population / population) / np.where(slow, _MORE_SWEEPS, 1))
+    dwell = np.ceil(protocol.dwell * (protocol.population / population) / np.where(slow, more, 1))
     stage = protocol.followed_by(
         sweeps=sweeps.astype(np.int32), dwell=np.array(dwell, np.int32), population=population, missed_phase=missed
     )

@@ -83,15 +83,17 @@ def visit_in_sweeps(model: Model, sweep: Any) -> Any:
     return (VISIT_IN_SWEEPS if cheap_sweeps else _VISIT_IN_DEAR_SWEEPS) + visit_cost().each / sweep
 
 
+def _fewest_to_tune(target: Target) -> int:
+    """Replicas, which are enough for a dense mass matrix if a full pilot would be."""
+    for_a_matrix = REPLICAS_A_DIMENSION * target.numbers_in_a_state
+    return max(_SMALLER[0][1], BLOCKS * math.ceil(for_a_matrix / BLOCKS) * (for_a_matrix <= POPULATION))
+
+
 def pilot_population(model: Model, sweeps: float) -> int:
-    """For about so many sweeps in all."""
+    """For about so many sweeps in all. A `Target` takes longer to compile for another population."""
+    smaller = ((_DEAR_TARGET, _fewest_to_tune(model)), _SMALLER[1]) if isinstance(model, Target) else _SMALLER
     seconds = cost_of(model).each * POPULATION * sweeps
-    if not isinstance(model, Target):
-        return min([POPULATION, *(smaller for dear, smaller in _SMALLER if seconds > dear)])
-    # It takes longer to compile for another population, and needs replicas for its mass matrix.
-    for_a_matrix = REPLICAS_A_DIMENSION * model.numbers_in_a_state
-    fewest = max(_SMALLER[0][1], BLOCKS * math.ceil(for_a_matrix / BLOCKS) * (for_a_matrix <= POPULATION))
-    return fewest if seconds > _DEAR_TARGET else POPULATION
+    return min([POPULATION, *(replicas for dear, replicas in smaller if seconds > dear)])
 
 
 def begun_pilot(
@@ -203,7 +205,7 @@ def survey(
         for trial, patience in ((model, _CLUSTER_TIME * dear / cheap), (clustered, _SLOWEST_CLUSTERS)):
             trials.append((trial, pilot_population(trial, _USUAL_SWEEPS), patience))
     if isinstance(model, Target) and not model.move:
-        trials += [(model, POPULATION, _QUICK_TARGET), (model, pilot_population(model, math.inf), None)]
+        trials += [(model, POPULATION, _QUICK_TARGET), (model, _fewest_to_tune(model), None)]
     else:
         trials.append((model, pilot_population(model, _USUAL_SWEEPS if model.graph else 0), None))
     surveys = (_surveyed(key, trial, request, allowance, options, size, patience) for trial, size, patience in trials)
