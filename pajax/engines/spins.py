@@ -174,7 +174,7 @@ class SpinEngine:
         if umbrella is None:
             return self.swept(model, key, replicas, parents, beta, sweeps)
         everyone, slope = jnp.arange(len(parents), dtype=jnp.int32), beta + umbrella.tilt
-        (blocks_key, last_key), stiff = as_key(random_words(key, 2, 2)), umbrella.stiffness > 0
+        (blocks_key, last_key), stiff = as_key(random_words(key, 2, 2)), umbrella.inverse_width > 0
 
         def from_stored(engine: SpinEngine, key: Array, stored: Array, sweeps: Sweeps) -> Packed:
             return engine.swept(model, key, Packed(self.backend.restore(stored), {}), everyone, slope, sweeps)

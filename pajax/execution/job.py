@@ -62,7 +62,7 @@ class Job:
         sweeps, dwell, tuning = self.schedule.sweeps[1:], self.schedule.dwell[1:], getattr(self.model, "tuning", None)
         overhead = _VISIT_IN_SWEEPS if self.model.graph else 0
         # The blocks of spins under an umbrella have loops of their own.
-        plain = self.schedule.umbrella.stiffness[1:] == 0 if self.schedule.umbrella and self.model.graph else True
+        plain = self.schedule.umbrella.inverse_width[1:] == 0 if self.schedule.umbrella and self.model.graph else True
         strides = self.settings.strides or Strides(
             stride_for(sweeps * plain, dwell, overhead),
             stride_for(dwell, sweeps + _VISIT_IN_SWEEPS) if self.settings.dwells else None,

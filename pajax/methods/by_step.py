@@ -54,21 +54,19 @@ def strengths_by_step(strengths: Mapping[str, Any] | None, terms: Any, count: in
 
 def checked_umbrella(given: Any, betas: AnyArray) -> Umbrella:
     """The first population is drawn at β = 0 with no umbrella, whatever the first entries say."""
-    given = given._asdict() if isinstance(given, Umbrella) else given
+    given = given.as_option if isinstance(given, Umbrella) else given
     if not isinstance(given, Mapping) or not given.keys() >= {"stiffness", "centre"}:
         raise TypeError(f'umbrella must be a dict such as {{"stiffness": 0.01, "centre": energies}}, got {given!r:.80}')
-    parts = {"tilt": 0, "block": _USUAL_BLOCK} | {
-        one_of("each name in umbrella", n, Umbrella._fields): given[n] for n in given
-    }
+    parts = {"stiffness": 0, "centre": 0, "tilt": 0, "block": _USUAL_BLOCK}
+    parts |= {one_of("each name in umbrella", name, parts): values for name, values in given.items()}
 
     def reals(name: str) -> AnyArray:
         values = _for_each(called := f"umbrella[{name!r}]", finite_array(called, parts[name]), len(betas))
-        return namespace(values).where(np.arange(len(betas)) > 0, values, 0).astype(float_dtype())
+        return namespace(values).where(np.arange(len(betas)) > 0, values, 0)
 
+    stiffness, centre, tilt = reals("stiffness"), reals("centre"), reals("tilt").astype(float_dtype())
+    for name, values in (("stiffness", stiffness), ("beta + tilt", betas + tilt)):
+        if not is_traced(values) and values.min() < 0:
+            raise ValueError(f"the umbrella's {name} must not be negative, but is at step {values.argmin()}")
     block = _counts("umbrella['block']", parts["block"], len(betas), 1, 1, 2**30)
-    found = Umbrella(reals("stiffness"), reals("centre"), reals("tilt"), block)
-    if not is_traced((found, betas)):
-        for name, values in (("stiffness", found.stiffness), ("beta + tilt", betas + found.tilt)):
-            if values.min() < 0:
-                raise ValueError(f"the umbrella's {name} must not be negative, but is at step {values.argmin()}")
-    return found
+    return Umbrella((stiffness**0.5).astype(float_dtype()), centre.astype(float_dtype()), tilt, block)

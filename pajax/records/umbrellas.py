@@ -11,24 +11,34 @@ class Umbrella(NamedTuple):
     In a schedule or a run, each field has an entry for each step.
     """
 
-    stiffness: AnyArray
+    inverse_width: AnyArray  # the root of the stiffness, which itself is beyond 32 bits for energies in joules
     centre: AnyArray
     tilt: AnyArray
     block: AnyArray  # the sweeps of a spin model that are accepted or rejected together
 
     @property
+    def stiffness(self) -> AnyArray:
+        return namespace(self).asarray(self.inverse_width, float) ** 2
+
+    @property
+    def as_option(self) -> dict[str, AnyArray]:
+        """For `umbrella=`."""
+        return {"stiffness": self.stiffness, "centre": self.centre, "tilt": self.tilt, "block": self.block}
+
+    @property
     def is_open(self) -> AnyArray:
         """Whether v is any other than exp(-β E)."""
-        return (self.stiffness != 0) | (self.tilt != 0)
+        return (self.inverse_width != 0) | (self.tilt != 0)
 
     @property
     def weighing(self) -> dict[str, AnyArray]:
         """The fields that v depends on."""
-        return {"stiffness": self.stiffness, "centre": self.centre, "tilt": self.tilt}
+        return {"inverse_width": self.inverse_width, "centre": self.centre, "tilt": self.tilt}
 
     def penalty(self, energy: AnyArray) -> AnyArray:
         """The quadratic term. With no stiffness it is 0, also for an infinite energy."""
-        return self.stiffness / 2 * namespace((self, energy)).where(self.stiffness > 0, energy - self.centre, 0) ** 2
+        distance = namespace((self, energy)).where(self.inverse_width > 0, energy - self.centre, 0)
+        return (self.inverse_width * distance) ** 2 / 2
 
 
 class Passed(NamedTuple):

@@ -80,7 +80,7 @@ def _path(stations: list[Station], wanted_beta: float) -> tuple[np.ndarray, Umbr
     betas = np.interp(np.arange(len(slopes)), [*own, len(plain)], [*slopes[own], wanted_beta])
     kept = [stations[0], *stations[: last + 1]]
     stiffness, centre, block = np.transpose([(each.stiffness, each.energy, each.block) for each in kept])
-    return betas.astype(float_dtype()), Umbrella(stiffness * needed, centre, slopes - betas, block)
+    return betas.astype(float_dtype()), Umbrella(stiffness**0.5 * needed, centre, slopes - betas, block)
 
 
 def _least_sweeps(route: planning.Route, protocol: Protocol) -> np.ndarray:

@@ -70,7 +70,7 @@ class Protocol:
 
     @property
     def _all_options(self) -> dict[str, Any]:
-        return self.options | (CLOSED | {"umbrella": self.umbrella._asdict()} if self.umbrella else {})
+        return self.options | (CLOSED | {"umbrella": self.umbrella.as_option} if self.umbrella else {})
 
     def at_betas(self, betas: np.ndarray) -> "Protocol":
         """With other steps on the same path. Their sweeps and dwell are still to be set."""

@@ -97,7 +97,7 @@ def explained(protocol: Protocol, doubt: Doubt, alone: bool) -> Doubt:
     why = "More sweeps have hardly helped"
     if not protocol.umbrella and protocol.betas is not None:
         objection = objection_to_an_umbrella(protocol) if alone else "an umbrella is for one model at a time"
-        why += f", as at a first-order transition. But {objection}" if objection else ""
+        why += f", as at a first-order transition. But {objection or 'no umbrella has led a pilot across'}"
     return dataclasses.replace(doubt, text=f"{doubt} {why}.", remedy=None)
 
 

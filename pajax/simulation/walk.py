@@ -62,7 +62,7 @@ def _next_point(pilot: Pilot, here: Station, stiffness: float, wanted_beta: floa
     """Its β is 0, since only the whole walk shows which betas its points can stand for."""
 
     def at(slope: float, centre: float = here.energy) -> Point:
-        return Point(0.0, pilot.point.strengths, Umbrella(stiffness, centre, slope, here.block))  # type: ignore[arg-type]
+        return Point(0.0, pilot.point.strengths, Umbrella(stiffness**0.5, centre, slope, here.block))  # type: ignore[arg-type]
 
     longest = max(_LONGEST_STEP * max(here.slope, wanted_beta), 2 * stiffness**0.5)
     ends = np.array([here.slope, here.slope + longest], float_dtype())
@@ -77,7 +77,8 @@ def _next_point(pilot: Pilot, here: Station, stiffness: float, wanted_beta: floa
 @np.errstate(all="ignore")
 def _station(pilot: Pilot, relaxation: Relaxation, cost: Cost) -> Station:
     assert pilot.point.umbrella is not None
-    (stiffness, centre, slope, block), energies = map(float, pilot.point.umbrella), _energies(pilot)
+    (inverse_width, centre, slope, block), energies = map(float, pilot.point.umbrella), _energies(pilot)
+    stiffness = inverse_width**2
     mean, accepted = float(np.nan_to_num(energies.mean(), posinf=0)), pilot.sight.acceptance
     if stiffness and relaxation.lags[-1] >= block:
         block = np.clip(block * 2.0 ** (np.searchsorted(_ACCEPTED, accepted) - 1), *_BLOCKS)

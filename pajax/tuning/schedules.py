@@ -82,7 +82,7 @@ def adaptive_schedule(
     for leg in legs:
         points += pilot.along(leg, histogram_overlap, sweeps, whole_number("max_steps", max_steps, 1))
     path = jax.tree.map(lambda *values: jnp.asarray(np.array(values)), *points)
-    return path.beta if strengths is None else tuple(path)
+    return path.beta if strengths is None else (path.beta, path.strengths)
 
 
 def temperature_schedule(temperatures: Any, *, approach_steps: int | None = None) -> np.ndarray:

@@ -106,7 +106,7 @@ def p_value(name):
     apart, samples = (32, 2**14) if model.system().in_bits else (1, 2**16)  # the replicas of a word share random bits
     (model, settings), everyone = prepared(model, apart * samples, UMBRELLA), np.arange(apart * samples)
     engine, real = settings.engine, float_dtype().type
-    umbrella = Umbrella(real(stiffness), real(centre), real(0.25), np.int32(2))
+    umbrella = Umbrella(real(stiffness**0.5), real(centre), real(0.25), np.int32(2))
 
     def swept(replicas, number, count):
         return engine.advance(

@@ -22,9 +22,9 @@ def at_once(monkeypatch):
     monkeypatch.setattr(remedies, "_FAR_BEYOND", 0)
 
 
-def potts():
+def potts(unit=1.0):
     """With 12 states on the complete graph. Its transition is near β = 5.3."""
-    alike = pajax.Term(PAIRS, lambda s, t: (s == t) * -(2**0.5), strength=1 / (2**0.5 * SIZE))
+    alike = pajax.Term(PAIRS, lambda s, t: (s == t) * -(2**0.5), strength=unit / (2**0.5 * SIZE))
     return pajax.hamiltonian(SIZE, spins=range(12), terms={"alike": alike})
 
 
@@ -68,6 +68,14 @@ def test_a_plane_has_an_umbrella_only_on_the_paths_that_need_one():
     assert result.reached and [runs.umbrella is not None for runs in result.runs] == [False, True]
     for name in ("log_z", "energy", "heat_capacity"):
         assert_agrees(getattr(result.estimates, name), [exact([6.0], scale)[name][0] for scale in scales], 32)
+
+
+@slow
+def test_energies_in_joules_cross_too():
+    unit = 1.6e-22
+    result = pajax.simulate(KEY, potts(unit), 6 / unit, errors={"log_z": 0.1}, progress=False)
+    assert result.reached and result.runs.umbrella
+    assert_agrees(result.estimates.log_z, exact([6.0])["log_z"], 32)
 
 
 def spike(**move):
