@@ -17,7 +17,7 @@ from experiments.bench.alloy_race import alloy
 CELLS, TEMPERATURES = 6, (780, 900)
 _KELVIN = scipy.constants.e / scipy.constants.k
 # Wang-Landau is told which energies matter, in kelvin an atom, and gets bins that suit them.
-_WINDOW, _BINS, _SWEEPS_A_CALL = (-1230, -980), 60, 50
+_WINDOW, _BINS, _SWEEPS_A_CALL = (-1190, -990), 20, 50
 
 
 def by_pajax() -> str:
@@ -38,7 +38,14 @@ def by_wang_landau(seconds: float) -> str:
     with tempfile.TemporaryDirectory() as folder:
         calculator = ClusterExpansionCalculator(atoms, expansion)
         walk = WangLandauEnsemble(
-            atoms, calculator, (high - low) / _BINS, low, high, dc_filename=f"{folder}/walk.dc", random_seed=0
+            atoms,
+            calculator,
+            (high - low) / _BINS,
+            low,
+            high,
+            flatness_check_interval=_SWEEPS_A_CALL * len(atoms),
+            dc_filename=f"{folder}/walk.dc",
+            random_seed=0,
         )
         while time.perf_counter() < deadline and not walk.converged:
             walk.run(_SWEEPS_A_CALL * len(atoms))
