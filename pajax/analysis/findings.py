@@ -22,7 +22,7 @@ _SLOW = 2.5  # times the ρ_t that perfect sweeps would leave
 _FEW_ACCEPTED, _MOST_ACCEPTED = 0.1, 0.9
 # Two phases: kurtosis - skewness² is 1 for two sharp peaks, 1.8 for a flat distribution and 3 for a Gaussian.
 _TWO_PEAKED, _LEAST_LATENT_SPREAD = 2.2, 5.0
-_LATENT_HEAT_CAPACITY = 6  # a spin; it also shows in a population that is too hurried to part into two phases
+LATENT_HEAT_CAPACITY = 6  # a spin; it also shows in a population that is too hurried to part into two phases
 
 ADVICE = {
     "sweeps": "Raise the sweeps θ, or the population R{size}.",
@@ -108,7 +108,7 @@ def _coexistence(runs: Run) -> np.ndarray:
     means = recorded.sums[..., column, 1:4].sum(2, dtype=float) / runs.population_size[..., None]
     central = [means[..., i] * recorded.scale[..., column].astype(float) ** (2 + i) for i in range(3)]
     latent = runs.betas.astype(float) ** 2 * central[0] > max(
-        _LATENT_HEAT_CAPACITY * runs.system.size, _LEAST_LATENT_SPREAD**2
+        LATENT_HEAT_CAPACITY * runs.system.size, _LEAST_LATENT_SPREAD**2
     )
     return np.asarray((latent | _has_two_phases(runs.betas.astype(float), *central)).any(0))
 

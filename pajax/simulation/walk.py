@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pajax._arrays import float_dtype
+from pajax.analysis.findings import LATENT_HEAT_CAPACITY
 from pajax.execution.costs import Cost
 from pajax.models.paths import Point
 from pajax.records.parts import Tuning
@@ -17,7 +18,6 @@ from pajax.tuning.relaxation import Relaxation, relax
 
 _OVERLAP, _LONGEST_STEP = 0.6, 0.5  # of a step; and its limit over the slope, where all replicas are alike
 _CONVEX_MARGIN, _SOFTENING = 3, 0.7  # the stiffness over the entropy's curvature; and what one step leaves of it
-_LATENT_HEAT_CAPACITY = 6  # the most that the umbrella leaves of c
 _SLIP_WIDTH, _SLIP_SHIFT = 1.6, 3  # in spreads of the step before, beyond which replicas have slipped from under it
 _STIFFENING, _MOST_SLIPS = 4, 3
 _ACCEPTED, _BLOCKS = (0.55, 0.8), (2, 128)  # the limits of each
@@ -52,9 +52,9 @@ def _level_spacing(energies: np.ndarray) -> float:
 
 
 def _stiffness(here: Station, size: int) -> float:
-    """1 / spread² is the stiffness less the curvature of the entropy. A negative curvature is doubled."""
+    """From the curvature of the entropy, which is the stiffness less 1 / spread²."""
     curvature = here.stiffness - 1 / here.spread**2 if here.spread else 0
-    least = here.slope**2 / (_LATENT_HEAT_CAPACITY * size)
+    least = here.slope**2 / (LATENT_HEAT_CAPACITY * size)  # keeps c below that of two phases
     return max(-curvature, _CONVEX_MARGIN * curvature, _SOFTENING * here.stiffness, least)
 
 

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from pajax.analysis.averaging.averages import Averages, Replicates, shifted
 from pajax.analysis.averaging.measurement import Measurement
@@ -38,16 +38,12 @@ class Mixture:
     """Of M runs, at some betas."""
 
     def __init__(self, runs: Run, pool: Pool, betas: np.ndarray) -> None:
-        log_steps = np.where(
-            finite_steps(runs)[:, None], pool.log_states[0] + ensembles_of(runs)(pool.energies), -np.inf
-        )
-        log_steps[: pool.first_step] = -np.inf
-        self._steps = np.nan_to_num(np.exp(log_steps - logsumexp(log_steps, axis=1, keepdims=True)))  # P_t(E)
-        self._wanted, self._dwell = (
-            softmax(pool.log_states[0] - np.outer(betas, pool.energies), axis=1),
-            runs.dwell.mean(0),
-        )
-        self._betas, visits = betas, self._dwell[:, None] * self._steps
+        log_steps = pool.log_states[0] + ensembles_of(runs)(pool.energies)
+        log_steps[~finite_steps(runs)] = log_steps[: pool.first_step] = -np.inf
+        self._steps = np.nan_to_num(softmax(log_steps, axis=1))  # P_t(E), and 0 for a step that is left out
+        self._wanted = softmax(pool.log_states[0] - np.outer(betas, pool.energies), axis=1)  # P_β(E)
+        self._betas, self._dwell = betas, runs.dwell.mean(0)
+        visits = self._dwell[:, None] * self._steps
         weights = self._wanted / visits.sum(0).clip(np.finfo(float).tiny)
         replicas = runs.origin.population.sum(dtype=float) / (weights * self._wanted).sum(1)
         self.support = Support(weights @ visits.T, replicas)
@@ -87,7 +83,7 @@ class Mixture:
         return Replicates(whole, dataclasses.replace(whole, **parts), self._units(blocks))
 
     def of_sampled(self, sampled: Replicates, averages: Replicates) -> Measurement:
-        """The steps' own errors, and those from their ln Z, have unlike units. So they add in full."""
+        """The errors of the steps' values and of their ln Z come from different blocks, so they add in full."""
 
         def within(source: Replicates) -> Replicates:
             whole, parts = (self._mixed(each, 0 * each[..., 0])[0] for each in (source.whole[None], source.parts))

@@ -34,7 +34,7 @@ class Pool(NamedTuple):
     log_states: np.ndarray  # (1 + groups, cells): ln g
     moments: np.ndarray  # (1 + groups, cells, K, P + 1), about the origins
     exact: np.ndarray  # (cells,): no bin that adds to it holds several energies
-    first_step: int
+    first_step: int  # the hotter ones are left out
     blur: np.ndarray | float = 0.0  # about what such bins do to ln Z, at the betas that it was made for
     energy_blur: np.ndarray | float = 0.0  # and to the mean total energy
 
@@ -89,18 +89,16 @@ def _sampled_range(histogram: Histogram) -> tuple[np.ndarray, np.ndarray]:
 def ensembles_of(runs: Run) -> Callable[[np.ndarray], np.ndarray]:
     """A function that gives ln v of n energies at each step, as `(T, n)`.
 
-    Next to an umbrella, a step in β may hold one phase and know nothing of the other. So such steps count only for the
-    energies that they have sampled.
+    Next to an umbrella, a step in β may hold one phase and know nothing of the other. So each step then counts only
+    for the energies that it has sampled.
     """
     betas = runs.betas[0, :, None]
     if runs.system.under_ceiling:
         return lambda energies: np.where(energies <= -betas, 0, -np.inf)
     if not runs.umbrella:
         return lambda energies: -betas * energies
-    umbrella, (low, high) = (
-        jax.tree.map(lambda leaf: leaf[0, :, None], runs.umbrella),
-        _sampled_range(histogram_of(runs)),
-    )
+    umbrella = jax.tree.map(lambda leaf: leaf[0, :, None], runs.umbrella)
+    low, high = _sampled_range(histogram_of(runs))
 
     def under_umbrella(energies: np.ndarray) -> np.ndarray:
         sampled = (low[:, None] <= energies) & (energies <= high[:, None])
