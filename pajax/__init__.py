@@ -37,6 +37,8 @@ from pajax.methods.inference_data import to_arviz
 from pajax.methods.microcanonical import microcanonical
 from pajax.methods.reanneal import reanneal
 from pajax.models.hamiltonians import hamiltonian
+from pajax.models.long_range import charges, dipoles
+from pajax.models.moves.loop import Loop
 from pajax.models.moves.proposal import Proposal
 from pajax.models.moves.several import Flip
 from pajax.models.named_ising import ferromagnet, ising, random_couplings, spin_glass
@@ -64,6 +66,7 @@ __all__ = [
     "AnnealError",
     "Estimates",
     "Flip",
+    "Loop",
     "Measurement",
     "Overlap",
     "Proposal",
@@ -78,9 +81,11 @@ __all__ = [
     "as_instance",
     "average",
     "blume_capel",
+    "charges",
     "crossing",
     "density_of_states",
     "diagnose",
+    "dipoles",
     "disorder_average",
     "distribution",
     "draw",

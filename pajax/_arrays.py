@@ -107,6 +107,15 @@ def concatenate_padded(arrays: Sequence[AnyArray], axis: int) -> AnyArray:
     return xp.concatenate([padded(array) for array in arrays], axis)
 
 
+def stacked(trees: Sequence[PyTree]) -> PyTree:
+    """A number that is concrete in all of them stays so, for the engine to look at. One tree alone is not copied."""
+
+    def stack(*leaves: AnyArray) -> AnyArray:
+        return namespace(leaves).stack(leaves) if len(leaves) > 1 else namespace(leaves).asarray(leaves[0])[None]
+
+    return jax.tree.map(stack, *trees)
+
+
 def on_device(tree: PyTree) -> PyTree:
     """A user's function may index its arrays with tracers, or use `.at`, which NumPy's arrays do not allow."""
     return jax.tree.map(jnp.asarray, tree)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from pajax.analysis.averaging.measurement import optional_module
+from pajax.geometry.lattices import lattice
 from pajax.models.hamiltonians import Hamiltonian, hamiltonian
 from pajax.models.terms import Term
 
@@ -60,6 +61,8 @@ def _checked_flags(fixed: Any, sublattices: Any) -> list[bool]:
 def model(expansion: Any, atoms: Any, *, fixed: bool | Sequence[bool] = True, **options: Any) -> Hamiltonian:
     """A cluster expansion on a supercell. Its energies are in kelvin, and a state is the atoms' atomic numbers.
 
+    It has the atoms' `.positions`, so `wavevectors=` gives S(q), with q in radians for each ångström.
+
     Args:
         expansion: a `ClusterExpansion` of the energy in eV for each atom.
         atoms: ASE `Atoms`, a periodic supercell.
@@ -94,7 +97,8 @@ def model(expansion: Any, atoms: Any, *, fixed: bool | Sequence[bool] = True, **
         for each in itertools.filterfalse(lambda each: len(each.atomic_numbers) == len(species), sublattices):
             foreign = 1.0 - np.isin(species, each.atomic_numbers)
             terms[f"foreign to {each.symbol}"] = _term(each.indices, foreign, species, strength=_FORBIDDEN)
-    made = hamiltonian(len(atoms), spins=species, terms=terms, **options)
+    box = lattice((1, 1, 1), vectors=np.array(atoms.cell), basis=atoms.positions)
+    made = hamiltonian(len(atoms), spins=species, terms=terms, **options).with_structure(box=box)
     ours, theirs = made.energy(atoms.numbers) / _KELVIN / len(atoms), expansion.predict(atoms)
     if abs(ours - theirs) > 1e-9 * np.abs(expansion.parameters).sum():
         raise RuntimeError(f"pajax gets {ours} eV an atom and icet {theirs}: it cannot read icet {icet.__version__}")

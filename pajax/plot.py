@@ -11,6 +11,7 @@ from pajax.analysis.averaging import weighting
 from pajax.analysis.averaging.doubts import LEAST_FAMILIES
 from pajax.analysis.averaging.measurement import optional_module
 from pajax.analysis.glasses.overlaps import Overlap
+from pajax.analysis.points import Axis
 from pajax.analysis.sizes.curves import Quantity, scaling_curve
 from pajax.analysis.sizes.fits import ScalingFit
 from pajax.analysis.thermal.at_steps import estimate
@@ -167,11 +168,14 @@ def scaling(
     temperature: bool = False,
     ax: Any = None,
 ) -> Any:
-    """ξ / L or the "binder" ratio of several sizes, against β, T or a strength. Doubtful points are hollow."""
+    """ξ / L or the "binder" ratio of several sizes, against β, T, a strength or p. Doubtful points are hollow.
+
+    Each size is as for `crossing`.
+    """
     results = results.values() if isinstance(results, Mapping) else results
     curves, ax = sorted((scaling_curve(result, quantity) for result in results), key=lambda c: c.side), _axes(ax)
-    term = curves[0].axis.term if curves else None
-    temperature = temperature and not term
+    axis = curves[0].axis if curves else Axis()
+    temperature = temperature and axis.is_beta
     for side, betas, values, doubtful, *_ in curves:
         shown = betas > 0 if temperature else np.ones(len(betas), bool)
         x, values, doubtful = 1 / betas[shown] if temperature else betas, values[shown], doubtful[shown]
@@ -181,7 +185,7 @@ def scaling(
         )
     names = {"binder": _LABELS["binder"], "correlation_length": r"$\xi / L$"}
     ax.set(
-        xlabel=f"strength of {term}" if term else "$T$" if temperature else _BETA,
+        xlabel="$T$" if temperature else _BETA if axis.is_beta else f"strength of {axis.term}" if axis.term else "$p$",
         ylabel="" if callable(quantity) else names[quantity],
     )
     ax.legend(frameon=False)
@@ -197,7 +201,7 @@ def collapse(fit: ScalingFit, *, ax: Any = None) -> Any:
         own = fit.points.only(fit.points.sizes == size)
         x = own.scaled(fit.location.value, fit.nu.value)
         ax.errorbar(x, own.values, own.errors, fmt="o", ms=3, lw=1, label=f"$L$ = {size:g}")
-    symbol = "g" if fit.axis.term else r"\beta"
+    symbol = r"\beta" if fit.axis.is_beta else "g" if fit.axis.term else "p"
     title = rf"${symbol}_c$ = {fit.location}, $\nu$ = {fit.nu}" + " (doubtful)" * fit.doubtful
     ax.set(xlabel=rf"$({symbol} - {symbol}_c) L^{{1/\nu}}$", ylabel="scaling function", title=title)
     ax.legend(frameon=False)

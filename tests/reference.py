@@ -14,13 +14,13 @@ import pytest
 import scipy.special
 import scipy.stats
 
-from pajax._arrays import float_dtype
+from pajax._arrays import float_dtype, stacked
 from pajax._xla import compiler_options
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.discrete import xla_discrete
 from pajax.execution import devices
 from pajax.methods.options import Options
-from pajax.methods.samples import checked_model, stacked
+from pajax.methods.samples import checked_model
 from pajax.records.parts import Known
 
 ROOT = Path(__file__).parent.parent

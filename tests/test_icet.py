@@ -64,6 +64,17 @@ def test_z_sums_over_the_allowed_structures_and_a_draw_is_one():
     assert drawn.get_chemical_formula() == atoms.get_chemical_formula()
 
 
+def test_the_scattering_is_that_of_the_atoms_positions():
+    expansion, _, cell = expansion_of(("Cu", "fcc", 4), [3], ["Cu", "Au"])
+    atoms, q = cell.repeat((2, 3, 2))[::-1], np.array([[0.3, -1.1, 0.7], [np.pi / 2, 0, 0]])
+    atoms.symbols[:4] = "Au"
+    model = pajax.icet.model(expansion, atoms)
+    run = pajax.anneal(jax.random.key(0), model, [0, 1e-3], population=64, sweeps=2, wavevectors=q, keep="all")
+    waves = np.asarray(run.states) @ np.exp(1j * atoms.positions @ q.T)
+    np.testing.assert_allclose(model.positions, atoms.positions, atol=1e-12)
+    np.testing.assert_allclose(pajax.estimate(run).scattering.value[-1], (abs(waves) ** 2).mean(0) / 12, rtol=1e-3)
+
+
 def test_the_example_of_the_manual():
     page = (ROOT / "docs/materials.md").read_text(encoding="utf-8")
     assert "Au27Cu81" in finished(python(page.split("## Cluster expansions")[1].split("```py\n")[1].split("```")[0]))

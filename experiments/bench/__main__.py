@@ -44,6 +44,11 @@ OWN: dict[str, tuple[str, dict[str, Any]]] = {
     "gaussian": ("Gaussian, 8×8×8, R = 4096", CUBE),
     "dense": ("dense Gaussian, N = 512, R = 1024, θ = 4", {**DENSE, "shape": (512,)}),
     "denser": ("the same, N = 2000", {**DENSE, "shape": (2000,)}),
+    "dipoles": (
+        "a cube of 1000 dipoles with exchange, R = 1024, θ = 4",
+        {**DENSE, "kind": "dipoles", "shape": (10,) * 3},
+    ),
+    "ions": ("1000 ions that swap, the same", {**DENSE, "kind": "ions", "shape": (10,) * 3}),
     "potts": ("Potts, q = 10, 32×32, R = 4096", {**SMALL, "kind": "potts"}),
     "clock": ("6-state clock, the same", {**SMALL, "kind": "clock 6"}),
     "potts-128": ("Potts, q = 128, the same", {**SMALL, "kind": "potts 128"}),
@@ -97,6 +102,8 @@ ON_BOTH = (
     "wolff",
     "potts-wolff",
     "xy-wolff",
+    "dipoles",
+    "ions",
 )
 
 # The like line of lanes.cc.
@@ -122,6 +129,7 @@ JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
     **{f"{name}-lanes": (f"lanes.cc: {line}", "native_peers.lanes", {"line": line}) for name, line in LANES.items()},
     "dense-product": ("512 multiply-adds of a large matrix product", "native_peers.matrix_product", {"count": 512}),
     "denser-product": ("2000 of them", "native_peers.matrix_product", {"count": 2000}),
+    "dipoles-product": ("9000 of them", "native_peers.matrix_product", {"count": 9000}),
     "textbook": ("textbook JAX kernel: sweeps only", "jax_peers.textbook", {}),
     "blackjax": ("BlackJAX tempered SMC: that kernel, resampling and ln Z", "jax_peers.blackjax_smc", {}),
     "thrml": ("thrml: block Gibbs sweeps only", "jax_peers.thrml", {}),
@@ -129,6 +137,7 @@ JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "dwave-gaussian": ("dwave-samplers: Gaussian, 8×8×8", "native_peers.dwave", {"shape": (8, 8, 8), "gaussian": True}),
     "peapods": ("peapods: one chain a temperature, real couplings", "native_peers.peapods", {}),
     "mcising": ("mcising: one chain a temperature, uniform couplings", "native_peers.mcising", {}),
+    "spirit": ("Spirit: that cube of dipoles, one step of thermal dynamics", "native_peers.spirit", {}),
     "alps": ("ALPS: Heisenberg, 32×32, one update a spin", "native_peers.alps", {}),
 }
 _CACHED = "pajax: ferromagnet, in a second process with the cache"
@@ -143,6 +152,9 @@ RATIOS = (
     ("the same: a table of whole numbers", "whole-ceiling", "whole"),
     ("dense, N = 512 / its matrix product", "dense", "dense-product"),
     ("dense, N = 2000 / its matrix product", "denser", "denser-product"),
+    ("dipoles / their matrix product", "dipoles", "dipoles-product"),
+    ("ions / their matrix product", "ions", "denser-product"),
+    ("Spirit / pajax, dipoles", "spirit", "dipoles"),
     ("ALPS / pajax, Heisenberg", "alps", "heisenberg"),
     ("fastest peer / one run", "peer", "main"),
     ("dwave-samplers / pajax, Gaussian", "dwave-gaussian", "gaussian"),

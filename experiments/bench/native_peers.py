@@ -1,5 +1,6 @@
 """Compiled codes, on the same temperatures and with a thread on every core. None of them resamples."""
 
+import contextlib
 import os
 import platform
 import subprocess
@@ -75,6 +76,30 @@ def mcising(sweeps: int = 1000) -> Timing:
 
     job = (64, 1.0, 0.0, 0.0, 0.0, 0, "metropolis", "square", (1 / BETAS).tolist(), sweeps - 1, 1, 1)
     return timed(lambda: run_independent_temperatures(*job), 64**2 * sweeps * len(BETAS))
+
+
+def spirit(side: int = 10, steps: int = 1000) -> Timing:
+    """A cube of dipoles with exchange. Spirit's Monte Carlo leaves dipoles out, so this is its thermal spin dynamics.
+
+    The fields come from an FFT, and a step of time counts as an update of each spin, although it moves them far less.
+    """
+    from spirit import configuration, geometry, hamiltonian, parameters, simulation, state
+
+    def on_one_core(own: Any) -> None:
+        simulation.start(own, simulation.METHOD_LLG, simulation.SOLVER_DEPONDT, n_iterations=steps)
+
+    with contextlib.ExitStack() as stack, ThreadPoolExecutor(CORES) as pool:
+        states = [stack.enter_context(state.State("", quiet=True)) for _ in range(CORES)]
+        for own in states:
+            geometry.set_n_cells(own, [side] * 3)
+            hamiltonian.set_boundary_conditions(own, [False] * 3)
+            hamiltonian.set_dmi(own, 0, [])
+            hamiltonian.set_ddi(own, hamiltonian.DDI_METHOD_FFT)
+            parameters.llg.set_output_general(own, any=False)
+            parameters.llg.set_convergence(own, 0)
+            parameters.llg.set_temperature(own, 10)
+            configuration.random(own)
+        return timed(lambda: list(pool.map(on_one_core, states)), CORES * steps * side**3)
 
 
 def alps(side: int = 32, sweeps: int = 60_000) -> Timing:

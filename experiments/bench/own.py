@@ -35,6 +35,18 @@ def _written_out(kind: str, shape: tuple[int, ...]) -> Any:
     return pajax.hamiltonian(grid, spins=spins, terms=terms)
 
 
+def _dipoles(shape: tuple[int, ...]) -> Any:
+    grid = pajax.lattice(shape, boundary="open")
+    terms = {"dipolar": pajax.dipoles(grid), "exchange": pajax.Term(grid.edges, lambda s, t: -s @ t)}
+    return pajax.hamiltonian(grid, spins=pajax.unit_vectors(3), terms=terms)
+
+
+def _ions(shape: tuple[int, ...]) -> Any:
+    grid = pajax.lattice(shape)
+    halves = (grid.num_spins // 2,) * 2
+    return pajax.hamiltonian(grid, spins=(-1, 1), terms={"coulomb": pajax.charges(grid)}, composition=halves)
+
+
 _UNIFORM: dict[str, Callable[[tuple[int, ...]], Any]] = {
     "ferromagnet": pajax.ferromagnet,
     "potts": lambda shape: pajax.potts(shape, 10),
@@ -49,6 +61,8 @@ _UNIFORM: dict[str, Callable[[tuple[int, ...]], Any]] = {
     "blume_capel": lambda shape: pajax.blume_capel(shape, 1),
     "xy": lambda shape: pajax.vector_model(shape, 2),
     "heisenberg": lambda shape: pajax.vector_model(shape, 3),
+    "dipoles": _dipoles,
+    "ions": _ions,
     **unusual.MODELS,
 }
 

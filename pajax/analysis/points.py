@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+import scipy
 
 from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.jackknife import trailing
@@ -15,17 +16,26 @@ Result = TypeVar("Result")
 
 
 class Axis(NamedTuple):
-    """The one parameter that varies: β, or the strength of a term at a fixed β."""
+    """The one parameter that varies: β, the strength of a term at a fixed β, or a parameter p of the disorder."""
 
     term: str | None = None
     beta: float = np.nan
+    betas_by_p: tuple[tuple[float, float], ...] = ()  # β may follow p, as on the Nishimori line
+
+    @property
+    def is_beta(self) -> bool:
+        return self.term is None and not self.betas_by_p
 
     @property
     def name(self) -> str:
-        return "beta" if self.term is None else f"the strength of {self.term!r}"
+        return "p" if self.betas_by_p else "beta" if self.is_beta else f"the strength of {self.term!r}"
 
     def beta_and_temperature(self, location: Measurement) -> tuple[Measurement, Measurement]:
-        beta = location if self.term is None else Measurement(self.beta, 0.0)
+        beta = location if self.is_beta else Measurement(self.beta, 0.0)
+        if self.betas_by_p:
+            around = location.value + np.nan_to_num(location.error) * np.array([-1, 0, 1])
+            low, middle, high = scipy.interpolate.PchipInterpolator(*np.transpose(self.betas_by_p))(around)
+            beta = Measurement(middle, abs(high - low) / 2 + 0 * location.error)
         with np.errstate(all="ignore"):
             return beta, Measurement(np.divide(1, beta.value), np.divide(beta.error, beta.value**2))
 
@@ -64,7 +74,7 @@ class Located:
 
     def __repr__(self) -> str:
         own = super().__repr__()
-        return own if getattr(self, "axis", Axis()).term is None else f"{own} where {self.axis.name} is {self.location}"
+        return own if getattr(self, "axis", Axis()).is_beta else f"{own} where {self.axis.name} is {self.location}"
 
 
 def _as_deviations(source: Replicates, units: int, axis: int) -> Any:

@@ -100,8 +100,11 @@ def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, 
 
 
 def _sampled(key: Array, model: Model, settings: Settings, state: State) -> Correlations:
+    positions = model.geometry
+    assert positions is not None
+
     def of_batch(states: Array) -> Array:
-        return jnp.hstack([meter.values(model.as_vectors(states), system.lattice) for meter in sampled_meters(system)])
+        return jnp.hstack([meter.values(model.as_vectors(states), positions) for meter in sampled_meters(system)])
 
     system, ends = settings.system, genealogy.block_ends(state.family_ends, min(_SAMPLED_BLOCKS, settings.population))
     chosen = evenly_spaced(key, settings.correlated, ends[-1])

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import pajax
+from pajax._arrays import stacked
 from pajax._checks import whole_number
 from pajax._text import as_word
 from pajax._xla import available_devices
@@ -20,7 +21,7 @@ from pajax.execution.budget import plan_budget
 from pajax.io.archive import to_arrays
 from pajax.io.files import write_whole
 from pajax.methods.options import Options
-from pajax.methods.samples import checked_model, stacked
+from pajax.methods.samples import checked_model
 
 _RECORDS = ("overlap", "structure_factor", "correlations", "distributions", "lean")
 _PILOT = 2**32 - 1  # no run has this number

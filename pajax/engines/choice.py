@@ -16,7 +16,8 @@ from pajax.measurements.meter import Summed
 from pajax.measurements.meters import summed_meters
 from pajax.measurements.overlaps import of_overlaps
 from pajax.measurements.reading import terms_of
-from pajax.models.expansion import bases_of
+from pajax.models.dense import Lowerings, blank, lowerings_of
+from pajax.models.expansion import Bases, bases_of
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.local import Local
 from pajax.models.moves.move import Move
@@ -53,10 +54,10 @@ def _spin_engine(models: Hamiltonian, meters: tuple[Summed, ...], system: System
         return _backend(models.with_structure(update=stage), meters, system, population)
 
     def made_by(stage: Update) -> Backend | Move:
-        if isinstance(stage.moves[0], Local):
-            return backend_for(stage)
-        in_cpp = stage.several and isinstance(backend_for(LAZY), discrete.NativeDiscrete)
-        return backend_for(stage) if in_cpp else stage.moves[0]
+        backend = backend_for(stage if isinstance(stage.moves[0], Local) else LAZY)
+        if not backend.has_a_kernel_for(stage.moves[0]):
+            return stage.moves[0]
+        return backend if isinstance(stage.moves[0], Local) else backend_for(stage)
 
     update = models.structure.update
     stages = tuple(map(made_by, (update.under_a_ceiling if system.under_ceiling else update).stages))
@@ -64,9 +65,23 @@ def _spin_engine(models: Hamiltonian, meters: tuple[Summed, ...], system: System
     return SpinEngine(first or backend_for(LAZY), stages, meters, system)
 
 
+def for_kernels(models: Hamiltonian, system: System) -> tuple[Hamiltonian, Bases, Lowerings]:
+    """The models with their terms as kernels want them, and how to make those. Matrices are left empty."""
+    # Clusters grow along rows, and a ceiling needs sums that are exact.
+    row_by_row = system.under_ceiling or models.structure.update.clusters
+    lowerings = () if row_by_row else lowerings_of(models.terms, models.structure.space, models.num_spins)
+    bases = bases_of({name: term for name, term in models.terms.items() if name not in dict(lowerings)})
+    blanks = {
+        name: blank(lowering, models.structure.space, models.sample_axes, models.num_spins)
+        for name, lowering in lowerings
+    }
+    return dataclasses.replace(models, matrices=blanks).expanded(bases, lowerings), bases, lowerings
+
+
 def _engine(models: Hamiltonian, system: System, population: int) -> SpinEngine:
-    models = models.expanded(bases := bases_of(models.terms))
-    engine = dataclasses.replace(_spin_engine(models, summed_meters(models, system), system, population), bases=bases)
+    models, bases, lowerings = for_kernels(models, system)
+    engine = _spin_engine(models, summed_meters(models, system), system, population)
+    engine = dataclasses.replace(engine, bases=bases, lowerings=lowerings)
     if not system.pairing or not system.overlap_in_bits:
         return engine
     model, meters = of_overlaps(system)

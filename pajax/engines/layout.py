@@ -14,19 +14,29 @@ from pajax.models.moves.wolff import bond_sites
 from pajax.models.products import Named, products_of
 from pajax.models.terms import Form, Piece, roles
 
+SECONDS_A_MULTIPLY_ADD = 1e-11  # of a matrix product, on two cores
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     graph: Graph
     forms: tuple[tuple[str, Form], ...]
-    active: tuple[str, ...]  # the terms that are not known to vanish, which are all that a sweep needs
+    active: tuple[str, ...]  # the terms that a sweep visits row by row, and that are not known to vanish
+    dense: tuple[str, ...]  # and those whose fields come from a matrix product
     update: Update
 
     @classmethod
     def of(cls, models: Hamiltonian) -> "Layout":
         """For the first stage of their update."""
-        active = tuple(name for name in models.forms if not models.terms[name].vanishes)
-        return _first_made(cls(models.graph, tuple(models.forms.items()), active, models.structure.update.stages[0]))
+        forms, needed = models.forms, [name for name in models.forms if not models.terms[name].vanishes]
+        active, dense = (tuple(name for name in needed if bool(forms[name].dense) == kind) for kind in (False, True))
+        return _first_made(cls(models.graph, tuple(forms.items()), active, dense, models.structure.update.stages[0]))
+
+    @property
+    def multiply_adds(self) -> int:
+        """Of a visit, in the matrix products."""
+        each = (form.dense.multiply_adds for name, form in self.forms if form.dense and name in self.dense)
+        return self.graph.num_spins * sum(each)
 
     @property
     def active_forms(self) -> dict[str, Form]:

@@ -61,6 +61,9 @@ class Engine(Protocol):
     `replicas` is a whole population in the engine's own form. Stored replicas lie along axis 0, as files hold them.
     """
 
+    def prepared(self, models: Any) -> Any:
+        """A job's disorder samples, with whatever the engine would otherwise work out from them in every step."""
+
     def initial(self, model: Any, key: Array, count: int) -> PyTree:
         """Independent replicas. The loop advances them once, with no sweeps, before it looks at them."""
 

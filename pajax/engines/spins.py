@@ -6,7 +6,8 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from pajax._arrays import AnyArray, float_dtype
 from pajax._checks import as_key
@@ -14,23 +15,27 @@ from pajax._loops import if_active
 from pajax._threefry import random_words
 from pajax.engines.blocks import Held, in_blocks
 from pajax.engines.first_states import random_arrangements
+from pajax.engines.layout import SECONDS_A_MULTIPLY_ADD
 from pajax.engines.protocol import Packed, Sweeps
-from pajax.engines.xla import several
+from pajax.engines.xla import in_turn, loops
+from pajax.engines.xla.in_turn import Visiting
 from pajax.measurements.energy import Energy
 from pajax.measurements.meter import Summed
 from pajax.measurements.overlaps import of_overlaps
 from pajax.measurements.reading import Reading
+from pajax.models.dense import Lowerings
 from pajax.models.expansion import Bases
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.local import Local
+from pajax.models.moves.loop import Loop
 from pajax.models.moves.move import Move
-from pajax.models.moves.several import SeveralSites
 from pajax.models.spaces import States
 from pajax.records.system import System, move_column
 from pajax.records.umbrellas import Umbrella
 from pajax.records.words import pack_codes, unpack_codes
 
 _SECONDS_A_PROPOSAL, _SECONDS_A_LINK = 3e-9, 2e-9  # for each spin; and for a link of a site that is moved in plain JAX
-_KERNELS_A_MOVE = 8  # of several sites
+_KERNELS_A_MOVE = 8  # that plain JAX makes after another, or for a step of a loop
 _ACCEPTED = move_column("acceptance")  # sweeps, in the blocks under an umbrella
 
 
@@ -46,6 +51,8 @@ class Backend(Protocol):
     def advance(self, reading: Reading, key: Array, words: Any, parents: Array, beta: Array, sweeps: Sweeps) -> Packed:
         """Of the reading's model, with the stage of its update that the backend was made for."""
 
+    def has_a_kernel_for(self, move: Move) -> bool: ...
+
     def seconds_per_sweep(self, model: Hamiltonian) -> float: ...
 
 
@@ -56,10 +63,14 @@ class SpinEngine:
     meters: tuple[Summed, ...]
     system: System
     bases: Bases = ()
+    lowerings: Lowerings = ()
     for_overlaps: "SpinEngine | None" = None
 
+    def prepared(self, models: Hamiltonian) -> Hamiltonian:
+        return models.with_matrices(self.lowerings)
+
     def _unmeasured(self, model: Hamiltonian, words: Any, count: int) -> Packed:
-        reading, zeros = Reading(self.meters, model.expanded(self.bases)), jnp.zeros(count, float_dtype())
+        reading, zeros = self._reading(model), jnp.zeros(count, float_dtype())
         sums = [jnp.zeros((len(each.weights), model.components, count)) for each in reading.sums]
         uniform = jnp.zeros((1, model.components, count))
         shapes = jax.eval_shape(lambda: reading.values(dict.fromkeys(reading.terms, zeros), uniform, sums))
@@ -81,85 +92,133 @@ class SpinEngine:
         return replicas.measured
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
+        sparse = [form for name, form in model.forms.items() if name not in dict(self.lowerings)]
+        links = sum(form.sites.array.size for form in sparse) / model.num_spins
+        multiply_adds = model.num_spins * sum(lowering.features.multiply_adds for _, lowering in self.lowerings)
+        a_visit = _SECONDS_A_LINK * (1 + links) + SECONDS_A_MULTIPLY_ADD * multiply_adds
+
         def of_stage(stage: Backend | Move) -> float:
-            if isinstance(stage, SeveralSites):
-                links = sum(form.sites.array.size for form in model.forms.values()) / model.num_spins
-                return _SECONDS_A_LINK * stage.rows.size * (1 + links)
-            return _SECONDS_A_PROPOSAL * model.num_spins if isinstance(stage, Move) else stage.seconds_per_sweep(model)
+            if isinstance(stage, Visiting):
+                return a_visit * (model.num_spins if isinstance(stage, Local) else stage.rows.size)
+            if not isinstance(stage, Move):
+                return stage.seconds_per_sweep(model)
+            proposals = 2 * min(stage.attempts, loops.MOST_ATTEMPTS) if isinstance(stage, Loop) else 1
+            return proposals * (_SECONDS_A_PROPOSAL + SECONDS_A_MULTIPLY_ADD * multiply_adds) * model.num_spins
 
         return sum(map(of_stage, self.stages))
 
     def kernels_per_sweep(self, model: Hamiltonian) -> float:
-        moves = sum(len(stage.rows) for stage in self.stages if isinstance(stage, SeveralSites))
+        # The longest walk of a population is a few times as long as the lattice has sites.
+        moves = sum(
+            model.num_spins
+            if isinstance(stage, Local)
+            else stage.longest_walk
+            if isinstance(stage, Loop)
+            else len(stage.rows)
+            for stage in self.stages
+            if isinstance(stage, Visiting | Loop)
+        )
         # A cluster grows by one step a kernel, across about twice the side of a square lattice.
         clusters = model.structure.update.clusters * (40 + 3 * model.num_spins**0.5)
         return 10 + 50 * (len(self.stages) - 1) + _KERNELS_A_MOVE * moves + clusters
 
     def _reading(self, model: Hamiltonian) -> Reading:
-        return Reading(self.meters, model.expanded(self.bases))
+        return Reading(self.meters, model.expanded(self.bases, self.lowerings))
 
-    def _measured(self, model: Hamiltonian, stored: Array) -> Packed:
+    def measured(self, model: Hamiltonian, stored: Array) -> Packed:
+        if not self.meters:
+            return Packed(self.backend.restore(stored), {})
         everyone, key = jnp.arange(len(stored), dtype=jnp.int32), as_key(jnp.zeros(2, jnp.uint32))
         words, beta = self.backend.restore(stored), jnp.zeros((), float_dtype())
         return self.backend.advance(self._reading(model), key, words, everyone, beta, Sweeps(0))
 
-    def _after_proposal(self, model: Hamiltonian, move: Move, key: Array, now: Packed, beta: Array) -> Packed:
-        """Metropolis's test of the whole energy. Under a ceiling, β is minus the ceiling."""
-        space, energy = model.structure.space, now.measured["energy"]
-        old = self.take(now, jnp.arange(count := len(energy), dtype=jnp.int32))
-        spins = self.system.plain(old).reshape(count, model.num_spins, *space.shape).astype(float_dtype())
-        spins = jax.vmap(move.proposed)(as_key(random_words(key, count, 2)), spins)
-        new = (pack_codes(space.by_site(spins), len(space)) if isinstance(space, States) else spins).reshape(old.shape)
-        measured, uniform = self._measured(model, new).measured, random_words(key, count, stream=1) * 2.0**-32
-        then = measured["energy"]
-        accepted = then <= -beta if self.system.under_ceiling else uniform < jnp.exp(beta * (energy - then))
-        chosen: Any = functools.partial(jax.vmap(jnp.where), accepted & model.sites.allows(spins))
-        return Packed(self.backend.restore(chosen(new, old)), jax.tree.map(chosen, measured, now.measured))
+    def _stored(self, now: Packed) -> Array:
+        return self.take(now, jnp.arange(len(now.measured["energy"]), dtype=jnp.int32))
 
-    def _after_several(
+    def _tested(self, model: Hamiltonian, key: Array, now: Packed, new: Array, log_ratio: Any, beta: Array) -> Packed:
+        """Metropolis and Hastings's test of stored replicas as a whole. Under a ceiling, β is minus the ceiling."""
+        measured, uniform = self.measured(model, new).measured, (random_words(key, len(new), stream=1) >> 8) * 2.0**-24
+        energy, then = now.measured["energy"], measured["energy"]
+        gain = jnp.where(then <= -beta, 0, -jnp.inf) if self.system.under_ceiling else beta * (energy - then)
+        chosen: Any = functools.partial(jax.vmap(jnp.where), uniform < jnp.exp(gain + log_ratio))
+        stored = chosen(new, self._stored(now))
+        return Packed(self.backend.restore(stored), jax.tree.map(chosen, measured, now.measured))
+
+    def _after_proposal(self, model: Hamiltonian, move: Move, key: Array, now: Packed, beta: Array) -> Packed:
+        space, old = model.structure.space, self._stored(now)
+        spins = self.system.plain(old).reshape(len(old), model.num_spins, *space.shape).astype(float_dtype())
+        spins, log_ratio = jax.vmap(move.proposed_with_ratio)(as_key(random_words(key, len(old), 2)), spins)
+        new = (pack_codes(space.by_site(spins), len(space)) if isinstance(space, States) else spins).reshape(old.shape)
+        return self._tested(model, key, now, new, jnp.where(model.sites.allows(spins), log_ratio, -jnp.inf), beta)
+
+    def _after_loops(
+        self, model: Hamiltonian, move: Loop, key: Array, now: Packed, beta: Array, sweeps: Sweeps
+    ) -> Packed:
+        attempts = min(move.attempts, loops.MOST_ATTEMPTS)
+
+        def attempt(number: Array, now: Packed) -> Packed:
+            walk_key, test_key = as_key(random_words(key, 2, 2, stream=number))
+            codes = unpack_codes(self._stored(now), model.num_spins)
+            turned = loops.with_a_loop_turned(move, walk_key, codes, long=sweeps.in_order(number, attempts) == 0)
+            return self._tested(model, test_key, now, pack_codes(turned, 2), 0, beta)
+
+        return lax.fori_loop(np.int32(0), np.int32(attempts), attempt, now)
+
+    def _after_visits(
+        self, model: Hamiltonian, move: Visiting, key: Array, now: Packed, parents: Array, beta: Array, sweeps: Sweeps
+    ) -> Packed:
+        space, old, count = model.structure.space, self.take(now, parents), model.num_spins
+        spins = unpack_codes(old, count) if isinstance(space, States) else old.reshape(len(old), count, -1)
+        slack = -beta - now.measured["energy"][parents] if self.system.under_ceiling else None
+        spins = in_turn.moved(model.expanded(self.bases, self.lowerings), move, key, spins, beta, slack, sweeps)
+        stored = pack_codes(spins, len(space)) if isinstance(space, States) else spins
+        return self.measured(model, stored.reshape(old.shape))
+
+    def after(
         self,
         model: Hamiltonian,
-        move: SeveralSites,
+        stage: Backend | Move,
         key: Array,
         now: Packed,
         parents: Array,
         beta: Array,
         sweeps: Sweeps,
     ) -> Packed:
-        space, old, count = model.structure.space, self.take(now, parents), model.num_spins
-        spins = unpack_codes(old, count) if isinstance(space, States) else old.reshape(len(old), count, -1)
-        slack = -beta - now.measured["energy"][parents] if self.system.under_ceiling else None
-        spins = several.moved(model, move, key, spins, beta, slack, sweeps)
-        return self._measured(
-            model, (pack_codes(spins, len(space)) if isinstance(space, States) else spins).reshape(old.shape)
-        )
+        if isinstance(stage, Visiting):
+            return self._after_visits(model, stage, key, now, parents, beta, sweeps)
+        if isinstance(stage, Loop):
+            return self._after_loops(model, stage, key, now, beta, sweeps)
+        if isinstance(stage, Move):
+            return self._after_proposal(model, stage, key, now, beta)
+        return stage.advance(self._reading(model), key, now.words, parents, beta, sweeps)
+
+    @property
+    def _tests_whole_replicas(self) -> bool:
+        """Whether some stage needs the energy that the stage before it left."""
+        in_jax = [stage for stage in self.stages if isinstance(stage, Move)]
+        return any(self.system.under_ceiling or not isinstance(stage, Visiting) for stage in in_jax)
 
     def swept(
         self, model: Hamiltonian, key: Array, replicas: Packed, parents: Array, beta: Array, sweeps: Sweeps
     ) -> Packed:
         """`advance` with no umbrella."""
-
-        def after(stage: Backend | Move, key: Array, now: Packed, parents: Array, sweeps: Sweeps) -> Packed:
-            if isinstance(stage, SeveralSites):
-                return self._after_several(model, stage, key, now, parents, beta, sweeps)
-            if isinstance(stage, Move):
-                return self._after_proposal(model, stage, key, now, beta)
-            return stage.advance(self._reading(model), key, now.words, parents, beta, sweeps)
+        only, *others = self.stages
+        if not others and (isinstance(only, Visiting) or not isinstance(only, Move)):
+            return self.after(model, only, key, replicas, parents, beta, sweeps)
+        # Measuring can take as long as a stage, so between two stages only what they need is measured.
+        between = dataclasses.replace(self, meters=(Energy(),) * self._tests_whole_replicas)
+        everyone, count = jnp.arange(len(parents), dtype=jnp.int32), len(self.stages)
 
         def sweep(number: Array, active: Array | bool, now: Packed) -> Packed:
-            later, keys = now, as_key(random_words(key, len(self.stages), 2, stream=number))
-            shared = random_words(
-                sweeps.shared_key(key), len(self.stages), 2, stream=sweeps.in_order(number, sweeps.count)
-            )
-            for place in range(len(self.stages)):
-                stage = sweeps.in_order(place, len(self.stages))
+            later, keys = now, as_key(random_words(key, count, 2, stream=number))
+            shared = random_words(sweeps.shared_key(key), count, 2, stream=sweeps.in_order(number, sweeps.count))
+            for stage in (sweeps.in_order(place, count) for place in range(count)):
                 one = Sweeps(1, backwards=sweeps.backwards, shared=as_key(shared[stage]))
-                later = after(self.stages[stage], keys[stage], later, jnp.arange(len(parents), dtype=jnp.int32), one)
+                later = between.after(model, self.stages[stage], keys[stage], later, everyone, beta, one)
             return if_active(active, later, now)
 
-        if len(self.stages) == 1 and (isinstance(only := self.stages[0], SeveralSites) or not isinstance(only, Move)):
-            return after(only, key, replicas, parents, sweeps)
-        return sweeps.repeat(sweep, self._measured(model, self.take(replicas, parents)))
+        end = sweeps.repeat(sweep, between.measured(model, self.take(replicas, parents)))
+        return end if between.meters == self.meters else self.measured(model, self.take(end, everyone))
 
     def advance(
         self,
@@ -181,7 +240,7 @@ class SpinEngine:
 
         def held(key: Array, stored: Array, sweeps: Sweeps) -> Held:
             """A block is tested by its energy at the end, and a move in plain JAX may need it too."""
-            needed = sweeps.backwards or any(isinstance(stage, Move) for stage in self.stages)
+            needed = sweeps.backwards or self._tests_whole_replicas
             swept = from_stored(dataclasses.replace(self, meters=(Energy(),) * needed), key, stored, sweeps)
             return Held(self.take(swept, everyone), swept.measured.get("energy", start.energy))
 
@@ -194,7 +253,7 @@ class SpinEngine:
         return self.backend.distances(replicas.words, first, second)  # type: ignore[attr-defined]
 
     def measure_stored(self, model: Hamiltonian, stored: Array) -> dict[str, Array]:
-        return self._measured(model, stored).measured
+        return self.measured(model, stored).measured
 
     def measure_overlaps(self, replicas: Packed, first: Array, second: Array) -> dict[str, Array]:
         assert self.for_overlaps is not None

@@ -22,6 +22,7 @@ LATTICE_KINDS = ("hypercubic", *_CELLS)
 SAME_DISTANCE = 1e-3  # of the shortest, since people type √3 / 2 as 0.866
 _NEAR_TIE = 0.03  # likewise: what two typed decimals, or the relaxation of a cell, can do to one distance
 _MOST_CANDIDATES = 10**7
+_DIGITS = 9  # to which two sites may agree
 
 Bond = tuple[int, int, tuple[int, ...]]  # from a site to a site of the cell at an offset
 
@@ -62,6 +63,11 @@ class Cell(NamedTuple):
         along = (self.sites[second] - self.sites[first] + offset) @ self.vectors
         return np.linalg.norm(along + self.heights[second] - self.heights[first], axis=-1)
 
+    def require_distinct_sites(self) -> None:
+        places = np.hstack([self.sites.round(_DIGITS) % 1, self.heights / self.spacings.min()]).round(_DIGITS) + 0.0
+        if len(np.unique(places, axis=0)) < len(places):
+            raise ValueError("two sites of basis lie on top of each other, or a whole number of cells apart")
+
     def shell(self, number: int) -> Shell:
         """The bonds with the n-th shortest length, each once. The search widens until no shorter one can be missing."""
         dimensions, pairs = len(self.vectors), np.triu_indices(len(self.sites))
@@ -76,8 +82,6 @@ class Cell(NamedTuple):
             pair, offset = np.nonzero((pairs[0] < pairs[1])[:, None] | forward[None])
             first, second, offsets = pairs[0][pair], pairs[1][pair], offsets[offset]
             lengths = self.length(first, second, offsets)
-            if lengths.min() < 1e-9 * self.spacings.min():
-                raise ValueError("two sites of basis lie on top of each other, or a whole number of cells apart")
             ordered = np.sort(lengths)
             starts = np.append(ordered[np.diff(ordered, prepend=-np.inf) > self.tolerance * ordered[0]], np.inf)
             if number >= len(starts):

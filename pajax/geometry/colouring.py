@@ -10,6 +10,7 @@ from pajax._arrays import Constant
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import Lattice
 
+_MOST_SEARCHED = 64  # sites of a dense graph
 _PERIODS = (1, 2, 3, 4, 5, 6)
 _MOST_FOLDED = (1024, 128)  # sites of a folded lattice: for a first colouring, and for a better one
 
@@ -57,6 +58,8 @@ def _folded(lattice: Lattice, pairs: np.ndarray, period: int, most: int) -> np.n
 @functools.lru_cache(maxsize=32)
 def colouring(graph: Graph, rows: tuple[Constant, ...]) -> np.ndarray:
     """`rows` has the sites `(rows, k)` of each term."""
+    if graph.num_spins > _MOST_SEARCHED and sum(len(each.array) for each in rows) > graph.num_spins**2 / 3:
+        return np.arange(graph.num_spins)  # most pairs share a row, so a search would save few colours
     pairs, colours = _conflicts(rows), None
     # Most lattices end here, which spares them the import of NetworkX.
     if graph.lattice and len(pairs):

@@ -221,7 +221,7 @@ def lattice(
         made = Lattice(sides, one_of("kind", kind, LATTICE_KINDS), ends)
     elif kind in ("hypercubic", OWN_CELL):
         made = Lattice(sides, OWN_CELL, ends, *_own_cell(vectors, basis, len(sides)), tolerance)
-        made.cell.shell(1)  # which checks the basis
+        made.cell.require_distinct_sites()
     else:
         raise ValueError(f"a {kind} lattice has its own cell: pass either kind, or vectors and basis")
     whole_number("the number of spins in shape", made.num_spins, 1, MAX_SPINS)

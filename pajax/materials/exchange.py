@@ -1,5 +1,6 @@
 """A magnet from TB2J's file, as terms in kelvin."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,7 @@ from pajax.geometry.lattices import Lattice, lattice
 from pajax.materials.ordering import ordering_of
 from pajax.materials.tb2j import Exchange, Pair, exchange_in
 from pajax.models.hamiltonians import Hamiltonian, hamiltonian
+from pajax.models.long_range import dipoles
 from pajax.models.spaces import unit_vectors
 from pajax.models.terms import Term
 
@@ -22,7 +24,12 @@ _BONDS = {
     "anisotropic": lambda s, t, matrix: -s @ matrix.reshape(3, 3) @ t,
     "dmi": lambda s, t, vector: -vector @ jnp.cross(s, t),
 }
-_SINGLE_ION = "single_ion"
+_SINGLE_ION, _DIPOLAR = "single_ion", "dipolar"
+_BOHR_MAGNETON = scipy.constants.physical_constants["Bohr magneton"][0]
+# In kelvin, for two moments of one Bohr magneton that are one ångström apart.
+_OF_TWO_MAGNETONS = (
+    scipy.constants.mu_0 / (4 * np.pi) * _BOHR_MAGNETON**2 / scipy.constants.angstrom**3 / scipy.constants.k
+)
 _KELVIN = 1e-3 * scipy.constants.e / scipy.constants.k  # in a meV
 # What the way back adds to the way there.
 _REVERSED = {"isotropic": np.positive, "anisotropic": lambda matrix: matrix.reshape(3, 3).T.ravel(), "dmi": np.negative}
@@ -53,6 +60,16 @@ def _single_ion_term(exchange: Exchange, names: list[str], grid: Lattice) -> Ter
     return Term(rows, lambda s, matrix: -s @ matrix @ s, parameters=_KELVIN * matrices)
 
 
+def _dipolar_term(path: str | os.PathLike, moments: np.ndarray, grid: Lattice) -> Term:
+    sizes = np.tile(np.linalg.norm(moments, axis=1), np.prod(grid.shape))
+    if not sizes.any():
+        raise ValueError(f"{path} gives its coupled atoms no moments, so it has no dipolar part")
+    term = dipoles(grid)
+    return dataclasses.replace(
+        term, parameters=term.parameters * (_OF_TWO_MAGNETONS * sizes[term.sites].prod(1))[:, None]
+    )
+
+
 def _advice(exchange: Exchange) -> str:
     """On the anisotropic exchange or the DMI. One calculation gives only their components across the moments."""
     if not exchange.merged:
@@ -80,12 +97,16 @@ def read_exchange(
 
     Args:
         shape: the cells along each of the three axes, which are periodic. Their sites are the atoms with couplings.
-        parts: any of "isotropic", "single_ion", "anisotropic" and "dmi". Each that is not 0 is a term of that name.
+        parts: any of "isotropic", "single_ion", "anisotropic", "dmi" and "dipolar". Each that is not 0 is a term of
+            that name. The last is `dipoles` with the file's moments.
         terms: further terms in kelvin, such as a field. The sites are numbered cell by cell, in C order.
         order: by default that of the file's moments. If the couplings prefer another, it is that one, with a warning.
         options: `update`, `observables` and `occupied`, as for `hamiltonian`.
     """
-    parts = [one_of("each of parts", part, [*_BONDS, _SINGLE_ION]) for part in np.atleast_1d(np.array(parts)).tolist()]
+    parts = [
+        one_of("each of parts", part, [*_BONDS, _SINGLE_ION, _DIPOLAR])
+        for part in np.atleast_1d(np.array(parts)).tolist()
+    ]
     if np.shape(shape) != (3,):
         raise ValueError(f"shape must give the cells along three axes, such as (8, 8, 1) for a layer; got {shape!r}")
     exchange = exchange_in(path)
@@ -95,7 +116,7 @@ def read_exchange(
         lattice(shape, vectors=exchange.cell, basis=positions),
         {p: _of_both_ways(exchange, p) for p in _BONDS},
     )
-    for part in set(parts) - {_SINGLE_ION} - next(iter(exchange.couplings.values())).keys():
+    for part in set(parts) - {_SINGLE_ION, _DIPOLAR} - next(iter(exchange.couplings.values())).keys():
         raise ValueError(f"{path} has no {part} part, which needs a calculation with spin-orbit coupling")
     used = {part: bonds[part] for part in parts if bonds.get(part)}
     if exchange.warns and not exchange.merged and (unreliable := sorted(used.keys() - {"isotropic"})):
@@ -112,6 +133,8 @@ def read_exchange(
     made = {part: term(part) for part in used}
     if _SINGLE_ION in parts and exchange.single_ion:
         made[_SINGLE_ION] = _single_ion_term(exchange, names, grid)
+    if _DIPOLAR in parts:
+        made[_DIPOLAR] = _dipolar_term(path, moments, grid)
     if not made:
         raise ValueError(f"{path} has no couplings but 0 in the parts {parts}")
     for name in made.keys() & dict(terms or {}):

@@ -22,14 +22,17 @@ _FETCHING, _UNNOTICED, _PACKED_STEP, _PLAIN_STEP = 10, 2**25, 5, 200
 
 class Scattering(Sampled):
     name, option = "scattering", "wavevectors"
-    explained = """`(K, d)`, Cartesian. Records `Estimates.scattering` at each, for a model on a lattice. With many of
+    explained = """`(K, d)`, Cartesian. Records `Estimates.scattering` at each, for a model with positions. With many of
     them it is measured on fewer replicas, so that it takes about as long as the sweeps."""
 
     @classmethod
     def checked(cls, given: Any, model: Model) -> Constant:
         if is_traced(given):
             raise TypeError("wavevectors cannot be traced, because they fix the program: build them with NumPy")
-        given, columns = finite_array(cls.option, given), cls.lattice_of(model).cell.vectors.shape[1]
+        given, columns = (
+            finite_array(cls.option, given),
+            (model.geometry or cls.lattice_of(model)).cell.vectors.shape[1],
+        )
         if given.shape[1:] != (columns,) or not 1 <= len(given) <= _MOST_WAVEVECTORS:
             raise ValueError(
                 f"wavevectors must have shape (K, {columns}), with K from 1 to {_MOST_WAVEVECTORS}; got {given.shape}. "

@@ -4,10 +4,11 @@ from typing import Any
 
 from jax import Array
 
+from pajax._arrays import stacked
 from pajax._checks import key_words
 from pajax.execution.dispatch import execute
 from pajax.methods.options import Options, takes_options
-from pajax.methods.samples import checked_model, stacked
+from pajax.methods.samples import checked_model
 from pajax.models.spin_model import AnyModel
 from pajax.records.run import Run
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pajax._arrays import PyTree, float_dtype, on_device, tracing_defaults, tree_sum
+from pajax._arrays import PyTree, float_dtype, on_device, stacked, tracing_defaults, tree_sum
 from pajax._checks import key_words, whole_number
 from pajax._xla import available_devices, is_accelerator, jit_for, take_rows
 from pajax.annealing.recording import over_states
@@ -25,7 +25,7 @@ from pajax.execution.job import Job
 from pajax.execution.no_derivative import constant, opened
 from pajax.execution.staging import run_staged
 from pajax.methods.options import Options
-from pajax.methods.samples import checked_model, stacked
+from pajax.methods.samples import checked_model
 from pajax.methods.target_guards import guard
 from pajax.methods.traced_diagnosis import zero_after_diagnosis
 from pajax.models.spin_model import AnyModel

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pajax.engines.choice import native_backend
+from pajax.engines.choice import for_kernels, native_backend
 from pajax.methods.samples import as_samples
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.spin_model import AnyModel
@@ -36,7 +36,8 @@ def engine(model: AnyModel | Sequence[AnyModel]) -> Choice:
     """
     models = as_samples(model)[0]
     try:
-        native_backend(models.expanded() if isinstance(models, Hamiltonian) else models, models.system())
+        system = models.system()
+        native_backend(for_kernels(models, system)[0] if isinstance(models, Hamiltonian) else models, system)
     except Unavailable as reason:
         return Choice("xla", f"the C++ engine is not used, because {reason}")
     return Choice("native", "the C++ engine is built for this CPU, and has a kernel for these terms")

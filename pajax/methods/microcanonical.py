@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from pajax._arrays import is_traced, tracing_defaults
+from pajax._arrays import is_traced, stacked, tracing_defaults
 from pajax._checks import FOR_DERIVATIVES, key_words, whole_number
 from pajax.execution.dispatch import execute
 from pajax.execution.job import Job
 from pajax.methods.options import Options
-from pajax.methods.samples import checked_model, stacked
+from pajax.methods.samples import checked_model
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.noise import without_noise
 from pajax.models.spaces import States

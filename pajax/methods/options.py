@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, tracing_defaults
+from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, stacked, tracing_defaults
 from pajax._checks import checked_betas, checked_strengths, nearest_steps, one_of, whole_number
 from pajax.annealing.pairing import PAIRINGS
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS
@@ -23,7 +23,6 @@ from pajax.engines.protocol import Engine
 from pajax.execution.job import Job
 from pajax.measurements.meters import BY_OPTION, checked_options, sampled_meters
 from pajax.methods.by_step import checked_dwell, checked_sweeps, checked_umbrella, strengths_by_step
-from pajax.methods.samples import stacked
 from pajax.methods.widening import with_enough_bits
 from pajax.models.observables import Observables, checked_observables, of_each, on_spins
 from pajax.models.protocol import Model
@@ -126,7 +125,7 @@ class Options(_ForMeasuring):
         settings = dataclasses.replace(settings, dwells=dwells)
         if (tuning := jax.tree.map(lambda leaf: leaf[0], models.tuning)) and len(shape) < 2 and not is_traced(tuning):
             settings = dataclasses.replace(settings, system=dataclasses.replace(settings.system, tuning=tuning))
-        return Job(shape, models, schedule, settings, key, memory_limit=limit)
+        return Job(shape, settings.engine.prepared(models), schedule, settings, key, memory_limit=limit)
 
     def _with_pair_observables(self, models: Any, samples: int) -> PyTree:
         functions = checked_observables(self.pair_observables, (), "pair_observables")
@@ -200,7 +199,7 @@ class Options(_ForMeasuring):
         meters, shapes = sampled_meters(system), []
         for meter in meters:
             spins = jax.ShapeDtypeStruct((1, system.size, model.components), float_dtype())
-            shapes.append((meter.name, jax.eval_shape(lambda s, m=meter: m.values(s, system.lattice), spins).shape[1:]))
+            shapes.append((meter.name, jax.eval_shape(lambda s, m=meter: m.values(s, model.geometry), spins).shape[1:]))
         counts = [meter.count(getattr(self, meter.option), population, system, model.components) for meter in meters]
         apart = bool(meters) and model.structure.potts_labels != model.has_labels
         system = dataclasses.replace(system, sampled=tuple(shapes), sampled_unlike_magnetization=apart)

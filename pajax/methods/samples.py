@@ -1,12 +1,11 @@
 """Check the model that the user passed, or the disorder samples."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from pajax._arrays import PyTree, is_traced, namespace
+from pajax._arrays import PyTree, is_traced, stacked
 from pajax._xla import jit_for
 from pajax.execution.job import Job
 from pajax.models.protocol import Model
@@ -33,11 +32,6 @@ def checked_model(model: Any, samples: bool = False) -> Model:
             "ensemble takes one such axis, and jax.vmap any others"
         )
     return model
-
-
-def stacked(trees: Sequence[PyTree]) -> PyTree:
-    """A number that is concrete in all of them stays so, for the engine to look at."""
-    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
 
 
 def _form_of(model: Model) -> tuple:

@@ -93,6 +93,21 @@ def in_row_entries(numbers: Numbers, rows: AnyArray, *spins: list[AnyArray]) -> 
 
 
 @dataclasses.dataclass(frozen=True)
+class Combination:
+    """A sum of a few energies, with coefficients `(rows, parts)`. It spares millions of rows a table each."""
+
+    parts: tuple[Table | Multilinear, ...]
+
+    @property
+    def tables(self) -> np.ndarray:
+        return np.array([part.entries.array for part in self.parts])
+
+    def __call__(self, numbers: Numbers, rows: AnyArray, *spins: Any) -> AnyArray:
+        coefficients = namespace((numbers, rows, spins)).asarray(numbers[0])
+        return sum(coefficients[rows, number] * part((), *spins) for number, part in enumerate(self.parts))
+
+
+@dataclasses.dataclass(frozen=True)
 class OfVectors:
     """Any other function of unit vectors. `numbers` are the arrays that it closes over, and any parameters."""
 

@@ -4,13 +4,13 @@ The rows of `d @ cross(s, t)` span three tables, whatever their d. Those of `-j 
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from pajax._arrays import Constant, is_traced
-from pajax.models.energies import Multilinear, Table, in_row_entries, in_traced_table
+from pajax.models.energies import Combination, Multilinear, Table, in_row_entries, in_traced_table
 from pajax.models.terms import Interaction
 from pajax.records.sameness import small_size
 
@@ -22,16 +22,18 @@ _PART = "\0"
 
 
 class Basis(NamedTuple):
-    tables: Constant  # (parts, ...). Each is 1 at its own pivot, and 0 at the others
-    pivots: tuple[int, ...]
+    tables: Constant  # (parts, ...)
+    pivots: tuple[int, ...]  # where each one's coefficient stands among a row's numbers
 
 
 Bases = tuple[tuple[str, Basis], ...]
 
 
-def _basis(term: Interaction) -> Basis | None:
+def basis_of(term: Interaction, most_parts: int = _MOST_PARTS) -> Basis | None:
     """By Gauss-Jordan elimination, over all rows of all disorder samples."""
-    if not term.form.by_row or term.form.energy not in (in_traced_table, in_row_entries) or is_traced(term.numbers):
+    if isinstance(energy := term.form.energy, Combination):
+        return Basis(Constant(energy.tables), tuple(range(len(energy.parts))))
+    if not term.form.by_row or energy not in (in_traced_table, in_row_entries) or is_traced(term.numbers):
         return None
     shape = term.numbers[-1].shape[-term.form.width :]
     rest = np.array(term.numbers[-1], float).reshape(-1, np.prod(shape))
@@ -39,10 +41,9 @@ def _basis(term: Interaction) -> Basis | None:
     rest /= abs(rest).max(1, keepdims=True)
     if small_size(rest) < _WIDEST_RANGE:
         return None
-    most = 1 if term.form.energy is in_traced_table and shape[0] > 2 else _MOST_PARTS  # else one look-up is faster
     tables, pivots = rest[:0], list[int]()
     while (sizes := abs(rest).max(0)).max() > (1e-6 if coarse else _ROUNDING):
-        if len(pivots) == most:
+        if len(pivots) == most_parts:
             return None
         pivots.append(pivot := int(np.argmax(sizes >= _FAIR_PIVOT * sizes.max())))
         table = rest[row := abs(rest[:, pivot]).argmax()] / rest[row, pivot]
@@ -52,18 +53,34 @@ def _basis(term: Interaction) -> Basis | None:
 
 
 def bases_of(terms: Mapping[str, Interaction]) -> Bases:
-    return tuple((name, basis) for name in sorted(terms) if (basis := _basis(terms[name])))
+    def worthwhile(term: Interaction) -> Basis | None:
+        one_look_up_is_faster = term.form.energy is in_traced_table and term.numbers[-1].shape[-1] > 2
+        return basis_of(term, 1 if one_look_up_is_faster else _MOST_PARTS)
+
+    return tuple((name, basis) for name in sorted(terms) if (basis := worthwhile(terms[name])))
+
+
+def parts_of(term: Interaction, basis: Basis) -> Iterator[Interaction]:
+    energy, entries = term.form.energy, term.numbers[-1]
+    if isinstance(energy, Combination):
+        kind = type(energy.parts[0])
+    else:
+        kind = Table if energy is in_traced_table else Multilinear
+        entries = entries.reshape(*np.shape(term.strength), len(term) if term.form.by_row else 1, -1)
+    for table, pivot in zip(basis.tables.array, basis.pivots, strict=True):
+        form = dataclasses.replace(term.form, energy=kind(Constant(table)), by_row=False)
+        yield Interaction(form, term.strength, term.each_factor() * entries[..., pivot])
+
+
+def part_name(name: str, part: object) -> str:
+    return f"{name}{_PART}{part}"
 
 
 def expanded(terms: Mapping[str, Interaction], bases: Bases) -> dict[str, Interaction]:
     found = dict(terms)
-    for name, (tables, pivots) in bases:
-        term = found.pop(name)
-        entries = term.numbers[-1].reshape(*term.numbers[-1].shape[: -term.form.width], -1)
-        kind = Table if term.form.energy is in_traced_table else Multilinear
-        for table, pivot in zip(tables.array, pivots, strict=True):
-            form = dataclasses.replace(term.form, energy=kind(Constant(table)), by_row=False)
-            found[f"{name}{_PART}{pivot}"] = Interaction(form, term.strength, term.each_factor() * entries[..., pivot])
+    for name, basis in bases:
+        parts = zip(basis.pivots, parts_of(found.pop(name), basis), strict=True)
+        found |= {part_name(name, pivot): part for pivot, part in parts}
     return found
 
 

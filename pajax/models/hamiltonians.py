@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import math
+import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import STATIC, AnyArray, Constant, is_traced, namespace, tracing_defaults
+from pajax._arrays import STATIC, AnyArray, Constant, is_traced, namespace, stacked, tracing_defaults
 from pajax._checks import whole_number
 from pajax._text import printable
 from pajax.geometry.colouring import colouring
@@ -19,6 +20,8 @@ from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import MAX_SPINS, Lattice, as_lattice
 from pajax.models.common_structure import with_one_structure
 from pajax.models.composition import Composition, checked_composition
+from pajax.models.dense import Lowered, Lowering, Lowerings, as_terms, lowered, total_of
+from pajax.models.energies import Combination
 from pajax.models.expansion import Bases, bases_of, expanded, owner
 from pajax.models.identity import TermParts, identity_of_functions, identity_of_tables
 from pajax.models.moves.move import Sites
@@ -53,7 +56,9 @@ def _own_parameters(model: "Hamiltonian") -> dict[str, AnyArray]:
     space, found = model.structure.space, dict[str, AnyArray]()
     for name, term in model.terms.items():
         found |= {f"strength of {name}": term.strength, f"factors of {name}": term.factors}
-        if term.form.by_row:
+        if isinstance(term.form.energy, Combination):  # too many for every run to hold. The identity covers them all
+            found[f"parameters of {name}"] = term.numbers[-1][:: 1 + len(term) // _PROBE_ROWS]
+        elif term.form.by_row:
             found[f"parameters of {name}"] = jax.vmap(_projection)(term.numbers[-1])
         else:
             rows = term.of_single_rows(space, space.fixed_states((_PROBE_ROWS, term.form.width)))
@@ -80,6 +85,7 @@ class Structure:
     fields: tuple[str, ...] = ()
     signed: bool = False  # some term tells spins from their negatives
     composition: Composition | None = None
+    box: Lattice | None = None  # one cell that holds all sites, if they have positions but are no lattice
     notes: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # from a reader, for printing
 
     @property
@@ -104,6 +110,7 @@ class Hamiltonian(Model):
     occupied: AnyArray | None = None  # the terms' factors are already 0 for the rows that hold an empty site
     own_order: AnyArray | None = None  # in place of the structure's, if it is traced or differs between samples
     rounding: AnyArray | None = None  # `Traits.rounding`, which `cooled_to` works out
+    matrices: dict[str, Lowered] = dataclasses.field(default_factory=dict)  # of its dense terms, once a job has begun
 
     def __repr__(self) -> str:
         fixed = ", at a fixed composition" * bool(self.structure.composition)
@@ -131,6 +138,17 @@ class Hamiltonian(Model):
     @property
     def num_spins(self) -> int:
         return self.graph.num_spins
+
+    @property
+    def geometry(self) -> Lattice | None:  # type: ignore[override]
+        return self.graph.lattice or self.structure.box
+
+    @property
+    def positions(self) -> np.ndarray:
+        """`(N, d)`, Cartesian."""
+        if not self.geometry:
+            raise AttributeError("only a model on a lattice, or from icet, has positions")
+        return self.geometry.positions
 
     @property
     def edges(self) -> np.ndarray:
@@ -174,7 +192,7 @@ class Hamiltonian(Model):
     def energy(self, spins: AnyArray) -> AnyArray:
         """The total energy of states with any leading axes, in float64 unless something is traced."""
         space, spins = self.structure.space, self.by_site(spins)
-        return sum(term.strength * term.total(space, spins) for term in self.terms.values())
+        return sum(term.strength * total_of(term, space, spins, self.num_spins) for term in self.terms.values())
 
     @property
     def sites(self) -> Sites:
@@ -203,9 +221,24 @@ class Hamiltonian(Model):
     def has_labels(self) -> bool:
         return self.structure.labels
 
-    def expanded(self, bases: Bases | None = None) -> Self:
+    def expanded(self, bases: Bases | None = None, lowerings: Lowerings = ()) -> Self:
         """With its terms as the fast kernels want them. The parameters choose the `bases`, unless those are given."""
-        return dataclasses.replace(self, terms=expanded(self.terms, bases_of(self.terms) if bases is None else bases))
+        terms, matrices = expanded(self.terms, bases_of(self.terms) if bases is None else bases), self.matrices
+        if lowerings and not matrices:
+            matrices = self.with_matrices(lowerings).matrices
+        for name, lowering in lowerings:
+            terms |= as_terms(name, terms[name], lowering, matrices[name])
+        return dataclasses.replace(self, terms=terms, matrices={})
+
+    def with_matrices(self, lowerings: Lowerings) -> Self:
+        """They are made once for a job, since that takes as long as sweeping a few hundred replicas."""
+
+        def of_all_samples(term: Interaction, lowering: Lowering) -> Lowered:
+            samples = (jax.tree.map(operator.itemgetter(sample), term) for sample in np.ndindex(self.sample_axes))
+            each = [lowered(sample, lowering, self.structure.space, self.num_spins) for sample in samples]
+            return stacked(each) if self.sample_axes else each[0]
+
+        return dataclasses.replace(self, matrices={n: of_all_samples(self.terms[n], how) for n, how in lowerings})
 
     # What every model offers.
 
@@ -384,7 +417,7 @@ def own_observables(observables: Any, graph: Graph, space: Space, terms: Collect
     given = checked_observables(observables, taken, but=Term)
     found = on_spins({name: each for name, each in given.items() if not isinstance(each, Term)}, shape)
     return {
-        name: found[name] if name in found else checked_term(name, each, space, graph.num_spins)
+        name: found[name] if name in found else checked_term(name, each, space, graph.num_spins).with_a_table_a_row()
         for name, each in given.items()
     }
 
@@ -415,7 +448,8 @@ def hamiltonian(
         spins: up to 128 numbers or vectors, or `unit_vectors(n)`.
         terms: `{name: Term}`. `Estimates.terms` has the mean energy of each.
         update: "wolff" adds a cluster move to each sweep, for unfrustrated terms that are multiples of s · t or s == t.
-            Spins with two states may have "heat_bath". A list makes several in turn, and takes `Flip` and `Proposal`.
+            Spins with two states may have "heat_bath". A list makes several in turn, and takes `Flip`, `Loop` and
+            `Proposal`.
         order: a pattern `(N,)`, or several `(patterns, N)` that add in quadrature. The magnetization is then that of
             pattern · s, and so are χ, the Binder ratio and ξ. Without it, spins that are not centred on 0, such as
             `range(q)`, are labels and get the Potts magnetization. `(N, components)` gives each site a vector.
@@ -462,7 +496,9 @@ def from_interactions(
     """`named` has what a named model sets in its `Structure`."""
     forms = [terms[name].form for name in sorted(terms)]
     rows = [form.sites.array for form in forms]
-    graph = Graph(np.concatenate([np.zeros((0, 2)), *(each for each in rows if each.shape[1] == 2)]), count, lattice)
+    graph = Graph(
+        np.concatenate([np.zeros((0, 2), np.int32), *(each for each in rows if each.shape[1] == 2)]), count, lattice
+    )
     colours_of(graph, forms)
     bins = max(USUAL_BINS, bins_for(sum(len(each) for each in rows)) * isinstance(space, States))
     compiled_in, traced = checked_order(order, graph, space)

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, namespace
 from pajax._threefry import threefry
 from pajax._version import __version__
-from pajax.models.energies import Monomial, Multilinear, Numbers, OfVectors, Table
+from pajax.models.energies import Combination, Monomial, Multilinear, Numbers, OfVectors, Table
 from pajax.models.observables import flattened
 from pajax.models.programs import Frozen, Program
 from pajax.models.terms import Interaction
@@ -105,7 +105,8 @@ class TermParts(NamedTuple):
         each = [(term.form.energy, term.numbers) for term in terms.values()]
         return cls(
             repr([*terms, *(energy for energy, _ in each if isinstance(energy, Monomial))]),
-            [energy.entries.array for energy, _ in each if isinstance(energy, Table | Multilinear)],
+            [energy.entries.array for energy, _ in each if isinstance(energy, Table | Multilinear)]
+            + [energy.tables for energy, _ in each if isinstance(energy, Combination)],
             [energy.program for energy, _ in each if isinstance(energy, OfVectors)],
             [numbers for energy, numbers in each if not isinstance(energy, OfVectors)],
             [numbers for energy, numbers in each if isinstance(energy, OfVectors)],

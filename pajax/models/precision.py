@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from pajax._arrays import AnyArray, float_dtype, is_traced, namespace
-from pajax.models.energies import Monomial, OfVectors, in_traced_table
+from pajax.models.energies import Combination, Monomial, OfVectors, in_traced_table
 from pajax.models.spaces import Space
 from pajax.models.terms import Interaction
 from pajax.records.sameness import small_size
@@ -22,6 +22,7 @@ from pajax.records.status import MOST_SITE_ROUNDING
 _HUGE = 256  # β times an energy. Its Boltzmann factor is 0 in any precision, and its rounding begins to show
 _MOST_UNITS = 4096  # up to which sums of whole multiples of one energy are taken as exact
 _SAMPLED_ROWS = 256
+_MOST_EQUAL_ROWS = 32  # at a site
 
 
 class _RowEnergies(NamedTuple):
@@ -42,10 +43,23 @@ def _some_of(values: AnyArray | None) -> np.ndarray:
     return np.unique([values.min(), values.max(), *values[:: 1 + len(values) // _MOST_UNITS]])
 
 
+def _rows_a_site(term: Interaction, num_spins: int) -> float:
+    """Where there are many, as with forces that fall off with the distance, each counts by its share of the largest."""
+    rows = max(1, len(term) * term.form.width / num_spins)
+    if rows <= _MOST_EQUAL_ROWS or is_traced((term.factors, term.numbers)):
+        return rows
+    sizes = abs(term.each_factor())
+    if isinstance(term.form.energy, Combination):
+        sizes = sizes * np.sqrt(np.einsum("...p,...p", *term.numbers * 2))
+    sizes = sizes.reshape(-1, len(term)).max(0)
+    at_each_site = sum(np.bincount(column, sizes, num_spins) for column in term.form.sites.array.T)
+    return min(rows, np.max(at_each_site) / (sizes.max() or 1))
+
+
 def _sizes(term: Interaction, strength: AnyArray, space: Space, num_spins: int) -> _RowEnergies:
     form, width = term.form, term.form.width
     discrete = term.tables is not None or isinstance(form.energy, Monomial)
-    if discrete:
+    if discrete or isinstance(form.energy, Combination):
         levels = term.levels
     elif isinstance(form.energy, OfVectors):
         levels = np.array(form.energy.span, float)
@@ -69,7 +83,7 @@ def _sizes(term: Interaction, strength: AnyArray, space: Space, num_spins: int) 
         abs(ends.min(1)).max(),
         small_size(weights) * small_size(np.diff(levels)),
         np.outer(weights, levels).ravel() if discrete and len(weights) * len(levels) <= _MOST_UNITS else None,
-        max(1, len(term) * width / num_spins),
+        _rows_a_site(term, num_spins),
         not is_traced((strength, term.factors, term.numbers)),
     )
 

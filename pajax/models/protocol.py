@@ -9,6 +9,7 @@ from jax import Array
 
 from pajax._arrays import AnyArray, PyTree
 from pajax.geometry.graph import Graph
+from pajax.geometry.lattices import Lattice
 from pajax.records.parts import Identity, Traits, Tuning
 from pajax.records.system import System
 
@@ -17,6 +18,7 @@ class Model:
     """A `Hamiltonian` or a `Target`. It is a pytree, whose arrays may have a leading axis of disorder samples."""
 
     graph: Graph | None
+    geometry: Lattice | None = None  # which gives its sites positions
     log_z0: AnyArray  # ln Z at the first beta
     observables: dict[str, Any]  # the user's functions of a plain state
     observed: Mapping[str, Any] = types.MappingProxyType({})  # and terms that are only measured

@@ -18,6 +18,7 @@ class States:
     """A finite set. Terms and engines know a spin by its code, which is its place among the values."""
 
     values: Constant  # (q,) or (q, components)
+    listed_as_coded: bool = dataclasses.field(default=False, compare=False)  # ±1 are coded as (1, -1) in any case
 
     def __len__(self) -> int:
         return len(self.values.array)
@@ -25,6 +26,10 @@ class States:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.array.shape[1:]
+
+    def by_code(self, listed: AnyArray) -> AnyArray:
+        """From an entry for each state, in the order in which the user listed the spins."""
+        return listed[::-1] if self.values == ISING and not self.listed_as_coded else listed
 
     def nearest(self, spins: AnyArray) -> AnyArray:
         xp, values = namespace(spins), self.values.array.astype(float)
@@ -89,4 +94,4 @@ def as_space(spins: Any) -> Space:
         )
     if len(np.unique(values, axis=0)) < len(values):
         raise ValueError("spins lists a state twice: give each once")
-    return States(ISING if sorted(values.tolist()) == [-1, 1] else spin_values(values))
+    return States(ISING if sorted(values.tolist()) == [-1, 1] else spin_values(values), values.tolist() != [-1, 1])

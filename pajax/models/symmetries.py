@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from pajax._arrays import is_traced
-from pajax.models.energies import Monomial, OfVectors
+from pajax.models.energies import Combination, Monomial, OfVectors
 from pajax.models.spaces import Space, States, UnitVectors
 from pajax.models.tabulating import is_smooth
 from pajax.models.terms import Interaction
@@ -17,7 +17,8 @@ _ANGLE = 1.0  # no fraction of a circle, so a smooth term that bears it bears al
 
 
 def _probe_states(term: Interaction, space: Space) -> np.ndarray:
-    return space.fixed_states((max(_PROBES, _PROBES_A_ROW * len(term) * term.form.by_row), term.form.width))
+    own_tables = term.form.by_row and not isinstance(term.form.energy, Combination)
+    return space.fixed_states((max(_PROBES, _PROBES_A_ROW * len(term) * own_tables), term.form.width))
 
 
 def _same_energies(term: Interaction, space: Space, first: np.ndarray, second: np.ndarray) -> bool:
@@ -73,7 +74,7 @@ def is_odd(term: Interaction, space: Space, labels: bool) -> bool:
 
 def is_isotropic(term: Interaction, space: Space) -> bool:
     """See `Form.isotropic`."""
-    if space != UnitVectors(2) or is_traced(term.numbers):
+    if space != UnitVectors(2) or is_traced(term.numbers) or isinstance(term.form.energy, Combination):
         return False
     if isinstance(energy := term.form.energy, OfVectors) and not is_smooth(energy.program.jaxpr, term.form.width):
         return False

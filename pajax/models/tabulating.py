@@ -31,6 +31,14 @@ _SMOOTH = {*_POLYNOMIAL, "div", "exp", "expm1", "log", "log1p", "cos", "sin", "c
 _HIGHEST_SAFE_POWER = 3  # of whole numbers, in 64 bits
 
 
+class MadeForSpins:
+    """A term's energy that knows its own form, once the spins are known."""
+
+    def made_for(self, space: Space) -> tuple[Energy, Numbers]:
+        """Raises an error if they do not suit it."""
+        raise NotImplementedError
+
+
 def _one_number(function: Callable) -> Callable:
     def checked(*spins: AnyArray) -> AnyArray:
         value = function(*spins)
@@ -213,6 +221,9 @@ def _of_vectors(
 
 def energy_of(function: Any, space: Space, sites: int, parameters: AnyArray | None) -> list[tuple[Energy, Numbers]]:
     """Its forms, from the fastest to the most general."""
+    if isinstance(function, MadeForSpins):
+        energy, numbers = function.made_for(space)
+        return [(energy, numbers if parameters is None else (*numbers, parameters))]
     if not callable(function):
         raise TypeError(f"its energy must be a function of {sites} spin(s), got {function!r:.60}")
     if isinstance(space, States):

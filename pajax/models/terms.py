@@ -10,9 +10,18 @@ import numpy as np
 
 from pajax._arrays import STATIC, AnyArray, Constant, is_traced, namespace
 from pajax._checks import finite_array
-from pajax.models.energies import Energy, Monomial, Multilinear, Numbers, Table, in_traced_table
+from pajax.models.energies import (
+    Combination,
+    Energy,
+    Monomial,
+    Multilinear,
+    Numbers,
+    Table,
+    in_row_entries,
+    in_traced_table,
+)
 from pajax.models.spaces import Space
-from pajax.models.tabulating import energy_of
+from pajax.models.tabulating import MadeForSpins, energy_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,11 +38,27 @@ class Term:
     """
 
     sites: Any
-    energy: Callable[..., Any]
+    energy: Callable[..., Any] | MadeForSpins
     _: dataclasses.KW_ONLY
     strength: Any = 1
     factors: Any = None
     parameters: Any = None
+
+
+class Features(NamedTuple):
+    """A dense term is ½ Σ x[i, a, c] matrix[i a, j b] metric[c, d] x[j, b, d], where x are the features of the spins.
+
+    Either a or c has only one value. The second index costs fewer multiply-adds, but needs rows that share one table.
+    """
+
+    of_spins: Constant  # (codes or components, values of a, values of c)
+    metric: Constant
+
+    @property
+    def multiply_adds(self) -> int:
+        """For each site that a visit looks at."""
+        _, inner, outer = self.of_spins.array.shape
+        return inner**2 * outer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +71,7 @@ class Form:
     penalty: bool = False  # it is huge for some spins, so it must not be spread over parts that cancel
     isotropic: bool = False  # of two components: it is smooth, and stays the same if all its spins are turned alike
     by_row: bool = False  # the energy takes a row's number before its spins, and its last numbers are `(rows, ...)`
+    dense: "Features | None" = None  # if a matrix product gives its fields
     # An energy and its numbers for any parameters, in case those of another disorder sample allow no simpler one.
     general: tuple[Energy, Numbers] | None = dataclasses.field(default=None, compare=False, repr=False)
 
@@ -67,6 +93,7 @@ class Interaction:
     strength: AnyArray = 1.0
     factors: AnyArray | None = None
     numbers: Numbers = ()
+    matrix: AnyArray | None = None  # if its form is dense. The engines then need neither its rows nor its factors
 
     def __len__(self) -> int:
         return len(self.form.sites.array)
@@ -83,9 +110,19 @@ class Interaction:
 
     @property
     def levels(self) -> np.ndarray:
-        """The energies that a row of discrete spins can have, in order."""
-        energy = self.form.energy
+        """The energies that a row of discrete spins can have, in order. Of a `Combination`, about their range."""
+        if isinstance(energy := self.form.energy, Combination):
+            largest = 1 if is_traced(self.numbers) else max(self.numbers[0].max(), -self.numbers[0].min())
+            return largest * abs(energy.tables).max() * np.array([-1.0, 1.0])
         return np.array(energy.levels) if isinstance(energy, Monomial) else np.unique(np.asarray(self.tables))
+
+    def with_a_table_a_row(self) -> "Interaction":
+        """In place of a `Combination`, which the engines can measure only as a term of H."""
+        if not isinstance(energy := self.form.energy, Combination):
+            return self
+        tables = namespace(self.numbers).tensordot(self.numbers[0], energy.tables, 1)
+        spelled_out = in_traced_table if isinstance(energy.parts[0], Table) else in_row_entries
+        return dataclasses.replace(self.with_form(energy=spelled_out), numbers=(tables,))
 
     def energies(self, rows: AnyArray, *spins: Any) -> AnyArray:
         """Elementwise, without strength or factors. The numbers of the `rows` broadcast against the spins."""
@@ -132,7 +169,7 @@ def checked_sites(sites: Any, count: int) -> np.ndarray:
         raise ValueError("it has no sites. Is its shell or motif too large for a lattice with open boundaries?")
     if sites.ndim != 2:
         raise ValueError(f"its sites must have shape (rows, k), got {sites.shape}: for one site a row, add [:, None]")
-    for row in np.flatnonzero(((sites % 1 != 0) | (sites < 0) | (sites >= count)).any(1))[:1]:
+    for row in np.flatnonzero(((sites != sites.round()) | (sites < 0) | (sites >= count)).any(1))[:1]:
         raise ValueError(f"its row {row} is {sites[row].tolist()}, but sites are whole numbers from 0 to {count - 1}")
     return sites
 
@@ -211,3 +248,8 @@ def roles(form: Form) -> list[Piece]:
         Piece(np.concatenate([r.rows for r in same]), np.concatenate([r.sites for r in same]), same[0].arguments)
         for same in alike.values()
     ]
+
+
+def is_linear(form: Form) -> bool:
+    """Of unit vectors: in each spin, so that it acts on one as a field does."""
+    return all(piece.entries(form) is not None for piece in pieces(form))

@@ -15,12 +15,11 @@ import numpy as np
 import scipy
 from jax import Array
 
-from pajax._arrays import AnyArray, PyTree, float_dtype, tracing_defaults
+from pajax._arrays import AnyArray, PyTree, float_dtype, stacked, tracing_defaults
 from pajax._threefry import folded_in
 from pajax._xla import jit_for
 from pajax.execution.dispatch import execute
 from pajax.methods.options import Options
-from pajax.methods.samples import stacked
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
 from pajax.models.target import Target

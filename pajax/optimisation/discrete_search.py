@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from pajax._arrays import AnyArray, ceil_div, for_another_thread, tracing_defaults
+from pajax._arrays import AnyArray, ceil_div, for_another_thread, stacked, tracing_defaults
 from pajax._checks import checked_betas
 from pajax._loops import Stride
 from pajax._xla import cpu_cores, is_accelerator
@@ -20,7 +20,6 @@ from pajax.engines.choice import engine_for
 from pajax.engines.protocol import Strides
 from pajax.execution.dispatch import execute
 from pajax.methods.options import Options
-from pajax.methods.samples import stacked
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.paths import Point
 from pajax.optimisation.local_search import Landscape, landscape_of

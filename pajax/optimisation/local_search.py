@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from pajax.models.dense import total_of
 from pajax.models.hamiltonians import Hamiltonian, colours_of
 from pajax.models.products import Named, products_of, summed_fields
 from pajax.models.terms import roles
@@ -48,8 +49,8 @@ class Landscape:
         return len(np.unique(np.concatenate([form.sites.array.ravel() for form in self.model.forms.values()])))
 
     def energies(self, states: np.ndarray) -> np.ndarray:
-        space = self.model.structure.space
-        return np.sum([term.strength * term.total(space, states) for term in self.model.terms.values()], axis=0)
+        space, terms = self.model.structure.space, self.model.terms.values()
+        return np.sum([term.strength * total_of(term, space, states, self.model.num_spins) for term in terms], axis=0)
 
     def _local_energies(self, state: np.ndarray) -> np.ndarray:
         """`(N, q)`: of the rows that hold a site, if it had each code."""

@@ -123,7 +123,7 @@ class Production:
         """For the samples in doubt that can be helped. If there is no doubt, for those that need larger runs."""
         samples, stages = dict(enumerate(self.samples)), dict[int, Protocol | None]()
         if self.samples[0].doubts and (crossing := self._crossings.get(self.samples[0].protocol.stage)):
-            stages = {0: crossing}
+            stages = {0: remedies.crossing_or_cure(self.samples[0].protocol, self.samples[0].doubts, crossing)}
         elif any(sample.doubts for sample in self.samples):
             stages = {n: remedies.next_stage(each.protocol, each.doubts, self.alone) for n, each in samples.items()}
         elif self.samples[0].protocol.runs >= USUAL_RUNS:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from pajax._arrays import stacked
 from pajax._checks import as_key
 from pajax._text import printable
 from pajax._threefry import folded_in
@@ -16,7 +17,6 @@ from pajax._xla import available_devices, is_accelerator
 from pajax.execution.job import Job
 from pajax.methods.microcanonical import ceiling_job
 from pajax.methods.options import Options
-from pajax.methods.samples import stacked
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.paths import Point
 from pajax.models.protocol import Model

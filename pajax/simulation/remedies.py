@@ -23,6 +23,7 @@ _MOST_FURTHER_CURES = 2  # that a missed phase may still need, at the rate at wh
 _FAR_BEYOND, _NEARLY_CURED = 30, 2  # sizes of a missed phase. A cure usually takes 5 to 20 off
 _SWEEPS_OF_A_CROSSING = 1000  # about the fewest in a run under an umbrella
 _QUICK_SHRINKING = 0.4  # what a cure leaves of that size, if sweeps can cross
+_CHEAPER_CURE = 3  # times, than an umbrella. If it fails, it has then added only a third to the time
 _CHEAP_SECONDS = 0.5  # of a run, below which another cure is always worth a try
 _LONG_SECONDS, _NEAR = 5, 3  # of a run; and the size of a doubt that twice the sweeps usually cure
 _MOST_BETWEEN_PHASES = 2**14  # sweeps at a step
@@ -109,13 +110,14 @@ def _growth(doubt: Doubt) -> float:
     return max(1, missing / _MORE_SWEEPS**0.5) if doubt.kind == "few_families" else 1
 
 
-def _divided(protocol: Protocol, wide: np.ndarray) -> Protocol:
+def _divided(protocol: Protocol, wide: np.ndarray, least_sweeps: np.ndarray) -> Protocol:
     """Each wide step becomes several, which share its sweeps."""
     assert protocol.betas is not None
     parts = np.where(wide, _MORE_SWEEPS, 1)
     ends, steps = np.cumsum(parts), np.arange(len(parts)).repeat(parts)
     betas = np.interp(np.arange(1, ends[-1] + 1), ends, protocol.betas).astype(protocol.betas.dtype)
-    sweeps, dwell = np.ceil(protocol.sweeps / parts).astype(np.int32)[steps], np.ones(len(steps), np.int32)
+    sweeps = np.ceil(np.maximum(protocol.sweeps / parts, least_sweeps)).astype(np.int32)[steps]
+    dwell = np.ones(len(steps), np.int32)
     dwell[ends - 1] = protocol.dwell
     divided = dataclasses.replace(protocol.at_betas(betas), sweeps=sweeps, dwell=dwell)
     return divided if (np.diff(betas) > 0).all() else protocol
@@ -138,13 +140,15 @@ def _cured(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Protocol
             missed, growth = (*missed[1:], doubt.size), 1  # the families cannot be judged until the phase is found
     population = protocol.population if growth == 1 else rounded_up(protocol.population * growth)
     more = _MORE_SWEEPS**0.5 if _is_a_near_miss(protocol, doubts) else _MORE_SWEEPS
-    sweeps = np.where(slow, np.minimum(more * protocol.sweeps.astype(float), 2**30), protocol.sweeps)
+    # Where a few steps have most of the sweeps, the others can have many times theirs at little cost.
+    least = protocol.sweeps.mean() * (slow & (protocol.sweeps > 0))
+    sweeps = np.where(slow, np.clip(more * protocol.sweeps.astype(float), least, 2**30), protocol.sweeps)
     # The measurements that the errors need are now spread over more replicas, or lie further apart.
     dwell = np.ceil(protocol.dwell * (protocol.population / population) / np.where(slow, more, 1))
     stage = protocol.followed_by(
         sweeps=sweeps.astype(np.int32), dwell=np.array(dwell, np.int32), population=population, missed_phase=missed
     )
-    return _divided(stage, wide) if wide.any() else stage
+    return _divided(stage, wide, least) if wide.any() else stage
 
 
 def _to_be_cured(doubts: Sequence[Doubt]) -> list[Doubt]:
@@ -162,6 +166,13 @@ def next_stage(protocol: Protocol, doubts: Sequence[Doubt], alone: bool) -> Prot
     if not _can_be_cured(protocol, doubts) or any(_sweeps_cannot_cross(protocol, doubt) for doubt in doubts):
         return None
     return _cured(protocol, _to_be_cured(doubts), alone)
+
+
+def crossing_or_cure(protocol: Protocol, doubts: Sequence[Doubt], crossing: Protocol) -> Protocol:
+    """An umbrella's plan may turn out far dearer than more sweeps. Those then come first, if they have a chance."""
+    cure, sizes = next_stage(protocol, doubts, True), [doubt.size for doubt in doubts if doubt.kind == "missed_phase"]
+    promising = bool(sizes) and max(sizes) < _FAR_BEYOND
+    return cure if cure and promising and _CHEAPER_CURE * cure.work < crossing.work else crossing
 
 
 def with_more_replicas(protocol: Protocol, factor: float) -> Protocol | None:

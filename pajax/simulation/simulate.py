@@ -14,12 +14,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from pajax._arrays import tracing_defaults
+from pajax._arrays import stacked, tracing_defaults
 from pajax._checks import as_key, checked_strengths, finite_array, key_words
 from pajax._threefry import folded_in
 from pajax.execution.staging import is_staged
 from pajax.methods.options import Options
-from pajax.methods.samples import as_samples, checked_model, stacked
+from pajax.methods.samples import as_samples, checked_model
 from pajax.methods.widening import with_enough_bits
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.updates import CLUSTERS, LAZY

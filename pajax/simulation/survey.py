@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pajax._arrays import float_dtype
+from pajax._arrays import float_dtype, stacked
 from pajax.analysis.averaging.averages import Replicates, averages_from, shifted
 from pajax.analysis.averaging.jackknife import BLOCKS, ratio_without_each
 from pajax.analysis.thermal.estimates import thermodynamics
 from pajax.engines.choice import engine_for
 from pajax.execution.costs import Cost, sweep_cost, visit_cost
-from pajax.methods.samples import stacked
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.updates import CLUSTERS
 from pajax.models.paths import Point

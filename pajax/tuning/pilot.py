@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import AnyArray, PyTree, float_dtype, namespace
+from pajax._arrays import AnyArray, PyTree, float_dtype, namespace, stacked
 from pajax._text import point_in_words
 from pajax._xla import available_devices, jit_for
 from pajax.annealing.recording import observe
@@ -29,7 +29,6 @@ from pajax.execution.devices import programs
 from pajax.execution.job import Job
 from pajax.execution.transfer import records_on_host
 from pajax.methods.options import Options
-from pajax.methods.samples import stacked
 from pajax.models.paths import COSTS, Point, Population
 from pajax.models.protocol import Model
 from pajax.models.target import Target

@@ -151,3 +151,24 @@ def test_wide_bins_widen_every_error_and_narrow_ones_need_no_single_replicas():
     assert (
         blurred.derive(lambda a: a.moment("energy", 2)).error > 20 * found.derive(lambda a: a.moment("energy", 2)).error
     )
+
+
+@pytest.mark.slow
+def test_sizes_may_be_dicts_along_a_parameter_of_the_disorder():
+    """Here p only scales the bonds, and β = 2p follows it. So the order sets in where 2 p² is Onsager's β_c."""
+
+    def result(side, p, number):
+        model, betas = pajax.ferromagnet((side, side), coupling=p, update="wolff"), np.linspace(0, 2 * p, 21)
+        runs = pajax.ensemble(jax.random.key(100 * side + number), model, betas, runs=8, population=1024, sweeps=4)
+        return pajax.reweight(runs, betas[-1:])
+
+    values = (CRITICAL / 2) ** 0.5 * np.array([1.03, 0.97, 1, 0.985, 1.015])
+    sizes = {side: {p: result(side, p, number) for number, p in enumerate(values)} for side in (8, 12, 16)}
+    for found in (pajax.crossing(sizes[16], sizes[8], "binder"), pajax.scaling_fit(sizes, "binder")):
+        assert_agrees(found.location, values[2], 8)
+        assert found.beta.value == pytest.approx(2 * found.location.value)
+    assert pajax.plot.scaling(sizes, "binder").get_xlabel() == "$p$"
+    with pytest.raises(ValueError, match="parameter that varies: p and beta"):
+        pajax.crossing(sizes[8], sizes[16][values[0]], "binder")
+    with pytest.raises(ValueError, match="is one size, but has 144 and 64 spins"):
+        pajax.crossing(sizes[8] | {0.1: sizes[12][values[0]]}, sizes[16], "binder")

@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 
 import pajax
-from pajax._arrays import enable_x64, float_dtype
+from pajax._arrays import enable_x64, float_dtype, stacked
 from pajax._threefry import random_words
 from pajax.annealing import drift, dwelling, measuring, recording, weighing
 from pajax.annealing.state import State
 from pajax.methods.options import Options
-from pajax.methods.samples import stacked
 from pajax.models.paths import Costs
 from pajax.records.status import Status
 from tests.reference import assert_identical, compiled_programs

@@ -13,9 +13,7 @@ from pajax import Term
 from pajax._arrays import float_dtype
 from pajax._xla import compiler_options
 from pajax.engines import blocks
-from pajax.engines.native import discrete
 from pajax.engines.protocol import Sweeps
-from pajax.engines.xla import two_states
 from pajax.models.spaces import States
 from pajax.records.system import UMBRELLA
 from pajax.records.umbrellas import Umbrella
@@ -40,6 +38,12 @@ def of_vectors(components, bent, update="metropolis"):
     return pajax.hamiltonian(3, spins=pajax.unit_vectors(components), terms=terms, update=update)
 
 
+def dense(count, spins, energy, **options):
+    rows = PAIRS.max(1) < count
+    term = Term(np.tile(PAIRS[rows], (30, 1)), energy, factors=np.tile(FACTORS[rows] / 30, 30))
+    return pajax.hamiltonian(count, spins=spins, terms={"pairs": term}, **options)
+
+
 def shifted(key, spins):
     return jnp.roll(spins, jax.random.choice(key, jnp.array([-1, 1])))
 
@@ -51,7 +55,10 @@ def alike(s, t):
 MODELS = {
     "metropolis": ising,
     "heat bath": lambda: ising(update="heat_bath"),
-    "dense": ising,
+    "dense": lambda: pajax.ising(np.tile(PAIRS, (30, 1)), np.tile(FACTORS / 30, 30), FIELDS),
+    "dense swaps": lambda: dense(4, range(3), lambda s, t: np.cos(s + 2 * t), composition=(2, 1, 1)),
+    "dense vectors": lambda: dense(3, pajax.unit_vectors(3), lambda s, t: -2 * s @ t),
+    "loops": lambda: ising(update=["metropolis", pajax.Loop([(0, 1, 2, 3)] * 2)]),
     "levels": lambda: of_pairs(range(3), lambda s, t: 2 * alike(s, t), None),
     "lookups": lambda: of_pairs(range(3), lambda s, t: np.cos(s + 2 * t)),
     "clusters": lambda: pajax.ising(PAIRS, FACTORS, update="wolff"),
@@ -126,22 +133,15 @@ def p_value(name):
     return min(chi_square_p(after, np.bincount(cells(states), chances)), balance_p(before, after))
 
 
-@pytest.fixture
-def kernel(name, engine, monkeypatch):
-    if name == "dense":
-        monkeypatch.setattr(discrete, "_shortcut", lambda *_: "dense")
-        monkeypatch.setattr(two_states, "is_dense", lambda *_: True)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-def test_blocks_keep_the_distribution_of_the_umbrella(name, kernel):
+def test_blocks_keep_the_distribution_of_the_umbrella(name, engine):
     assert p_value(name) > FALSE_ALARM
 
 
 @pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize("name", MODELS)
-def test_in_a_fixed_order_they_do_not(name, kernel, monkeypatch):
+def test_in_a_fixed_order_they_do_not(name, engine, monkeypatch):
     monkeypatch.setattr(blocks, "Sweeps", lambda count, backwards=False, shared=None: Sweeps(count, shared=shared))
     assert p_value(name) < FALSE_ALARM

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import pajax
-from pajax._arrays import float_dtype
+from pajax._arrays import float_dtype, stacked
 from pajax._xla import compiler_options
 from pajax.engines.protocol import Sweeps
 from pajax.execution import budget, checkpoint, driver
 from pajax.methods.options import Options
-from pajax.methods.samples import checked_model, stacked
+from pajax.methods.samples import checked_model
 from pajax.records.system import ISING
 from tests.reference import assert_identical, assert_thermodynamics, finished, prepared, python
 

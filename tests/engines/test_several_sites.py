@@ -73,6 +73,25 @@ def test_a_flip_negates_unit_vectors():
     )
 
 
+def biased(key, spins):
+    """Draws a site's new state from fixed chances, and gives the Hastings ratio."""
+    site_key, state_key = jax.random.split(key)
+    site, logs = jax.random.randint(site_key, (), 0, 7), jnp.log(jnp.array([0.6, 0.3, 0.1]))
+    code = jax.random.categorical(state_key, logs)
+    return spins.at[site].set(code - 1.0), logs[spins[site].astype(int) + 1] - logs[code]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ceiling", [False, True])
+def test_a_hastings_ratio_makes_up_for_a_bias(ceiling):
+    model = ring(1, update=["metropolis", *[Proposal(biased)] * 2])
+    energies = model.energy(EVERY - 1)
+    weights = 1.0 * (energies <= 1) if ceiling else boltzmann(energies, 1.3)
+    moved = sweeper(model, COUNT, CEILING if ceiling else None)
+    states = moved(as_words(np.tile(EVERY[energies.argmin()], (COUNT, 1)), 3), -1 if ceiling else 1.3, 100)[0]
+    assert_boltzmann(numbers(states), weights / weights.sum())
+
+
 @pytest.mark.slow
 def test_a_proposal_that_rarely_leaves_the_states_is_rejected_then():
     def swap(key, spins):
@@ -103,8 +122,11 @@ def test_a_proposal_that_rarely_leaves_the_states_is_rejected_then():
             {"update": [Proposal(lambda key, s: jnp.roll(s, jnp.where(jax.random.uniform(key) < 0.7, 1, -1)))]},
             "way back",
         ),
+        ({"update": [Proposal(lambda key, s: (biased(key, s)[0], -biased(key, s)[1]))]}, "Hastings ratio"),
+        ({"update": [Proposal(lambda key, s: (s, s))]}, "one number"),
+        ({"update": [Proposal(lambda key, s: (s, jnp.nan))]}, "gave nan"),
         ({"update": [Flip([[0, 7]])]}, "from 0 to 6"),
-        ({"update": ["metropolis", len]}, "a Flip or a Proposal"),
+        ({"update": ["metropolis", len]}, "a Flip, a Loop or a Proposal"),
     ],
 )
 def test_a_model_with_a_wrong_move_is_not_built(options, message):

@@ -67,7 +67,7 @@ CASES = {
 def test_the_cases_reach_every_kernel():
     used = set().union(*(kernels_of(model) for model, _ in CASES.values()))
     assert used == {"Counting", "tabulated", "real", "DenseKernel"}
-    assert {prepared(model)[1].engine.backend.kernel for model, _ in CASES.values()} == {"products", "dense"}
+    assert {prepared(model)[1].engine.backend.kernel for model, _ in CASES.values()} == {"products", "lookups"}
 
 
 def tile_sweeper(model, count, fixed=None):

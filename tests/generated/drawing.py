@@ -313,6 +313,17 @@ def with_moves(draw):
     return drawn, draw(st.sampled_from([["metropolis", flip], [flip, shift, "metropolis"]]))
 
 
+def with_dense_terms(drawn, copies=256):
+    """The same model, in which each row of two sites comes so often that its term counts as dense."""
+
+    def repeated(term):
+        factors = tuple(factor / copies for factor in term.factors or [1] * len(term.rows)) * copies
+        parameters = term.parameters and term.parameters * copies
+        return dataclasses.replace(term, rows=term.rows * copies, factors=factors, parameters=parameters)
+
+    return dataclasses.replace(drawn, terms=tuple(repeated(t) if len(t.rows[0]) == 2 else t for t in drawn.terms))
+
+
 @dataclasses.dataclass(frozen=True)
 class Spelling:
     """Another way to write a model. H becomes unit · (H + constant)."""

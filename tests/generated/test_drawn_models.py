@@ -24,6 +24,7 @@ from tests.generated.drawing import (
     operations,
     reals,
     spellings,
+    with_dense_terms,
     with_moves,
 )
 from tests.reference import Alarm, assert_below, bound, sweeper
@@ -229,3 +230,13 @@ def test_a_slightly_wrong_cell_has_the_right_shells_or_a_warning(name, noise, sh
     with warnings.catch_warnings(record=True, action="always") as heard:
         found = [2 * len(usual.neighbours(shell)) / usual.num_spins for shell in (1, 2, 3)]
     assert (found == list(counts)) == (not heard)
+
+
+@generated({"both": with_moves(), "engine": ENGINES}, slow=4, long=60)
+def test_dense_terms_give_the_exact_answers(both, trial):
+    drawn, moves = both
+    model = with_dense_terms(drawn).model(update=moves)
+    runs = pajax.ensemble(trial.key, model, BETAS, runs=RUNS, population=256 * trial.effort, sweeps=4)
+    found, (log_z, chances) = pajax.estimate(runs), drawn.at(1)
+    assert_within_errors(found.log_z[-1], log_z, 2e-4, 2)
+    assert_within_errors(found.energy[-1], chances @ drawn.energies / drawn.sites, 2e-4, 2)

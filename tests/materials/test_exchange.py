@@ -161,3 +161,12 @@ def test_only_a_reliable_part_is_advised(two_atoms):
     path.write_text(warning + text)
     with pytest.warns(UserWarning, match="says to disregard"):
         assert "not reliable" in str(pajax.read_exchange(path, (3, 3, 3), parts=["isotropic", "dmi"]))
+
+
+def test_the_dipolar_part_is_in_kelvin_for_the_moments_of_the_file(tmp_path):
+    """Antiparallel strings on a cubic lattice, from Luttinger and Tisza's constant."""
+    path = nearest(tmp_path / "exchange.out", 1, NEAREST[:3], cell=2.5 * np.eye(3), atoms=[("Fe1", 0, 0, 0, 8, -2.2)])
+    strings = (-1) ** np.indices((4, 4, 3))[:2].sum(0)[..., None] * np.array([[[[0, 0, 1]]]])
+    joules = 1e-7 * (2.2 * 9.2740101e-24) ** 2 / 2.5e-10**3
+    found = pajax.read_exchange(path, (4, 4, 3), parts=["dipolar"]).energy(strings) / 48
+    assert found == pytest.approx(-2.67678868438 * joules / 1.380649e-23, rel=1e-6)

@@ -6,9 +6,9 @@ import pytest
 
 import pajax
 from pajax import Term
-from pajax._arrays import enable_x64
+from pajax._arrays import enable_x64, stacked
 from pajax.methods.options import Options
-from pajax.methods.samples import checked_model, stacked
+from pajax.methods.samples import checked_model
 from tests.reference import all_states, assert_agrees, assert_thermodynamics, boltzmann
 
 KEY, GRID, BETAS = jax.random.key(0), pajax.lattice((4, 4)), np.linspace(0, 1, 6)

@@ -9,7 +9,6 @@ from pajax.analysis.points import Located
 from pajax.analysis.sizes.curves import (
     Curve,
     Quantity,
-    Result,
     require_one_model,
     result_of,
     reweighted_between,
@@ -41,7 +40,7 @@ class _Crossed(NamedTuple):
 
 
 class Crossing(Located, _Crossed):
-    """`location` is β, or the strength that varies. `doubtful` says whether `diagnose` doubts either curve there."""
+    """`location` is the β, strength or p that varies. `doubtful` says whether `diagnose` doubts either curve there."""
 
 
 def _zero(betas: np.ndarray, values: np.ndarray) -> float:
@@ -62,7 +61,7 @@ def _crossing(curves: list[Curve], quantity: Quantity) -> Crossing:
     axis, betas = curves[0].axis, np.union1d(curves[0].places, curves[1].places)
     values, errors = at(betas)
     known = np.flatnonzero(np.isfinite(values + errors).all(0) & errors.any(0))
-    if axis.term and len(known) and values[1, known[0]] > values[1, known[-1]]:  # order grows as the strength falls
+    if not axis.is_beta and len(known) and values[1, known[0]] > values[1, known[-1]]:  # order grows as it falls
         known = known[::-1]
     betas, gap, error = betas[known], (values[1] - values[0])[known], np.hypot(*errors)[known]
     below, above = np.maximum.accumulate(-gap / error), np.maximum.accumulate((gap / error)[::-1])[::-1]
@@ -102,18 +101,19 @@ def _refined(given: Any, curve: Curve, quantity: Quantity, location: Measurement
     def error_of(each: Curve) -> float:
         return np.hypot(np.interp(near, each.places, each.values.error), each.interpolation_error(near)).mean()
 
-    if curve.interpolation_error(near).max() < error_of(curve) / 4:
+    if curve.axis.betas_by_p or curve.interpolation_error(near).max() < error_of(curve) / 4:
         return curve
     parts = [scaling_curve(each, quantity) for each in reweighted_between(given, result_of(given), low, high)]
     sound = [curve.with_part(part) for part in parts if not np.interp(near, part.places, part.doubtful).any()]
     return min([curve, *sound], key=error_of)
 
 
-def crossing(first: Result, second: Result, quantity: Quantity = "correlation_length") -> Crossing:
+def crossing(first: Any, second: Any, quantity: Quantity = "correlation_length") -> Crossing:
     """Where the larger of two sizes overtakes the smaller on cooling, in ξ / L or in the "binder" ratio.
 
-    In place of β, one strength may vary at a fixed β. The quantity may also be a function, as `derive` takes, which
-    grows with the order and is the same for all sizes at the transition.
+    In place of β, one strength may vary at a fixed β. Or each size is a dict `{p: result}`, for a parameter of the
+    disorder, with one β and samples of its own for each p. The quantity may also be a function, as `derive` takes,
+    which grows with the order and is the same for all sizes at the transition.
 
     The two must come from independent runs and samples. Results of `simulate` are reweighted between their points,
     where their runs allow it. Other points are joined by straight lines, whose own error then counts too.
@@ -128,6 +128,6 @@ def crossing(first: Result, second: Result, quantity: Quantity = "correlation_le
     curves = [curve for _, curve in both]
     if curves[0].side == curves[1].side:
         raise ValueError(f"both results are for size {curves[0].side}: a crossing needs two sizes")
-    require_one_model(result_of(first), result_of(second))
+    require_one_model(first, second)
     rough = _crossing(curves, quantity).location
     return _crossing([_refined(given, curve, quantity, rough) for given, curve in both], quantity)

@@ -2,14 +2,14 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy
 
-from pajax._checks import one_of
+from pajax._checks import finite_array, one_of
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.points import Axis, axis_of
@@ -112,8 +112,39 @@ def with_deviations(result: Result, quantity: Quantity) -> tuple[Measurement, np
         return values, np.nan_to_num(parts * (values.error / np.linalg.norm(parts, axis=0)), posinf=0, neginf=0)
 
 
+def _along_the_disorder(results: Mapping[Any, Any], quantity: Quantity) -> Curve:
+    """Each value of p has samples of its own, so its error is independent of the others."""
+    if len(results) < 2:
+        raise ValueError(f"a size that is a dict {{p: result}} needs two or more values of p, got {len(results)}")
+    values = finite_array("each p of a dict {p: result}", list(results))
+    in_order = [list(results.values())[place] for place in np.argsort(values)]
+    curves, values = [scaling_curve(result_of(given), quantity) for given in in_order], np.sort(values)
+    for p, given, curve in zip(values, in_order, curves, strict=True):
+        if len(curve.places) > 1 and not (curve.axis.is_beta and curve.places[0] == 0):
+            raise ValueError(
+                f"the result for p = {p:g} has {len(curve.places)} points, and a curve along p takes one from each: "
+                "ask simulate for one beta, or pass a whole anneal, whose last beta counts"
+            )
+        if curve.spins != curves[0].spins:
+            raise ValueError(f"a dict {{p: result}} is one size, but has {curves[0].spins} and {curve.spins} spins")
+        _require_one_family(*(_family(result_of(each), along_p=True) for each in (in_order[0], given)))
+
+    def joined(name: str) -> Any:
+        return jax.tree.map(lambda *parts: np.array([part[-1] for part in parts]), *(getattr(c, name) for c in curves))
+
+    betas = [float(result_of(given).betas.max()) for given in in_order]
+    return curves[0]._replace(
+        **{name: joined(name) for name in ("values", "doubtful", "square")},
+        places=values,
+        deviations=np.diag(np.nan_to_num(joined("values").error)),
+        axis=Axis(betas_by_p=tuple(zip(values.tolist(), betas, strict=True))),
+    )
+
+
 def scaling_curve(given: Any, quantity: Quantity) -> Curve:
-    """ξ / L, the Binder ratio, or a derived quantity."""
+    """ξ / L, the Binder ratio, or a derived quantity, of one result or of a dict `{p: result}`."""
+    if isinstance(given, Mapping):
+        return _along_the_disorder(given, quantity)
     result = result_of(given)
     values, deviations = with_deviations(
         result, quantity if callable(quantity) else one_of("quantity", quantity, QUANTITIES)
@@ -135,31 +166,46 @@ def scaling_curve(given: Any, quantity: Quantity) -> Curve:
     )
 
 
-def _family(result: Result) -> dict[str, Any]:
-    """What two sizes of one model share."""
+def _family(result: Result, along_p: bool) -> dict[str, Any]:
+    """What two sizes of one model share. The parameter p may stand in any of its numbers."""
     system = result.replicates.parts.system
     lattice, (axis, _, points) = system.graph and system.graph.lattice, axis_of(result.betas, result.strengths)
-    return {
-        "parameter that varies": axis.name + f" at beta = {axis.beta:.5g}" * (axis.term is not None),
+    varies = "p" if along_p else axis.name + f" at beta = {axis.beta:.5g}" * (axis.term is not None)
+    structure = {
+        "parameter that varies": varies,
         "order parameter": "the overlap" if isinstance(result, Overlap) else "the magnetization",
         "kind of spin": system.kind,
         "terms": system.terms,
         "cell": lattice and (lattice.vectors, lattice.basis),
         "lattice": lattice and f"{lattice.kind} in {len(lattice.shape)} dimensions, {'/'.join(lattice.boundary)}",
-        **{
-            name: "disordered" if np.isnan(value) else f"{value + 0:.5g}"
-            for name, value in result.constants.items()
-            if name.removeprefix("strength of ") not in result.strengths
-        },
-        "strengths": {n: f"{values[points[0]] + 0:.5g}" for n, values in result.strengths.items() if n != axis.term},
     }
+    numbers = {
+        name: "disordered" if np.isnan(value) else f"{value + 0:.5g}"
+        for name, value in result.constants.items()
+        if name.removeprefix("strength of ") not in result.strengths
+    }
+    moving = {name: f"{values[points[0]] + 0:.5g}" for name, values in result.strengths.items() if name != axis.term}
+    return structure if along_p else structure | numbers | {"strengths": moving}
 
 
-def require_one_model(first: Result, second: Result) -> None:
-    ours, theirs = _family(first), _family(second)
+def _require_one_family(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
     for name in ours:
         if ours[name] != theirs.get(name):
             raise ValueError(
                 f"a crossing needs two sizes of one model, but these differ in their {name}: "
                 f"{ours[name]} and {theirs.get(name)}"
             )
+
+
+def require_one_model(first: Any, second: Any) -> None:
+    """Of two sizes, each a result or a dict `{p: result}`."""
+
+    def family(given: Any) -> dict[str, Any]:
+        along_p = isinstance(given, Mapping)
+        return _family(result_of(next(iter(given.values())) if along_p else given), along_p)
+
+    _require_one_family(family(first), family(second))
+    for p in first.keys() & second.keys() if isinstance(first, Mapping) else ():
+        ours, theirs = (result_of(given[p]) for given in (first, second))
+        at_p = [_family(each, False) | {f"beta at p = {p:g}": f"{each.betas.max():.5g}"} for each in (ours, theirs)]
+        _require_one_family(*at_p)

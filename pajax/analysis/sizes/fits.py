@@ -12,7 +12,7 @@ from pajax._text import printable
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.points import Axis
 from pajax.analysis.sizes.crossings import crossing
-from pajax.analysis.sizes.curves import Curve, Quantity, require_one_model, result_of, scaling_curve
+from pajax.analysis.sizes.curves import Curve, Quantity, require_one_model, scaling_curve
 
 _DEGREE = 4
 _BAND = 0.35  # about the value at the crossing, relative to it: where a polynomial is trusted
@@ -43,7 +43,7 @@ class ScalingFit:
 
     Attributes:
         location, beta, temperature, nu, value: of the critical point, each a `Measurement`. `location` is β, or the
-            strength that varies, and `value` is the quantity there.
+            strength or the p that varies, and `value` is the quantity there.
         chi_square: for each degree of freedom, so about 1 for a good fit however correlated the points are.
         doubtful: whether the fit is poor, or rests on points that `diagnose` doubts.
         points: those that were fitted, less any correction, for `plot.collapse`.
@@ -61,11 +61,8 @@ class ScalingFit:
 
     def __repr__(self) -> str:
         doubt = " Doubtful: leave out small sizes, narrow the window, or add a correction." * self.doubtful
-        where = (
-            f"{self.axis.term}_c = {self.location}"
-            if self.axis.term
-            else f"β_c = {self.beta}, T_c = {self.temperature}"
-        )
+        where = f"{self.axis.term or 'p'}_c = {self.location}"
+        where = f"β_c = {self.beta}, T_c = {self.temperature}" if self.axis.is_beta else where
         return printable(
             f"{where}, ν = {self.nu}, from {len(self.points.betas)} points with "
             f"χ² = {self.chi_square:.2g} for each degree of freedom.{doubt}"
@@ -98,7 +95,7 @@ def _solved(
     reach = abs(points.scaled(start[0], 1 / start[1])).max()
     degree = min(_DEGREE, len(points.betas) - 4 - 2 * (omega is not None))
     if degree < 1 or len(np.unique(points.sizes)) < 3:
-        raise ValueError(f"only {len(points.betas)} points lie near the crossing: add betas there, as reweight does")
+        raise ValueError(f"only {len(points.betas)} points lie near the crossing: add more there")
 
     def design(critical: np.ndarray) -> np.ndarray:
         powers = np.vander(points.scaled(critical[0], 1 / critical[1]) / reach, degree + 1, increasing=True)
@@ -170,11 +167,11 @@ def scaling_fit(
 
     Args:
         results: `{L: result}` for three or more sizes, from `simulate`, `estimate`, `reweight`, `overlap` or
-            `disorder_average`. Their runs must be independent.
+            `disorder_average`. Their runs must be independent. For a parameter of the disorder, `{L: {p: result}}`.
         quantity: as for `crossing`.
         omega: the exponent of the correction. By default there is none.
-        window: the lowest and the highest β, or strength, to fit. By default, where Q is within 35% of its value at
-            the crossing.
+        window: the lowest and the highest β, strength or p to fit. By default, where Q is within 35% of its value
+            at the crossing.
 
     Raises:
         ValueError: if the smallest and the largest size do not cross.
@@ -186,7 +183,7 @@ def scaling_fit(
         raise ValueError(f"the sizes and omega must be positive, got {sizes} and {omega}")
     curves = [scaling_curve(results[size], quantity) for size in sizes]
     for size in sizes[1:]:
-        require_one_model(result_of(results[sizes[0]]), result_of(results[size]))
+        require_one_model(results[sizes[0]], results[size])
     if (np.diff([curve.side for curve in curves]) <= 0).any():
         raise ValueError(f"the results for the sizes {sizes} are of lattices with the sides {[c.side for c in curves]}")
     start, points = crossing(results[sizes[0]], results[sizes[-1]], quantity), points_of(sizes, curves)

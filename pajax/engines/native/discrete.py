@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Collection
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,15 +16,17 @@ from pajax.engines.circuits import levels_of
 from pajax.engines.layout import Layout
 from pajax.engines.native import tallies
 from pajax.engines.native.lookups import lookup_tables, on_the_same_rows
-from pajax.engines.native.rows import Rows, Tables, link_tables
+from pajax.engines.native.rows import Rows, Tables, dense_tables, link_tables
 from pajax.engines.protocol import Packed, Sweeps
 from pajax.geometry.patterns import Sums, plain_sum
 from pajax.measurements.reading import Key, Reading
 from pajax.models.hamiltonians import Hamiltonian
-from pajax.models.moves.local import HeatBath, Metropolis
-from pajax.models.moves.several import Swap, flipped_codes
+from pajax.models.moves.local import HeatBath, Local, Metropolis
+from pajax.models.moves.loop import Loop
+from pajax.models.moves.move import Move
+from pajax.models.moves.several import SeveralSites, Swap, flipped_codes
 from pajax.models.observables import flattened
-from pajax.models.products import couplings_and_fields, products_of
+from pajax.models.products import couplings_and_fields, products, products_of
 from pajax.native.calls import array_of, call
 from pajax.records.system import System
 from pajax.records.words import WORD, planes_for
@@ -31,10 +34,8 @@ from pajax.records.words import WORD, planes_for
 _RULES = (Metropolis(), HeatBath(), Metropolis(lazy=True))  # as cpp/acceptance.h numbers them
 _MOST_ENTRIES, _MOST_CHANGES = 64, 256
 _MOST_COUNTED = 4  # terms on the same rows; for more, one look-up beats a count of each
-# A sum over links takes three times as long for each as a matrix product. Few links are counted, which is faster still.
-_DENSE_SHARE, _MOST_SPARSE_DEGREE = 1 / 3, 64
 # Roughly, for a site or a link of one replica.
-_SECONDS = {"products": 5e-12, "dense": 1e-11, "levels": 3e-11, "lookups": 1e-10, "several": 1e-10}
+_SECONDS = {"products": 5e-12, "levels": 3e-11, "lookups": 1e-10, "several": 1e-10, "loops": 1e-9}
 _REAL_COUPLINGS = 3  # times dearer than products of one size
 
 
@@ -65,7 +66,7 @@ def _level_tables(layout: Layout) -> dict[str, tuple[float, int, list[Tables]]] 
 @dataclasses.dataclass(frozen=True)
 class NativeDiscrete(Rows):
     states: int
-    kernel: str  # "lookups" takes any terms, as does "several" for swaps and flips. The others are shortcuts
+    kernel: str  # "lookups" takes any terms, as do "several" and "loops" for those moves. The others are shortcuts
     under_ceiling: bool
 
     replicas_a_lane = WORD
@@ -77,24 +78,45 @@ class NativeDiscrete(Rows):
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
         met = sum(form.sites.array.size for form in self.layout.active_forms.values())
-        factors = [term.factors for term in model.terms.values()]
+        factors = [term.factors for name, term in model.terms.items() if name not in self.layout.dense]
         sizes = [np.unique(np.abs(each)).size for each in factors if not (each is None or is_traced(each))]
         each = _SECONDS[self.kernel] * (
             _REAL_COUPLINGS if self.kernel == "products" and max(sizes, default=1) > 2 else 1
         )
-        return (
-            each * (model.num_spins + met) * self.layout.visits + 5e-10 * model.num_spins * self.layout.update.clusters
-        )
+        visiting_each = each * (model.num_spins + met) + self.seconds_of_products() * (1 + 2 * (self.kernel == "loops"))
+        return visiting_each * self.layout.visits + 5e-10 * model.num_spins * self.layout.update.clusters
 
-    def _lookups(self, model: Hamiltonian) -> Tables:
-        groups = on_the_same_rows({name: model.terms[name] for name in self.layout.active})
+    def has_a_kernel_for(self, move: Move) -> bool:
+        return isinstance(move, Local | SeveralSites | Loop)
+
+    def _lookups(self, model: Hamiltonian, but: Collection[str] = ()) -> Tables:
+        groups = on_the_same_rows({name: model.terms[name] for name in self.layout.active if name not in but})
         tables = [lookup_tables([model.terms[name] for name in group], model.num_spins, True) for group in groups]
-        return {"groups": tables, "under_ceiling": self.under_ceiling}
+        dense = {"dense": self.dense_terms(model), "states": self.states}
+        return {"groups": tables, "under_ceiling": self.under_ceiling} | dense
+
+    def _loops(self, model: Hamiltonian, loop: Loop) -> Tables:
+        """Couplings of two spins cost a fifth of a look-up. A ceiling looks up the energy of all terms."""
+        parts = {} if self.under_ceiling else {name: products(form) for name, form in self.layout.active_forms.items()}
+        of_pairs = tuple(name for name, each in parts.items() if each is not None and all(p.order <= 2 for p in each))
+        pairs = dataclasses.replace(self.layout, active=of_pairs)
+        couplings = couplings_and_fields(model.terms, pairs.products, model.num_spins, bool(pairs.products[0]))
+        return self._lookups(model, but=of_pairs) | {
+            "couplings": flattened(couplings),
+            "links": link_tables(pairs.product_links),
+            "rows": loop.rows,
+            "negative": loop.negative,
+            "partners": loop.partners,
+            "attempts": loop.attempts,
+            "longest_walk": loop.longest_walk,
+        }
 
     def _kernel(self, model: Hamiltonian) -> Tables:
         layout, count = self.layout, model.num_spins
         if self.kernel == "lookups":
             return self._lookups(model)
+        if isinstance(loop := layout.update.moves[0], Loop):
+            return self._loops(model, loop)
         if isinstance(move := layout.update.several, Swap):
             rows, table = move.tables(model.occupied)
             return self._lookups(model) | {"swaps": True, "rows": rows, "table": table}
@@ -110,12 +132,6 @@ class NativeDiscrete(Rows):
                 {"ceiling": self._lookups(model)} if self.under_ceiling else {}
             )
         couplings, fields = couplings_and_fields(model.terms, layout.products, count, bool(layout.products[0]))
-        if self.kernel == "dense":
-            return {
-                "pairs": layout.product_sites,
-                "couplings": couplings,
-                "fields": np.zeros(count) if fields is None else fields,
-            }
         return {
             "couplings": flattened([couplings, fields]),
             "links": link_tables(layout.product_links),
@@ -127,8 +143,11 @@ class NativeDiscrete(Rows):
     ) -> Packed:
         model, names, total_from = reading.model, list[Key](), {}
         tables: Tables = {self.kernel: self._kernel(model), "beta": beta, "states": self.states}
-        tables |= {"rule": _RULES.index(self.layout.update.local), "tallies": [], "looked_up": []}
-        for group in on_the_same_rows(reading.terms):
+        tables |= {"rule": _RULES.index(self.layout.update.local), "tallies": [], "looked_up": [], "multiplied": []}
+        for name in (name for name, term in reading.terms.items() if term.form.dense):
+            tables["multiplied"].append(dense_tables(reading.terms[name], swept=False) | {"result": len(names)})
+            names.append(name)
+        for group in on_the_same_rows({name: term for name, term in reading.terms.items() if not term.form.dense}):
             terms = [reading.terms[name] for name in group]
             if len(group) > _MOST_COUNTED or not all(map(tallies.is_measurable, terms)):
                 tables["looked_up"].append(lookup_tables(terms, model.num_spins, False) | {"result": len(names)})
@@ -160,12 +179,10 @@ class NativeDiscrete(Rows):
 
 def _shortcut(models: Hamiltonian, layout: Layout, states: int) -> str | None:
     terms = {name: models.terms[name] for name in layout.active}
-    if any(len(group) > _MOST_COUNTED for group in on_the_same_rows(terms)):
+    if layout.dense or any(len(group) > _MOST_COUNTED for group in on_the_same_rows(terms)):
         return None
     if states == 2 and products_of(layout.active_forms) is not None:
-        degree = 2 * len(sites := layout.product_sites) / models.num_spins
-        dense = sites.shape[1] == 2 and degree > max(_MOST_SPARSE_DEGREE, _DENSE_SHARE * models.num_spins)
-        return "dense" if dense else "products"
+        return "products"
     return "levels" if terms and all(term.uniform for term in terms.values()) and _level_tables(layout) else None
 
 
@@ -174,6 +191,6 @@ def native_discrete(models: Hamiltonian, system: System, layout: Layout) -> Nati
     kernel = _shortcut(models, layout, states)
     if system.under_ceiling:
         kernel = kernel if kernel == "levels" and len(layout.active) == 1 else None
-    return NativeDiscrete(
-        layout, states, "several" if layout.update.several else kernel or "lookups", system.under_ceiling
-    )
+    if not isinstance(move := layout.update.moves[0], Local):
+        kernel = "loops" if isinstance(move, Loop) else "several"
+    return NativeDiscrete(layout, states, kernel or "lookups", system.under_ceiling)

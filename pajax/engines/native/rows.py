@@ -11,15 +11,16 @@ from jax import Array
 from pajax._arrays import AnyArray, ceil_div, float_dtype, namespace
 from pajax._threefry import random_words
 from pajax._xla import take_rows
-from pajax.engines.layout import Layout
+from pajax.engines.layout import SECONDS_A_MULTIPLY_ADD, Layout
 from pajax.engines.links import Links
 from pajax.engines.protocol import Sweeps
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.wolff import bond_gaps
-from pajax.models.terms import Form, roles
+from pajax.models.terms import Form, Interaction, roles
 from pajax.native.calls import array_of, call
 
 Tables = dict[str, Any]  # arrays, and dicts and lists of them
+_WIDEST_VECTOR = 16  # numbers
 
 
 def _as_table(values: AnyArray) -> AnyArray:
@@ -45,6 +46,14 @@ def row_tables(form: Form, weights: AnyArray, count: int, swept: bool) -> Tables
     return {"rows": form.sites.array, "weights": weights, "roles": _role_tables(form, count) if swept else None}
 
 
+def dense_tables(term: Interaction, swept: bool) -> Tables:
+    """A `DenseTerm` of cpp/dense.h, with the features of each code in whole vectors. Sweeps need its strength."""
+    assert term.form.dense is not None
+    of_spins, metric = (part.array for part in term.form.dense)
+    by_code = np.pad(of_spins.reshape(len(of_spins), -1).T, ((0, 0), (0, -len(of_spins) % _WIDEST_VECTOR)))
+    return {"matrix": term.matrix, "metric": metric * (term.strength if swept else 1.0), "features": by_code}
+
+
 def call_handler(handler: str, rows: Array, parents: AnyArray, tables: Tables, results: int) -> tuple[Array, Array]:
     shapes = {
         "children": array_of(rows.dtype, len(parents), *rows.shape[1:]),
@@ -65,6 +74,13 @@ class Rows:
 
     def take(self, words: Array, indices: Array) -> Array:
         return take_rows(words, indices)
+
+    def dense_terms(self, model: Hamiltonian) -> list[Tables]:
+        return [dense_tables(model.terms[name], swept=True) for name in self.layout.dense]
+
+    def seconds_of_products(self) -> float:
+        """For a visit to each site."""
+        return SECONDS_A_MULTIPLY_ADD * self.layout.multiply_adds * self.layout.graph.num_spins
 
     def _clusters(self, model: Hamiltonian) -> Tables | None:
         if not self.layout.update.clusters:

@@ -17,15 +17,17 @@ from pajax.engines.first_states import random_vectors
 from pajax.engines.layout import Layout
 from pajax.engines.links import Links, side_by_side
 from pajax.engines.native.formula_terms import agrees_with_jax, formula_of, formula_tables
-from pajax.engines.native.rows import Rows, Tables, link_tables
+from pajax.engines.native.rows import Rows, Tables, dense_tables, link_tables
 from pajax.engines.protocol import Packed, Sweeps
 from pajax.geometry.patterns import plain_sum
 from pajax.measurements.reading import Reading
 from pajax.models.energies import Energy
 from pajax.models.expansion import owner
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.local import Local
+from pajax.models.moves.move import Move
 from pajax.models.observables import flattened
-from pajax.models.terms import Form, pieces
+from pajax.models.terms import Form, is_linear, pieces
 from pajax.native.library import Unavailable
 
 
@@ -35,10 +37,6 @@ class _Product(NamedTuple):
     coefficient: float
     rows: np.ndarray
     variables: np.ndarray  # (n, order); component c of site i is number components · i + c
-
-
-def _is_linear(form: Form) -> bool:
-    return all(piece.entries(form) is not None for piece in pieces(form))
 
 
 def _products(form: Form, components: int) -> list[_Product]:
@@ -55,7 +53,7 @@ def _products(form: Form, components: int) -> list[_Product]:
 @functools.lru_cache(maxsize=16)
 def _links(layout: Layout, components: int) -> tuple[Links, np.ndarray | None]:
     """Of each variable. Equal products of different terms are one row, and then each product's row follows."""
-    forms = filter(_is_linear, layout.active_forms.values())
+    forms = filter(is_linear, layout.active_forms.values())
     each = side_by_side([part.variables for form in forms for part in _products(form, components)])
     distinct, place = np.unique(each, axis=0, return_inverse=True)
     merged = len(distinct) < len(each)
@@ -74,19 +72,23 @@ class NativeVectors(Rows):
         return random_vectors(key, model, count)
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
-        rest = sum(form.sites.array.size for form in self.layout.active_forms.values() if not _is_linear(form))
+        rest = sum(form.sites.array.size for form in self.layout.active_forms.values() if not is_linear(form))
         local = 2e-10 * model.components * model.num_spins + 3e-11 * len(_links(self.layout, model.components)[0].rows)
-        return local + 3e-10 * rest + 5e-9 * model.num_spins * self.layout.update.clusters
+        return local + 3e-10 * rest + self.seconds_of_products() + 5e-9 * model.num_spins * self.layout.update.clusters
+
+    def has_a_kernel_for(self, move: Move) -> bool:
+        return isinstance(move, Local)
 
     def _kernel(self, model: Hamiltonian) -> Tables:
         count, active = model.components, [model.terms[name] for name in self.layout.active]
-        linear, (links, rows) = [term for term in active if _is_linear(term.form)], _links(self.layout, count)
+        linear, (links, rows) = [term for term in active if is_linear(term.form)], _links(self.layout, count)
         couplings = flattened(
             [-p.coefficient * term.weights(p.rows) for term in linear for p in _products(term.form, count)]
         )
         return {
             "couplings": couplings if rows is None else jax.ops.segment_sum(couplings, rows, rows.max() + 1),
             "links": link_tables(links),
+            "dense": self.dense_terms(model),
             "formulas": [
                 formula_tables(t, model.structure.space, model.num_spins, True) for t in active if t not in linear
             ],
@@ -101,6 +103,7 @@ class NativeVectors(Rows):
             "components": count,
             "sums": [],
             "measured": [],
+            "multiplied": [],
         }
         results = itertools.count()
 
@@ -112,7 +115,10 @@ class NativeVectors(Rows):
 
         energies = {}
         for name, term in reading.terms.items():
-            if _is_linear(term.form):
+            if term.form.dense:
+                energies[name] = wanted()
+                tables["multiplied"].append(dense_tables(term, swept=False) | {"result": energies[name]})
+            elif is_linear(term.form):
                 parts = _products(term.form, count)
                 energies[name] = wanted(*((p.variables, p.coefficient * term.each_factor(p.rows)) for p in parts))
             elif term.form.energy not in self.measured_in_jax:
@@ -139,7 +145,7 @@ class NativeVectors(Rows):
 def native_vectors(models: Hamiltonian, load: Callable[[], object]) -> NativeVectors:
     """Raises `Unavailable`. The library is loaded only if the terms leave a chance to use it."""
     layout, space, differing = Layout.of(models), models.structure.space, set()
-    swept = {name: models.terms[name] for name, form in layout.active_forms.items() if not _is_linear(form)}
+    swept = {name: models.terms[name] for name, form in layout.active_forms.items() if not is_linear(form)}
     for name, term in swept.items():
         try:
             formula_of(term, space)
@@ -148,7 +154,7 @@ def native_vectors(models: Hamiltonian, load: Callable[[], object]) -> NativeVec
     load()
     for term in [*models.terms.values(), *models.observed.values()]:
         with contextlib.suppress(Unavailable):
-            if not _is_linear(term.form) and not agrees_with_jax(term, space):
+            if not (term.form.dense or is_linear(term.form)) and not agrees_with_jax(term, space):
                 differing.add(term.form.energy)
     for name in (name for name, term in swept.items() if term.form.energy in differing):
         raise Unavailable(f"its formula for the term {owner(name)!r} gives other values than JAX does")

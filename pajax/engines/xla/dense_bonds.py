@@ -1,8 +1,7 @@
-"""Sweeps and energies for dense couplings, by matrix products. Slots are the sites in their own order."""
+"""Sweeps and energies for dense couplings of two states, by matrix products. Slots are the sites in their own order."""
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,18 +10,13 @@ from pajax._arrays import add_all, pad_to_multiple, tree_sum
 from pajax._threefry import threefry
 from pajax._xla import unfused
 from pajax.engines.protocol import Sweeps
+from pajax.engines.xla.dense_terms import product
 from pajax.engines.xla.packing import bit_positions, by_replica
 from pajax.engines.xla.real_bonds import uniform_of
 from pajax.models.moves.local import Local
 from pajax.records.words import WORD
 
 _TOGETHER = 4  # sites that correct the fields of their word at once
-
-
-@jax.custom_batching.sequential_vmap
-def _product(matrix: Array, spins: Array) -> Array:
-    """Run by run, since a batched product rounds differently."""
-    return jnp.matmul(matrix, spins, precision="highest")
 
 
 def coupling_matrix(edges: np.ndarray, couplings: Array, num_spins: int) -> Array:
@@ -40,7 +34,7 @@ def _spins(slices: Array, matrix: Array) -> Array:
 
 def dense_energy(slices: Array, matrix: Array) -> Array:
     spins = _spins(slices, matrix)
-    return by_replica(-tree_sum(spins * _product(matrix, spins), axis=0) / 2)
+    return by_replica(-tree_sum(spins * product(matrix, spins), axis=0) / 2)
 
 
 def _flips_in_turn(local: Array, old: Array, limit: Array, inside: Array) -> Array:
@@ -94,7 +88,7 @@ def dense_sweeps(
                 local = sum((row[:, None] * own[None] for row, own in zip(here[3], change, strict=True)), local)
                 return local, lax.dynamic_update_slice_in_dim(changes, stacked, part * _TOGETHER, 0)
 
-            local = beta * (_product(rows, spins) + own_fields)
+            local = beta * (product(rows, spins) + own_fields)
             if sweeps.on_cpu:
                 new = old + lax.fori_loop(0, WORD // _TOGETHER, in_turn, (local, jnp.zeros_like(old)))[1]
             else:

@@ -28,6 +28,8 @@ from pajax.engines.xla.two_states import DenseKernel, two_state_kernel
 from pajax.geometry.patterns import Sums
 from pajax.measurements.reading import Key, Reading
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.local import Local
+from pajax.models.moves.move import Move
 from pajax.models.products import products_of
 from pajax.models.terms import Interaction
 from pajax.records.system import System
@@ -37,6 +39,9 @@ _WORDS_AT_ONCE = 2**17  # of pairs, on a CPU
 
 
 class Kernel(Protocol):
+    @property
+    def layout(self) -> Layout: ...
+
     @property
     def planes(self) -> int | None:
         """Its slices are `(slots, planes, lanes)`, or with None `(slots, lanes)`."""
@@ -88,6 +93,9 @@ class XlaDiscrete:
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
         return self.kernel.seconds
+
+    def has_a_kernel_for(self, move: Move) -> bool:
+        return isinstance(move, Local) and (isinstance(self.kernel, DenseKernel) or not self.kernel.layout.dense)
 
     def _census(self, tile: Array, num_spins: int) -> Array:
         """`(1, q, replicas)`: how many spins have each code."""

@@ -1,7 +1,7 @@
 """Metropolis and over-relaxation for unit vectors, in slices `(slots, components, lanes)`."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
 from pajax.models.terms import Interaction, Piece
 
-Vector = Sequence[Array]
+Vector = list[Array]
 
 _ROTATION_BITS = 12
 
@@ -33,7 +33,7 @@ def _cross(first: Vector, second: Vector) -> Vector:
     return [first[i - 2] * second[i - 1] - first[i - 1] * second[i - 2] for i in range(3)]
 
 
-def _turn(spin: Vector, word: Array, width: Array) -> Vector:
+def turn(spin: Vector, word: Array, width: Array) -> Vector:
     """The change by the Cayley rotation that the word's low bits spell. Its inverse is exactly as likely."""
 
     def number(first: int, bits: int) -> Array:
@@ -59,11 +59,16 @@ def _turn(spin: Vector, word: Array, width: Array) -> Vector:
     return [factor * (a + b) for a, b in zip(once, _cross(axis, once), strict=True)]
 
 
-def _reflected(spin: Vector, field: Vector) -> Vector:
+def reflected(spin: Vector, field: Vector) -> Vector:
     """About the field, at no cost in energy."""
     square = dot(field, field)
     along = unfused(lambda: 2 * dot(spin, field) / jnp.maximum(square, 1e-12))
     return [jnp.where(square > 1e-12, along * h - s, s) for s, h in zip(spin, field, strict=True)]
+
+
+def normalised(spin: Vector) -> Vector:
+    """A Newton step takes the rounding out of the length."""
+    return [unfused(lambda part=part: part * (1.5 - 0.5 * dot(spin, spin))) for part in spin]
 
 
 class _Role(NamedTuple):
@@ -148,17 +153,16 @@ def rotating_update(model: Hamiltonian, layout: Layout, group: Group, beta: Arra
             return [unfused(lambda c=c: old[c] + moves * change[c]) for c in components]
 
         def turned(old: Vector) -> Vector:
-            turn = _turn(old, word, width)
-            return tested(old, turn, dot(turn, field), uniform)
+            change = turn(old, word, width)
+            return tested(old, change, dot(change, field), uniform)
 
-        def reflected(old: Vector) -> Vector:
+        def over_relaxed(old: Vector) -> Vector:
             if not (linear and rest):
-                return _reflected(old, field) if linear else old
-            change = [image - part for image, part in zip(_reflected(old, field), old, strict=True)]
+                return reflected(old, field) if linear else old
+            change = [image - part for image, part in zip(reflected(old, field), old, strict=True)]
             return tested(old, change, 0.0, uniform_of(unfused(lambda: block.random(2)[0]), beta.dtype))
 
-        new = turned(reflected(spin)) if backwards else reflected(turned(spin))
-        # A Newton step takes out the rounding of the length.
-        return jnp.stack([unfused(lambda part=part: part * (1.5 - 0.5 * dot(new, new))) for part in new], axis=1)
+        new = turned(over_relaxed(spin)) if backwards else over_relaxed(turned(spin))
+        return jnp.stack(normalised(new), axis=1)
 
     return updated

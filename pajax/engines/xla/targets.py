@@ -48,6 +48,9 @@ def _gradients(model: Target) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class TargetEngine:
+    def prepared(self, models: Target) -> Target:
+        return models
+
     def initial(self, model: Target, key: Array, count: int) -> Packed:
         return self.restore(model, model.drawn(as_key(random_words(key, count, 2))))
 

@@ -11,6 +11,7 @@ from pajax._arrays import add_all, is_traced, tree_sum
 from pajax._xla import sum_over_rows, take_rows
 from pajax.engines.circuits import Levels, levels_of
 from pajax.engines.xla.dense_bonds import coupling_matrix, dense_energy
+from pajax.engines.xla.dense_terms import dense_total
 from pajax.engines.xla.lookup import looking_up
 from pajax.engines.xla.packing import by_replica, codes_of, count_broken_bonds, count_set_bits, fill_word
 from pajax.engines.xla.plan import Plan
@@ -35,6 +36,8 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, term: Interaction) -> "Factors":
+        if term.form.dense:
+            return cls(False, False, False)
         if term.factors is None or term.form.signs or is_traced(term.factors):
             return cls(term.uniform, term.factors is None or term.form.signs, False)
         sizes = abs(term.factors)
@@ -98,6 +101,9 @@ def _of_piece(term: Interaction, piece: Piece, known: Factors, plan: Plan) -> Me
 
 
 def measuring(term: Interaction, known: Factors, graph: Graph, plan: Plan, dense: bool) -> Measure:
+    if term.form.dense:
+        slots = plan.slot_of_site[: graph.num_spins]
+        return lambda slices, counts: by_replica(dense_total(term, codes_of(take_rows(slices, slots))))
     table = term.form.table
     if table is not None and known.uniform and term.form.sites == graph.each_site:
         by_code = flattened(term.each_factor(np.zeros(1, int)) * table)

@@ -153,8 +153,10 @@ class DenseKernel:
     def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
         couplings, fields = couplings_and_fields(model.terms, self.layout.products, model.num_spins, self.in_field)
         every_field = jnp.zeros(model.num_spins, couplings.dtype) if fields is None else fields
-        pairs = self.layout.product_sites
-        matrices = [coupling_matrix(each, couplings, model.num_spins) for each in (pairs, model.num_spins - 1 - pairs)]
+        matrix, count = coupling_matrix(self.layout.product_sites, couplings, model.num_spins), model.num_spins
+        for term in (model.terms[name] for name in self.layout.dense):  # whose feature is σ or -σ
+            scale = -term.form.dense.metric.array.item() * term.strength  # type: ignore[union-attr]
+            matrix += jnp.pad(scale * term.matrix, (0, len(matrix) - count))
 
         def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
             """The way back is the way there, with the sites numbered from the other end."""
@@ -162,7 +164,9 @@ class DenseKernel:
             def renumbered(slices: Array) -> Array:
                 return jnp.concatenate([slices[-2::-1], slices[-1:]]) if sweeps.backwards else slices
 
-            strengths = (matrices[1], every_field[::-1]) if sweeps.backwards else (matrices[0], every_field)
+            strengths = matrix, every_field
+            if sweeps.backwards:
+                strengths = jnp.pad(matrix[:count, :count][::-1, ::-1], (0, len(matrix) - count)), every_field[::-1]
             local = self.layout.update.local
             return renumbered(dense_sweeps(renumbered(slices), *strengths, beta, sweeps, key, first_lane, local))
 
@@ -207,10 +211,10 @@ def _counting(group: Group, sizes: _Sizes, fields: _Fields | None, move: Local) 
 def is_dense(models: Hamiltonian, layout: Layout) -> bool:
     several, count = layout.products[1], models.num_spins
     degree = sum(part.sites.size for _, part in several) / count
-    if any(part.order > 2 for _, part in several) or models.graph.lattice or layout.update.clusters:
+    if any(part.order > 2 for _, part in several) or layout.update.clusters:
         return False
-    if degree <= max(24, count / 16):
-        return False
+    if layout.dense or models.graph.lattice or degree <= max(24, count / 16):
+        return bool(layout.dense)
     return degree > _MOST_COUNTED or not (sizes := _few_sizes(models, several, False)) or len(sizes.bounds) != 1
 
 

@@ -13,12 +13,16 @@ from pajax.engines.first_states import random_vectors
 from pajax.engines.layout import Layout
 from pajax.engines.protocol import Packed, Sweeps
 from pajax.engines.xla.clusters import cluster_move
+from pajax.engines.xla.dense_terms import dense_total
 from pajax.engines.xla.plan import plan_of_roles
 from pajax.engines.xla.rotations import rotating_update
 from pajax.engines.xla.sweeps import sweep_slices
 from pajax.geometry.patterns import Sums
 from pajax.measurements.reading import Reading
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.models.moves.local import Local
+from pajax.models.moves.move import Move
+from pajax.models.terms import Interaction
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +41,9 @@ class XlaVectors:
     def seconds_per_sweep(self, model: Hamiltonian) -> float:
         return 2e-10 * model.components * sum(g.slots.size * (1 + g.width) for g in plan_of_roles(self.layout).groups)
 
+    def has_a_kernel_for(self, move: Move) -> bool:
+        return isinstance(move, Local) and not self.layout.dense
+
     def _measured(self, reading: Reading, slices: Array) -> dict[str, Array]:
         plan = plan_of_roles(self.layout)
 
@@ -45,11 +52,14 @@ class XlaVectors:
             spins = unfused(lambda: jnp.where(present, take_rows(slices, plan.slots_of(sums.sites)), 0))
             return totals.weighted(sums.weights, tree_sum(spins, axis=0))
 
-        energies = {
-            key: totals.total_of(t, slices, plan.slots_of(t.form.sites.array)) for key, t in reading.terms.items()
-        }
-        uniform = tree_sum(unfused(lambda: take_rows(slices, plan.slot_of_site[: self.layout.graph.num_spins])), axis=0)
-        return reading.values(energies, uniform[None], list(map(project, reading.sums)))
+        def total(term: Interaction) -> Array:
+            if term.form.dense:
+                return dense_total(term, by_site)
+            return totals.total_of(term, slices, plan.slots_of(term.form.sites.array))
+
+        by_site = unfused(lambda: take_rows(slices, plan.slot_of_site[: self.layout.graph.num_spins]))
+        energies = {key: total(term) for key, term in reading.terms.items()}
+        return reading.values(energies, tree_sum(by_site, axis=0)[None], list(map(project, reading.sums)))
 
     def advance(
         self, reading: Reading, key: Array, words: Array, parents: Array, beta: Array, sweeps: Sweeps

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -72,9 +73,15 @@ class Move:
         """Whether it is valid only while a term of this form stays 0."""
         return False
 
-    def proposed(self, key: Array, spins: Array) -> Array:
+    def proposed(self, key: Array, spins: Array) -> Array | tuple[Array, Array]:
         """For a move that the engines have no kernel for: new spins `(N, *spin)` for one replica, in plain JAX.
 
-        The way back must be as likely. The engine accepts or rejects them as a whole.
+        The engine accepts or rejects them as a whole. Unless the way back is as likely, ln q(back) - ln q(there)
+        must follow them.
         """
         raise NotImplementedError
+
+    def proposed_with_ratio(self, key: Array, spins: Array) -> tuple[Array, Array]:
+        found = self.proposed(key, spins)
+        new, log_ratio = found if isinstance(found, tuple | list) else (found, 0)
+        return jnp.asarray(new, spins.dtype).reshape(spins.shape), jnp.asarray(log_ratio, spins.dtype)

@@ -36,8 +36,8 @@ class _Traced(Move):
     def keeps(self, sites: Sites) -> bool:
         return True
 
-    def proposed(self, key: Array, spins: Array) -> Array:
-        return jnp.asarray(self.function([], [], key, spins.reshape(self.shape)), spins.dtype).reshape(spins.shape)
+    def proposed(self, key: Array, spins: Array) -> Array | tuple[Array, Array]:
+        return self.function([], [], key, spins.reshape(self.shape))
 
 
 def _trial_states(sites: Sites) -> np.ndarray:
@@ -49,16 +49,19 @@ def _trial_states(sites: Sites) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def _require_a_way_back(move: _Traced, before: Constant, after: Constant) -> None:
-    """Counts how often new proposals repeat the trials' changes, and how often they undo them.
+    """Counts how often new proposals repeat the trials' changes, and how often they undo them, as they would at β = 0.
 
-    Only a symmetric move does both equally often. One with very many outcomes does neither, and passes.
+    Only a move with the right Hastings ratio does both equally often. One with very many outcomes does neither, and
+    passes.
     """
     rounds = min(_MOST_RETURNS // len(before.array), max(16, _RETURNED_SPINS // before.array.size))
 
     def arrivals(key: Array, starts: Array, ends: Array) -> Array:
         def of_round(key: Array) -> Array:
-            proposed = jax.vmap(move.proposed)(jax.random.split(key, len(starts)), starts)
-            return (abs(proposed - ends) <= _SAME_SPIN).reshape(len(starts), -1).all(1)
+            keys = jax.random.split(key, len(starts) + 1)
+            proposed, log_ratio = jax.vmap(move.proposed_with_ratio)(keys[1:], starts)
+            accepted = jax.random.uniform(keys[0], log_ratio.shape) < jnp.exp(log_ratio)
+            return accepted & (abs(proposed - ends) <= _SAME_SPIN).reshape(len(starts), -1).all(1)
 
         return lax.map(of_round, jax.random.split(key, rounds)).sum(0)
 
@@ -69,10 +72,11 @@ def _require_a_way_back(move: _Traced, before: Constant, after: Constant) -> Non
             int(np.asarray(counted(key, start.array, end.array))[changed].sum())
             for start, end in ((before, after), (after, before))
         )
-    if scipy.special.bdtr(back, there + back, 0.5) < _FALSE_ALARM:
+    if scipy.special.bdtr(min(there, back), there + back, 0.5) < _FALSE_ALARM:
         raise ValueError(
             f"a Proposal's way back must be as likely as its way there, but in trials it made {there} changes again "
-            f"and undid only {back}: let the key choose between each change and its reverse"
+            f"and undid {back}. Let the key choose between each change and its reverse, or return the spins with the "
+            "right Hastings ratio, ln q(back) - ln q(there)"
         )
 
 
@@ -81,8 +85,9 @@ class Proposal(Move):
     """A move for `update=`, in plain JAX. pajax accepts or rejects what it proposes, once in each sweep.
 
     Args:
-        function: `function(key, spins)` gives new spins for one replica. The way back must be exactly as likely, which
-            pajax can check only if the outcomes are few. `spins` is a float array in the shape of a state.
+        function: `function(key, spins)` gives new spins for one replica, where `spins` is a float array in the shape
+            of a state. If the way back is not as likely, it gives `(spins, ln q(back) - ln q(there))`. pajax can check
+            that only if the outcomes are few.
 
     Example:
         >>> def shift(key, spins):
@@ -93,20 +98,28 @@ class Proposal(Move):
     function: Callable
 
     def made_for(self, sites: Sites) -> Move:
-        """It is tried on some states, to refuse one that leaves those of the model, or is not symmetric."""
+        """It is tried on some states, to refuse one that leaves those of the model, or breaks detailed balance."""
         if not callable(self.function):
             raise TypeError(f"a Proposal needs a function of a key and the spins, got {self.function!r:.60}")
         shape, before = (*sites.shape, *sites.space.shape), _trial_states(sites).astype(float_dtype())
         with jax.ensure_compile_time_eval():
             keys = as_key(np.random.RandomState(0).randint(2**32, size=(len(before), 2), dtype=np.uint32))
         forms = jax.ShapeDtypeStruct((), keys.dtype), jax.ShapeDtypeStruct(shape, float_dtype())
-        if (found := getattr(jax.eval_shape(self.function, *forms), "shape", None)) != shape:
-            raise ValueError(f"a Proposal must return one array of spins with the shape {shape}, got {found}")
+        found = jax.tree.map(np.shape, jax.eval_shape(self.function, *forms))
+        if found not in (shape, (shape, ()), [shape, ()]):
+            raise ValueError(
+                f"a Proposal must return one array of spins with the shape {shape}, or that and one number for the "
+                f"Hastings ratio; got shapes {found}"
+            )
         if is_traced(function := frozen(Partial(functools.partial(self.function)), *forms)):
             raise TypeError("a Proposal cannot use traced numbers, because it is compiled in")
         move = _Traced(name="", function=function.func, shape=shape)
         with jax.ensure_compile_time_eval():
-            after = np.asarray(jax.vmap(move.proposed)(keys, jnp.asarray(before)))
+            after, log_ratios = map(np.asarray, jax.vmap(move.proposed_with_ratio)(keys, jnp.asarray(before)))
+        if not (log_ratios < np.inf).all():
+            raise ValueError(
+                f"a Proposal gave {log_ratios.max()} for ln q(back) - ln q(there), which must be below inf"
+            )
         if not sites.are_states(after).all():
             kind = "that are none of its states" if isinstance(sites.space, States) else "whose length is not 1"
             raise ValueError(f"a Proposal leaves the model's set of states: it gave spins {kind}")

@@ -120,7 +120,7 @@ def as_update(given: Any) -> Update:
     each = [given] if isinstance(given, Move) else given
     if not each or not all(isinstance(entry, Move | str) for entry in each):
         raise TypeError(
-            f"update must list one or more of {', '.join(CHOICES)}, a Flip or a Proposal; got {given!r:.80}"
+            f"update must list one or more of {', '.join(CHOICES)}, a Flip, a Loop or a Proposal; got {given!r:.80}"
         )
     moves = [(entry,) if isinstance(entry, Move) else as_update(entry).moves for entry in each]
     return Update("", tuple(move for some in moves for move in some))

@@ -4,7 +4,7 @@
 #include <optional>
 
 #include "clusters.h"
-#include "dense.h"
+#include "loops.h"
 #include "many_states.h"
 #include "several.h"
 #include "tallies.h"
@@ -19,7 +19,7 @@ class DiscreteStep {
     const Rule rule = Rule(arguments.count("rule", METROPOLIS, LAZY_METROPOLIS));
     choose<AnyStates>(arguments, "lookups", rule), choose<ManyStates>(arguments, "levels", rule);
     choose<SwapsOrFlips>(arguments, "several", rule);
-    if (tile.states == 2) choose<TwoStates>(arguments, "products", rule), choose<DensePairs>(arguments, "dense", rule);
+    if (tile.states == 2) choose<TwoStates>(arguments, "products", rule), choose<IceLoops>(arguments, "loops", rule);
     require(bool(sweeper), "no kernel");
     if (arguments.has_part("clusters")) {
       clusters.emplace(arguments.part("clusters"), tile.sites);
@@ -34,6 +34,9 @@ class DiscreteStep {
       const Lookup lookup(group, tile.sites);
       looked_up.emplace_back(lookup, group.count("result", 0, step.results.rows - lookup.count()));
     }
+    for (const Arguments& term : arguments.list("multiplied"))
+      multiplied.emplace_back(DenseCodes(term, tile.sites, tile.states),
+                              term.count("result", 0, step.results.rows - 1));
   }
 
   void advance(int64_t number) {
@@ -50,7 +53,7 @@ class DiscreteStep {
 
     totals.assign(step.results.rows, Totals{});
     for (Tally& tally : tallies) tally.add_to(totals.data(), tile);
-    if (!looked_up.empty()) add_looked_up();
+    if (!looked_up.empty() || !multiplied.empty()) add_up_eighths();
     for (size_t i = 0; i < totals.size(); i++)
       for (int replica = 0; replica < count; replica++)
         step.results[i][first + replica] = totals[i].values[replica % 32][replica / 32];
@@ -65,6 +68,7 @@ class DiscreteStep {
   std::vector<Threshold> bond_chances;
   std::vector<Tally> tallies;
   std::vector<std::pair<Lookup, int>> looked_up;  // with the result of its first table
+  std::vector<std::pair<DenseCodes, int>> multiplied;
   Eighths eighths;
   std::vector<Totals> totals;
 
@@ -72,13 +76,20 @@ class DiscreteStep {
     if (arguments.has_part(name)) sweeper = std::make_unique<Chosen>(arguments.part(name), step, rule);
   }
 
-  void add_looked_up() {
+  void add_up_eighths() {
     eighths.read(tile);
     for (const auto& group : looked_up)
       for (int part = 0; part < 8; part++)
         group.first.add_up(eighths[part], [&](int table, const Wide& sum) {
           EACH_QUARTER(q) totals[group.second + table].add(8 * q + part, sum[q], 1);
         });
+    for (auto& term : multiplied)
+      for (int part = 0; part < 8; part++) {
+        term.first.read(eighths[part]);
+        term.first.add_up(term.first.values.data(), [&](const Wide& sum) {
+          EACH_QUARTER(q) totals[term.second].add(8 * q + part, sum[q], 1);
+        });
+      }
   }
 
   // Two states flip. With more, the cluster gets any code.

@@ -1,6 +1,7 @@
 // The general kernel for discrete spins. A row's energy is at offset + Σ stride · code of a table.
 #pragma once
 #include "acceptance.h"
+#include "dense.h"
 
 // Tables of up to eight vectors are looked up by permuting those, and longer ones entry by entry.
 #if defined(__AVX2__)
@@ -113,6 +114,33 @@ class Lookup {
     });
   }
 
+  // What it costs one replica to flip these sites with two states, which `places` numbers from 1.
+  Real cost_of_flips(const int32_t* codes, const std::vector<int32_t>& sites, const int32_t* places) const {
+    Real cost = 0;
+    for (size_t role = 0; role < term.roles.size(); role++) {
+      const LinkTable& links = term.roles[role].links;
+      const u32* const stride = role_strides[role].data();
+      const auto add_links = [&](auto columns) INLINED {
+        for (const int site : sites)
+          for (const int32_t *link = links.begin(site), *end = links.end(site); link < end; link += columns) {
+            u32 before = offset + codes[site] * stride[0], after = offset + (codes[site] ^ 1) * stride[0];
+            bool counted = false;
+            for (int spin = 1; spin < columns; spin++) {
+              const u32 code = codes[link[spin]], place = places[link[spin]];
+              before += code * stride[spin], after += (code ^ (place != 0)) * stride[spin];
+              counted |= place - 1 < u32(places[site] - 1);
+            }
+            const Real* const table = tables[by_row * link[0]];
+            const u32 last = entries - 1;
+            cost += term.weight(link[0]) *
+                    (table[std::min(counted ? before : after, last)] - table[std::min(before, last)]);
+          }
+      };
+      links.table.columns == 2 ? add_links(std::integral_constant<int, 2>{}) : add_links(int(links.table.columns));
+    }
+    return cost;
+  }
+
   // Hands `add(table, sum)` the total of each table, in short sums.
   template <class Add> void add_up(const Words* codes, Add add) const {
     with_size([&](auto start) {
@@ -151,11 +179,62 @@ class Lookup {
   }
 };
 
+// A dense term of discrete spins, with the features of an eighth's sites.
+class DenseCodes : public DenseTerm {
+ public:
+  std::vector<Wide> values;
+
+  DenseCodes(const Arguments& arguments, int sites, int states)
+      : DenseTerm(arguments, sites),
+        values(int64_t(sites) * features),
+        by_code(arguments.numbers("features")),
+        states(states) {
+    require(by_code.rows == features && by_code.columns >= std::max(states, LANES), "too few features");
+  }
+  Real feature_of(int code) const { return by_code[0][code]; }
+
+  void read(const Words* codes) {
+    for (size_t site = 0; site < values.size() / features; site++)
+      for (int f = 0; f < features; f++) values[site * features + f] = looked_up(f, codes[site]);
+  }
+  // The later sites of the block see this change, until it is settled.
+  INLINE void add_cost(int place, int site, Words to, Wide& cost) {
+    Wide gradient[MOST_FEATURES], *const change = change_at(place);
+    gradient_at(place, gradient);
+    for (int f = 0; f < features; f++) {
+      const Wide then = looked_up(f, to);
+      EACH_QUARTER(q) change[f][q] = then[q] - values[site * features + f][q], cost[q] += change[f][q] * gradient[f][q];
+    }
+  }
+  INLINE void settle(int place, int site, Words codes) {
+    for (int f = 0; f < features; f++) {
+      const Wide then = looked_up(f, codes);
+      EACH_QUARTER(q) change_at(place)[f][q] = then[q] - values[site * features + f][q];
+      values[site * features + f] = then;
+    }
+  }
+
+ private:
+  Numbers by_code;
+  int states;
+
+  INLINE Wide looked_up(int feature, Words codes) const {
+    Wide found;
+    const auto look_up = [&](auto start) INLINED {
+      EACH_QUARTER(q) found[q] = start.plus(codes, 1).in(by_code[feature], states, q);
+    };
+    states <= LANES ? look_up(Places<MOST_PERMUTED ? LANES : 0>(0)) : look_up(Places<0>(0));
+    return found;
+  }
+};
+
 class AnyStates : public Sweeper {
  public:
   AnyStates(const Arguments& arguments, const Call<u32>& step, Rule rule)
       : step(step), rule(rule), beta(step.beta), under_ceiling(arguments.count("under_ceiling", 0, 1)) {
     for (const Arguments& group : arguments.list("groups")) lookups.emplace_back(group, step.sites);
+    for (const Arguments& term : arguments.list("dense"))
+      dense.emplace_back(term, step.sites, arguments.count("states", 2, 1 << MOST_PLANES));
   }
 
   // How far each replica of an eighth is below the ceiling. One that is above it stays as it is.
@@ -169,9 +248,10 @@ class AnyStates : public Sweeper {
 
   void sweep(Tile& tile, Random& random, int times) override {
     eighths.read(tile);
-    for (int part = 0; part < 8; part++)
-      under_ceiling ? sweep_eighth<true>(tile, eighths[part], random, times)
-                    : sweep_eighth<false>(tile, eighths[part], random, times);
+    for (int part = 0; part < 8; part++) {
+      for (DenseCodes& term : dense) term.read(eighths[part]);
+      sweep_eighth(tile, part, random, times);
+    }
     eighths.write(tile);
   }
 
@@ -181,7 +261,13 @@ class AnyStates : public Sweeper {
   Real beta;  // or minus the ceiling
   bool under_ceiling;
   std::vector<Lookup> lookups;
+  std::vector<DenseCodes> dense;
   Eighths eighths;
+
+  virtual void sweep_eighth(const Tile& tile, int part, Random& random, int times) {
+    under_ceiling ? sweep_sites<true>(tile, eighths[part], random, times)
+                  : sweep_sites<false>(tile, eighths[part], random, times);
+  }
 
   // The bytes of the replicas that have `tried` and accept. The quarters read one random word, each from another byte
   // on.
@@ -199,25 +285,33 @@ class AnyStates : public Sweeper {
 
  private:
   // A random byte gives a jump around the circle of states and its direction, so the way back is as likely.
-  static INLINE Words stepped(Words old, Words random, uint8_t states) {
+  static INLINE Words stepped(Words old, Words random, uint8_t states, bool lazy) {
     typedef uint16_t Halves __attribute__((vector_size(sizeof(Words))));
-    if (states == 2) return old ^ (Words(Bytes(random) >= 256 / VISITS_A_REST) & 0x01010101);
+    if (states == 2) return old ^ (Words(Bytes(random) >= uint8_t(lazy * 256 / VISITS_A_REST)) & 0x01010101);
     const Halves even = Halves(random) & 127, odd = Halves(random) >> 8 & 127;
     const Bytes jump = Bytes(even * states >> 7 | odd * states >> 7 << 8);
     const Bytes sum = Bytes(old) + (Bytes(random) > 127 ? jump : states - jump);
     return Words(sum >= states ? sum - states : sum);
   }
 
-  template <bool UnderCeiling> void sweep_eighth(const Tile& tile, Words* codes, Random& kept_random, int times) const {
+  template <bool UnderCeiling> void sweep_sites(const Tile& tile, Words* codes, Random& kept_random, int times) {
     Random random = kept_random;
     Wide slack = UnderCeiling ? slack_of(codes) : Wide{};
     while (times--)
       for (int place = 0; place < tile.sites; place++) {
         const int site = step.in_order(place, tile.sites);
-        const Words to = stepped(codes[site], random.next(), tile.states), word = UnderCeiling ? to : random.next();
+        const Words to = stepped(codes[site], random.next(), tile.states, rule == LAZY_METROPOLIS);
+        const Words word = UnderCeiling ? to : random.next();
         Wide cost{};
         for (const Lookup& lookup : lookups) lookup.add_cost(codes, site, to, cost);
+        for (DenseCodes& term : dense) {
+          int32_t block[DenseTerm::BLOCK];
+          if (place % DenseTerm::BLOCK == 0)
+            term.begin_block(term.values.data(), block, block_from(step, place, block));
+          term.add_cost(place % DenseTerm::BLOCK, site, to, cost);
+        }
         codes[site] = chosen(paid<UnderCeiling>(cost, slack, word, ~Words{}), codes[site], to);
+        for (DenseCodes& term : dense) term.settle(place % DenseTerm::BLOCK, site, codes[site]);
       }
     kept_random = random;
   }

@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "clusters.h"
+#include "dense.h"
 #include "formulas.h"
 
 // For N components, or with 0 for any number.
@@ -31,6 +32,14 @@ template <int N> class VectorStep {
     }
     for (const Arguments& sum : arguments.list("measured"))
       measured.emplace_back(Formula(sum, step.sites, n()), result_of(sum));
+    const auto dense_term = [&](const Arguments& part) {
+      DenseTerm term(part, step.sites);
+      require(term.features == n(), "other features than the components");
+      return term;
+    };
+    for (const Arguments& term : arguments.list("dense")) dense.push_back(dense_term(term));
+    for (const Arguments& term : arguments.list("multiplied"))
+      multiplied.emplace_back(dense_term(term), result_of(term));
     for (int site = 0; site < step.sites; site++) plans.push_back(plan_for(site));
   }
 
@@ -46,13 +55,15 @@ template <int N> class VectorStep {
 
     std::vector<double> totals(step.results.rows * REPLICAS);
     // Short sums in `Real`, and their sum in double precision.
-    const auto add_up = [&](int result, int64_t rows, auto sum_of) {
-      for (int64_t begin = 0; begin < rows; begin += SHORT) {
-        const Wide part = sum_of(begin, std::min(begin + SHORT, rows));
-        EACH_QUARTER(q)
-        for (int lane = 0; lane < LANES; lane++) totals[result * REPLICAS + q * LANES + lane] += part[q][lane];
-      }
+    const auto add = [&](int result, const Wide& part) {
+      EACH_QUARTER(q)
+      for (int lane = 0; lane < LANES; lane++) totals[result * REPLICAS + q * LANES + lane] += part[q][lane];
     };
+    const auto add_up = [&](int result, int64_t rows, auto sum_of) {
+      for (int64_t begin = 0; begin < rows; begin += SHORT) add(result, sum_of(begin, std::min(begin + SHORT, rows)));
+    };
+    for (auto& each : multiplied)
+      each.first.add_up(variables.data(), [&](const Wide& part) { add(each.second, part); });
     for (const Sum& sum : sums)
       add_up(sum.result, sum.rows.rows, [&](int64_t begin, int64_t end) { return total(sum, begin, end); });
     for (auto& each : measured)
@@ -73,7 +84,7 @@ template <int N> class VectorStep {
     int result;
   };
   struct SitePlan {
-    Real width;
+    Real stiffness, width;
     bool reflects;
   };
 
@@ -86,6 +97,8 @@ template <int N> class VectorStep {
   std::vector<Formula> formulas;
   std::vector<Sum> sums;
   std::vector<std::pair<Formula, int>> measured;
+  std::vector<DenseTerm> dense;
+  std::vector<std::pair<DenseTerm, int>> multiplied;
   std::optional<Clusters<uint64_t>> clusters;
 
   INLINE int n() const { return N ? N : components; }
@@ -133,7 +146,8 @@ template <int N> class VectorStep {
         for (const int32_t* link = role.links.begin(site); link < role.links.end(site);
              link += role.links.table.columns)
           rest += n() * formula.steepness * std::abs(formula.term.weight(*link));
-    return {2 / std::sqrt(1 + step.beta * (linear + rest)), linear > 0};
+    const Real stiffness = 1 + step.beta * (linear + rest);
+    return {stiffness, 2 / std::sqrt(stiffness), linear > 0 || !dense.empty()};
   }
 
   // In (-1, 1), from 10 bits, and exactly as likely as its negative.
@@ -163,7 +177,7 @@ template <int N> class VectorStep {
   }
 
   // The change by a random Cayley rotation, whose inverse is as likely: about any axis, or else in the plane x y.
-  INLINE void turn(const Wide* spin, int q, Words word, Real width, int x, int y, Vector& change) const {
+  INLINE void turn(const Wide* spin, int q, Words word, Reals width, int x, int y, Vector& change) const {
     if constexpr (N == 3) {
       Vector axis, once;
       for (int c = 0; c < 3; c++) axis[c] = centred(word, c) * width, change[c] = spin[c][q];
@@ -193,11 +207,32 @@ template <int N> class VectorStep {
     normalise(image, q);
   }
 
+  // Their couplings mostly cancel, so the step follows their actual field, which does not depend on the spin itself.
+  // The spin is left in the place of its change, for the sweep to subtract.
+  __attribute__((noinline)) void add_dense_fields(int place, Wide* field, Wide& width) {
+    const int site = step.in_order(place, step.sites);
+    Wide sum[MOST] = {}, gradient[DenseTerm::MOST_FEATURES];
+    for (DenseTerm& term : dense) {
+      int32_t block[DenseTerm::BLOCK];
+      if (place % DenseTerm::BLOCK == 0) term.begin_block(variables.data(), block, block_from(step, place, block));
+      term.gradient_at(place % DenseTerm::BLOCK, gradient);
+      for (int c = 0; c < n(); c++) EACH_QUARTER(q) sum[c][q] -= step.beta * gradient[c][q];
+      std::copy_n(&variables[n() * site], n(), term.change_at(place % DenseTerm::BLOCK));
+    }
+    EACH_QUARTER(q) {
+      for (int c = 0; c < n(); c++) field[c][q] += sum[c][q];
+      width[q] = 2 * inverse_root(plans[site].stiffness + Real(n()) / inverse_root(dot(sum, sum, q)));
+    }
+  }
+
+  // To a few percent, by halving the exponent, which is all that a step's size needs.
+  static INLINE Reals inverse_root(Reals x) { return as<Reals>(Floats(0x5F3759DF - (Words(as<Floats>(x)) >> 1))); }
+
   template <bool Backwards> void sweep_sites(Random& kept_random, int sweep) {
     Random random = kept_random;  // in registers
     for (int place = 0; place < step.sites; place++) {
       const int site = step.in_order(place, step.sites);
-      Wide field[MOST];
+      Wide field[MOST], width;
       for (int c = 0; c < n(); c++) {
         Wide sum{};
         const auto add_links = [&](int columns) INLINED {
@@ -209,17 +244,23 @@ template <int N> class VectorStep {
         // Times β, so that its square neither overflows nor vanishes, in any unit of energy.
         EACH_QUARTER(q) field[c][q] = step.beta * sum[q];
       }
+      EACH_QUARTER(q) width[q] = Reals{} + plans[site].width;
+      if (!dense.empty()) add_dense_fields(place, field, width);
       CommonRandom common = step.common_random(sweep, site);
       const int x = N ? 0 : common.next() % n(), y = N ? 1 : (x + 1 + common.next() % (n() - 1)) % n();
-      N&& formulas.empty() ? visit<false, Backwards>(site, field, x, y, random)
-                           : visit<true, Backwards>(site, field, x, y, random);
+      N&& formulas.empty() ? visit<false, Backwards>(site, field, width, x, y, random)
+                           : visit<true, Backwards>(site, field, width, x, y, random);
+      for (DenseTerm& term : dense) {
+        Wide* const change = term.change_at(place % DenseTerm::BLOCK);
+        for (int c = 0; c < n(); c++) EACH_QUARTER(q) change[c][q] = variables[n() * site + c][q] - change[c][q];
+      }
     }
     kept_random = random;
   }
 
   // Metropolis, and then a reflection about the local field. That costs nothing but what it changes in the formulas.
   template <bool WithFormulas, bool Backwards>
-  INLINE void visit(int site, const Wide* field, int x, int y, Random& random) {
+  INLINE void visit(int site, const Wide* field, const Wide& width, int x, int y, Random& random) {
     Wide *const own = &variables[n() * site], proposed[MOST], gain, energies[2] = {}, &then = energies[0],
                 &now = energies[1];
     const Wide* const spins[] = {proposed, own};
@@ -245,7 +286,7 @@ template <int N> class VectorStep {
     if (Backwards) over_relax();
     EACH_QUARTER(q) {
       Vector change;
-      turn(own, q, random.next(), plans[site].width, x, y, change);
+      turn(own, q, random.next(), width[q], x, y, change);
       gain[q] = Reals{};
       for (int c = 0; c < n(); c++) proposed[c][q] = own[c][q] + change[c], gain[q] += change[c] * field[c][q];
       if (WithFormulas) normalise(proposed, q);

@@ -26,14 +26,6 @@ class SwapsOrFlips : public AnyStates {
     }
   }
 
-  // Each eighth swaps other pairs, so that the copies of one parent soon differ.
-  void sweep(Tile& tile, Random& random, int times) override {
-    eighths.read(tile);
-    for (int part = 0; part < 8; part++)
-      under_ceiling ? sweep_rows<true>(part, random, times) : sweep_rows<false>(part, random, times);
-    eighths.write(tile);
-  }
-
  private:
   bool swaps;
   Indices rows;   // of a flip; or those of `Swap.tables` in models/moves/several.py
@@ -49,34 +41,62 @@ class SwapsOrFlips : public AnyStates {
     return Words(codes ^ (Bytes((codes == first) | (codes == second)) & uint8_t(first ^ second)));
   }
 
+  // Each eighth swaps other pairs, so that the copies of one parent soon differ.
+  void sweep_eighth(const Tile&, int part, Random& random, int times) override {
+    under_ceiling ? sweep_rows<true>(part, random, times) : sweep_rows<false>(part, random, times);
+  }
+
+  INLINE CommonRandom common_for(int sweep, int64_t row, int part) const {
+    return step.common_random(sweep, 8 * row + part);
+  }
+  // Writes the sites of a move, of which a swap with the site itself has none. Gives their number.
+  INLINE int sites_of(int64_t row, CommonRandom common, int32_t* sites) const {
+    if (!swaps) return std::copy_n(rows[row], rows.columns, sites), rows.columns;
+    sites[0] = rows[row][0];
+    if (rows[row][2] < 0) return 1;
+    sites[1] = table.data[rows[row][1] + (uint64_t(common.next()) * rows[row][2] >> 32)];
+    return sites[0] == sites[1] ? 0 : 2;
+  }
+
   template <bool UnderCeiling> void sweep_rows(int part, Random& kept_random, int times) {
     Words* const codes = eighths[part];
     Random random = kept_random;
     Wide slack = UnderCeiling ? slack_of(codes) : Wide{};
+    const int at_once = std::max<int>(1, DenseTerm::BLOCK / to.size());
+    std::vector<int32_t> block(at_once * to.size()), starts(at_once + 1);
     for (int sweep = 0; sweep < times; sweep++)
-      for (int64_t place = 0; place < rows.rows; place++) {
-        const int64_t row = step.in_order(place, rows.rows);
-        CommonRandom common = step.common_random(sweep, 8 * row + part);
-        const int32_t* sites = rows[row];
-        const bool is_free = swaps && sites[2] < 0;
-        int32_t pair[2];
-        if (swaps && !is_free) {
-          pair[0] = sites[0], pair[1] = table.data[sites[1] + (uint64_t(common.next()) * sites[2] >> 32)];
-          sites = pair;
-          if (pair[0] == pair[1]) continue;
+      for (int64_t first = 0; first < rows.rows; first += at_once) {
+        const int moves = std::min<int64_t>(at_once, rows.rows - first);
+        for (int move = 0; move < moves; move++) {
+          const int64_t row = step.in_order(first + move, rows.rows);
+          starts[move + 1] = starts[move] + sites_of(row, common_for(sweep, row, part), block.data() + starts[move]);
         }
-        const int count = is_free ? 1 : to.size();
-        for (int i = 0; i < count; i++) {
-          places[sites[i]] = 1 + i;
-          if (is_free) to[i] = exchanged(Bytes(codes[sites[0]]), table.data + sites[1], -sites[2], common);
-          else to[i] = swaps ? codes[sites[1 - i]] : Words(looked_up(flipped, table.rows, Bytes(codes[sites[i]])));
+        for (DenseCodes& term : dense) term.begin_block(term.values.data(), block.data(), starts[moves]);
+        for (int move = 0; move < moves; move++) {
+          const int64_t row = step.in_order(first + move, rows.rows);
+          const int start = starts[move], count = starts[move + 1] - start;
+          const int32_t* const sites = block.data() + start;
+          for (int i = 0; i < count; i++) {
+            places[sites[i]] = 1 + i;
+            if (!swaps) to[i] = Words(looked_up(flipped, table.rows, Bytes(codes[sites[i]])));
+            else if (count == 2) to[i] = codes[sites[1 - i]];
+            else
+              to[i] = exchanged(Bytes(codes[sites[0]]), table.data + rows[row][1], -rows[row][2],
+                                common_for(sweep, row, part));
+          }
+          Wide cost{};
+          for (const Lookup& lookup : lookups)
+            for (int i = 0; i < count; i++)
+              lookup.add_cost<true>(codes, sites[i], to[i], cost, places.data(), to.data());
+          for (DenseCodes& term : dense)
+            for (int i = 0; i < count; i++) term.add_cost(start + i, sites[i], to[i], cost);
+          const Words tried = Words(Bytes(random.next()) >= uint8_t(256 / VISITS_A_REST));
+          const Words accepted = paid<UnderCeiling>(cost, slack, random.next(), tried);
+          for (int i = 0; i < count; i++) {
+            codes[sites[i]] = chosen(accepted, codes[sites[i]], to[i]), places[sites[i]] = 0;
+            for (DenseCodes& term : dense) term.settle(start + i, sites[i], codes[sites[i]]);
+          }
         }
-        Wide cost{};
-        for (const Lookup& lookup : lookups)
-          for (int i = 0; i < count; i++) lookup.add_cost<true>(codes, sites[i], to[i], cost, places.data(), to.data());
-        const Words tried = Words(Bytes(random.next()) >= uint8_t(256 / VISITS_A_REST));
-        const Words moves = paid<UnderCeiling>(cost, slack, random.next(), tried);
-        for (int i = 0; i < count; i++) codes[sites[i]] = chosen(moves, codes[sites[i]], to[i]), places[sites[i]] = 0;
       }
     kept_random = random;
   }
