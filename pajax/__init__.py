@@ -22,7 +22,6 @@ from pajax.analysis.thermal.estimates import Estimates
 from pajax.analysis.thermal.levels import density_of_states
 from pajax.analysis.thermal.reweighting import reweight
 from pajax.geometry.lattices import lattice
-from pajax.io.archive import load, save
 from pajax.io.merging import merge, stack
 from pajax.io.paising import read_paising
 from pajax.materials.exchange import read_exchange
@@ -53,6 +52,7 @@ from pajax.optimisation.minimization import minimize
 from pajax.optimisation.objects import as_instance
 from pajax.records.run import Run
 from pajax.records.status import AnnealError
+from pajax.simulation.saving import load, save
 from pajax.simulation.simulate import simulate
 from pajax.tuning.effort import adaptive_sweeps
 from pajax.tuning.schedules import adaptive_schedule, temperature_schedule

@@ -1,6 +1,7 @@
 """Text for a stream that may lack Greek letters, as a redirected one does on Windows."""
 
 import codecs
+import math
 import sys
 import unicodedata
 
@@ -44,8 +45,10 @@ def as_word(label: object) -> str:
     return repr(text) if isinstance(label, str) and not bare else text
 
 
-def point_in_words(beta: float, strengths: dict[str, float]) -> str:
-    return f"beta = {beta + 0:.4g}" + "".join(f", {name} = {value + 0:.4g}" for name, value in strengths.items())
+def point_in_words(beta: float, strengths: dict[str, float], in_temperatures: bool = False, digits: int = 4) -> str:
+    """Such as "T = 2.3, field = 0.1"."""
+    name, value = ("T", 1 / beta if beta else math.inf) if in_temperatures else ("beta", beta)
+    return ", ".join(f"{name} = {value + 0:.{digits}g}" for name, value in [(name, value), *strengths.items()])
 
 
 def duration(seconds: float) -> str:

@@ -10,6 +10,7 @@ from pajax._text import point_in_words
 from pajax.analysis.averaging import weighting
 from pajax.analysis.averaging.doubts import LEAST_FAMILIES
 from pajax.analysis.averaging.measurement import optional_module
+from pajax.analysis.glasses import overlaps
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.points import Axis
 from pajax.analysis.sizes.curves import Quantity, scaling_curve
@@ -18,7 +19,7 @@ from pajax.analysis.thermal.at_steps import estimate
 from pajax.analysis.thermal.distributions import Distribution
 from pajax.analysis.thermal.estimates import Estimates
 from pajax.exact import Solution
-from pajax.records.run import Run, checked_runs, common_path
+from pajax.records.run import HoldsRuns, Run, RunsOrResult, checked_runs, common_path
 
 __all__ = [
     "collapse",
@@ -34,6 +35,8 @@ __all__ = [
 ]
 
 _BETA = r"$\beta$"
+_WIDE_RANGE = 30  # the ratio of an axis's ends, from which it is logarithmic
+_FEW_POINTS = 15  # up to which each is marked, with an error bar
 _LABELS = {
     "log_z": r"$\ln Z$",
     "free_energy": "free energy $f$",
@@ -70,11 +73,54 @@ def _ramp(betas: np.ndarray, strengths: dict[str, np.ndarray]) -> tuple[str, np.
     return (max(moves)[1], np.asarray(betas == betas[max(moves)[0]])) if moves else None
 
 
+def _estimates_in(given: Any) -> Estimates:
+    found = given.estimates if isinstance(given, HoldsRuns) else estimate(given) if isinstance(given, Run) else given
+    if not isinstance(found, Estimates | Overlap):
+        raise TypeError(f"this plot needs runs, estimates or a result of simulate, got {type(given).__name__}")
+    _one_sample(found.betas.ndim, "their disorder_average, or one of them")
+    return found  # type: ignore[return-value]
+
+
+def _beta_or_temperature(betas: Any, temperature: bool) -> tuple[np.ndarray, str]:
+    """The places on that axis, and its label. β = 0 has no place among temperatures, and gets NaN."""
+    betas = np.asarray(betas, float)
+    return (1 / np.where(betas > 0, betas, np.nan), "$T$") if temperature else (betas, _BETA)
+
+
+def _scale_for(places: np.ndarray) -> str:
+    return "log" if 0 < _WIDE_RANGE * np.nanmin(places, initial=np.inf) <= np.nanmax(places, initial=0) else "linear"
+
+
+def _label_of(result: Any, beta: float, strengths: dict[str, float], digits: int = 4) -> str:
+    name, _, rest = point_in_words(beta, strengths, result.in_temperatures, digits).partition(" ")
+    return f"{'$T$' if name == 'T' else _BETA} {rest}"
+
+
+def _name_the_curves(ax: Any) -> None:
+    """With a legend, unless there is only one curve."""
+    if len(ax.get_legend_handles_labels()[1]) > 1:
+        ax.legend(frameon=False)
+
+
+def _title_or_legend(ax: Any, label: str) -> None:
+    """The label of a first curve is the title, until a second one needs a legend."""
+    ax.set_title(label if len(ax.get_legend_handles_labels()[1]) == 1 else "")
+    _name_the_curves(ax)
+
+
 def _control_parameter(runs: Run) -> tuple[np.ndarray, str]:
     betas = np.atleast_2d(runs.betas)[0]
     if _ramp(betas, common_path(runs)):
         return np.arange(len(betas)), "step"
-    return (-betas, "energy ceiling") if runs.system.under_ceiling else (betas, _BETA)
+    if runs.system.under_ceiling:
+        return -betas, "energy ceiling"
+    return _beta_or_temperature(betas, runs.system.in_temperatures)
+
+
+def _point_nearest(betas: np.ndarray, beta: float | None) -> int:
+    """By default the last one. The points of `simulate` may be in any order."""
+    order = np.argsort(betas, kind="stable")
+    return -1 if beta is None else order[nearest_steps(betas[order], beta).item()]
 
 
 def _shade_doubtful(ax: Any, betas: np.ndarray, doubtful: np.ndarray) -> None:
@@ -88,45 +134,60 @@ def _shade_doubtful(ax: Any, betas: np.ndarray, doubtful: np.ndarray) -> None:
 
 
 def thermodynamics(
-    estimates: Estimates | Run,
+    estimates: Estimates | RunsOrResult,
     quantity: str = "heat_capacity",
     *,
     exact: Solution | None = None,
+    temperature: bool | None = None,
     label: str = "pajax",
     ax: Any = None,
 ) -> Any:
-    """A quantity or observable against β, with a band of one error and the doubtful betas shaded.
+    """A quantity or observable against β or T, with a band of one error and the doubtful points shaded.
 
-    If a strength moves at a fixed β, the plot shows that ramp. `exact` comes from `exact.solve`.
+    If a strength moves at a fixed β, the plot shows that ramp.
+
+    Args:
+        estimates: or runs, or a result of `simulate`, which gives the points that were asked for.
+        exact: from `exact.solve`.
+        temperature: whether the axis is T. By default it is if `simulate` was given temperatures.
     """
-    estimates = estimate(estimates) if isinstance(estimates, Run) else estimates
-    _one_sample(estimates.betas.ndim, "their disorder_average, or one of them")
-    columns = estimates.columns()
-    if np.isfinite(estimates.connected_susceptibility.value).any():
+    estimates = _estimates_in(estimates)
+    columns, temperature = estimates.columns(), estimates.in_temperatures if temperature is None else temperature
+    if isinstance(estimates, Estimates) and np.isfinite(estimates.connected_susceptibility.value).any():
         columns["connected_susceptibility"] = estimates.connected_susceptibility
         if quantity == "susceptibility" and np.any(estimates.in_field):
-            ax, label = (
-                thermodynamics(estimates, "connected_susceptibility", label="connected", ax=ax),
-                f"{label}, of $|m|$",
+            ax = thermodynamics(
+                estimates, "connected_susceptibility", temperature=temperature, label="connected", ax=ax
             )
+            label = f"{label}, of $|m|$"
     column = columns[one_of("quantity", quantity, columns)]
     if exact is not None and not hasattr(exact, quantity):
         raise ValueError(f"the exact solution has no {quantity}: leave exact out")
     if exact is not None and any(map(np.ptp, estimates.strengths.values())):
         raise ValueError("an exact solution has fixed strengths, and these move: leave exact out")
-    x, doubtful, name = np.asarray(estimates.betas), np.asarray(estimates.doubtful), _BETA
-    if ramp := _ramp(x, estimates.strengths):
-        term, shown = ramp
-        name = rf"strength of {term}, at $\beta$ = {x[shown][0]:.4g}"
-        x, doubtful, column = np.asarray(estimates.strengths[term])[shown], doubtful[shown], column[shown]
-    ax, value = _axes(ax), np.where(np.isfinite(column.value), column.value, np.nan)
-    (line,) = ax.plot(x, value, label=label)
+
+    betas = np.asarray(estimates.betas)
+    (x, name), points = _beta_or_temperature(betas, temperature), np.argsort(betas, kind="stable")
+    if ramp := _ramp(betas[points], {term: values[points] for term, values in estimates.strengths.items()}):
+        term, points = ramp[0], points[ramp[1]]
+        x, name = (
+            np.asarray(estimates.strengths[term]),
+            f"strength of {term}, at {_label_of(estimates, betas[points[0]], {})}",
+        )
+        if len(np.unique(betas)) * len(points) == len(betas) > len(points):
+            raise ValueError("these points fill a plane, and are no curve: use plot.phase_diagram, or reweight a path")
+    points = points[np.isfinite(x[points])]
+    ax, x, column = _axes(ax), x[points], column[points]
+    value = np.where(np.isfinite(column.value), column.value, np.nan)
+    (line,) = ax.plot(x, value, ".-" if len(x) <= _FEW_POINTS else "-", label=label)
     ax.fill_between(x, value - column.error, value + column.error, color=line.get_color(), alpha=0.3, lw=0)
+    if len(x) <= _FEW_POINTS:
+        ax.vlines(x, value - column.error, value + column.error, color=line.get_color(), lw=1)
     if exact is not None:
-        ax.plot(exact.betas, getattr(exact, quantity), "k--", lw=1, label="exact")
-    _shade_doubtful(ax, x, doubtful)
-    ax.set(xlabel=name, ylabel=_LABELS.get(quantity, quantity))
-    ax.legend(frameon=False)
+        ax.plot(_beta_or_temperature(exact.betas, temperature)[0], getattr(exact, quantity), "k--", lw=1, label="exact")
+    _shade_doubtful(ax, x, np.asarray(estimates.doubtful)[points])
+    ax.set(xlabel=name, ylabel=_LABELS.get(quantity, quantity), xscale=_scale_for(x))
+    _name_the_curves(ax)
     return ax
 
 
@@ -137,8 +198,7 @@ def phase_diagram(
 
     The plane is that of a strength and T or β, or of two strengths. The quantity may be a function, as for `derive`.
     """
-    result = getattr(result, "estimates", result)
-    _one_sample(result.betas.ndim, "their disorder_average, or one of them")
+    result = _estimates_in(result)
     columns, in_t = result.columns(), temperature and result.betas.min() > 0
     values = (result.derive(quantity) if callable(quantity) else columns[one_of("quantity", quantity, columns)]).value
     axes = {f"strength of {name}": each for name, each in result.strengths.items()}
@@ -165,17 +225,17 @@ def scaling(
     results: Iterable[Any],
     quantity: Quantity = "correlation_length",
     *,
-    temperature: bool = False,
+    temperature: bool | None = None,
     ax: Any = None,
 ) -> Any:
     """ξ / L or the "binder" ratio of several sizes, against β, T, a strength or p. Doubtful points are hollow.
 
-    Each size is as for `crossing`.
+    Each size is as for `crossing`, and `temperature` is as for `thermodynamics`.
     """
     results = results.values() if isinstance(results, Mapping) else results
     curves, ax = sorted((scaling_curve(result, quantity) for result in results), key=lambda c: c.side), _axes(ax)
     axis = curves[0].axis if curves else Axis()
-    temperature = temperature and axis.is_beta
+    temperature = (axis.in_temperatures if temperature is None else temperature) and axis.is_beta
     for side, betas, values, doubtful, *_ in curves:
         shown = betas > 0 if temperature else np.ones(len(betas), bool)
         x, values, doubtful = 1 / betas[shown] if temperature else betas, values[shown], doubtful[shown]
@@ -187,6 +247,7 @@ def scaling(
     ax.set(
         xlabel="$T$" if temperature else _BETA if axis.is_beta else f"strength of {axis.term}" if axis.term else "$p$",
         ylabel="" if callable(quantity) else names[quantity],
+        xscale=_scale_for(np.concatenate([[], *(curve.places for curve in curves)])),
     )
     ax.legend(frameon=False)
     return ax
@@ -214,7 +275,7 @@ def distribution(result: Distribution, *, log: bool = False, label: str | None =
         raise TypeError(f"result must come from pajax.distribution, got {type(result).__name__}")
     ax, spacing = _axes(ax), np.diff(result.values).min(initial=1)
     density, error = result.probability.value / spacing, result.probability.error / spacing
-    label = (label or f"{_BETA} = {result.beta:.5g}") + " (doubtful)" * result.doubtful
+    label = (label or _label_of(result, result.beta, {}, 5)) + " (doubtful)" * result.doubtful
     (line,) = ax.plot(result.values, density, ".-", ms=3, lw=1, label=label)
     ax.fill_between(
         result.values, np.maximum(density - error, 0), density + error, color=line.get_color(), alpha=0.3, lw=0
@@ -223,24 +284,24 @@ def distribution(result: Distribution, *, log: bool = False, label: str | None =
     ax.set(xlabel=f"${symbol}$", ylabel=f"$P({symbol})$", yscale="log" if log else "linear")
     if log:
         ax.set_ylim(bottom=max(density[density > 0].min(), 1e-6 * density.max()) / 2)
-    ax.legend(frameon=False)
+    _title_or_legend(ax, label)
     return ax
 
 
-def weights(runs: Run, *, kind: str = "free_energy", ax: Any = None) -> Any:
+def weights(runs: RunsOrResult, *, kind: str = "free_energy", ax: Any = None) -> Any:
     """Each run's weight against β, for the 100 runs that are heaviest at the end."""
-    _one_sample(len(checked_runs(runs).shape), "runs[sample]")
+    _one_sample(len((runs := checked_runs(runs)).shape), "runs[sample]")
     values, (betas, name), ax = weighting.weights(runs, kind), _control_parameter(runs), _axes(ax)
     ax.plot(betas, values[np.argsort(-values[:, -1])[:100]].T, lw=0.8, alpha=0.8)
     ax.axhline(1 / len(values), color="k", ls="--", lw=1, label="$1/M$")
-    ax.set(xlabel=name, ylabel="weight of each run", ylim=(0, None))
+    ax.set(xlabel=name, ylabel="weight of each run", ylim=(0, None), xscale=_scale_for(betas))
     ax.legend(frameon=False)
     return ax
 
 
-def families(runs: Run, *, ax: Any = None) -> Any:
+def families(runs: RunsOrResult, *, ax: Any = None) -> Any:
     """Family sizes as shares of the population against β, averaged over the runs."""
-    _one_sample(len(checked_runs(runs).shape), "runs[sample]")
+    _one_sample(len((runs := checked_runs(runs)).shape), "runs[sample]")
     (betas, name), size, ax = _control_parameter(runs), np.asarray(runs.population_size), _axes(ax)
     for label, values in (
         ("largest family", runs.largest_family),
@@ -250,25 +311,29 @@ def families(runs: Run, *, ax: Any = None) -> Any:
     ):
         ax.semilogy(betas, np.atleast_2d(np.asarray(values) / size).mean(0), label=label)
     ax.axhline(1 / LEAST_FAMILIES, color="k", ls="--", lw=1, label=r"limit for $\rho_t$")
-    ax.set(xlabel=name, ylabel="share of the population")
+    ax.set(xlabel=name, ylabel="share of the population", xscale=_scale_for(betas))
     ax.legend(frameon=False)
     return ax
 
 
-def overlap(result: Overlap, *, beta: float | None = None, label: str | None = None, ax: Any = None) -> Any:
+def overlap(
+    result: Overlap | RunsOrResult, *, beta: float | None = None, label: str | None = None, ax: Any = None
+) -> Any:
     """The density P(q) at the simulated β nearest to `beta`, by default the last, with a band of one error."""
+    if isinstance(result, RunsOrResult):
+        result = (isinstance(result, HoldsRuns) and result.overlap) or overlaps.overlap(result)
     if not isinstance(result, Overlap):
-        raise TypeError(f"result must come from pajax.overlap, got {type(result).__name__}")
+        raise TypeError(f"result must come from pajax.overlap or simulate, got {type(result).__name__}")
     _one_sample(result.betas.ndim, "their disorder_average, or one of them")
-    step, ax = -1 if beta is None else nearest_steps(result.betas, beta).item(), _axes(ax)
+    step, ax = _point_nearest(result.betas, beta), _axes(ax)
     spacing = result.q[1] - result.q[0]
     density, error = result.distribution[step] / spacing, result.distribution_error[step] / spacing
-    point = point_in_words(result.betas[step], {name: values[step] for name, values in result.strengths.items()})
-    label = (label or point.replace("beta", _BETA, 1)) + (" (doubtful)" if result.doubtful[step] else "")
+    point = _label_of(result, result.betas[step], {name: values[step] for name, values in result.strengths.items()})
+    label = (label or point) + (" (doubtful)" if result.doubtful[step] else "")
     (line,) = ax.plot(result.q, density, lw=1, label=label)
     ax.fill_between(result.q, np.maximum(density - error, 0), density + error, color=line.get_color(), alpha=0.3, lw=0)
     ax.set(xlabel="$q$", ylabel="$P(q)$", xlim=(result.q[0] * np.isfinite(result.asymmetry[step]), result.q[-1]))
-    ax.legend(frameon=False)
+    _title_or_legend(ax, label)
     return ax
 
 
@@ -284,17 +349,17 @@ def _plane_of(wavevectors: np.ndarray) -> np.ndarray:
     return np.array(directions)
 
 
-def scattering(estimates: Estimates | Run, *, beta: float | None = None, log: bool = False, ax: Any = None) -> Any:
+def scattering(
+    estimates: Estimates | RunsOrResult, *, beta: float | None = None, log: bool = False, ax: Any = None
+) -> Any:
     """S(q) at the simulated β nearest to `beta`, by default the last. The `wavevectors` span a plane or a line."""
-    estimates = estimate(estimates) if isinstance(estimates, Run) else getattr(estimates, "estimates", estimates)
-    _one_sample(estimates.betas.ndim, "their disorder_average, or one of them")
+    estimates = _estimates_in(estimates)
     if not np.isfinite(estimates.scattering.value).any():
         raise ValueError("there is no scattering to plot: anneal with wavevectors=, and use estimate")
     wavevectors = dict(estimates.replicates.parts.system.asked)["wavevectors"].array
     if len(directions := _plane_of(wavevectors)) not in (1, 2):
         raise ValueError(f"the wavevectors span {len(directions)} dimensions, and a plot needs a plane or a line")
-    order = np.argsort(estimates.betas, kind="stable")
-    step = -1 if beta is None else order[nearest_steps(estimates.betas[order], beta).item()]
+    step = _point_nearest(estimates.betas, beta)
     found, places, ax = estimates.scattering[step], directions @ wavevectors.T, _axes(ax)
     labels = [f"$q$ along ({', '.join(f'{part + 0:g}' for part in each.round(2))})" for each in directions]
     if len(directions) == 1:
@@ -307,7 +372,7 @@ def scattering(estimates: Estimates | Run, *, beta: float | None = None, log: bo
         ax.set(ylabel=labels[1], aspect="equal", xmargin=0, ymargin=0)
     ax.set(
         xlabel=labels[0],
-        title=f"{_BETA} = {estimates.betas[step]:.4g}" + " (doubtful)" * bool(estimates.doubtful[step]),
+        title=_label_of(estimates, estimates.betas[step], {}) + " (doubtful)" * bool(estimates.doubtful[step]),
     )
     return ax
 
@@ -317,8 +382,8 @@ def spins(state: Any, *, ax: Any = None) -> Any:
 
     Up spins are dark, Potts states get a colour each, and vectors one for their angle in the xy plane.
     """
-    if isinstance(state, Run):
-        if state.system.graph is None:
+    if isinstance(state, RunsOrResult):
+        if (state := checked_runs(state)).system.graph is None:
             raise ValueError("a run of a Target keeps no spin state")
         state = np.asarray(state.best_state)[np.unravel_index(np.argmin(state.best_energy), state.shape)]
     state, colours = np.asarray(state), {"cmap": "Blues", "vmin": -1.2, "vmax": 1.2}

@@ -16,7 +16,7 @@ from pajax.analysis.averaging.inputs import (
 )
 from pajax.analysis.findings import Finding, findings_of
 from pajax.analysis.glasses.link_test import LinkTest
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import HoldsRuns, Run, RunsOrResult, checked_runs
 
 _SAMPLES_SHOWN, _SAMPLES_NAMED = 5, 100
 
@@ -57,7 +57,7 @@ def link_verdict(test: LinkTest) -> tuple[list[Finding], str]:
     return [Finding.of(test.first, "link_test", deviations > limit, evidence, "sweeps")], ""
 
 
-def diagnose(runs: Run | Iterable[Run]) -> Diagnosis:
+def diagnose(runs: RunsOrResult | Iterable[RunsOrResult]) -> Diagnosis:
     """Say where the results are doubtful, and whether to raise R, θ, M or the number of steps.
 
     It looks at family sizes, at what the sweeps still change and at the spread of ln Z between runs. Ten or more
@@ -65,8 +65,11 @@ def diagnose(runs: Run | Iterable[Run]) -> Diagnosis:
     such test, it cannot see a part of state space that no replica has found.
 
     Args:
-        runs: or a list or generator of runs of different disorder samples, which are read one at a time.
+        runs: or a list or generator of runs of different disorder samples, which are read one at a time. A result of
+            `simulate` gives its `.diagnosis`.
     """
+    if isinstance(runs, HoldsRuns):
+        return runs.diagnosis
     several = isinstance(runs, Iterable) and not isinstance(runs, Run)
     each: list[list[Finding]] = []
     counts, shares, prints, link_test = set(), [], [], LinkTest()

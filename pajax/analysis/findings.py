@@ -73,14 +73,17 @@ class Finding(str):
 
 
 def _name(runs: Run, *steps: int) -> str:
-    if runs.system.moving:
-        points = [
-            (runs.betas[0, step], {n: v[step] for n, v in path_of(runs).items()}) for step in dict.fromkeys(steps)
-        ]
-        return " to ".join(f"({point_in_words(*point)})" for point in points)
-    name, sign = ("the ceiling E", -1) if runs.system.under_ceiling else ("beta", 1)
-    digits = 7 if runs.system.under_ceiling else 4
-    return f"{name} = " + " to ".join(f"{sign * runs.betas[0, step] + 0:.{digits}g}" for step in dict.fromkeys(steps))
+    """A step in words, or the range between two."""
+    betas, system, steps = runs.betas[0], runs.system, tuple(dict.fromkeys(steps))
+    if system.under_ceiling:
+        return "the ceiling E = " + " to ".join(f"{-betas[step] + 0:.7g}" for step in steps)
+    first, *others = (
+        point_in_words(betas[step], {n: v[step] for n, v in path_of(runs).items()}, system.in_temperatures)
+        for step in steps
+    )
+    if system.moving:
+        return " to ".join(f"({point})" for point in (first, *others))
+    return " to ".join([first, *(point.partition(" = ")[2] for point in others)])
 
 
 def _where(runs: Run, doubtful: np.ndarray) -> str:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import scipy
 
+from pajax._text import point_in_words
 from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.jackknife import trailing
 from pajax.analysis.averaging.measurement import PROVENANCE, Measurement
@@ -21,6 +22,7 @@ class Axis(NamedTuple):
     term: str | None = None
     beta: float = np.nan
     betas_by_p: tuple[tuple[float, float], ...] = ()  # β may follow p, as on the Nishimori line
+    in_temperatures: bool = False  # whether messages name T in place of β
 
     @property
     def is_beta(self) -> bool:
@@ -29,6 +31,9 @@ class Axis(NamedTuple):
     @property
     def name(self) -> str:
         return "p" if self.betas_by_p else "beta" if self.is_beta else f"the strength of {self.term!r}"
+
+    def in_words(self, place: float) -> str:
+        return point_in_words(place, {}, self.in_temperatures) if self.is_beta else f"{self.name} = {place:.4g}"
 
     def beta_and_temperature(self, location: Measurement) -> tuple[Measurement, Measurement]:
         beta = location if self.is_beta else Measurement(self.beta, 0.0)
@@ -40,11 +45,13 @@ class Axis(NamedTuple):
             return beta, Measurement(np.divide(1, beta.value), np.divide(beta.error, beta.value**2))
 
 
-def axis_of(betas: np.ndarray, strengths: Mapping[str, np.ndarray]) -> tuple[Axis, np.ndarray, np.ndarray]:
+def axis_of(
+    betas: np.ndarray, strengths: Mapping[str, np.ndarray], in_temperatures: bool = False
+) -> tuple[Axis, np.ndarray, np.ndarray]:
     """With its distinct values in order, and their points. An anneal that cools and then ramps gives its ramp."""
     points = np.arange(len(betas))
     if not any(map(np.ptp, strengths.values())):
-        return Axis(), *np.unique(betas, return_index=True)
+        return Axis(in_temperatures=in_temperatures), *np.unique(betas, return_index=True)
     distinct, counts = np.unique(betas, return_counts=True)
     ramps = [
         (name, beta)

@@ -22,6 +22,7 @@ from pajax.io.archive import to_arrays
 from pajax.io.files import write_whole
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model
+from pajax.records.run import shown_in_temperatures
 
 _RECORDS = ("overlap", "structure_factor", "correlations", "distributions", "lean")
 _PILOT = 2**32 - 1  # no run has this number
@@ -90,7 +91,8 @@ def run(options: argparse.Namespace) -> None:
         pilot_key, population = jax.random.fold_in(key, _PILOT), min(options.population, _PILOT_POPULATION)
         mean, first = float(np.mean(sweeps)), model[0] if isinstance(model, list) else model
         sweeps = pajax.adaptive_sweeps(pilot_key, first, population=population, mean_sweeps=mean, **steps)
-    output.save(pajax.ensemble(key, model, sweeps=sweeps, dwell=dwell, **steps, **chosen))
+    runs = pajax.ensemble(key, model, sweeps=sweeps, dwell=dwell, **steps, **chosen)
+    output.save(shown_in_temperatures(runs, bool(options.temperatures)))
 
 
 def simulate(options: argparse.Namespace) -> None:

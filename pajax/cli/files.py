@@ -9,6 +9,7 @@ import scipy.sparse
 
 import pajax
 from pajax.io.merging import difference_between
+from pajax.records.run import checked_runs
 from pajax.records.sameness import close, constants, differing_constant, fingerprints, first_occurrences
 
 
@@ -23,10 +24,10 @@ def joined(paths: Sequence[Path], join: Callable[..., pajax.Run] = pajax.merge) 
 
 def by_samples(paths: Sequence[Path]) -> list[tuple[list[Path], Callable[..., pajax.Run]]]:
     """Groups of files with no disorder sample in common, each with the way to join it."""
-    prints, uniform, first = [], [], pajax.load(paths[0])
+    prints, uniform, first = [], [], checked_runs(pajax.load(paths[0]))
     first = first[(0,) * len(first.shape)] if first.shape else first
     for path in paths:
-        runs = pajax.load(path)
+        runs = checked_runs(pajax.load(path))
         prints.append(
             np.atleast_2d(
                 fingerprints(runs.origin.signature)[..., 0, :] if runs.shape else fingerprints(runs.origin.signature)

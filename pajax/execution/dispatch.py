@@ -9,13 +9,13 @@ import numpy as np
 
 from pajax._arrays import PyTree
 from pajax._checks import whole_number
+from pajax._no_derivative import without_derivative
 from pajax._xla import available_devices, is_accelerator
 from pajax.annealing.keeping import Progress
 from pajax.execution.budget import fitted_program, plan_budget
 from pajax.execution.checkpoint import Checkpoint
 from pajax.execution.driver import Driver
 from pajax.execution.job import Job
-from pajax.execution.no_derivative import without_derivative
 from pajax.execution.processes import gathering, share_of_this_process
 from pajax.execution.progress import Shown, progress_bar
 from pajax.execution.staging import is_staged, run_staged
@@ -105,6 +105,7 @@ def execute(
         system = dataclasses.replace(
             runs.system,
             pair_functions=dict(job.model.pair_observables) or None,
+            in_temperatures=job.settings.system.in_temperatures,
             tuning=job.settings.system.tuning,
             of_a_draw=job.model.of_a_draw if len(job.shape) < 2 else None,
         )

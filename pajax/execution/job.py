@@ -70,6 +70,11 @@ class Job:
         )
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, strides=strides))
 
+    def shown_in_temperatures(self, wanted: bool) -> "Job":
+        """The same job, whose runs name T in tables and messages if that is `wanted`."""
+        system = dataclasses.replace(self.settings.system, in_temperatures=wanted)
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, system=system))
+
     def rounding_doubt(self) -> str | None:
         betas = self.schedule.betas
         if is_traced(betas) or not (self.thermal_results and self.settings.system.thermal):

@@ -1,20 +1,20 @@
-"""`save` and `load`. The format is documented in docs/file-format.md."""
+"""Runs as the named arrays of a file, and back. The format is documented in docs/file-format.md."""
 
+import contextlib
 import json
 import os
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pajax._arrays import Constant, PyTree, is_traced
+from pajax._arrays import Constant, PyTree
 from pajax._checks import one_of
 from pajax._version import __version__
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import lattice
-from pajax.io.files import read_arrays, write_arrays
 from pajax.io.older_versions import UPGRADES
 from pajax.io.trees import filled, outline
 from pajax.models.moves.updates import UPDATE_NAMES
@@ -33,7 +33,7 @@ from pajax.records.parts import (
     Tuning,
     sweeps_in_short,
 )
-from pajax.records.run import BY_STEP, Run, checked_runs
+from pajax.records.run import BY_STEP, Run
 from pajax.records.system import PATHS, System, spin_values
 from pajax.records.umbrellas import Passed, Umbrella
 
@@ -46,16 +46,15 @@ _GROUPS: dict[str, Any] = {
     "correlations": Correlations,
     "umbrella": Umbrella,
 }
+_SHAPES = ("observables", "pair_observables", "sampled")
+_AS_THEY_ARE = ("layout", "pairing", "labels", "diluted", "sampled_unlike_magnetization", "in_temperatures")
 _PLAIN = ("betas", *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps", "strengths", "passed")))
 
 
-def to_arrays(runs: Run) -> dict[str, np.ndarray]:
-    system, graph = runs.system, runs.system.graph
-    grid = graph.lattice if graph else None
-    description: dict[str, Any] = {
-        "format": "pajax",
-        "pajax_version": __version__,
-        "jax_version": jax.__version__,
+def described_system(system: System) -> dict[str, Any]:
+    """For JSON. The edges of its graph and any tuning are arrays, and go beside it."""
+    grid = system.graph.lattice if system.graph else None
+    return {
         "model": system.kind,
         "size": system.size,
         "lattice": grid and grid.shape,
@@ -65,19 +64,49 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "lattice_basis": grid and grid.basis,
         "lattice_tolerance": grid and grid.tolerance,
         "asked": {name: value.array.tolist() for name, value in system.asked},
-        "observables": system.observables,
-        "pair_observables": system.pair_observables,
-        "path": system.path,
         "values": system.values and system.values.array.tolist(),
-        "terms": system.terms,
-        "moving": system.moving,
-        "fields": system.fields,
-        "sampled": system.sampled,
-        "layout": system.layout,
-        "pairing": system.pairing,
-        "labels": system.labels,
-        "diluted": system.diluted,
-        "sampled_unlike_magnetization": system.sampled_unlike_magnetization,
+        "path": system.path,
+        **{name: getattr(system, name) for name in (*_SHAPES, "terms", "moving", "fields", *_AS_THEY_ARE)},
+    }
+
+
+def system_in(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> System:
+    shape = description["lattice"]
+    grid = shape and lattice(
+        shape,
+        kind=description["lattice_kind"],
+        boundary=description["boundary"],
+        vectors=description["lattice_vectors"],
+        basis=description["lattice_basis"],
+        tolerance=description["lattice_tolerance"],
+    )
+    parts: dict[str, Any] = {name: description[name] for name in _AS_THEY_ARE}
+    parts |= {kind: tuple((name, tuple(shape)) for name, shape in description[kind]) for kind in _SHAPES}
+    return System(
+        kind=description["model"],
+        graph=Graph(arrays["edges"], description["size"], grid) if description["model"] != "target" else None,
+        size=description["size"],
+        path=one_of("its path", description["path"], PATHS),
+        values=description["values"] and spin_values(description["values"]),
+        terms=tuple(description["terms"]),
+        moving=tuple(one_of("a moving term", name, description["terms"]) for name in description["moving"]),
+        fields=tuple(one_of("a field", name, description["terms"]) for name in description["fields"]),
+        asked=tuple((name, Constant(value)) for name, value in description["asked"].items()),
+        tuning=tuning_in(arrays),
+        **parts,
+    )
+
+
+def header() -> dict[str, str]:
+    """The entries with which every file's description begins."""
+    return {"format": "pajax", "pajax_version": __version__, "jax_version": jax.__version__}
+
+
+def to_arrays(runs: Run) -> dict[str, np.ndarray]:
+    system, graph = runs.system, runs.system.graph
+    description: dict[str, Any] = {
+        **header(),
+        **described_system(system),
         "resamplings": RESAMPLING_NAMES,
         "updates": UPDATE_NAMES,
         "signature": sorted(runs.origin.signature),
@@ -163,38 +192,8 @@ def _kept(arrays: dict[str, np.ndarray], description: dict[str, Any], recipe: Re
 
 
 def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Run:
-    spins = description["model"] != "target"
-    shape = description["lattice"]
-    grid = shape and lattice(
-        shape,
-        kind=description["lattice_kind"],
-        boundary=description["boundary"],
-        vectors=description["lattice_vectors"],
-        basis=description["lattice_basis"],
-        tolerance=description["lattice_tolerance"],
-    )
-    shapes: dict[str, Any] = {
-        kind: tuple((name, tuple(shape)) for name, shape in description[kind])
-        for kind in ("observables", "pair_observables", "sampled")
-    }
-    system = System(
-        kind=description["model"],
-        graph=Graph(arrays["edges"], description["size"], grid) if spins else None,
-        size=description["size"],
-        path=one_of("its path", description["path"], PATHS),
-        values=description["values"] and spin_values(description["values"]),
-        terms=tuple(description["terms"]),
-        moving=tuple(one_of("a moving term", name, description["terms"]) for name in description["moving"]),
-        fields=tuple(one_of("a field", name, description["terms"]) for name in description["fields"]),
-        asked=tuple((name, Constant(value)) for name, value in description["asked"].items()),
-        layout=description["layout"],
-        pairing=description["pairing"],
-        labels=description["labels"],
-        diluted=description["diluted"],
-        sampled_unlike_magnetization=description["sampled_unlike_magnetization"],
-        **shapes,
-        tuning=tuning_in(arrays),
-    )
+    system = system_in(description, arrays)
+    spins = system.graph is not None
     signature = {name: arrays[name] for name in description["signature"]}
     present = {
         "moments": True,
@@ -245,29 +244,8 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
     return runs
 
 
-def save(path: str | os.PathLike, runs: Run) -> None:
-    """Write runs to one `.npz` file at exactly this path. An older file is replaced only by a whole new one.
-
-    NumPy alone can open the file, and it holds no pickle.
-    """
-    if isinstance(path, Run):
-        raise TypeError("save takes the path first: save(path, runs)")
-    if is_traced(checked_runs(runs)):
-        raise TypeError("save cannot run under jit or vmap: return the runs, then save them")
-    write_arrays(Path(path), to_arrays(runs), compress=True)
-
-
-def load(path: str | os.PathLike) -> Run:
-    """Read what `save` wrote. The arrays are NumPy's, in the precision they were saved in.
-
-    Raises:
-        ValueError: if the file is cut short, foreign, or from a newer pajax.
-    """
-    return runs_in(read_arrays(Path(path)), path)
-
-
-def runs_in(arrays: dict[str, np.ndarray], path: str | os.PathLike) -> Run:
-    arrays = dict(arrays)
+def version_and_description(arrays: dict[str, np.ndarray], path: str | os.PathLike) -> tuple[int, dict[str, Any]]:
+    """Raises ValueError for a foreign file, and for one from a newer pajax."""
     try:
         version, description = int(arrays["format_version"].item()), json.loads(arrays["description"].item())
         foreign = description["format"] != "pajax" or version < 1
@@ -280,11 +258,22 @@ def runs_in(arrays: dict[str, np.ndarray], path: str | os.PathLike) -> Run:
             f"{path} has the newer format version {version}, from pajax {description.get('pajax_version')}, and "
             f"pajax {__version__} reads up to version {FORMAT_VERSION}: upgrade pajax"
         )
+    return version, description
+
+
+@contextlib.contextmanager
+def reporting_damage(path: str | os.PathLike) -> Iterator[None]:
     try:
-        for upgrade in UPGRADES[version - 1 :]:
-            upgrade(arrays, description)
-        return _from_arrays(arrays, description)
+        yield
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}") from error
     except (TypeError, ValueError, StopIteration) as error:
         raise ValueError(f"{path} is damaged: {error}") from error
+
+
+def runs_in(arrays: dict[str, np.ndarray], path: str | os.PathLike) -> Run:
+    (version, description), arrays = version_and_description(arrays, path), dict(arrays)
+    with reporting_damage(path):
+        for upgrade in UPGRADES[version - 1 :]:
+            upgrade(arrays, description)
+        return _from_arrays(arrays, description)

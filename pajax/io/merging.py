@@ -11,7 +11,7 @@ import numpy as np
 from pajax._arrays import concatenate_padded, is_traced
 from pajax.records.jobs import Description, difference, of_path, of_system, widened
 from pajax.records.parts import Histogram, Kept, without_sample
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import Run, RunsOrResult, checked_runs
 from pajax.records.sameness import (
     fingerprints,
     first_occurrences,
@@ -34,11 +34,10 @@ def difference_between(first: Run, other: Run) -> str | None:
     if (found := difference(_described(first), _described(other))) is None:
         return None
     name, ours, theirs = found
+    if name == "model":
+        return f"is of a different model: a {other.system}, not a {first.system} like the first"
     if name.startswith("model"):
-        return (
-            f"is of a different model: a {other.system}, not a {first.system} like the first"
-            + f" (see the {name})" * (name != "model")
-        )
+        return f"is of a different model: it differs from the first in the {found}"
     if name == "betas":
         return (
             f"has a different schedule: its {len(theirs)} betas up to {theirs.max():g} are not the first's {len(ours)} "
@@ -140,17 +139,17 @@ def concatenated(parts: list[Run], axis: int) -> Run:
     return jax.tree.map(lambda *leaves: concatenate_padded(leaves, axis), *_with_best_states(_with_states(parts)))
 
 
-def _on_host(runs: tuple[Run, ...], axes: int, name: str) -> list[Run]:
+def _on_host(given: tuple[RunsOrResult, ...], axes: int, name: str) -> list[Run]:
     """With at least so many leading axes."""
-    if not runs:
+    if not given:
         raise ValueError(f"{name} needs at least one run")
-    if is_traced([checked_runs(run) for run in runs]):
+    if is_traced(runs := list(map(checked_runs, given))):
         raise TypeError(f"{name} runs on the host: call it outside jit and vmap")
     new_axes = [(None,) * (axes - len(run.shape)) for run in runs]
     return [jax.tree.map(lambda leaf, new=new: np.asarray(leaf)[new], r) for r, new in zip(runs, new_axes, strict=True)]
 
 
-def merge(*runs: Run) -> Run:
+def merge(*runs: RunsOrResult) -> Run:
     """One ensemble from runs and ensembles of the same model and schedule, in the order given.
 
     They may differ in population, sweeps, dwell and resampling; the weights allow for the populations. Ensembles
@@ -172,7 +171,7 @@ def merge(*runs: Run) -> Run:
     return concatenated(parts, len(parts[0].shape) - 1)
 
 
-def stack(*runs: Run) -> Run:
+def stack(*runs: RunsOrResult) -> Run:
     """Runs of different disorder samples as one `Run` of shape `(samples, runs)`, in the order given.
 
     An argument holds one sample or several. A sample that an earlier argument holds too is merged with it, and

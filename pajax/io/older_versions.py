@@ -144,7 +144,7 @@ def with_no_exact_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]
 
 def _from_version_4(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
     offset = arrays["traits.offset"]
-    description |= {"diluted": False, "sampled_unlike_magnetization": False}
+    description |= {"diluted": False, "sampled_unlike_magnetization": False, "in_temperatures": False}
     arrays |= with_no_exact_arrays(arrays) | {
         "traits.occupied": np.zeros((*offset.shape, 0), bool),
         "traits.rounding": np.zeros_like(offset),

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from pajax._arrays import PyTree, float_dtype, on_device, stacked, tracing_defaults, tree_sum
 from pajax._checks import key_words, whole_number
+from pajax._no_derivative import constant, opened
 from pajax._xla import available_devices, is_accelerator, jit_for, take_rows
 from pajax.annealing.recording import over_states
 from pajax.annealing.settings import Settings
@@ -22,7 +23,6 @@ from pajax.annealing.state import Schedule, State
 from pajax.annealing.step import init
 from pajax.execution.budget import plan_budget
 from pajax.execution.job import Job
-from pajax.execution.no_derivative import constant, opened
 from pajax.execution.staging import run_staged
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model

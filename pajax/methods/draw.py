@@ -14,7 +14,7 @@ from pajax.analysis.averaging.inputs import for_each_sample
 from pajax.analysis.averaging.weighting import weights
 from pajax.analysis.thermal.pooling import finite_steps, log_denominators
 from pajax.annealing.resampling import MAX_POPULATION, RESAMPLINGS, owners
-from pajax.records.run import Run, checked_runs, kept_states, plain_states
+from pajax.records.run import Run, RunsOrResult, checked_runs, kept_states, plain_states
 
 
 @functools.partial(jax.jit, static_argnames=("count", "shuffled"))
@@ -26,7 +26,7 @@ def _choose(key: Array, chances: AnyArray, count: int, shuffled: bool) -> tuple[
 
 
 @tracing_defaults
-def draw(key: Array, runs: Run, count: int) -> PyTree:
+def draw(key: Array, runs: RunsOrResult, count: int) -> PyTree:
     """Equally weighted states at the last beta, in random order, from runs made with `keep=`.
 
     A run gives states in proportion to its free-energy weight, so their bias vanishes as the number of runs
@@ -42,7 +42,7 @@ def draw(key: Array, runs: Run, count: int) -> PyTree:
         >>> pajax.draw(jax.random.key(1), runs, 50).shape
         (50, 8, 8)
     """
-    return drawn(key, runs, count, shuffled=True)
+    return drawn(key, checked_runs(runs), count, shuffled=True)
 
 
 def _last_states(runs: Run) -> tuple[PyTree, AnyArray]:
@@ -77,7 +77,7 @@ def _passed_states(runs: Run) -> tuple[PyTree, AnyArray]:
 
 
 def drawn(key: Array, runs: Run, count: int, shuffled: bool) -> PyTree:
-    states, chances = (_passed_states if checked_runs(runs).passed else _last_states)(runs)
+    states, chances = (_passed_states if runs.passed else _last_states)(runs)
     count, axes = whole_number("count", count, 1, MAX_POPULATION), len(runs.shape)
     chances = chances.astype(float_dtype()).reshape(-1, *chances.shape[-2:])
     keys = jax.random.split(as_key(key_words(key)), len(chances))

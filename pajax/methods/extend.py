@@ -22,7 +22,7 @@ from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
 from pajax.models.target import NeedsMoreBits, Target
 from pajax.records.jobs import widened
-from pajax.records.run import Run, checked_runs, common_path
+from pajax.records.run import Run, RunsOrResult, checked_runs, common_path
 from pajax.records.sameness import share_one_schedule
 from pajax.records.status import raise_on_failure
 
@@ -92,7 +92,7 @@ def _on_path(runs: Run, strengths: dict[str, AnyArray]) -> Run:
 @with_enough_bits
 @tracing_defaults
 def extend(
-    runs: Run,
+    runs: RunsOrResult,
     model: AnyModel | Sequence[AnyModel],
     betas: Any,
     *,
@@ -127,9 +127,10 @@ def extend(
         >>> pajax.extend(warm, model, [0.3, 0.4], sweeps=5).betas.shape
         (5,)
     """
+    runs = checked_runs(runs)
     if isinstance(model, Target) and model.move is None:
         model = model.tuned_as(runs)
-    shape, (models, sample_axes) = checked_runs(runs).shape, as_samples(model)
+    shape, (models, sample_axes) = runs.shape, as_samples(model)
     if sample_axes != shape[:-1]:
         raise ValueError(
             f"runs of shape {shape} need {f'{shape[0]} disorder samples' if shape[:-1] else 'one model'}, "
@@ -148,4 +149,4 @@ def extend(
     require_same_models(runs, job, job.samples, runs.betas[0])
     job = dataclasses.replace(job, earlier=progress_of(widened(runs, job.settings.system), job.settings))
     _require_same_states(job)
-    return execute(job, progress, batch_size, checkpoint)
+    return execute(job.shown_in_temperatures(runs.system.in_temperatures), progress, batch_size, checkpoint)

@@ -16,7 +16,7 @@ from pajax.analysis.thermal.at_steps import estimate
 from pajax.methods.draw import drawn
 from pajax.methods.samples import checked_model
 from pajax.models.programs import result_of
-from pajax.records.run import Run, checked_runs, kept_states
+from pajax.records.run import Run, RunsOrResult, checked_runs, kept_states
 
 _CHAINS = 4
 _MOST_NUMBERS, _FEWEST_DRAWS = 2**26, 1000  # by default, where each draw has a log-likelihood of each datum
@@ -35,7 +35,7 @@ def _groups(states: PyTree, of_a_draw: Callable | None) -> dict[str, dict[str, n
 
 
 @tracing_defaults
-def to_arviz(key: Array, runs: Any, count: int | None = None, *, model: Any = None) -> Any:
+def to_arviz(key: Array, runs: RunsOrResult, count: int | None = None, *, model: Any = None) -> Any:
     """Equally weighted states at the last beta as ArviZ's posterior, with ln Z and its error among the `attrs`.
 
     Relatives stay next to one another, and the draws are cut into four chains. So ArviZ takes a family for
@@ -48,7 +48,7 @@ def to_arviz(key: Array, runs: Any, count: int | None = None, *, model: Any = No
         model: the NumPyro target, for runs that come from a file or from `jit`.
     """
     arviz, xarray = optional_module("arviz", "arviz"), optional_module("xarray", "arviz")
-    runs = checked_runs(getattr(runs, "runs", runs))
+    runs = checked_runs(runs)
     if len(runs.shape) > 1:
         raise ValueError("ArviZ takes the draws of one model: call to_arviz(key, runs[sample]) for each")
     of_a_draw = (runs.system if model is None else checked_model(model)).of_a_draw

@@ -18,7 +18,7 @@ from pajax.methods.samples import as_samples, require_same_models
 from pajax.methods.widening import with_enough_bits
 from pajax.models.spin_model import AnyModel
 from pajax.records.parts import KEEP_ALL
-from pajax.records.run import Run, checked_runs, common_path
+from pajax.records.run import Run, RunsOrResult, checked_runs, common_path
 
 
 def _chosen(samples: Any, count: int) -> np.ndarray:
@@ -32,7 +32,7 @@ def _chosen(samples: Any, count: int) -> np.ndarray:
 @tracing_defaults
 def reanneal(
     key: Array,
-    runs: Run,
+    runs: RunsOrResult,
     models: Sequence[AnyModel],
     *,
     population: int,
@@ -51,7 +51,7 @@ def reanneal(
         samples: their numbers, or a mask, to choose them yourself.
         options: as for `ensemble`. By default the new runs record what the old ones did.
     """
-    if is_traced(checked_runs(runs)):
+    if is_traced(runs := checked_runs(runs)):
         raise TypeError("reanneal decides on the host: call it outside jit and vmap")
     runs, (models, sample_axes) = jax.tree.map(np.asarray, runs), as_samples(models)
     if len(runs.shape) != 2 or sample_axes != runs.shape[:1]:
@@ -78,4 +78,5 @@ def reanneal(
     fresh = ensemble(key, chosen, betas, runs=runs.shape[1], **recorded | options)
     order = np.arange(len(runs))
     order[hard] = len(runs) + np.arange(len(hard))
-    return dataclasses.replace(concatenated([runs, jax.device_get(fresh)], 0)[order], system=fresh.system)
+    system = dataclasses.replace(fresh.system, in_temperatures=runs.system.in_temperatures)
+    return dataclasses.replace(concatenated([runs, jax.device_get(fresh)], 0)[order], system=system)

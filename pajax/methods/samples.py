@@ -8,6 +8,7 @@ import numpy as np
 from pajax._arrays import PyTree, is_traced, stacked
 from pajax._xla import jit_for
 from pajax.execution.job import Job
+from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
 from pajax.models.spin_model import as_hamiltonian
 from pajax.records.jobs import difference, of_system
@@ -34,9 +35,35 @@ def checked_model(model: Any, samples: bool = False) -> Model:
     return model
 
 
-def _form_of(model: Model) -> tuple:
-    leaves, structure = jax.tree.flatten(model)
+def _form_of(tree: PyTree) -> tuple:
+    leaves, structure = jax.tree.flatten(tree)
     return structure, list(map(np.shape, leaves))
+
+
+def _compiled_parts(model: Any) -> dict[str, Any]:
+    """What samples must share, by its name in a message. Parts that are text are shown there."""
+    if not isinstance(model, Hamiltonian):
+        functions = {name: _form_of(getattr(model, name)) for name in ("sample", "log_density", "move", "observables")}
+        return {"kind": "Target", "size": str(model.size), **functions}
+    structure = model.structure
+    return {
+        "kind": structure.kind,
+        "sites": str(structure.graph),
+        "spins": structure.space,
+        "update": structure.update.name,
+        "composition": structure.composition,
+        "terms": " and ".join(model.forms),
+        **{f"rows of the term {name!r}": form.sites for name, form in model.forms.items()},
+        **{f"energy function of the term {name!r}": _form_of(term) for name, term in model.terms.items()},
+        "observables": _form_of(model.own),
+        "order": np.shape(model.order),
+    }
+
+
+def _difference_in_words(sample: Model, first: Model) -> str:
+    ours, theirs = _compiled_parts(sample), _compiled_parts(first)
+    name = next((name for name in ours if ours[name] != theirs.get(name)), "structure")
+    return f"{name} ({ours[name]}, and not {theirs[name]})" if isinstance(ours.get(name), str) else name
 
 
 def as_samples(model: Any) -> tuple[PyTree, tuple[int, ...]]:
@@ -55,9 +82,9 @@ def as_samples(model: Any) -> tuple[PyTree, tuple[int, ...]]:
     for index, sample in enumerate(models):
         if _form_of(sample) != _form_of(models[0]):
             raise ValueError(
-                f"model[{index}] is {model[index]} and model[0] is {model[0]}: samples may differ in their strengths, "
-                "factors, parameters, empty sites and the pattern of their order, but must share their graph, terms, "
-                "update, composition and functions. Call ensemble once for each"
+                f"sample {index} differs from sample 0 in its {_difference_in_words(sample, models[0])}. Only "
+                "strengths, factors, parameters, empty sites and the pattern of the order may differ between "
+                "samples: anneal each of these models by itself"
             )
     return stacked(models), (len(models),)
 

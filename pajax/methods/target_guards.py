@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import PyTree, is_traced
-from pajax.execution.no_derivative import constant, is_perturbed, one_tangent, opened, refused
+from pajax._no_derivative import constant, is_perturbed, one_tangent, opened, refused
 from pajax.models.target import Target
 
 _NUDGE = 0.01  # of a parameter

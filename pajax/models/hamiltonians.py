@@ -20,7 +20,7 @@ from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import MAX_SPINS, Lattice, as_lattice
 from pajax.models.common_structure import with_one_structure
 from pajax.models.composition import Composition, checked_composition
-from pajax.models.dense import Lowered, Lowering, Lowerings, as_terms, lowered, total_of
+from pajax.models.dense import Lowered, Lowering, Lowerings, as_terms, lowered, lowerings_of, total_of
 from pajax.models.energies import Combination
 from pajax.models.expansion import Bases, bases_of, expanded, owner
 from pajax.models.identity import TermParts, identity_of_functions, identity_of_tables
@@ -34,7 +34,7 @@ from pajax.models.products import as_couplings
 from pajax.models.protocol import Model
 from pajax.models.spaces import Space, States, as_space
 from pajax.models.symmetries import are_labels, are_potts_labels, is_isotropic, is_lopsided, is_odd
-from pajax.models.terms import Form, Interaction, Term, checked_term
+from pajax.models.terms import Form, Interaction, Term, checked_term, is_linear
 from pajax.models.vacancies import checked_occupied, on_occupied_rows
 from pajax.records.parts import Identity, Traits
 from pajax.records.system import HIDDEN, ISING, THERMAL, System, emptied, term_column
@@ -210,6 +210,16 @@ class Hamiltonian(Model):
 
     def objection_to(self, update: Update) -> str | None:
         return update.objection(self.expanded().terms if update.clusters else self.terms, self.sites)
+
+    def sweeps_in_words(self) -> str:
+        update, space = self.structure.update, self.structure.space
+        if isinstance(space, States):
+            return update.words()
+        # A spin is reflected about its local field, and only dense terms and those that are linear in it give one.
+        over_relaxes = bool(lowerings_of(self.terms, space, self.num_spins)) or any(
+            is_linear(term.form) and not term.vanishes for term in self.expanded().terms.values()
+        )
+        return update.words(" of rotations" + " with over-relaxation" * over_relaxes)
 
     # What engines ask.
 

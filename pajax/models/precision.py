@@ -161,7 +161,7 @@ class Scales:
             return None
         name = max(lowest, key=lowest.__getitem__)
         return (
-            f"At beta = {beta:.4g}, {float_dtype()} loses the smaller energies beside the term {name!r}, whose rows "
+            f"At the coldest step, {float_dtype()} loses the smaller energies beside the term {name!r}, whose rows "
             f"have an energy of size {self._sizes[name].lowest:.3g} even at their lowest. Take any constant out of it, "
             "and write a constraint as a Term that is 0 where it is met"
             f"{', or switch jax_enable_x64 on' * (float_dtype() == np.float32)}."

@@ -21,7 +21,7 @@ from pajax.models.protocol import Model
 from pajax.models.random_walk import is_random_walk, random_walk
 from pajax.models.tuned_moves import Chart, Mishaps, tuned_move, tuned_step
 from pajax.records.parts import ONE_STEP, OWN_MOVE, Identity, Tuning
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import RunsOrResult, checked_runs
 from pajax.records.sameness import PROBE_STATES
 from pajax.records.system import OTHER, THERMAL, System
 from pajax.records.umbrellas import Umbrella
@@ -194,7 +194,7 @@ class Target(Model):
         target.wide = True
         return target
 
-    def tuned_as(self, runs: Run) -> "Target":
+    def tuned_as(self, runs: RunsOrResult) -> "Target":
         """With the tuned move that these runs were made with, for more runs like them."""
         if (tuning := checked_runs(runs).system.tuning) is None:
             raise ValueError("these runs were not made with a tuned move: give the Target theirs, or call tune")

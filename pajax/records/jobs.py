@@ -16,7 +16,7 @@ from pajax.records.system import UNASKED, System
 
 Description = dict[str, Any]  # by the names that the user knows. Checkpoints hold it as arrays
 _UP_TO_ROUNDING = {"betas": agree, "strengths": lambda first, second: same_path({"": first}, {"": second})}
-_NOT_FOR_READING = ("model's sites",)
+_IN_WORDS = {"model's sites": "model's sites or bonds", "model's kind": "model's kind, or rows of its terms"}  # hashes
 
 
 def digest(data: bytes) -> str:
@@ -70,8 +70,7 @@ class Difference(NamedTuple):
     now: AnyArray
 
     def __str__(self) -> str:
-        shown = self.now.ndim == 0 and self.name not in _NOT_FOR_READING
-        return self.name + f" ({self.was}, and now {self.now})" * shown
+        return _IN_WORDS.get(self.name) or self.name + f" ({self.was}, and now {self.now})" * (self.now.ndim == 0)
 
 
 def difference(was: Mapping[str, Any], now: Mapping[str, Any], but: Collection[str] = ()) -> Difference | None:

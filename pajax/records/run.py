@@ -187,10 +187,44 @@ def kept_states(runs: Run) -> Kept:
     return runs.kept
 
 
+class HoldsRuns:
+    """What the analysis needs to know of a result of `simulate`, which it takes in place of runs or estimates."""
+
+    runs: Run | tuple[Run, ...] | None
+    estimates: Any
+    overlap: Any
+    diagnosis: Any
+
+    @property
+    def aimed_at_the_overlap(self) -> bool:
+        raise NotImplementedError
+
+
+RunsOrResult = Run | HoldsRuns
+
+
 def checked_runs(runs: Any) -> Run:
+    """The runs that the user passed, or those of a result of `simulate`."""
+    if isinstance(runs, HoldsRuns):
+        if runs.runs is None:
+            raise ValueError(
+                "this needs runs, and a study of drawn samples keeps only their averages, as .estimates and .overlap: "
+                "give simulate a list of samples to have their runs"
+            )
+        if isinstance(runs.runs, tuple):
+            raise ValueError(
+                f"this needs the runs of one path, and the result has {len(runs.runs)}, one for each set of "
+                "strengths: pass result.runs[n]"
+            )
+        return runs.runs
     if not isinstance(runs, Run):
         hint = "join them with pajax.merge(*runs)" if isinstance(runs, list | tuple) else "anneal and ensemble give one"
-        raise TypeError(f"runs must be a Run, got {type(runs).__name__}: {hint}")
+        raise TypeError(f"runs must be a Run or a result of simulate, got {type(runs).__name__}: {hint}")
     if 0 in runs.shape:
         raise ValueError("runs is empty: the selection left no run")
     return runs
+
+
+def shown_in_temperatures(runs: Run, wanted: bool) -> Run:
+    """The same runs, whose tables, messages and plots name T if that is `wanted`, and else β."""
+    return dataclasses.replace(runs, system=dataclasses.replace(runs.system, in_temperatures=wanted))

@@ -5,6 +5,7 @@ import enum
 import numpy as np
 
 from pajax._arrays import AnyArray, is_traced, namespace
+from pajax._text import point_in_words
 from pajax.records.run import Run
 
 _MOST_ROUNDING = 0.02  # of a log-weight
@@ -25,8 +26,8 @@ _EXPLANATIONS = {
     Status.NAN_WEIGHT: "a replica's weight is NaN or infinite. Where a likelihood or density is undefined, let "
     "energy return +inf, or log_density -inf, instead of NaN: jnp.where(jnp.isnan(e), jnp.inf, e). Check also that "
     "sample and move never give a forbidden state, and that no energy overflows",
-    Status.NO_WEIGHT: "no weight is left: every replica is forbidden at this beta. Take smaller steps in "
-    "betas, or raise population",
+    Status.NO_WEIGHT: "no weight is left: every replica is forbidden at this beta. Check that sample draws some "
+    "allowed states. If you chose them yourself, take smaller steps in betas, or raise population",
     Status.OVER_CAPACITY: "the nearest-integer population outgrew its padded capacity. Use another key, or "
     'resampling="systematic"',
     Status.EXTINCT: 'the nearest-integer population died out. Raise population, or use resampling="systematic"',
@@ -48,11 +49,11 @@ class AnnealError(RuntimeError):
         self.runs = runs
 
 
-def raise_on_status(status: AnyArray, betas: AnyArray, runs: Run | None = None) -> None:
+def raise_on_status(status: AnyArray, betas: AnyArray, runs: Run | None = None, in_temperatures: bool = False) -> None:
     if is_traced((status, betas)) or not (status := np.asarray(status)).any():
         return
     *run, step = np.argwhere(status)[0].tolist()
-    where = f"step {step} (beta = {np.asarray(betas)[(*run, step)]:g})"
+    where = f"step {step} ({point_in_words(np.asarray(betas)[(*run, step)], {}, in_temperatures, 6)})"
     reason = _EXPLANATIONS[Status(status[(*run, step)])]
     if not run:
         raise AnnealError(f"the run failed at {where}: {reason}.", runs)
@@ -67,7 +68,7 @@ def raise_on_status(status: AnyArray, betas: AnyArray, runs: Run | None = None) 
 
 
 def raise_on_failure(runs: Run) -> None:
-    raise_on_status(runs.status, runs.betas, runs)
+    raise_on_status(runs.status, runs.betas, runs, runs.system.in_temperatures)
 
 
 def rounded_steps(runs: Run) -> AnyArray:
@@ -90,7 +91,7 @@ def totals_doubt(runs: Run) -> str | None:
     if not _MOST_ROUNDING < rounding < np.inf:
         return None
     return (
-        f"The energies are as large as {energy.max():.3g} at the last beta, where {energy.dtype} rounds their weights "
-        f"by a factor of exp({rounding:.2g}). Take a constant out of the energy"
+        f"The energies are as large as {energy.max():.3g} at the coldest step, where {energy.dtype} rounds their "
+        f"weights by a factor of exp({rounding:.2g}). Take a constant out of the energy"
         f"{', or switch jax_enable_x64 on' * (energy.dtype == np.float32)}."
     )

@@ -100,6 +100,8 @@ class System:
     diluted: bool = False  # whether some sites may be empty
     # Whether `sampled` takes the spins for numbers and the magnetization takes them for labels, or the reverse.
     sampled_unlike_magnetization: bool = False
+    # Whether the user gave temperatures, which tables, messages and plots then show in place of β.
+    in_temperatures: bool = dataclasses.field(default=False, compare=False)
     # For pairs across runs. A file does not hold them.
     pair_functions: dict[str, Callable] | None = dataclasses.field(default=None, compare=False, repr=False)
     # Of a state of a NumPyro model: ArviZ's groups, each a dict of arrays. A file does not hold it.

@@ -139,7 +139,7 @@ def _heated(protocol: Protocol, request: Request, runs: Run, known: Low) -> Heat
     key, ends = np.asarray(folded_in(protocol.key, _STREAM)), (request.first_beta, request.betas.max())
     options = protocol.options | (CLOSED if protocol.umbrella else {})
     pilot = begun_pilot(
-        key, model, ends, options, pilot_population(protocol.model, 2 * protocol.sweeps.sum()), searches=True
+        key, model, request, options, pilot_population(protocol.model, 2 * protocol.sweeps.sum()), searches=True
     )
     beyond = (ends[0] + (ends[1] - ends[0]) * _BEYOND).astype(request.betas.dtype)
     spare = min(_SPARE_SECONDS / cost_of(protocol.model).of(pilot.settings.population), _MOST_SPARE_SWEEPS)

@@ -120,7 +120,7 @@ def _opening_beta(protocol: Protocol, doubts: Sequence[Doubt]) -> float:
 def _walk_of(protocol: Protocol, request: Request, doubts: Sequence[Doubt], allowance: Allowance) -> Walk:
     model, wanted_beta, start = _to_be_tuned(protocol.model), float(request.betas.max()), time.monotonic()
     key, population = np.asarray(folded_in(protocol.key, _STREAM)), pilot_population(protocol.model, _USUAL_SWEEPS)
-    pilot = begun_pilot(key, model, (0, wanted_beta), protocol.options | CLOSED, population, searches=True)
+    pilot = begun_pilot(key, model, request, protocol.options | CLOSED, population, searches=True)
     allowance = allowance._replace(deadline=allowance.deadline + time.monotonic() - start)  # which went to compiling
     return Walk(pilot, Pacing(pilot, model, allowance, _POINTS_SHARE), _opening_beta(protocol, doubts), wanted_beta)
 

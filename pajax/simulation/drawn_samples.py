@@ -122,7 +122,8 @@ class _Average:
         doubts += [Doubt("few_samples", few)] * (self._unusual < _LEAST_UNUSUAL)
         reached, verdict = verdict_of([self.shortfalls], diagnosis.ok, seconds_missing, doubts)
         remark = (
-            f"That is for each of {self.samples} disorder samples. {self.hard} were annealed again with more effort."
+            f"We averaged over {self.samples} disorder samples, each with such a run. Of those, {self.hard} failed "
+            "the tests of equilibration and were annealed again with more effort."
         )
         protocol, missing = dataclasses.replace(self.protocol, remark=remark), seconds_missing * (not reached)
         asked = tuple(self.request.errors)

@@ -28,7 +28,7 @@ from pajax.methods.options import Options
 from pajax.methods.samples import as_samples, require_same_models
 from pajax.models.protocol import Model
 from pajax.records.jobs import widened
-from pajax.records.run import BY_STEP, Run
+from pajax.records.run import BY_STEP, Run, shown_in_temperatures
 from pajax.simulation.plan_file import claimed
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.task import Task
@@ -78,7 +78,8 @@ class Pieces:
     def _job(self, models: Any, number: int, attempt: int) -> Job:
         own, count = for_a_hard_sample(self._protocol, attempt), len(jax.tree.leaves(models)[0])
         options = Options(population=own.population, sweeps=own.sweeps, **own.options)
-        return options.job((count, 1), models, own.betas, np.asarray(folded_in(folded_in(own.key, number), attempt)))
+        job = options.job((count, 1), models, own.betas, np.asarray(folded_in(folded_in(own.key, number), attempt)))
+        return job.shown_in_temperatures(own.in_temperatures)
 
     def _attempt(self, models: Any, number: int, attempt: int, deadline: float) -> tuple[Run, np.ndarray]:
         batch = PIECE if is_accelerator() else None
@@ -129,7 +130,8 @@ class Pieces:
                 f"{path} was made with different samples than the function draws now: repeat the first call's, or use "
                 "another folder"
             ) from error
-        return piece._replace(runs=widened(piece.runs, job.settings.system))
+        runs = shown_in_temperatures(widened(piece.runs, job.settings.system), self._protocol.in_temperatures)
+        return piece._replace(runs=runs)
 
     def _saved(self, number: int, needed: bool) -> Annealed:
         piece = self._annealed(number, needed)

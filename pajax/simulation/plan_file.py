@@ -23,7 +23,7 @@ from pajax.records.sameness import agree
 from pajax.records.umbrellas import Umbrella
 from pajax.simulation.doubt import Doubt
 from pajax.simulation.protocol import Protocol
-from pajax.simulation.request import BY_ERRORS
+from pajax.simulation.request import BY_ERRORS, Request
 
 PLAN_VERSION = 3
 _ASKED = "options for measuring"  # in job.npz, from version 4 on
@@ -82,8 +82,9 @@ def claimed(path: Path, wait: bool = False) -> Iterator[bool]:
 class PlanFile:
     """The folders of runs check the model and the options, as they do for `ensemble`."""
 
-    def __init__(self, folder: str | os.PathLike, key: np.ndarray, betas: np.ndarray) -> None:
-        self._folder, self._asked = Path(folder), {"key": key, "betas asked for": np.unique(betas)}
+    def __init__(self, folder: str | os.PathLike, key: np.ndarray, request: Request) -> None:
+        self._folder, self._asked = Path(folder), {"key": key, "betas asked for": np.unique(request.betas)}
+        self._in_temperatures = request.in_temperatures
         if self._folder.exists() and not self._folder.is_dir():
             raise NotADirectoryError(f"checkpoint must be a folder, but {self._folder} is a file")
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -174,6 +175,7 @@ class PlanFile:
                     int(population),
                     int(runs),
                     options,
+                    self._in_temperatures,
                     int(stage),
                     tuple(missed),
                     umbrella=Umbrella(*parts) if parts else None,

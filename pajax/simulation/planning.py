@@ -155,7 +155,8 @@ def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any
     # A long dwell has sweeps enough in all. A short one keeps those of the profile, lest its first visits lag.
     sweeps = np.maximum(spacings, np.ceil(sweeps / np.maximum(1, dwell / TRIAL_VISITS)))
     sweeps, dwell = np.append([0], sweeps).astype(np.int32), np.append([1], dwell).astype(np.int32)
-    return Protocol(key, route.survey.model, route.betas, sweeps, dwell, population, runs, options)
+    model, in_temperatures = route.survey.model, request.in_temperatures
+    return Protocol(key, model, route.betas, sweeps, dwell, population, runs, options, in_temperatures)
 
 
 def with_steps_at(protocol: Protocol, wanted: np.ndarray) -> Protocol:

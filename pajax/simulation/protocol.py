@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 
 from pajax._arrays import stacked
 from pajax._checks import as_key
-from pajax._text import printable
+from pajax._text import point_in_words, printable
 from pajax._threefry import folded_in
 from pajax._version import __version__
 from pajax._xla import available_devices, is_accelerator
@@ -43,7 +44,7 @@ def _span(values: Any) -> str:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Protocol:
-    """Prints as a sentence for a methods section. `pajax.ensemble(**protocol.arguments)` repeats the runs.
+    """Prints as a paragraph for a methods section. `pajax.ensemble(**protocol.arguments)` repeats the runs.
 
     A checkpoint of pajax 0.4 may hold runs under an energy ceiling. Then `betas` is None, and the arguments are those
     of `pajax.microcanonical`.
@@ -57,6 +58,7 @@ class Protocol:
     population: int
     runs: int
     options: dict[str, Any]
+    in_temperatures: bool = False
     stage: int = 0  # how many protocols were given up before it
     missed_phase: tuple[float, ...] = (math.nan, math.nan)  # the sizes of the last two such doubts that were cured
     remark: str = ""
@@ -113,45 +115,54 @@ class Protocol:
         else:
             options = Options(population=self.population, sweeps=self.sweeps, dwell=self.dwell, **self._all_options)
             job = options.job((count,), stacked([self.model]), self.betas, self.key)
-        return dataclasses.replace(job, first_run=first_run)
+        return dataclasses.replace(job, first_run=first_run).shown_in_temperatures(self.in_temperatures)
 
     def _moves(self) -> str:
         if isinstance(self.model, Hamiltonian):
-            return self.model.structure.update.words(self.model.structure.space)
+            return self.model.sweeps_in_words()
         if (tuning := self.model.tuning) is None:
-            return "moves"
+            return "steps of a random walk" if self.model.reversible else "moves"
         if tuning.lengths is None:
             return "steps of a preconditioned random walk"
         return f"Hamiltonian Monte Carlo trajectories of {_span(tuning.lengths)} leapfrog steps"
 
-    def __repr__(self) -> str:
+    def _path_in_words(self) -> str:
         if self.betas is None:
-            path = f"under a falling energy ceiling, with {_span(self.sweeps)} sweeps at each level"
-        else:
-            path = f"from β = {self.betas[0]:g} to {self.betas[-1]:g} in {len(self.betas) - 1} steps"
-            path += "".join(f" at {name} = {value:g}" for name, value in self.options.get("strengths", {}).items())
-            path += f", with {_span(self.sweeps[1:])} {self._moves()} at each step"
-        path += " in 64-bit arithmetic" * self.model.wide
+            return "under an energy ceiling that fell level by level"
+        first, last = (point_in_words(beta, {}, self.in_temperatures, 6) for beta in self.betas[[0, -1]])
+        start = "infinite temperature" if self.in_temperatures and not self.betas[0] else first
+        strengths = ", ".join(f"{name} = {value:g}" for name, value in self.options.get("strengths", {}).items())
+        path = f"from {start} to {last} in {len(self.betas) - 1} steps".replace("beta", "β")
+        return path + f", at {strengths}" * bool(strengths)
+
+    def _sentences(self) -> Iterator[str]:
+        runs = "one run" if self.runs == 1 else f"{self.runs} independent runs"
+        yield (
+            f"We made {runs} of population annealing with {self.population:,} replicas, {self._path_in_words()}"
+            f"{', in 64-bit arithmetic' * self.model.wide}."
+        )
+        sweeps = self.sweeps if self.betas is None else self.sweeps[1:]
+        yield f"At each step the replicas were resampled, and each then had {_span(sweeps)} {self._moves()}."
         if len(dwelling := self.dwell[self.dwell > 1]):
-            path += f" and {_span(dwelling)} such measurements at {len(dwelling)} of them"
+            yield (
+                f"At {len(dwelling)} of the steps this number of moves was made {_span(dwelling)} times, with a "
+                "measurement after each time."
+            )
         if self.umbrella:
             energies = self.umbrella.centre[self.umbrella.stiffness > 0]
-            path += (
-                f". {len(energies)} steps were in Gaussian ensembles, from E = {energies[0]:.5g} to "
-                f"{energies[-1]:.5g}, and the multi-histogram formula gave the results"
+            yield (
+                f"To cross the first-order transition, {len(energies)} steps were in Gaussian ensembles, from "
+                f"E = {energies[0]:.5g} to {energies[-1]:.5g}, and the multi-histogram formula gave the results."
             )
-        runs = "one run" if self.runs == 1 else f"{self.runs} independent runs, combined with free-energy weights,"
-        trials = "a discarded pilot run"
-        if self.stage:
-            trials = f"a pilot run and {self.stage} set{'s' * (self.stage > 1)} of trial runs, all discarded"
-        return printable(
-            textwrap.fill(
-                f"We made {runs} of population annealing with {self.population:,} replicas {path}; all settings were "
-                f"fixed by {trials} (pajax {__version__}; Ebert, Gessert and Weigel, Phys. Rev. E 106, 045303, 2022). "
-                + self.remark,
-                100,
-            )
-        )
+        if self.runs > 1:
+            yield "The runs were combined with free-energy weights."
+        trials = f" and {self.stage} set{'s' * (self.stage > 1)} of trial runs" * bool(self.stage)
+        yield f"All settings were fixed beforehand by a pilot run{trials}, which we discarded."
+        yield self.remark
+        yield f"We used pajax {__version__}, which follows Ebert, Gessert and Weigel, Phys. Rev. E 106, 045303 (2022)."
+
+    def __repr__(self) -> str:
+        return printable(textwrap.fill(" ".join(filter(None, self._sentences())), 100))
 
 
 class Protocols(tuple[Protocol, ...]):

@@ -8,6 +8,7 @@ import numpy as np
 
 from pajax._arrays import float_dtype
 from pajax._checks import as_points, finite_array, one_of, steps_at
+from pajax._text import point_in_words
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates, estimators
@@ -94,11 +95,11 @@ class Request(NamedTuple):
     betas: np.ndarray  # in the user's order
     errors: dict[str, np.ndarray]  # at each of them
     first_beta: float
-    as_temperatures: bool  # whether the user gave those
+    in_temperatures: bool  # whether the user gave those
 
     @classmethod
     def checked(
-        cls, betas: np.ndarray, errors: Any, system: System, first_beta: float, as_temperatures: bool
+        cls, betas: np.ndarray, errors: Any, system: System, first_beta: float, in_temperatures: bool
     ) -> "Request":
         if not isinstance(errors, Mapping | None):
             raise TypeError(f'errors must be a dict such as {{"energy": 0.001}}, got {errors!r:.80}')
@@ -109,7 +110,7 @@ class Request(NamedTuple):
             if error.shape not in ((), betas.shape, (betas.size,)) or error.min() <= 0:
                 raise ValueError(f"errors[{name!r}] must be one positive number, or one for each beta; got {error}")
             found[name] = np.broadcast_to(error.ravel(), betas.size)
-        return cls(betas.ravel(), found, first_beta, as_temperatures)
+        return cls(betas.ravel(), found, first_beta, in_temperatures)
 
     def only(self, points: np.ndarray) -> "Request":
         _require_cooling(self.betas[points], self.first_beta)
@@ -117,7 +118,7 @@ class Request(NamedTuple):
         return self._replace(betas=self.betas[points], errors=errors)
 
     def in_words(self, beta: float) -> str:
-        return f"T = {1 / beta:.4g}" if self.as_temperatures else f"beta = {beta:.4g}"
+        return point_in_words(beta, {}, self.in_temperatures)
 
     def steps_in(self, runs: Run) -> np.ndarray:
         """The last one that each point rests on. Under an umbrella, all steps count for every point."""

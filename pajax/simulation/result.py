@@ -13,6 +13,7 @@ from pajax.analysis.findings import Finding
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.points import joined_points
 from pajax.analysis.thermal.estimates import Estimates
+from pajax.records.run import HoldsRuns
 from pajax.simulation.doubt import INTERRUPTED, Doubt
 from pajax.simulation.protocol import PathProtocols, Protocol, Protocols
 from pajax.simulation.request import OF_THE_OVERLAP
@@ -21,8 +22,8 @@ _MOST_DOUBTS = 3  # sentences in a verdict
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
-    """Print it.
+class Simulation(HoldsRuns):
+    """The result of `simulate`. It prints as a table with its verdict, and goes wherever runs or estimates do.
 
     Attributes:
         estimates: at the points that were asked for, in their order. For drawn samples, the disorder average.
@@ -30,7 +31,8 @@ class Simulation:
         runs: with all steps, for `reweight`, `overlap`, `draw` or `save`. A tuple if there are several paths, and None
             for drawn samples, whose runs are not kept.
         reached: whether every error is met, `diagnose` passes, and there are no `doubts`.
-        protocol: the settings. For a list of samples, or several paths, it holds one for each.
+        protocol: the settings. For a list of samples, or several paths, it holds one for each. In a result that was
+            loaded from a file it is the text alone.
         diagnosis: that of `diagnose(runs)`.
         seconds_missing: about how much longer the next round would have taken; 0 if none was cut.
         samples: how many disorder samples there are; with several paths, the most of any.
@@ -40,7 +42,7 @@ class Simulation:
     estimates: Estimates
     runs: Any
     reached: bool
-    protocol: Protocol | Protocols
+    protocol: Protocol | Protocols | str
     diagnosis: Diagnosis
     seconds_missing: float
     verdict: str
@@ -58,9 +60,7 @@ class Simulation:
         return dataclasses.replace(self, reached=False, verdict=verdict, doubts=(*self.doubts, INTERRUPTED))
 
     def __repr__(self) -> str:
-        columns, printed = self.estimates.columns(), self.estimates.printed_columns()
-        left_out = [f"{name}: {columns[name]}" for name in self.asked if name in columns.keys() - printed]
-        tables = [self.estimates, *left_out, *["The overlap:", self.overlap] * self.aimed_at_the_overlap]
+        tables = [self.estimates, *["The overlap:", self.overlap] * self.aimed_at_the_overlap]
         return "\n".join([*map(str, tables), printable(self.verdict), str(self.diagnosis)])
 
 

@@ -96,14 +96,14 @@ def pilot_population(model: Model, sweeps: float) -> int:
 
 
 def begun_pilot(
-    key: Any, model: Model, ends: Any, options: dict[str, Any], population: int, searches: bool = False
+    key: Any, model: Model, request: Request, options: dict[str, Any], population: int, searches: bool = False
 ) -> Pilot:
-    """At the first of two betas. At every point it measures all that the runs do."""
-    options = options | {"measure_at": None}
+    """A pilot at the first beta. At every point it measures all that the runs do."""
+    options, ends = options | {"measure_at": None}, (request.first_beta, request.betas.max())
     strengths = {name: float_dtype().type(value) for name, value in options.pop("strengths", {}).items()}
     if not isinstance(options.get("keep") or "", str):
         options["keep"] = min(options["keep"], population)
-    pilot = Pilot(key, model, population, ends, strengths, searches, **options)
+    pilot = Pilot(key, model, population, ends, strengths, searches, request.in_temperatures, **options)
     pilot.begin(Point(ends[0], strengths))
     return pilot
 
@@ -175,7 +175,7 @@ def _surveyed(
 ) -> Survey | None:
     """With a `patience` it is a trial: None if that needs more sweeps."""
     wanted, start = np.unique(request.betas), time.monotonic()
-    pilot, stops = begun_pilot(key, model, (request.first_beta, wanted[-1]), options, population), list[Stop]()
+    pilot, stops = begun_pilot(key, model, request, options, population), list[Stop]()
     compiling = time.monotonic() - start
     pacing = Pacing(pilot, model, allowance._replace(deadline=allowance.deadline + compiling / 2), _POINTS_SHARE)
     for ends in zip([request.first_beta, *wanted], wanted, strict=False):

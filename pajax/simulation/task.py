@@ -60,7 +60,7 @@ class Task:
     plane: Plane
 
     def store(self) -> PlanFile | None:
-        return PlanFile(self.folder, self.key, self.request.betas) if self.folder else None
+        return PlanFile(self.folder, self.key, self.request) if self.folder else None
 
     def surveyed(self, samples: list[Model], request: Request) -> Survey:
         end = (now := time.monotonic()) + _PILOTS_SHARE * (self.deadline - now)

@@ -44,6 +44,10 @@ _MOST_FORCED_STEPS = 20
 _STEP_BITS = 8  # to which a step's length is found. The overlap of a population is no more precise
 
 
+class NoWayOn(AnnealError):
+    """The pilot's steps are too short or too many to reach the end of its path."""
+
+
 class Leg(NamedTuple):
     """A straight part of the path. Its position is β while it cools, and goes from 0 to 1 at a fixed β."""
 
@@ -144,12 +148,13 @@ class Pilot:
         betas: Any,
         moving: Collection[str] = (),
         searches: bool = False,
+        in_temperatures: bool = False,
         **options: Any,
     ) -> None:
         """Of the betas, only the first and the last count. One that only `searches` for low states does not warn where
         rounding spoils a `Target`'s density, and notes that it `is_rough` instead.
         """
-        self._searches, self.is_rough = searches, False
+        self._searches, self._in_temperatures, self.is_rough = searches, in_temperatures, False
         self._tuner = Tuner(model, population) if isinstance(model, Target) and not model.move else None
         model = model.with_tuning(self._tuner.latest) if self._tuner else model
         self._sees_positions = self.tunes  # also after `stop_tuning`, which then compiles nothing
@@ -219,7 +224,7 @@ class Pilot:
         self._measured, observed, positions = jax.tree.map(np.asarray, seen)
         records = records_on_host(records, slice(1), slice(1))
         status, kept, acceptance = (records[n][0, 0] for n in ("status", "histogram_overlap", "acceptance"))
-        raise_on_status(np.pad([status], (len(self._betas) - 1, 0)), np.array(self._betas))
+        raise_on_status(np.pad([status], (len(self._betas) - 1, 0)), np.array(self._betas), None, self._in_temperatures)
         offset, log_weights = self.log_weights(self._earlier, self.point)
         beyond_a_wall = float(np.mean(self._measured.get(BEYOND_A_WALL, 0))) / max(sweeps, 1)
         self.sight = Sight(kept, acceptance, beyond_a_wall, offset + log_weights, observed, positions)
@@ -251,7 +256,7 @@ class Pilot:
         rough = np.asarray(self._compiled(_roughness)(self.point.beta))
         if self._searches:
             self.is_rough = is_too_rough(rough)
-        elif doubt := rounding_doubt(self.model, rough, float(self.point.beta)):
+        elif doubt := rounding_doubt(self.model, rough, float(self.point.beta), self._in_words):
             self.doubt = doubt
             warnings.warn(doubt, stacklevel=2)
 
@@ -314,7 +319,7 @@ class Pilot:
 
     @property
     def _in_words(self) -> str:
-        return point_in_words(self.point.beta, self.point.strengths)
+        return point_in_words(self.point.beta, self.point.strengths, self._in_temperatures)
 
     def furthest(self, at: Callable[[Any], Point], start: Any, limit: Any, overlap: float) -> tuple[Any, bool]:
         """The last position to which a step keeps this share of the replicas, and whether even the nearest does not."""
@@ -325,17 +330,16 @@ class Pilot:
         position, forced_in_a_row = leg.start, 0
         while position < leg.limit:
             if len(self._betas) > most_steps:
-                raise AnnealError(
-                    f"the schedule has reached only {self._in_words} after max_steps = {most_steps} "
-                    "steps: lower histogram_overlap or beta_max, or raise max_steps."
+                raise NoWayOn(
+                    f"the schedule has reached only {self._in_words} after {most_steps} steps. Check the units of the "
+                    "energy and that it is bounded below, or stop at a higher temperature."
                 )
             position, forced = self.furthest(leg.at, position, leg.limit, overlap)
             self.go(leg.at(position), sweeps)
             forced_in_a_row = forced_in_a_row + 1 if forced else 0
             if forced_in_a_row > _MOST_FORCED_STEPS:
-                raise AnnealError(
-                    f"the schedule cannot advance beyond {self._in_words}: the smallest step in "
-                    f"{float_dtype()} keeps too few replicas. Lower histogram_overlap, rescale the energy or switch "
-                    "x64 on."
+                raise NoWayOn(
+                    f"the schedule cannot advance beyond {self._in_words}: the smallest step in {float_dtype()} keeps "
+                    "too few replicas. Rescale the energy, or switch jax_enable_x64 on."
                 )
             yield self.point

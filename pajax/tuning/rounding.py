@@ -47,7 +47,7 @@ def is_too_rough(rough: np.ndarray) -> bool:
     return not rough.sum() <= _MOST_ROUGHNESS
 
 
-def rounding_doubt(target: Target, rough: np.ndarray, beta: float) -> str | None:
+def rounding_doubt(target: Target, rough: np.ndarray, beta: float, where: str) -> str | None:
     """A sentence, if the `roughness` is too large. Raises `NeedsMoreBits` instead where those may help."""
     if not is_too_rough(rough):
         return None
@@ -56,6 +56,6 @@ def rounding_doubt(target: Target, rough: np.ndarray, beta: float) -> str | None
     place, leaf = jax.tree.leaves_with_path(jax.eval_shape(Target.probe_states, target))[rough.argmax()]
     name = jax.tree_util.keystr(place, simple=True, separator=".") or "the state"
     return (
-        f"At beta = {beta:.3g} the density changes with the last bit of {name!r} in {leaf.dtype}, as when draws round "
+        f"At {where} the density changes with the last bit of {name!r} in {leaf.dtype}, as when draws round "
         "to an end of their range. That biases ln Z. Sample its logit or logarithm, or its distance from the peak."
     )

@@ -16,7 +16,8 @@ from pajax.methods.widening import with_enough_bits
 from pajax.models.paths import Point
 from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
-from pajax.tuning.pilot import Leg, Pilot
+from pajax.records.status import AnnealError
+from pajax.tuning.pilot import Leg, NoWayOn, Pilot
 
 
 def _legs(model: Model, ends: np.ndarray, strengths: dict[str, AnyArray]) -> list[Leg]:
@@ -79,8 +80,11 @@ def adaptive_schedule(
     sweeps, pilot = whole_number("sweeps", sweeps, 0), Pilot(words, checked, population, ends, moving)
     legs = _legs(checked, np.array(ends, float_dtype()), moving)
     points = [pilot.begin(legs[0].at(legs[0].start))]
-    for leg in legs:
-        points += pilot.along(leg, histogram_overlap, sweeps, whole_number("max_steps", max_steps, 1))
+    try:
+        for leg in legs:
+            points += pilot.along(leg, histogram_overlap, sweeps, whole_number("max_steps", max_steps, 1))
+    except NoWayOn as error:
+        raise AnnealError(f"{error} Or lower histogram_overlap or beta_max, or raise max_steps.") from None
     path = jax.tree.map(lambda *values: jnp.asarray(np.array(values)), *points)
     return path.beta if strengths is None else (path.beta, path.strengths)
 

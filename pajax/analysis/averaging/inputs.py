@@ -51,7 +51,7 @@ def _require_one_job(runs: Run) -> None:
 
 def for_each_sample(function: Callable[[Run], Result], runs: Any, traceable: bool = False) -> Result:
     """Apply a function of M runs of one model, and stack its results over any disorder samples."""
-    traced = is_traced(checked_runs(runs))
+    traced = is_traced(runs := checked_runs(runs))
     if traced and not traceable:
         raise TypeError(f"this analysis runs on the host: return the runs from jit or vmap first. {FOR_DERIVATIVES}")
     if not traced:

@@ -85,6 +85,11 @@ class Tabular:
     strengths: dict[str, AnyArray]
     doubtful: AnyArray
     in_field: AnyArray
+    replicates: Any
+
+    @property
+    def in_temperatures(self) -> bool:
+        return self.replicates.parts.system.in_temperatures
 
     def __post_init__(self) -> None:
         for field in vars(self).values() if hasattr(self.betas, "ndim") else ():
@@ -109,18 +114,17 @@ class Tabular:
         return name in (*self._dimensions(), *self.path()) or (self.betas.ndim > 1 and name == "betas")
 
     def path(self) -> dict[str, np.ndarray]:
-        """The strengths that go with the betas, as columns."""
-        return {f"strengths.{name}": np.asarray(values) for name, values in self.strengths.items()}
-
-    def printed_columns(self) -> dict[str, Measurement]:
-        return self.columns()
+        """The columns that go with the betas: the temperatures if the user gave those, and the moving strengths."""
+        with np.errstate(divide="ignore"):
+            temperatures = {"temperature": 1 / np.asarray(self.betas)} if self.in_temperatures else {}
+        return temperatures | {f"strengths.{name}": np.asarray(values) for name, values in self.strengths.items()}
 
     def table(self, rows: int | None = None, *, width: int = 200, components: int | None = None) -> str:
         """The results as value(error), at `rows` evenly spaced betas or at all. A star marks a doubtful beta.
 
         Columns that do not fit in the `width` go on below. `components` limits those shown of each array.
         """
-        betas, columns = np.asarray(self.betas), self.printed_columns()
+        betas, columns = np.asarray(self.betas), self.columns()
         by_array = itertools.groupby(columns, lambda name: name.rpartition("[")[0] or name)
         shown = [name for _, names in by_array for name in itertools.islice(names, components)]
         count = betas.size if rows is None else min(rows, betas.size)
@@ -131,10 +135,8 @@ class Tabular:
             return [text.rjust(max(map(len, texts))) for text in texts]
 
         axes = [column("sample", map(str, numbers)) for numbers in places[:-1]]
-        axes += [
-            column(name, (f"{v:.5g}" for v in values[places]))
-            for name, values in ({"beta": betas} | self.path()).items()
-        ]
+        parameters = self.path() if self.in_temperatures else {"beta": betas} | self.path()
+        axes += [column(name, (f"{v:.5g}" for v in values[places])) for name, values in parameters.items()]
         legend = "  * doubtful: see diagnose" if np.any(self.doubtful) else ""
         blocks = [list(axes)]
         for name in shown:

@@ -6,7 +6,7 @@ from pajax._arrays import AnyArray, namespace
 from pajax._checks import one_of
 from pajax.analysis.averaging.inputs import for_each_sample, real
 from pajax.analysis.averaging.jackknife import ratio_without_each
-from pajax.records.run import Run
+from pajax.records.run import Run, RunsOrResult
 from pajax.records.system import ISING
 
 KINDS = ("free_energy", "simplified", "equal")
@@ -37,7 +37,7 @@ def normalised(log_values: AnyArray) -> AnyArray:
     return values / values.sum(0, keepdims=True)
 
 
-def weights(runs: Run, kind: str = "free_energy") -> AnyArray:
+def weights(runs: RunsOrResult, kind: str = "free_energy") -> AnyArray:
     """The weight of each run at each beta, `(M, T)`. Each column sums to 1.
 
     - "free_energy": w_i ∝ R_i Π_{k ≤ i} (R_{k-1} / R) Ẑ_i, for which weighted averages lose their bias.

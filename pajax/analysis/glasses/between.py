@@ -16,7 +16,7 @@ from pajax.analysis.averaging.weighting import log_weights, normalised
 from pajax.analysis.glasses import pair_sums
 from pajax.analysis.glasses.overlaps import Overlap, as_overlap, of_sampled_pairs, with_pairs
 from pajax.analysis.glasses.pair_averages import PairAverages, with_unseen_pair
-from pajax.records.run import Run
+from pajax.records.run import Run, RunsOrResult
 
 
 def _last_steps(runs: Run, betas: np.ndarray, name: str) -> np.ndarray:
@@ -56,7 +56,7 @@ def _of_sample(runs: Run, others: Run, betas: np.ndarray, other_betas: np.ndarra
     return as_overlap(runs, steps[0], distribution, error, replicates, **marks)
 
 
-def overlap_between(runs: Run, beta: Any, other_runs: Run, other_beta: Any) -> Overlap:
+def overlap_between(runs: RunsOrResult, beta: Any, other_runs: RunsOrResult, other_beta: Any) -> Overlap:
     """The overlap of a replica of `runs` at `beta` with one of `other_runs` at `other_beta`.
 
     The two may be the same runs, or those of two models on the same sites. Both need `overlap=True`. A pair never
@@ -71,7 +71,8 @@ def overlap_between(runs: Run, beta: Any, other_runs: Run, other_beta: Any) -> O
         >>> pajax.overlap_between(runs, 1, runs, [0, 0.5]).mean_square.value.shape
         (2,)
     """
-    ours, theirs = (with_pairs(each).system for each in (runs, other_runs))
+    runs, other_runs = with_pairs(runs), with_pairs(other_runs)
+    ours, theirs = runs.system, other_runs.system
     forms = [
         (s.size, s.values, s.labels, s.graph and s.graph.lattice, r.pairs.sample.shape[-1], r.shape[:-1])  # type: ignore[union-attr]
         for s, r in ((ours, runs), (theirs, other_runs))

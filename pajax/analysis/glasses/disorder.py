@@ -21,7 +21,7 @@ from pajax.analysis.fields import unknown_where
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates
 from pajax.measurements.structure_factor import correlation_length
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import HoldsRuns, Run, RunsOrResult, checked_runs
 from pajax.records.sameness import agree, differing_constant, same_path
 from pajax.records.system import AMPLITUDES
 
@@ -201,6 +201,13 @@ def _mean_of(first: Any, total: dict[str, Any], replicates: Replicates, constant
     return dataclasses.replace(mean, **ratios)
 
 
+def results_in(given: Any) -> Any:
+    """The overlap or the estimates of a result of `simulate`, whichever it aimed at. Anything else passes through."""
+    if not isinstance(given, HoldsRuns):
+        return given
+    return given.overlap if given.aimed_at_the_overlap else given.estimates
+
+
 def disorder_average(result: Any, function: Callable[[Any], AnyArray] | None = None) -> Any:
     """The plain mean over samples of `estimate(runs)`, `overlap(runs)`, a `Measurement` of them or a dict of those.
 
@@ -211,13 +218,16 @@ def disorder_average(result: Any, function: Callable[[Any], AnyArray] | None = N
     Args:
         result: or a list or generator of results for different samples, such as one a file, or `[a.energy, b.energy]`.
             They are read one at a time. A sample whose `Estimates` or `Overlap` come twice is refused.
+            A result of `simulate` stands for its `.estimates`, or for its `.overlap` if its errors aimed at that.
         function: gives `function(means)` with its jackknife error over samples. It is also
             called with an extra leading axis.
     """
-    single = isinstance(result, Estimates | Overlap | Measurement | dict)
+    if isinstance(result, HoldsRuns) and result.runs is None:  # it has drawn its samples, and averaged them
+        return results_in(result) if function is None else results_in(result).derive(function)
+    single = isinstance(result, Estimates | Overlap | Measurement | dict | HoldsRuns)
     if not single and (isinstance(result, Run) or not isinstance(result, Iterable)):
         raise TypeError(f"disorder_average takes the result of estimate or overlap, got {type(result).__name__}")
-    parts = iter([result] if single else result)
+    parts = map(results_in, [result] if single else result)
     if (first := next(parts, None)) is None:
         raise ValueError("result is empty: there is no sample to average")
     with np.errstate(all="ignore"):
@@ -234,9 +244,9 @@ class Hardness(NamedTuple):
     ranking: np.ndarray  # the samples' numbers, the hardest first
 
 
-def hardness(runs: Run, *, beta: float | None = None) -> Hardness:
+def hardness(runs: RunsOrResult, *, beta: float | None = None) -> Hardness:
     """Rank disorder samples by their mean ρ_t at one of the simulated betas, by default the last."""
-    if len(checked_runs(runs).shape) != 2:
+    if len((runs := checked_runs(runs)).shape) != 2:
         raise ValueError(f"runs must have shape (samples, runs), got {runs.shape}: pass ensemble a list of models")
 
     def mean_rho_t(sample: Run) -> np.ndarray:

@@ -22,7 +22,7 @@ from pajax.analysis.glasses import pair_sums
 from pajax.analysis.glasses.pair_averages import PairAverages, pair_replicates, with_unseen_pair
 from pajax.measurements.any_overlap import has_a_sign, largest_overlap
 from pajax.records.parts import Pairs
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import HoldsRuns, Run, RunsOrResult, checked_runs
 from pajax.records.system import POWERS, System
 
 _TABULATED = ("mean_abs", "mean_square", "mean_fourth", "link_overlap", "binder", "susceptibility")
@@ -179,8 +179,8 @@ def as_overlap(
     )
 
 
-def with_pairs(runs: Run) -> Run:
-    if checked_runs(runs).pairs is None:
+def with_pairs(runs: RunsOrResult) -> Run:
+    if (runs := checked_runs(runs)).pairs is None:
         raise ValueError("these runs recorded no overlaps: anneal with overlap=True")
     return runs
 
@@ -190,7 +190,7 @@ def _own(name: str, averages: PairAverages) -> AnyArray:
 
 
 def overlap(
-    runs: Run,
+    runs: RunsOrResult,
     *,
     pairs: str = "within",
     weights: str = "free_energy",
@@ -220,8 +220,11 @@ def overlap(
     """
     one_of("pairs", pairs, ("within", "across", "independent"))
     one_of("weights", weights, KINDS)
+    options = (pairs, weights, exclude_large_families, betas)
+    by_default = betas is None and options[:-1] == ("within", "free_energy", False)
+    if isinstance(runs, HoldsRuns) and not isinstance(runs.runs, Run) and runs.overlap and by_default:
+        return runs.overlap
     runs = with_pairs(runs)
     if pairs != "within" and (runs.shape or (1,))[-1] < 2:
         raise ValueError(f'pairs="{pairs}" needs two or more runs: use ensemble, or pairs="within"')
-    options = (pairs, weights, exclude_large_families, betas)
     return for_each_sample(lambda sample: _overlap_of_sample(sample, *options), runs)

@@ -26,7 +26,7 @@ def _require_order(curves: list[Curve], betas: np.ndarray) -> None:
     small, large = (curve.spins * np.interp(betas, curve.places, curve.square) for curve in curves)
     if (large < small * (curves[1].spins / curves[0].spins) ** _LEAST_GROWTH).all():
         raise ValueError(
-            f"the order parameter shows no order at {curves[0].axis.name} = {betas[0]:.4g}: its susceptibility "
+            f"the order parameter shows no order at {curves[0].axis.in_words(betas[0])}: its susceptibility "
             "does not grow with the size there, so the curves can only cross by chance. The magnetization cannot see "
             "antiferromagnetic, striped or glassy order: give the model its pattern as order=, or use the overlap"
         )

@@ -11,6 +11,7 @@ import scipy
 
 from pajax._checks import finite_array, one_of
 from pajax.analysis.averaging.measurement import Measurement
+from pajax.analysis.glasses.disorder import results_in
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.points import Axis, axis_of
 from pajax.analysis.thermal.estimates import Estimates, estimators
@@ -67,7 +68,7 @@ def beyond_noise(values: np.ndarray, deviations: np.ndarray) -> np.ndarray:
 
 def result_of(given: Any) -> Result:
     """Of a simulation that aimed at the overlap alone, that is the overlap."""
-    result = given.overlap if getattr(given, "aimed_at_the_overlap", False) else getattr(given, "estimates", given)
+    result = results_in(given)
     if not isinstance(result, Result):
         raise TypeError(
             f"each size must be a result of simulate, estimate, reweight or overlap, got {type(given).__name__}"
@@ -153,7 +154,7 @@ def scaling_curve(given: Any, quantity: Quantity) -> Curve:
         raise ValueError(f"the result has no {quantity}: a correlation length needs structure_factor=True")
     system = result.replicates.parts.system
     side = max(system.graph.lattice.shape) if system.graph and system.graph.lattice else system.size
-    axis, places, order = axis_of(result.betas, result.strengths)
+    axis, places, order = axis_of(result.betas, result.strengths, result.in_temperatures)
     unit = side if quantity == "correlation_length" else 1
     square = np.full(len(result.betas), np.nan)  # a derived quantity may rest on any order parameter
     if not callable(quantity):

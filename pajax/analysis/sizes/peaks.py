@@ -42,9 +42,20 @@ def _located(location: Measurement, axis: Axis, height: Measurement, doubtful: A
 def _highest(values: np.ndarray, places: np.ndarray, axis: Axis) -> int:
     if (highest := int(np.argmax(np.nan_to_num(values, nan=-np.inf)))) in (0, len(values) - 1):
         raise ValueError(
-            f"the largest value is at the edge, {axis.name} = {places[highest]:g}: anneal further, or widen the window"
+            f"the largest value is at the edge, {axis.in_words(places[highest])}: anneal further, or widen the window"
         )
     return highest
+
+
+def _require_one_peak(found: Measurement, places: np.ndarray, axis: Axis) -> None:
+    """The first and the last of these points are as high as any, within noise. No deep valley may lie between them."""
+    valley = int(np.argmin(found.value))
+    if found.value[[0, -1]].min() - found.value[valley] > _NEAR_THE_TOP * np.nan_to_num(found.error).max():
+        first, second = places[found.value[:valley].argmax()], places[valley + found.value[valley:].argmax()]
+        raise ValueError(
+            f"there are two peaks of about the same height, near {axis.in_words(first)} and {axis.in_words(second)}: "
+            f"choose one with window=(lowest, highest), which is in {axis.name}"
+        )
 
 
 def _among_points(result: Result, quantity: Quantity, window: np.ndarray | None) -> Peak:
@@ -53,7 +64,7 @@ def _among_points(result: Result, quantity: Quantity, window: np.ndarray | None)
     Its own error is twice the change that a cubic with one more point on either side makes.
     """
     (axis, places, points), (values, deviations) = (
-        axis_of(result.betas, result.strengths),
+        axis_of(result.betas, result.strengths, result.in_temperatures),
         with_deviations(result, quantity),
     )
     if window is not None and (inside := (places >= window.min()) & (places <= window.max())).any():
@@ -62,6 +73,7 @@ def _among_points(result: Result, quantity: Quantity, window: np.ndarray | None)
         raise ValueError(f"the window {window} holds no point: {axis.name} goes from {places[0]:g} to {places[-1]:g}")
     found, highest = values[points], _highest(values.value[points], places, axis)
     high = np.flatnonzero(found.value >= found.value[highest] - _NEAR_THE_TOP * np.nan_to_num(found.error[highest]))
+    _require_one_peak(found[high[0] : high[-1] + 1], places[high[0] : high[-1] + 1], axis)
     near = slice(max(0, high[0] - 1), high[-1] + 2)
     fitting = np.linalg.pinv(np.vander(places[near] - places[highest], 3))
     (curvature, slope, _), shifts = fitting @ found.value[near], fitting @ deviations[:, points[near]].T
@@ -135,7 +147,9 @@ def peak(runs: Any, quantity: Quantity = "heat_capacity", *, window: Any = None)
         return _of_result(runs, result, quantity, window)
     runs, axis, steps = jax.device_get(checked_runs(own)), Axis(), None
     if runs.system.thermal:
-        axis, steps, _ = axis_of(runs.betas[(0,) * len(runs.shape)].astype(float), common_path(runs))
+        axis, steps, _ = axis_of(
+            runs.betas[(0,) * len(runs.shape)].astype(float), common_path(runs), runs.system.in_temperatures
+        )
     if window is None and runs.system.under_ceiling:
         window = _spanned(runs)
     if window is None and steps is None:

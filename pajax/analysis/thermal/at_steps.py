@@ -5,17 +5,26 @@ import dataclasses
 import jax
 import numpy as np
 
+from pajax._arrays import is_traced
 from pajax._checks import one_of
+from pajax._no_derivative import without_derivative
 from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.inputs import for_each_sample
 from pajax.analysis.averaging.measurement import PROVENANCE
 from pajax.analysis.averaging.weighting import KINDS
 from pajax.analysis.thermal.estimates import Estimates, estimate_sample
 from pajax.analysis.thermal.reweighting import reweight
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import HoldsRuns, Run, RunsOrResult, checked_runs
 
 
-def estimate(runs: Run, *, weights: str = "free_energy") -> Estimates:
+def _estimates(runs: Run, weights: str) -> Estimates:
+    return for_each_sample(lambda sample: estimate_sample(sample, weights), runs, traceable=True)
+
+
+_compiled_estimates = jax.jit(_estimates, static_argnames="weights")
+
+
+def estimate(runs: RunsOrResult, *, weights: str = "free_energy") -> Estimates:
     """Weighted estimates with errors, from one run or many.
 
     Means are Σ w x̂, variances and higher moments are those of the weighted pool, and ln Z is
@@ -25,7 +34,8 @@ def estimate(runs: Run, *, weights: str = "free_energy") -> Estimates:
     Runs under an umbrella are reweighted to their betas, on the host.
 
     Args:
-        runs: of shape `()`, `(runs,)` or `(samples, runs)`. Each sample is weighted on its own.
+        runs: of shape `()`, `(runs,)` or `(samples, runs)`. Each sample is weighted on its own. A result of
+            `simulate` gives all steps of its runs; if it has several paths or drawn samples, its `.estimates`.
         weights: "free_energy", "simplified", or "equal" for the plain mean of each run's own estimates.
 
     Example:
@@ -35,12 +45,17 @@ def estimate(runs: Run, *, weights: str = "free_energy") -> Estimates:
         66
     """
     one_of("weights", weights, KINDS)
-    if checked_runs(runs).system.under_ceiling:
+    if isinstance(runs, HoldsRuns) and not isinstance(runs.runs, Run) and weights == "free_energy":
+        return runs.estimates
+    if (runs := checked_runs(runs)).system.under_ceiling:
         raise ValueError(
             "these runs are microcanonical, and have no betas: use reweight(runs, betas) or density_of_states"
         )
+    if is_traced(runs) and not runs.system.under_umbrella:
+        # Under `grad`, JAX would compile and differentiate each operation alone, only to refuse the derivative.
+        return without_derivative(lambda: _compiled_estimates(runs, weights))
     if not runs.system.under_umbrella:
-        return for_each_sample(lambda sample: estimate_sample(sample, weights), runs, traceable=True)
+        return _estimates(runs, weights)
     if weights != "free_energy":
         raise ValueError("runs under an umbrella are reweighted to their betas, which needs the free-energy weights")
     return reweight(runs, runs.betas[(0,) * len(runs.shape)])

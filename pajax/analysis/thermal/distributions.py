@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pajax._checks import checked_strengths, finite_array, one_of, whole_number
+from pajax._text import point_in_words
 from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.inputs import for_each_sample, while_populated
 from pajax.analysis.averaging.measurement import Measurement
@@ -18,7 +19,7 @@ from pajax.analysis.thermal.other_strengths import has_replicas, histogram_of_re
 from pajax.analysis.thermal.pooling import histogram_of, pooled_histograms
 from pajax.analysis.thermal.reweighting import check_range, reweight, strengths_at, warn_of_wide_bins
 from pajax.analysis.thermal.shapes import TAIL, Barrier, binned, shape_of
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import Run, RunsOrResult, checked_runs
 from pajax.records.system import FOR_DISTRIBUTION, term_column
 
 _NEGLIGIBLE = 1e-12
@@ -45,11 +46,13 @@ class Distribution:
     doubtful: bool
     peaks: Measurement
     separation: Measurement
+    in_temperatures: bool = dataclasses.field(default=False, repr=False)
 
     def __repr__(self) -> str:
         return (
-            f"Distribution of the {self.quantity} at beta = {self.beta:.6g}: {len(self.values)} values from "
-            f"{self.values[0]:.4g} to {self.values[-1]:.4g}, barrier {self.barrier}{', doubtful' * self.doubtful}"
+            f"Distribution of the {self.quantity} at {point_in_words(self.beta, {}, self.in_temperatures, 6)}: "
+            f"{len(self.values)} values from {self.values[0]:.4g} to {self.values[-1]:.4g}, barrier {self.barrier}"
+            f"{', doubtful' * self.doubtful}"
         )
 
 
@@ -72,7 +75,7 @@ def _of_histograms(runs: Run, beta: float, bins: int | None) -> tuple[np.ndarray
 
 
 def distribution(
-    runs: Run, quantity: str, beta: Any, *, bins: int | None = None, strengths: Mapping[str, Any] | None = None
+    runs: RunsOrResult, quantity: str, beta: Any, *, bins: int | None = None, strengths: Mapping[str, Any] | None = None
 ) -> Distribution:
     """P of the "energy", the signed "magnetization" or a term, per spin, at any β, from runs on any path in β or E.
 
@@ -91,7 +94,7 @@ def distribution(
         >>> float(found.values[0]), round(float(found.probability.value.sum()), 6)
         (-2.0, 1.0)
     """
-    system, beta = checked_runs(runs).system, finite_array("beta", beta)
+    system, beta = (runs := checked_runs(runs)).system, finite_array("beta", beta)
     bins = None if bins is None else whole_number("bins", bins, 2, 2**16)
     if beta.shape:
         raise ValueError(f"beta must be one number, got shape {beta.shape}")
@@ -123,7 +126,17 @@ def distribution(
         found = replicates.measure(lambda chances: chances)
         barrier, *peaks = shape_of(values, replicates, replicas)
         found = Measurement(found.value, np.where(found.error == 0, 1 / replicas, found.error))
-        peaks = jax.tree.map(lambda total: total / system.size, peaks)
-        return Distribution(quantity, float(beta), values / system.size, found, barrier, doubtful, *peaks)
+        places, separation = jax.tree.map(lambda total: total / system.size, peaks)
+        return Distribution(
+            quantity,
+            float(beta),
+            values / system.size,
+            found,
+            barrier,
+            doubtful,
+            places,
+            separation,
+            system.in_temperatures,
+        )
 
     return for_each_sample(of_sample, runs)

@@ -176,12 +176,6 @@ class Estimates(Tabular):
             columns = self._with_components(columns, {f"terms.{name}": term for name, term in self.terms.items()})
         return columns
 
-    def printed_columns(self) -> dict[str, Measurement]:
-        """A Target that has no size is most likely a posterior, to which a heat capacity means nothing."""
-        system = self.replicates.parts.system
-        hidden = ("free_energy", "heat_capacity", "entropy") if system.graph is None and system.size == 1 else ()
-        return {name: column for name, column in self.columns().items() if name not in hidden}
-
 
 def _of_term(name: str, averages: Averages) -> AnyArray:
     return averages.mean(term_column(name)) / averages.system.size

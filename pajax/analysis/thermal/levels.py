@@ -10,7 +10,7 @@ from pajax.analysis.averaging.jackknife import jackknife_error
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.thermal.pooling import histogram_of, pooled_histograms
 from pajax.records.parts import FINEST_LEVEL
-from pajax.records.run import Run, checked_runs
+from pajax.records.run import Run, RunsOrResult, checked_runs
 
 
 class _Unpacked(NamedTuple):
@@ -43,12 +43,12 @@ def _highest_doubtful(runs: Run) -> float:
     return (-runs.betas[0] if runs.system.under_ceiling else energies)[doubtful_steps(runs)].max(initial=-np.inf)
 
 
-def density_of_states(runs: Run) -> DensityOfStates:
+def density_of_states(runs: RunsOrResult) -> DensityOfStates:
     """ln g(E) from the histograms of `reweight`, for a model whose energies are integers or multiples of 1/16.
 
     The error is NaN for a single run, and at an energy that only one group of runs has seen.
     """
-    if len(checked_runs(runs).shape) > 1:
+    if len((runs := checked_runs(runs)).shape) > 1:
         raise ValueError("samples differ in their energy levels: call density_of_states(runs[sample]) for each")
     if runs.system.moving:
         raise ValueError("strengths move in these runs, so they have no one density of states: use reweight")

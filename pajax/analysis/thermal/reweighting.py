@@ -29,7 +29,7 @@ from pajax.analysis.thermal.estimates import (
 from pajax.analysis.thermal.mixtures import Mixture
 from pajax.analysis.thermal.other_strengths import Support, at_strengths, has_replicas, recorded_strengths
 from pajax.analysis.thermal.pooling import Pool, pooled_histograms
-from pajax.records.run import Run, checked_runs, last_plain_step
+from pajax.records.run import Run, RunsOrResult, checked_runs, last_plain_step
 from pajax.records.system import System
 
 _MOST_CELLS = 8192
@@ -254,7 +254,7 @@ def _from_many_steps(
     return dataclasses.replace(direct, **results, replicates=replicates)
 
 
-def reweight(runs: Run, betas: Any, *, strengths: Mapping[str, Any] | None = None) -> Estimates:
+def reweight(runs: RunsOrResult, betas: Any, *, strengths: Mapping[str, Any] | None = None) -> Estimates:
     """Like `estimate`, at any betas between the simulated ones, from the histograms of all steps and runs.
 
     Errors are jackknife errors over at most 32 groups of runs. For up to ten runs they are at least the errors

@@ -10,7 +10,6 @@ from pajax.models.moves.local import HeatBath, Local, Metropolis
 from pajax.models.moves.move import Move, Sites
 from pajax.models.moves.several import SeveralSites, Swap
 from pajax.models.moves.wolff import Wolff
-from pajax.models.spaces import Space, States
 from pajax.models.terms import Interaction
 
 _LISTED_CODES = 2**23  # so that 32 bits hold each as a float
@@ -81,12 +80,12 @@ class Update:
                 return objection
         return None
 
-    def words(self, space: Space) -> str:
+    def words(self, of_a_spin: str = "") -> str:
+        """For a methods section, after a number. `of_a_spin` says what a visit does to a unit vector."""
         first, *further = self.moves
         if not isinstance(first, Local | Swap):
             return f"sweeps of {' and '.join(move.words for move in self.moves)}"
-        with_more = f", each with {' and '.join(move.words for move in further)}," * bool(further)
-        return first.words + " of rotations" * (not isinstance(space, States)) + with_more
+        return first.words + of_a_spin + f", each followed by {' and '.join(m.words for m in further)}" * bool(further)
 
 
 # A run names its update by its position here, so a new one goes at the end.
