@@ -20,8 +20,8 @@ if jax.__version_info__[:2] == (0, 10):  # XLA ends a process that names a flag 
 
 
 # These compile many programs that do little work, and without LLVM's optimisations compile in half the time.
-LITTLE_WORK = """debugging_modes drawn_calls drawn_models from_terms functions gradients hamiltonians
-native parameters precision released_checkpoints several_sites spins"""
+LITTLE_WORK = """acceptance debugging_modes drawn_calls drawn_models from_terms functions gradients hamiltonians
+dense native parameters precision released_checkpoints several_sites spins"""
 UNOPTIMISED = "jax_disable_most_optimizations"
 
 

@@ -30,13 +30,12 @@ from pajax.models.moves.local import Local
 from pajax.models.moves.loop import Loop
 from pajax.models.moves.move import Move
 from pajax.models.spaces import States
-from pajax.records.system import System, move_column
+from pajax.records.system import ACCEPTED, System
 from pajax.records.umbrellas import Umbrella
 from pajax.records.words import pack_codes, unpack_codes
 
 _SECONDS_A_PROPOSAL, _SECONDS_A_LINK = 3e-9, 2e-9  # for each spin; and for a link of a site that is moved in plain JAX
 _KERNELS_A_MOVE = 8  # that plain JAX makes after another, or for a step of a loop
-_ACCEPTED = move_column("acceptance")  # sweeps, in the blocks under an umbrella
 
 
 class Backend(Protocol):
@@ -54,6 +53,16 @@ class Backend(Protocol):
     def has_a_kernel_for(self, move: Move) -> bool: ...
 
     def seconds_per_sweep(self, model: Hamiltonian) -> float: ...
+
+
+def _with_acceptance(replicas: Packed, accepted: Array) -> Packed:
+    return Packed(replicas.words, replicas.measured | {ACCEPTED: accepted})
+
+
+def _apart_from_acceptance(replicas: Packed) -> tuple[Packed, AnyArray]:
+    measured = dict(replicas.measured)
+    accepted = measured.pop(ACCEPTED, 0)
+    return Packed(replicas.words, measured), accepted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +84,7 @@ class SpinEngine:
         uniform = jnp.zeros((1, model.components, count))
         shapes = jax.eval_shape(lambda: reading.values(dict.fromkeys(reading.terms, zeros), uniform, sums))
         measured = {name: jnp.zeros(each.shape, float_dtype()) for name, each in shapes.items()}
-        return Packed(words, measured | ({_ACCEPTED: zeros} if self.system.under_umbrella else {}))
+        return Packed(words, measured | {ACCEPTED: zeros})
 
     def initial(self, model: Hamiltonian, key: Array, count: int) -> Packed:
         if composition := model.structure.composition:
@@ -130,7 +139,9 @@ class SpinEngine:
             return Packed(self.backend.restore(stored), {})
         everyone, key = jnp.arange(len(stored), dtype=jnp.int32), as_key(jnp.zeros(2, jnp.uint32))
         words, beta = self.backend.restore(stored), jnp.zeros((), float_dtype())
-        return self.backend.advance(self._reading(model), key, words, everyone, beta, Sweeps(0))
+        return _apart_from_acceptance(
+            self.backend.advance(self._reading(model), key, words, everyone, beta, Sweeps(0))
+        )[0]
 
     def _stored(self, now: Packed) -> Array:
         return self.take(now, jnp.arange(len(now.measured["energy"]), dtype=jnp.int32))
@@ -170,9 +181,11 @@ class SpinEngine:
         space, old, count = model.structure.space, self.take(now, parents), model.num_spins
         spins = unpack_codes(old, count) if isinstance(space, States) else old.reshape(len(old), count, -1)
         slack = -beta - now.measured["energy"][parents] if self.system.under_ceiling else None
-        spins = in_turn.moved(model.expanded(self.bases, self.lowerings), move, key, spins, beta, slack, sweeps)
+        spins, accepted = in_turn.moved(
+            model.expanded(self.bases, self.lowerings), move, key, spins, beta, slack, sweeps
+        )
         stored = pack_codes(spins, len(space)) if isinstance(space, States) else spins
-        return self.measured(model, stored.reshape(old.shape))
+        return _with_acceptance(self.measured(model, stored.reshape(old.shape)), accepted)
 
     def after(
         self,
@@ -209,16 +222,24 @@ class SpinEngine:
         between = dataclasses.replace(self, meters=(Energy(),) * self._tests_whole_replicas)
         everyone, count = jnp.arange(len(parents), dtype=jnp.int32), len(self.stages)
 
-        def sweep(number: Array, active: Array | bool, now: Packed) -> Packed:
-            later, keys = now, as_key(random_words(key, count, 2, stream=number))
+        # The acceptance of a list is that of its first move that goes site by site, or row by row.
+        moves = (stage.moves[0] for stage in model.structure.update.stages)
+        counted = next((place for place, move in enumerate(moves) if isinstance(move, Visiting)), None)
+
+        def sweep(number: Array, active: Array | bool, carry: tuple[Packed, Array]) -> tuple[Packed, Array]:
+            (later, accepted), keys = carry, as_key(random_words(key, count, 2, stream=number))
             shared = random_words(sweeps.shared_key(key), count, 2, stream=sweeps.in_order(number, sweeps.count))
             for stage in (sweeps.in_order(place, count) for place in range(count)):
                 one = Sweeps(1, backwards=sweeps.backwards, shared=as_key(shared[stage]))
                 later = between.after(model, self.stages[stage], keys[stage], later, everyone, beta, one)
-            return if_active(active, later, now)
+                later, more = _apart_from_acceptance(later)
+                accepted = accepted + more if stage == counted else accepted
+            return if_active(active, (later, accepted), carry)
 
-        end = sweeps.repeat(sweep, between.measured(model, self.take(replicas, parents)))
-        return end if between.meters == self.meters else self.measured(model, self.take(end, everyone))
+        nothing_yet = jnp.full(len(parents), jnp.nan if counted is None else 0, float_dtype())
+        end, accepted = sweeps.repeat(sweep, (between.measured(model, self.take(replicas, parents)), nothing_yet))
+        end = end if between.meters == self.meters else self.measured(model, self.take(end, everyone))
+        return _with_acceptance(end, accepted)
 
     def advance(
         self,
@@ -247,7 +268,7 @@ class SpinEngine:
         start = Held(self.take(replicas, parents), replicas.measured["energy"][parents])
         stored, accepted = in_blocks(held, blocks_key, start, jnp.where(stiff, sweeps.count, 0), umbrella)
         end = from_stored(self, last_key, stored, sweeps._replace(count=jnp.where(stiff, 0, sweeps.count)))
-        return Packed(end.words, end.measured | {_ACCEPTED: accepted * sweeps.count})
+        return _with_acceptance(end, jnp.where(stiff, accepted * sweeps.count, end.measured[ACCEPTED]))
 
     def distances(self, replicas: Packed, first: Array, second: Array) -> Array:
         return self.backend.distances(replicas.words, first, second)  # type: ignore[attr-defined]

@@ -56,7 +56,7 @@ def _compiled_parts(model: Any) -> dict[str, Any]:
         **{f"rows of the term {name!r}": form.sites for name, form in model.forms.items()},
         **{f"energy function of the term {name!r}": _form_of(term) for name, term in model.terms.items()},
         "observables": _form_of(model.own),
-        "order": np.shape(model.order),
+        "order": getattr(model.order, "shape", None),
     }
 
 

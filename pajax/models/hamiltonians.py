@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import STATIC, AnyArray, Constant, is_traced, namespace, stacked, tracing_defaults
+from pajax._arrays import STATIC, AnyArray, Constant, float_dtype, is_traced, namespace, stacked, tracing_defaults
 from pajax._checks import whole_number
 from pajax._text import printable
 from pajax.geometry.colouring import colouring
@@ -226,6 +226,13 @@ class Hamiltonian(Model):
     @property
     def forms(self) -> dict[str, Form]:
         return {name: self.terms[name].form for name in sorted(self.terms)}
+
+    @property
+    def site_shares(self) -> AnyArray:
+        """`(N,)`: the weight of each site in a mean over the spins, which is 0 for an empty one."""
+        if self.occupied is None:
+            return np.full(self.num_spins, 1 / self.num_spins, float_dtype())
+        return (self.occupied / self.occupied.sum().clip(1)).astype(float_dtype())
 
     @property
     def has_labels(self) -> bool:

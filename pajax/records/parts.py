@@ -155,7 +155,7 @@ class Moments(NamedTuple):
     drift: AnyArray  # (T, B, 2): what the sweeps add to that step's log-weights, and to the magnetization
 
 
-MOVE_RECORDS = ("acceptance", "divergences")  # NaN for spin models, and for runs that did not record them
+MOVE_RECORDS = ("acceptance", "divergences")  # NaN for runs that did not record them
 
 
 def unknown_drift(influence: np.ndarray) -> np.ndarray:

@@ -32,7 +32,8 @@ class Run:
         histogram_overlap: the share of the population that the step into each beta keeps, Σ min(τ, 1) / R.
         status: 0, or why the run has failed from this step on; see `AnnealError`.
         strengths: `{name: (T,)}`, each term's strength at each step; NaN where a file does not say.
-        acceptance: the share of a `Target`'s moves that changed the state; NaN for a spin model, and with no sweeps.
+        acceptance: the share of the moves that changed the state; NaN with no sweeps. For spins it is that of the
+            single flips, rotations or swaps, and where an umbrella is stiff that of its blocks.
         divergences: likewise, the share of a tuned move's trajectories that diverged or left the support.
         best_energy: the lowest total energy measured since the strengths last changed; None for a `Target` that is not
             `from_energy`.

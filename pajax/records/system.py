@@ -54,6 +54,7 @@ def move_column(name: str) -> str:
     return f"(move) {name}"
 
 
+ACCEPTED = move_column("acceptance")  # the share of the moves that changed a replica, times the sweeps
 BEYOND_A_WALL = move_column("beyond a wall")  # which only a pilot needs
 MOVE_COLUMNS = (*map(move_column, MOVE_RECORDS), BEYOND_A_WALL)
 

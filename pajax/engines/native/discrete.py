@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import ceil_div, is_traced
+from pajax._arrays import ceil_div, is_traced, tree_sum
 from pajax._threefry import random_words
 from pajax.engines import totals
 from pajax.engines.circuits import levels_of
@@ -28,12 +28,13 @@ from pajax.models.moves.several import SeveralSites, Swap, flipped_codes
 from pajax.models.observables import flattened
 from pajax.models.products import couplings_and_fields, products, products_of
 from pajax.native.calls import array_of, call
-from pajax.records.system import System
+from pajax.records.system import ACCEPTED, System
 from pajax.records.words import WORD, planes_for
 
 _RULES = (Metropolis(), HeatBath(), Metropolis(lazy=True))  # as cpp/acceptance.h numbers them
 _MOST_ENTRIES, _MOST_CHANGES = 64, 256
 _MOST_COUNTED = 4  # terms on the same rows; for more, one look-up beats a count of each
+_COUNTED_REPLICAS = 512  # that give the acceptance. They fill whole tiles at any width of the vectors
 # Roughly, for a site or a link of one replica.
 _SECONDS = {"products": 5e-12, "levels": 3e-11, "lookups": 1e-10, "several": 1e-10, "loops": 1e-9}
 _REAL_COUPLINGS = 3  # times dearer than products of one size
@@ -160,7 +161,12 @@ class NativeDiscrete(Rows):
         starts = len(names) + (self.states - 1) * np.cumsum([0, *(len(each.weights) for each in sums)])
         for each, first in zip(sums, starts, strict=False):
             tables["tallies"] += tallies.of_codes(each, self.states, first)
-        children, results = self.call("discrete", model, key, words, parents, sweeps, tables, int(starts[-1]))
+        if self.kernel != "loops":
+            tables["acceptance"] = {"shares": model.site_shares, "replicas": _COUNTED_REPLICAS, "result": starts[-1]}
+        children, results = self.call("discrete", model, key, words, parents, sweeps, tables, int(starts[-1]) + 1)
+        by_lane = results[-1, :_COUNTED_REPLICAS:WORD]
+        share = jnp.nan if self.kernel == "loops" else tree_sum(by_lane) / len(by_lane)
+        accepted = jnp.full(len(parents), share * sweeps.count, results.dtype)
 
         def project(each: Sums, start: int, end: int) -> Array:
             whole = (each.weights @ (each.sites >= 0).sum(0)).astype(results.dtype)
@@ -171,7 +177,7 @@ class NativeDiscrete(Rows):
         found |= {name: total(found[name]) for name, total in total_from.items()}
         projections = list(map(project, sums, starts, starts[1:]))
         uniform = projections.pop(0) if reading.needs_the_spins else None
-        return Packed(children, reading.values(found, uniform, projections))
+        return Packed(children, reading.values(found, uniform, projections) | {ACCEPTED: accepted})
 
     def distances(self, words: Array, first: Array, second: Array) -> Array:
         return lax.population_count(self.take(words, first) ^ self.take(words, second)).sum(1, dtype=jnp.int32)

@@ -29,6 +29,7 @@ from pajax.models.moves.move import Move
 from pajax.models.observables import flattened
 from pajax.models.terms import Form, is_linear, pieces
 from pajax.native.library import Unavailable
+from pajax.records.system import ACCEPTED
 
 
 class _Product(NamedTuple):
@@ -133,13 +134,14 @@ class NativeVectors(Rows):
             ]
             for sums in (plain_sum(model.num_spins), *reading.sums)
         ]
+        tables["acceptance"] = {"shares": model.site_shares, "result": (accepted := wanted())}
         children, sums = self.call(
             f"vectors_{count}" if count <= 3 else "vectors", model, key, words, parents, sweeps, tables, next(results)
         )
         uniform, *others = (sums[each[0] : each[-1] + 1].reshape(-1, count, len(parents)) for each in projections)
         found = {name: sums[result] for name, result in energies.items()}
         found |= totals.totals_of_stored({n: t for n, t in reading.terms.items() if n not in found}, model, children)
-        return Packed(children, reading.values(found, uniform, others))
+        return Packed(children, reading.values(found, uniform, others) | {ACCEPTED: sums[accepted] * sweeps.count})
 
 
 def native_vectors(models: Hamiltonian, load: Callable[[], object]) -> NativeVectors:

@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import add_all, tree_sum
+from pajax._arrays import AnyArray, add_all, tree_sum
 from pajax._threefry import threefry
 from pajax._xla import is_accelerator, unfused
 from pajax.engines.layout import Layout
 from pajax.engines.protocol import Sweeps
+from pajax.engines.xla.changes import changed_spins
 from pajax.engines.xla.lookup import Cost, local_cost, stepped
 from pajax.engines.xla.packing import bit_positions, codes_of, slices_of
 from pajax.engines.xla.plan import Group, Plan, plan_of_roles
-from pajax.engines.xla.sweeps import Sweeper
+from pajax.engines.xla.sweeps import Sweeper, Swept
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.records.words import WORD
 
@@ -50,7 +51,8 @@ def _sweeps_under_ceiling(
     sweeps: Sweeps,
     key: Sequence[Array],
     first_lane: Array,
-) -> Array:
+    counted: AnyArray,
+) -> Swept:
     """Of slices `(slots, planes, lanes)`. `slack` is each replica's distance below the ceiling."""
     (_, planes, lanes), size = slices.shape, plan.groups[0].slots.shape[1]
 
@@ -74,13 +76,16 @@ def _sweeps_under_ceiling(
         codes = lax.dynamic_update_slice_in_dim(codes, unfused(lambda: jnp.where(accepted, new, old)), start, 0)
         return codes, unfused(lambda: slack - tree_sum(jnp.where(accepted, cost, 0), axis=0))
 
-    def one_sweep(sweep: Array, active: Array | bool, carry: tuple) -> tuple:
+    def one_sweep(sweep: Array, active: Array | bool, before: tuple) -> tuple:
+        carry = before[:2]
         for group, cost in zip(plan.groups, costs, strict=True):
             each = functools.partial(visit, group, cost, sweep, active)
             carry = lax.fori_loop(np.int32(0), np.int32(len(group.slots)), each, carry)
-        return carry
+        return *carry, before[2] + changed_spins(before[0], carry[0], counted)
 
-    return slices_of(sweeps.repeat(one_sweep, (codes_of(slices), slack.reshape(lanes, WORD).T.reshape(-1)))[0], planes)
+    start = codes_of(slices), slack.reshape(lanes, WORD).T.reshape(-1), jnp.zeros((), slack.dtype)
+    codes, _, changes = sweeps.repeat(one_sweep, start)
+    return Swept(slices_of(codes, planes), changes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +107,9 @@ class CeilingKernel:
     def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
         plan, states = self.plan, len(model.structure.space)  # type: ignore[arg-type]
         costs = [local_cost(model, self.layout, group) for group in plan.groups]
+        counted = (model.site_shares > 0)[plan.site_of_slot] & (
+            plan.slot_of_site[plan.site_of_slot] == np.arange(plan.slots)
+        )
         return lambda slices, first_lane, sweeps, energy: _sweeps_under_ceiling(
-            slices, -beta - energy(), plan, costs, states, sweeps, key, first_lane
+            slices, -beta - energy(), plan, costs, states, sweeps, key, first_lane, counted
         )

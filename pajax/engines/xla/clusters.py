@@ -56,7 +56,7 @@ def _members(plan: Plan, links: Array, seed: Array, active: Array, key: Sequence
     ]
 
     def by_colours(cluster: Array) -> Array:
-        return sweep_slices(cluster, plan, updates, Sweeps(_PASSES_A_CHECK), key, first_lane)
+        return sweep_slices(cluster, plan, updates, Sweeps(_PASSES_A_CHECK), key, first_lane).slices
 
     def written_out(cluster: Array) -> Array:
         """With an array for each colour, which a GPU then grows in one kernel."""

@@ -6,13 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import add_all, pad_to_multiple, tree_sum
+from pajax._arrays import AnyArray, add_all, pad_to_multiple, tree_sum
 from pajax._threefry import threefry
 from pajax._xla import unfused
 from pajax.engines.protocol import Sweeps
+from pajax.engines.xla.changes import changed_spins
 from pajax.engines.xla.dense_terms import product
 from pajax.engines.xla.packing import bit_positions, by_replica
 from pajax.engines.xla.real_bonds import uniform_of
+from pajax.engines.xla.sweeps import Swept
 from pajax.models.moves.local import Local
 from pajax.records.words import WORD
 
@@ -57,7 +59,8 @@ def dense_sweeps(
     key: Sequence[Array],
     first_lane: Array,
     move: Local,
-) -> Array:
+    counted: AnyArray,
+) -> Swept:
     """The fields on a word's 32 sites come from one product, and are then corrected for each site that flips."""
     words, lanes, padded_fields = len(matrix) // WORD, slices.shape[1], pad_to_multiple(fields, WORD)[:, None]
 
@@ -67,7 +70,7 @@ def dense_sweeps(
         first_row, sweep, offset = (part.astype(jnp.uint32) for part in (word * WORD, sweep, first_lane))
         return move.limit(uniform_of(threefry(key, (row + first_row, sweep, bit, lane + offset))[0], beta.dtype)) / 2
 
-    def one_sweep(sweep: Array, active: Array | bool, spins: Array) -> Array:
+    def one_sweep(sweep: Array, active: Array | bool, before: Swept) -> Swept:
         def visit(word: Array, spins: Array) -> Array:
             rows, old, own_fields = (
                 lax.dynamic_slice_in_dim(a, word * WORD, WORD) for a in (matrix, spins, padded_fields)
@@ -96,8 +99,10 @@ def dense_sweeps(
                 new = jnp.where((flips[None] >> bit_positions(WORD, 0, 2)) & 1 == 1, -old, old)
             return lax.dynamic_update_slice_in_dim(spins, new, word * WORD, 0)
 
-        return lax.fori_loop(np.int32(0), np.int32(words), visit, spins)
+        spins = lax.fori_loop(np.int32(0), np.int32(words), visit, before.slices)
+        return Swept(spins, changed_spins(before.slices, spins, pad_to_multiple(counted, WORD)) + before.changes)  # type: ignore[operator]
 
-    spins = sweeps.repeat(one_sweep, _spins(slices, matrix))[: len(fields)].reshape(len(fields), WORD, lanes)
+    spins, changes = sweeps.repeat(one_sweep, Swept(_spins(slices, matrix), jnp.zeros((), beta.dtype)))
+    spins = spins[: len(fields)].reshape(len(fields), WORD, lanes)
     down = jnp.where(spins < 0, np.uint32(1) << bit_positions(WORD, 1, 3), np.uint32(0))
-    return jnp.pad(tree_sum(down, axis=1), ((0, 1), (0, 0)))
+    return Swept(jnp.pad(tree_sum(down, axis=1), ((0, 1), (0, 0))), changes)

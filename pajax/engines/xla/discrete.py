@@ -32,7 +32,7 @@ from pajax.models.moves.local import Local
 from pajax.models.moves.move import Move
 from pajax.models.products import products_of
 from pajax.models.terms import Interaction
-from pajax.records.system import System
+from pajax.records.system import ACCEPTED, System
 from pajax.records.words import WORD, planes_for
 
 _WORDS_AT_ONCE = 2**17  # of pairs, on a CPU
@@ -124,9 +124,10 @@ class XlaDiscrete:
 
         def work(tile: Array, first_lane: Array, sweeps: Sweeps) -> Packed:
             before = into_slots(tile, plan, self.kernel.planes)
-            slices = sweep(before, first_lane, sweeps, lambda: measured(tile, before)["energy"])
+            slices, changes = sweep(before, first_lane, sweeps, lambda: measured(tile, before)["energy"])
             swept = out_of_slots(slices, plan)
-            return Packed(swept, measured(swept, slices))
+            accepted = jnp.full(WORD * slices.shape[-1], changes * model.site_shares.max())
+            return Packed(swept, measured(swept, slices) | {ACCEPTED: accepted})
 
         return propagate_tiles(words, parents, sweeps, work)
 

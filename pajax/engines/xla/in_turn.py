@@ -6,6 +6,7 @@ The fields of dense terms come from one matrix product for a block of moves.
 
 import dataclasses
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -103,6 +104,7 @@ def _swapped_sites(rows: AnyArray, table: AnyArray, words: Array) -> tuple[Array
 class _Replicas(NamedTuple):
     spins: Array  # codes (N, replicas), or vectors (N, components, replicas)
     slack: Array | None  # how far each is below a ceiling
+    accepted: Array  # the share of each one's moves that changed it, summed over the sweeps
 
 
 class _Move(NamedTuple):
@@ -163,8 +165,8 @@ class _Mover:
         new = unfused(lambda: jnp.where(accepted.reshape(*[1] * (old.ndim - 1), -1), new, old))
         return new, None if now.slack is None else now.slack - accepted * cost
 
-    def _rotated(self, spins: Array, fields: list[Fields], move: _Move, old: Array) -> Array:
-        """A unit vector after Metropolis and over-relaxation, as in rotations.py."""
+    def _rotated(self, spins: Array, fields: list[Fields], move: _Move, old: Array) -> tuple[Array, Array]:
+        """A unit vector after Metropolis and over-relaxation, as in rotations.py, and whether its rotation was made."""
         linear, rest = ([t for t in self.sparse if is_linear(t.form) == kind] for kind in (True, False))
         parts = [list(-own.now(t, move.first, 1)[0]) for t, own in zip(self.dense, fields, strict=True)]
         parts += [_linear_field(term, spins, move.sites[0]) for term in linear]
@@ -191,8 +193,10 @@ class _Mover:
             return tested(spin, image, move.limits[1]) if rest else image
 
         spin = _apart(list(old[0]))
-        spin = normalised(turned(over_relaxed(spin)) if self.sweeps.backwards else over_relaxed(turned(spin)))
-        return unfused(lambda: jnp.where(move.real, jnp.stack(spin)[None], old))
+        before = over_relaxed(spin) if self.sweeps.backwards else spin
+        after = turned(before)
+        spin = normalised(after if self.sweeps.backwards else over_relaxed(after))
+        return unfused(lambda: jnp.where(move.real, jnp.stack(spin)[None], old)), _differ(before, after)
 
     def _in_blocks(self, shared: Array) -> tuple[Array, Array, Array]:
         """Each `(blocks, moves, ...)`, in the sweep's order: the sites, the codes to exchange, and which are real."""
@@ -222,9 +226,16 @@ class _Mover:
             now, fields = written(*carry[:3]), carry[3]
             old = unfused(take_rows, now.spins, move.sites)
             if self.rotates:
-                new, slack = self._rotated(now.spins, fields, move, old), None
+                (new, changed), slack = self._rotated(now.spins, fields, move, old), None
             else:
                 new, slack = self._changed(now, fields, move, old)
+                changed = _differ(*(list(each.reshape(-1, each.shape[-1])) for each in (old, new)))
+            share = (
+                take_rows(self.model.site_shares, move.sites[0])
+                if isinstance(self.move, Local)
+                else 1 / len(self.move.rows)
+            )
+            now = now._replace(accepted=now.accepted + jnp.where(changed, share, 0))
             changes = [_change(term, move.sites, old, new) for term in self.dense]
             fields = [own.after(move.first, change) for own, change in zip(fields, changes, strict=True)]
             return (now._replace(slack=slack), move.sites, new, fields), None
@@ -252,6 +263,10 @@ class _Mover:
         return lax.scan(one_block, (start, features), (np.arange(len(blocks[0]), dtype=np.int32), *blocks))[0][0]
 
 
+def _differ(first: list[Array], second: list[Array]) -> Array:
+    return functools.reduce(operator.or_, map(operator.ne, first, second))
+
+
 def _apart(parts: list[Array]) -> list[Array]:
     """A CPU does not vectorise a long formula with several results."""
     return [unfused(lambda part=part: part) for part in parts]
@@ -271,12 +286,16 @@ def _steepness_at_a_site(model: Hamiltonian) -> AnyArray:
 
 def moved(
     model: Hamiltonian, move: Visiting, key: Array, spins: Array, beta: Array, slack: Array | None, sweeps: Sweeps
-) -> Array:
-    """Of `(replicas, N, ...)`. Under a ceiling, `slack` is how far each replica is below it."""
+) -> tuple[Array, Array]:
+    """The spins `(replicas, N, ...)` after the sweeps, and each replica's acceptance times the sweeps.
+
+    Under a ceiling, `slack` is how far each replica is below it.
+    """
+    accepted = jnp.zeros(len(spins), float_dtype())
     mover = _Mover(model, move, beta, sweeps, _steepness_at_a_site(model) if spins.ndim > 2 else 0)
     swaps = len(move.rows) if isinstance(move, Swap) else 1
     if not swaps:
-        return spins
+        return spins, accepted
     teams = _TEAMS if isinstance(move, Swap) and not mover.dense else 1  # a matrix product is best shared by all
     own_key, shared_key = (
         as_key(random_words(each, 2, stream=n)) for n, each in enumerate((key, sweeps.shared_key(key)))
@@ -284,6 +303,9 @@ def moved(
 
     def in_teams(array: Array) -> Array:
         return jnp.moveaxis(pad_to_multiple(array, teams).reshape(-1, teams, *array.shape[1:]), 0, -1)
+
+    def out_of_teams(array: Array) -> Array:
+        return jnp.moveaxis(array, -1, 0).reshape(-1, *array.shape[1:-1])[: len(spins)]
 
     def sweep(number: Array, active: Array | bool, carry: _Replicas) -> _Replicas:
         keys = as_key(random_words(own_key, teams, 2, stream=number))
@@ -296,5 +318,5 @@ def moved(
         )
 
     slack = None if slack is None else jnp.where(slack < 0, -jnp.inf, slack)
-    swept = sweeps.repeat(sweep, jax.tree.map(in_teams, _Replicas(spins, slack))).spins
-    return jnp.moveaxis(swept, -1, 0).reshape(-1, *spins.shape[1:])[: len(spins)]
+    swept = sweeps.repeat(sweep, jax.tree.map(in_teams, _Replicas(spins, slack, accepted)))
+    return out_of_teams(swept.spins), out_of_teams(swept.accepted)

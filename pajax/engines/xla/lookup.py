@@ -20,7 +20,7 @@ from pajax.engines.xla.clusters import cluster_move
 from pajax.engines.xla.packing import codes_of, slices_of
 from pajax.engines.xla.plan import Group, Plan, plan_of_roles
 from pajax.engines.xla.real_bonds import uniform_of
-from pajax.engines.xla.sweeps import Sweeper, sweep_slices
+from pajax.engines.xla.sweeps import Sweeper, Swept, sweep_slices
 from pajax.models.energies import Monomial
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.local import Local
@@ -120,11 +120,13 @@ class LookupKernel:
             for group in plan.groups
         ]
 
-        def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
+        def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Swept:
             move = cluster_move(model, self.layout, plan, beta, key, first_lane)
             afterwards = move and (
                 lambda sweeps, number, active, codes: codes_of(move(sweeps, number, active, slices_of(codes, planes)))
             )
-            return slices_of(sweep_slices(codes_of(slices), plan, updates, sweeps, key, first_lane, afterwards), planes)
+            counted = model.site_shares > 0
+            codes, changes = sweep_slices(codes_of(slices), plan, updates, sweeps, key, first_lane, afterwards, counted)
+            return Swept(slices_of(codes, planes), changes)
 
         return sweep

@@ -28,7 +28,7 @@ from pajax.engines.xla.block import Block, BlockUpdate
 from pajax.engines.xla.clusters import cluster_move
 from pajax.engines.xla.packing import bit_positions, fill_word
 from pajax.engines.xla.plan import Group, Plan, Slots, plan_of_roles
-from pajax.engines.xla.sweeps import Sweeper, sweep_slices
+from pajax.engines.xla.sweeps import Sweeper, Swept, sweep_slices
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.observables import flattened
 from pajax.records.words import planes_for
@@ -152,9 +152,9 @@ class LevelKernel:
             states = len(model.structure.space)  # type: ignore[arg-type]
             updates.append(_update(group, _parts(self.layout, group), states, certain, uncertain, costs))
 
-        def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
+        def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Swept:
             afterwards = cluster_move(model, self.layout, self.plan, beta, key, first_lane)
-            return sweep_slices(slices, self.plan, updates, sweeps, key, first_lane, afterwards)
+            return sweep_slices(slices, self.plan, updates, sweeps, key, first_lane, afterwards, model.site_shares > 0)
 
         return sweep
 

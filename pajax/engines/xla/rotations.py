@@ -1,4 +1,7 @@
-"""Metropolis and over-relaxation for unit vectors, in slices `(slots, components, lanes)`."""
+"""Metropolis and over-relaxation for unit vectors, in slices `(slots, components + 1, lanes)`.
+
+After its components, each spin has the number of its rotations that were accepted.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -110,7 +113,10 @@ def _cost(block: Block, roles: list[_Role], old: Vector, new: Vector) -> Array:
         """All links at once, so that the user's function is compiled only twice."""
         planes, components = block.slices.reshape(-1, block.slices.shape[-1]), range(len(old))
         others = [
-            [unfused(lambda c=c, table=table: take_rows(planes, block.pick(table * len(old) + c))) for c in components]
+            [
+                unfused(lambda c=c, table=table: take_rows(planes, block.pick(table * (len(old) + 1) + c)))
+                for c in components
+            ]
             for table in role.links.others
         ]
         weights, rows = (block.pick(table)[..., None] for table in (role.weights, role.links.rows.clip(0)))
@@ -138,21 +144,21 @@ def rotating_update(model: Hamiltonian, layout: Layout, group: Group, beta: Arra
 
     def updated(block: Block) -> Array:
         # A replica's word holds its rotation and the top of its uniform. The rest of that is common to a site.
-        spin, word = block.own_planes(), unfused(lambda: block.random()[0])
+        (*spin, accepted), word = block.own_planes(), unfused(lambda: block.random()[0])
         common = unfused(lambda: block._replace(own=spin[0][:, :1], first_lane=jnp.int32(0)).random(1)[0])
         uniform = uniform_of(word ^ ((word ^ common) & np.uint32(2**_ROTATION_BITS - 1)), beta.dtype)
         # Times β, so that its square neither overflows nor vanishes, in any unit of energy.
         field = [unfused(lambda c=c: beta * _local_field(block, linear, c)) for c in components]
 
-        def tested(old: Vector, change: Vector, gain: Array | float, uniform: Array) -> Vector:
+        def tested(old: Vector, change: Vector, gain: Array | float, uniform: Array) -> tuple[Vector, Array]:
             cost: Array | float = 0.0
             if rest:
                 change = [unfused(lambda part=part: part) for part in change]
                 cost = _cost(block, rest, old, [part + more for part, more in zip(old, change, strict=True)])
             moves = unfused(lambda: (uniform <= jnp.exp(gain - beta * cost)).astype(beta.dtype))
-            return [unfused(lambda c=c: old[c] + moves * change[c]) for c in components]
+            return [unfused(lambda c=c: old[c] + moves * change[c]) for c in components], moves
 
-        def turned(old: Vector) -> Vector:
+        def turned(old: Vector) -> tuple[Vector, Array]:
             change = turn(old, word, width)
             return tested(old, change, dot(change, field), uniform)
 
@@ -160,9 +166,9 @@ def rotating_update(model: Hamiltonian, layout: Layout, group: Group, beta: Arra
             if not (linear and rest):
                 return reflected(old, field) if linear else old
             change = [image - part for image, part in zip(reflected(old, field), old, strict=True)]
-            return tested(old, change, 0.0, uniform_of(unfused(lambda: block.random(2)[0]), beta.dtype))
+            return tested(old, change, 0.0, uniform_of(unfused(lambda: block.random(2)[0]), beta.dtype))[0]
 
-        new = turned(over_relaxed(spin)) if backwards else over_relaxed(turned(spin))
-        return jnp.stack(normalised(new), axis=1)
+        new, moves = turned(over_relaxed(spin) if backwards else spin)
+        return jnp.stack([*normalised(new if backwards else over_relaxed(new)), accepted + moves], axis=1)
 
     return updated

@@ -3,20 +3,29 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, PyTree
+from pajax._arrays import AnyArray, PyTree, float_dtype, namespace
+from pajax._loops import if_active
 from pajax._xla import on_all_cores, take_rows, unfused
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.block import Block, BlockUpdate
+from pajax.engines.xla.changes import changed_spins
 from pajax.engines.xla.packing import slices_to_tile, tile_to_slices
 from pajax.engines.xla.plan import Group, Plan
 
+
+class Swept(NamedTuple):
+    slices: Array
+    changes: Array | None  # the spins that a replica's visits have changed, on average; None if they are not counted
+
+
 # A kernel's sweeps of one tile: from its slices, its first lane, and a function that gives its energies.
-Sweeper = Callable[[Array, Array, Sweeps, Callable[[], Array]], Array]
+Sweeper = Callable[[Array, Array, Sweeps, Callable[[], Array]], Swept]
 
 _WORDS_WORTH_THREADS = 2**13
 MOST_UNROLLED = 4  # blocks; on a GPU, counting them takes kernels of its own
@@ -43,8 +52,11 @@ def sweep_slices(
     key: Sequence[Array],
     first_lane: Array,
     afterwards: Callable[[Sweeps, Array, Array | bool, Array], Array] | None = None,
-) -> Array:
+    counted: AnyArray | None = None,
+) -> Swept:
     """`updates` has an entry for each group of the plan, and `afterwards(sweeps, number, active, slices)` ends a sweep.
+
+    `counted` marks the sites whose changes are to be counted.
 
     A block's new words are written only when the next block begins. Otherwise XLA fuses the update with the
     write, and has to copy the whole tile for each block.
@@ -53,41 +65,54 @@ def sweep_slices(
     def last(group: Group) -> AnyArray:
         return sweeps.in_order(len(group.slots) - 1, len(group.slots))
 
-    def begun(slices: Array, group: Group) -> tuple[Array, Array]:
-        return slices, _words_of(slices, group, last(group))
+    def changes_with(now: Swept, words: Array, group: Group, number: AnyArray) -> Array | None:
+        if counted is None:
+            return None
+        in_blocks = namespace(counted).where(group.sites >= 0, counted[group.sites], False)
+        own = lax.dynamic_index_in_dim(in_blocks, number, keepdims=False, allow_negative_indices=False)
+        return now.changes + changed_spins(_words_of(now.slices, group, number), words, own)  # type: ignore[operator]
 
-    def ended(carry: tuple[Array, Array], group: Group) -> Array:
-        return unfused(lambda slices, words: _written(slices, words, group, last(group)), *carry)
+    def begun(now: Swept, group: Group) -> tuple[Swept, Array]:
+        return now, _words_of(now.slices, group, last(group))
+
+    def ended(carry: tuple[Swept, Array], group: Group) -> Swept:
+        slices = unfused(lambda slices, words: _written(slices, words, group, last(group)), carry[0].slices, carry[1])
+        return Swept(slices, changes_with(*carry, group, last(group)))
 
     def over_blocks(group: Group, update: BlockUpdate, sweep: Array, active: Array | bool, carry: PyTree) -> PyTree:
         blocks = np.int32(len(group.slots))
 
-        def visit(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            number = on_all_cores(number) if sweeps.on_cpu and carry[1].size >= _WORDS_WORTH_THREADS else number
-            slices = _written(*carry, group, sweeps.in_order(lax.rem(number + (blocks - 1), blocks), blocks))
-            number = sweeps.in_order(number, blocks)
+        def visit(number: Array, carry: tuple[Swept, Array]) -> tuple[Swept, Array]:
+            now, unwritten = carry
+            number = on_all_cores(number) if sweeps.on_cpu and unwritten.size >= _WORDS_WORTH_THREADS else number
+            earlier = sweeps.in_order(lax.rem(number + (blocks - 1), blocks), blocks)
+            slices, number = _written(now.slices, unwritten, group, earlier), sweeps.in_order(number, blocks)
             own = _words_of(slices, group, number)
             new = update(Block(slices, own, number, _first_slot(group, number), first_lane, sweep, key, sweeps.on_cpu))
-            return slices, new if active is True else jnp.where(active, new, own)
+            return Swept(slices, changes_with(now, unwritten, group, earlier)), if_active(active, new, own)
 
         return lax.fori_loop(
             np.int32(0), blocks, visit, carry, unroll=not sweeps.on_cpu and len(group.slots) <= MOST_UNROLLED
         )
 
-    def over_groups(sweep: Array, active: Array | bool, slices: Array) -> Array:
-        def over_group(group: Group, update: BlockUpdate, slices: Array) -> Array:
-            return ended(over_blocks(group, update, sweep, active, begun(slices, group)), group)
+    def over_groups(sweep: Array, active: Array | bool, now: Swept) -> Swept:
+        def over_group(group: Group, update: BlockUpdate, now: Swept) -> Swept:
+            return ended(over_blocks(group, update, sweep, active, begun(now, group)), group)
 
-        parts = [functools.partial(over_group, *each) for each in zip(plan.groups, updates, strict=True)]
-        parts += [functools.partial(afterwards, sweeps, sweep, active)] if afterwards else []
+        parts: list[Callable] = [
+            functools.partial(over_group, *each) for each in zip(plan.groups, updates, strict=True)
+        ]
+        if afterwards:
+            parts.append(lambda now: now._replace(slices=afterwards(sweeps, sweep, active, now.slices)))
         for part in parts[::-1] if sweeps.backwards else parts:
-            slices = part(slices)
-        return slices
+            now = part(now)
+        return now
 
+    start = Swept(slices, None if counted is None else jnp.zeros((), float_dtype()))
     if len(updates) > 1 or afterwards:
-        return sweeps.repeat(over_groups, slices)
+        return sweeps.repeat(over_groups, start)
     (group,), (update,) = plan.groups, updates
-    return ended(sweeps.repeat(functools.partial(over_blocks, group, update), begun(slices, group)), group)
+    return ended(sweeps.repeat(functools.partial(over_blocks, group, update), begun(start, group)), group)
 
 
 def into_slots(tile: Array, plan: Plan, planes: int | None = None) -> Array:

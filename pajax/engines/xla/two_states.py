@@ -19,7 +19,7 @@ from pajax.engines.xla.counting import Counting, all_counts, counting_update
 from pajax.engines.xla.dense_bonds import coupling_matrix, dense_sweeps
 from pajax.engines.xla.plan import Group, Plan, plan_sweep
 from pajax.engines.xla.real_bonds import real_update
-from pajax.engines.xla.sweeps import Sweeper, sweep_slices
+from pajax.engines.xla.sweeps import Sweeper, Swept, sweep_slices
 from pajax.engines.xla.tabulated_bonds import MOST_TERMS, tabulated_update
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.local import Local
@@ -125,9 +125,9 @@ class SparseKernel:
                 return counting_update(group, *strengths, beta, local, method)
             return (tabulated_update if method == "tabulated" else real_update)(group, *strengths, beta, local)
 
-        def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
+        def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Swept:
             afterwards = cluster_move(model, self.layout, plan, beta, key, first_lane)
-            return sweep_slices(slices, plan, updates, sweeps, key, first_lane, afterwards)
+            return sweep_slices(slices, plan, updates, sweeps, key, first_lane, afterwards, model.site_shares > 0)
 
         updates = list(map(update, plan.groups, self.methods))
         return sweep
@@ -158,17 +158,19 @@ class DenseKernel:
             scale = -term.form.dense.metric.array.item() * term.strength  # type: ignore[union-attr]
             matrix += jnp.pad(scale * term.matrix, (0, len(matrix) - count))
 
-        def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Array:
+        def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Swept:
             """The way back is the way there, with the sites numbered from the other end."""
 
             def renumbered(slices: Array) -> Array:
                 return jnp.concatenate([slices[-2::-1], slices[-1:]]) if sweeps.backwards else slices
 
-            strengths = matrix, every_field
+            strengths, counted = (matrix, every_field), model.site_shares > 0
             if sweeps.backwards:
                 strengths = jnp.pad(matrix[:count, :count][::-1, ::-1], (0, len(matrix) - count)), every_field[::-1]
+                counted = counted[::-1]
             local = self.layout.update.local
-            return renumbered(dense_sweeps(renumbered(slices), *strengths, beta, sweeps, key, first_lane, local))
+            swept = dense_sweeps(renumbered(slices), *strengths, beta, sweeps, key, first_lane, local, counted)
+            return swept._replace(slices=renumbered(swept.slices))
 
         return sweep
 

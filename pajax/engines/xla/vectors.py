@@ -1,6 +1,8 @@
 """The engine for unit vectors. Replicas are plain states, and are swept in batches that fit a CPU's cache."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +25,13 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.local import Local
 from pajax.models.moves.move import Move
 from pajax.models.terms import Interaction
+from pajax.records.system import ACCEPTED
+
+
+def _on_spins_alone(move: Callable[..., Array], *arguments: Array) -> Array:
+    """Apply a cluster move to slices, the last argument, whose last component is a count and no part of the spin."""
+    *others, with_counts = arguments
+    return with_counts.at[:, :-1].set(move(*others, with_counts[:, :-1]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,9 +81,16 @@ class XlaVectors:
             copies = self.take(words, batch[0])
             by_site = unfused(lambda: copies.reshape(len(copies), -1).T).reshape(count, model.components, -1)
             slices, first = take_rows(by_site, plan.site_of_slot), batch[1][0]
-            afterwards = cluster_move(model, self.layout, plan, beta, key_words, first)
-            slices = sweep_slices(slices, plan, updates, sweeps, key_words, first, afterwards)
+            move = cluster_move(model, self.layout, plan, beta, key_words, first)
+            afterwards = move and functools.partial(_on_spins_alone, move)
+            # One more component counts the accepted rotations of each spin.
+            with_counts = jnp.pad(slices, ((0, 0), (0, 1), (0, 0)))
+            with_counts = sweep_slices(with_counts, plan, updates, sweeps, key_words, first, afterwards).slices
+            slices = unfused(lambda: with_counts[:, :-1])
+            counts = take_rows(with_counts[:, -1], plan.slot_of_site[:count])
+            accepted = tree_sum(counts * model.site_shares[:, None], axis=0)
+            measured = self._measured(reading, slices) | {ACCEPTED: accepted}
             by_site = unfused(lambda: take_rows(slices, plan.slot_of_site[:count]))
-            return Packed(by_site.reshape(-1, len(copies)).T.reshape(copies.shape), self._measured(reading, slices))
+            return Packed(by_site.reshape(-1, len(copies)).T.reshape(copies.shape), measured)
 
         return map_in_batches(work, (parents, jnp.arange(len(parents))), *totals.replicas_at_once(words[0].size))

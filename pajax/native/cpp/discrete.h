@@ -29,6 +29,11 @@ class DiscreteStep {
         bond_chances.push_back(same ? bond_chances.back() : Threshold(-std::expm1(-step.beta * gap)));
       }
     }
+    if (arguments.has_part("acceptance")) {
+      const Arguments own = arguments.part("acceptance");
+      acceptance = {own.numbers("shares").shaped(tile.sites, 1).data, own.count("replicas", 0, 1 << 30),
+                    own.count("result", 0, step.results.rows - 1)};
+    }
     for (const Arguments& tally : arguments.list("tallies")) tallies.emplace_back(tally, tile, step.results.rows);
     for (const Arguments& group : arguments.list("looked_up")) {
       const Lookup lookup(group, tile.sites);
@@ -45,10 +50,16 @@ class DiscreteStep {
 
     Random random = step.random(number);
     const int at_once = clusters ? 1 : step.sweeps;
+    Floats accepted{};
+    const auto sweep = [&](bool last) {
+      if (last && first < acceptance.replicas)
+        accepted = sweeper->counted_sweeps(tile, random, at_once, acceptance.shares);
+      else sweeper->sweep(tile, random, at_once);
+    };
     for (int done = 0; done < step.sweeps; done += at_once) {
-      if (!step.backwards) sweeper->sweep(tile, random, at_once);
+      if (!step.backwards) sweep(done + at_once == step.sweeps);
       if (clusters && clusters->allowed) move_cluster(random, step.common_random(done, 0));
-      if (step.backwards) sweeper->sweep(tile, random, at_once);
+      if (step.backwards) sweep(done + at_once == step.sweeps);
     }
 
     totals.assign(step.results.rows, Totals{});
@@ -57,6 +68,9 @@ class DiscreteStep {
     for (size_t i = 0; i < totals.size(); i++)
       for (int replica = 0; replica < count; replica++)
         step.results[i][first + replica] = totals[i].values[replica % 32][replica / 32];
+    if (first < acceptance.replicas)
+      for (int replica = 0; replica < count; replica++)
+        step.results[acceptance.result][first + replica] = accepted[replica / 32];
     tile.write_children(step, first);
   }
 
@@ -69,6 +83,10 @@ class DiscreteStep {
   std::vector<Tally> tallies;
   std::vector<std::pair<Lookup, int>> looked_up;  // with the result of its first table
   std::vector<std::pair<DenseCodes, int>> multiplied;
+  struct {
+    const Real* shares;
+    int replicas, result;  // only so many of the first are counted, since that takes time
+  } acceptance = {};
   Eighths eighths;
   std::vector<Totals> totals;
 
@@ -93,8 +111,8 @@ class DiscreteStep {
   }
 
   // Two states flip. With more, the cluster gets any code.
-  void move_cluster(Random& kept_random, CommonRandom common) {
-    Random random = kept_random;
+  void move_cluster(Random& callers_random, CommonRandom common) {
+    Random random = callers_random;
     for (int64_t bond = 0; bond < clusters->bonds.rows; bond++) {
       const int32_t* ends = clusters->bonds[bond];
       Words unlike{};
@@ -110,6 +128,6 @@ class DiscreteStep {
         Words& own = tile.at(site, plane);
         own = chosen(clusters->members[site], own, tile.states == 2 ? ~own : code[plane]);
       }
-    kept_random = random;
+    callers_random = random;
   }
 };

@@ -294,8 +294,8 @@ class AnyStates : public Sweeper {
     return Words(sum >= states ? sum - states : sum);
   }
 
-  template <bool UnderCeiling> void sweep_sites(const Tile& tile, Words* codes, Random& kept_random, int times) {
-    Random random = kept_random;
+  template <bool UnderCeiling> void sweep_sites(const Tile& tile, Words* codes, Random& callers_random, int times) {
+    Random random = callers_random;
     Wide slack = UnderCeiling ? slack_of(codes) : Wide{};
     while (times--)
       for (int place = 0; place < tile.sites; place++) {
@@ -313,6 +313,6 @@ class AnyStates : public Sweeper {
         codes[site] = chosen(paid<UnderCeiling>(cost, slack, word, ~Words{}), codes[site], to);
         for (DenseCodes& term : dense) term.settle(place % DenseTerm::BLOCK, site, codes[site]);
       }
-    kept_random = random;
+    callers_random = random;
   }
 };

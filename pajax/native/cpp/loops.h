@@ -47,8 +47,8 @@ class Walker {
   }
 
   // Gives the places at which a closed loop leaves its rows, or none. A long one may follow a site more than once.
-  template <bool Long> std::pair<const int32_t*, const int32_t*> walk(Generator<u32>& kept_random) {
-    Generator<u32> random = kept_random;  // in registers
+  template <bool Long> std::pair<const int32_t*, const int32_t*> walk(Generator<u32>& callers_random) {
+    Generator<u32> random = callers_random;  // in registers
     const int start = below(random, entered.size()), most = longest, row_width = width;
     const uint64_t number = ++walks;
     const u32 all = ~0u >> (32 - row_width);
@@ -68,7 +68,7 @@ class Walker {
       else if (!Long) entry = {number, steps};
     }
     for (int step = 0; step < steps; step++) turn(path[step]);
-    kept_random = random;
+    callers_random = random;
     return {path.data() + (tail < 0 ? steps : tail), path.data() + steps};
   }
 

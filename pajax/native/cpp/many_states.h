@@ -93,8 +93,8 @@ class ManyStates : public Sweeper {
     return moves;
   }
 
-  void sweep_bytes(const Tile& tile, Random& kept_random) {
-    Random random = kept_random;
+  void sweep_bytes(const Tile& tile, Random& callers_random) {
+    Random random = callers_random;
     for (int place = 0; place < tile.sites; place++) {
       const int site = order.data[step.in_order(place, tile.sites)];
       Octet &own = codes[site], proposed{}, patterns;
@@ -133,6 +133,6 @@ class ManyStates : public Sweeper {
         own.parts[part] = chosen(Words(stays), proposed.parts[part], own.parts[part]);
       }
     }
-    kept_random = random;
+    callers_random = random;
   }
 };

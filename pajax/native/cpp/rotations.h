@@ -19,7 +19,9 @@ template <int N> class VectorStep {
         size(step.children.shaped(step.children.rows, int64_t(components) * step.sites).columns),
         couplings(arguments.numbers("couplings")),
         links(arguments, size, couplings.rows * couplings.columns, size + 1),
-        variables(size + 1) {
+        variables(size + 1),
+        shares(arguments.part("acceptance").numbers("shares").shaped(step.sites, 1).data),
+        result_of_acceptance(arguments.part("acceptance").count("result", 0, step.results.rows - 1)) {
     require(links.table.columns > 1, "products of one variable");
     EACH_QUARTER(q) variables[size][q] = Reals{} + 1;
     if (arguments.has_part("clusters")) clusters.emplace(arguments.part("clusters"), step.sites);
@@ -47,7 +49,9 @@ template <int N> class VectorStep {
     const int64_t first = number * REPLICAS, count = std::min<int64_t>(REPLICAS, step.children.rows - first);
     copy_parents(first);
     Random random = step.random(number);
+    accepted = Wide{};
     for (int sweep = 0; sweep < step.sweeps; sweep++) {
+      accepted = Wide{};
       if (!step.backwards) sweep_sites<false>(random, sweep);
       if (clusters && clusters->allowed) reflect_cluster(random, step.common_random(sweep, step.sites));
       if (step.backwards) sweep_sites<true>(random, sweep);
@@ -62,6 +66,7 @@ template <int N> class VectorStep {
     const auto add_up = [&](int result, int64_t rows, auto sum_of) {
       for (int64_t begin = 0; begin < rows; begin += SHORT) add(result, sum_of(begin, std::min(begin + SHORT, rows)));
     };
+    add(result_of_acceptance, accepted);
     for (auto& each : multiplied)
       each.first.add_up(variables.data(), [&](const Wide& part) { add(each.second, part); });
     for (const Sum& sum : sums)
@@ -93,6 +98,9 @@ template <int N> class VectorStep {
   Numbers couplings;
   LinkTable links;
   std::vector<Wide> variables;
+  const Real* shares;  // of each site in the acceptance
+  int result_of_acceptance;
+  Wide accepted;  // the share of the last sweep's rotations
   std::vector<SitePlan> plans;
   std::vector<Formula> formulas;
   std::vector<Sum> sums;
@@ -228,8 +236,8 @@ template <int N> class VectorStep {
   // To a few percent, by halving the exponent, which is all that a step's size needs.
   static INLINE Reals inverse_root(Reals x) { return as<Reals>(Floats(0x5F3759DF - (Words(as<Floats>(x)) >> 1))); }
 
-  template <bool Backwards> void sweep_sites(Random& kept_random, int sweep) {
-    Random random = kept_random;  // in registers
+  template <bool Backwards> void sweep_sites(Random& callers_random, int sweep) {
+    Random random = callers_random;  // in registers
     for (int place = 0; place < step.sites; place++) {
       const int site = step.in_order(place, step.sites);
       Wide field[MOST], width;
@@ -255,7 +263,7 @@ template <int N> class VectorStep {
         for (int c = 0; c < n(); c++) EACH_QUARTER(q) change[c][q] = variables[n() * site + c][q] - change[c][q];
       }
     }
-    kept_random = random;
+    callers_random = random;
   }
 
   // Metropolis, and then a reflection about the local field. That costs nothing but what it changes in the formulas.
@@ -264,11 +272,12 @@ template <int N> class VectorStep {
     Wide *const own = &variables[n() * site], proposed[MOST], gain, energies[2] = {}, &then = energies[0],
                 &now = energies[1];
     const Wide* const spins[] = {proposed, own};
-    const auto decide = [&]() INLINED {
+    const auto decide = [&](bool rotation) INLINED {
       EACH_QUARTER(q) {
         if (WithFormulas) gain[q] += step.beta * (now[q] - then[q]);
         const Ints moves = random.uniform() <= chance_of(as<Floats>(gain[q]));
         for (int c = 0; c < n(); c++) own[c][q] = either(moves, proposed[c][q], own[c][q]);
+        if (rotation) accepted[q] += where(moves, Reals{} + shares[site]);
         if (WithFormulas) now[q] = either(moves, then[q], now[q]), then[q] = Reals{};
       }
     };
@@ -281,7 +290,7 @@ template <int N> class VectorStep {
     const auto over_relax = [&]() INLINED {
       if (WithFormulas && !plans[site].reflects) return;
       EACH_QUARTER(q) reflect(own, field, q, WithFormulas ? proposed : own), gain[q] = Reals{};
-      if (WithFormulas) add_formulas(Backwards), decide();
+      if (WithFormulas) add_formulas(Backwards), decide(false);
     };
     if (Backwards) over_relax();
     EACH_QUARTER(q) {
@@ -292,7 +301,7 @@ template <int N> class VectorStep {
       if (WithFormulas) normalise(proposed, q);
     }
     if (WithFormulas) add_formulas(!Backwards || !plans[site].reflects);
-    decide();
+    decide(true);
     if (!Backwards) over_relax();
   }
 

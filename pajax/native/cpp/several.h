@@ -26,7 +26,14 @@ class SwapsOrFlips : public AnyStates {
     }
   }
 
+  Floats counted_sweeps(Tile& tile, Random& random, int times, const Real*) override {
+    changes = Words{};
+    sweep(tile, random, times);
+    return __builtin_convertvector(changes, Floats) / float(32 * std::max<int64_t>(rows.rows, 1));
+  }
+
  private:
+  Words changes{};  // the moves of a last sweep that changed a spin, in each lane
   bool swaps;
   Indices rows;   // of a flip; or those of `Swap.tables` in models/moves/several.py
   Indices table;  // what a flip makes of each code; or that of `Swap.tables`
@@ -58,9 +65,16 @@ class SwapsOrFlips : public AnyStates {
     return sites[0] == sites[1] ? 0 : 2;
   }
 
-  template <bool UnderCeiling> void sweep_rows(int part, Random& kept_random, int times) {
+  INLINE void count_changes(const Words* codes, const int32_t* sites, int count, Words accepted) {
+    Words differences{};
+    for (int i = 0; i < count; i++) differences |= codes[sites[i]] ^ to[i];
+    const Words ones = Words(Bytes(differences & accepted) != 0) & 0x01010101;
+    changes += ones * 0x01010101 >> 24;  // which adds up the four bytes of a lane
+  }
+
+  template <bool UnderCeiling> void sweep_rows(int part, Random& callers_random, int times) {
     Words* const codes = eighths[part];
-    Random random = kept_random;
+    Random random = callers_random;
     Wide slack = UnderCeiling ? slack_of(codes) : Wide{};
     const int at_once = std::max<int>(1, DenseTerm::BLOCK / to.size());
     std::vector<int32_t> block(at_once * to.size()), starts(at_once + 1);
@@ -92,12 +106,13 @@ class SwapsOrFlips : public AnyStates {
             for (int i = 0; i < count; i++) term.add_cost(start + i, sites[i], to[i], cost);
           const Words tried = Words(Bytes(random.next()) >= uint8_t(256 / VISITS_A_REST));
           const Words accepted = paid<UnderCeiling>(cost, slack, random.next(), tried);
+          if (sweep == times - 1) count_changes(codes, sites, count, accepted);
           for (int i = 0; i < count; i++) {
             codes[sites[i]] = chosen(accepted, codes[sites[i]], to[i]), places[sites[i]] = 0;
             for (DenseCodes& term : dense) term.settle(start + i, sites[i], codes[sites[i]]);
           }
         }
       }
-    kept_random = random;
+    callers_random = random;
   }
 };

@@ -99,5 +99,23 @@ class Tile {
 // A kernel for discrete spins.
 struct Sweeper {
   virtual void sweep(Tile& tile, Random& random, int times) = 0;
+
+  // Sweeps too, and gives for each lane the share of the last sweep's moves that changed a spin.
+  // `shares` has the weight of each site, which is 0 if it is empty.
+  virtual Floats counted_sweeps(Tile& tile, Random& random, int times, const Real* shares) {
+    if (times > 1) sweep(tile, random, times - 1);
+    Tile before = tile;
+    sweep(tile, random, 1);
+    double sums[LANES] = {};
+    for (int site = 0; site < tile.sites; site++) {
+      Words changed{};
+      for (int plane = 0; plane < tile.planes; plane++) changed |= before.at(site, plane) ^ tile.at(site, plane);
+      for (int lane = 0; lane < LANES; lane++) sums[lane] += double(shares[site]) * __builtin_popcount(changed[lane]);
+    }
+    Floats found{};
+    for (int lane = 0; lane < LANES; lane++) found[lane] = sums[lane] / 32;
+    return found;
+  }
+
   virtual ~Sweeper() = default;
 };

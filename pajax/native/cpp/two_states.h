@@ -25,8 +25,8 @@ class TwoStates : public Sweeper {
   }
 
  private:
-  void sweep_once(Tile& tile, Random& kept_random) const {
-    Cursor at{&tile.at(0), visits.data(), factors.data(), widths.data(), strengths.data(), kept_random};
+  void sweep_once(Tile& tile, Random& callers_random) const {
+    Cursor at{&tile.at(0), visits.data(), factors.data(), widths.data(), strengths.data(), callers_random};
     while (at.visit < visits.data() + visits.size())
       if (at.visit->method == LOOKED_UP)
         while_alike(at, [&](Cursor& at, Words own) INLINED { return looked_up(at, own); });
@@ -38,7 +38,7 @@ class TwoStates : public Sweeper {
         with_constant<MOST_COMPARED>(at.visit->method, [&](auto pairs) {
           while_alike(at, [&](Cursor& at, Words own) INLINED { return compared(at, own, pairs, 1); });
         });
-    kept_random = at.random;
+    callers_random = at.random;
   }
 
   static constexpr int MOST_COMPARED = 7, AT_ONCE = LANES == 16 ? 16 : 8;
