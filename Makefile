@@ -60,8 +60,8 @@ sanitize: $(VENV)/test.installed
 	CXX="g++ -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" $(BIN)/python -m pytest -q -s -m "" \
 		tests/annealing/test_in_cpp.py tests/engines/test_native.py tests/engines/test_general_kernels.py \
-		tests/optimisation/test_minimization.py \
-		-k "(in_cpp or test_native or general_kernels or tabu) and not narrower and not other_engine and not xla"
+		tests/engines/test_dense.py tests/engines/test_loops.py tests/optimisation/test_minimization.py \
+		-k "(in_cpp or test_native or general_kernels or one_state or tabu) and not narrower and not other_engine and not xla"
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m experiments.bench $(if $(GSET),--gset $(GSET))

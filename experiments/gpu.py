@@ -81,6 +81,24 @@ def vector_chain(power: int) -> str:
     return _thermodynamics(found, 5 * np.log(weights.sum()), -5 / 6 * np.average(cosines**power, weights=weights))
 
 
+def ions() -> str:
+    grid = pajax.lattice((3, 2, 2))
+    model = pajax.hamiltonian(grid, spins=(1, -1), terms={"coulomb": pajax.charges(grid)}, composition=(6, 6))
+    states = _enumerated(model, (1, -1), (3, 2, 2))[0]
+    energies = model.energy(states[states.sum((1, 2, 3)) == 0])
+    log_z, chances = scipy.special.logsumexp(-BETAS[-1] * energies), scipy.special.softmax(-BETAS[-1] * energies)
+    return _thermodynamics(pajax.estimate(pajax.ensemble(KEY, model, BETAS, **JOB)), log_z, chances @ energies / 12)
+
+
+def loops() -> str:
+    """Each site of this ring lies in two rows of four."""
+    rows = (2 * np.arange(6)[:, None] + np.arange(4)) % 12
+    terms = {"rule": pajax.Term(rows, lambda *spins: sum(spins) ** 2 / 4)}
+    terms["field"] = pajax.Term(np.arange(12)[:, None], lambda s: s, factors=_normal(12))
+    model = pajax.hamiltonian(12, spins=(1, -1), terms=terms, update=["metropolis", pajax.Loop(rows)])
+    return discrete(model, (1, -1), (12,))
+
+
 def ceiling() -> str:
     model = pajax.potts((3, 3), 3)
     found = pajax.reweight(pajax.microcanonical(KEY, model, **JOB), BETAS[-1])
@@ -163,6 +181,8 @@ def checks(quick: bool) -> dict[str, Callable[[], str]]:
         "dense": lambda: discrete(_complete(10, 3), signs, (10,)),
         "levels": lambda: discrete(pajax.potts((3, 3), 3), range(3), (3, 3)),
         "look-up": lambda: discrete(_clock((2, 3)), range(5), (2, 3)),
+        "dense charges that swap": ions,
+        "loops": loops,
         "vectors": lambda: vector_chain(1),
         "biquadratic vectors": lambda: vector_chain(2),
         "Wolff": lambda: discrete(pajax.ferromagnet((4, 3), update="wolff"), signs, (4, 3)),

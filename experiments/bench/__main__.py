@@ -12,6 +12,7 @@ import numpy as np
 from experiments.bench import alloy_race, evidence_race, first_calls, optimum_race
 from experiments.bench.isolation import alone
 from experiments.bench.native_peers import CORES
+from experiments.bench.shortcuts import SHORTCUTS
 
 GLASS = {"kind": "bimodal", "shape": (32, 32)}
 CUBE = {"kind": "gaussian", "shape": (8, 8, 8), "population": 4096}
@@ -127,6 +128,15 @@ JOBS: dict[str, tuple[str, str, dict[str, Any]]] = {
     **{name: (f"pajax: {label}", "own.anneal", arguments) for name, (label, arguments) in OWN.items()},
     **{f"{name}-xla": (f"XLA: {OWN[name][0]}", "own.anneal", OWN[name][1] | {"engine": "xla"}) for name in ON_BOTH},
     **{f"{name}-lanes": (f"lanes.cc: {line}", "native_peers.lanes", {"line": line}) for name, line in LANES.items()},
+    **{
+        f"{name}-{state}": (
+            f"XLA, {name} kernel {state}: {label}",
+            "shortcuts.anneal",
+            {"name": name, "switched_off": off},
+        )
+        for name, (label, *_) in SHORTCUTS.items()
+        for state, off in (("on", False), ("off", True))
+    },
     "dense-product": ("512 multiply-adds of a large matrix product", "native_peers.matrix_product", {"count": 512}),
     "denser-product": ("2000 of them", "native_peers.matrix_product", {"count": 2000}),
     "dipoles-product": ("9000 of them", "native_peers.matrix_product", {"count": 9000}),
@@ -148,6 +158,7 @@ RATIOS = (
     *((f"{OWN[name][0]} / yardstick", name, "yardstick") for name in ON_BOTH[:8]),
     *((f"XLA / native: {OWN[name][0]}", f"{name}-xla", name) for name in ON_BOTH),
     *((f"{OWN[name][0]} / lanes.cc", name, f"{name}-lanes") for name in LANES),
+    *((f"XLA without its {name} kernel / with", f"{name}-off", f"{name}-on") for name in SHORTCUTS),
     ("under a ceiling / without: Potts", "ceiling", "small-potts"),
     ("the same: a table of whole numbers", "whole-ceiling", "whole"),
     ("dense, N = 512 / its matrix product", "dense", "dense-product"),

@@ -297,6 +297,7 @@ class Hamiltonian(Model):
         model = dataclasses.replace(self, terms=without_noise(self.terms, known, strengths))
         # An entry that was rounded at an unknown β may have mattered, and only the tables as they were can tell.
         scales = Scales((self if known is None else model).terms, strengths, self.structure.space, self.num_spins)
+        scales.require_visible_strengths(known or 0)
         penalties, rounding = scales.penalties(known) if known != 0 else [], scales.rounding(beta)
         terms = {name: term.with_form(penalty=name in penalties) for name, term in model.terms.items()}
         return dataclasses.replace(self, terms=terms, rounding=namespace(rounding).full(self.sample_axes, rounding))

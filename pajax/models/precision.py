@@ -132,6 +132,16 @@ class Scales:
         units = energies / energies[energies > 0].min(initial=np.inf)
         return bool(units.max(initial=0) <= _MOST_UNITS and (units == units.round()).all())
 
+    def require_visible_strengths(self, beta: float) -> None:
+        """A strength in SI units can round to 0, although its product with the term's huge energies matters."""
+        for name, sizes in self._sizes.items():
+            strength = abs(_some_of(self._strengths.get(name, self._terms[name].strength))).max()
+            if strength < np.finfo(float_dtype()).tiny and beta * sizes.largest > MOST_SITE_ROUNDING:
+                raise ValueError(
+                    f"the strength of {name!r}, {strength:.3g}, is too small for {float_dtype()}: choose units in "
+                    "which the term's own energies are near 1, such as the distance of neighbours for lengths"
+                )
+
     def penalties(self, beta: float | None) -> list[str]:
         """An unknown β is taken to be 1, or large enough for the smallest energies to matter."""
         if beta is None:

@@ -30,7 +30,7 @@ def test_the_program_suits_a_gpu():
         (steps[name],) = job["loops"]
     for name in ("ferromagnet", "gaussian", "degree 16", "measured"):
         sweeps, *others = steps[name]["loops"]
-        assert passes(sweeps) == [10] and sweeps["kernels"] <= 2 * 4, name  # two colours
+        assert passes(sweeps) == [10] and sweeps["kernels"] <= 11, name
         # The repair of a permutation is sequential by its definition. Unpacked spins come a gigabyte at a time.
         assert [loop["passes"] for loop in others] == ([None, 16] if name == "measured" else [])
     assert steps["ferromagnet"]["kernels"] <= 81

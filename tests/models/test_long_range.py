@@ -181,3 +181,11 @@ def test_a_size_that_cannot_fit_is_refused_with_the_limit(monkeypatch):
     monkeypatch.setattr(long_range, "host_memory", lambda: 256 * 1000**2)
     with pytest.raises(MemoryError, match="the limit is 1,000 sites"):
         pajax.dipoles(pajax.lattice((100, 100, 100)))
+
+
+def test_a_strength_that_32_bits_round_to_zero_is_refused():
+    in_metres = pajax.lattice((3, 3, 3), vectors=3e-10 * np.eye(3))
+    in_joules = pajax.dipoles(in_metres, strength=8.6e-54, axes=np.tile([0, 0, 1], (27, 1)))
+    model = pajax.hamiltonian(in_metres, spins=(-1, 1), terms={"dipolar": in_joules})
+    with pytest.raises(ValueError, match=r"strength of 'dipolar', 8\.6e-54, is too small for float32"):
+        pajax.anneal(jax.random.key(0), model, [0, 1e24], population=32, sweeps=1)

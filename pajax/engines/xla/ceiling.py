@@ -17,7 +17,7 @@ from pajax._threefry import threefry
 from pajax._xla import is_accelerator, unfused
 from pajax.engines.layout import Layout
 from pajax.engines.protocol import Sweeps
-from pajax.engines.xla.changes import changed_spins
+from pajax.engines.xla.changes import ChangeCount
 from pajax.engines.xla.lookup import Cost, local_cost, stepped
 from pajax.engines.xla.packing import bit_positions, codes_of, slices_of
 from pajax.engines.xla.plan import Group, Plan, plan_of_roles
@@ -51,7 +51,7 @@ def _sweeps_under_ceiling(
     sweeps: Sweeps,
     key: Sequence[Array],
     first_lane: Array,
-    counted: AnyArray,
+    site_shares: AnyArray,
 ) -> Swept:
     """Of slices `(slots, planes, lanes)`. `slack` is each replica's distance below the ceiling."""
     (_, planes, lanes), size = slices.shape, plan.groups[0].slots.shape[1]
@@ -81,11 +81,11 @@ def _sweeps_under_ceiling(
         for group, cost in zip(plan.groups, costs, strict=True):
             each = functools.partial(visit, group, cost, sweep, active)
             carry = lax.fori_loop(np.int32(0), np.int32(len(group.slots)), each, carry)
-        return *carry, before[2] + changed_spins(before[0], carry[0], counted)
+        return *carry, before[2].after(carry[0])
 
-    start = codes_of(slices), slack.reshape(lanes, WORD).T.reshape(-1), jnp.zeros((), slack.dtype)
-    codes, _, changes = sweeps.repeat(one_sweep, start)
-    return Swept(slices_of(codes, planes), changes)
+    codes, slack = codes_of(slices), slack.reshape(lanes, WORD).T.reshape(-1)
+    codes, _, count = sweeps.repeat(one_sweep, (codes, slack, ChangeCount.starting_from(codes)))
+    return Swept(slices_of(codes, planes), count.mean(plan.on_slots(site_shares)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,9 +107,6 @@ class CeilingKernel:
     def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper:
         plan, states = self.plan, len(model.structure.space)  # type: ignore[arg-type]
         costs = [local_cost(model, self.layout, group) for group in plan.groups]
-        counted = (model.site_shares > 0)[plan.site_of_slot] & (
-            plan.slot_of_site[plan.site_of_slot] == np.arange(plan.slots)
-        )
         return lambda slices, first_lane, sweeps, energy: _sweeps_under_ceiling(
-            slices, -beta - energy(), plan, costs, states, sweeps, key, first_lane, counted
+            slices, -beta - energy(), plan, costs, states, sweeps, key, first_lane, model.site_shares
         )

@@ -10,7 +10,7 @@ from pajax._arrays import AnyArray, add_all, pad_to_multiple, tree_sum
 from pajax._threefry import threefry
 from pajax._xla import unfused
 from pajax.engines.protocol import Sweeps
-from pajax.engines.xla.changes import changed_spins
+from pajax.engines.xla.changes import ChangeCount
 from pajax.engines.xla.dense_terms import product
 from pajax.engines.xla.packing import bit_positions, by_replica
 from pajax.engines.xla.real_bonds import uniform_of
@@ -59,7 +59,7 @@ def dense_sweeps(
     key: Sequence[Array],
     first_lane: Array,
     move: Local,
-    counted: AnyArray,
+    site_shares: AnyArray,
 ) -> Swept:
     """The fields on a word's 32 sites come from one product, and are then corrected for each site that flips."""
     words, lanes, padded_fields = len(matrix) // WORD, slices.shape[1], pad_to_multiple(fields, WORD)[:, None]
@@ -70,7 +70,7 @@ def dense_sweeps(
         first_row, sweep, offset = (part.astype(jnp.uint32) for part in (word * WORD, sweep, first_lane))
         return move.limit(uniform_of(threefry(key, (row + first_row, sweep, bit, lane + offset))[0], beta.dtype)) / 2
 
-    def one_sweep(sweep: Array, active: Array | bool, before: Swept) -> Swept:
+    def one_sweep(sweep: Array, active: Array | bool, before: tuple[Array, ChangeCount]) -> tuple[Array, ChangeCount]:
         def visit(word: Array, spins: Array) -> Array:
             rows, old, own_fields = (
                 lax.dynamic_slice_in_dim(a, word * WORD, WORD) for a in (matrix, spins, padded_fields)
@@ -99,10 +99,11 @@ def dense_sweeps(
                 new = jnp.where((flips[None] >> bit_positions(WORD, 0, 2)) & 1 == 1, -old, old)
             return lax.dynamic_update_slice_in_dim(spins, new, word * WORD, 0)
 
-        spins = lax.fori_loop(np.int32(0), np.int32(words), visit, before.slices)
-        return Swept(spins, changed_spins(before.slices, spins, pad_to_multiple(counted, WORD)) + before.changes)  # type: ignore[operator]
+        spins = lax.fori_loop(np.int32(0), np.int32(words), visit, before[0])
+        return spins, before[1].after(spins)
 
-    spins, changes = sweeps.repeat(one_sweep, Swept(_spins(slices, matrix), jnp.zeros((), beta.dtype)))
+    spins = _spins(slices, matrix)
+    spins, count = sweeps.repeat(one_sweep, (spins, ChangeCount.starting_from(spins)))
     spins = spins[: len(fields)].reshape(len(fields), WORD, lanes)
     down = jnp.where(spins < 0, np.uint32(1) << bit_positions(WORD, 1, 3), np.uint32(0))
-    return Swept(jnp.pad(tree_sum(down, axis=1), ((0, 1), (0, 0))), changes)
+    return Swept(jnp.pad(tree_sum(down, axis=1), ((0, 1), (0, 0))), count.mean(pad_to_multiple(site_shares, WORD)))

@@ -124,10 +124,9 @@ class XlaDiscrete:
 
         def work(tile: Array, first_lane: Array, sweeps: Sweeps) -> Packed:
             before = into_slots(tile, plan, self.kernel.planes)
-            slices, changes = sweep(before, first_lane, sweeps, lambda: measured(tile, before)["energy"])
+            slices, accepted = sweep(before, first_lane, sweeps, lambda: measured(tile, before)["energy"])
             swept = out_of_slots(slices, plan)
-            accepted = jnp.full(WORD * slices.shape[-1], changes * model.site_shares.max())
-            return Packed(swept, measured(swept, slices) | {ACCEPTED: accepted})
+            return Packed(swept, measured(swept, slices) | {ACCEPTED: jnp.full(WORD * slices.shape[-1], accepted)})
 
         return propagate_tiles(words, parents, sweeps, work)
 

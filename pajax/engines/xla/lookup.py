@@ -125,8 +125,9 @@ class LookupKernel:
             afterwards = move and (
                 lambda sweeps, number, active, codes: codes_of(move(sweeps, number, active, slices_of(codes, planes)))
             )
-            counted = model.site_shares > 0
-            codes, changes = sweep_slices(codes_of(slices), plan, updates, sweeps, key, first_lane, afterwards, counted)
-            return Swept(slices_of(codes, planes), changes)
+            swept = sweep_slices(
+                codes_of(slices), plan, updates, sweeps, key, first_lane, afterwards, model.site_shares
+            )
+            return swept._replace(slices=slices_of(swept.slices, planes))
 
         return sweep

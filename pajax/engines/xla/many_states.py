@@ -154,7 +154,7 @@ class LevelKernel:
 
         def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Swept:
             afterwards = cluster_move(model, self.layout, self.plan, beta, key, first_lane)
-            return sweep_slices(slices, self.plan, updates, sweeps, key, first_lane, afterwards, model.site_shares > 0)
+            return sweep_slices(slices, self.plan, updates, sweeps, key, first_lane, afterwards, model.site_shares)
 
         return sweep
 

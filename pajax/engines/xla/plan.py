@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pajax._arrays import ceil_div
+from pajax._arrays import AnyArray, ceil_div
 from pajax._xla import take_rows
 from pajax.engines.layout import Layout
 from pajax.engines.links import Links
@@ -86,6 +86,10 @@ class Plan:
     def slots_of(self, sites: np.ndarray) -> np.ndarray:
         """The ghost stands for site -1."""
         return np.where(sites < 0, self.slots - 1, self.slot_of_site[sites]).astype(np.int32)
+
+    def on_slots(self, values: AnyArray) -> AnyArray:
+        """From a value for each site, one for each slot. Padding and the ghost get 0."""
+        return values[self.site_of_slot] * (self.slot_of_site[self.site_of_slot] == np.arange(self.slots))
 
 
 def _split_into_blocks(sites: np.ndarray, colours: np.ndarray, size: int | None) -> np.ndarray:

@@ -32,19 +32,21 @@ def _signed(coupling: Array, differ: Array, bit: AnyArray) -> Array:
 def _bond_sums(slices: Array, ends: Sequence[AnyArray], couplings: Array) -> Array:
     """Σ J Π s over axis 0 of `(terms, n)` tables, for every replica: `(n, 32, lanes)`."""
 
-    def products(couplings: Array, *ends: Array) -> Array:
-        differ = product_of(slices, ends)[..., None, :]
+    def signed(couplings: Array, differ: Array) -> Array:
+        differ = differ[..., None, :]
         return _signed(couplings[..., None, None], differ, bit_positions(WORD, differ.ndim - 2, differ.ndim))
 
     def add_chunk(so_far: Array, chunk: list[Array]) -> tuple[Array, None]:
-        return so_far + add_all(list(map(products, *chunk))), None
+        # Inside the formula, a CPU would fetch the words again for each of their bits.
+        differ = unfused(lambda: product_of(slices, chunk[1:]))
+        return so_far + add_all(list(map(signed, chunk[0], differ))), None
 
     def chunk_by_chunk() -> Array:
         count = couplings.shape[1]
         chunks = [pad_to_multiple(table, _CHUNK).reshape(-1, _CHUNK, count) for table in (couplings, *ends)]
         return lax.scan(add_chunk, jnp.zeros((count, WORD, slices.shape[1]), couplings.dtype), chunks)[0]
 
-    return by_platform(cpu=chunk_by_chunk, default=lambda: products(couplings, *ends).sum(0))
+    return by_platform(cpu=chunk_by_chunk, default=lambda: signed(couplings, product_of(slices, ends)).sum(0))
 
 
 def real_update(group: Group, couplings: Array, fields: Array | None, beta: Array, move: Local) -> BlockUpdate:

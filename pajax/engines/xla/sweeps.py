@@ -1,6 +1,5 @@
 """The loops over sweeps, and over the blocks of sites within one."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, PyTree, float_dtype, namespace
+from pajax._arrays import AnyArray, PyTree
 from pajax._loops import if_active
 from pajax._xla import on_all_cores, take_rows, unfused
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.block import Block, BlockUpdate
-from pajax.engines.xla.changes import changed_spins
+from pajax.engines.xla.changes import ChangeCount
 from pajax.engines.xla.packing import slices_to_tile, tile_to_slices
 from pajax.engines.xla.plan import Group, Plan
 
 
 class Swept(NamedTuple):
     slices: Array
-    changes: Array | None  # the spins that a replica's visits have changed, on average; None if they are not counted
+    accepted: Array | None  # the share of the visits that changed a spin, times the sweeps; None if it is not counted
 
 
 # A kernel's sweeps of one tile: from its slices, its first lane, and a function that gives its energies.
@@ -52,11 +51,11 @@ def sweep_slices(
     key: Sequence[Array],
     first_lane: Array,
     afterwards: Callable[[Sweeps, Array, Array | bool, Array], Array] | None = None,
-    counted: AnyArray | None = None,
+    site_shares: AnyArray | None = None,
 ) -> Swept:
     """`updates` has an entry for each group of the plan, and `afterwards(sweeps, number, active, slices)` ends a sweep.
 
-    `counted` marks the sites whose changes are to be counted.
+    With `site_shares`, the changes that the updates make are counted.
 
     A block's new words are written only when the next block begins. Otherwise XLA fuses the update with the
     write, and has to copy the whole tile for each block.
@@ -65,54 +64,53 @@ def sweep_slices(
     def last(group: Group) -> AnyArray:
         return sweeps.in_order(len(group.slots) - 1, len(group.slots))
 
-    def changes_with(now: Swept, words: Array, group: Group, number: AnyArray) -> Array | None:
-        if counted is None:
-            return None
-        in_blocks = namespace(counted).where(group.sites >= 0, counted[group.sites], False)
-        own = lax.dynamic_index_in_dim(in_blocks, number, keepdims=False, allow_negative_indices=False)
-        return now.changes + changed_spins(_words_of(now.slices, group, number), words, own)  # type: ignore[operator]
+    def begun(slices: Array, group: Group) -> tuple[Array, Array]:
+        return slices, _words_of(slices, group, last(group))
 
-    def begun(now: Swept, group: Group) -> tuple[Swept, Array]:
-        return now, _words_of(now.slices, group, last(group))
-
-    def ended(carry: tuple[Swept, Array], group: Group) -> Swept:
-        slices = unfused(lambda slices, words: _written(slices, words, group, last(group)), carry[0].slices, carry[1])
-        return Swept(slices, changes_with(*carry, group, last(group)))
+    def ended(carry: tuple[Array, Array], group: Group) -> Array:
+        return unfused(lambda slices, words: _written(slices, words, group, last(group)), *carry)
 
     def over_blocks(group: Group, update: BlockUpdate, sweep: Array, active: Array | bool, carry: PyTree) -> PyTree:
         blocks = np.int32(len(group.slots))
 
-        def visit(number: Array, carry: tuple[Swept, Array]) -> tuple[Swept, Array]:
-            now, unwritten = carry
-            number = on_all_cores(number) if sweeps.on_cpu and unwritten.size >= _WORDS_WORTH_THREADS else number
-            earlier = sweeps.in_order(lax.rem(number + (blocks - 1), blocks), blocks)
-            slices, number = _written(now.slices, unwritten, group, earlier), sweeps.in_order(number, blocks)
+        def visit(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            number = on_all_cores(number) if sweeps.on_cpu and carry[1].size >= _WORDS_WORTH_THREADS else number
+            slices = _written(*carry, group, sweeps.in_order(lax.rem(number + (blocks - 1), blocks), blocks))
+            number = sweeps.in_order(number, blocks)
             own = _words_of(slices, group, number)
             new = update(Block(slices, own, number, _first_slot(group, number), first_lane, sweep, key, sweeps.on_cpu))
-            return Swept(slices, changes_with(now, unwritten, group, earlier)), if_active(active, new, own)
+            return slices, if_active(active, new, own)
 
         return lax.fori_loop(
             np.int32(0), blocks, visit, carry, unroll=not sweeps.on_cpu and len(group.slots) <= MOST_UNROLLED
         )
 
-    def over_groups(sweep: Array, active: Array | bool, now: Swept) -> Swept:
-        def over_group(group: Group, update: BlockUpdate, now: Swept) -> Swept:
-            return ended(over_blocks(group, update, sweep, active, begun(now, group)), group)
+    def over_groups(sweep: Array, active: Array | bool, carry: tuple) -> tuple:
+        slices, count = carry
+        if afterwards and sweeps.backwards:
+            slices = afterwards(sweeps, sweep, active, slices)
+            count = count and count.ignoring(slices)
+        for group, update in list(zip(plan.groups, updates, strict=True))[:: -1 if sweeps.backwards else 1]:
+            slices = ended(over_blocks(group, update, sweep, active, begun(slices, group)), group)
+        count = count and count.after(slices)
+        if afterwards and not sweeps.backwards:
+            slices = afterwards(sweeps, sweep, active, slices)
+            count = count and count.ignoring(slices)
+        return slices, count
 
-        parts: list[Callable] = [
-            functools.partial(over_group, *each) for each in zip(plan.groups, updates, strict=True)
-        ]
-        if afterwards:
-            parts.append(lambda now: now._replace(slices=afterwards(sweeps, sweep, active, now.slices)))
-        for part in parts[::-1] if sweeps.backwards else parts:
-            now = part(now)
-        return now
+    def over_the_only_group(sweep: Array, active: Array | bool, carry: tuple) -> tuple:
+        """The last block of one sweep is written when the next sweep begins."""
+        slices, unwritten = over_blocks(plan.groups[0], updates[0], sweep, active, carry[:2])
+        return slices, unwritten, carry[2] and carry[2].after(slices)
 
-    start = Swept(slices, None if counted is None else jnp.zeros((), float_dtype()))
+    count = None if site_shares is None else ChangeCount.starting_from(slices)
     if len(updates) > 1 or afterwards:
-        return sweeps.repeat(over_groups, start)
-    (group,), (update,) = plan.groups, updates
-    return ended(sweeps.repeat(functools.partial(over_blocks, group, update), begun(start, group)), group)
+        slices, count = sweeps.repeat(over_groups, (slices, count))
+    else:
+        slices, unwritten, count = sweeps.repeat(over_the_only_group, (*begun(slices, plan.groups[0]), count))
+        slices = ended((slices, unwritten), plan.groups[0])
+        count = count and count.after(slices)
+    return Swept(slices, count and count.mean(plan.on_slots(site_shares)))
 
 
 def into_slots(tile: Array, plan: Plan, planes: int | None = None) -> Array:

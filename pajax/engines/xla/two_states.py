@@ -127,7 +127,7 @@ class SparseKernel:
 
         def sweep(slices: Array, first_lane: Array, sweeps: Sweeps, energy: object) -> Swept:
             afterwards = cluster_move(model, self.layout, plan, beta, key, first_lane)
-            return sweep_slices(slices, plan, updates, sweeps, key, first_lane, afterwards, model.site_shares > 0)
+            return sweep_slices(slices, plan, updates, sweeps, key, first_lane, afterwards, model.site_shares)
 
         updates = list(map(update, plan.groups, self.methods))
         return sweep
@@ -164,12 +164,12 @@ class DenseKernel:
             def renumbered(slices: Array) -> Array:
                 return jnp.concatenate([slices[-2::-1], slices[-1:]]) if sweeps.backwards else slices
 
-            strengths, counted = (matrix, every_field), model.site_shares > 0
+            strengths, shares = (matrix, every_field), model.site_shares
             if sweeps.backwards:
                 strengths = jnp.pad(matrix[:count, :count][::-1, ::-1], (0, len(matrix) - count)), every_field[::-1]
-                counted = counted[::-1]
+                shares = shares[::-1]
             local = self.layout.update.local
-            swept = dense_sweeps(renumbered(slices), *strengths, beta, sweeps, key, first_lane, local, counted)
+            swept = dense_sweeps(renumbered(slices), *strengths, beta, sweeps, key, first_lane, local, shares)
             return swept._replace(slices=renumbered(swept.slices))
 
         return sweep
