@@ -137,7 +137,7 @@ def tracing_defaults(function: Callable[Arguments, Result]) -> Callable[Argument
 
 
 def for_another_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """With this thread's settings, since those of a context manager do not reach a new one."""
+    """Wraps a function so that it runs with this thread's JAX settings, which a new thread would not inherit."""
     x64, values = float_dtype() == np.float64, jax.config.values
     precision, device = values["jax_default_matmul_precision"], values["jax_default_device"]
 

@@ -82,7 +82,7 @@ def checked_betas(betas: Any, starts_at_zero: bool) -> AnyArray:
 
 
 def checked_strengths(strengths: Any, terms: Collection[str]) -> dict[str, AnyArray]:
-    """In the order of their names."""
+    """The strengths as arrays, sorted by the names of their terms."""
     if not isinstance(strengths, Mapping | None):
         raise TypeError(f"strengths must be a dict from the names of terms to their values, got {strengths!r:.80}")
     if strengths and not terms:
@@ -103,7 +103,7 @@ def as_points(betas: np.ndarray, *strengths: np.ndarray) -> list[np.ndarray]:
 
 
 def nearest_steps(simulated: np.ndarray, betas: Any, name: str = "betas") -> np.ndarray:
-    """Where in a schedule each of the betas is. They may be rounded, but not lie beyond its ends."""
+    """The step of a schedule that is nearest to each beta. The betas may be rounded, but not lie beyond its ends."""
     betas = finite_array(name, betas).ravel()
     slack = max(np.diff(simulated).max(initial=0) / 2, 1e-6 * np.abs(simulated).max())
     if len(betas) == 0 or betas.min() < simulated[0] - slack or betas.max() > simulated[-1] + slack:

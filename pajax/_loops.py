@@ -18,7 +18,7 @@ Pass = Callable[[Array, Array | bool, PyTree], PyTree]  # of its number, whether
 
 
 class Stride(NamedTuple):
-    """So many passes are compiled in as one loop of known length. Those beyond the count are not active."""
+    """A number of passes that are compiled as one loop of known length. Passes beyond the count do nothing."""
 
     size: int
     covers: bool  # whether no count is larger

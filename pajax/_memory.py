@@ -18,7 +18,7 @@ def readable(size: float) -> str:
 
 
 def _in_use(folder: Path, usage: str, cached: tuple[str, ...]) -> int:
-    """By all tasks of a group. Cached files give way when memory is needed."""
+    """The bytes that all tasks of a control group use. Cached files do not count, since they give way."""
     own = psutil.Process().memory_info().rss
     try:
         statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
@@ -31,7 +31,7 @@ def _in_use(folder: Path, usage: str, cached: tuple[str, ...]) -> int:
 
 
 def _left_in_control_groups(root: Path) -> Iterator[int]:
-    """In this process's group and in those above it, in version 1 or 2 of Linux's control groups."""
+    """The bytes left in this process's control group and in each one above it, for version 1 or 2 of Linux's groups."""
     for line in (root / "proc/self/cgroup").read_text().splitlines():
         _, controllers, group = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):

@@ -51,7 +51,7 @@ def refused(tangents: Sequence[Any], reason: str) -> Array:
     return _refusal.bind(one_tangent(tangents), reason=reason)
 
 
-def opened(function: Callable[[], PyTree]) -> tuple[Callable[[Sequence[Any]], PyTree], list[Any]]:
+def closure_as_inputs(function: Callable[[], PyTree]) -> tuple[Callable[[Sequence[Any]], PyTree], list[Any]]:
     """The function as one of the arrays that it closes over, and those arrays."""
     closed, result = jax.make_jaxpr(function, return_shape=True)()
 
@@ -78,7 +78,7 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
 
 def without_derivative(function: Callable[[], PyTree]) -> PyTree:
     """`function()`, whose derivative by anything that it closes over is an error."""
-    call, inputs = opened(function)
+    call, inputs = closure_as_inputs(function)
     leaves, structure = jax.tree.flatten(call(constant(inputs)))
     traced = [leaf for leaf in inputs if is_traced(leaf) and is_real(leaf)]
     tied = iter(_depending_on([jnp.asarray(leaf) for leaf in leaves if is_real(leaf)], traced))

@@ -25,7 +25,7 @@ def printable(text: str) -> str:
 
 
 def on_one_line(name: str) -> str:
-    """With line breaks and a terminal's escape codes spelled out."""
+    """The name with its line breaks and a terminal's escape codes spelled out."""
     return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in name)
 
 
@@ -34,12 +34,12 @@ def _is_formula(text: str) -> bool:
 
 
 def as_cell(name: str) -> str:
-    """For CSV. A spreadsheet takes a cell for text if it starts with an apostrophe."""
+    """The name as a CSV cell. A leading apostrophe stops a spreadsheet from taking it for a formula."""
     return "'" * _is_formula(name) + on_one_line(name)
 
 
 def as_word(label: object) -> str:
-    """For a line of labels with spaces between them."""
+    """The label as one word of a line of labels, quoted if it needs to be."""
     text = str(label)
     bare = text.isprintable() and text.split() == [text] and not (_is_formula(text) or text[0] in "'\"")
     return repr(text) if isinstance(label, str) and not bare else text

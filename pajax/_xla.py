@@ -61,7 +61,7 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 def compiler_options() -> dict[str, Any]:
-    """Those that this XLA knows, since any other is fatal. JAX accepts them only on an outermost jit."""
+    """Our options for XLA, without any that this version does not know. JAX accepts them only on an outermost jit."""
     # XLA stops at 256-bit vectors unless told otherwise. Wider ones double the speed of a sweep with AVX-512,
     # and spill registers without it.
     wide = any(name.startswith(("AVX512", "X86_V4")) for name in cpu_extensions())
@@ -143,7 +143,7 @@ def reduced(**arrays: Sequence[Array]) -> list[Array]:
 
 
 def first_largest(values: Array) -> Array:
-    """Its index. A CPU does not vectorise `argmax`."""
+    """`argmax`, in a form that a CPU vectorises."""
 
     def in_two_passes(values: Array) -> Array:
         return jnp.min(jnp.where(values == values.max(), jnp.arange(len(values), dtype=jnp.int32), len(values) - 1))
@@ -152,7 +152,7 @@ def first_largest(values: Array) -> Array:
 
 
 def running_total(integers: Array) -> Array:
-    """On a GPU in two kernels, where XLA's own takes one for each factor of 16 in the length, and one more."""
+    """`cumsum`, in two GPU kernels. XLA's own takes one for each factor of 16 in the length, and one more."""
 
     def up_to_each(rows: Array) -> Array:
         included = jnp.tri(rows.shape[-1], dtype=bool)[(None,) * (rows.ndim - 1)]

@@ -20,7 +20,10 @@ _FORBIDDEN = 1e9  # kelvin, for a species on another sublattice
 
 
 def _point_functions(space: Any, site: int, species: list[int]) -> np.ndarray:
-    """`(functions, species)` for a site of the primitive cell; 0 for a species that it cannot hold."""
+    """icet's point functions at a site of the primitive cell, `(functions, species)`.
+
+    They are 0 for a foreign species.
+    """
     own = space.species_maps[site]
     value = functools.partial(space.evaluate_cluster_function, len(own))
     return np.array([[value(f, own[z]) if z in own else 0 for z in species] for f in range(len(own) - 1)])

@@ -65,7 +65,7 @@ def _objection(site: dict) -> str | None:
 
 
 class _Refusing(numpyro.primitives.Messenger):  # type: ignore[name-defined]
-    """It sees a site as all the model's own handlers have left it, and before it is drawn."""
+    """Refuses sites that pajax cannot anneal. It sees each after the model's own handlers, and before it is drawn."""
 
     def process_message(self, site: dict) -> None:
         if site["type"] == "control_flow" and site["kwargs"]["rng_key"] is not None:
@@ -183,7 +183,7 @@ def target(model: Callable, *args: Any, **kwargs: Any) -> Target:
             {n: site["value"] for n, site in sites.items() if _is_latent(site) or site["type"] == "deterministic"}
         )
 
-    def of_a_draw(state: State) -> dict[str, State]:
+    def arviz_groups(state: State) -> dict[str, State]:
         sites = at(state)
         data = {n: s for n, s in sites.items() if _is_observed(s) and not isinstance(s["fn"], distributions.Unit)}
         return {"posterior": shown(sites), "log_likelihood": {n: _log_probabilities(s) for n, s in data.items()}}
@@ -211,5 +211,5 @@ def target(model: Callable, *args: Any, **kwargs: Any) -> Target:
         observables=observables,
     )
     free = of_the_data(to_free)
-    found.chart, found.of_a_draw = Chart(free, of_the_data(from_free, result_of(free))), of_the_data(of_a_draw)
+    found.chart, found.arviz_groups = Chart(free, of_the_data(from_free, result_of(free))), of_the_data(arviz_groups)
     return found

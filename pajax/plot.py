@@ -19,6 +19,7 @@ from pajax.analysis.thermal.at_steps import estimate
 from pajax.analysis.thermal.distributions import Distribution
 from pajax.analysis.thermal.estimates import Estimates
 from pajax.exact import Solution
+from pajax.records.paths import CEILING
 from pajax.records.run import HoldsRuns, Run, RunsOrResult, checked_runs, common_path
 
 __all__ = [
@@ -88,7 +89,8 @@ def _beta_or_temperature(betas: Any, temperature: bool) -> tuple[np.ndarray, str
 
 
 def _scale_for(places: np.ndarray) -> str:
-    return "log" if 0 < _WIDE_RANGE * np.nanmin(places, initial=np.inf) <= np.nanmax(places, initial=0) else "linear"
+    known = places[np.isfinite(places)]
+    return "log" if known.size and 0 < _WIDE_RANGE * known.min() <= known.max() else "linear"
 
 
 def _label_of(result: Any, beta: float, strengths: dict[str, float], digits: int = 4) -> str:
@@ -97,7 +99,7 @@ def _label_of(result: Any, beta: float, strengths: dict[str, float], digits: int
 
 
 def _name_the_curves(ax: Any) -> None:
-    """With a legend, unless there is only one curve."""
+    """Adds a legend, unless there is only one curve."""
     if len(ax.get_legend_handles_labels()[1]) > 1:
         ax.legend(frameon=False)
 
@@ -113,12 +115,15 @@ def _control_parameter(runs: Run) -> tuple[np.ndarray, str]:
     if _ramp(betas, common_path(runs)):
         return np.arange(len(betas)), "step"
     if runs.system.under_ceiling:
-        return -betas, "energy ceiling"
+        return CEILING.ceilings(betas), "energy ceiling"
     return _beta_or_temperature(betas, runs.system.in_temperatures)
 
 
 def _point_nearest(betas: np.ndarray, beta: float | None) -> int:
-    """By default the last one. The points of `simulate` may be in any order."""
+    """The index of the point nearest to this β, by default the last one.
+
+    The points of `simulate` may be in any order.
+    """
     order = np.argsort(betas, kind="stable")
     return -1 if beta is None else order[nearest_steps(betas[order], beta).item()]
 

@@ -19,9 +19,9 @@ from pajax._xla import compiler_options
 from pajax.engines.protocol import Sweeps
 from pajax.engines.xla.discrete import xla_discrete
 from pajax.execution import devices
+from pajax.io.probes import Probed
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model
-from pajax.records.parts import Known
 
 ROOT = Path(__file__).parent.parent
 
@@ -115,8 +115,12 @@ def prepared(model, population=1024, path=None):
 
 def known(model):
     """What its runs would record, to tell it from other models."""
-    recorded = jax.jit(lambda model: Known(model.signature(np.ones(3, float_dtype())), model.identities()))
-    return jax.device_get(recorded(checked_model(model)))
+    return jax.device_get(jax.jit(Probed.of_model)(checked_model(model), np.ones(3, float_dtype())))
+
+
+def same_model(first, second):
+    """As a merge or a checkpoint judges what `known` gives."""
+    return first.matches(second)
 
 
 def xla_kernel(model, population=1024):
@@ -213,3 +217,8 @@ def compiled_programs():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
+
+
+def words_by_replica(packed):
+    """A whole population as `(replicas, words)`."""
+    return packed.transpose(0, 3, 2, 1).reshape(-1, packed.shape[1])

@@ -28,7 +28,7 @@ LAYERS = [
     ["geometry"],
     ["_threefry"],
     ["native"],
-    ["_checks", "_xla", "reading"],
+    ["_checks", "_no_derivative", "_xla", "reading"],
     ["_loops"],
     ["_arrays", "_memory", "_text", "_version"],
 ]
@@ -62,18 +62,18 @@ def names_of(model):
 
 
 def particular_knowledge(source):
-    """The names of the named models and of their parts, a look at a kind or into a signature, and their modules."""
+    """The names of the named models and of their parts, a look at a kind or into the parameters, and their modules."""
     names = set().union(*(names_of(checked_model(model)) for model in NAMED))
     for node in ast.walk(ast.parse(source)):
         text = ast.unparse(node) if isinstance(node, ast.Compare | ast.Subscript | ast.ImportFrom) else ""
         if isinstance(node, ast.Constant) and node.value in names:
             yield node.value
-        elif re.match(r"from pajax\.models\.(?!protocol|paths|observables)|[\w.]*(\.kind [=!in]|signature\[)", text):
+        elif re.match(r"from pajax\.models\.(?!protocol|observables)|[\w.]*(\.kind [=!in]|parameters\[)", text):
             yield text
 
 
 def test_the_loop_its_execution_and_the_analysis_know_no_particular_model():
-    for line in ('signature["probe"][0]', 'found.get("couplings")', "runs.system.kind != other", 'name == "bonds"'):
+    for line in ('identity.parameters["x"]', 'found.get("couplings")', "runs.system.kind != other", 'name == "bonds"'):
         assert list(particular_knowledge(line))
     general = [path for path in SOURCES if path.parts[0] in ("annealing", "execution", "analysis", "measurements")]
     found = [(str(path), each) for path in general for each in particular_knowledge(SOURCES[path])]

@@ -15,8 +15,7 @@ from numpyro.contrib.control_flow import cond, scan
 import pajax
 from experiments import evidences
 from pajax._arrays import enable_x64
-from pajax.records.sameness import same_model
-from tests.reference import assert_agrees, compiled_programs, known
+from tests.reference import assert_agrees, compiled_programs, known, same_model
 
 KEY, DATA = jax.random.key(0), np.array([0.3, 1.1, 0.8])
 

@@ -7,7 +7,7 @@ from unittest import mock
 from experiments.bench import own
 from experiments.bench.timing import Timing
 
-_SMALL = {"population": 2048, "sweeps": 5, "steps": 8}
+_SMALL: dict[str, Any] = {"population": 2048, "sweeps": 5, "steps": 8}
 _ONE_BY_ONE = {"discrete.XlaDiscrete.has_a_kernel_for": lambda *_: False}
 _GAUSSIAN = {"kind": "gaussian", "shape": (8, 8, 8), "population": 4096, "sweeps": 10}
 _NO_PRODUCTS = {"discrete.products_of": lambda *_: None}

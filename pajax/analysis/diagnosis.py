@@ -43,7 +43,7 @@ class Diagnosis:
 
 
 def link_verdict(test: LinkTest) -> tuple[list[Finding], str]:
-    """Findings, and a sentence for the summary."""
+    """The findings of the link test, and a sentence for the summary if it passes."""
     if (result := test.deviations()) is None:
         return [], ""
     deviations, limit = abs(result[0]), result[1]

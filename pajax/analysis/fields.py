@@ -11,7 +11,7 @@ from pajax.records.run import Run
 
 
 def in_field(runs: Run) -> AnyArray:
-    """`(T,)`, for M runs."""
+    """A mask of the steps of M runs at which a field is on."""
     xp, found = namespace(runs), np.zeros(runs.log_q.shape[1], bool)
     for name, own in zip(runs.system.fields, runs.origin.traits.fields_on[0], strict=True):
         strengths = runs.strengths[name][0]

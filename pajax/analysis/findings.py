@@ -1,19 +1,20 @@
 """What `diagnose` finds in M runs of one model: its kind, its steps and its remedy, and a sentence made from them."""
 
 import math
+import operator
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 import scipy.special
 
-from pajax._text import point_in_words
 from pajax.analysis.averaging import doubts
 from pajax.analysis.averaging.inputs import path_of
 from pajax.analysis.averaging.weighting import log_weights, normalised, relative_log_z
-from pajax.records.parts import EXTINCT_LOG_Q, ONE_STEP
+from pajax.records.parts import ONE_STEP
+from pajax.records.paths import CEILING, THERMAL, Point
 from pajax.records.run import Run, last_plain_step
 from pajax.records.status import rounded_steps
-from pajax.records.system import THERMAL
 
 # The paper calls a sample hard from ρ_t = R / 10 on.
 _HARD_FOR_OVERLAPS = 0.1
@@ -22,7 +23,8 @@ _SLOW = 2.5  # times the ρ_t that perfect sweeps would leave
 _FEW_ACCEPTED, _MOST_ACCEPTED = 0.1, 0.9
 # Two phases: kurtosis - skewness² is 1 for two sharp peaks, 1.8 for a flat distribution and 3 for a Gaussian.
 _TWO_PEAKED, _LEAST_LATENT_SPREAD = 2.2, 5.0
-LATENT_HEAT_CAPACITY = 6  # a spin; it also shows in a population that is too hurried to part into two phases
+# So large a heat capacity per spin also shows a transition that was crossed too fast for two peaks to form.
+LATENT_HEAT_CAPACITY = 6
 
 ADVICE = {
     "sweeps": "Raise the sweeps θ, or the population R{size}.",
@@ -74,16 +76,9 @@ class Finding(str):
 
 def _name(runs: Run, *steps: int) -> str:
     """A step in words, or the range between two."""
-    betas, system, steps = runs.betas[0], runs.system, tuple(dict.fromkeys(steps))
-    if system.under_ceiling:
-        return "the ceiling E = " + " to ".join(f"{-betas[step] + 0:.7g}" for step in steps)
-    first, *others = (
-        point_in_words(betas[step], {n: v[step] for n, v in path_of(runs).items()}, system.in_temperatures)
-        for step in steps
-    )
-    if system.moving:
-        return " to ".join(f"({point})" for point in (first, *others))
-    return " to ".join([first, *(point.partition(" = ")[2] for point in others)])
+    path = Point(runs.betas[0], path_of(runs))
+    points = [jax.tree.map(operator.itemgetter(step), path) for step in dict.fromkeys(steps)]
+    return runs.system.path.stretch_in_words(points, runs.system.in_temperatures)
 
 
 def _where(runs: Run, doubtful: np.ndarray) -> str:
@@ -91,13 +86,13 @@ def _where(runs: Run, doubtful: np.ndarray) -> str:
     return f"From {_name(runs, first)} on" if first < last == len(doubtful) - 1 else f"At {_name(runs, first, last)}"
 
 
-def step_width(kept: np.ndarray | float) -> np.ndarray:
-    """The spread of Gaussian log-weights that keep this share of the replicas."""
-    return 8**0.5 * scipy.special.erfcinv(np.clip(kept, 1e-6, 1))
+def step_width(overlap: np.ndarray | float) -> np.ndarray:
+    """The spread of Gaussian log-weights that have this histogram overlap."""
+    return 8**0.5 * scipy.special.erfcinv(np.clip(overlap, 1e-6, 1))
 
 
 def _has_two_phases(beta: np.ndarray | float, second: np.ndarray, third: np.ndarray, fourth: np.ndarray) -> np.ndarray:
-    """From the central moments of the total energy. Two low levels also make two peaks, but close ones."""
+    """Judged by the central moments of the total energy. Two low levels also make two peaks, but close ones."""
     square = np.square(beta, dtype=float)
     second, third, fourth = square * second, square**1.5 * third, square**2 * fourth
     return (second > _LEAST_LATENT_SPREAD**2) & (fourth * second - third**2 < _TWO_PEAKED * second**3)
@@ -117,17 +112,17 @@ def _coexistence(runs: Run) -> np.ndarray:
 
 
 def _cause(runs: Run, onset: int) -> tuple[str | None, str, str]:
-    """Of the trouble that begins at this step: a kind of its own if it has one, the evidence and the remedy."""
-    kept, until = runs.histogram_overlap.mean(0)[: onset + 1], onset + 1 + runs.log_q.shape[1] // 8
+    """Why trouble begins at this step: a kind of finding if it has one of its own, the evidence, and the remedy."""
+    overlap, until = runs.histogram_overlap.mean(0)[: onset + 1], onset + 1 + runs.log_q.shape[1] // 8
     if onset == 0:
         return None, "", "population"
     if (phases := _coexistence(runs)[:until]).any():
         evidence = f" At {_name(runs, int(phases.argmax()))} the energy spreads as it does at a first-order transition."
         return "first_order", evidence, "ceiling"
-    if kept.min() < LEAST_STEP_OVERLAP and not runs.system.under_ceiling:
+    if overlap.min() < LEAST_STEP_OVERLAP and runs.system.path.has_betas:
         return (
             None,
-            f" The step into {_name(runs, int(kept.argmin()))} keeps only {kept.min():.0%} of the replicas.",
+            f" The step into {_name(runs, int(overlap.argmin()))} keeps only {overlap.min():.0%} of the replicas.",
             "steps",
         )
     slow = doubts.slowness(runs) > _SLOW
@@ -198,7 +193,7 @@ def _dominant_weights(runs: Run) -> Iterator[Finding]:
     betas, log_z, doubtful = runs.betas[0], relative_log_z(runs), doubts.dominant_weights(runs)
     if not doubtful.any():
         return
-    variance, died = log_z.var(0, ddof=1), np.count_nonzero(runs.log_q[:, -1] < EXTINCT_LOG_Q / 2)
+    variance, died = log_z.var(0, ddof=1), np.count_nonzero(CEILING.is_extinct(runs.log_q[:, -1]))
     spread = f"{died} have lost all replicas" if died else f"var(βF) reaches {variance.max():.2g}"
     effective = 1 / (normalised(log_weights(runs, "free_energy")) ** 2).sum(0)
     evidence = (
@@ -210,13 +205,13 @@ def _dominant_weights(runs: Run) -> Iterator[Finding]:
     # The weights remember a bad stretch: ln Z has stopped spreading, but keeps the spread that it has.
     still_to_come = (log_z[:, -1:] - log_z).var(0, ddof=1)
     calm = doubtful & (still_to_come < 0.1 * doubts.MOST_VARIANCE)
-    if calm[:-1].sum() >= 0.1 * len(betas) and not runs.system.under_ceiling:
+    if calm[:-1].sum() >= 0.1 * len(betas) and runs.system.path.has_betas:
         evidence = "the runs agree on each step again, but the weights stay dominant from the stretch before."
         yield Finding.of(runs, "lasting_weights", calm, evidence, "weights")
 
 
 def findings_without_measurements(runs: Run) -> list[Finding]:
-    """Those that the families and the weights show."""
+    """The findings that the families and the weights show."""
     return [*_large_families(runs), *_dominant_weights(runs)]
 
 

@@ -48,7 +48,10 @@ class Axis(NamedTuple):
 def axis_of(
     betas: np.ndarray, strengths: Mapping[str, np.ndarray], in_temperatures: bool = False
 ) -> tuple[Axis, np.ndarray, np.ndarray]:
-    """With its distinct values in order, and their points. An anneal that cools and then ramps gives its ramp."""
+    """The parameter that varies, its distinct values in order, and their points.
+
+    A ramp after cooling gives the ramp.
+    """
     points = np.arange(len(betas))
     if not any(map(np.ptp, strengths.values())):
         return Axis(in_temperatures=in_temperatures), *np.unique(betas, return_index=True)
@@ -70,7 +73,7 @@ def axis_of(
 
 
 class Located:
-    """For a named tuple, whose `location` is no item of it."""
+    """Gives a named tuple a `location`, which is not one of the items that it unpacks to."""
 
     location: Measurement
     axis: Axis
@@ -85,7 +88,7 @@ class Located:
 
 
 def _as_deviations(source: Replicates, units: int, axis: int) -> Any:
-    """So many parts, whose squared deviations from the whole add up to the source's own variance."""
+    """The parts as so many `units`, whose squared deviations from the whole add up to the source's variance."""
 
     def padded(whole: np.ndarray, parts: np.ndarray) -> np.ndarray:
         whole, count = np.expand_dims(whole, axis), parts.shape[axis]

@@ -1,4 +1,4 @@
-"""What a step's sweeps add to each block's log-weights and magnetization. In equilibrium, nothing on average."""
+"""The drift: what a step's sweeps add to each block's log-weights and magnetization. In equilibrium its mean is 0."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -6,13 +6,15 @@ from jax import Array
 from pajax._xla import take_rows, total
 from pajax.annealing import genealogy, in_cpp
 from pajax.annealing.settings import Settings
-from pajax.annealing.state import Descent, Step
-from pajax.models.paths import COSTS, Costs, Point, Population
+from pajax.annealing.state import Descent, State, Step
+from pajax.annealing.weighing import population_of
+from pajax.models.protocol import Model
+from pajax.records.paths import Costs
 
 
 @in_cpp.where_possible(in_cpp.drift)
 def drift(settings: Settings, descent: Descent, factor: Array, stays: Array, both: dict[str, list[Array]]) -> Array:
-    """`(blocks, 2)`. `both` has the costs, and any magnetization and energy, before the step and after it.
+    """The drift as `(blocks, 2)`. `both` has the costs, and any magnetization and energy, before and after the step.
 
     `factor` is that of the step's `Costs`, and `stays` says whether the step only dwells where the last one ended.
     """
@@ -34,10 +36,11 @@ def drift(settings: Settings, descent: Descent, factor: Array, stays: Array, bot
 
 
 def drift_of_step(
-    settings: Settings, start: Point, entry: Step, costs: Costs, descent: Descent, before: Population, after: Population
+    model: Model, settings: Settings, entry: Step, costs: Costs, descent: Descent, start: State, end: State
 ) -> Array:
+    before, after = (population_of(model, state, settings) for state in (start, end))
     names = ("magnetization", "energy") if settings.dwells else ("magnetization",)
     both = {name: [before.measured[name], after.measured[name]] for name in names if name in after.measured}
-    both["costs"] = [costs.values, COSTS[settings.system.path](after, start, entry.point).values]
-    stays = start.same_ensemble(entry.point) & (entry.dwell > 1)
+    both["costs"] = [costs.values, settings.system.path.costs(after, start.point, entry.point).values]
+    stays = start.point.same_ensemble(entry.point) & (entry.dwell > 1)
     return drift(settings, descent, costs.factor, stays, both)

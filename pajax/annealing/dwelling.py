@@ -22,11 +22,11 @@ from pajax.annealing.settings import Settings
 from pajax.annealing.state import Records, State
 from pajax.records.parts import Histogram, Moments, Pairs
 
-Visit = Callable[[State, Array, Array], tuple[State, Records]]  # of the state, a key and the parents to copy
+Visit = Callable[[State, Array, Array], tuple[State, Records]]  # it takes the state, a key and the parents to copy
 
 
 def _common_units(total: Moments, new: Moments) -> Moments:
-    """With a scale that spans both. Where the replicas all agree, their scale of 1 stands for no spread."""
+    """The total with a scale that spans both. Where all replicas agree, their scale of 1 stands for no spread."""
     spreads = [jnp.where((part.sums[..., 1] > 0).any(0), part.scale, 0) for part in (total, new)]
     scale = functools.reduce(jnp.maximum, spreads, abs(new.centre - total.centre))
     return total._replace(scale=jnp.where(scale > 0, scale, 1))
@@ -68,7 +68,7 @@ def _histograms(total: Summary, new: Summary, units: Moments, column: int) -> Hi
 
 @in_cpp.where_possible(in_cpp.with_visit)
 def with_visit(settings: Settings, total: Summary, new: Summary, number: Array, dwell: Array) -> Summary:
-    """Moments are means over the visits. A histogram is a total, which its counts divide."""
+    """The total with one more visit. Moments are means over the visits, and a histogram is a sum over them."""
     units, histogram = _common_units(total[0], new[0]), None
     mean, latest = (_converted(moments, moments, units) for moments, _ in (total, new))
     if total[1] and new[1]:
@@ -79,7 +79,7 @@ def with_visit(settings: Settings, total: Summary, new: Summary, number: Array, 
 
 
 def _all_with_visit(total: Records, new: Records, number: Array, dwell: Array, settings: Settings) -> Records:
-    """Pairs and correlations are totals, which begin at 0."""
+    """All records with one more visit. Pairs and correlations are sums over the visits."""
     before, now = ((each["moments"], each["histogram"]) for each in (total, new))
     moments, histogram = with_visit(settings, before, now, number, dwell)
     if pairs := new["pairs"]:
@@ -92,7 +92,7 @@ def _all_with_visit(total: Records, new: Records, number: Array, dwell: Array, s
 def over_visits(
     visit: Visit, state: State, key: Array, parents: Array, dwell: Array, settings: Settings
 ) -> tuple[State, Records]:
-    """The first visit copies the parents, and is the same as in a step that does not dwell."""
+    """Makes `dwell` visits. The first one copies the parents, and is the same as in a step that does not dwell."""
     if not settings.dwells:
         return visit(state, key, parents)
     once = traced_once(visit)

@@ -22,7 +22,7 @@ def inherit(family_ends: Array, copy_ends: Array) -> Array:
 
 
 def lengths(ends: Array) -> Array:
-    """Differences along the first axis, starting from 0."""
+    """The lengths of the stretches that have these ends, along the first axis."""
     return ends - jnp.pad(ends[:-1], [(1, 0), *[(0, 0)] * (ends.ndim - 1)])
 
 
@@ -42,13 +42,14 @@ def block_ends(family_ends: Array, blocks: int) -> Array:
 
 
 def _by_masks(values: Array, ends: Array) -> Array:
-    """Each block looks at all replicas, which a GPU does sooner than it starts more kernels."""
+    """Each block looks at all replicas. On a GPU that takes less time than starting more kernels would."""
     place = jnp.arange(len(values))[None]
     inside = (place < ends[:, None]) & (place >= (ends - lengths(ends))[:, None])
     return jnp.where(inside[:, None], values.T[None], 0).sum(-1)
 
 
 def _by_chunks(values: Array, ends: Array) -> Array:
+    """A running total of chunks of replicas, corrected by the part of a chunk in which each block ends."""
     chunks = unfused(lambda: pad_to_multiple(values, _CHUNK)).reshape(-1, _CHUNK, values.shape[1])
     before = jnp.pad(jnp.cumsum(tree_sum(chunks, axis=1), axis=0), ((1, 0), (0, 0)))
     chunk, inside = jnp.divmod(ends, _CHUNK)

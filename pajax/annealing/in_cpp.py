@@ -15,10 +15,10 @@ from pajax._arrays import float_dtype
 from pajax._threefry import random_words
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Descent, State, Weights
-from pajax.models.paths import Costs
 from pajax.native.calls import array_of, call
+from pajax.records.columns import width
 from pajax.records.parts import Histogram, Moments
-from pajax.records.system import width
+from pajax.records.paths import Costs
 
 Function = TypeVar("Function", bound=Callable)
 Summary = tuple[Moments, Histogram | None]

@@ -44,7 +44,7 @@ class Progress(NamedTuple):
 
 
 def progress_of(runs: Run, settings: Settings) -> Progress:
-    """From runs of shape `(runs,)` that kept all states. A merge may have padded their arrays."""
+    """The progress of runs of shape `(runs,)` that kept all their states. A merge may have padded their arrays."""
     kept = kept_states(runs)
     state = State(
         key=runs.origin.key,
@@ -68,7 +68,10 @@ def stored_form(model: Model, engine: Engine, count: int = 1) -> PyTree:
 
 
 def resume(state: State, model: Model, settings: Settings) -> State:
-    """Stored states come as lists of arrays, because a file cannot hold the user's own containers."""
+    """A stored state in the engine's form.
+
+    It comes as lists of arrays, since a file holds no containers of the user.
+    """
     stored = jax.tree.unflatten(jax.tree.structure(stored_form(model, settings.engine)), state.replicas)
     replicas = settings.engine.restore(model, stored)
     best = nothing_seen(settings, replicas)

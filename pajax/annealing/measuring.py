@@ -53,7 +53,7 @@ def evenly_spaced(key: Array, count: int, size: Array) -> Array:
 
 
 def _powers(values: Array, order: int) -> Array:
-    """Along a new axis 1. A CPU vectorises a choice, but not a concatenation."""
+    """The first `order` powers along a new axis 1. A CPU vectorises this selection, but not a concatenation."""
     place = lax.broadcasted_iota(jnp.int32, (len(values), order, values.shape[1]), 1)
     return math.prod(
         (jnp.where(place >= power, values[:, None], 1) for power in range(1, order)), start=values[:, None]
@@ -62,9 +62,9 @@ def _powers(values: Array, order: int) -> Array:
 
 @in_cpp.where_possible(in_cpp.summarise)
 def summarise(settings: Settings, key: Array, observables: dict[str, Array], family_ends: Array) -> in_cpp.Summary:
-    """Powers are centred, because ⟨x²⟩ - ⟨x⟩² cancels, and scaled, because x⁴ overflows.
+    """The moments and the histogram of a population. The step fills in their influence and drift later.
 
-    The influence and the drift belong to the whole step, which fills them in.
+    Powers are centred, because ⟨x²⟩ - ⟨x⟩² would cancel, and scaled, because x⁴ would overflow.
     """
     slots, order, block_ends = settings.slots, settings.moments, genealogy.block_ends(family_ends, settings.blocks)
     alive, counts = genealogy.living(family_ends, slots), genealogy.lengths(block_ends)

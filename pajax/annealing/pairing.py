@@ -18,8 +18,8 @@ from pajax.engines.protocol import PairEngine
 from pajax.measurements import any_overlap
 from pajax.models.observables import of_each
 from pajax.models.protocol import Model
+from pajax.records.columns import CORRELATION, POWERS, pair_column
 from pajax.records.parts import Pairs
-from pajax.records.system import CORRELATION, POWERS, pair_column
 from pajax.records.words import WORD
 
 PAIRINGS = ("index_shift", "permutation", "random_permutation")
@@ -86,10 +86,10 @@ def choose_pairs(key: Array, family_ends: Array, slots: int, pairing: str) -> tu
 def _of_ising_spins(
     key: Array, replicas: PyTree, first: Array, second: Array, count: Array, settings: Settings
 ) -> tuple[Array, dict[str, tuple[Array, Array]]]:
-    """The spins in which each pair agrees; and what is measured, with whether each value counts."""
+    """The number of spins in which each pair agrees, and the pairs' measurements with masks of those that count."""
     engine: PairEngine = settings.engine  # type: ignore[assignment]
     system, distance = settings.system, engine.distances(replicas, first, second)
-    # Links and waves cost a pass over the sites, so some of the pairs must do. Links scatter little.
+    # Links and waves cost a pass over the sites, so only some pairs get them. The link overlap scatters little.
     wanted = max(min(_LINK_PAIRS, len(first)), min(MOST_SPACED, len(first) // 4) * system.structure_factor)
     some, real = evenly_spaced(key, ceil_div(wanted, WORD) * WORD, count), jnp.arange(len(first)) < count
     q = (system.size - 2 * distance) / system.size
@@ -135,11 +135,11 @@ def record_pairs(
         measured[CORRELATION] = found[CORRELATION], jnp.full(len(few), count > 0)
     columns = [measured[name] for name in system.pair_columns if name in measured]
 
-    kept = evenly_spaced(sample_key, min(settings.overlap_samples, slots), family_ends[-1])
+    sampled = evenly_spaced(sample_key, min(settings.overlap_samples, slots), family_ends[-1])
     return Pairs(
         histogram=histogram,
         counts=jnp.concatenate([in_blocks(jnp.ones_like(values), valid) for values, valid in columns], axis=-1),
         sums=jnp.concatenate([in_blocks(values, valid) for values, valid in columns], axis=-1),
-        sample=settings.engine.take(replicas, kept),
-        sample_size=jnp.int32(len(kept)),
+        sample=settings.engine.take(replicas, sampled),
+        sample_size=jnp.int32(len(sampled)),
     )

@@ -6,13 +6,12 @@ from collections.abc import Callable
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from pajax._arrays import AnyArray, PyTree, float_dtype
+from pajax._arrays import PyTree, float_dtype
 from pajax._checks import as_key
 from pajax._threefry import random_words
-from pajax._xla import first_largest, map_in_batches, total
+from pajax._xla import first_largest, map_in_batches
 from pajax.annealing import genealogy, in_cpp
 from pajax.annealing.measuring import evenly_spaced, summarise
 from pajax.annealing.pairing import record_pairs
@@ -21,19 +20,17 @@ from pajax.annealing.state import Records, State, Step
 from pajax.measurements.meters import sampled_meters
 from pajax.models.observables import of_each
 from pajax.models.protocol import Model
-from pajax.records.parts import MOVE_RECORDS, Correlations
-from pajax.records.system import System, move_column
-from pajax.records.umbrellas import Passed
+from pajax.records.parts import Correlations
+from pajax.records.system import System
 
 _SAMPLED_BLOCKS = 16
-_UNPACKED_SPINS = (2**20, 2**28)  # at once, on a CPU and elsewhere
+_UNPACKED_SPINS = (2**20, 2**28)  # in one batch, on a CPU and on an accelerator
 
 
 def over_states(
     function: Callable[..., PyTree], system: System, take: Callable[[Array], PyTree], *indices: Array
 ) -> PyTree:
-    """A function of batches of plain states, for the replicas that `take` fetches. Packed spins become floats, a few
-    at a time."""
+    """Applies a function to batches of the plain states that `take` fetches. Spins are unpacked batch by batch."""
     if not system.in_bits:
         return function(*map(take, indices))
 
@@ -45,6 +42,8 @@ def over_states(
 
 
 def observe(model: Model, settings: Settings, replicas: PyTree, measured: dict[str, Array]) -> dict[str, Array]:
+    """All observables of each replica. One that is not to be `measured` at this step is NaN."""
+
     def own(*names: str) -> dict[str, Array]:
         def each(states: PyTree) -> dict[str, Array]:
             return of_each({name: model.observables[name] for name in names}, model.with_vacancies(states))
@@ -75,31 +74,25 @@ def nothing_seen(settings: Settings, replicas: PyTree) -> tuple[Array, PyTree] |
     return jnp.array(jnp.inf, float_dtype()), jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), state)
 
 
-def best_that_still_counts(state: State, entry: Step) -> tuple[Array, PyTree] | None:
-    """Once a strength has moved, the lowest energy so far is that of another Hamiltonian."""
-    if state.best is None or not entry.point.strengths:
-        return state.best
-    return jnp.where(entry.idle | state.point.same_strengths(entry.point), state.best[0], jnp.inf), state.best[1]
-
-
 @in_cpp.where_possible(in_cpp.lowest_replica)
 def lowest_replica(settings: Settings, energy: Array, family_ends: Array) -> tuple[Array, Array]:
-    """Its energy, and its index as an array `(1,)`."""
+    """The lowest energy in the population, and the index of its replica as an array `(1,)`."""
     energy = jnp.where(genealogy.living(family_ends, settings.slots), energy, jnp.inf)
     index = first_largest(-energy)
     return energy[index], index[None]
 
 
-def lowest_seen(model: Model, settings: Settings, state: State) -> tuple[Array, PyTree] | None:
+def with_lowest_seen(model: Model, settings: Settings, state: State) -> State:
     if state.best is None:
-        return None
+        return state
     energy = settings.engine.measure(model, state.replicas)["energy"]
     lowest, index = lowest_replica(settings, energy, state.family_ends)
     found = lowest, model.with_vacancies(_plain_state(settings, state.replicas, index))
-    return jax.tree.map(functools.partial(jnp.where, lowest < state.best[0]), found, state.best)
+    return state._replace(best=jax.tree.map(functools.partial(jnp.where, lowest < state.best[0]), found, state.best))
 
 
 def _sampled(key: Array, model: Model, settings: Settings, state: State) -> Correlations:
+    """The measurements that are made on a few replicas only, such as G(r)."""
     positions = model.geometry
     assert positions is not None
 
@@ -114,7 +107,7 @@ def _sampled(key: Array, model: Model, settings: Settings, state: State) -> Corr
 
 
 def measure(key: Array, model: Model, settings: Settings, state: State, entry: Step) -> Records:
-    """The key chooses replicas and pairs. All visits of a step get the same, so a pair stays together."""
+    """The key chooses replicas and pairs. All visits of a step get the same key, so a pair stays together."""
     system, ends = settings.system, state.family_ends
     observed = observe(model, settings, state.replicas, entry.measured)
     sample_key = as_key(random_words(key, 2, stream=1))
@@ -129,39 +122,3 @@ def measure(key: Array, model: Model, settings: Settings, state: State, entry: S
     pairs = record_pairs(key, model, state.replicas, ends, settings, of_states) if system.pairing else None
     correlations = _sampled(sample_key, model, settings, state) if system.sampled else None
     return {"moments": moments, "histogram": histogram, "pairs": pairs, "correlations": correlations}
-
-
-def passing(key: Array, model: Model, settings: Settings, state: State) -> Passed | None:
-    if not settings.system.under_umbrella:
-        return None
-    count, engine = settings.passed, settings.engine
-    chosen = evenly_spaced(as_key(random_words(key, 2, stream=2)), max(count, 1), state.family_ends[-1])
-    taken = (
-        engine.measure(model, state.replicas)["energy"][chosen],
-        *jax.tree.leaves(engine.take(state.replicas, chosen)),
-    )
-    energies, *states = (each[:count] for each in taken)
-    return Passed(jnp.int32(count), energies, tuple(states))
-
-
-@in_cpp.where_possible(in_cpp.mean_of_living)
-def mean_of_living(settings: Settings, values: Array, family_ends: Array) -> Array:
-    return total(jnp.where(genealogy.living(family_ends, settings.slots), values, 0)) / family_ends[-1]
-
-
-def describe_effort(model: Model, settings: Settings, state: State, entry: Step) -> Records:
-    """The step's sweeps, visits and strengths, and how the moves of its last visit went."""
-    measured = settings.engine.measure(model, state.replicas)
-
-    def share(name: str) -> AnyArray:
-        if (events := measured.get(move_column(name))) is None:
-            return float_dtype().type(np.nan)
-        mean = mean_of_living(settings, events, state.family_ends) / jnp.maximum(entry.sweeps, 1)
-        return jnp.where(entry.sweeps > 0, mean, jnp.nan)
-
-    return {
-        **{name: share(name) for name in MOVE_RECORDS},
-        "sweeps": jnp.asarray(entry.sweeps, jnp.int32),
-        "dwell": jnp.asarray(entry.dwell, jnp.int32),
-        "strengths": {name: jnp.asarray(value, float_dtype()) for name, value in model.strengths.items()},
-    }

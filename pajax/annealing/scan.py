@@ -13,9 +13,9 @@ from pajax.annealing.keeping import Progress, keep, resume
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import Records, Schedule, State, Step
 from pajax.annealing.step import init, step
-from pajax.models.paths import Point
 from pajax.models.protocol import Model
 from pajax.records.parts import Kept, Origin
+from pajax.records.paths import Point
 from pajax.records.run import Run
 from pajax.records.status import Status
 from pajax.records.system import System
@@ -33,7 +33,7 @@ def _first_status(model: Model, betas: Array, system: System) -> Array:
 
 
 def begin(start: Array | State, model: Model, betas: Array, settings: Settings) -> tuple[State, Origin]:
-    """From a run's key, or from the stored state of one that has come some of the way."""
+    """The first state of a run, from its key, or from the stored state of one that has come some of the way."""
     state = resume(start, model, settings) if isinstance(start, State) else init(start, model, settings)
     zero = jnp.zeros((), float_dtype())
     umbrella = Umbrella(zero, zero, zero, jnp.int32(0)) if settings.system.under_umbrella else None
@@ -46,8 +46,8 @@ def begin(start: Array | State, model: Model, betas: Array, settings: Settings) 
         recipe=jax.tree.map(jnp.int32, settings.recipe),
         update=jnp.int32(model.update_code),
         log_z0=jnp.asarray(model.log_z0, float_dtype()),
-        signature=model.signature(betas),
-        identities=model.identities(),
+        identity=model.identity(),
+        probe=model.probe(betas),
         traits=model.traits(settings.system.pairing is not None),
     )
 

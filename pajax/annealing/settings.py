@@ -4,11 +4,12 @@ import dataclasses
 
 from pajax._arrays import ceil_div
 from pajax.engines.protocol import Engine, Strides
+from pajax.records.columns import FOR_DISTRIBUTION
 from pajax.records.parts import Recipe, block_count, capacity
-from pajax.records.system import FOR_DISTRIBUTION, System
+from pajax.records.system import System
 
-MOST_SPACED = 2**15  # evenly spaced replicas; its square fits in int32
-_STEPS_FOR_A_DRAW = 32  # about so many under an umbrella hold the states of one β
+MOST_SPACED = 2**15  # the most replicas that `evenly_spaced` can choose, since their square must fit in int32
+_STEPS_FOR_A_DRAW = 32  # under an umbrella, about so many steps hold states that matter at one β
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +54,6 @@ class Settings:
         return self.slots if isinstance(self.keep, str) else self.keep
 
     @property
-    def passed(self) -> int:
+    def kept_per_step(self) -> int:
         """The states that are kept of every step."""
         return min(ceil_div(self.kept_slots, _STEPS_FOR_A_DRAW), MOST_SPACED) * self.system.under_umbrella

@@ -9,7 +9,7 @@ from jax import Array
 
 from pajax._arrays import AnyArray, PyTree, is_traced
 from pajax.annealing.genealogy import living
-from pajax.models.paths import Point
+from pajax.records.paths import Point
 from pajax.records.umbrellas import Umbrella
 
 Records = dict[str, Any]  # of one step, by their names in `Run`
@@ -22,8 +22,8 @@ class State(NamedTuple):
     point: Any  # a `Point`. An anneal begins with an idle step, which sets it
     replicas: PyTree
     family_ends: Array  # (R,); the last is the population size
-    influence: Array
-    best: PyTree
+    influence: Array  # see `Moments.influence`
+    best: PyTree  # the lowest energy seen so far, and its state
     status: Array
 
     def alive(self, slots: int) -> Array:
@@ -51,7 +51,7 @@ class Descent(NamedTuple):
 
 
 class Step(NamedTuple):
-    """An entry of the schedule. An idle one only measures: the first, and those that fill up a chunk."""
+    """An entry of the schedule. An idle step only measures, as do the first one and those that fill up a chunk."""
 
     number: AnyArray
     point: Point
@@ -62,7 +62,7 @@ class Step(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """Each array is `(T,)`."""
+    """What an anneal does at each of its T steps. Each array is `(T,)`."""
 
     betas: AnyArray
     strengths: dict[str, AnyArray]

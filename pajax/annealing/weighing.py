@@ -1,19 +1,31 @@
 """Steps (ii) and (iii) around the resampling scheme: from costs to expected copies, and from copies to families."""
 
+import functools
+
+import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pajax._xla import total
 from pajax.annealing import genealogy, in_cpp
 from pajax.annealing.resampling import RESAMPLINGS, owners
 from pajax.annealing.settings import Settings
-from pajax.annealing.state import Descent, State, Weights
-from pajax.models.paths import Costs
+from pajax.annealing.state import Descent, State, Step, Weights
+from pajax.models.protocol import Model
+from pajax.records.paths import Costs, Population
 from pajax.records.status import Status
+
+
+def population_of(model: Model, state: State, settings: Settings) -> Population:
+    engine, slots = settings.engine, settings.slots
+    states = functools.partial(engine.take, state.replicas, np.arange(slots, dtype=np.int32))
+    return Population(model, states, engine.measure(model, state.replicas), state.alive(slots))
 
 
 @in_cpp.where_possible(in_cpp.weigh)
 def weigh(settings: Settings, costs: Costs, family_ends: Array) -> Weights:
+    chex.assert_shape(costs.values, (settings.slots,), custom_message="one weight for each replica")
     alive = genealogy.living(family_ends, settings.slots)
     # A logsumexp, written out because τ needs its terms, and the sum a fixed order.
     largest, log_weights = costs.log_weights(alive)
@@ -36,7 +48,10 @@ def draw_copies(settings: Settings, key: Array, expected: Array) -> Array:
 
 @in_cpp.where_possible(in_cpp.descend)
 def descend(settings: Settings, state: State, idle: Array, weights: Weights, copy_ends: Array) -> Descent:
-    """Inside `jit` a run cannot raise. One that has failed keeps its population, and carries the reason to the end."""
+    """Follows the families through the resampling, and notes any failure.
+
+    Inside `jit` a run cannot raise. One that has failed keeps its population, and carries the reason to the end.
+    """
     slots, size = settings.slots, copy_ends[-1]
     status = jnp.where(size > slots, int(Status.OVER_CAPACITY), jnp.where(size == 0, int(Status.EXTINCT), 0))
     status = jnp.where(weights.status != 0, weights.status, status)
@@ -52,4 +67,18 @@ def descend(settings: Settings, state: State, idle: Array, weights: Weights, cop
         "histogram_overlap": jnp.where(taken, weights.overlap, 1),
     }
     influence = state.influence + jnp.where(taken, weights.gains, 0)
-    return Descent(taken, owners(copy_ends, slots), family_ends, influence, records)
+    # Spare slots copy the last replica. The engines sweep them too, so they must hold nothing that is not saved.
+    parents = jnp.minimum(owners(copy_ends, slots), state.family_ends[-1] - 1)
+    return Descent(taken, parents, family_ends, influence, records)
+
+
+def resampled(state: State, entry: Step, descent: Descent) -> State:
+    """The state at the new point, with its new families. The replicas themselves are copied when they are swept."""
+    best = state.best
+    if best is not None and entry.point.strengths:
+        # Once a strength has moved, the lowest energy so far is that of another Hamiltonian.
+        best = jnp.where(entry.idle | state.point.same_strengths(entry.point), best[0], jnp.inf), best[1]
+    families, status = descent.family_ends, descent.records["status"]
+    return state._replace(
+        point=entry.point, family_ends=families, influence=descent.influence, best=best, status=status
+    )

@@ -10,7 +10,8 @@ import scipy.sparse
 import pajax
 from pajax.io.merging import difference_between
 from pajax.records.run import checked_runs
-from pajax.records.sameness import close, constants, differing_constant, fingerprints, first_occurrences
+from pajax.records.sameness import close
+from pajax.records.samples import constants, differing_constant, fingerprints, first_occurrences
 
 
 def joined(paths: Sequence[Path], join: Callable[..., pajax.Run] = pajax.merge) -> pajax.Run:
@@ -28,12 +29,9 @@ def by_samples(paths: Sequence[Path]) -> list[tuple[list[Path], Callable[..., pa
     first = first[(0,) * len(first.shape)] if first.shape else first
     for path in paths:
         runs = checked_runs(pajax.load(path))
-        prints.append(
-            np.atleast_2d(
-                fingerprints(runs.origin.signature)[..., 0, :] if runs.shape else fingerprints(runs.origin.signature)
-            )
-        )
-        uniform.append(constants(runs.origin.signature))
+        each = fingerprints(runs.origin)
+        prints.append(np.atleast_2d(each[..., 0, :] if runs.shape else each))
+        uniform.append(constants(runs.origin))
         if difference := difference_between(first, runs):
             raise ValueError(f"{path} cannot go with {paths[0]}: it {difference}")
     if parameter := differing_constant(uniform):

@@ -34,7 +34,7 @@ def numbers(given: int | Path) -> Any:
 
 
 def betas_of(options: argparse.Namespace, after: float | None = None) -> np.ndarray:
-    """From 0, or after the last beta of earlier runs."""
+    """The schedule that the options ask for. It starts at 0, or after the last beta of earlier runs."""
     if options.betas:
         return numbers(options.betas)
     if options.temperatures:

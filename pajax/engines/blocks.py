@@ -21,7 +21,7 @@ from pajax.records.umbrellas import Umbrella
 
 
 class Held(NamedTuple):
-    """A population, with the replicas along axis 0."""
+    """A population under an umbrella, with the replicas along axis 0."""
 
     stored: Array
     energy: Array

@@ -29,7 +29,7 @@ from pajax.records.system import System
 
 
 def native_backend(models: Model, system: System) -> Backend:
-    """Raises `Unavailable`."""
+    """The C++ kernels for these models. Raises `Unavailable` if there are none."""
     if not isinstance(models, Hamiltonian):
         raise Unavailable("a Target is moved by its own JAX functions")
     if not isinstance(models.structure.space, States):

@@ -58,7 +58,7 @@ class _TooLarge(Exception):
 
 
 def _merged(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
-    """One function for both, if they agree wherever both matter."""
+    """One table for both, if they agree wherever both matter."""
     return np.maximum(first, second) if ((first == second) | (first == _ANY) | (second == _ANY)).all() else None
 
 

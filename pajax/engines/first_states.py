@@ -32,7 +32,7 @@ def random_planes(key: Array, num_spins: int, states: int, word: Array, bit: Arr
 
 
 def random_arrangements(key: Array, composition: Composition, occupied: AnyArray | None, count: int) -> Array:
-    """Stored replicas. Each site in turn draws one of the spins that its sublattice has left, or any if it is free."""
+    """Stored replicas of a fixed composition. Each site in turn draws one of the spins that its sublattice has left."""
     own, sites = composition.of_members, len(composition.sublattices.array)
     ends = composition.counts.array.cumsum(1, dtype=np.int32)[own]
 

@@ -27,14 +27,14 @@ class Layout:
 
     @classmethod
     def of(cls, models: Hamiltonian) -> "Layout":
-        """For the first stage of their update."""
+        """The layout for the first stage of the models' update."""
         forms, needed = models.forms, [name for name in models.forms if not models.terms[name].vanishes]
         active, dense = (tuple(name for name in needed if bool(forms[name].dense) == kind) for kind in (False, True))
         return _first_made(cls(models.graph, tuple(forms.items()), active, dense, models.structure.update.stages[0]))
 
     @property
     def multiply_adds(self) -> int:
-        """Of a visit, in the matrix products."""
+        """What the matrix products take for a visit to one site."""
         each = (form.dense.multiply_adds for name, form in self.forms if form.dense and name in self.dense)
         return self.graph.num_spins * sum(each)
 
@@ -44,7 +44,7 @@ class Layout:
 
     @property
     def visits(self) -> float:
-        """That a sweep pays to a site, on average."""
+        """How often a sweep visits a site, on average."""
         if not (move := self.update.several):
             return 1
         return len(move.rows) * (2 if isinstance(move, Swap) else move.rows.shape[1]) / self.graph.num_spins
@@ -64,30 +64,33 @@ class Layout:
 
     @functools.cached_property
     def role_links(self) -> list[Links]:
-        """For each of the roles. Their rows are those of its term."""
+        """The links of each role. Their rows are those of the role's term."""
         return [Links.of_first(role.sites, role.rows, self.graph.num_spins) for _, role in self.roles]
 
     @property
     def products(self) -> tuple[Named, Named]:
-        """Of one spin and of several, for terms that are known to have such."""
+        """The products of one spin, and those of several. The terms must be known to have such a form."""
         found = products_of(self.active_forms)
         assert found is not None
         return found
 
     @property
     def product_sites(self) -> np.ndarray:
-        """Of all products of several spins."""
+        """The sites of all products of several spins."""
         return side_by_side([part.sites for _, part in self.products[1]])
 
     @functools.cached_property
     def product_links(self) -> Links:
-        """Their rows count the products of several spins, and then any field on each site."""
+        """The links of each site to the products that it is in.
+
+        Products of several spins come first, then any field.
+        """
         fields = np.arange(self.graph.num_spins * bool(self.products[0]))[:, None]
         return Links.of_each(side_by_side([self.product_sites, fields]), self.graph.num_spins)
 
     @property
     def bonds(self) -> np.ndarray:
-        """Along which clusters grow."""
+        """The bonds along which clusters grow."""
         return bond_sites(self.active_forms)
 
     @functools.cached_property
@@ -97,5 +100,5 @@ class Layout:
 
 @functools.lru_cache(maxsize=16)
 def _first_made(layout: Layout) -> Layout:
-    """Equal layouts then share their tables."""
+    """The first equal layout that was made, so that equal layouts share their tables."""
     return layout

@@ -16,7 +16,7 @@ class Links(NamedTuple):
 
     @classmethod
     def of_first(cls, sites: np.ndarray, rows: np.ndarray, count: int) -> "Links":
-        """Each of `(n, k)` is a link of its first site."""
+        """Links from rows `(n, k)`, each of which belongs to its first site."""
         order = np.argsort(sites[:, 0], kind="stable")[np.count_nonzero(sites[:, 0] == GHOST) :]
         starts = np.append(0, np.bincount(sites[order, 0], minlength=count).cumsum())
         return cls(starts, rows[order], sites[order, 1:])
@@ -32,11 +32,11 @@ class Links(NamedTuple):
     def degrees(self) -> np.ndarray:
         return np.diff(self.starts)
 
-    def only(self, kept: np.ndarray) -> "Links":
-        """Without the other links, and without any columns that only those filled."""
-        others = self.others[kept]
+    def only(self, chosen: np.ndarray) -> "Links":
+        """The chosen links, without any columns that only the others filled."""
+        others = self.others[chosen]
         width = (others != GHOST).sum(1).max(initial=1)
-        return Links(np.append(0, kept.cumsum())[self.starts], self.rows[kept], others[:, :width])
+        return Links(np.append(0, chosen.cumsum())[self.starts], self.rows[chosen], others[:, :width])
 
 
 def side_by_side(parts: list[np.ndarray]) -> np.ndarray:

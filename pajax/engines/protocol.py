@@ -12,14 +12,14 @@ from pajax.records.umbrellas import Umbrella
 
 
 class Packed(NamedTuple):
-    """A population."""
+    """A population with its latest measurements."""
 
     words: Any  # in the engine's own layout
     measured: dict[str, Array]  # each (replicas, ...)
 
 
 class Strides(NamedTuple):
-    """Of the loops in a step. They change no result."""
+    """The strides of the loops in a step; see `Stride`. They change no result."""
 
     sweeps: Stride | None = None
     visits: Stride | None = None
@@ -44,7 +44,7 @@ class Sweeps(NamedTuple):
         return key if self.shared is None else self.shared
 
     def plain(self) -> "Sweeps":
-        """As a CPU makes them."""
+        """The same sweeps as a CPU makes them."""
         return self._replace(strides=Strides(), on_cpu=True)
 
     def repeat(self, sweep: Pass, state: PyTree) -> PyTree:
@@ -89,14 +89,14 @@ class Engine(Protocol):
         """A population from all its stored replicas. Like a first one, it is advanced before it is looked at."""
 
     def seconds_per_sweep(self, model: Any) -> float:
-        """Roughly, for one replica on a CPU. It sizes chunks and batches, and changes no result."""
+        """A rough time for one replica on a CPU. It sizes chunks and batches, and changes no result."""
 
     def kernels_per_sweep(self, model: Any) -> float:
-        """Roughly, on an accelerator."""
+        """Roughly how many kernels a sweep starts on an accelerator."""
 
 
 class PairEngine(Engine, Protocol):
-    """For the overlap of Ising spins."""
+    """An engine that also measures the overlap of Ising spins."""
 
     def distances(self, replicas: Any, first: Array, second: Array) -> Array:
         """The number of spins in which each pair differs."""

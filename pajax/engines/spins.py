@@ -30,12 +30,15 @@ from pajax.models.moves.local import Local
 from pajax.models.moves.loop import Loop
 from pajax.models.moves.move import Move
 from pajax.models.spaces import States
-from pajax.records.system import ACCEPTED, System
+from pajax.records.columns import ACCEPTED
+from pajax.records.paths import CEILING
+from pajax.records.system import System
 from pajax.records.umbrellas import Umbrella
 from pajax.records.words import pack_codes, unpack_codes
 
-_SECONDS_A_PROPOSAL, _SECONDS_A_LINK = 3e-9, 2e-9  # for each spin; and for a link of a site that is moved in plain JAX
-_KERNELS_A_MOVE = 8  # that plain JAX makes after another, or for a step of a loop
+_SECONDS_A_PROPOSAL = 3e-9  # for each spin of a replica that is tested as a whole
+_SECONDS_A_LINK = 2e-9  # for each link of a site that is moved in plain JAX
+_KERNELS_A_MOVE = 8  # on an accelerator, for each move that is made after another, and for each step of a loop
 
 
 class Backend(Protocol):
@@ -48,7 +51,7 @@ class Backend(Protocol):
     def take(self, words: Any, indices: AnyArray) -> Array: ...
 
     def advance(self, reading: Reading, key: Array, words: Any, parents: Array, beta: Array, sweeps: Sweeps) -> Packed:
-        """Of the reading's model, with the stage of its update that the backend was made for."""
+        """Sweeps the reading's model, with the stage of its update that the backend was made for."""
 
     def has_a_kernel_for(self, move: Move) -> bool: ...
 
@@ -147,10 +150,14 @@ class SpinEngine:
         return self.take(now, jnp.arange(len(now.measured["energy"]), dtype=jnp.int32))
 
     def _tested(self, model: Hamiltonian, key: Array, now: Packed, new: Array, log_ratio: Any, beta: Array) -> Packed:
-        """Metropolis and Hastings's test of stored replicas as a whole. Under a ceiling, β is minus the ceiling."""
+        """Metropolis and Hastings's test of stored replicas as a whole."""
         measured, uniform = self.measured(model, new).measured, (random_words(key, len(new), stream=1) >> 8) * 2.0**-24
         energy, then = now.measured["energy"], measured["energy"]
-        gain = jnp.where(then <= -beta, 0, -jnp.inf) if self.system.under_ceiling else beta * (energy - then)
+        gain = (
+            jnp.where(then <= CEILING.ceilings(beta), 0, -jnp.inf)
+            if self.system.under_ceiling
+            else beta * (energy - then)
+        )
         chosen: Any = functools.partial(jax.vmap(jnp.where), uniform < jnp.exp(gain + log_ratio))
         stored = chosen(new, self._stored(now))
         return Packed(self.backend.restore(stored), jax.tree.map(chosen, measured, now.measured))
@@ -180,7 +187,7 @@ class SpinEngine:
     ) -> Packed:
         space, old, count = model.structure.space, self.take(now, parents), model.num_spins
         spins = unpack_codes(old, count) if isinstance(space, States) else old.reshape(len(old), count, -1)
-        slack = -beta - now.measured["energy"][parents] if self.system.under_ceiling else None
+        slack = CEILING.ceilings(beta) - now.measured["energy"][parents] if self.system.under_ceiling else None
         spins, accepted = in_turn.moved(
             model.expanded(self.bases, self.lowerings), move, key, spins, beta, slack, sweeps
         )

@@ -20,12 +20,14 @@ _LANES = 16
 
 
 def replicas_at_once(numbers: int) -> tuple[int, ...]:
-    """Of so many numbers each: the last arguments of `map_in_batches`."""
+    """The last arguments of `map_in_batches`, for replicas of so many numbers each."""
     return (*(max(_LANES, most // numbers) for most in _NUMBERS_AT_ONCE), _LANES)
 
 
 def total_of(term: Interaction, spins: Array, places: AnyArray) -> Array:
-    """Of any term, from codes `(n, replicas)` or vectors `(n, components, replicas)`. `places` stands for its sites."""
+    """The energy of any term, from codes `(n, replicas)` or vectors `(n, components, replicas)`. `places` stands for
+    its sites.
+    """
 
     def of_rows(rows: Array, *columns: Array) -> Array:
         each = [take_rows(spins, column) for column in columns]
@@ -37,7 +39,7 @@ def total_of(term: Interaction, spins: Array, places: AnyArray) -> Array:
 
 
 def totals_of_stored(terms: Mapping[Key, Interaction], model: Hamiltonian, stored: Array) -> dict[Key, Array]:
-    """Of unit vectors, in plain JAX, for the terms that the C++ cannot measure."""
+    """The energies of those terms of unit vectors that the C++ cannot measure, in plain JAX."""
     count, shape = model.num_spins, model.structure.space.shape
 
     def of_batch(replicas: Array) -> dict[Key, Array]:
@@ -51,18 +53,18 @@ def totals_of_stored(terms: Mapping[Key, Interaction], model: Hamiltonian, store
 
 
 def weighted(weights: np.ndarray, values: Array) -> Array:
-    """`(a, n)` times `(n, ...)`, in a fixed order."""
+    """The matrix product of `(a, n)` and `(n, ...)`, added up in a fixed order."""
     factors = weights.T.reshape(*weights.T.shape, *[1] * (values.ndim - 1)).astype(values.dtype)
     return unfused(lambda: tree_sum(values[:, None] * factors, axis=0))
 
 
 def with_the_rest(parts: Array, whole: np.ndarray) -> Array:
-    """Along axis 1, what the parts leave of the whole, and then the parts."""
+    """Puts before the parts, along axis 1, what they leave of the whole."""
     return jnp.concatenate([(whole[:, None].astype(parts.dtype) - tree_sum(parts, axis=1))[:, None], parts], axis=1)
 
 
 def by_component(model: Hamiltonian, by_code: Array) -> Array:
-    """`(sums, components, replicas)` from `(sums, q, replicas)`."""
+    """Sums of the spins as `(sums, components, replicas)`, from counts of each code `(sums, q, replicas)`."""
     values = model.system().values.array  # type: ignore[union-attr]
     if model.has_labels:
         return (by_code - tree_sum(by_code, axis=1)[:, None] / len(values)) * math.sqrt(len(values) / (len(values) - 1))

@@ -17,7 +17,7 @@ def _all_states(spins: int) -> np.ndarray:
 
 
 def _energies(matrix: np.ndarray, fields: np.ndarray) -> Iterator[np.ndarray]:
-    """In batches: all states of the first few spins, for each state of the others."""
+    """The energies of all states, in batches in which only the first few spins vary."""
     split = min(len(fields), _SPINS_AT_ONCE)
     inner, outer = _all_states(split), _all_states(len(fields) - split)
     inner_energy = -((inner @ matrix[:split, :split]) * inner).sum(1) - inner @ fields[:split]

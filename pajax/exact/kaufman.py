@@ -13,7 +13,7 @@ from pajax.exact.precision import differentiate
 
 
 def _product(factors: list[Any]) -> Any:
-    """In a balanced tree, which keeps polynomial products short."""
+    """Multiplies in a balanced tree, which keeps the products of polynomials short."""
     if len(factors) < 2:
         return factors[0] if factors else 1
     return _product(factors[::2]) * _product(factors[1::2])

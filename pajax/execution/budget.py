@@ -13,10 +13,11 @@ from pajax.execution.devices import Programs, programs
 from pajax.execution.job import Job
 
 _CHUNK_SECONDS = 1.0
-ROOM = 16  # steps that a CPU's program can take in a call, whatever the schedule
+STEPS_PER_CPU_CALL = 16  # steps that a CPU's program can take in a call, whatever the schedule
 _CACHE_BYTES = 2**20
 _USABLE_SHARE = 0.8
-_UNMEASURED = 64  # times the lower bound that a run may need on an accelerator; a logistic Target takes 37
+# Until XLA has said, a run on an accelerator may need so many times its lower bound. A logistic Target needs 37.
+_UNMEASURED = 64
 
 
 class Budget(NamedTuple):
@@ -24,13 +25,13 @@ class Budget(NamedTuple):
     devices: int
     threads: int
     chunk: int  # steps in one call
-    room: int  # for steps, in the program
+    room: int  # the steps that the program is compiled for, of which a call may use fewer
 
 
 def plan_budget(
     job: Job, runs: int, batch_size: int | None, devices: tuple[jax.Device, ...], measured: int = 0
 ) -> Budget:
-    """`measured` is what XLA needs for one run, once that is known."""
+    """`measured` is the memory that XLA needs for one run, once that is known."""
     model, settings, steps = job.model, job.settings, len(job.schedule.betas)
     on_cpu = not is_accelerator(devices[0])
     least, result = job.footprint
@@ -70,7 +71,7 @@ def plan_budget(
     longest = max(1, int(_CHUNK_SECONDS / seconds * (1 if on_cpu else ACCELERATOR.speedup)))
     chunk = room = job.chunk or ceil_div(steps, ceil_div(steps, longest))
     if on_cpu and not settings.strides:
-        chunk, room = min(chunk, longest, ROOM), ROOM
+        chunk, room = min(chunk, longest, STEPS_PER_CPU_CALL), STEPS_PER_CPU_CALL
     return Budget(batch=each * used, devices=used, threads=threads, chunk=chunk, room=room)
 
 

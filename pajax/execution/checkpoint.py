@@ -16,11 +16,11 @@ import numpy as np
 
 from pajax.annealing.keeping import Progress, progress_of, stored_form
 from pajax.execution.job import Job
-from pajax.execution.job_file import CHECKPOINT_VERSION, JobIdentity, OtherJob
+from pajax.execution.job_file import CHECKPOINT_VERSION, JobFile, OtherJob
 from pajax.io.archive import runs_in, to_arrays
 from pajax.io.files import UNFINISHED, read_arrays, sync_folder, write_arrays
 from pajax.io.older_checkpoints import unfinished_of_version_1
-from pajax.records.jobs import widened
+from pajax.records.jobs import with_columns_of
 from pajax.records.run import Run
 
 # Unfinished runs are written at most this often, and rarely enough to cost 5% of the time.
@@ -28,7 +28,7 @@ _LEAST_SECONDS = 1.0
 _SECONDS_PER_SECOND_WRITING = 20
 
 
-_OURS_BY_ITS_FOLDER = 1  # the version whose unfinished runs say nothing of their model
+_OURS_BY_ITS_FOLDER = 1  # in this version, only job.npz says which model an unfinished run belongs to
 
 Rows = dict[int, int]  # for each run of the job that a file holds, its row there
 
@@ -48,10 +48,10 @@ def finished_runs(folder: Path) -> int:
 
 
 class Checkpoint:
-    """`runs` are numbers within the job."""
+    """The folder of one job. Its methods name runs by their numbers within the job."""
 
     def __init__(self, path: str | os.PathLike, job: Job) -> None:
-        self.folder, self._job, self._identity = Path(path), job, JobIdentity(job)
+        self.folder, self._job, self._job_file = Path(path), job, JobFile(job)
         self._due: dict[bytes, float] = {}
         self._version = CHECKPOINT_VERSION
         if self.folder.exists() and not self.folder.is_dir():
@@ -75,12 +75,12 @@ class Checkpoint:
             self._require_own_runs()
             if isinstance(error, ValueError):
                 warnings.warn(f"{error}; it is written again, and no run is lost", stacklevel=2)
-            write_arrays(path, self._identity.whole())
+            write_arrays(path, self._job_file.whole())
             found = read_arrays(path)  # another process may have written it since
         self._version = int(found.get("checkpoint version", 0))
         if self._version > CHECKPOINT_VERSION:
             raise ValueError(f"the checkpoint in {self.folder} is from a newer pajax: upgrade pajax")
-        self._identity.require_whole(found)
+        self._job_file.require_whole(found)
 
     def _require_own_runs(self) -> None:
         difference = None
@@ -99,7 +99,7 @@ class Checkpoint:
         return sorted(self.folder.glob(f"{kind}-*.npz"))
 
     def _read(self, path: Path) -> tuple[Rows, Any]:
-        """A finished `Run`, or `Progress`."""
+        """The job's runs that a file holds, as a finished `Run` or as `Progress`."""
         arrays, finished, settings = read_arrays(path), path.name.startswith("finished"), self._job.settings
         if "keys" in arrays:
             if self._version != _OURS_BY_ITS_FOLDER:
@@ -110,7 +110,7 @@ class Checkpoint:
             stored = unfinished_of_version_1(arrays, settings.system, form, self._job.schedule.sweeps)
         else:
             stored = runs_in(arrays, path)
-            found, stored = self._identity.rows_of(stored, arrays, finished), widened(stored, settings.system)
+            found, stored = self._job_file.rows_of(stored, arrays, finished), with_columns_of(stored, settings.system)
         return found, stored if finished else progress_of(stored, settings)
 
     def _load(self, kind: str, runs: np.ndarray) -> Iterator[tuple[Rows, Any]]:
@@ -133,14 +133,14 @@ class Checkpoint:
         return list(self._load("finished", runs))
 
     def load_unfinished(self, runs: np.ndarray) -> list[tuple[Rows, Progress]]:
-        """The furthest first."""
+        """The progress of these runs, with the file that has come furthest first."""
         return sorted(self._load("partial", runs), key=lambda found: -found[1].steps)
 
     def _path(self, kind: str, runs: np.ndarray) -> Path:
-        return self.folder / f"{kind}-{self._identity.name_of(runs)}.npz"
+        return self.folder / f"{kind}-{self._job_file.name_of(runs)}.npz"
 
     def save_finished(self, runs: np.ndarray, finished: Run) -> None:
-        write_arrays(self._path("finished", runs), to_arrays(finished) | self._identity.stamp(runs))
+        write_arrays(self._path("finished", runs), to_arrays(finished) | self._job_file.stamp(runs))
         self._path("partial", runs).unlink(missing_ok=True)
 
     def is_due(self, runs: np.ndarray) -> bool:
@@ -150,16 +150,16 @@ class Checkpoint:
     def save_unfinished(self, runs: np.ndarray, so_far: Callable[[], Run]) -> None:
         """An unfinished run is stored as a shorter one that kept all its states."""
         start = time.monotonic()
-        write_arrays(self._path("partial", runs), to_arrays(so_far()) | self._identity.stamp(runs))
+        write_arrays(self._path("partial", runs), to_arrays(so_far()) | self._job_file.stamp(runs))
         end = time.monotonic()
         self._due[runs.tobytes()] = end + max(_LEAST_SECONDS, _SECONDS_PER_SECOND_WRITING * (end - start))
 
     def remove_leftovers(self) -> None:
-        """What a killed process left of a job now finished: files that it was still writing, and progress."""
+        """Once the job is finished, removes what killed processes left: half-written files, and saved progress."""
         for path in self._files("partial"):
             # Another process may remove the file first, and a damaged or foreign one is not ours to remove.
             with contextlib.suppress(FileNotFoundError, KeyError, ValueError):
-                if all(map(self._identity.knows, _keys_in(path))) and self._read(path)[0]:
+                if all(map(self._job_file.knows, _keys_in(path))) and self._read(path)[0]:
                     path.unlink()
         for pattern in ("job", "finished-*", "partial-*"):
             for path in self.folder.glob(f".{pattern}.npz.*{UNFINISHED}"):

@@ -16,12 +16,13 @@ class Device(NamedTuple):
 
 CPU = Device(0, 1)
 ACCELERATOR = Device(4e-6, 20)  # from published figures; no card has been timed
-_LEAST_SECONDS_A_SWEEP = 1e-12  # even if it has nothing to move, since plans divide by it
-_KERNELS_A_VISIT, _SECONDS_A_VISIT = 80, 2e-7  # beside its sweeps; and for one replica on a CPU
+_LEAST_SECONDS_A_SWEEP = 1e-12  # even a sweep with nothing to move needs a cost, since plans divide by it
+_KERNELS_PER_MEASUREMENT = 80
+_SECONDS_PER_MEASUREMENT = 2e-7  # for one replica on a CPU
 
 
 class Cost(NamedTuple):
-    """In seconds."""
+    """The seconds that some work takes for a population."""
 
     fixed: AnyArray  # however few replicas there are
     each: AnyArray
@@ -39,10 +40,11 @@ def sweep_cost(engine: Engine, model: Model) -> Cost:
     return Cost(device().launch * engine.kernels_per_sweep(model), seconds / device().speedup)
 
 
-def visit_cost() -> Cost:
-    return Cost(device().launch * _KERNELS_A_VISIT, _SECONDS_A_VISIT / device().speedup)
+def measurement_cost() -> Cost:
+    """What a step costs beside its sweeps: weighing, resampling and measuring."""
+    return Cost(device().launch * _KERNELS_PER_MEASUREMENT, _SECONDS_PER_MEASUREMENT / device().speedup)
 
 
-def filling(cost: Cost) -> int:
-    """The replicas that take as long as starting the kernels does. Fewer would save little."""
+def replicas_to_fill_the_device(cost: Cost) -> int:
+    """The number of replicas whose work takes as long as starting the kernels. Fewer would save little time."""
     return math.ceil(cost.fixed / cost.each)

@@ -35,12 +35,12 @@ class Programs(NamedTuple):
         return jax.device_put(tree, self.placement)
 
     def compiled_for(self, job: Job, batch: int, room: int) -> tuple["Programs", int]:
-        """With `advance` compiled ahead, and the bytes that XLA needs for it on each device."""
+        """These programs with `advance` compiled ahead, and the bytes that XLA needs for it on each device."""
 
         def form_of(leaf: AnyArray) -> tuple:
             return np.shape(leaf), jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
 
-        leaves, structure = jax.tree.flatten((job.models, job.landmarks, job.schedule.entries(0, room)))
+        leaves, structure = jax.tree.flatten((job.models, job.probe_betas, job.schedule.entries(0, room)))
         advance, needed = _compiled(self, batch, job.earlier is None, structure, *map(form_of, leaves))
         return self._replace(advance=advance), needed
 
@@ -52,12 +52,12 @@ def _compiled(programs: Programs, batch: int, from_keys: bool, structure: Any, *
     def batched(leaf: AnyArray) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((batch, *leaf.shape[1:]), leaf.dtype, sharding=programs.placement)
 
-    models, landmarks, steps = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*form) for form in forms])
+    models, probe_betas, steps = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*form) for form in forms])
     keys, models = jax.tree.map(batched, (np.zeros((1, 2), np.uint32), models))
-    state = jax.tree.map(batched, programs.begin.eval_shape(keys, models, landmarks)[0])
+    state = jax.tree.map(batched, programs.begin.eval_shape(keys, models, probe_betas)[0])
     with ThreadPoolExecutor(1) as pool:
         if from_keys:
-            pool.submit(for_another_thread(programs.begin.lower(keys, models, landmarks).compile))
+            pool.submit(for_another_thread(programs.begin.lower(keys, models, probe_betas).compile))
         compiled = programs.advance.lower(state, models, steps, jax.ShapeDtypeStruct((), np.int32)).compile()
     use = compiled.memory_analysis()
     parts = use and (use.argument_size_in_bytes, use.output_size_in_bytes, use.temp_size_in_bytes)
@@ -85,7 +85,7 @@ def _step(state: State, model: PyTree, entry: Step, settings: Settings) -> tuple
 
 
 def _advance(state: State, models: PyTree, steps: Step, count: jax.Array, settings: Settings) -> tuple[State, Records]:
-    """With strides, the loop's length is compiled in, and the steps beyond the count must be idle."""
+    """Makes `count` steps of all runs. With strides the loop's length is compiled in, so later steps must be idle."""
     if settings.strides:
         return _over_runs(scan_steps, settings)(state, models, steps)
     one_step = _over_runs(_step, settings)

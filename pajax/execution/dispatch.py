@@ -43,7 +43,7 @@ def _is_out_of_memory(error: Exception) -> bool:
 
 
 def _run_share(job: Job, share: np.ndarray, batch_size: int | None, shown: Shown, store: Checkpoint | None) -> Run:
-    """Whenever the device runs out of memory, the runs that are left go on in batches of half the size."""
+    """Computes these runs. Whenever the device runs out of memory, the rest go on in batches of half the size."""
     devices, steps = available_devices(), len(job.schedule.betas)
     parts = store.load_finished(share) if store else []
     while len(missing := np.setdiff1d(share, [run for rows, _ in parts for run in rows])):
@@ -107,10 +107,10 @@ def execute(
             pair_functions=dict(job.model.pair_observables) or None,
             in_temperatures=job.settings.system.in_temperatures,
             tuning=job.settings.system.tuning,
-            of_a_draw=job.model.of_a_draw if len(job.shape) < 2 else None,
+            arviz_groups=job.model.arviz_groups if len(job.shape) < 2 else None,
         )
         runs = jax.device_put(dataclasses.replace(runs, system=system))
     raise_on_failure(runs)
-    if not doubt and job.thermal_results and job.model.may_stay_huge and (doubt := totals_doubt(runs)):
+    if not doubt and job.thermal_results and job.model.may_have_huge_energies and (doubt := totals_doubt(runs)):
         warnings.warn(doubt, stacklevel=6)
     return runs

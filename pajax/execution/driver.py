@@ -49,7 +49,7 @@ class Driver:
         padded, keys = np.resize(np.arange(len(runs)), self.budget.batch), job.keys[runs]
         models = programs.place(jax.tree.map(lambda leaf: leaf[job.samples[runs[padded]]], job.models))
         start = programs.place(jax.tree.map(lambda leaf: leaf[padded], earlier.state if earlier else keys))
-        state, origin = programs.begin(start, models, job.landmarks)
+        state, origin = programs.begin(start, models, job.probe_betas)
         del start
 
         def on_host(tree: PyTree) -> PyTree:

@@ -8,11 +8,11 @@ import jax
 from pajax._arrays import PyTree, float_dtype
 from pajax.annealing.settings import Settings
 from pajax.models.protocol import Model
-from pajax.records.system import width
+from pajax.records.columns import width
 
 
 class Footprint(NamedTuple):
-    """In bytes."""
+    """The bytes that one run needs while it works, at the least, and for its result."""
 
     least_working: int
     result: int
@@ -30,8 +30,8 @@ def _first_replicas(model: Model, settings: Settings) -> tuple[PyTree, PyTree]:
 
 
 @jax.jit
-def _identities(model: Model) -> PyTree:
-    return model.identities()
+def _identity(model: Model) -> PyTree:
+    return model.identity()
 
 
 def footprint(model: Model, settings: Settings, steps: int) -> Footprint:
@@ -46,9 +46,9 @@ def _result_bytes(model: Model, settings: Settings, steps: int, replica: int) ->
     numbers += len(settings.system.terms) + settings.sampled * (1 + width(settings.system.columns))
     numbers += 16 * (1 + width(settings.system.sampled_columns))
     if settings.system.pairing:
-        kept = min(settings.overlap_samples, settings.slots) * replica // float_dtype().itemsize
-        numbers += 32 * width(settings.system.pair_columns) + settings.system.size + kept
-    graph = settings.system.graph
+        sampled = min(settings.overlap_samples, settings.slots) * replica // float_dtype().itemsize
+        numbers += 32 * width(settings.system.pair_columns) + settings.system.size + sampled
+    graph, identity = settings.system.graph, _identity.eval_shape(model)
     records = (steps * numbers + (len(graph.edges) + graph.num_spins if graph else 0)) * float_dtype().itemsize
-    records += _bytes(_identities.eval_shape(model))
-    return records + (settings.kept_slots + steps * settings.passed) * (4 + replica)
+    records += _bytes((identity.tables, identity.functions))
+    return records + (settings.kept_slots + steps * settings.kept_per_step) * (4 + replica)

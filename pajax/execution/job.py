@@ -18,7 +18,7 @@ from pajax.engines.protocol import Strides
 from pajax.execution.footprint import Footprint, footprint
 from pajax.models.protocol import Model
 
-_VISIT_IN_SWEEPS = 8  # of spins, on an accelerator, by the number of kernels
+_MEASUREMENT_IN_SWEEPS = 8  # on an accelerator, measuring spins starts as many kernels as so many sweeps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,19 +53,19 @@ class Job:
         return footprint(self.model, self.settings, len(self.schedule.betas))
 
     @property
-    def landmarks(self) -> np.ndarray:
-        """The first, middle and last of its checked betas. They are all that a run's beginning depends on."""
+    def probe_betas(self) -> np.ndarray:
+        """The first, middle and last β. A `Target` is probed at these, and the beginning of a run needs no others."""
         return self.schedule.betas[[0, len(self.schedule.betas) // 2, -1]]
 
     def strided(self) -> "Job":
-        """With the strides for an accelerator."""
+        """The job with the strides that suit its schedule on an accelerator."""
         sweeps, dwell, tuning = self.schedule.sweeps[1:], self.schedule.dwell[1:], getattr(self.model, "tuning", None)
-        overhead = _VISIT_IN_SWEEPS if self.model.graph else 0
+        overhead = _MEASUREMENT_IN_SWEEPS if self.model.graph else 0
         # The blocks of spins under an umbrella have loops of their own.
         plain = self.schedule.umbrella.inverse_width[1:] == 0 if self.schedule.umbrella and self.model.graph else True
         strides = self.settings.strides or Strides(
             stride_for(sweeps * plain, dwell, overhead),
-            stride_for(dwell, sweeps + _VISIT_IN_SWEEPS) if self.settings.dwells else None,
+            stride_for(dwell, sweeps + _MEASUREMENT_IN_SWEEPS) if self.settings.dwells else None,
             None if tuning is None or tuning.lengths is None else stride_for(self.models.tuning.lengths, overhead=2),
         )
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, strides=strides))

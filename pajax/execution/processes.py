@@ -19,7 +19,7 @@ _meetings = itertools.count()
 
 
 def share_of_this_process(runs: int) -> np.ndarray:
-    """Dealt in turn, so that asking for more runs moves none to another process.
+    """The runs that this process makes. They are dealt in turn, so asking for more moves none to another process.
 
     A process with no run of its own repeats the first, to have arrays of the right shapes to gather.
     """
@@ -28,7 +28,7 @@ def share_of_this_process(runs: int) -> np.ndarray:
 
 
 def _barrier() -> Callable[[], None]:
-    """A collective gives up on a late process, the first one after 30 s. JAX has no public wait without a limit.
+    """A function that waits for all processes with no time limit. JAX's collectives give up, the first after 30 s.
 
     A process that has died still ends the wait, through its missing heartbeat.
     """
@@ -45,7 +45,7 @@ def _barrier() -> Callable[[], None]:
 
 
 def _from_all_processes(tree: PyTree) -> PyTree:
-    """Along a new first axis. One device speaks for each process, since they may have unequally many."""
+    """The arrays of all processes along a new first axis. One device speaks for each, however many it has."""
     speakers = {device.process_index: device for device in reversed(jax.devices())}
     mesh = Mesh(np.array([speakers[process] for process in sorted(speakers)]), ("processes",))
 
@@ -69,13 +69,13 @@ def of_all_processes(value: Value) -> list[Value]:
     return [value] if jax.process_count() == 1 else _of_each_process(value, _barrier())
 
 
-def as_the_first_has_it(value: Value) -> Value:
-    """For plain data that a clock has shaped, and on which all processes must act alike."""
+def broadcast_from_first_process(value: Value) -> Value:
+    """Use this for plain data that a clock has shaped, so that all processes act alike on it."""
     return of_all_processes(value)[0]
 
 
 def gathering(runs: int) -> Callable[[Callable[[], PyTree]], PyTree]:
-    """From the work for a share, with its runs along axis 0, to all runs in order.
+    """A function that does the work for this process's share of the runs, and returns all runs in order.
 
     If one process runs out of time or memory, all raise its error.
     """

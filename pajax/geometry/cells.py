@@ -100,7 +100,7 @@ class Cell(NamedTuple):
 
 @functools.cache
 def named_cell(kind: str, dimensions: int) -> Cell:
-    """With nearest neighbours at a distance of 1."""
+    """The unit cell of a named lattice, with nearest neighbours at a distance of 1."""
     if kind == "hypercubic":
         return Cell.flat(np.eye(dimensions), np.zeros((1, dimensions)))
     cell = Cell.flat(*_CELLS[kind])

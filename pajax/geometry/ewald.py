@@ -19,7 +19,7 @@ _NUMBERS_AT_ONCE = 2**20
 
 
 def _shortest_basis(periods: np.ndarray) -> np.ndarray:
-    """Of the same lattice. A skewed box would need a search through very many images."""
+    """The shortest vectors that span the same lattice. A skewed box would need a search through very many images."""
     periods = periods.copy()
     while True:
         before = periods.copy()
@@ -37,7 +37,7 @@ def _lattice_points(basis: np.ndarray, radius: float) -> np.ndarray:
 
 
 def _entries(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Of the symmetric part of the outer product of two vectors, along the last axis."""
+    """The distinct entries of the symmetrised outer product of two vectors, along the last axis."""
     a, b = np.transpose(TENSOR_ENTRIES)
     return (first[..., a] * second[..., b] + first[..., b] * second[..., a]) / 2
 
@@ -47,7 +47,7 @@ def _diagonal(values: np.ndarray) -> np.ndarray:
 
 
 def _screened(vectors: np.ndarray, split: float, dipolar: bool) -> np.ndarray:
-    """`(n, entries)`: the narrow Gaussians of one image. At r = 0 the wide ones are taken out instead."""
+    """The real-space term of one image, `(n, entries)`. At r = 0 it is minus the self-term of the reciprocal sum."""
     distance = np.linalg.norm(vectors, axis=1)
     own, r = distance == 0, np.where(distance == 0, 1, distance)
     potential, peak = scipy.special.erfc(split * r) / r, 2 * split / math.sqrt(math.pi)
@@ -101,7 +101,7 @@ class _PeriodicBox:
         exponents = -np.outer((across**2).sum(1), self.t**2)
 
         def integral(power: int) -> np.ndarray:
-            """`(n, waves)`: of t to this power times the Gaussian across the box."""
+            """The integral of t to this power times the Gaussian across the box, `(n, waves)`."""
             return (np.exp(exponents) * self.t[None] ** power) @ self.weights.T
 
         cosines = np.cos(phases)
@@ -121,9 +121,10 @@ class _PeriodicBox:
 
 
 def over_images(vectors: np.ndarray, periods: np.ndarray, dipolar: bool) -> np.ndarray:
-    """`(n, 6)` in the order of `TENSOR_ENTRIES`, or `(n, 1)`, for vectors `(n, 3)` and periods `(0 to 3, 3)`.
+    """The Ewald sum over all images of each of the vectors `(n, 3)`, for periods `(0 to 3, 3)`.
 
-    A vector of 0 gives a site's own images.
+    Dipoles give `(n, 6)`, in the order of `TENSOR_ENTRIES`, and charges `(n, 1)`. A vector of 0 gives a site's own
+    images.
     """
     if not len(periods):
         return _screened(vectors, 0, dipolar)

@@ -36,7 +36,7 @@ class Graph:
 
     @functools.cached_property
     def each_site(self) -> Constant:
-        """As the rows of a term."""
+        """The rows of a term that acts on every site alone."""
         return Constant(np.arange(self.num_spins)[:, None], np.int32)
 
 

@@ -42,12 +42,12 @@ class Lattice:
 
     @property
     def positions(self) -> np.ndarray:
-        """`(N, d)`, Cartesian; with more columns if the cell has them."""
+        """The Cartesian positions, `(N, d)`. A cell that has more coordinates than axes gives more columns."""
         return self.in_cells @ self.cell.vectors + np.tile(self.cell.heights, (math.prod(self.shape), 1))
 
     @property
     def edges(self) -> np.ndarray:
-        """`(E, 2)`: for each bond of the cell in turn, that bond of every cell."""
+        """The bonds, `(E, 2)`: for each bond of the cell in turn, that bond of every cell."""
         return self.neighbours(1)
 
     def neighbours(self, shell: int) -> np.ndarray:
@@ -127,7 +127,7 @@ class Lattice:
 
     @functools.cached_property
     def uncut(self) -> np.ndarray:
-        """`(bonds of a cell, *shape)`: False where a bond would cross an open boundary."""
+        """Whether each bond exists, `(bonds of a cell, *shape)`. It does not where it would cross an open boundary."""
         return np.stack([self._bond_of_each_cell(bond)[1] for bond in self.cell.shell(1).bonds])
 
     @property
@@ -147,7 +147,9 @@ class Lattice:
         """
         cell, axes, sides = self.cell, self.twisted_axes, np.array(self.shape)[None, None]
         bonds = cell.shell(1).bonds
-        if np.array_equal(rows, np.concatenate([ends[kept] for ends, kept in map(self._bond_of_each_cell, bonds)])):
+        if np.array_equal(
+            rows, np.concatenate([ends[present] for ends, present in map(self._bond_of_each_cell, bonds)])
+        ):
             offsets = np.array([(np.zeros_like(offset), offset) for *_, offset in bonds])[np.nonzero(self.uncut)[0]]
         else:
             cells = np.stack(np.unravel_index(rows // len(cell.sites), self.shape), axis=-1)

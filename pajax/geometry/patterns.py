@@ -32,12 +32,15 @@ def plain_sum(num_spins: int) -> Sums:
 
 
 def site_by_site(weights: AnyArray) -> Sums:
-    """From `(sums, N)` that are not compiled in."""
+    """The `Sums` for weights `(sums, N)` that are not compiled in, so that equal ones cannot be grouped."""
     return Sums(np.arange(weights.shape[1])[None], weights)
 
 
 def _grouped(weights: np.ndarray) -> Sums:
-    """From `(sums, N)`. A large set of equal sites is cut into several groups, so that it pads no other."""
+    """The `Sums` for weights `(sums, N)`, with equal sites in groups.
+
+    A large group is cut up, so that it pads no other.
+    """
     order = np.lexsort(weights)
     first = np.append(True, (np.diff(weights[:, order]) != 0).any(0))
     rank = np.arange(len(order)) - np.flatnonzero(first)[np.cumsum(first) - 1]
@@ -49,7 +52,7 @@ def _grouped(weights: np.ndarray) -> Sums:
 
 
 def flat_patterns(order: AnyArray) -> AnyArray:
-    """`(n, N)`. A vector on each site gives a pattern for each of its components."""
+    """The patterns of an order as `(n, N)`. A vector on each site gives a pattern for each of its components."""
     return namespace(order).moveaxis(order, 1, -1).reshape(-1, order.shape[1])
 
 

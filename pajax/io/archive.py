@@ -18,12 +18,11 @@ from pajax.geometry.lattices import lattice
 from pajax.io.older_versions import UPGRADES
 from pajax.io.trees import filled, outline
 from pajax.models.moves.updates import UPDATE_NAMES
+from pajax.records.identity import CONTENTS, Contents, Identity
 from pajax.records.parts import (
-    IDENTITIES,
     RESAMPLING_NAMES,
     Correlations,
     Histogram,
-    Identity,
     Kept,
     Moments,
     Origin,
@@ -33,9 +32,10 @@ from pajax.records.parts import (
     Tuning,
     sweeps_in_short,
 )
+from pajax.records.paths import PATHS
 from pajax.records.run import BY_STEP, Run
-from pajax.records.system import PATHS, System, spin_values
-from pajax.records.umbrellas import Passed, Umbrella
+from pajax.records.system import System, spin_values
+from pajax.records.umbrellas import StatesByStep, Umbrella
 
 FORMAT_VERSION = 5
 
@@ -48,11 +48,11 @@ _GROUPS: dict[str, Any] = {
 }
 _SHAPES = ("observables", "pair_observables", "sampled")
 _AS_THEY_ARE = ("layout", "pairing", "labels", "diluted", "sampled_unlike_magnetization", "in_temperatures")
-_PLAIN = ("betas", *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps", "strengths", "passed")))
+_PLAIN = ("betas", *(name for name in BY_STEP if name not in (*_GROUPS, "sweeps", "strengths", "states_by_step")))
 
 
 def described_system(system: System) -> dict[str, Any]:
-    """For JSON. The edges of its graph and any tuning are arrays, and go beside it."""
+    """The system as JSON. The edges of its graph and any tuning are arrays, which are stored beside it."""
     grid = system.graph.lattice if system.graph else None
     return {
         "model": system.kind,
@@ -65,7 +65,7 @@ def described_system(system: System) -> dict[str, Any]:
         "lattice_tolerance": grid and grid.tolerance,
         "asked": {name: value.array.tolist() for name, value in system.asked},
         "values": system.values and system.values.array.tolist(),
-        "path": system.path,
+        "path": system.path.name,
         **{name: getattr(system, name) for name in (*_SHAPES, "terms", "moving", "fields", *_AS_THEY_ARE)},
     }
 
@@ -86,7 +86,7 @@ def system_in(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sys
         kind=description["model"],
         graph=Graph(arrays["edges"], description["size"], grid) if description["model"] != "target" else None,
         size=description["size"],
-        path=one_of("its path", description["path"], PATHS),
+        path=PATHS[one_of("its path", description["path"], PATHS)],
         values=description["values"] and spin_values(description["values"]),
         terms=tuple(description["terms"]),
         moving=tuple(one_of("a moving term", name, description["terms"]) for name in description["moving"]),
@@ -109,7 +109,7 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         **described_system(system),
         "resamplings": RESAMPLING_NAMES,
         "updates": UPDATE_NAMES,
-        "signature": sorted(runs.origin.signature),
+        "signature": sorted([*runs.origin.identity.parameters, "probe"]),
     }
     origin = runs.origin._asdict()
     arrays = {
@@ -117,8 +117,8 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
         "sweeps": sweeps_in_short(runs.sweeps),
         "strengths": np.stack([runs.log_q, *(runs.strengths[name] for name in system.terms)], axis=-1)[..., 1:],
         "edges": graph and graph.edges,
-        **origin.pop("signature"),
-        **identities_to_arrays(origin.pop("identities")),
+        **runs.origin.identity.parameters,
+        **contents_to_arrays(origin.pop("identity")),
         **origin.pop("recipe")._asdict(),
         **{f"traits.{name}": part for name, part in origin.pop("traits")._asdict().items()},
         **origin,
@@ -133,9 +133,9 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
     if kept := runs.kept:
         description["states"], description["state_dtypes"], leaves = _tree_to_arrays(kept.states, "kept.states")
         arrays |= {"kept.count": kept.count, "kept.family_ends": kept.family_ends, **leaves}
-    if passed := runs.passed:
-        _, description["passed_dtypes"], leaves = _tree_to_arrays(passed.states, "passed.states")
-        arrays |= {"passed.count": passed.count, "passed.energies": passed.energies, **leaves}
+    if by_step := runs.states_by_step:
+        _, description["states_by_step_dtypes"], leaves = _tree_to_arrays(by_step.states, "states_by_step.states")
+        arrays |= {"states_by_step.count": by_step.count, "states_by_step.energies": by_step.energies, **leaves}
     if runs.best_state is not None and not graph:
         *description["best_state"], leaves = _tree_to_arrays(runs.best_state, "best_state")
         arrays |= leaves
@@ -143,12 +143,12 @@ def to_arrays(runs: Run) -> dict[str, np.ndarray]:
     return {name: np.asarray(value) for name, value in arrays.items() if value is not None}
 
 
-def identities_to_arrays(identities: dict[str, Identity]) -> dict[str, np.ndarray]:
-    return {f"{kind}.{name}": part for kind in IDENTITIES for name, part in identities[kind]._asdict().items()}
+def contents_to_arrays(identity: Identity) -> dict[str, np.ndarray]:
+    return {f"{kind}.{name}": part for kind in CONTENTS for name, part in getattr(identity, kind)._asdict().items()}
 
 
-def identities_in(arrays: dict[str, np.ndarray]) -> dict[str, Identity]:
-    return {kind: Identity(*(arrays[f"{kind}.{name}"] for name in Identity._fields)) for kind in IDENTITIES}
+def identity_in(arrays: dict[str, np.ndarray], parameters: dict[str, np.ndarray]) -> Identity:
+    return Identity(parameters, *(Contents(*(arrays[f"{kind}.{n}"] for n in Contents._fields)) for kind in CONTENTS))
 
 
 def tuning_to_arrays(tuning: Tuning | None, prefix: str = "tuning") -> dict[str, np.ndarray]:
@@ -169,7 +169,7 @@ def _in_numpys_types(array: np.ndarray) -> np.ndarray:
 
 
 def _tree_to_arrays(tree: PyTree, prefix: str) -> tuple[Any, list[str], dict[str, np.ndarray]]:
-    """Its outline, its dtypes and its numbered leaves."""
+    """The outline of a pytree, the dtypes of its leaves, and the leaves under numbered names."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
     numbered = {f"{prefix}.{number}": _in_numpys_types(leaf) for number, leaf in enumerate(leaves)}
     return outline(tree), [leaf.dtype.name for leaf in leaves], numbered
@@ -194,7 +194,7 @@ def _kept(arrays: dict[str, np.ndarray], description: dict[str, Any], recipe: Re
 def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> Run:
     system = system_in(description, arrays)
     spins = system.graph is not None
-    signature = {name: arrays[name] for name in description["signature"]}
+    parameters = {name: arrays[name] for name in description["signature"] if name != "probe"}
     present = {
         "moments": True,
         "histogram": any(name.startswith("histogram.") for name in arrays),
@@ -208,8 +208,10 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
     }
     parts |= {name: arrays[name] for name in _PLAIN}
     if system.under_umbrella:
-        states = _leaves_in(arrays, "passed.states", description["passed_dtypes"])
-        parts["passed"] = Passed(arrays["passed.count"], arrays["passed.energies"], states)
+        states = _leaves_in(arrays, "states_by_step.states", description["states_by_step_dtypes"])
+        parts["states_by_step"] = StatesByStep(
+            arrays["states_by_step.count"], arrays["states_by_step.energies"], states
+        )
     best_energy = best_state = None
     if spins or "best_state" in description:
         best_energy = arrays["best_energy"]
@@ -228,8 +230,8 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
             recipe,
             arrays["update"].astype(np.int32),
             arrays["log_z0"],
-            signature,
-            identities_in(arrays),
+            identity_in(arrays, parameters),
+            arrays["probe"],
             traits,
         ),
         system=system,
@@ -245,7 +247,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> 
 
 
 def version_and_description(arrays: dict[str, np.ndarray], path: str | os.PathLike) -> tuple[int, dict[str, Any]]:
-    """Raises ValueError for a foreign file, and for one from a newer pajax."""
+    """Reads a file's header. Raises ValueError for a foreign file, and for one from a newer pajax."""
     try:
         version, description = int(arrays["format_version"].item()), json.loads(arrays["description"].item())
         foreign = description["format"] != "pajax" or version < 1

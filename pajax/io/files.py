@@ -25,7 +25,10 @@ def sync_folder(folder: Path) -> None:
 
 
 def write_whole(path: Path, write: Callable[[BinaryIO], None], replace: bool = True) -> None:
-    """Without `replace`, only one of several writers gets the name, and the others get `FileExistsError`."""
+    """Writes a file whole or not at all.
+
+    Without `replace`, all but the first of several writers get `FileExistsError`.
+    """
     temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex}{UNFINISHED}")
     try:
         for last in (False, False, True):
@@ -51,7 +54,7 @@ def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], compress: bool = 
 
 
 def read_arrays(path: Path, only: Collection[str] | None = None) -> dict[str, np.ndarray]:
-    """Raises ValueError for anything but a whole, pickle-free `.npz` file."""
+    """Reads an `.npz` file. Raises ValueError unless it is whole and holds no pickles."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is not a pajax file: it is empty, or not an .npz archive")

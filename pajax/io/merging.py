@@ -4,21 +4,18 @@ import collections
 import dataclasses
 import operator
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import numpy as np
 
 from pajax._arrays import concatenate_padded, is_traced
-from pajax.records.jobs import Description, difference, of_path, of_system, widened
+from pajax.io.probes import Probed
+from pajax.records.identity import same_apart_from_functions
+from pajax.records.jobs import Description, difference, of_path, of_system, with_columns_of
 from pajax.records.parts import Histogram, Kept, without_sample
-from pajax.records.run import Run, RunsOrResult, checked_runs
-from pajax.records.sameness import (
-    fingerprints,
-    first_occurrences,
-    same_model,
-    same_parameters,
-    share_one_schedule,
-)
+from pajax.records.run import Run, RunsOrResult, checked_runs, share_one_schedule
+from pajax.records.samples import fingerprints, first_occurrences
 
 
 def _described(runs: Run) -> Description:
@@ -28,7 +25,7 @@ def _described(runs: Run) -> Description:
 
 
 def difference_between(first: Run, other: Run) -> str | None:
-    """In anything but the numbers of the model."""
+    """Words for the first difference between the settings of two sets of runs, or None."""
     if not share_one_schedule(other):
         return "holds runs with different schedules"
     if (found := difference(_described(first), _described(other))) is None:
@@ -53,15 +50,20 @@ def difference_between(first: Run, other: Run) -> str | None:
 
 def _other_model(first: Run, other: Run) -> str | None:
     first_run = (*[slice(None)] * (len(first.shape) - 1), slice(1))
-    if same_model(other.origin.model, jax.tree.map(operator.itemgetter(first_run), first.origin.model)):
+    if Probed.of_runs(other).matches(jax.tree.map(operator.itemgetter(first_run), Probed.of_runs(first))):
         return None
     return "is of a different model: its couplings, fields or functions differ. Other disorder samples go to stack"
 
 
 def _same_sample(first: Run, other: Run) -> bool:
-    """Of two with nearly the same fingerprints. A spin model's observables do not make it another sample."""
-    ours, theirs = (run[0, 0].origin.model for run in (first, other))
-    return same_model(ours, theirs) or (first.system.graph is not None and same_parameters(ours, theirs))
+    """Whether two with nearly equal fingerprints are one sample. A spin model's observables do not count for that."""
+    ours, theirs = (Probed.of_runs(run[0, 0]) for run in (first, other))
+    return same_apart_from_functions(ours.identity, theirs.identity) if first.system.graph else ours.matches(theirs)
+
+
+def _form_of_model(runs: Run) -> Any:
+    """The lengths of the parameters and of the probe, for runs of shape `(samples, runs)`."""
+    return jax.tree.map(lambda leaf: leaf.shape[2:], (runs.origin.identity.parameters, runs.origin.probe))
 
 
 def _refuse_repeats(runs: Iterable[tuple[int, Run]]) -> None:
@@ -79,7 +81,7 @@ def _refuse_repeats(runs: Iterable[tuple[int, Run]]) -> None:
 
 
 def _with_histogram(run: Run) -> Run:
-    """An empty one, so that the histograms of the other runs need not be dropped."""
+    """The run with an empty histogram if it has none, so that those of the other runs need not be dropped."""
     if run.histogram is not None:
         return run
     zeros, sums = np.zeros_like(run.log_q), run.moments.sums[..., :0, :, :]
@@ -90,7 +92,7 @@ def _with_histogram(run: Run) -> Run:
 
 
 def _with_states(parts: list[Run]) -> list[Run]:
-    """All in the containers of the first that kept any, since a loaded run may have others. The rest keep 0."""
+    """The parts with kept states of one form: that of the first part that has any. A part with none keeps 0 states."""
     if not any(part.kept for part in parts):
         return parts
     recipes = jax.tree.map(lambda *each: np.concatenate(list(map(np.ravel, each))), *(p.origin.recipe for p in parts))
@@ -115,7 +117,7 @@ def _with_states(parts: list[Run]) -> list[Run]:
 
 
 def _with_best_states(parts: list[Run]) -> list[Run]:
-    """All in the containers of the first that has one. A `Target`'s runs from older files count as having seen none."""
+    """The parts with lowest states of one form. A `Target`'s runs from older files count as having seen none."""
     if (first := next((part for part in parts if part.best_state is not None), None)) is None:
         return parts
     first_leaves, structure = jax.tree.flatten(first.best_state)
@@ -131,16 +133,16 @@ def _with_best_states(parts: list[Run]) -> list[Run]:
 
 
 def concatenated(parts: list[Run], axis: int) -> Run:
-    """Smaller populations have fewer blocks, bins and kept replicas; empty ones make up the number."""
+    """Joins runs with no checks. Smaller populations have fewer blocks, bins and states, and are padded."""
     widest = max((part.system for part in parts), key=lambda s: (len(s.observables), s.sampled_unlike_magnetization))
-    parts = [widened(part, widest) for part in parts]
+    parts = [with_columns_of(part, widest) for part in parts]
     if any(part.histogram is not None for part in parts):
         parts = list(map(_with_histogram, parts))
     return jax.tree.map(lambda *leaves: concatenate_padded(leaves, axis), *_with_best_states(_with_states(parts)))
 
 
 def _on_host(given: tuple[RunsOrResult, ...], axes: int, name: str) -> list[Run]:
-    """With at least so many leading axes."""
+    """The runs in NumPy's arrays, with at least so many leading axes."""
     if not given:
         raise ValueError(f"{name} needs at least one run")
     if is_traced(runs := list(map(checked_runs, given))):
@@ -187,13 +189,11 @@ def stack(*runs: RunsOrResult) -> Run:
             raise ValueError(f"cannot stack: argument {argument} has shape {part.shape}, not (samples, runs)")
         if other := difference_between(parts[0], part):
             raise ValueError(f"cannot stack: argument {argument} {other}")
-        if jax.tree.map(np.shape, part[0, 0].origin.signature) != jax.tree.map(
-            np.shape, parts[0][0, 0].origin.signature
-        ):
+        if _form_of_model(part) != _form_of_model(parts[0]):
             raise ValueError(f"cannot stack: argument {argument} differs from the first in having fields or functions")
 
     groups: dict[int, list[list[tuple[int, Run]]]] = collections.defaultdict(list)
-    firsts = iter(first_occurrences([fingerprints(part.origin.signature)[:, 0] for part in parts]))
+    firsts = iter(first_occurrences([fingerprints(part.origin)[:, 0] for part in parts]))
     for argument, part in enumerate(parts):
         for sample in range(len(part)):
             one, like = jax.tree.map(operator.itemgetter(slice(sample, sample + 1)), part), next(firsts)

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from pajax._arrays import AnyArray, PyTree
-from pajax.records.jobs import Description, asked_for, widened
+from pajax.records.columns import RECORDED_AUTOMATICALLY
+from pajax.records.jobs import Description, asked_for, with_columns_of
 from pajax.records.parts import (
     MOVE_RECORDS,
     Histogram,
@@ -22,7 +23,7 @@ from pajax.records.parts import (
     without_sample,
 )
 from pajax.records.run import BY_STEP, Run
-from pajax.records.system import UNASKED, System
+from pajax.records.system import System
 
 # What a job was before it could be otherwise.
 _DEFAULTS = {
@@ -86,7 +87,9 @@ def unfinished_of_version_1(arrays: dict[str, AnyArray], system: System, stored:
         best_state=arrays.get("[0].best[1]"),
         origin=Origin._make([None] * len(Origin._fields))._replace(key=arrays["[0].key"]),
         kept=Kept(_replicas(arrays, system, stored), np.ones(runs), arrays["[0].family_ends"], None),
-        system=dataclasses.replace(system, observables=tuple(o for o in system.observables if o[0] not in UNASKED)),
+        system=dataclasses.replace(
+            system, observables=tuple(o for o in system.observables if o[0] not in RECORDED_AUTOMATICALLY)
+        ),
         **records,
     )
-    return widened(found, system)
+    return with_columns_of(found, system)

@@ -7,19 +7,21 @@ import numpy as np
 
 from pajax._arrays import AnyArray
 from pajax.geometry.lattices import lattice
+from pajax.io.probes import PROBE_ROUNDING
 from pajax.models.moves.updates import LAZY
+from pajax.records.columns import CORRELATION, FOR_DISTRIBUTION, TWIST
+from pajax.records.identity import CONTENTS, unknown_contents
 from pajax.records.parts import (
-    IDENTITIES,
     KEEP_ALL,
     MOVE_RECORDS,
     block_count,
     in_columns,
     unknown_drift,
-    unknown_identities,
     with_unknown_terms,
     without_sample,
 )
-from pajax.records.system import CEILING, CORRELATION, FOR_DISTRIBUTION, OTHER, THERMAL, TWIST
+from pajax.records.paths import CEILING, OTHER, THERMAL
+from pajax.records.sameness import close
 
 # The terms and the spins of the only models that version 2 knew.
 _TERMS = {
@@ -32,7 +34,7 @@ _VALUES = {"spins": [1, -1], "blume_capel": [1, -1, 0]}
 
 
 def known_update(codes: np.ndarray) -> np.ndarray:
-    """Of spin models. Before version 4, those with just one local move did not name it."""
+    """The update codes of spin models. Before version 4, a model with just one local move did not name it."""
     return np.where(codes < 0, LAZY.code, codes).astype(codes.dtype)
 
 
@@ -46,7 +48,7 @@ def _from_version_1(arrays: dict[str, np.ndarray], description: dict[str, Any]) 
 def _from_version_2(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:
     kind = description["model"]
     description |= {
-        "path": THERMAL if description["linear"] else OTHER if kind == "target" else CEILING,
+        "path": (THERMAL if description["linear"] else OTHER if kind == "target" else CEILING).name,
         "values": list(range(int(arrays["states"].flat[0]))) if kind == "potts" else _VALUES.get(kind),
         "terms": _TERMS.get(kind, []),
         "moving": [],
@@ -67,7 +69,7 @@ def _from_version_2(arrays: dict[str, np.ndarray], description: dict[str, Any]) 
 
 
 def _recipe(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """As far as the records tell it."""
+    """The `Recipe` of older runs, as far as their records tell it."""
     population = arrays["population"]
     blocks = np.count_nonzero(arrays["moments.counts"][..., 0, :], axis=-1)
     whole = arrays.get("kept.family_ends", np.zeros(0)).any(-1)
@@ -132,14 +134,17 @@ def _from_version_3(arrays: dict[str, np.ndarray], description: dict[str, Any]) 
     description |= {"lattice_tolerance": None, "labels": False}
     if description["model"] != "target":
         arrays["update"] = known_update(arrays["update"])
-    for kind, identity in unknown_identities(arrays["log_q"].shape[:-1], arrays["log_q"].dtype).items():
-        arrays |= {f"{kind}.{name}": part for name, part in identity._asdict().items()}
+    unknown = unknown_contents(arrays["log_q"].shape[:-1], arrays["log_q"].dtype)
+    arrays |= {f"{kind}.{name}": part for kind in CONTENTS for name, part in unknown._asdict().items()}
+    if (probes := arrays["probe"]).ndim > 1 and not close(probes, probes[..., :1, :], PROBE_ROUNDING).all():
+        # Several models side by side, as from `jax.vmap`. Only their probes can keep `estimate` from mixing them.
+        arrays |= {"functions.versions": unknown.versions + 1, "functions.numbers": probes}
 
 
 def with_no_exact_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Before version 5, an identity held those arrays only within its one digest."""
+    """Adds an empty `Contents.exact`. Before version 5, such arrays only went into the one digest."""
     shape = (*arrays["tables.versions"].shape, 0, 5)
-    return {f"{kind}.exact": np.zeros(shape, np.uint32) for kind in IDENTITIES} | arrays
+    return {f"{kind}.exact": np.zeros(shape, np.uint32) for kind in CONTENTS} | arrays
 
 
 def _from_version_4(arrays: dict[str, np.ndarray], description: dict[str, Any]) -> None:

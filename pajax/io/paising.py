@@ -14,6 +14,7 @@ from pajax.io.merging import merge
 from pajax.reading.columns import column_names, find_columns, selecting, separator_of
 from pajax.reading.text import Line, is_title, lines_of
 from pajax.reading.unpacking import unpacked
+from pajax.records.identity import Identity, unknown_contents
 from pajax.records.parts import (
     MOVE_RECORDS,
     RESAMPLING_NAMES,
@@ -22,11 +23,11 @@ from pajax.records.parts import (
     Recipe,
     Traits,
     unknown_drift,
-    unknown_identities,
     with_unknown_terms,
 )
+from pajax.records.paths import THERMAL
 from pajax.records.run import Run
-from pajax.records.system import ISING, THERMAL, System
+from pajax.records.system import ISING, System
 
 _TERMS = ("bonds", "field")  # of pajax's own ferromagnet
 _COLUMNS = "beta, e, c, |m|, m², m⁴, beta F/N, S/N, R, ln Q"
@@ -47,7 +48,7 @@ _NAMES = {
 
 
 def _rows(lines: list[Line]) -> list[Line]:
-    """In PAising's order, whatever order a line of names gives."""
+    """The rows of data, with their columns in PAising's order even if a line of names gives another."""
     titles = list(itertools.takewhile(lambda line: not line.words or is_title(line), lines))
     for header in titles:
         found = find_columns(names := column_names(header), _NAMES)
@@ -108,19 +109,20 @@ def _run(table: np.ndarray, graph: Graph) -> Run:
         influence=missing[:, None],
         drift=unknown_drift(missing[:, None]),
     )
+    parameters = {"couplings": np.ones(len(graph.edges), np.float32), "fields": zeros[:0]}
     origin = Origin(
         key=np.frombuffer(hashlib.sha256(size.tobytes() + log_q.astype(np.float32).tobytes()).digest()[:8], "<u4"),
         recipe=Recipe(*np.array([size[0], RESAMPLING_NAMES.index("nearest_integer"), 4, 0, 0, 0, 0, 0], np.int32)),
         update=np.int32(0),
         log_z0=np.float64(spins * math.log(2)),
-        signature={"couplings": np.ones(len(graph.edges), np.float32), "fields": zeros[:0], "probe": zeros[:0]},
-        identities=unknown_identities((), zeros.dtype),
+        identity=Identity(parameters, *[unknown_contents((), zeros.dtype)] * 2),
+        probe=zeros[:0],
         traits=Traits(np.zeros(1, bool), zeros[:0], zeros[0], np.zeros(0, bool), zeros[0], np.False_),
     )
     return Run(
         betas=betas,
         umbrella=None,
-        passed=None,
+        states_by_step=None,
         log_q=log_q,
         population_size=size.astype(np.int32),
         **dict.fromkeys(("rho_t", "rho_s", "families", "largest_family", "histogram_overlap", *MOVE_RECORDS), missing),

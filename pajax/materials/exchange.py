@@ -36,7 +36,7 @@ _REVERSED = {"isotropic": np.positive, "anisotropic": lambda matrix: matrix.resh
 
 
 def _of_both_ways(exchange: Exchange, part: str) -> dict[Pair, np.ndarray]:
-    """In kelvin, for each pair once. TB2J's sum runs over ordered pairs."""
+    """The coupling of each pair in kelvin, with both directions added. TB2J's sum runs over ordered pairs."""
     own = exchange.couplings
     found = {
         pair: _KELVIN * (own[pair].get(part, 0) + _REVERSED[part](own[pair.reversed()][part]))  # type: ignore[operator]
@@ -47,7 +47,7 @@ def _of_both_ways(exchange: Exchange, part: str) -> dict[Pair, np.ndarray]:
 
 
 def _least_box(pairs: list[Pair]) -> np.ndarray:
-    """In which no two couplings join the same two sites."""
+    """The smallest box in which no two couplings join the same two sites."""
     offsets: dict[tuple[str, str], list] = {}
     for pair in [*pairs, *map(Pair.reversed, pairs)]:
         offsets.setdefault(pair[:2], []).append(pair.offset)
@@ -71,7 +71,10 @@ def _dipolar_term(path: str | os.PathLike, moments: np.ndarray, grid: Lattice) -
 
 
 def _advice(exchange: Exchange) -> str:
-    """On the anisotropic exchange or the DMI. One calculation gives only their components across the moments."""
+    """What to say about the anisotropic exchange or the DMI.
+
+    One calculation gives only their components across the moments.
+    """
     if not exchange.merged:
         return "That part is not reliable, since the file does not merge calculations along three axes"
     if exchange.warns:

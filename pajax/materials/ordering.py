@@ -16,7 +16,10 @@ class Ordering(NamedTuple):
 
 
 def _of_moments(moments: np.ndarray) -> np.ndarray:
-    """`(patterns, atoms)`. Their squares add up to 1 at each atom that has a moment."""
+    """The patterns of an order of moments, `(patterns, atoms)`.
+
+    Their squares add up to 1 at each atom with a moment.
+    """
     directions = moments / np.linalg.norm(moments, axis=1, keepdims=True).clip(1e-9)
     left, sizes, _ = np.linalg.svd(directions, full_matrices=False)
     patterns = (left * sizes).T[sizes > _COLLINEAR * sizes[0]]

@@ -20,7 +20,7 @@ _SAME_DISTANCE = 1e-3  # relative. Old files give the cell to three decimals
 
 
 class Pair(NamedTuple):
-    """From an atom of the first cell to one of the cell at an offset."""
+    """Two atoms: one in the first cell, and one in the cell at an offset."""
 
     first: str
     second: str
@@ -111,7 +111,7 @@ def _single_ion(lines: list[Line], magnetic: Collection[str]) -> dict[str, np.nd
 
 
 def _parts(lines: list[Line]) -> dict[str, np.ndarray]:
-    """Of one pair."""
+    """The isotropic exchange, the DMI and the anisotropic exchange in the lines of one pair."""
     found = {"isotropic": _numbers(lines[0], _words(lines[0])[2:], (8,), "R, J_iso, a vector and a distance")[3]}
     for (place, line), (part, (label, count)) in itertools.product(enumerate(lines), _LABELS.items()):
         if label in (words := _words(line)) and part not in found:

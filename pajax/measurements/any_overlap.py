@@ -10,7 +10,8 @@ import numpy as np
 from pajax._arrays import AnyArray, namespace
 from pajax.measurements.correlation import Correlation
 from pajax.models.spaces import States
-from pajax.records.system import CORRELATION, LINK, POWERS, System
+from pajax.records.columns import CORRELATION, LINK, POWERS
+from pajax.records.system import System
 
 Q = "q"  # with its sign if the spins are numbers
 _OUTWARDS = 0.01  # of a bin
@@ -54,7 +55,7 @@ def _as_vectors(states: AnyArray, system: System, occupied: AnyArray) -> AnyArra
 
 
 def of_pairs(system: System, occupied: AnyArray, first: AnyArray, second: AnyArray) -> dict[str, AnyArray]:
-    """Of plain states along axis 0."""
+    """The overlaps of pairs of unpacked states, which are listed along axis 0."""
     assert system.graph is not None
     xp, (ours, theirs) = (
         namespace((first, second)),

@@ -9,7 +9,8 @@ from pajax._checks import whole_number
 from pajax.geometry.lattices import Lattice
 from pajax.measurements.meter import ON, Sampled
 from pajax.models.protocol import Model
-from pajax.records.system import CORRELATION, System
+from pajax.records.columns import CORRELATION
+from pajax.records.system import System
 
 _FEWEST = 32
 # One replica in so many. Unpacking and transforming one costs as much as a hundred packed sweeps.

@@ -11,7 +11,7 @@ from pajax.measurements.meter import Summed
 from pajax.models.expansion import owner
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.terms import Interaction
-from pajax.records.system import term_column
+from pajax.records.columns import term_column
 
 
 class Energy(Summed):

@@ -22,7 +22,7 @@ from pajax.models.energies import Energy, Multilinear, Numbers
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.spaces import UnitVectors
 from pajax.models.terms import Form, Interaction
-from pajax.records.system import TWIST
+from pajax.records.columns import TWIST
 
 _GENERATOR = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 0]])  # of rotations, on a spin and its constant 1
 
@@ -56,7 +56,7 @@ def _turned(energy: Energy, place: int) -> Energy:
 
 @functools.lru_cache(maxsize=64)
 def _derivatives(form: Form, lattice: Lattice) -> list[tuple[int, Form, np.ndarray, np.ndarray]] | None:
-    """Each is the column that it adds to, its form, its rows and their weights."""
+    """A term's derivatives by a twist, each as the column that it adds to, its form, its rows and their weights."""
     if not form.isotropic or (lengths := lattice.twists(form.sites.array)) is None:
         return None
     places, found = range(1 - lengths.shape[-1], 0), []

@@ -13,11 +13,11 @@ from pajax.geometry.patterns import Sums, flat_patterns, order_sums, site_by_sit
 from pajax.measurements.meter import UNIFORM, Summed
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
-from pajax.records.system import FOR_DISTRIBUTION, SIGNED
+from pajax.records.columns import FOR_DISTRIBUTION, SIGNED
 
 
 def own_patterns(model: Hamiltonian) -> AnyArray | None:
-    """`(n, N)`: those of the order, with 0 on the empty sites. None if they are compiled in, which is faster."""
+    """The order's patterns `(n, N)`, with 0 on the empty sites. None if they are compiled in, which is faster."""
     if model.own_order is None and model.occupied is None:
         return None
     patterns = np.ones((1, model.num_spins)) if model.order is None else flat_patterns(model.order)
@@ -25,7 +25,9 @@ def own_patterns(model: Hamiltonian) -> AnyArray | None:
 
 
 def along_order(projections: Array, order: AnyArray | None) -> Array:
-    """`(n, replicas)`, which add in quadrature, from the totals of sums that hold the patterns of the order."""
+    """The order parameter's components `(n, replicas)`, which add in quadrature, from the spins' sums along its
+    patterns.
+    """
     if order is not None and order.ndim > 2:  # each component of a pattern goes with that of the spins
         count = order.shape[-1]
         return add_all([projections[component::count, component] for component in range(count)])
@@ -33,12 +35,12 @@ def along_order(projections: Array, order: AnyArray | None) -> Array:
 
 
 def order_components(model: Hamiltonian, totals: Mapping[str, Array]) -> Array:
-    """`(n, replicas)`, from the totals of `Magnetization.sums`."""
+    """The order parameter's components `(n, replicas)`, from the totals of `Magnetization.sums`."""
     return along_order(totals.get("order", totals[UNIFORM]), model.order)
 
 
 def _order_parameter(model: Hamiltonian, totals: Mapping[str, Array]) -> Array:
-    """With its sign, if it has just one component."""
+    """The length of the order parameter. One with a single component keeps its sign."""
     total = order_components(model, totals)
     return total[0] if len(total) == 1 else jnp.sqrt(tree_sum(total**2, axis=0))
 

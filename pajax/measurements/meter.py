@@ -20,7 +20,7 @@ ON = Constant(True)
 
 @dataclasses.dataclass(frozen=True)
 class Meter:
-    """It is compiled in. `asked` is what the user gave its option."""
+    """Something that a run measures. It is compiled in, and `asked` is the value that the user gave its option."""
 
     asked: Constant = ON
 
@@ -31,12 +31,15 @@ class Meter:
 
     @classmethod
     def checked(cls, given: Any, model: Model) -> Constant | None:
-        """From a value of its option that is neither None nor False. None if nothing more is to be recorded."""
+        """Checks a value of its option that is neither None nor False.
+
+        Returns None if nothing more is to be recorded.
+        """
         return ON if given else None
 
     @classmethod
     def applies(cls, models: Hamiltonian) -> bool:
-        """To all of these disorder samples."""
+        """Whether it can measure all of these disorder samples."""
         return True
 
     @classmethod
@@ -48,7 +51,10 @@ class Meter:
 
 @dataclasses.dataclass(frozen=True)
 class Summed(Meter):
-    """Of every replica, from totals that the engines add up as fast as an energy. It can be reweighted."""
+    """A meter that measures every replica, from totals that the engines add up as fast as an energy.
+
+    It can be reweighted.
+    """
 
     def terms(self, model: Hamiltonian) -> dict[str, Interaction]:
         """Each gives a total `(replicas,)`, without its strength."""
@@ -65,12 +71,15 @@ class Summed(Meter):
 
 @dataclasses.dataclass(frozen=True)
 class Sampled(Meter):
-    """Of some replicas of each step, from their spins. It suits many numbers, of which only the means are wanted."""
+    """A meter that measures a few replicas from their spins.
+
+    It suits many numbers, of which only the means are wanted.
+    """
 
     def count(self, given: Any, population: int, system: System, components: int) -> int:
         """The replicas that it can afford."""
         raise NotImplementedError
 
     def values(self, spins: AnyArray, lattice: Lattice) -> AnyArray:
-        """`(replicas, numbers)`, from spins `(replicas, N, components)`."""
+        """Measures spins `(replicas, N, components)`, and returns `(replicas, numbers)`."""
         raise NotImplementedError

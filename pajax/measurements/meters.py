@@ -47,7 +47,7 @@ def sampled_meters(system: System) -> list[Sampled]:
 
 
 def own_estimators(system: System) -> dict[Callable[[Any], AnyArray], bool]:
-    """With whether the runs recorded what each needs."""
+    """The meters' estimators, each with whether the runs recorded what it needs."""
 
     def recorded(kind: type[Meter]) -> bool:
         return kind.option in dict(system.asked) if kind.option else bool(system.graph) and kind.name in system.columns

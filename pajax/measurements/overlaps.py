@@ -14,7 +14,8 @@ from pajax.models.energies import Table
 from pajax.models.hamiltonians import Hamiltonian, Structure
 from pajax.models.spaces import States
 from pajax.models.terms import Form, Interaction
-from pajax.records.system import CORRELATION, ISING, LINK, System
+from pajax.records.columns import CORRELATION, LINK
+from pajax.records.system import ISING, System
 
 
 class LinkOverlap(Summed):
@@ -36,7 +37,7 @@ def of_overlaps(system: System) -> tuple[Hamiltonian, tuple[Summed, ...]]:
 
 
 def on_the_host(system: System, bits: np.ndarray) -> dict[str, np.ndarray]:
-    """With NumPy in place of an engine, for overlaps `(N, pairs)` whose bits are set where the two spins differ."""
+    """Measures overlaps `(N, pairs)` with NumPy in place of an engine. A bit is set where the two spins differ."""
     model, meters = of_overlaps(system)
     reading, spins = Reading(meters, model), np.pad(1 - 2 * bits, ((0, 1), (0, 0)))
     products = {

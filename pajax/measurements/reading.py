@@ -20,7 +20,10 @@ def terms_of(meters: Sequence[Summed], model: Hamiltonian) -> dict[Key, Interact
 
 
 class Reading:
-    """For one sample. Its sums may be traced, so they are made here and not inside an engine's loops."""
+    """What an engine must add up for the meters of one sample.
+
+    The sums may be traced, so they are made outside its loops.
+    """
 
     def __init__(self, meters: Sequence[Summed], model: Hamiltonian) -> None:
         self._meters, self.model, self.terms = meters, model, terms_of(meters, model)
@@ -31,7 +34,9 @@ class Reading:
         self.sums: list[Sums] = list({id(sums): sums for sums in self._sums.values()}.values())
 
     def values(self, of_terms: Mapping[Key, Array], uniform: Any, of_sums: Sequence[Array]) -> dict[str, Array]:
-        """From the totals of its `terms`, of all spins alike if it `needs_the_spins`, and of its `sums`."""
+        """The meters' values, from the totals of its `terms`, of all spins if it `needs_the_spins`,
+        and of its `sums`.
+        """
         by_identity = dict(zip(map(id, self.sums), of_sums, strict=True))
         totals = {**of_terms, **{key: by_identity[id(sums)] for key, sums in self._sums.items()}}
         found: dict[str, Array] = {}

@@ -13,18 +13,19 @@ from pajax.measurements.magnetization import Magnetization, along_order, order_c
 from pajax.measurements.meter import Summed
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
-from pajax.records.system import AMPLITUDES, System
+from pajax.records.columns import AMPLITUDES
+from pajax.records.system import System
 
 
 def second_moment_length(uniform: AnyArray, waves: AnyArray, system: System) -> AnyArray:
-    """From S(0), and S(k) `(..., axes)` of which the longest axes count. 0 where noise puts S(k) above S(0)."""
+    """ξ from S(0) and S(k) `(..., axes)`, of which the longest axes count. It is 0 where noise puts S(k) above S(0)."""
     xp, lattice = namespace((uniform, waves)), system.lattice
     ratio = uniform / waves[..., lattice.longest_axes].mean(-1)
     return xp.sqrt(xp.maximum(ratio - 1, 0)) / (2 * math.sin(math.pi / max(lattice.shape)))
 
 
 def correlation_length(averages: Any) -> AnyArray:
-    """From the connected S(0) and S(k). A run records their amplitudes unless a symmetry makes the means 0."""
+    """ξ from the connected S(0) and S(k). A run records their amplitudes unless a symmetry makes the means 0."""
     system = averages.system
     if AMPLITUDES in system.columns:
         variances = averages.central_moment(AMPLITUDES, 2).sum(-1)

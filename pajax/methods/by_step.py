@@ -21,7 +21,7 @@ def _for_each(name: str, values: AnyArray, count: int) -> AnyArray:
 
 
 def _counts(name: str, values: Any, count: int, unused: int, least: int, most: int) -> AnyArray:
-    """From one number or an array, whose first `unused` entries do not count."""
+    """A whole number for each step, from one number or an array. The first `unused` entries are not checked."""
     if not is_traced(values) and not isinstance(values, list | tuple) and np.ndim(values) == 0:
         values = whole_number(name, values, least, most)
     values = _for_each(name, finite_array(name, values), count)
@@ -41,7 +41,7 @@ def checked_sweeps(sweeps: Any, count: int, unused: int = 0) -> AnyArray:
 
 
 def checked_dwell(dwell: Any, count: int, slots: int = 1, unused: int = 0) -> AnyArray:
-    """A histogram counts each replica at each visit, in int32."""
+    """The dwell of each step. A histogram counts each replica at each visit in int32, which limits it."""
     return _counts("dwell", dwell, count, unused, 1, min(_MOST_DWELL, (2**31 - 1) // slots))
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from pajax._arrays import PyTree, float_dtype, on_device, stacked, tracing_defaults, tree_sum
 from pajax._checks import key_words, whole_number
-from pajax._no_derivative import constant, opened
+from pajax._no_derivative import closure_as_inputs, constant
 from pajax._xla import available_devices, is_accelerator, jit_for, take_rows
 from pajax.annealing.recording import over_states
 from pajax.annealing.settings import Settings
@@ -74,7 +74,7 @@ def _pool(
     settings, betas = (job.strided() if is_accelerator() else job).settings, job.schedule.betas
     batch, size = plan_budget(job, job.count, None, available_devices()[:1]).batch, settings.population
     ends = jit_for(_ends, job.models, shape=shape, settings=settings, batch=batch)
-    anneal, inputs = opened(lambda: ends(job.key, job.models, job.schedule))
+    anneal, inputs = closure_as_inputs(lambda: ends(job.key, job.models, job.schedule))
     runs, stored = anneal(constant(inputs))
     log_q, status = runs.log_q, runs.status
     raise_on_status(status.max(0), betas)
@@ -93,7 +93,7 @@ def _pool(
     poison += zero_after_diagnosis(runs) if diagnose else 0
     if isinstance(live, Target):
         # The anneal gives Z over the Z of the first beta, which can depend on the parameters too.
-        draw, drawn_from = opened(lambda: init(job.keys[0], live, settings).replicas.words)
+        draw, drawn_from = closure_as_inputs(lambda: init(job.keys[0], live, settings).replicas.words)
         first = draw(constant(drawn_from))
         densities = live.first_log_densities(first, betas[0])
         log_z -= _tilted(densities, jnp.full(len(densities), 1 / len(densities)))[0]
@@ -102,6 +102,7 @@ def _pool(
 
 
 def _poisoned(value: Array, poison: Array) -> Array:
+    """The value, which becomes NaN if the `poison` is. Likewise for each of its derivatives."""
     return value * (1 + lax.stop_gradient(poison)) + poison
 
 

@@ -46,38 +46,38 @@ def draw(key: Array, runs: RunsOrResult, count: int) -> PyTree:
 
 
 def _last_states(runs: Run) -> tuple[PyTree, AnyArray]:
-    """`(..., runs, n)`, with their chances. Those of one sample add up to 1."""
+    """The kept states as `(..., runs, n)`, and the chance of each. The chances of one sample add up to 1."""
     kept = kept_states(runs)
     room, chances = jax.tree.leaves(kept.states)[0].shape[len(runs.shape)], weights(runs)[..., -1] / kept.count
     there = np.arange(room).reshape(*[1] * len(runs.shape), -1) < kept.count[..., None]
     return kept.states, there * chances[..., None]
 
 
-def _chances_of_passed(runs: Run) -> np.ndarray:
-    """At the last beta, by the multi-histogram formula."""
-    assert runs.passed is not None
-    (counts, energies, _), used = runs.passed, finite_steps(runs)
+def _chances_of_all_steps(runs: Run) -> np.ndarray:
+    """The chance of each state that any step has kept, at the last beta, by the multi-histogram formula."""
+    assert runs.states_by_step is not None
+    (counts, energies, _), used = runs.states_by_step, finite_steps(runs)
     if not counts.all():
         raise ValueError("some steps under this umbrella kept no states: pass keep= from the first call on")
     run, step, _ = there = np.nonzero((np.arange(energies.shape[-1]) < counts[..., None]) & used[:, None])
     visits, energies = (weights(runs) * runs.dwell.mean(0) / counts)[run, step], energies[there].astype(float)
-    chances = np.zeros(runs.passed.energies.shape)
+    chances = np.zeros(runs.states_by_step.energies.shape)
     chances[there] = softmax(np.log(visits) - runs.betas[0, -1] * energies - log_denominators(runs, energies, used))
     return chances.swapaxes(1, 2).reshape(len(runs), -1)
 
 
-def _passed_states(runs: Run) -> tuple[PyTree, AnyArray]:
+def _states_of_all_steps(runs: Run) -> tuple[PyTree, AnyArray]:
     """Like `_last_states`, from all steps under an umbrella. Their order keeps relatives close."""
-    assert runs.passed is not None
+    assert runs.states_by_step is not None
     structure, axes = jax.tree.structure(kept_states(runs).states), len(runs.shape)
-    chances = for_each_sample(_chances_of_passed, runs)
-    leaves = [np.swapaxes(leaf, axes, axes + 1) for leaf in runs.passed.states]
+    chances = for_each_sample(_chances_of_all_steps, runs)
+    leaves = [np.swapaxes(leaf, axes, axes + 1) for leaf in runs.states_by_step.states]
     leaves = [leaf.reshape(*runs.shape, -1, *leaf.shape[axes + 2 :]) for leaf in leaves]
     return jax.tree.unflatten(structure, leaves), chances
 
 
 def drawn(key: Array, runs: Run, count: int, shuffled: bool) -> PyTree:
-    states, chances = (_passed_states if runs.passed else _last_states)(runs)
+    states, chances = (_states_of_all_steps if runs.states_by_step else _last_states)(runs)
     count, axes = whole_number("count", count, 1, MAX_POPULATION), len(runs.shape)
     chances = chances.astype(float_dtype()).reshape(-1, *chances.shape[-2:])
     keys = jax.random.split(as_key(key_words(key)), len(chances))

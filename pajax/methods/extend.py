@@ -15,15 +15,14 @@ from pajax.annealing.keeping import progress_of, stored_form
 from pajax.execution.dispatch import execute
 from pajax.execution.job import Job
 from pajax.methods.by_step import checked_dwell, checked_sweeps, checked_umbrella, strengths_by_step
+from pajax.methods.more_bits import with_enough_bits
 from pajax.methods.options import Options, recorded_options
 from pajax.methods.samples import as_samples, require_same_models
-from pajax.methods.widening import with_enough_bits
 from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
 from pajax.models.target import NeedsMoreBits, Target
-from pajax.records.jobs import widened
-from pajax.records.run import Run, RunsOrResult, checked_runs, common_path
-from pajax.records.sameness import share_one_schedule
+from pajax.records.jobs import with_columns_of
+from pajax.records.run import Run, RunsOrResult, checked_runs, common_path, share_one_schedule
 from pajax.records.status import raise_on_failure
 
 
@@ -49,7 +48,7 @@ def _require_same_states(job: Job) -> None:
 
 
 def _strengths_so_far(runs: Run, models: Model, name: str) -> AnyArray:
-    """Of a term that is to move. If it has not moved yet, the model knows its strength."""
+    """The strength at the runs' steps of a term that is to move. If it has not moved yet, the model knows it."""
     if name in runs.system.moving:
         return runs.strengths[name][0]
     own = models.strengths[name]
@@ -82,7 +81,7 @@ def _whole_schedule(runs: Run, models: Model, betas: Any, sweeps: Any, strengths
 
 
 def _on_path(runs: Run, strengths: dict[str, AnyArray]) -> Run:
-    """As if these terms had moved from the start."""
+    """The runs as if these terms had moved from the start."""
     steps = runs.betas.shape[1]
     known = {name: namespace(path).broadcast_to(path[:steps], runs.betas.shape) for name, path in strengths.items()}
     system = dataclasses.replace(runs.system, moving=tuple(sorted(strengths)))
@@ -147,6 +146,6 @@ def extend(
     options = Options(measure_at=measure_at, memory_limit=memory_limit, **whole, **made_with)
     job = options.job(shape, models, betas, None, runs.system)
     require_same_models(runs, job, job.samples, runs.betas[0])
-    job = dataclasses.replace(job, earlier=progress_of(widened(runs, job.settings.system), job.settings))
+    job = dataclasses.replace(job, earlier=progress_of(with_columns_of(runs, job.settings.system), job.settings))
     _require_same_states(job)
     return execute(job.shown_in_temperatures(runs.system.in_temperatures), progress, batch_size, checkpoint)

@@ -22,14 +22,14 @@ _CHAINS = 4
 _MOST_NUMBERS, _FEWEST_DRAWS = 2**26, 1000  # by default, where each draw has a log-likelihood of each datum
 
 
-def _default_count(runs: Run, of_a_draw: Partial | None) -> int:
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(of_a_draw and result_of(of_a_draw)))
+def _default_count(runs: Run, arviz_groups: Partial | None) -> int:
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(arviz_groups and result_of(arviz_groups)))
     return min(int(np.sum(kept_states(runs).count)), max(_FEWEST_DRAWS, _MOST_NUMBERS // max(numbers, 1)))
 
 
-def _groups(states: PyTree, of_a_draw: Callable | None) -> dict[str, dict[str, np.ndarray]]:
-    if of_a_draw is not None:
-        return jax.device_get(jax.vmap(of_a_draw)(on_device(states)))
+def _groups(states: PyTree, arviz_groups: Callable | None) -> dict[str, dict[str, np.ndarray]]:
+    if arviz_groups is not None:
+        return jax.device_get(jax.vmap(arviz_groups)(on_device(states)))
     leaves = jax.tree.leaves_with_path(jax.device_get(states))
     return {"posterior": {jax.tree_util.keystr(at, simple=True, separator=".") or "state": leaf for at, leaf in leaves}}
 
@@ -51,8 +51,8 @@ def to_arviz(key: Array, runs: RunsOrResult, count: int | None = None, *, model:
     runs = checked_runs(runs)
     if len(runs.shape) > 1:
         raise ValueError("ArviZ takes the draws of one model: call to_arviz(key, runs[sample]) for each")
-    of_a_draw = (runs.system if model is None else checked_model(model)).of_a_draw
-    count = whole_number("count", _default_count(runs, of_a_draw) if count is None else count, _CHAINS)
+    arviz_groups = (runs.system if model is None else checked_model(model)).arviz_groups
+    count = whole_number("count", _default_count(runs, arviz_groups) if count is None else count, _CHAINS)
     each, log_z = count // _CHAINS, estimate(runs).log_z[-1]
     attrs = {"inference_library": "pajax", "inference_library_version": __version__}
     attrs |= {"log_z": float(log_z.value), "log_z_error": float(log_z.error)}  # type: ignore[dict-item]
@@ -66,7 +66,7 @@ def to_arviz(key: Array, runs: RunsOrResult, count: int | None = None, *, model:
         places = {"chain": np.arange(_CHAINS), "draw": np.arange(each)}
         return xarray.Dataset({name: variable(name, values) for name, values in named.items()}, places, attrs)
 
-    found = _groups(drawn(key, runs, _CHAINS * each, shuffled=False), of_a_draw)
+    found = _groups(drawn(key, runs, _CHAINS * each, shuffled=False), arviz_groups)
     found["sample_stats"] = {"log_marginal_likelihood": np.full(_CHAINS * each, log_z.value)}
     groups = {name: dataset(arrays) for name, arrays in found.items() if arrays}
     data = arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)

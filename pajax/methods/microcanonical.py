@@ -16,8 +16,8 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.noise import without_noise
 from pajax.models.spaces import States
 from pajax.records.parts import FINEST_LEVEL
+from pajax.records.paths import CEILING
 from pajax.records.run import Run
-from pajax.records.system import CEILING
 
 _SAMPLED_STATES = 128
 _MOST_CEILINGS = 10**5
@@ -25,7 +25,7 @@ _SPREAD = 6  # standard deviations of the energy at β = 0, to either side
 
 
 def _energy_bounds(model: Hamiltonian) -> tuple[float, float]:
-    """If each row of each term could take its best or its worst value."""
+    """The lowest and the highest energy, if each row of each term could take its best or its worst value."""
     ends = np.zeros((0, 2))
     for name, term in model.terms.items():
         levels, weights = term.levels, term.weights()
@@ -43,7 +43,7 @@ def _energy_bounds(model: Hamiltonian) -> tuple[float, float]:
 
 
 def _ceilings(model: Hamiltonian, values: np.ndarray) -> tuple[np.ndarray, int]:
-    """From one that allows all states, level by level to the lowest conceivable; and the histogram bins needed.
+    """The ceilings, from one that allows all states down to the lowest conceivable, and the histogram bins needed.
 
     The levels are read off some fixed states. Any schedule gives right results, so a missed level only costs noise.
     """
@@ -75,7 +75,9 @@ def ceiling_job(key: Array, model: Any, *, runs: int, population: int, sweeps: A
     options, sweeps = {"energy_bins": bins} | options, sweeps(ceilings) if callable(sweeps) else sweeps
     chosen = Options(population=population, sweeps=sweeps, **options)
     like = dataclasses.replace(checked.system(), path=CEILING)
-    return chosen.job((whole_number("runs", runs, 1),), stacked([checked]), 0 - ceilings, key_words(key), like)
+    return chosen.job(
+        (whole_number("runs", runs, 1),), stacked([checked]), CEILING.schedule(ceilings), key_words(key), like
+    )
 
 
 @tracing_defaults
@@ -95,6 +97,6 @@ def microcanonical(key: Array, model: Any, *, runs: int, population: int, sweeps
         >>> round(float(jnp.exp(pajax.density_of_states(runs).log_states.value[0])))
         3
     """
-    carried_out = {name: options.pop(name, None) for name in ("batch_size", "checkpoint")}
+    execution = {name: options.pop(name, None) for name in ("batch_size", "checkpoint")}
     job = ceiling_job(key, model, runs=runs, population=population, sweeps=sweeps, **options)
-    return execute(job, options.get("progress"), **carried_out)
+    return execute(job, options.get("progress"), **execution)

@@ -23,14 +23,16 @@ from pajax.engines.protocol import Engine
 from pajax.execution.job import Job
 from pajax.measurements.meters import BY_OPTION, checked_options, sampled_meters
 from pajax.methods.by_step import checked_dwell, checked_sweeps, checked_umbrella, strengths_by_step
-from pajax.methods.widening import with_enough_bits
+from pajax.methods.more_bits import with_enough_bits
 from pajax.models.observables import Observables, checked_observables, of_each, on_spins
 from pajax.models.protocol import Model
 from pajax.models.target import NeedsMoreBits
 from pajax.native.library import loop_is_in_cpp
+from pajax.records.columns import MOVE_COLUMNS, term_column
 from pajax.records.parts import Recipe
+from pajax.records.paths import UMBRELLA, Path
 from pajax.records.run import Run
-from pajax.records.system import ISING, MOVE_COLUMNS, UMBRELLA, System, term_column
+from pajax.records.system import ISING, System
 
 _IRREVERSIBLE = "needs a reversible move, which a Target's own may not be: give it step_size=, or no move"
 
@@ -107,7 +109,7 @@ class Options(_ForMeasuring):
         self, shape: tuple[int, ...], models: PyTree, betas: Any, key: AnyArray | None, like: System | None = None
     ) -> Job:
         """`models` has a leading axis of disorder samples. The runs take their path from `like`, if that is given."""
-        if models.wide and float_dtype() != np.float64:
+        if models.needs_64_bits and float_dtype() != np.float64:
             raise NeedsMoreBits
         models = models.moving(moving := checked_strengths(self.strengths, models.strengths))
         if (like or models.system()).thermal:
@@ -136,7 +138,7 @@ class Options(_ForMeasuring):
         functions = on_spins(functions, models.structure.state_shape, 2)
         return dataclasses.replace(models, pair_observables=stacked([functions] * samples))
 
-    def settings(self, models: Model, path: str | None = None) -> Settings:
+    def settings(self, models: Model, path: Path | None = None) -> Settings:
         population = whole_number("population", self.population, 1, MAX_POPULATION)
         system, first = models.system(), jax.tree.map(lambda leaf: leaf[0], models)
         samples = 8 if self.lean else 256 if system.in_bits else 32
@@ -195,7 +197,7 @@ class Options(_ForMeasuring):
         return dataclasses.replace(system, path=UMBRELLA)
 
     def _with_sampled(self, model: Any, system: System, population: int) -> tuple[System, int]:
-        """And the number of replicas that they are measured on."""
+        """The system with its `Sampled` measurements, and the number of replicas that they are made on."""
         meters, shapes = sampled_meters(system), []
         for meter in meters:
             spins = jax.ShapeDtypeStruct((1, system.size, model.components), float_dtype())

@@ -13,9 +13,9 @@ from pajax._checks import whole_number
 from pajax.analysis.diagnosis import diagnose
 from pajax.io.merging import concatenated
 from pajax.methods.ensemble import ensemble
+from pajax.methods.more_bits import with_enough_bits
 from pajax.methods.options import Options, recorded_options
 from pajax.methods.samples import as_samples, require_same_models
-from pajax.methods.widening import with_enough_bits
 from pajax.models.spin_model import AnyModel
 from pajax.records.parts import KEEP_ALL
 from pajax.records.run import Run, RunsOrResult, checked_runs, common_path

@@ -8,13 +8,12 @@ import numpy as np
 from pajax._arrays import PyTree, is_traced, stacked
 from pajax._xla import jit_for
 from pajax.execution.job import Job
+from pajax.io.probes import Probed
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.protocol import Model
 from pajax.models.spin_model import as_hamiltonian
 from pajax.records.jobs import difference, of_system
-from pajax.records.parts import Known
 from pajax.records.run import Run
-from pajax.records.sameness import same_model
 
 
 def checked_model(model: Any, samples: bool = False) -> Model:
@@ -89,16 +88,16 @@ def as_samples(model: Any) -> tuple[PyTree, tuple[int, ...]]:
     return stacked(models), (len(models),)
 
 
-def _known(models: Model, betas: np.ndarray) -> Known:
-    return jax.vmap(lambda model: Known(model.signature(betas), model.identities()))(models)
+def _probed(models: Model, betas: np.ndarray) -> Probed:
+    return jax.vmap(Probed.of_model, (0, None))(models, betas)
 
 
 def require_same_models(runs: Run, job: Job, samples: np.ndarray, betas: np.ndarray) -> None:
-    """Each of the runs, of shape `(runs,)`, must have been made with its one of the job's samples, at these betas."""
+    """Raises unless each of the runs, of shape `(runs,)`, was made with the job's sample that `samples` names."""
     if other := difference(of_system(runs.system), of_system(job.settings.system)):
         raise ValueError(f"model is not the one that the runs were made with: they have different {other}")
-    found = jit_for(_known, job.models)(job.models, betas)
+    found = jit_for(_probed, job.models)(job.models, betas)
     if is_traced((found, runs)):
         return
-    if not same_model(runs.origin.model, jax.tree.map(lambda leaf: np.asarray(leaf)[samples], found)):
+    if not Probed.of_runs(runs).matches(jax.tree.map(lambda leaf: np.asarray(leaf)[samples], found)):
         raise ValueError("model is not the one that the runs were made with: its couplings, fields or functions differ")

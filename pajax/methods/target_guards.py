@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from pajax._arrays import PyTree, is_traced
-from pajax._no_derivative import constant, is_perturbed, one_tangent, opened, refused
+from pajax._no_derivative import closure_as_inputs, constant, is_perturbed, one_tangent, refused
 from pajax.models.target import Target
 
 _NUDGE = 0.01  # of a parameter
@@ -65,8 +65,8 @@ _guard.defjvp(_judge, symbolic_zeros=True)
 
 def guard(target: Target, of_sample: list[Any], first: PyTree, last: PyTree, betas: Array) -> Array:
     """0, with a derivative that raises, or under `jit` is NaN. `of_sample` is what drew the `first` states."""
-    of_prior = opened(lambda: target.first_log_densities(first, betas[0]))[1]
-    densities, of_densities = opened(
+    of_prior = closure_as_inputs(lambda: target.first_log_densities(first, betas[0]))[1]
+    densities, of_densities = closure_as_inputs(
         lambda: jnp.concatenate([target.first_log_densities(first, betas[0]), target.log_densities(last, betas[-1])])
     )
     return _guard(densities, of_sample, of_prior, of_densities)

@@ -12,7 +12,7 @@ from pajax.records.run import Run
 
 
 def _warn(runs: Run) -> np.ndarray:
-    """Of M runs, behind any axes that `vmap` has added. The words hold no number, so a loop warns only once."""
+    """Warns if M runs are doubtful. `vmap` may have added axes. The words hold no number, so a loop warns only once."""
     runs = jax.tree.map(np.asarray, runs)
     for index in np.ndindex(runs.shape[:-1]):
         own = runs[index] if index else runs

@@ -56,7 +56,7 @@ class Composition:
         return math.prod(int(counts.sum()) ** len(at) if free else _ways(counts) for at, counts, free in self._each())
 
     def holds_for(self, codes: AnyArray, occupied: AnyArray | None) -> AnyArray:
-        """Of codes `(n, N)`."""
+        """Whether each of the states `(n, N)`, given as codes, has this composition."""
         xp = namespace((codes, occupied))
         codes, holds = xp.asarray(codes)[:, self.members(occupied)], []
         for places, counts, free in self._each():
@@ -105,7 +105,10 @@ def _is_a_sublattice(entry: Any) -> bool:
 
 
 def _checked_counts(name: str, given: Any, spins: Any, space: States, size: int) -> np.ndarray:
-    """By code. The user counts in the order of `spins`, or gives the set of states that a free sublattice may take."""
+    """The number of sites with each code.
+
+    The user counts in the order of `spins`, or lists the states of a free sublattice.
+    """
     codes = space.by_site(finite_array("spins", spins))
     if isinstance(given, Set):
         if not given:

@@ -44,7 +44,7 @@ Lowerings = tuple[tuple[str, Lowering], ...]
 
 
 def _length(space: Space) -> int:
-    """Of a vector v."""
+    """The number of entries in the vector v that stands for a spin."""
     return len(space) if isinstance(space, States) else space.components + 1
 
 
@@ -65,7 +65,9 @@ def _entry_by_entry(space: Space) -> Basis | None:
 
 
 def _tables_and_halves(term: Interaction, basis: Basis | None, count: int) -> Iterator[tuple[np.ndarray, AnyArray]]:
-    """For each part of one sample: its T, and the sum of its factors for each ordered pair of sites, `(N, N)`."""
+    """For each part of a term of one sample: its table T, and its summed factors for each ordered pair of sites, `(N,
+    N)`.
+    """
     first, second = term.form.sites.array.T
     for part in parts_of(term, basis) if basis else [term]:
         half: AnyArray
@@ -146,7 +148,7 @@ def lowerings_of(terms: Mapping[str, Interaction], space: Space, num_spins: int)
 
 
 def lowered(term: Interaction, lowering: Lowering, space: Space, count: int) -> Lowered:
-    """Of one sample, without the strength."""
+    """A term of one sample as a matrix, without its strength."""
     xp, centre, inner = namespace((term.factors, term.numbers)), lowering.centre.array, lowering.blocks.array.shape[1]
     matrix, rest = xp.zeros((count, inner, count, inner), float_dtype()), 0.0
     for (table, half), block in zip(
@@ -176,7 +178,10 @@ def lowered(term: Interaction, lowering: Lowering, space: Space, count: int) -> 
 
 
 def blank(lowering: Lowering, space: Space, samples: tuple[int, ...], count: int) -> Lowered:
-    """For choosing an engine, without the work. No two numbers are alike, so the choice suits any."""
+    """A stand-in for `lowered` that costs no work, for choosing an engine.
+
+    No two numbers are alike, so the choice suits any.
+    """
     size, shape = (
         count * lowering.blocks.array.shape[1],
         (count, *[_length(space)] * (1 + (not isinstance(space, States)))),

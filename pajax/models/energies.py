@@ -27,7 +27,7 @@ Energy = Callable[..., AnyArray]
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """With an axis for each spin's code."""
+    """An energy that is looked up, in a table with an axis for each spin's code."""
 
     entries: Constant
 
@@ -62,7 +62,7 @@ class Monomial:
 
 @dataclasses.dataclass(frozen=True)
 class Multilinear:
-    """With an axis for each spin's components, followed by a constant 1."""
+    """An energy that is linear in each spin. A spin's axis holds its components, followed by a constant 1."""
 
     entries: Constant
 
@@ -83,7 +83,7 @@ def contracted(entries: np.ndarray, components: list[Callable[[int], AnyArray]])
 
 
 def in_row_entries(numbers: Numbers, rows: AnyArray, *spins: list[AnyArray]) -> AnyArray:
-    """As `Multilinear`, with other entries for each row."""
+    """The energy of a `Multilinear` whose entries differ from row to row."""
     (entries,), factors = numbers, [[*spin, 1.0] for spin in spins]
     entries = namespace((numbers, rows, spins)).asarray(entries)
     return sum(

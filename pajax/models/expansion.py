@@ -30,7 +30,10 @@ Bases = tuple[tuple[str, Basis], ...]
 
 
 def basis_of(term: Interaction, most_parts: int = _MOST_PARTS) -> Basis | None:
-    """By Gauss-Jordan elimination, over all rows of all disorder samples."""
+    """A few tables of which every row's table, in all samples, is a combination.
+
+    Gauss-Jordan elimination finds them.
+    """
     if isinstance(energy := term.form.energy, Combination):
         return Basis(Constant(energy.tables), tuple(range(len(energy.parts))))
     if not term.form.by_row or energy not in (in_traced_table, in_row_entries) or is_traced(term.numbers):

@@ -23,7 +23,7 @@ from pajax.models.composition import Composition, checked_composition
 from pajax.models.dense import Lowered, Lowering, Lowerings, as_terms, lowered, lowerings_of, total_of
 from pajax.models.energies import Combination
 from pajax.models.expansion import Bases, bases_of, expanded, owner
-from pajax.models.identity import TermParts, identity_of_functions, identity_of_tables
+from pajax.models.identity import TermParts, contents_of_functions, contents_of_tables
 from pajax.models.moves.move import Sites
 from pajax.models.moves.updates import LAZY, Update, as_update
 from pajax.models.noise import without_noise
@@ -36,8 +36,11 @@ from pajax.models.spaces import Space, States, as_space
 from pajax.models.symmetries import are_labels, are_potts_labels, is_isotropic, is_lopsided, is_odd
 from pajax.models.terms import Form, Interaction, Term, checked_term, is_linear
 from pajax.models.vacancies import checked_occupied, on_occupied_rows
-from pajax.records.parts import Identity, Traits
-from pajax.records.system import HIDDEN, ISING, THERMAL, System, emptied, term_column
+from pajax.records.columns import HIDDEN, term_column
+from pajax.records.identity import Identity
+from pajax.records.parts import Traits
+from pajax.records.paths import THERMAL
+from pajax.records.system import ISING, System, emptied
 
 BUILT_IN = ("energy", "magnetization")
 USUAL_BINS = 128
@@ -94,7 +97,7 @@ class Structure:
 
 
 def bins_for(bonds: int) -> int:
-    """Enough for a bin a level up to 32x32, where the levels of ±1 couplings are 2 or 4 apart."""
+    """The default number of energy bins. Up to 32x32, each level of ±1 couplings has a bin of its own."""
     return min(bonds + 1, 8 * math.isqrt(bonds) + 8, 384)
 
 
@@ -115,13 +118,6 @@ class Hamiltonian(Model):
     def __repr__(self) -> str:
         fixed = ", at a fixed composition" * bool(self.structure.composition)
         return "\n".join([f"Hamiltonian({self.system()}{fixed})", *map(printable, self.structure.notes)])
-
-    def __getattr__(self, name: str) -> Any:
-        """A named model's parameters, such as `.states` or `.crystal_field`."""
-        named = "structure" in vars(self) and self.structure.kind != _WRITTEN_OUT
-        if named and not name.startswith("_") and name in (parameters := self.structure.parameters(self)):
-            return parameters[name]
-        raise AttributeError(f"a Hamiltonian has no attribute {name!r}")
 
     @property
     def graph(self) -> Graph:  # type: ignore[override]
@@ -145,7 +141,7 @@ class Hamiltonian(Model):
 
     @property
     def positions(self) -> np.ndarray:
-        """`(N, d)`, Cartesian."""
+        """The Cartesian positions of the sites, `(N, d)`."""
         if not self.geometry:
             raise AttributeError("only a model on a lattice, or from icet, has positions")
         return self.geometry.positions
@@ -202,7 +198,7 @@ class Hamiltonian(Model):
         return dataclasses.replace(self, structure=dataclasses.replace(self.structure, **changes))
 
     def with_update(self, update: Any) -> Self:
-        """With other moves. As for `hamiltonian`, "metropolis" is the ergodic kind."""
+        """The model with other moves. As for `hamiltonian`, "metropolis" is the ergodic kind."""
         update = as_update(update).made_for(self.sites)
         if objection := self.objection_to(update):
             raise ValueError(f'update="{update.name}" {objection}. Use "metropolis"')
@@ -239,7 +235,9 @@ class Hamiltonian(Model):
         return self.structure.labels
 
     def expanded(self, bases: Bases | None = None, lowerings: Lowerings = ()) -> Self:
-        """With its terms as the fast kernels want them. The parameters choose the `bases`, unless those are given."""
+        """The model with its terms as the fast kernels want them. The parameters choose the `bases`, unless those are
+        given.
+        """
         terms, matrices = expanded(self.terms, bases_of(self.terms) if bases is None else bases), self.matrices
         if lowerings and not matrices:
             matrices = self.with_matrices(lowerings).matrices
@@ -248,7 +246,7 @@ class Hamiltonian(Model):
         return dataclasses.replace(self, terms=terms, matrices={})
 
     def with_matrices(self, lowerings: Lowerings) -> Self:
-        """They are made once for a job, since that takes as long as sweeping a few hundred replicas."""
+        """The model with the matrices of its dense terms. They are made once for a job, since that is slow."""
 
         def of_all_samples(term: Interaction, lowering: Lowering) -> Lowered:
             samples = (jax.tree.map(operator.itemgetter(sample), term) for sample in np.ndindex(self.sample_axes))
@@ -306,7 +304,7 @@ class Hamiltonian(Model):
         return self._scales(strengths).doubt(beta)
 
     @property
-    def may_stay_huge(self) -> bool:
+    def may_have_huge_energies(self) -> bool:
         return any(form.penalty for form in self.forms.values())
 
     @classmethod
@@ -350,7 +348,7 @@ class Hamiltonian(Model):
 
     @property
     def components(self) -> int:
-        """Of a spin as a vector. Labels point to the corners of a simplex."""
+        """The number of components of a spin as a vector. Labels point to the corners of a simplex."""
         space = self.structure.space
         return len(space) if self.has_labels else math.prod(space.shape)  # type: ignore[arg-type]
 
@@ -374,7 +372,10 @@ class Hamiltonian(Model):
     def probe_states(self) -> Array:
         return jnp.asarray(self.structure.space.fixed_states((3, *self.graph.state_shape)))
 
-    def signature(self, betas: Array) -> dict[str, Array]:
+    def parameters(self) -> dict[str, AnyArray]:
+        return {name: flattened(part) for name, part in self.structure.parameters(self).items()}
+
+    def probe(self, betas: AnyArray) -> Array:
         states, order = self.probe_states(), self.order
         observed, space = of_each(self.observables, states), self.structure.space
         by_site = space.by_site(flat_sites(states, self.graph, space.shape)) if self.observed else None
@@ -384,10 +385,10 @@ class Hamiltonian(Model):
             None if order is None else _projection(order),
             [term.strength * term.total(space, by_site) for term in self.observed.values()],
         ]
-        return {name: flattened(part) for name, part in (self.structure.parameters(self) | {"probe": probe}).items()}
+        return flattened(probe)
 
-    def identities(self) -> dict[str, Identity]:
-        """A named model's kind and parameters say what its terms are."""
+    def identity(self) -> Identity:
+        """A named model's kind and parameters say what its terms are, so its tables are left out."""
         structure, lattice, observed = self.structure, self.graph.lattice, self.observed
         ours = TermParts.of({name: self.terms[name] for name in self.forms if structure.kind == _WRITTEN_OUT})
         arrays = [] if self.order is None else [self.order]
@@ -395,18 +396,19 @@ class Hamiltonian(Model):
         if fixed := structure.composition:
             arrays += [fixed.sublattices.array, fixed.counts.array, *[np.array(fixed.free)] * any(fixed.free)]
         theirs, sites = TermParts.of(observed), "".join(term.form.sites.digest.hex() for term in observed.values())
-        return {
-            "tables": identity_of_tables(
+        return Identity(
+            self.parameters(),
+            contents_of_tables(
                 ours.text, [*ours.tables, *arrays, *([lattice.cell.sites] if lattice else [])], ours.of_tables
             ),
-            "functions": identity_of_functions(
+            contents_of_functions(
                 (self.observables, self.pair_observables),
                 [*ours.programs, *theirs.programs],
                 (ours.of_programs, observed),
                 theirs.text + sites,
                 theirs.tables,
             ),
-        }
+        )
 
     def traits(self, with_couplings: bool) -> Traits:
         fields_on = jnp.array([(self.terms[name].weights() != 0).any() for name in self.structure.fields], bool)
@@ -416,7 +418,7 @@ class Hamiltonian(Model):
             *(as_couplings(self.terms) if with_couplings else (jnp.zeros(0), jnp.zeros(()))),
             occupied=jnp.zeros(0, bool) if self.occupied is None else jnp.asarray(self.occupied),
             rounding=jnp.asarray(0 if self.rounding is None else self.rounding, float),
-            huge_totals=jnp.array(self.may_stay_huge),
+            huge_totals=jnp.array(self.may_have_huge_energies),
         )
 
 
@@ -430,7 +432,7 @@ def flat_sites(spins: AnyArray, graph: Graph, spin_shape: tuple[int, ...]) -> An
 
 
 def own_observables(observables: Any, graph: Graph, space: Space, terms: Collection[str]) -> dict[str, Any]:
-    """Frozen functions, and checked terms."""
+    """The user's observables, with functions traced and terms checked."""
     taken, shape = (*BUILT_IN, *HIDDEN, *map(term_column, terms)), (*graph.state_shape, *space.shape)
     given = checked_observables(observables, taken, but=Term)
     found = on_spins({name: each for name, each in given.items() if not isinstance(each, Term)}, shape)
@@ -511,7 +513,7 @@ def from_interactions(
     occupied: AnyArray | None = None,
     **named: Any,
 ) -> Hamiltonian:
-    """`named` has what a named model sets in its `Structure`."""
+    """A Hamiltonian from checked terms. `named` has what a named model sets in its `Structure`."""
     forms = [terms[name].form for name in sorted(terms)]
     rows = [form.sites.array for form in forms]
     graph = Graph(

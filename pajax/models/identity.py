@@ -1,4 +1,4 @@
-"""A model's tables and functions, as the `Identity` that its runs record."""
+"""A model's tables and functions, as the `Contents` of the `Identity` that its runs record."""
 
 import functools
 import hashlib
@@ -20,15 +20,15 @@ from pajax.models.energies import Combination, Monomial, Multilinear, Numbers, O
 from pajax.models.observables import flattened
 from pajax.models.programs import Frozen, Program
 from pajax.models.terms import Interaction
-from pajax.records.parts import Identity
+from pajax.records.identity import Contents
 
-MOST_ENTRIES = 2**18  # of an array that every run holds a copy of; a larger one must be the same bit for bit
+MOST_ENTRIES = 2**18  # every run holds a copy of an array up to this size. A larger one must be equal bit for bit
 _ANY_VERSIONS = 1
 
 
 @functools.cache
 def _versions() -> int:
-    """Of the libraries whose code becomes part of a traced function."""
+    """A hash of the versions of the libraries whose code becomes part of a traced function."""
     found = [__version__, jax.__version__]
     for name in ("numpyro", "blackjax"):
         found += [each.version for each in importlib.metadata.distributions(name=name)][:1]
@@ -58,14 +58,14 @@ def _plain(array: AnyArray) -> AnyArray:
     return jnp.stack([array.real, array.imag]) if jnp.iscomplexobj(array) else array
 
 
-def _identity(
+def _contents(
     versions: int,
     text: bytes,
     scalars: Sequence[float],
     fixed: Iterable[AnyArray],
     own: PyTree,
     whole_arrays: Iterable[np.ndarray] = (),
-) -> Identity:
+) -> Contents:
     """`fixed` arrays are mostly compiled in. `own` ones are leaves of the model, and may differ between its samples.
 
     The text already covers the `whole_arrays`, but another version of a library may write another text.
@@ -88,11 +88,11 @@ def _identity(
         listed = [part if is_traced(part) else np.asarray(part, float_dtype()) for part in (*listed, scalars)]
     lengths = np.array([part.size for part in listed[:-1]], np.int32)
     rows = jnp.array([jnp.append(np.uint32(size), words) for size, words in exact], np.uint32).reshape(-1, 5)
-    return Identity(jnp.uint32(versions), jnp.asarray(digest), jnp.asarray(lengths), flattened(listed), rows)
+    return Contents(jnp.uint32(versions), jnp.asarray(digest), jnp.asarray(lengths), flattened(listed), rows)
 
 
 class TermParts(NamedTuple):
-    """Of some terms, as an `Identity` needs them."""
+    """Some terms, taken apart into what `Contents` is made of."""
 
     text: str
     tables: list[np.ndarray]
@@ -113,22 +113,22 @@ class TermParts(NamedTuple):
         )
 
 
-def identity_of_tables(text: str, fixed: Iterable[AnyArray] = (), own: PyTree = ()) -> Identity:
-    return _identity(_ANY_VERSIONS, text.encode(), (), [namespace(a).asarray(a, float) for a in fixed], own)
+def contents_of_tables(text: str, fixed: Iterable[AnyArray] = (), own: PyTree = ()) -> Contents:
+    return _contents(_ANY_VERSIONS, text.encode(), (), [namespace(a).asarray(a, float) for a in fixed], own)
 
 
-def identity_of_functions(
+def contents_of_functions(
     functions: PyTree,
     programs: Sequence[Program] = (),
     own: PyTree = (),
     text: str = "",
     tables: Sequence[np.ndarray] = (),
-) -> Identity:
-    """Of a pytree of frozen functions, of further programs with the arrays that they take, and of observed tables."""
+) -> Contents:
+    """The contents of frozen functions, of further programs with the arrays that they take, and of observed tables."""
     each = jax.tree.leaves(functions, lambda node: isinstance(node, Partial))
     programs = [*programs, *(function.func.program for function in each if isinstance(function.func, Frozen))]
     operations = text.encode() + b"".join(program.operations for program in programs)
     scalars = [scalar for program in programs for scalar in program.scalars]
     arrays = [*tables, *(array for program in programs for array in program.arrays)]
     whole_arrays = [array for program in programs for array in program.whole_arrays]
-    return _identity(_versions(), operations, scalars, arrays, (own, functions), whole_arrays)
+    return _contents(_versions(), operations, scalars, arrays, (own, functions), whole_arrays)

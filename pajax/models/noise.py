@@ -19,7 +19,9 @@ _HARMLESS = 1e-9  # a change of β times a row's energy
 
 
 def _tolerance(tables: np.ndarray, weights: np.ndarray | None, beta: float | None) -> np.ndarray:
-    """For each of `(tables, entries)`: far below the size of a row's mean energy, and far below the temperature."""
+    """The difference that counts as rounding, for each of `(tables, entries)`: far below a row's mean energy, and below
+    T.
+    """
     if beta is None or weights is None:  # at any β and for either sign, a row's best energy is at least this large
         return _NOISE * np.minimum(abs(tables.min(1, keepdims=True)), abs(tables.max(1, keepdims=True)))
     with np.errstate(all="ignore"):
@@ -47,5 +49,7 @@ def _without_noise(term: Interaction, beta: float | None, strength: AnyArray) ->
 def without_noise(
     terms: Mapping[str, Interaction], beta: float | None, strengths: Mapping[str, AnyArray]
 ) -> dict[str, Interaction]:
-    """For an anneal up to this β, which may be unknown, and with strengths that move through these values."""
+    """The terms with rounding taken out of their tables, for an anneal up to this β (or None) with these moving
+    strengths.
+    """
     return {name: _without_noise(term, beta, strengths.get(name, term.strength)) for name, term in terms.items()}

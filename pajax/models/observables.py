@@ -23,7 +23,7 @@ def as_pytree(name: str, function: Any) -> jax.tree_util.Partial:
 def checked_observables(
     observables: Any, built_in: Collection[str], what: str = "observables", but: Any = ()
 ) -> dict[str, Any]:
-    """Each as a pytree, `but` for those of that type."""
+    """Each observable as a pytree, except for those of the type `but`."""
     observables = {} if observables is None else observables
     if not isinstance(observables, Mapping) or not all(isinstance(name, str) for name in observables):
         raise TypeError(f"{what} must be a dict from names to functions, got {observables!r:.80}")
@@ -58,7 +58,7 @@ def evaluate(observables: Observables, *states: PyTree) -> dict[str, Array]:
 
 
 def of_each(observables: Observables, *states: PyTree) -> dict[str, Array]:
-    """For states along axis 0."""
+    """The observables of each state along axis 0."""
     return jax.vmap(lambda *each: evaluate(observables, *each))(*states) if observables else {}
 
 

@@ -9,7 +9,9 @@ from pajax.models.spaces import Space
 
 
 def checked_order(order: Any, graph: Graph, space: Space) -> tuple[Constant | None, AnyArray | None]:
-    """`(patterns, N)` or `(patterns, N, components)`: first to be compiled in, and second if it is traced."""
+    """The order's patterns, `(patterns, N)` or `(patterns, N, components)`: as a constant, or else
+    as a traced array.
+    """
     if order is None:
         return None, None
     given, count = finite_array("order", order), graph.num_spins

@@ -26,7 +26,7 @@ _MOST_EQUAL_ROWS = 32  # at a site
 
 
 class _RowEnergies(NamedTuple):
-    """Of a term's rows, with its strength and factors."""
+    """The sizes of the energies of a term's rows, with its strength and factors."""
 
     levels: np.ndarray  # the least and the largest energy, without those
     largest: float
@@ -38,13 +38,13 @@ class _RowEnergies(NamedTuple):
 
 
 def _some_of(values: AnyArray | None) -> np.ndarray:
-    """In order, with the extremes. A traced number counts as 1."""
+    """Some of the values in order, with the extremes. A traced number counts as 1."""
     values = np.ravel(1.0 if values is None or is_traced(values) else values)
     return np.unique([values.min(), values.max(), *values[:: 1 + len(values) // _MOST_UNITS]])
 
 
 def _rows_a_site(term: Interaction, num_spins: int) -> float:
-    """Where there are many, as with forces that fall off with the distance, each counts by its share of the largest."""
+    """The rows around a site. Where there are many, as with dipoles, each counts by its share of the largest."""
     rows = max(1, len(term) * term.form.width / num_spins)
     if rows <= _MOST_EQUAL_ROWS or is_traced((term.factors, term.numbers)):
         return rows
@@ -103,7 +103,7 @@ def _traced_lowest(term: Interaction, strength: AnyArray, sizes: _RowEnergies) -
 
 
 def _may_be_a_penalty(term: Interaction) -> bool:
-    """At a size that is traced. Kernels count whole levels of three or more states exactly, whatever their size."""
+    """Whether a term with a traced size could be a penalty. Whole levels of three or more states are always exact."""
     table = term.form.table
     if table is None or (len(table) > 2 and not (table % 1).any()):
         return False
@@ -124,7 +124,7 @@ class Scales:
         }
 
     def _are_whole_multiples(self) -> bool:
-        """Then sums cancel exactly, and there is no smaller energy to lose."""
+        """Whether all energies are whole multiples of one. Sums then cancel exactly, and no smaller energy is lost."""
         each = [sizes.each for sizes in self._sizes.values()]
         if any(sizes.each is None or not sizes.known for sizes in self._sizes.values()):
             return False
@@ -143,7 +143,9 @@ class Scales:
                 )
 
     def penalties(self, beta: float | None) -> list[str]:
-        """An unknown β is taken to be 1, or large enough for the smallest energies to matter."""
+        """The terms that are penalties at this β. An unknown β is taken to be 1, or large enough for the smallest
+        energies to matter.
+        """
         if beta is None:
             beta = max([1, *(1 / sizes.smallest for sizes in self._sizes.values() if sizes.smallest)])
         found = [n for n, sizes in self._sizes.items() if max(1 / beta, sizes.lowest) * _HUGE < sizes.largest]
@@ -164,7 +166,7 @@ class Scales:
         return namespace((beta, rounding)).where(beta * rounding > MOST_SITE_ROUNDING, rounding, 0.0)
 
     def doubt(self, beta: float) -> str | None:
-        """By the terms that are not traced."""
+        """A sentence, if rounding loses the smaller energies. Only the terms that are not traced are judged."""
         lowest = {name: sizes.lowest * sizes.rows_a_site for name, sizes in self._sizes.items() if sizes.known}
         rounding = sum(lowest.values()) * np.finfo(float_dtype()).epsneg
         if beta * rounding <= MOST_SITE_ROUNDING or self._are_whole_multiples():

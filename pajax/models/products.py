@@ -33,7 +33,10 @@ class Products(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def products(form: Form) -> list[Products] | None:
-    """None unless the energy is a table of two states, with few products, and no penalty."""
+    """An energy as a sum of products of ±1 spins.
+
+    None unless it is a table of two states, with few products and no penalty.
+    """
     if form.table is None or len(form.table) != 2 or form.penalty:
         return None
     alike: dict[tuple[float, int], list] = {}
@@ -61,7 +64,7 @@ Named = list[tuple[str, Products]]
 
 
 def products_of(forms: dict[str, Form]) -> tuple[Named, Named] | None:
-    """Those of one spin, and those of several."""
+    """The products of all terms: those of one spin, and those of several. None if a term has no such form."""
     each = {name: products(form) for name, form in forms.items()}
     if None in each.values():
         return None

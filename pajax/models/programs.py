@@ -7,6 +7,7 @@ what it computes, and holds copies of its arrays.
 import dataclasses
 import functools
 import hashlib
+import itertools
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -18,12 +19,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.interpreters import partial_eval
 from jax.tree_util import Partial
 
 from pajax._arrays import AnyArray, PyTree, float_dtype, is_traced, tracing_defaults
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
-_MOST_DATA = 2**18  # numbers in an array that is an argument, of which each run in a batch gets a copy
+_MOST_DATA = 2**18  # a larger array is compiled in, since each run in a batch gets a copy of an argument
 _WRAPPERS = ("call_wrapped", "callback_func")  # members by which JAX's holders of Python functions are known
 
 
@@ -36,7 +38,7 @@ def _jaxprs_in(parameter: Any) -> list[Any]:
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """With those of its loops and inner calls."""
+    """All equations of a jaxpr, with those of its loops and inner calls."""
     for equation in jaxpr.eqns:
         yield equation
         for parameter in equation.params.values():
@@ -45,7 +47,9 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def _with_own_arrays(part: Any) -> Any:
-    """While any trace holds a NumPy array, JAX reuses that conversion, whatever the array or the precision is now."""
+    """A jaxpr with copies of its arrays. While any trace holds a NumPy array, JAX reuses that conversion, even if it
+    has changed.
+    """
     if not _is_jaxpr(part):
         return part
     if not isinstance(part, ClosedJaxpr):
@@ -77,20 +81,15 @@ def traced(function: Callable, *examples: PyTree) -> tuple[ClosedJaxpr, PyTree]:
 
 
 def _without_dead_code(closed: ClosedJaxpr) -> ClosedJaxpr:
-    def variables(atoms: Sequence[Any]) -> set[Any]:
-        return {atom for atom in atoms if not isinstance(atom, Literal)}
-
-    needed, kept = variables(closed.jaxpr.outvars), []
-    for equation in reversed(closed.jaxpr.eqns):
-        if equation.effects or not needed.isdisjoint(equation.outvars):
-            needed |= variables(equation.invars)
-            kept.append(equation)
-    arrays = {name: value for name, value in zip(closed.jaxpr.constvars, closed.consts, strict=True) if name in needed}
-    return ClosedJaxpr(closed.jaxpr.replace(eqns=kept[::-1], constvars=list(arrays)), list(arrays.values()))
+    """Removes what the results do not need. All arguments stay, but only those closed-over arrays that are read."""
+    arrays, arguments = len(closed.consts), len(closed.in_avals)
+    always = [False] * arrays + [True] * arguments
+    jaxpr, read, _ = partial_eval.dce_jaxpr_consts(closed.jaxpr, [True] * len(closed.out_avals), always)
+    return ClosedJaxpr(jaxpr, list(itertools.compress(closed.consts, read)))
 
 
 def _is_of_a_library(rule: Any) -> bool:
-    """A custom derivative in JAX or NumPyro is the same wherever its function is."""
+    """Whether a custom derivative is JAX's or NumPyro's, and so the same wherever its function is."""
     source = getattr(getattr(rule, "debug_info", None), "func_filename", None)
     libraries = [Path(sys.modules[name].__file__ or "").parent for name in ("jax", "numpyro") if sys.modules.get(name)]
     return bool(source) and any(map(Path(str(source)).is_relative_to, libraries))
@@ -168,7 +167,7 @@ class Program:
 
     @classmethod
     def of(cls, jaxpr: Any, owner: Any, fixed: Sequence[AnyArray] = ()) -> "Program":
-        """Of the arrays that the jaxpr closes over, only those in `fixed` count."""
+        """The program of a jaxpr. Of the arrays that it closes over, only those in `fixed` count."""
         # In newer JAX, open and closed jaxprs are one class, which would keep those arrays.
         listing, jaxpr = _Listing(), ClosedJaxpr(jaxpr, [None] * len(jaxpr.constvars)).jaxpr
         for array in fixed:
@@ -193,7 +192,7 @@ def _form(leaf: Any) -> jax.ShapeDtypeStruct:
 
 
 def _setting(arguments: PyTree) -> tuple:
-    """A trace holds only as long as this stays the same."""
+    """All that a trace depends on. It holds only as long as this stays the same."""
     (leaves, structure), config = jax.tree.flatten(arguments), jax.config.values
     precisions = float_dtype(), config["jax_default_matmul_precision"] or "highest"
     return structure, tuple(map(_form, leaves)), precisions, config["jax_disable_jit"]
@@ -263,7 +262,7 @@ def frozen(function: Partial, *examples: PyTree, takes_data: bool = False) -> Pa
     pairs = list(zip(closed.consts, known, strict=True))
     program = Program.of(closed.jaxpr, structure, [value for value in known if value is not None])
     call = Frozen(program, _setting((own, examples)), jax.tree.structure(result), takes_data, known, structure, result)
-    return Partial(call, own, [value for value, kept in pairs if kept is None])
+    return Partial(call, own, [value for value, compiled_in in pairs if compiled_in is None])
 
 
 def _is_data(array: AnyArray) -> bool:

@@ -10,7 +10,8 @@ from jax import Array
 from pajax._arrays import AnyArray, PyTree
 from pajax.geometry.graph import Graph
 from pajax.geometry.lattices import Lattice
-from pajax.records.parts import Identity, Traits, Tuning
+from pajax.records.identity import Identity
+from pajax.records.parts import Traits, Tuning
 from pajax.records.system import System
 
 
@@ -24,10 +25,10 @@ class Model:
     observed: Mapping[str, Any] = types.MappingProxyType({})  # and terms that are only measured
     pair_observables: Mapping[str, Any] = types.MappingProxyType({})  # functions of two states
     occupied: AnyArray | None = None  # (N,), if some sites may be empty
-    of_a_draw: Any = None  # see `System.of_a_draw`
+    arviz_groups: Any = None  # see `System.arviz_groups`
     update_code: int  # how `Origin.update` names its move
     energy_bins: int  # by default
-    wide = False  # whether it is to be annealed in 64 bits, whatever JAX's mode is
+    needs_64_bits = False  # whether it is to be annealed in 64 bits, whatever JAX's mode is
 
     @property
     def sample_axes(self) -> tuple[int, ...]:
@@ -35,7 +36,7 @@ class Model:
 
     @property
     def tuning(self) -> Tuning | None:
-        """Of its move, if a pilot run has made that."""
+        """The settings of its move, if a pilot run has made that."""
         return None
 
     @property
@@ -45,19 +46,19 @@ class Model:
 
     @property
     def strengths(self) -> dict[str, AnyArray]:
-        """Of its named terms."""
+        """The strengths of its named terms."""
         return {}
 
     def at(self, strengths: Mapping[str, AnyArray]) -> Self:
-        """With other strengths for some terms."""
+        """The model with other strengths for some terms."""
         return self
 
     def moving(self, names: Collection[str]) -> Self:
-        """Ready for those terms' strengths to move."""
+        """The model, made ready for the strengths of these terms to move."""
         return self
 
     def cooled_to(self, beta: AnyArray, strengths: Mapping[str, AnyArray]) -> Self:
-        """Ready for this largest β, which may be traced, and for strengths that take these values."""
+        """The model, made ready for this largest β, which may be traced, and for strengths that take these values."""
         return self
 
     def rounding_doubt(self, beta: float, strengths: Mapping[str, AnyArray]) -> str | None:
@@ -65,8 +66,8 @@ class Model:
         return None
 
     @property
-    def may_stay_huge(self) -> bool:
-        """Whether only a run can show if its energies fall to a size that rounding leaves whole."""
+    def may_have_huge_energies(self) -> bool:
+        """Whether only a run can show if its total energies fall to a size at which rounding does no harm."""
         return True
 
     @classmethod
@@ -83,7 +84,7 @@ class Model:
         raise NotImplementedError
 
     def system(self) -> System:
-        """As a run describes it, before anything is measured."""
+        """The model as a run describes it, before anything is measured."""
         raise NotImplementedError
 
     def valid(self) -> AnyArray:
@@ -98,12 +99,15 @@ class Model:
         """A few plain states that stay the same in every release."""
         raise NotImplementedError
 
-    def signature(self, betas: Array) -> dict[str, Array]:
-        """Numbers that tell it from other models. Functions count by their values, under "probe"."""
+    def parameters(self) -> dict[str, AnyArray]:
+        """Its named numbers, such as couplings, each as a flat array."""
+        return {}
+
+    def identity(self) -> Identity:
         raise NotImplementedError
 
-    def identities(self) -> dict[str, Identity]:
-        """Of its "tables" and its "functions", which tell it from other models exactly."""
+    def probe(self, betas: AnyArray) -> Array:
+        """The values of its functions on the probe states."""
         raise NotImplementedError
 
     def traits(self, with_couplings: bool) -> Traits:
@@ -112,5 +116,5 @@ class Model:
         )
 
     def trial_moves(self, states: PyTree, betas: Array) -> list[PyTree]:
-        """Where a move of the user's own takes the probe states, with fixed keys."""
+        """The states to which a move of the user's own takes the probe states, with fixed keys."""
         return []

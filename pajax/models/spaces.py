@@ -28,7 +28,7 @@ class States:
         return self.values.array.shape[1:]
 
     def by_code(self, listed: AnyArray) -> AnyArray:
-        """From an entry for each state, in the order in which the user listed the spins."""
+        """Reorders an entry for each state from the order in which the user listed the spins to that of their codes."""
         return listed[::-1] if self.values == ISING and not self.listed_as_coded else listed
 
     def nearest(self, spins: AnyArray) -> AnyArray:

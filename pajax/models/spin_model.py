@@ -39,7 +39,7 @@ def _exact(numbers: AnyArray) -> AnyArray:
 
 
 def _as_term(form: Form, values: AnyArray, strength: AnyArray) -> Interaction:
-    """The values alone say what H is, since an optimiser may have changed them."""
+    """Couplings or fields as a term. The values alone say what H is, since an optimiser may have changed them."""
     xp = namespace((values, strength))
     strength = xp.where((strength == 0) & values.any(-1), 1.0, strength)
     unit = strength[..., None]
@@ -77,7 +77,7 @@ class SpinModel:
 
     @property
     def edges(self) -> np.ndarray:
-        """`(E, 2)`, in the order of `couplings.ravel()`."""
+        """The bonds, `(E, 2)`, in the order of `couplings.ravel()`."""
         return self.graph.edges
 
     @property
@@ -124,7 +124,7 @@ AnyModel = Model | SpinModel
 
 
 def is_packed(couplings: AnyArray, fields: AnyArray | None) -> bool:
-    """Couplings of ±1 and no fields. Traced couplings count as ±1 if they are integers."""
+    """Whether all couplings are ±1 and there are no fields. Traced couplings count as ±1 if they are integers."""
     if fields is not None and (is_traced(fields) or np.any(fields)):
         return False
     if is_traced(couplings):
@@ -142,7 +142,7 @@ def spin_model(
     observables: Observables | None,
     coupling: AnyArray = 1.0,
 ) -> SpinModel:
-    """From checked couplings, and one field or one for each site."""
+    """A model from checked couplings, and one field or one for each site."""
     packed, field = is_packed(couplings, fields), 1.0
     if fields is not None and not np.shape(fields):
         field, fields = fields, fields * np.ones(graph.num_spins)
@@ -155,5 +155,5 @@ def spin_model(
 
 
 def as_hamiltonian(model: Any) -> Any:
-    """Anything else passes through."""
+    """A `SpinModel` as a `Hamiltonian`. Anything else passes through."""
     return model.hamiltonian() if isinstance(model, SpinModel) else model

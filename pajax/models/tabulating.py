@@ -35,7 +35,7 @@ class MadeForSpins:
     """A term's energy that knows its own form, once the spins are known."""
 
     def made_for(self, space: Space) -> tuple[Energy, Numbers]:
-        """Raises an error if they do not suit it."""
+        """The energy and its numbers for spins of this space. Raises an error if such spins do not suit it."""
         raise NotImplementedError
 
 
@@ -57,7 +57,10 @@ def _traced_for(function: Callable, arguments: list[np.ndarray]) -> Any:
 
 
 def _on_arrays(function: Callable, arguments: list[np.ndarray], closed: Any) -> AnyArray:
-    """For each row of the arguments, in float64 unless its trace `closed` closes over tracers."""
+    """Evaluates a function on each row of the arguments.
+
+    It uses float64 unless its trace, `closed`, closes over tracers.
+    """
     with enable_x64(not is_traced(closed.consts) or float_dtype() == np.float64):
         closed = closed if is_traced(closed.consts) else _traced_for(function, arguments)
         with jax.ensure_compile_time_eval():
@@ -137,7 +140,7 @@ def _require_finite(values: np.ndarray, arguments: list[np.ndarray]) -> None:
 
 
 def _of_each_row(function: Callable, arguments: list[np.ndarray], parameters: AnyArray) -> AnyArray:
-    """`(rows, entries)`. Equal parameters are evaluated once."""
+    """The table of each row, `(rows, entries)`. Equal parameters are evaluated once."""
     if is_traced(parameters):
         return jax.vmap(lambda own: _entries(lambda *spins: function(*spins, own), arguments))(parameters)
     (distinct, place), count = np.unique(parameters, axis=0, return_inverse=True), len(arguments[0])
@@ -166,7 +169,7 @@ def _tabulated(function: Callable, space: States, sites: int, parameters: AnyArr
 
 
 def _uses_only(operations: set[str], jaxpr: Any, sites: int) -> bool:
-    """On real numbers, in all that depends on the spins, which are its first arguments."""
+    """Whether all that depends on the spins, the first arguments, uses only these operations and real numbers."""
     moving = set(jaxpr.invars[:sites])
     for outer in jaxpr.eqns:
         if any(not isinstance(variable, Literal) and variable in moving for variable in outer.invars):
@@ -220,7 +223,7 @@ def _of_vectors(
 
 
 def energy_of(function: Any, space: Space, sites: int, parameters: AnyArray | None) -> list[tuple[Energy, Numbers]]:
-    """Its forms, from the fastest to the most general."""
+    """The forms in which the engines could evaluate a user's function, from the fastest to the most general."""
     if isinstance(function, MadeForSpins):
         energy, numbers = function.made_for(space)
         return [(energy, numbers if parameters is None else (*numbers, parameters))]

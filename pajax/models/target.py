@@ -11,29 +11,30 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from pajax._arrays import PyTree, float_dtype
+from pajax._arrays import AnyArray, PyTree, float_dtype
 from pajax._checks import as_key, finite_array, whole_number
 from pajax._loops import Stride
-from pajax.models.identity import identity_of_functions, identity_of_tables
+from pajax.models.identity import contents_of_functions, contents_of_tables
 from pajax.models.observables import Observables, as_pytree, checked_observables, flattened, of_each
 from pajax.models.programs import frozen, result_of
 from pajax.models.protocol import Model
 from pajax.models.random_walk import is_random_walk, random_walk
 from pajax.models.tuned_moves import Chart, Mishaps, tuned_move, tuned_step
-from pajax.records.parts import ONE_STEP, OWN_MOVE, Identity, Tuning
+from pajax.records.identity import Identity
+from pajax.records.parts import ONE_STEP, OWN_MOVE, PROBE_STATES, Tuning
+from pajax.records.paths import OTHER, THERMAL
 from pajax.records.run import RunsOrResult, checked_runs
-from pajax.records.sameness import PROBE_STATES
-from pajax.records.system import OTHER, THERMAL, System
+from pajax.records.system import System
 from pajax.records.umbrellas import Umbrella
 
 Move = Callable[[Array, PyTree, Array], PyTree]
 
 MOVE_TRIALS = 64  # many, because a few could all be rejected
-_FUNCTIONS = ("sample", "log_density", "move", "observables", "chart", "log_prior", "of_a_draw")
+_FUNCTIONS = ("sample", "log_density", "move", "observables", "chart", "log_prior", "arviz_groups")
 
 
 class NeedsMoreBits(ValueError):
-    """A call outside `jit` then begins again in 64 bits."""
+    """A `Target` needs 64 bits. A call outside `jit` catches this, and begins again with them."""
 
     def __str__(self) -> str:
         return "this Target needs 64 bits, which pajax cannot switch on under jit, vmap or grad: set jax_enable_x64"
@@ -105,13 +106,13 @@ class Target(Model):
         if self.move is not None and self.tuning is None:
             self.move = frozen(self.move, any_key(), state, beta)
         self.observables = {name: frozen(each, state) for name, each in checked_observables(observables, ()).items()}
-        self.chart, self.of_a_draw = Chart(), None
+        self.chart, self.arviz_groups = Chart(), None
         self.log_prior: Partial | None = None
         self.log_z0 = finite_array("log_z0", log_z0)
         if self.log_z0.shape != ():
             raise ValueError(f"log_z0 must be one number, got shape {self.log_z0.shape}")
         self.size = whole_number("size", size, 1)
-        self.thermal = self.wide = False
+        self.thermal = self.needs_64_bits = False
 
     @classmethod
     def from_energy(
@@ -158,13 +159,13 @@ class Target(Model):
         return target
 
     def tree_flatten(self) -> tuple[list[Any], tuple[int, bool, bool]]:
-        return [getattr(self, name) for name in (*_FUNCTIONS, "log_z0")], (self.size, self.thermal, self.wide)
+        return [getattr(self, name) for name in (*_FUNCTIONS, "log_z0")], (self.size, self.thermal, self.needs_64_bits)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[int, bool, bool], children: Any) -> "Target":
         target = object.__new__(cls)
         vars(target).update(zip((*_FUNCTIONS, "log_z0"), children, strict=True))
-        target.size, target.thermal, target.wide = static
+        target.size, target.thermal, target.needs_64_bits = static
         return target
 
     def __repr__(self) -> str:
@@ -176,7 +177,7 @@ class Target(Model):
 
     @property
     def reversible(self) -> bool:
-        """pajax's own moves are one step of Metropolis's kind."""
+        """pajax's own moves are one Metropolis step, and so keep detailed balance."""
         return self.move is None or self.tuning is not None or is_random_walk(self.move)
 
     @property
@@ -191,11 +192,11 @@ class Target(Model):
 
     def in_64_bits(self) -> "Target":
         target = copy.copy(self)
-        target.wide = True
+        target.needs_64_bits = True
         return target
 
     def tuned_as(self, runs: RunsOrResult) -> "Target":
-        """With the tuned move that these runs were made with, for more runs like them."""
+        """The target with the tuned move that these runs were made with, for more runs like them."""
         if (tuning := checked_runs(runs).system.tuning) is None:
             raise ValueError("these runs were not made with a tuned move: give the Target theirs, or call tune")
         return self.with_tuning(tuning)
@@ -223,7 +224,7 @@ class Target(Model):
         return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), states)
 
     def _under(self, umbrella: Umbrella, state: PyTree, beta: Array) -> Array:
-        """The log-density. The energy is traced only once, since that may take seconds."""
+        """The log-density under an umbrella. The energy is traced only once, since that may take seconds."""
         energy = self.observables["energy"](state)
         return _tempered(lambda _: energy, self.log_prior, state, beta + umbrella.tilt) - umbrella.penalty(energy)  # type: ignore[arg-type]
 
@@ -238,7 +239,7 @@ class Target(Model):
     def moved(
         self, keys: Array, states: PyTree, beta: Array, leaps: Stride | None = None, umbrella: Umbrella | None = None
     ) -> tuple[PyTree, Mishaps]:
-        """And how their trajectories went."""
+        """The states after one move each, and how their trajectories went."""
         if self.move is None:
             raise ValueError("this Target has no move: get one from pajax.tune, or let pajax.simulate anneal it")
         if self.tuning is not None:
@@ -259,15 +260,15 @@ class Target(Model):
     def numbers_in_a_state(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(Target.probe_states, self))) // PROBE_STATES
 
-    def signature(self, betas: Array) -> dict[str, Array]:
+    def probe(self, betas: AnyArray) -> Array:
         states = self.probe_states()
-        landmarks = jnp.stack([betas[0], betas[len(betas) // 2], betas[-1]])
-        densities = jax.vmap(self.log_densities, (None, 0))(states, landmarks)
-        return {"probe": flattened([self.log_z0, densities, of_each(self.observables, states)])}
+        probe_betas = jnp.stack([betas[0], betas[len(betas) // 2], betas[-1]])
+        densities = jax.vmap(self.log_densities, (None, 0))(states, probe_betas)
+        return flattened([self.log_z0, densities, of_each(self.observables, states)])
 
-    def identities(self) -> dict[str, Identity]:
-        functions = identity_of_functions([self.sample, self.log_density, self.observables])
-        return {"tables": identity_of_tables(""), "functions": functions}
+    def identity(self) -> Identity:
+        functions = contents_of_functions([self.sample, self.log_density, self.observables], own=self.log_z0)
+        return Identity({}, contents_of_tables(""), functions)
 
     def trial_moves(self, states: PyTree, betas: Array) -> list[PyTree]:
         keys = jax.random.split(jax.random.fold_in(as_key(jnp.ones(2, jnp.uint32)), 0), MOVE_TRIALS)
@@ -275,7 +276,7 @@ class Target(Model):
         return [self.moved(keys, copies, betas[step])[0] for step in (0, -1) if self.move and not self.tuning]
 
     def first_log_densities(self, states: PyTree, beta: Array) -> Array:
-        """At the first beta. A prior is evaluated alone, so that it does not seem to depend on the energy."""
+        """ln v at the first beta. A prior is evaluated alone, so that it does not seem to depend on the energy."""
         if not self.thermal:
             return self.log_densities(states, beta)
         log_prior = self.log_prior or _flat_prior

@@ -56,7 +56,7 @@ class Features(NamedTuple):
 
     @property
     def multiply_adds(self) -> int:
-        """For each site that a visit looks at."""
+        """The multiply-adds of a visit, for each other site."""
         _, inner, outer = self.of_spins.array.shape
         return inner**2 * outer
 
@@ -103,7 +103,7 @@ class Interaction:
 
     @property
     def tables(self) -> np.ndarray | None:
-        """Of discrete spins, unless traced: its one table, or those of its rows."""
+        """The one table of a term of discrete spins, or the tables of its rows. None if they are traced."""
         return (
             self.numbers[0] if self.form.energy is in_traced_table and not is_traced(self.numbers) else self.form.table
         )
@@ -117,7 +117,10 @@ class Interaction:
         return np.array(energy.levels) if isinstance(energy, Monomial) else np.unique(np.asarray(self.tables))
 
     def with_a_table_a_row(self) -> "Interaction":
-        """In place of a `Combination`, which the engines can measure only as a term of H."""
+        """The term with its `Combination` spelled out for each row.
+
+        The engines measure a `Combination` only as a term of H.
+        """
         if not isinstance(energy := self.form.energy, Combination):
             return self
         tables = namespace(self.numbers).tensordot(self.numbers[0], energy.tables, 1)
@@ -134,13 +137,13 @@ class Interaction:
         return self.energies(rows, *(space.take(spins, column) for column in np.arange(self.form.width)))
 
     def each_factor(self, rows: np.ndarray | None = None) -> AnyArray:
-        """`(..., rows)`, for these rows or all."""
+        """The factors `(..., rows)` of these rows, or of all. Rows that have none get 1."""
         if self.factors is None:
             return np.ones((*np.shape(self.strength), len(self) if rows is None else len(rows)))
         return self.factors if rows is None else self.factors[..., rows]
 
     def weights(self, rows: np.ndarray | None = None) -> AnyArray:
-        """With the strength."""
+        """The factors of the rows times the strength."""
         return namespace(self.strength).asarray(self.strength)[..., None] * self.each_factor(rows)
 
     @property
@@ -155,7 +158,7 @@ class Interaction:
         return self.factors is None or not (is_traced(self.factors) or (self.factors != self.factors[..., :1]).any())
 
     def total(self, space: Space, spins: AnyArray) -> AnyArray:
-        """Without the strength, for spins `by_site`."""
+        """The term's energy without its strength, for spins `by_site`."""
         each = [space.take(spins, column) for column in self.form.sites.array.T]
         energies = self.energies(np.broadcast_to(np.arange(len(self)), jax.tree.leaves(each)[0].shape), *each)
         return (energies * namespace((energies, self.factors)).broadcast_to(self.each_factor(), energies.shape)).sum(-1)
@@ -212,7 +215,10 @@ class Piece(NamedTuple):
     arguments: tuple[int, ...]  # the column of each of the energy's spins
 
     def entries(self, form: Form) -> np.ndarray | None:
-        """With an axis for each column, if the energy is a table or stays linear in each of them."""
+        """The energy's entries with an axis for each column of `sites`.
+
+        None unless it is a table, or linear in each column.
+        """
         repeats = len(self.arguments) > self.sites.shape[1]
         if not isinstance(form.energy, Table | Multilinear) or (repeats and form.table is None):
             return None
@@ -251,5 +257,5 @@ def roles(form: Form) -> list[Piece]:
 
 
 def is_linear(form: Form) -> bool:
-    """Of unit vectors: in each spin, so that it acts on one as a field does."""
+    """Whether an energy of unit vectors is linear in each spin, so that it acts on one as a field does."""
     return all(piece.entries(form) is not None for piece in pieces(form))

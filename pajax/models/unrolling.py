@@ -32,7 +32,7 @@ _CALLING = {
 
 
 class NotUnrolled(Exception):
-    """Its text names the operation."""
+    """A function uses an operation that cannot be written out entry by entry. The message names it."""
 
 
 class Operation(NamedTuple):
@@ -68,8 +68,8 @@ class _Unroller:
         return np.vectorize(functools.partial(self.add, name, function), otypes=[np.int32])(*operands)
 
     def reduced(self, name: str, numbers: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-        kept = np.delete(numbers.shape, axes).astype(int)
-        parts = np.moveaxis(numbers, axes, range(len(axes))).reshape(-1, *kept)
+        remaining = np.delete(numbers.shape, axes).astype(int)
+        parts = np.moveaxis(numbers, axes, range(len(axes))).reshape(-1, *remaining)
         return np.asarray(functools.reduce(functools.partial(self.each, name, _PAIRWISE[name]), parts))
 
     def product(self, first: np.ndarray, second: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
@@ -85,7 +85,7 @@ class _Unroller:
         return self.reduced("add", products, range(products.ndim - ends, products.ndim))
 
     def picked(self, entries: np.ndarray, indices: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """Of a vector, at indices that are parameters or that the function closes over."""
+        """The entries of a vector at indices that are parameters, or that the function closes over."""
         found = entries[0]
         for place in range(1, len(entries)):
             reached = self.each("ge", jnp.greater_equal, indices, self.numbers(np.array(place, dtype)))

@@ -11,7 +11,7 @@ from pajax.models.terms import Interaction
 
 
 def checked_occupied(given: Any, state_shape: tuple[int, ...]) -> AnyArray | None:
-    """`(N,)` booleans."""
+    """Whether each site holds a spin, `(N,)`. None if the user gave no mask."""
     if given is None:
         return None
     mask, count = finite_array("occupied", given), int(np.prod(state_shape))

@@ -17,7 +17,10 @@ def digest(*parts: bytes) -> str:
 
 
 def folder() -> Path | None:
-    """None if the user has turned the cache off, or if it cannot be made or belongs to someone else."""
+    """The folder of built libraries.
+
+    None if the user has turned it off, or if it cannot be made or belongs to someone else.
+    """
     if os.environ.get("PAJAX_NO_CACHE"):
         return None
     with contextlib.suppress(OSError, RuntimeError):  # the second, if the user has no home
@@ -51,7 +54,7 @@ def find(key: str) -> list[Path]:
 
 
 def instruction_sets(library: Path) -> set[str] | None:
-    """Those of the CPU that it was built for."""
+    """The instruction sets of the CPU that a library was built for. None if their record is missing or damaged."""
     with contextlib.suppress(OSError, UnicodeError):
         sets, _, checksum = library.with_suffix(".cpu").read_text().rpartition(" ")
         return set(sets.split()) if checksum == digest(sets.encode(), library.name.encode()) else None

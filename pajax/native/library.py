@@ -49,7 +49,7 @@ _X86_SETS = (
 
 
 class Unavailable(Exception):
-    """Its text says why."""
+    """The C++ kernels cannot be used. The message says why."""
 
 
 class Missing(Unavailable):
@@ -79,7 +79,10 @@ def _named() -> tuple[list[str], list[str]]:
 
 
 def compiler(dtype: np.dtype) -> list[str]:
-    """With its flags. Those in CXX prevail, except that the kernels need arithmetic as it is written."""
+    """The compiler's command and flags.
+
+    Those in CXX prevail, except that the kernels need arithmetic as it is written.
+    """
     (command, own), found = _named(), filter(None, map(shutil.which, ("c++", "g++", "clang++")))
     if not (command := command or list(found)[:1]):
         raise Missing(f"no C++ compiler was found ({_NEEDED}): install one, or name it in CXX")
@@ -114,7 +117,10 @@ def _built(name: str, dtype: np.dtype, scratch: Path, *linking: str) -> Path:
 
 
 def _built_elsewhere(name: str, dtype: np.dtype) -> list[Path]:
-    """Those that this CPU can run, as when a cluster's nodes share a cache. The one for the most instructions first."""
+    """Libraries from other CPUs that this one can run, as when nodes share a cache.
+
+    The one with most instructions is first.
+    """
     needs = {path: sets for path in cache.find(_content(name, dtype)) if (sets := cache.instruction_sets(path))}
     return sorted((path for path in needs if needs[path] <= _instruction_sets()), key=lambda path: -len(needs[path]))
 
@@ -177,7 +183,10 @@ def _forced() -> str | None:
 
 
 def library(name: str, for_jax: bool = True) -> ctypes.CDLL:
-    """Raises `Unavailable`, or a `RuntimeError` if the user insists on it. The host can use one beside a GPU."""
+    """Loads a library, and builds it if needed. One that is not `for_jax` serves the host, beside a GPU too.
+
+    Raises `Unavailable`, or a `RuntimeError` if the user insists on C++.
+    """
     if _forced() == "xla":
         raise Unavailable("PAJAX_ENGINE is xla")
     try:

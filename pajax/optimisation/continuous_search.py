@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
 import math
 import time
 from collections.abc import Callable
@@ -27,6 +26,7 @@ from pajax.optimisation.minimum import Minimum
 from pajax.records.run import Run
 from pajax.records.status import AnnealError
 from pajax.tuning.pilot import Leg, Pilot
+from pajax.tuning.timing import growing_efforts
 
 _ANNEALS, _POPULATION = 4, 256
 _SWEEPS, _TUNED_SWEEPS = 20, 4  # a trajectory does the work of many sweeps
@@ -56,7 +56,7 @@ def _coordinates(model: Any, state: PyTree) -> tuple[Array, Callable[[Array], Py
 
 
 def _energy(model: Any, state: PyTree) -> Array:
-    """Infinite outside a `Target`'s prior."""
+    """The energy of a state, which is infinite outside a `Target`'s prior."""
     if isinstance(model, Hamiltonian):
         return jnp.asarray(model.energy(state))
     return jnp.where(model.log_prior(state) > -jnp.inf, model.observables["energy"](state), jnp.inf)
@@ -70,7 +70,7 @@ def _slope(model: Model, start: PyTree, shift: Array) -> tuple[Array, Array, PyT
 
 
 def _descended(model: Model, energy: float, state: PyTree) -> tuple[float, PyTree]:
-    """By L-BFGS. A `Target` stays as it is if it has no gradient, or if only its own move knows its prior."""
+    """The local minimum by L-BFGS. A `Target` stays as it is with no gradient, or if only its move knows its prior."""
     if isinstance(model, Target) and model.lacks_prior:
         return energy, state
     slope, best = functools.partial(jit_for(_slope, model, outermost=True), model, state), [(energy, state)]
@@ -105,7 +105,7 @@ def _annealed(key: AnyArray, model: Any, population: int, sweeps: int, deadline:
     with contextlib.suppress(AnnealError):  # the steps have become too small, or the weights overflow
         for point in pilot.along(Leg.cooling((0, _COLDEST), {}), _OVERLAP, sweeps, _MOST_STEPS):
             betas.append(point.beta)
-            low, high = np.quantile(pilot.sight.observed["energy"].astype(float), [0.1, 0.9])
+            low, high = np.quantile(pilot.latest.observed["energy"].astype(float), [0.1, 0.9])
             spread = spread or float(high - low)
             if high - low <= _FROZEN * abs(low) or time.monotonic() > deadline:
                 break
@@ -124,12 +124,13 @@ def _annealed(key: AnyArray, model: Any, population: int, sweeps: int, deadline:
 def lowest_of_anneals(
     key: AnyArray, model: Model, population: int | None, sweeps: int | None, deadline: float
 ) -> Minimum:
-    """Of four independent ones. With a deadline they go on until then, and each four have three times the sweeps."""
+    """The best of four independent anneals. With a deadline, they are repeated with more and more sweeps."""
     usual, found = _TUNED_SWEEPS if isinstance(model, Target) and not model.move else _SWEEPS, list[_Found]()
-    for number in range(_ANNEALS) if math.isinf(deadline) else itertools.count():
+    efforts = [1.0] if math.isinf(deadline) else growing_efforts(deadline)
+    for number, effort in enumerate(effort for effort in efforts for _ in range(_ANNEALS)):
         if found and time.monotonic() > deadline:
             break
-        chosen = usual * 3 ** min(number // _ANNEALS, 10) if sweeps is None else sweeps
+        chosen = round(usual * effort) if sweeps is None else sweeps
         own_key = np.asarray(folded_in(key, number))
         found.append(_annealed(own_key, model, population or _POPULATION, chosen, deadline if found else math.inf))
     best = min(found, key=lambda each: each.energy)

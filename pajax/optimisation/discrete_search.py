@@ -16,18 +16,18 @@ from pajax._arrays import AnyArray, ceil_div, for_another_thread, stacked, traci
 from pajax._checks import checked_betas
 from pajax._loops import Stride
 from pajax._xla import cpu_cores, is_accelerator
-from pajax.engines.choice import engine_for
 from pajax.engines.protocol import Strides
 from pajax.execution.dispatch import execute
 from pajax.methods.options import Options
 from pajax.models.hamiltonians import Hamiltonian
-from pajax.models.paths import Point
 from pajax.optimisation.local_search import Landscape, landscape_of
 from pajax.optimisation.minimum import Minimum
+from pajax.records.paths import Point
 from pajax.records.run import Run, kept_states
 from pajax.records.words import unpack_codes
 from pajax.tuning.effort import sweeps_needed
 from pajax.tuning.pilot import Pilot
+from pajax.tuning.timing import cost_of, growing_efforts
 
 _CPU_SECONDS = 2  # that the default population aims at with AVX-512; an old CPU takes ten times as long
 _SPINS_AT_ONCE = 2**22
@@ -84,7 +84,7 @@ class Search:
 
     @functools.cached_property
     def seconds_per_sweep(self) -> float:
-        return engine_for(stacked([self.model]), self.model.system(), 1024).seconds_per_sweep(self.model)
+        return cost_of(self.model).each
 
     @functools.cached_property
     def betas(self) -> np.ndarray:
@@ -166,7 +166,7 @@ class Search:
         return np.array([self.landscape.descended(state) for state in found[lowest, np.arange(count)]])
 
     def improve(self, runs: Run, seconds: float) -> None:
-        """With about so many seconds of tabu search, by a fixed estimate of its speed."""
+        """Improves on the runs' states with about so many seconds of tabu search, by a fixed estimate of its speed."""
         found, steps = np.vstack([self._judged(run) for run in runs]), self._tabu_steps(seconds, _WALKS)
         starts = found[np.arange(_WALKS) * len(found) // _WALKS]
         found = np.vstack([found, self.landscape.tabu_search(starts, steps, self._generator), self._best])
@@ -175,7 +175,7 @@ class Search:
         self._best = self.landscape.descended(self.landscape.with_parts_of(best, others))
 
     def improve_on(self, spins: AnyArray, seconds: float) -> None:
-        """With about so many seconds of tabu search, half from this state and half from random ones."""
+        """About so many seconds of tabu search, half from this state and half from random ones."""
         given = self._as_rows(spins)
         starts = np.vstack([given.repeat(_AGREEING, 0), self.landscape.anywhere(self._generator, _AGREEING)])
         starts = self._generator.permutation(starts)  # since a walk's tenure follows from its place
@@ -200,8 +200,10 @@ class Search:
         self.improve(self.anneal(1, population, sweeps), float(np.clip(cost / 4, 0.1, 1)))
 
     def _while_walking(self, job: Callable[[], Result], deadline: float, a_while: float, needed: bool) -> Result:
-        """Compiling cannot be interrupted, so another thread does it. A `needed` job outlasts the deadline, unless
-        the walks agree on the lowest energy."""
+        """Does the job in another thread, since compiling cannot be interrupted, and makes tabu walks meanwhile.
+
+        A `needed` job outlasts the deadline, unless the walks agree on the lowest energy.
+        """
         pool = ThreadPoolExecutor(1)
         future = pool.submit(for_another_thread(job))
         pool.shutdown(wait=False)
@@ -213,7 +215,7 @@ class Search:
                 return future.result(None if needed and not self._walks_agree() else 0)
 
     def for_a_time(self, deadline: float, population: int | None, sweeps: int | None) -> None:
-        """Restarts with a run on each core. Their sweeps triple until one takes a third of the time."""
+        """Restarts with a run on each core."""
         seconds, runs = max(deadline - time.monotonic(), 1e-3), max(cpu_cores(), jax.local_device_count())
         # Each process of `jax.distributed` searches by its own clock.
         alike: dict[str, Any] = {"chunk": _CHUNK, "shared": False}
@@ -227,20 +229,17 @@ class Search:
 
         with contextlib.suppress(TimeoutError):
             done, size = self._while_walking(first_anneal, deadline, a_while, needed=True)
-            effort, shares = float(_FIRST_SWEEPS), np.ones(1)
+            shares = np.ones(1)
             self.improve(done, a_while)
             if sweeps is None and deadline - time.monotonic() > _SECONDS_FOR_A_PILOT:
                 shares = self._while_walking(apart.shares_of_sweeps, deadline, a_while, needed=False)
-            while True:
-                start, chosen = time.monotonic(), np.ceil(effort * shares * np.ones(len(self.betas)))
+            for effort in growing_efforts(deadline):
+                start, chosen = time.monotonic(), np.ceil(_FIRST_SWEEPS * effort * shares * np.ones(len(self.betas)))
                 done = self.anneal(runs, size, chosen if sweeps is None else sweeps, **limits)
                 self.improve(done, min(time.monotonic() - start, deadline - time.monotonic()) / 10)
-                spent, left = time.monotonic() - start, deadline - time.monotonic()
-                growth = min(3, (0.9 * left if left < seconds / 2 else seconds / 3) / spent)
-                effort = min(max(1, effort * growth), 1e6)
 
     def shares_of_sweeps(self) -> np.ndarray:
-        """For each beta, up to 1, from a pilot on every fourth."""
+        """The sweeps that each beta needs, as shares of the most, from a pilot on every fourth beta."""
         coarse = self.betas[::4]
         pilot = Pilot(self._new_key(), self.model, _PILOT, coarse, energy_bins=0)
         need = sweeps_needed(pilot, Point(coarse, {}), 0, 32)

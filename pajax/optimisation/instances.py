@@ -89,7 +89,7 @@ def _monomial(binary: bool, degree: int) -> Energy:
 def polynomial(
     terms: Mapping[tuple[int, ...], float], labels: list, format: str, maximize: bool, offset: float
 ) -> Instance:
-    """Of any degree. Its keys are positions among the labels."""
+    """An instance from terms of any degree. Their keys are positions among the labels."""
     if format == "maxcut":
         raise ValueError('a cut has no terms of more than two variables: use format="qubo" or "ising"')
     sign, by_degree = -1.0 if maximize or format == "spin_glass" else 1.0, {}

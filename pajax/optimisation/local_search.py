@@ -19,7 +19,7 @@ _SWAPPED_SITES = 16  # of each state, among which the best swap is sought
 
 
 class Landscape:
-    """Of any discrete terms. States are rows of codes."""
+    """The energies of any discrete terms. States are rows of codes."""
 
     def __init__(self, model: Hamiltonian) -> None:
         self.model, self.values = model, model.structure.space.values.array  # type: ignore[union-attr]
@@ -28,7 +28,10 @@ class Landscape:
         return codes
 
     def first_state(self) -> np.ndarray:
-        """The lowest in which all spins are alike. A search can miss it, as with random products of three spins."""
+        """The lowest state in which all spins are alike.
+
+        A search can miss it, as with random products of three spins.
+        """
         uniform = self.states_of(np.arange(len(self.values), dtype=np.int8)[:, None].repeat(self.model.num_spins, 1))
         return min(uniform, key=lambda state: self.energies(state[None])[0])
 
@@ -53,7 +56,7 @@ class Landscape:
         return np.sum([term.strength * total_of(term, space, states, self.model.num_spins) for term in terms], axis=0)
 
     def _local_energies(self, state: np.ndarray) -> np.ndarray:
-        """`(N, q)`: of the rows that hold a site, if it had each code."""
+        """The energy of the rows that hold each site, if it had each code, as `(N, q)`."""
         local, codes = np.zeros((len(state), len(self.values))), np.arange(len(self.values))[None]
         for term in self.model.terms.values():
             for role in roles(term.form):
@@ -63,7 +66,10 @@ class Landscape:
         return local
 
     def descended(self, state: np.ndarray) -> np.ndarray:
-        """Until no change of a single spin helps. Those of one colour do not interact."""
+        """Goes downhill until no change of a single spin helps.
+
+        Spins of one colour do not interact, and move together.
+        """
         state, colours = state.copy(), colours_of(self.model.graph, list(self.model.forms.values()))
         while True:
             local = self._local_energies(state)
@@ -80,24 +86,24 @@ class Landscape:
         return states
 
     def seconds_a_step(self, walks: int) -> float:
-        """Of so many walks of tabu search."""
+        """The time of one step of so many walks of tabu search."""
         return math.inf
 
 
 class SwapLandscape(Landscape):
-    """At a fixed composition."""
+    """A landscape at a fixed composition."""
 
     def first_state(self) -> np.ndarray:
         return self.anywhere(np.random.default_rng(0), 1)[0]
 
     @functools.cached_property
     def _sublattices(self) -> np.ndarray:
-        """Of each site, or -1 if it is empty."""
+        """The sublattice of each site, or -1 if it is empty."""
         own, occupied = self.model.structure.composition.sublattices.array, self.model.occupied  # type: ignore[union-attr]
         return own if occupied is None else np.where(occupied, own, -1)
 
     def _with_the_best_change(self, state: np.ndarray) -> np.ndarray:
-        """Of one spin on a free sublattice."""
+        """The state after the best change of one spin on a free sublattice."""
         composition: Any = self.model.structure.composition
         local, changed = self._local_energies(state), state.copy()
         allowed = (composition.counts.array * np.array(composition.free)[:, None])[self._sublattices] > 0
@@ -108,7 +114,7 @@ class SwapLandscape(Landscape):
         return changed
 
     def _likely_swaps(self, state: np.ndarray) -> np.ndarray:
-        """`(n, 2)`: those that gain the most if their sites do not interact."""
+        """The swaps `(n, 2)` that gain the most if their sites do not interact."""
         local, own = self._local_energies(state), self._sublattices
         costs, found = local - local[np.arange(len(state)), state, None], [np.zeros((0, 2), int)]
         for sublattice in np.unique(own[own >= 0]):
@@ -120,7 +126,7 @@ class SwapLandscape(Landscape):
         return pairs[costs[pairs, state[pairs[:, ::-1]]].sum(1).argsort()[: _SWAPPED_SITES**2]]
 
     def descended(self, state: np.ndarray) -> np.ndarray:
-        """Until none of the likeliest swaps helps, and no change on a free sublattice."""
+        """Goes downhill until none of the likeliest swaps helps, and no change on a free sublattice."""
         while True:
             pairs = np.vstack([[0, 0], self._likely_swaps(state)])
             swapped = np.tile(state, (len(pairs), 1))
@@ -166,7 +172,7 @@ class PairLandscape(Landscape):
         return -(spins * (self.matrix @ spins / 2 + self.fields[:, None])).sum(0)
 
     def descended(self, state: np.ndarray) -> np.ndarray:
-        """Until no single flip helps."""
+        """Goes downhill until no single flip helps."""
         spins = state.astype(float)
         while (gains := -spins * (self.matrix @ spins + self.fields) - self._noise).max() > 0:
             spins[gains.argmax()] *= -1

@@ -8,8 +8,8 @@ from jax import Array
 from pajax._arrays import tracing_defaults
 from pajax._checks import finite_array, key_words, whole_number
 from pajax.execution.staging import is_staged
+from pajax.methods.more_bits import with_enough_bits
 from pajax.methods.samples import checked_model
-from pajax.methods.widening import with_enough_bits
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.spin_model import AnyModel
 from pajax.optimisation.continuous_search import lowest_of_anneals

@@ -13,7 +13,7 @@ _DENSE_ROWS = 2048  # up to which the whole matrix is held
 
 
 class Tabu:
-    """In C++ where that is to be had, and otherwise in NumPy. A change below `noise` counts as none."""
+    """Walks in C++ where that is to be had, and otherwise in NumPy. A change below `noise` counts as none."""
 
     def __init__(self, matrix: scipy.sparse.csr_array, fields: np.ndarray, noise: np.ndarray) -> None:
         self._matrix, self._fields, self._noise, size = matrix, fields, noise, len(fields)
@@ -34,7 +34,7 @@ class Tabu:
         return walks * (2e-8 + 6e-11 * size + row)
 
     def walks(self, states: np.ndarray, steps: int, generator: np.random.Generator) -> np.ndarray:
-        """The best state of each."""
+        """The best state that each walk meets."""
         (count, size), spins, best = states.shape, states.astype(float, "C"), states.astype(np.int8, "C")
         local = np.ascontiguousarray((self._matrix @ spins.T).T + self._fields[None])
         # Problems differ in the tenure that suits them, so the walks do too.

@@ -33,9 +33,9 @@ class Terms:
         pair = tuple(self.labels[site] for site in self.sites[term]) if len(self.sites) else None
         return ValueError(f"at the term {pair}: {cause}")
 
-    def only(self, kept: np.ndarray) -> "Terms":
-        lines = self.lines and self.lines.part(kept)
-        return dataclasses.replace(self, sites=self.sites[kept], values=self.values[kept], lines=lines)
+    def only(self, chosen: np.ndarray) -> "Terms":
+        lines = self.lines and self.lines.part(chosen)
+        return dataclasses.replace(self, sites=self.sites[chosen], values=self.values[chosen], lines=lines)
 
     def without_unused(self) -> "Terms":
         used, sites = np.unique(self.sites, return_inverse=True)
@@ -65,7 +65,7 @@ def warn_of_attributes(names: set, owner: str, rule: str) -> None:
 
 
 def edge_values(edges: Iterable[tuple]) -> Iterator[tuple[Hashable, Hashable, Any]]:
-    """From two labels and a dict of attributes."""
+    """The two labels and the value of each edge of a graph, whose edges come with a dict of attributes."""
     unused: set = set()
     for first, second, attributes in edges:
         name = "weight" if "weight" in attributes else "bias"

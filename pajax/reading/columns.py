@@ -14,7 +14,7 @@ _REMARK = re.compile(r"\s(?:[#%!]|//)(?:\s|$)|(?<=[0-9.])(?:\s*(?:[#!]|//)|\s+%)
 
 
 def separator_of(header: Line) -> str | None:
-    """None stands for white space."""
+    """The character between the header's cells, or None for white space."""
     return next((mark for mark in ";,\t" if mark in header.text.strip("\n ")), None)
 
 
@@ -38,7 +38,7 @@ def cells(line: Line, separator: str | None) -> list[str]:
 
 
 def column_names(header: Line) -> list[str]:
-    """They may stand in a comment."""
+    """The names in a header, which may be a comment."""
     separator, text = separator_of(header), header.text.lstrip("#% ")
     names = (
         header.words if separator is None and header.words else cells(dataclasses.replace(header, text=text), separator)

@@ -86,7 +86,10 @@ class Line:
 
 
 def _texts(name: str, data: bytes) -> Iterator[str]:
-    """Latin-1 has a letter for every byte, so different names still differ."""
+    """The lines of a file.
+
+    Latin-1 is the last resort, since it has a letter for every byte, so different names still differ.
+    """
     from bs4 import UnicodeDammit  # here, because it is slow to import
 
     found = UnicodeDammit(data, user_encodings=[json.detect_encoding(data), "cp1252", "latin-1"])
@@ -109,12 +112,12 @@ def _fault(content: str) -> str | None:
 
 
 def plain(text: str) -> str:
-    """A spreadsheet's error must not pass for a comment."""
+    """The text without typographic signs. A spreadsheet's error becomes NaN, so that it cannot pass for a comment."""
     return SPREADSHEET_ERROR.sub("NaN", text.translate(_TYPOGRAPHY))
 
 
 def without_comment(text: str) -> str:
-    """And without the empty cells at its end."""
+    """The line without its comment, and without the empty cells at its end."""
     return _COMMENT.split(plain(text), maxsplit=1)[0].rstrip(" \t\n,;")
 
 
@@ -175,8 +178,8 @@ def lines_of(path: str | os.PathLike, data: bytes) -> Lines:
     def line_at(position: int) -> Line:
         return _split(name, position, content[ends[position - 1] : ends[position]].decode())
 
-    kept = np.flatnonzero(np.asarray(widths) >= 0).astype(np.int32)
-    return Lines(line_at, kept + 1, np.asarray(widths)[kept])
+    places = np.flatnonzero(np.asarray(widths) >= 0).astype(np.int32)
+    return Lines(line_at, places + 1, np.asarray(widths)[places])
 
 
 def is_title(line: Line) -> bool:

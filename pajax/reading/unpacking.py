@@ -1,7 +1,7 @@
 """The bytes of a file that may be compressed, within limits that hold after unpacking."""
 
-import io
 import os
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -46,9 +46,9 @@ def _within_limits(name: str) -> Iterator[bytes]:
 
 
 def unpacked(path: str | os.PathLike) -> bytes:
-    """A file that cannot fit is refused before any of it is held, unless it is a pipe and can be read only once."""
-    for _ in _within_limits(os.fspath(path)) if Path(path).is_file() else ():
-        pass
-    content = io.BytesIO()
-    content.writelines(_within_limits(os.fspath(path)))
-    return content.getvalue()
+    """A large file is unpacked to the disk first, so that one past a limit is refused before it fills the memory."""
+    with tempfile.SpooledTemporaryFile(_CHUNK) as content:
+        for chunk in _within_limits(os.fspath(path)):
+            content.write(chunk)
+        content.seek(0)
+        return content.read()

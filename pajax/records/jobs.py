@@ -1,4 +1,7 @@
-"""What makes two jobs the same, beside the numbers of their models. Merges, checkpoints and `extend` all ask here."""
+"""Whether two jobs have the same settings. Merges, checkpoints and `extend` all ask here.
+
+The numbers of their models are compared in identity.py.
+"""
 
 import dataclasses
 import hashlib
@@ -9,31 +12,35 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pajax._arrays import AnyArray, Constant
+from pajax.records.columns import RECORDED_AUTOMATICALLY
 from pajax.records.parts import Recipe, in_columns, sweeps_in_short
 from pajax.records.run import Run
 from pajax.records.sameness import agree, same_path
-from pajax.records.system import UNASKED, System
+from pajax.records.system import System
 
 Description = dict[str, Any]  # by the names that the user knows. Checkpoints hold it as arrays
 _UP_TO_ROUNDING = {"betas": agree, "strengths": lambda first, second: same_path({"": first}, {"": second})}
-_IN_WORDS = {"model's sites": "model's sites or bonds", "model's kind": "model's kind, or rows of its terms"}  # hashes
+# These are held as hashes, whose values would tell the user nothing.
+_IN_WORDS = {"model's sites": "model's sites or bonds", "model's kind": "model's kind, or rows of its terms"}
 
 
-def digest(data: bytes) -> str:
+def short_hash(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:24]
 
 
 def asked_for(observables: Iterable[Any]) -> str:
-    return json.dumps([pair for pair in observables if pair[0] not in UNASKED])
+    """The observables that the user asked for, as text."""
+    return json.dumps([pair for pair in observables if pair[0] not in RECORDED_AUTOMATICALLY])
 
 
 def _in_short(value: Constant) -> Any:
-    return value.array.tolist() if value.array.size == 1 else digest(value.array.astype(np.float32).tobytes())
+    return value.array.tolist() if value.array.size == 1 else short_hash(value.array.astype(np.float32).tobytes())
 
 
 def of_system(system: System) -> Description:
+    """What was annealed and measured."""
     grid = system.graph.lattice if system.graph else None
-    graph = system.graph and (grid and grid.shape, digest(system.graph.edges.tobytes()))
+    graph = system.graph and (grid and grid.shape, short_hash(system.graph.edges.tobytes()))
     return {
         "model": f"a {system}",
         "model's sites": json.dumps([graph, system.size, system.thermal]),
@@ -49,7 +56,7 @@ def of_system(system: System) -> Description:
 
 
 def of_path(system: System, steps: Any, only: slice = slice(None)) -> Description:
-    """Of one `Run`, or of a `Schedule`."""
+    """The points of one `Run` or of a `Schedule`."""
     return {
         "betas": steps.betas[only],
         "strengths": np.ravel([steps.strengths[name][only] for name in system.moving]),
@@ -58,6 +65,7 @@ def of_path(system: System, steps: Any, only: slice = slice(None)) -> Descriptio
 
 
 def described(system: System, recipe: Recipe, steps: Any, only: slice = slice(None)) -> Description:
+    """The system, the path and the effort of a job together."""
     effort = {name: sweeps_in_short(getattr(steps, name)[only]) for name in ("sweeps", "dwell")}
     effort |= {"umbrella's block": steps.umbrella.block[only]} if steps.umbrella else {}
     precision = {"precision": str(steps.betas.dtype)}
@@ -65,6 +73,8 @@ def described(system: System, recipe: Recipe, steps: Any, only: slice = slice(No
 
 
 class Difference(NamedTuple):
+    """A setting in which two jobs differ. It prints as words for a message."""
+
     name: str
     was: AnyArray
     now: AnyArray
@@ -74,17 +84,17 @@ class Difference(NamedTuple):
 
 
 def difference(was: Mapping[str, Any], now: Mapping[str, Any], but: Collection[str] = ()) -> Difference | None:
-    """The first in what both describe. An older file describes less."""
+    """The first setting that differs, among those that both describe. An older file describes fewer."""
     for name in now:
         if name in was and name not in but and not _UP_TO_ROUNDING.get(name, np.array_equal)(was[name], now[name]):
             return Difference(name, np.asarray(was[name]), np.asarray(now[name]))
     return None
 
 
-def widened(runs: Run, system: System) -> Run:
-    """With the columns of a system that differs only in what it records unasked. Those that they lack are NaN.
+def with_columns_of(runs: Run, system: System) -> Run:
+    """The runs with the columns of this system, which may record more things automatically.
 
-    So are S(q) and G(r), if an older release took the spins for something else there.
+    Columns that the runs lack are NaN. So are S(q) and G(r), if an older release measured them in another way.
     """
     if runs.correlations and system.sampled_unlike_magnetization > runs.system.sampled_unlike_magnetization:
         unknown = runs.correlations._replace(sums=runs.correlations.sums * np.nan)
@@ -99,8 +109,9 @@ def widened(runs: Run, system: System) -> Run:
         for place in own.get((name, shape), [-1] * (at.stop - at.start))
     ]
 
-    def wide(part: Any) -> Any:
+    def with_all_columns(part: Any) -> Any:
         return part and type(part)(*(in_columns(field, array, places) for field, array in part._asdict().items()))
 
     system = dataclasses.replace(runs.system, observables=system.observables)
-    return dataclasses.replace(runs, system=system, moments=wide(runs.moments), histogram=wide(runs.histogram))
+    moments, histogram = map(with_all_columns, (runs.moments, runs.histogram))
+    return dataclasses.replace(runs, system=system, moments=moments, histogram=histogram)

@@ -9,54 +9,30 @@ import jax
 import numpy as np
 
 from pajax._arrays import AnyArray, PyTree, namespace
+from pajax.records.identity import Identity
 
 # A run names its resampling by its position here, so a new one goes at the end.
 RESAMPLING_NAMES = ("systematic", "nearest_integer", "multinomial", "stratified", "residual")
 
-WITH_CLUSTERS = 2  # the `Origin.update` of sweeps with a cluster move
-OWN_MOVE, ONE_STEP = -1, -2  # those of a `Target`: any move, and a random walk or a tuned move
+# Values of `Origin.update`.
+WITH_CLUSTERS = 2  # sweeps with a cluster move
+OWN_MOVE = -1  # a Target's move that the user wrote
+ONE_STEP = -2  # a Target's random walk or tuned move, whose sweep is a single step
+
+PROBE_STATES = 4  # of a Target, in `Origin.probe`
 
 FINEST_LEVEL = 1 / 16  # energies that are multiples of this are exact, and count as discrete
-EXTINCT_LOG_Q = -1e4  # stands for Q = 0, where no replica is under a ceiling; its exponential is 0 in any precision
-
-
-class Identity(NamedTuple):
-    """What a model's tables are, or its traced functions."""
-
-    versions: (
-        AnyArray  # uint32: of the libraries that wrote it, since others may write the same otherwise; 0 if unknown
-    )
-    digest: AnyArray  # (4,) uint32: of all that must be exactly the same
-    lengths: AnyArray  # of the arrays with which `numbers` begins; single numbers follow
-    numbers: AnyArray  # the real ones, which another CPU may round differently
-    exact: AnyArray  # (arrays, 5) uint32: the size and a digest of each array that is too large for those, or not real
-
-
-IDENTITIES = ("tables", "functions")
-
-
-def unknown_identities(shape: tuple[int, ...], dtype: AnyArray) -> dict[str, Identity]:
-    """For runs that did not record them."""
-    parts = (((), np.uint32), ((4,), np.uint32), ((0,), np.int32), ((0,), dtype), ((0, 5), np.uint32))
-    return dict.fromkeys(IDENTITIES, Identity(*(np.zeros((*shape, *own), kind) for own, kind in parts)))
-
-
-class Known(NamedTuple):
-    """All that tells a model from others of its `System`."""
-
-    signature: dict[str, AnyArray]  # its parameters, and under "probe" the values of its functions on fixed states
-    identities: dict[str, Identity]
 
 
 def capacity(population: int, resampling: str) -> int:
-    """Slots for the population. By Hoeffding's bound, nearest integer overflows once in 10⁹ steps or less."""
+    """The slots that a population needs. Nearest-integer resampling overflows them at most once in 10⁹ steps."""
     if resampling != "nearest_integer":
         return population
     return population + math.ceil(3.3 * math.sqrt(population)) + 2
 
 
 def block_count(population: AnyArray, lean: bool) -> AnyArray:
-    """Of families, for the errors of a single run."""
+    """The number of blocks into which the families are grouped, to give a single run its errors."""
     return np.minimum(population, np.clip(population // 8, 2, 32 if lean else 64))
 
 
@@ -77,7 +53,7 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], pairs: bool) -> "Recipe":
-        """From the values of the options."""
+        """The recipe for these values of the options."""
         population, keep = int(settings["population"]), str(settings["keep"])
         slots = capacity(population, resampling := str(settings["resampling"]))
         numbers = {
@@ -89,23 +65,23 @@ class Recipe(NamedTuple):
         return cls(*(int(numbers.get(name, settings[name])) for name in cls._fields))
 
     def settings(self) -> dict[str, Any]:
-        """Of one run, as the options spell them."""
+        """The recipe of one run, as the options spell it."""
         numbers = {name: int(value) for name, value in self._asdict().items()}
         keep, resampling = "all" if self.keep == KEEP_ALL else int(self.keep), RESAMPLING_NAMES[self.resampling]
         return numbers | {"resampling": resampling, "lean": bool(self.lean), "keep": keep}
 
     def largest(self) -> "Recipe":
-        """Of several runs: one that records all that any of them does."""
+        """From the recipes of several runs, one that records all that any of them does."""
         return Recipe(*(int(np.max(part)) for part in self))
 
     def common(self) -> "Recipe | None":
-        """With which several runs can go on together."""
+        """The recipe with which several runs can go on together, or None if they differ too much."""
         alike = not any(map(np.ptp, (self.population, self.resampling, self.lean))) and np.all(self.resampling >= 0)
         return self.largest()._replace(keep=KEEP_ALL) if alike else None
 
 
 class Traits(NamedTuple):
-    """What estimators ask of a model's terms, however they were written."""
+    """What estimators need to know of a model's terms, however those were written."""
 
     fields_on: AnyArray  # for each of `System.fields`, at the model's own strength
     couplings: AnyArray  # J of each edge, if overlaps are recorded; NaN unless H = offset - Σ J s s
@@ -122,17 +98,13 @@ class Origin(NamedTuple):
     recipe: Recipe
     update: AnyArray  # `Update.code`, and negative for a Target
     log_z0: AnyArray
-    signature: dict[str, AnyArray]
-    identities: dict[str, Identity]
+    identity: Identity
+    probe: AnyArray  # the values of the model's functions on a few fixed states; see io/probes.py
     traits: Traits
 
     @property
     def population(self) -> AnyArray:
         return self.recipe.population
-
-    @property
-    def model(self) -> Known:
-        return Known(self.signature, self.identities)
 
 
 class Tuning(NamedTuple):
@@ -159,13 +131,16 @@ MOVE_RECORDS = ("acceptance", "divergences")  # NaN for runs that did not record
 
 
 def unknown_drift(influence: np.ndarray) -> np.ndarray:
-    """For runs that did not record it."""
+    """NaN in the shape of `Moments.drift`, for runs that did not record it."""
     return np.full((*influence.shape, 2), np.nan, influence.dtype)
 
 
 class Histogram(NamedTuple):
-    """The sums of `Moments` again, in H bins of the energy. A bin blurs real energies, and bins of every term's
-    energy would be too many, so it also holds all columns of S evenly spaced replicas."""
+    """The sums of `Moments` again, in H bins of the energy.
+
+    It also holds all columns of S single replicas. Those serve where a bin would blur real energies, and for
+    reweighting in the strengths.
+    """
 
     lowest: AnyArray  # (T,)
     width: AnyArray  # (T,)
@@ -194,7 +169,7 @@ def in_columns(field: str, array: AnyArray, places: list[int]) -> AnyArray:
 
 
 def with_unknown_terms(field: str, array: np.ndarray, count: int) -> np.ndarray:
-    """For runs that did not record the energies of their terms."""
+    """A field of `Moments` or `Histogram`, with NaN for the energies of terms that it did not record."""
     if field not in _COLUMN_AXES or not count:
         return array
     return in_columns(field, array, [*range(array.shape[_COLUMN_AXES[field]]), *[-1] * count])

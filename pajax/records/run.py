@@ -10,8 +10,9 @@ import numpy as np
 
 from pajax._arrays import AnyArray, PyTree, is_traced
 from pajax.records.parts import MOVE_RECORDS, Correlations, Histogram, Kept, Moments, Origin, Pairs
+from pajax.records.sameness import agree, same_path
 from pajax.records.system import System, emptied
-from pajax.records.umbrellas import Passed, Umbrella
+from pajax.records.umbrellas import StatesByStep, Umbrella
 
 
 @jax.tree_util.register_dataclass
@@ -65,7 +66,7 @@ class Run:
     kept: Kept | None
     system: System = dataclasses.field(metadata={"static": True})
     umbrella: Umbrella | None = None
-    passed: Passed | None = None
+    states_by_step: StatesByStep | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -124,7 +125,7 @@ class Run:
         if not hasattr(self.log_q, "shape"):
             return "Run(...)"
         runs = " x ".join(map(str, self.shape)) or "1"
-        steps = f"{self.log_q.shape[-1]} {'ceilings' if self.system.under_ceiling else 'betas'}"
+        steps = f"{self.log_q.shape[-1]} {self.system.path.steps_are}"
         return f"Run({runs} run(s) of a {self.system}, {steps})"
 
 
@@ -147,7 +148,7 @@ BY_STEP = (
     "pairs",
     "correlations",
     "umbrella",
-    "passed",
+    "states_by_step",
 )
 
 
@@ -161,7 +162,7 @@ def common_path(runs: Run) -> dict[str, AnyArray]:
 
 
 def last_plain_step(runs: Run) -> int:
-    """Before any umbrella opens."""
+    """The last step before an umbrella opens, or the last of all if none does."""
     is_open = runs.umbrella.is_open[(0,) * len(runs.shape)] if runs.umbrella else np.zeros(runs.betas.shape[-1], bool)
     return int(np.argmax(np.append(is_open, True))) - 1
 
@@ -229,3 +230,12 @@ def checked_runs(runs: Any) -> Run:
 def shown_in_temperatures(runs: Run, wanted: bool) -> Run:
     """The same runs, whose tables, messages and plots name T if that is `wanted`, and else β."""
     return dataclasses.replace(runs, system=dataclasses.replace(runs.system, in_temperatures=wanted))
+
+
+def share_one_schedule(runs: Run) -> bool:
+    first, umbrella = (0,) * len(runs.shape), runs.umbrella.weighing if runs.umbrella else {}
+    return (
+        agree(runs.betas, runs.betas[first])
+        and same_path(moving_strengths(runs), common_path(runs))
+        and all(np.all(values == values[first]) for values in umbrella.values())
+    )

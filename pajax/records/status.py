@@ -8,8 +8,8 @@ from pajax._arrays import AnyArray, is_traced, namespace
 from pajax._text import point_in_words
 from pajax.records.run import Run
 
-_MOST_ROUNDING = 0.02  # of a log-weight
-MOST_SITE_ROUNDING = 5e-4  # of β times the energy around a site, which is about the bias of a probability
+_MOST_ROUNDING = 0.02  # the rounding error that a log-weight may have
+MOST_SITE_ROUNDING = 5e-4  # and that β times the energy around a site may have, which biases a probability as much
 
 
 class Status(enum.IntEnum):
@@ -72,7 +72,7 @@ def raise_on_failure(runs: Run) -> None:
 
 
 def rounded_steps(runs: Run) -> AnyArray:
-    """`(T,)`, for M runs: where rounding has spoilt the sweeps, or the weights of all steps from there on."""
+    """A mask of the steps of M runs at which rounding has spoilt the sweeps, or the weights from there on."""
     xp, traits = namespace(runs), runs.origin.traits
     if not runs.system.thermal:
         return np.zeros(runs.log_q.shape[1], bool)

@@ -22,7 +22,7 @@ class Umbrella(NamedTuple):
 
     @property
     def as_option(self) -> dict[str, AnyArray]:
-        """For `umbrella=`."""
+        """The dict that `umbrella=` takes."""
         return {"stiffness": self.stiffness, "centre": self.centre, "tilt": self.tilt, "block": self.block}
 
     @property
@@ -41,7 +41,7 @@ class Umbrella(NamedTuple):
         return (self.inverse_width * distance) ** 2 / 2
 
 
-class Passed(NamedTuple):
+class StatesByStep(NamedTuple):
     """A few replicas of every step, since no single step under an umbrella holds both phases. `draw` takes these."""
 
     count: AnyArray  # (T,): n, or fewer after a merge

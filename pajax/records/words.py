@@ -13,7 +13,10 @@ def planes_for(states: int) -> int:
 
 
 def unpack_codes(words: AnyArray, num_spins: int) -> AnyArray:
-    """`(..., planes · words)` to int8 `(..., num_spins)`, whose bit p is from plane p. NumPy words stay on the host."""
+    """Unpacks `(..., planes · words)` to int8 `(..., num_spins)`, with bit p from plane p.
+
+    NumPy words stay on the host.
+    """
 
     def bits_of(words: AnyArray) -> AnyArray:
         if isinstance(words, np.ndarray):
@@ -27,7 +30,7 @@ def unpack_codes(words: AnyArray, num_spins: int) -> AnyArray:
 
 
 def pack_codes(codes: AnyArray, states: int) -> AnyArray:
-    """`(..., N)` to `(..., planes · words)`."""
+    """Packs codes `(..., N)` into `(..., planes · words)`."""
     xp, lead = namespace(codes), codes.shape[:-1]
     codes = xp.pad(codes.astype(np.uint32), [*[(0, 0)] * len(lead), (0, -codes.shape[-1] % WORD)]).reshape(-1, WORD)
     planes = [(codes >> plane & 1) << np.arange(WORD, dtype=np.uint32)[None] for plane in range(planes_for(states))]

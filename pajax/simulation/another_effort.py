@@ -7,7 +7,6 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.special
 
-from pajax._threefry import folded_in
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates
@@ -16,26 +15,23 @@ from pajax.records.run import Run
 from pajax.simulation.doubt import Doubt
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import Request, quantity
+from pajax.simulation.streams import Stream
 
 FOLDER = "fewer-sweeps"  # in the checkpoint of the runs that they check
 _FEWER = 4
-_STREAM = 2**32 - 4  # no run, sample or stage has this number
-_ALWAYS = ("log_z", "energy", "heat_capacity")  # since users read them whatever they asked for
-_FALSE_ALARMS, _FREEDOM = 0.02, 20  # for all comparisons together, with errors as uncertain as those of 21 runs
+_ALWAYS = ("log_z", "energy", "heat_capacity")  # are always compared, since users read them whatever they asked for
+_FALSE_ALARMS = 0.02  # the chance that a right result fails any of the comparisons
+_FREEDOM = 20  # of Student's t, since the errors are about as uncertain as those from 21 runs
 _ROUNDING = 1e-6
 
 
 def lighter(protocol: Protocol) -> Protocol:
-    """Half as many runs, with keys of their own. A step that had few sweeps may be left with none."""
-    sweeps, dwell = np.ceil(protocol.sweeps / _FEWER), np.ceil(protocol.dwell / 2)
-    if protocol.betas is not None:
-        shared_out = np.diff(np.ceil(np.cumsum(protocol.sweeps / _FEWER)), prepend=0)
-        sweeps = np.where(protocol.dwell > 1, sweeps, shared_out)
+    """Half as many runs, with keys of their own, a quarter of the sweeps and half of the measurements."""
     return dataclasses.replace(
         protocol,
-        key=np.asarray(folded_in(protocol.key, _STREAM)),
-        sweeps=np.array(sweeps, np.int32),
-        dwell=np.array(dwell, np.int32),
+        key=Stream.FEWER_SWEEPS.key_from(protocol.key),
+        sweeps=protocol.divided_sweeps(_FEWER),
+        dwell=np.array(np.ceil(protocol.dwell / 2), np.int32),
         runs=protocol.in_whole_batches(math.ceil(protocol.runs / 2)),
     )
 
@@ -46,7 +42,7 @@ def compared(request: Request, estimates: Estimates, overlap: Overlap | None) ->
 
 
 def least_error_ratio(runs: Run, lighter_runs: Run) -> float:
-    """Of the lighter runs to the others. They have less of everything, so theirs cannot be the smaller errors.
+    """The least ratio of the lighter runs' errors to the others'. They have less of everything, so it is 1 or more.
 
     With clusters, runs may have so few families that the lighter ones have too few to tell their own errors.
     """
@@ -69,7 +65,7 @@ def differences(
 
 @np.errstate(all="ignore")
 def disagreement(request: Request, changes: Mapping[str, Measurement]) -> list[Doubt]:
-    """From what the fewer sweeps change at each point."""
+    """A doubt, if what the fewer sweeps change at some point is more than chance explains."""
     pulls = {name: abs(change.value / change.error).reshape(len(request.betas), -1) for name, change in changes.items()}
     count = sum(np.isfinite(each).sum() for each in pulls.values())
     limit = -scipy.special.stdtrit(_FREEDOM, _FALSE_ALARMS / 2 / max(count, 1))

@@ -16,54 +16,58 @@ import jax
 import numpy as np
 
 from pajax._arrays import PyTree
-from pajax._threefry import folded_in
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.findings import step_width
 from pajax.analysis.thermal.estimates import Estimates
-from pajax.execution.processes import as_the_first_has_it
+from pajax.execution.processes import broadcast_from_first_process
 from pajax.optimisation.discrete_search import Search
 from pajax.records.run import Run
 from pajax.records.status import AnnealError
 from pajax.simulation.doubt import Doubt, around
-from pajax.simulation.protocol import CLOSED, Protocol
+from pajax.simulation.protocol import WITH_CLOSED_UMBRELLA, Protocol
 from pajax.simulation.request import Request
-from pajax.simulation.survey import begun_pilot, cost_of, pilot_population
+from pajax.simulation.streams import Stream
+from pajax.simulation.survey import begun_pilot, pilot_population
 from pajax.tuning.pilot import Leg, Pilot
+from pajax.tuning.timing import cost_of
 
-_STREAM = 2**32 - 5  # no run, sample or stage has this number
-_BEYOND = 32 ** (np.arange(9) / 8) ** 2  # times the last β: finely at first, since order forms best just below it
-_OVERLAP, _MOST_STEPS = 0.3, 2000  # of the search, which needs no equilibrium
-_LEAST_SWEEPS = 4  # of its steps
+# The search cools to these multiples of the last β. They lie close at first, since order forms best just below it.
+_BEYOND = 32 ** (np.arange(9) / 8) ** 2
+_OVERLAP, _MOST_STEPS = 0.3, 2000  # the search takes wide steps, since it needs no equilibrium
+_LEAST_SWEEPS = 4  # in each of those steps
 # Where sweeps are cheap, a step of the search fills this time with them. Each is one more chance at a hidden phase.
 _SPARE_SECONDS, _MOST_SPARE_SWEEPS = 0.01, 64
-_SLIDING, _MOST_TUNINGS = 0.25, 20  # the rise of the energy in one tuning, over its spread; and the tunings at a β
-_TABU_SHARE, _TABU_SECONDS = 0.1, (0.005, 0.25)  # of a run's time, and its limits
-_SETTLING = 5  # times the last step's sweeps, in which a state that is in no valley of its own loses its low energy
-_STEPS_BETWEEN_STARTS = 3  # at least, on a dense grid of wanted points
+_SLIDING = 0.25  # states still slide while one tuning raises their energy by this share of its spread
+_MOST_TUNINGS = 20  # at one β
+_TABU_SHARE, _TABU_SECONDS = 0.1, (0.005, 0.25)  # tabu search gets this share of a run's time, within these limits
+_SETTLING = 5  # heating begins with so many times the sweeps, so that a state in no valley of its own warms up
+_STEPS_BETWEEN_STARTS = 3  # on a dense grid of wanted points, the heating does not begin again at each
 
 _SLOWEST = 0.9  # the quantile of the heated replicas that is judged
-_UNSEEN_FOUNDERS = 3  # that chance may withhold
+_UNSEEN_FOUNDERS = 3  # where up to so many are expected, the runs may have none by chance
 _NARROWEST = 0.05  # a step's width, below which the population counts as frozen
-_APART, _WIDEST_GAIN = 2, 1  # in widths, from which replicas are in another phase; and what one step may give them
-_SURE = 4  # errors
-_ROUNDING, _CLEARLY_LOWER = 1e-5, 0.5  # of an energy; and β times a difference that is worth another heating
+_APART = 2  # replicas that lie so many of a step's widths below the runs are in another phase
+_WIDEST_GAIN = 1  # a step is too wide if it gives those replicas a larger log-weight
+_SURE = 4  # errors of ln Z that chance does not explain
+_ROUNDING = 1e-5  # the relative error of an energy
+_CLEARLY_LOWER = 0.5  # a state is worth another heating if β times its energy is lower by this much
 
 
-class Low(NamedTuple):
+class LowState(NamedTuple):
     energy: float
     state: PyTree
 
 
-NOTHING = Low(math.inf, None)  # as for a `Target` with no energy
+NO_LOW_STATE = LowState(math.inf, None)  # as for a `Target` with no energy
 
 
 class Heating(NamedTuple):
-    lowest: Low
+    lowest: LowState
     log_weights: np.ndarray  # (steps, replicas), that the step into each beta would give the heated replicas
 
 
 def _cool(pilot: Pilot, ends: np.ndarray, sweeps: int) -> None:
-    """Through these betas, as far as a `Target` makes sense and its floats can follow."""
+    """Leads the pilot through these betas, as far as a `Target` makes sense and its floats can follow."""
     with contextlib.suppress(AnnealError):
         for leg in zip([pilot.point.beta, *ends], ends, strict=False):
             for point in pilot.along(Leg.cooling(leg, pilot.point.strengths), _OVERLAP, sweeps, _MOST_STEPS):
@@ -86,16 +90,19 @@ def _retrace(pilot: Pilot, ends: np.ndarray) -> None:
             before = np.median(lowness)
 
 
-def _lowest(pilot: Pilot, key: np.ndarray, protocol: Protocol, known: Low) -> Low:
-    """Of the pilot's state and the known one, after the local search of `minimize`. Half of the pilot gets it."""
+def _lowest(pilot: Pilot, key: np.ndarray, protocol: Protocol, known: LowState) -> LowState:
+    """The lower of the pilot's state and the known one, after the local search of `minimize`.
+
+    Half the pilot gets it.
+    """
     if not pilot.settings.system.thermal:
         return known
     model: Any = protocol.model
-    found = min(own := Low(*pilot.lowest), known, key=lambda low: low.energy)
+    found = min(own := LowState(*pilot.lowest), known, key=lambda low: low.energy)
     if model.system().in_bits:
         seconds = np.clip(_TABU_SHARE * cost_of(model).each * protocol.work, *_TABU_SECONDS)
         (search := Search(key, model, False)).improve_on(found.state, float(seconds))
-        found = Low((best := search.minimum()).energy, best.state)
+        found = LowState((best := search.minimum()).energy, best.state)
     if found.energy < own.energy - _ROUNDING * abs(own.energy):
         pilot.replace_half(found.state)
         pilot.jump(pilot.point)
@@ -111,7 +118,8 @@ def _warmed(pilot: Pilot, protocol: Protocol, first_step: int) -> Iterator[tuple
 
 
 def _log_weights_on_heating(pilot: Pilot, protocol: Protocol, wanted_steps: np.ndarray) -> np.ndarray:
-    """`(steps, replicas)`, from heating the pilot's low states back through all steps.
+    """The log-weights `(steps, replicas)` that the pilot's low states get when they are heated back
+    through all steps.
 
     They may melt at cold steps, whose sweeps do nothing for the runs at a warmer point. So the heating begins again at
     each wanted point, and that counts for as long as its replicas lie lower than those that came from the cold.
@@ -132,12 +140,12 @@ def _log_weights_on_heating(pilot: Pilot, protocol: Protocol, wanted_steps: np.n
 
 
 @np.errstate(all="ignore")
-def _heated(protocol: Protocol, request: Request, runs: Run, known: Low) -> Heating:
+def _heated(protocol: Protocol, request: Request, runs: Run, known: LowState) -> Heating:
     model: Any = copy.copy(protocol.model)
     if model.tuning is not None:
         model.move = None
-    key, ends = np.asarray(folded_in(protocol.key, _STREAM)), (request.first_beta, request.betas.max())
-    options = protocol.options | (CLOSED if protocol.umbrella else {})
+    key, ends = Stream.HEATING.key_from(protocol.key), (request.first_beta, request.betas.max())
+    options = protocol.options | (WITH_CLOSED_UMBRELLA if protocol.umbrella else {})
     pilot = begun_pilot(
         key, model, request, options, pilot_population(protocol.model, 2 * protocol.sweeps.sum()), searches=True
     )
@@ -146,7 +154,7 @@ def _heated(protocol: Protocol, request: Request, runs: Run, known: Low) -> Heat
     _cool(pilot, beyond, math.ceil(max(_LEAST_SWEEPS, protocol.sweeps.mean(), spare)))
     pilot.restart()
     lowest = _lowest(pilot, key, protocol, known)
-    if protocol.betas is None:  # an energy ceiling has no steps to heat along
+    if not runs.system.path.has_betas:  # so it has no steps to heat along
         return Heating(lowest, np.zeros((0, 0)))
     if pilot.tunes:
         _retrace(pilot, beyond)
@@ -155,22 +163,25 @@ def _heated(protocol: Protocol, request: Request, runs: Run, known: Low) -> Heat
 
 
 def heating_for(
-    protocol: Protocol, request: Request, runs: Run, earlier: Heating | None, known: Low = NOTHING
+    protocol: Protocol, request: Request, runs: Run, earlier: Heating | None, known: LowState = NO_LOW_STATE
 ) -> Heating:
-    """The `earlier` one of this protocol, unless the runs have since met a lower state than its search did."""
+    """Searches and heats.
+
+    The `earlier` heating serves, unless the runs have since met a lower state than its search.
+    """
     if runs.best_energy is not None:
         best = int(np.argmin(runs.best_energy))
-        seen = Low(float(runs.best_energy[best]), jax.tree.map(lambda leaf: leaf[best], runs.best_state))
+        seen = LowState(float(runs.best_energy[best]), jax.tree.map(lambda leaf: leaf[best], runs.best_state))
         known = min(known, seen, key=lambda low: low.energy)
     if earlier and not request.betas.max() * (earlier.lowest.energy - known.energy) > _CLEARLY_LOWER:
         return earlier
     lowest, log_weights = _heated(protocol, request, runs, known)
-    energy, log_weights = as_the_first_has_it((lowest.energy, log_weights))
+    energy, log_weights = broadcast_from_first_process((lowest.energy, log_weights))
     return Heating(lowest._replace(energy=energy), log_weights)
 
 
 def energy_of_the_low_phase(heating: Heating, runs: Run) -> float:
-    """At the last β of runs with no umbrella, from the heated replicas that are still low there."""
+    """The low phase's energy at the last β of runs with no umbrella, from the heated replicas that are still in it."""
     return float(-np.quantile(heating.log_weights[-1], _SLOWEST) / np.diff(runs.betas[0, -2:].astype(float))[0])
 
 
@@ -183,7 +194,10 @@ def _gains(heating: Heating, runs: Run) -> tuple[np.ndarray, np.ndarray]:
 def _unseen_founders(
     heating: Heating, runs: Run, steps: np.ndarray, errors: np.ndarray, of_c: np.ndarray
 ) -> np.ndarray:
-    """ln of what they could change at these steps, in errors. Those are of ln Z, and relative ones `of_c`."""
+    """ln of the change, in errors, that founders of the low phase could make at these steps if the runs lack them.
+
+    `errors` are those of ln Z, and `of_c` the relative errors of the heat capacity.
+    """
     gains, widths = _gains(heating, runs)
     # Any replica lags a little, which resampling makes up for. So only gains beyond the step's width count, and of
     # those the best stretch of steps so far.
@@ -196,7 +210,10 @@ def _unseen_founders(
 
 
 def _single_state(lowest: float, runs: Run, betas: np.ndarray, log_z: Measurement, errors: np.ndarray) -> np.ndarray:
-    """ln of its share of Z, over what is allowed: all of Z if the runs have seen such a state, else twice Z's error."""
+    """ln of the lowest state's share of Z, over the share that is allowed.
+
+    That is all of Z if the runs have seen so low a state, and otherwise twice the error of ln Z.
+    """
     rounding = 0.01 + _ROUNDING * abs(betas * lowest)
     seen = betas * (runs.best_energy.min() - lowest) <= rounding
     return -betas * lowest - log_z.value - rounding - np.where(seen, _SURE * errors, np.log(2 * errors))

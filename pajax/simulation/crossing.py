@@ -12,35 +12,35 @@ import numpy as np
 import scipy
 
 from pajax._arrays import float_dtype
-from pajax._threefry import folded_in
 from pajax.models.protocol import Model
 from pajax.models.target import Target
 from pajax.records.status import AnnealError
 from pajax.records.umbrellas import Umbrella
 from pajax.simulation import planning
 from pajax.simulation.doubt import Doubt
-from pajax.simulation.protocol import CLOSED, VISIT_IN_SWEEPS, Protocol
+from pajax.simulation.protocol import MEASUREMENT_IN_SWEEPS, WITH_CLOSED_UMBRELLA, Protocol
 from pajax.simulation.remedies import TWO_PHASES
 from pajax.simulation.request import Request, gains_from_dwelling
+from pajax.simulation.streams import Stream
 from pajax.simulation.survey import Allowance, Pacing, Stop, Survey, begun_pilot, pilot_population, with_tuned_move
 from pajax.simulation.walk import Station, Walk
 from pajax.tuning.moves import from_knots
 
-_STREAM = 2**32 - 6  # no run, sample or stage has this number
 _USUAL_SWEEPS = 2000  # of a whole walk
 _POINTS_SHARE = 1 / 16  # of its time that is left, for one point
-_MOST_STATIONS, _COLDEST = 2000, 32  # the second is over the wanted β, as in the search for a missed phase
-_EARLIER = 0.7  # times the β at which the trouble begins
-_DEEP_ENOUGH = 3  # spreads above the energy of the low phase
-_SOFT = 0.2  # the curvature of the entropy over the stiffness, below which the umbrella alone holds the replicas
-_NEGLIGIBLE = -6  # ln of the weight of soft energies, from which an anneal in β will do
-_ROOM = 1e-3  # of the wanted β, that is left for the labels of the steps under the umbrella
-_NEIGHBOURS = 7  # steps, of which the slowest sets the sweeps of the middle one
+_MOST_STATIONS = 2000
+_COLDEST = 32  # the walk ends at this multiple of the wanted β, as the search for a missed phase does
+_EARLIER = 0.7  # the umbrella opens at this multiple of the β at which the trouble begins
+_DEEP_ENOUGH = 3  # within so many spreads of the low phase's energy, the walk has arrived
+_SOFT = 0.2  # if the entropy's curvature is below this share of the stiffness, only the umbrella holds the replicas
+_NEGLIGIBLE = -6  # where ln of the weight of soft energies is below this, an anneal in β will do
+_BETA_MARGIN = 1e-3  # the share of the wanted β that is left free for the labels of the steps under the umbrella
+_NEIGHBOURS = 7  # a step gets the sweeps that the slowest of so many around it needs
 _DWELLING_SHARE = 0.5  # of the anneal's work
 
 
 def _under_umbrella(stations: Sequence[Station]) -> np.ndarray:
-    """Which of them need it: those at whose slope a canonical population would reach soft energies, or go beyond.
+    """Which stations need the umbrella: those at whose slope a canonical population would reach soft energies.
 
     An energy is soft if the slope of the entropy hardly rises there as the energy falls, as between two phases.
     """
@@ -58,7 +58,7 @@ def _under_umbrella(stations: Sequence[Station]) -> np.ndarray:
 
 
 def _arrives(walk: Walk, low_energy: float) -> bool:
-    """Leads it beyond the wanted β and into the low phase, to a point at which an anneal in β will do."""
+    """Leads the walk beyond the wanted β and into the low phase. True if it gets to where an anneal in β will do."""
     with contextlib.suppress(AnnealError):
         while len(walk.stations) < _MOST_STATIONS:
             last = walk.advance()
@@ -69,41 +69,41 @@ def _arrives(walk: Walk, low_energy: float) -> bool:
 
 
 def _path(stations: list[Station], wanted_beta: float) -> tuple[np.ndarray, Umbrella]:
-    """From β = 0 on. A step in β stands for its own, and the others for those in between, up to the wanted one."""
+    """The betas and the umbrella of the runs. A step in β has its own β, and the others get those between as labels."""
     needed, slopes = _under_umbrella(stations), np.array([each.slope for each in stations])
     after = np.flatnonzero(needed)[-1] + 1
     last = after + int(np.argmax(slopes[after:] >= wanted_beta))
     slopes, needed = np.append(0, slopes[: last + 1]), np.append(False, needed[: last + 1])
     slopes[-1] = wanted_beta if last > after else slopes[-1]
-    plain = np.where(~needed & (slopes < (1 - _ROOM) * wanted_beta), slopes, 0)[:-1]
+    plain = np.where(~needed & (slopes < (1 - _BETA_MARGIN) * wanted_beta), slopes, 0)[:-1]
     own = np.flatnonzero(np.diff(np.maximum.accumulate(plain), prepend=-1) > 0)
     betas = np.interp(np.arange(len(slopes)), [*own, len(plain)], [*slopes[own], wanted_beta])
-    kept = [stations[0], *stations[: last + 1]]
-    stiffness, centre, block = np.transpose([(each.stiffness, each.energy, each.block) for each in kept])
+    used = [stations[0], *stations[: last + 1]]
+    stiffness, centre, block = np.transpose([(each.stiffness, each.energy, each.block) for each in used])
     return betas.astype(float_dtype()), Umbrella(stiffness**0.5 * needed, centre, slopes - betas, block)
 
 
 def _least_sweeps(route: planning.Route, protocol: Protocol) -> np.ndarray:
-    """Under the umbrella a step lasts until it is forgotten, as a droplet's shape is slower than its energy."""
+    """Under the umbrella a step sweeps until its log-weights are forgotten, since a droplet's shape is slower still."""
     assert protocol.umbrella is not None
     memories = scipy.ndimage.maximum_filter1d([stop.relaxation.memory for stop in route.stops], _NEIGHBOURS)
     return np.where(protocol.umbrella.stiffness[1:] > 0, memories, 1)
 
 
 def _with_dwelling(protocol: Protocol, request: Request) -> Protocol:
-    """At the steps in β next to the wanted points. Under the umbrella, errors come from ln Z and would not fall."""
-    assert protocol.betas is not None and protocol.umbrella is not None
+    """Dwells at the steps in β next to the wanted points. Under the umbrella, errors come from ln Z and would stay."""
+    assert protocol.umbrella is not None
     steps = np.unique(np.searchsorted(protocol.betas, request.betas))
     steps = steps[~protocol.umbrella.is_open[steps]]
     if not len(steps) or not any(map(gains_from_dwelling, request.errors)):
         return protocol
-    work, dwell = protocol.sweeps + VISIT_IN_SWEEPS, protocol.dwell.copy()
+    work, dwell = protocol.sweeps + MEASUREMENT_IN_SWEEPS, protocol.dwell.copy()
     dwell[steps] = min(math.ceil(_DWELLING_SHARE * work.sum() / work[steps].sum()), 2**12)
     return dataclasses.replace(protocol, dwell=dwell)
 
 
 def _to_be_tuned(model: Any) -> Model:
-    """No one step size suits both phases."""
+    """A `Target` loses its move, to get a tuned one, since no one step size suits both phases."""
     if isinstance(model, Target) and not model.lacks_prior:
         model = copy.copy(model)
         model.move = None
@@ -111,22 +111,21 @@ def _to_be_tuned(model: Any) -> Model:
 
 
 def _opening_beta(protocol: Protocol, doubts: Sequence[Doubt]) -> float:
-    """Well before the first step at which the runs' replicas, or the heated ones, have lagged."""
-    assert protocol.betas is not None
+    """Where the umbrella opens: well before the first step at which the runs' replicas, or the heated ones, lagged."""
     lagging = [step for doubt in doubts if doubt.kind in TWO_PHASES for step in doubt.slow_steps]
     return _EARLIER * float(protocol.betas[min(lagging, default=-1)])
 
 
 def _walk_of(protocol: Protocol, request: Request, doubts: Sequence[Doubt], allowance: Allowance) -> Walk:
     model, wanted_beta, start = _to_be_tuned(protocol.model), float(request.betas.max()), time.monotonic()
-    key, population = np.asarray(folded_in(protocol.key, _STREAM)), pilot_population(protocol.model, _USUAL_SWEEPS)
-    pilot = begun_pilot(key, model, request, protocol.options | CLOSED, population, searches=True)
+    key, population = Stream.UMBRELLA_WALK.key_from(protocol.key), pilot_population(protocol.model, _USUAL_SWEEPS)
+    pilot = begun_pilot(key, model, request, protocol.options | WITH_CLOSED_UMBRELLA, population, searches=True)
     allowance = allowance._replace(deadline=allowance.deadline + time.monotonic() - start)  # which went to compiling
     return Walk(pilot, Pacing(pilot, model, allowance, _POINTS_SHARE), _opening_beta(protocol, doubts), wanted_beta)
 
 
 def _route(walk: Walk, betas: np.ndarray, model: Model) -> planning.Route:
-    """With the move as it was tuned at each station."""
+    """The walk as a route for the planner, with the move as it was tuned at each station."""
     labelled = list(zip(betas[1:], walk.stations, strict=False))
     knots = [each.knot._replace(betas=beta[None]) for beta, each in labelled if each.knot]
     stops = [Stop(beta, each.relaxation, each.sweep_cost, None) for beta, each in labelled]

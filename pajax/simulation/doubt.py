@@ -44,7 +44,7 @@ class Doubt:
 
     @property
     def reason(self) -> str:
-        """In a few words."""
+        """The doubt in a few words."""
         return _REASONS.get(self.kind, self.kind.replace("_", " "))
 
     def of_sample(self, number: int) -> "Doubt":

@@ -10,7 +10,7 @@ import numpy as np
 
 from pajax._threefry import folded_in
 from pajax.analysis.averaging.measurement import Measurement
-from pajax.execution.processes import as_the_first_has_it
+from pajax.execution.processes import broadcast_from_first_process
 from pajax.models.protocol import Model
 from pajax.simulation import another_effort, another_start
 from pajax.simulation.doubt import Doubt
@@ -18,16 +18,16 @@ from pajax.simulation.pieces import PIECE, Annealed, Pieces, for_a_hard_sample
 from pajax.simulation.production import annealed
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.sample import results_of
+from pajax.simulation.streams import Stream
 from pajax.simulation.task import Task
 
-_LIGHTER_EVERY = 16  # pieces, of which one is annealed again with fewer sweeps
+_LIGHTER_EVERY = 16  # one piece in so many is annealed again with fewer sweeps
 _SEARCHED = (0, 1, 2, PIECE, *(PIECE * 4**power for power in range(1, 12)))  # the samples that get another start
-_STREAM = 2**32 - 6  # no piece has this number
-_BIAS_IN_ERRORS = 2  # that the fewer sweeps may add. They have several times the bias of the result
+_BIAS_IN_ERRORS = 2  # the lighter runs may be off by so much, since they have several times the bias of the result
 
 
 class SampleChecks:
-    """Of the pieces of one protocol, in their order."""
+    """Checks the pieces of one protocol, which are added in their order."""
 
     def __init__(self, task: Task, draw: Callable[[int], Model], protocol: Protocol, folder: Path | None) -> None:
         self._request, self._draw, self._protocol = task.request, draw, protocol
@@ -41,15 +41,15 @@ class SampleChecks:
         return {name: each.value for name, each in another_effort.compared(self._request, *results).items()}
 
     def _missed_phase(self, number: int, attempt: int) -> list[Doubt]:
-        """A piece keeps too few steps for this, so the sample gets another run with the effort that it had."""
-        key = np.asarray(folded_in(folded_in(self._protocol.key, _STREAM), number))
+        """Checks one sample by another start. A piece keeps too few steps for that, so the sample gets another run."""
+        key = np.asarray(folded_in(Stream.CHECKED_SAMPLES.key_from(self._protocol.key), number))
         own = dataclasses.replace(for_a_hard_sample(self._protocol, attempt), key=key, model=self._draw(number), runs=1)
         run = annealed(own, None, None, math.inf, False)[0]
         estimates = results_of(run, self._request, False)[0]
         found = another_start.missed_phase(
             another_start.heating_for(own, self._request, run, None), run, self._request, estimates
         )
-        return as_the_first_has_it([doubt.of_sample(number) for doubt in found])
+        return broadcast_from_first_process([doubt.of_sample(number) for doubt in found])
 
     def add(self, number: int, piece: Annealed) -> None:
         if number % _LIGHTER_EVERY == 0:
@@ -61,7 +61,7 @@ class SampleChecks:
                 self._missed = self._missed_phase(sample, piece.attempts[sample % PIECE])
 
     def doubts(self, final_errors: Mapping[str, np.ndarray]) -> list[Doubt]:
-        """A change counts as far as it exceeds the errors that the averages will have in the end."""
+        """The failed checks. A change counts as far as it exceeds the errors that the averages will have in the end."""
         changes = {}
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of results that are all NaN
             for name, final in final_errors.items():

@@ -21,7 +21,8 @@ from pajax.analysis.findings import Finding
 from pajax.analysis.glasses.disorder import RunningMean
 from pajax.analysis.glasses.link_test import LinkTest
 from pajax.execution.checkpoint import Checkpoint
-from pajax.execution.processes import as_the_first_has_it
+from pajax.execution.processes import broadcast_from_first_process
+from pajax.io.probes import Probed
 from pajax.methods.samples import as_samples
 from pajax.models.protocol import Model
 from pajax.records.status import rounded_steps
@@ -30,7 +31,7 @@ from pajax.simulation.another_effort import compared
 from pajax.simulation.doubt import INTERRUPTED, Doubt, covered
 from pajax.simulation.drawn_checks import SampleChecks
 from pajax.simulation.pieces import PIECE, Annealed, Pieces, for_a_hard_sample
-from pajax.simulation.plan_file import agreed
+from pajax.simulation.plan_file import agreed_by_all_processes
 from pajax.simulation.production import is_too_long
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.reporting import cure_in_words
@@ -39,10 +40,10 @@ from pajax.simulation.result import Simulation, in_doubt, verdict_of
 from pajax.simulation.sample import results_of
 from pajax.simulation.task import Task
 
-_LEAST_SAMPLES = 64  # for an error that is itself right to a tenth
+_LEAST_SAMPLES = 64  # with fewer, an error would itself be uncertain by more than a tenth
 _GROUPS = 512  # of samples, for the jackknife
-_HARD_SHARE = 1 / 4  # of the samples, beyond which all begin with more effort
-_MOST_BIAS = 0.5  # of the error, for a bound that is several times the real bias
+_HARD_SHARE = 1 / 4  # if more of the samples are hard, all begin with more effort
+_MOST_BIAS = 0.5  # the bound on the bias may be this share of the error. It is several times the real bias
 _MOST_WITH_NO_ERROR = 256  # samples, after which an error that is unknown will stay so
 _SAMPLES_NAMED = 20
 _LEAST_UNUSUAL = 16  # samples that differ from the commonest. The scatter of fewer says little of a rare defect
@@ -55,7 +56,7 @@ _MANY_HARD = Doubt("few_families", "Many samples had to be annealed again.")
 
 
 class _Average:
-    """Of the pieces so far."""
+    """The disorder average of the pieces so far."""
 
     def __init__(self, request: Request, protocol: Protocol, checks: SampleChecks) -> None:
         self.request, self.protocol, self._checks = request, protocol, checks
@@ -68,7 +69,7 @@ class _Average:
 
     def add(self, piece: Annealed) -> None:
         self._checks.add(self.samples // PIECE, piece)
-        rounded, numbers = for_each_sample(rounded_steps, piece.runs), jax.tree.leaves(piece.runs.origin.model)
+        rounded, numbers = for_each_sample(rounded_steps, piece.runs), jax.tree.leaves(Probed.of_runs(piece.runs))
         self._kinds.update(hash(tuple(leaf[n].tobytes().rstrip(b"\0") for leaf in numbers)) for n in range(PIECE))
         self._rounded += int(rounded.any(1).sum())
         doubtful = (piece.doubtful | rounded)[:, self.request.steps_in(piece.runs)]
@@ -90,7 +91,7 @@ class _Average:
 
     @property
     def samples_needed(self) -> float:
-        """An error is itself uncertain, and must be met by as much, lest a lucky one end the work."""
+        """An error is itself uncertain, and must be met by that margin, so that a lucky one does not end the work."""
         if not self.shortfalls:
             return math.inf
         worst = max(self.shortfalls.values()) * (1 + (2 * (self.samples - 1)) ** -0.5)
@@ -153,7 +154,7 @@ class _Study:
         self._seconds_missing = 0.0
 
     def _settled(self, wanted: Callable[[], Protocol], stage: int) -> Protocol:
-        """Another process on the same folder may have chosen this stage already."""
+        """The protocol of this stage: the `wanted` one, unless another process on the same folder has chosen one."""
         task, store = self._task, self._store
         with store.in_turn() if store else contextlib.nullcontext():
             stored = store and store.read([self._draw(0)], task.options, False)
@@ -164,7 +165,7 @@ class _Study:
                     protocol = protocol.followed_by(options=protocol.options | more)
             else:
                 protocol = wanted()
-            protocol = agreed([protocol])[0]
+            protocol = agreed_by_all_processes([protocol])[0]
             if store:
                 Checkpoint(store.folder_of(0, protocol), protocol.job(0))
                 store.doubts = self._pilots_doubts
@@ -172,14 +173,17 @@ class _Study:
         return protocol
 
     def _planned(self) -> Protocol:
-        """With no error to reach, since the samples' own noise averages out with their scatter."""
+        """A plan with no error to reach, since each sample's own noise averages out with the scatter of the samples."""
         task, request = self._task, self._task.request._replace(errors={})
         found = task.surveyed([self._draw(0)], request)
         self._pilots_doubts = [Doubt("rounding", found.doubt)] if found.doubt else []
         return dataclasses.replace(planning.plan(planning.Route(found), request, task.key, task.options), runs=1)
 
     def _next_stage(self, average: _Average, seconds: float) -> tuple[Protocol, list[Doubt]] | None:
-        """If the samples need more effort, and the doubts that say so. With this one they take so many seconds."""
+        """A new protocol if the samples need more effort, and the doubts that say so.
+
+        The present one needs these `seconds`.
+        """
         protocol, doubts = average.protocol, average.failed_checks
         if doubts:
             stage = remedies.next_stage(protocol, doubts, alone=True)
@@ -190,7 +194,9 @@ class _Study:
             return for_a_hard_sample(protocol, average.attempts).followed_by(), [_MANY_HARD]
         # Larger runs leave time for fewer samples, and the bias need only be small beside the error that those give.
         growth = average.bias / _MOST_BIAS
-        share = as_the_first_has_it(max(self._task.deadline - time.monotonic(), 0)) / max(seconds * growth, 1e-9)
+        share = broadcast_from_first_process(max(self._task.deadline - time.monotonic(), 0)) / max(
+            seconds * growth, 1e-9
+        )
         growth *= min(1, share) ** (1 / 3)
         self._seconds_missing = seconds * growth if growth > 1 else self._seconds_missing
         stage = remedies.with_more_replicas(protocol, growth)
@@ -205,7 +211,7 @@ class _Study:
         for piece in pieces.in_order(self._result is None):
             average.add(piece)
             self._result, needed = average, average.samples_needed
-            each = as_the_first_has_it(pieces.seconds) / PIECE / jax.process_count()
+            each = broadcast_from_first_process(pieces.seconds) / PIECE / jax.process_count()
             self._seconds_missing = each * max(0, needed - average.samples) if task.request.errors else 0
             stage = self._next_stage(average, each * needed)
             # The first piece has compiled too, so its time alone is no reason to give up.

@@ -27,7 +27,7 @@ from pajax.io.merging import concatenated
 from pajax.methods.options import Options
 from pajax.methods.samples import as_samples, require_same_models
 from pajax.models.protocol import Model
-from pajax.records.jobs import widened
+from pajax.records.jobs import with_columns_of
 from pajax.records.run import BY_STEP, Run, shown_in_temperatures
 from pajax.simulation.plan_file import claimed
 from pajax.simulation.protocol import Protocol
@@ -35,7 +35,7 @@ from pajax.simulation.task import Task
 
 PIECE = 32  # samples; checkpoints depend on it
 _FOR_HARD_SAMPLES = ((1, 1), (1, 3), (4, 3), (4, 9), (16, 9), (16, 27), (64, 27))  # factors on R and θ, in turn
-_AHEAD = 1024  # pieces that a process looks through for one that no other has taken
+_AHEAD = 1024  # a process looks through so many pieces for one that no other has taken
 _POLLING_SECONDS = 0.1
 
 
@@ -53,20 +53,20 @@ class Annealed(NamedTuple):
 
 
 def _only_at(runs: Run, steps: np.ndarray) -> Run:
-    """One step from each of these to the next."""
+    """The runs with only these steps. Each one's ln Q includes those of the steps that were dropped before it."""
     fields = jax.tree.map(lambda leaf: leaf[:, :, steps], {name: getattr(runs, name) for name in ("betas", *BY_STEP)})
     fields["log_q"] = np.diff(runs.log_q.cumsum(2, dtype=float)[:, :, steps], prepend=0).astype(runs.log_q.dtype)
     return dataclasses.replace(runs, **fields, kept=None)
 
 
 class Pieces:
-    """Of one protocol. With `retries`, a sample that the diagnosis doubts is annealed again with more effort."""
+    """The pieces of one protocol. With `retries`, a sample in doubt is annealed again with more effort."""
 
     def __init__(
         self, task: Task, draw: Callable[[int], Model], protocol: Protocol, folder: Path | None, retries: bool = True
     ) -> None:
         self._task, self._draw, self._protocol, self._folder = task, draw, protocol, folder
-        self._steps = np.union1d(0, steps_at(protocol.betas, task.request.betas))  # type: ignore[arg-type]
+        self._steps = np.union1d(0, steps_at(protocol.betas, task.request.betas))
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
         self._attempts = len(_FOR_HARD_SAMPLES) if retries else 1
@@ -89,7 +89,7 @@ class Pieces:
         return _only_at(runs, self._steps), for_each_sample(unequilibrated_steps, runs)
 
     def _annealed(self, number: int, needed: bool) -> Annealed:
-        """A `needed` piece outlasts the time, and its hard samples then stay in doubt."""
+        """Anneals a piece. A `needed` one outlasts the deadline, and its hard samples then stay in doubt."""
         start, models = time.monotonic(), self._models(number)
         parts, hard, attempts, place = list[tuple](), np.arange(PIECE), np.zeros(PIECE, np.int8), np.zeros(PIECE, int)
         for attempt in range(self._attempts):
@@ -130,7 +130,7 @@ class Pieces:
                 f"{path} was made with different samples than the function draws now: repeat the first call's, or use "
                 "another folder"
             ) from error
-        runs = shown_in_temperatures(widened(piece.runs, job.settings.system), self._protocol.in_temperatures)
+        runs = shown_in_temperatures(with_columns_of(piece.runs, job.settings.system), self._protocol.in_temperatures)
         return piece._replace(runs=runs)
 
     def _saved(self, number: int, needed: bool) -> Annealed:
@@ -142,7 +142,7 @@ class Pieces:
         return piece
 
     def _shared(self, number: int, needed: bool) -> Annealed:
-        """While another process has this piece in hand, this one takes a later one."""
+        """The piece, from the folder. While another process is making it, this one makes a later piece."""
         while (piece := self._stored(number)) is None:
             if (late := time.monotonic() > self._task.deadline) and not needed:
                 raise TimeoutError
@@ -163,7 +163,7 @@ class Pieces:
         return self._shared(number, needed) if self._folder else self._annealed(number, needed)
 
     def in_order(self, first_is_needed: bool) -> Iterator[Annealed]:
-        """Until the time is up."""
+        """The pieces of all processes, until the time is up."""
         for number in itertools.count(jax.process_index(), jax.process_count()):
             own, needed = None, first_is_needed and not number
             with contextlib.suppress(TimeoutError):

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from pajax.annealing.pairing import PAIRINGS
-from pajax.execution.processes import as_the_first_has_it
+from pajax.execution.processes import broadcast_from_first_process
 from pajax.io.archive import tuning_in, tuning_to_arrays
 from pajax.io.files import read_arrays, write_arrays
 from pajax.models.hamiltonians import Hamiltonian
@@ -21,6 +21,7 @@ from pajax.models.moves.updates import CLUSTERS, UPDATES
 from pajax.models.protocol import Model
 from pajax.records.sameness import agree
 from pajax.records.umbrellas import Umbrella
+from pajax.simulation.ceiling_protocol import CeilingProtocol
 from pajax.simulation.doubt import Doubt
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import BY_ERRORS, Request
@@ -28,13 +29,14 @@ from pajax.simulation.request import BY_ERRORS, Request
 PLAN_VERSION = 3
 _ASKED = "options for measuring"  # in job.npz, from version 4 on
 _BY_SAMPLE = ("key", "sweeps", "dwell", "population", "runs", "stage", "missed_phase")
-_NOW_CHECKED = "The pilot met a first-order transition"  # how those doubts of version 2 begin that the checks find anew
+# Version 2 stored a doubt that began with these words. The checks now judge that case anew.
+_NOW_CHECKED = "The pilot met a first-order transition"
 
 
 def move_of(model: Model) -> dict[str, np.ndarray]:
     if isinstance(model, Hamiltonian):
         return {"update": np.array(model.structure.update.name)}
-    return tuning_to_arrays(model.tuning) | {"wide": np.array(model.wide)}
+    return tuning_to_arrays(model.tuning) | {"wide": np.array(model.needs_64_bits)}
 
 
 def with_move(model: Any, move: dict[str, np.ndarray]) -> Model:
@@ -46,14 +48,14 @@ def with_move(model: Any, move: dict[str, np.ndarray]) -> Model:
     return model.with_tuning(tuning) if model.reversible and (tuning := tuning_in(move)) else model
 
 
-def agreed(protocols: list[Protocol]) -> list[Protocol]:
+def agreed_by_all_processes(protocols: list[Protocol]) -> list[Protocol]:
     """Under `jax.distributed` each process has a clock of its own, so the first one's plan holds for all."""
     if jax.process_count() == 1:
         return protocols
     plain: list[dict[str, Any]] = [vars(each) | {"model": move_of(each.model), "options": None} for each in protocols]
-    for each, ours in zip(plain := as_the_first_has_it(plain), protocols, strict=True):
+    for each, ours in zip(plain := broadcast_from_first_process(plain), protocols, strict=True):
         each.update(model=with_move(ours.model, each["model"]), options=ours.options)
-    return [Protocol(**each) for each in plain]
+    return [type(protocols[0])(**each) for each in plain]
 
 
 def _upgraded(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -80,7 +82,7 @@ def claimed(path: Path, wait: bool = False) -> Iterator[bool]:
 
 
 class PlanFile:
-    """The folders of runs check the model and the options, as they do for `ensemble`."""
+    """Reads and writes the plan. The folders of the runs check the model and the options, as they do for `ensemble`."""
 
     def __init__(self, folder: str | os.PathLike, key: np.ndarray, request: Request) -> None:
         self._folder, self._asked = Path(folder), {"key": key, "betas asked for": np.unique(request.betas)}
@@ -92,7 +94,7 @@ class PlanFile:
         self.seconds_a_run: list[float] = []  # of each sample, once the plan is read
 
     def in_turn(self) -> contextlib.AbstractContextManager:
-        """A second caller waits, and then finds the work done. The processes of one job go on together."""
+        """A lock. A second caller waits, and then finds the work done. The processes of one job go on together."""
         return claimed(self._folder / "plan.lock", True) if jax.process_count() == 1 else contextlib.nullcontext()
 
     def folder_of(self, sample: int, protocol: Protocol) -> Path:
@@ -101,7 +103,7 @@ class PlanFile:
     def write(self, protocols: Sequence[Protocol], seconds_a_run: Sequence[float]) -> None:
         first = protocols[0]
         arrays = {f"samples.{name}": np.array([getattr(each, name) for each in protocols]) for name in _BY_SAMPLE}
-        arrays |= {"plan version": np.array(PLAN_VERSION), "betas": np.zeros(0) if first.betas is None else first.betas}
+        arrays |= {"plan version": np.array(PLAN_VERSION), "betas": first.betas}
         arrays |= {
             "samples.seconds": np.array(seconds_a_run),
             "doubts": np.array([doubt.text for doubt in self.doubts], str),
@@ -124,7 +126,7 @@ class PlanFile:
         return None
 
     def _as_recorded(self, protocol: Protocol, sample: int) -> Protocol:
-        """With what its runs record, which other names in `errors` may have turned on."""
+        """The protocol with the options that its stored runs have, which other names in `errors` may have turned on."""
         try:
             job = read_arrays(
                 self.folder_of(sample, protocol) / "job.npz", only=("observables", "correlated", "overlap", _ASKED)
@@ -163,10 +165,10 @@ class PlanFile:
                     f"the checkpoint in {self._folder} was made with different {name}: repeat the first call's, or use "
                     "another folder. Only errors and seconds may change"
                 )
-            betas = arrays["betas"] if len(arrays["betas"]) else None
+            kind = Protocol if len(betas := arrays["betas"]) else CeilingProtocol
             parts = [arrays[f"umbrella.{name}"] for name in Umbrella._fields if "umbrella.centre" in arrays]
             protocols = [
-                Protocol(
+                kind(
                     key,
                     with_move(model, arrays),
                     betas,

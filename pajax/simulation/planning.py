@@ -12,22 +12,22 @@ import numpy as np
 from pajax._arrays import float_dtype
 from pajax.analysis.averaging import doubts
 from pajax.analysis.averaging.averages import REPLICAS_A_STATE
-from pajax.execution.costs import Cost, filling, visit_cost
+from pajax.execution.costs import Cost, measurement_cost, replicas_to_fill_the_device
 from pajax.models.hamiltonians import Hamiltonian
-from pajax.simulation.protocol import LARGE_JOB, USUAL_RUNS, VISIT_IN_SWEEPS, Protocol, rounded_up
+from pajax.simulation.protocol import LARGE_JOB, MEASUREMENT_IN_SWEEPS, USUAL_RUNS, Protocol, rounded_up
 from pajax.simulation.request import OF_THE_PATH, Request
-from pajax.simulation.survey import POPULATION, TRIAL_VISITS, Survey, visit_in_sweeps
+from pajax.simulation.survey import POPULATION, TRIAL_VISITS, Survey, measurement_in_sweeps
 
-FAMILIES = 1.1 * doubts.SAFE_FAMILIES  # to plan for, so that chance rarely takes a run below the limit
-_STEP_WIDTH = 0.36  # of a step's log-weights, for the usual histogram overlap of 0.86
-_MOST_PARTS = 16  # of one step of the pilot. A wider one has met a jump, which no smaller step helps
-_TOLERANCE = 1.2  # more sweeps are safer, and are taken if they cost no more than this
-# A trial dwell that divides the variance by the first number is worth the second times the anneal's own cost.
+FAMILIES = 1.1 * doubts.SAFE_FAMILIES  # a plan aims above the limit, so that chance rarely takes a run below it
+_STEP_WIDTH = 0.36  # the spread of a step's log-weights that gives the usual histogram overlap of 0.86
+_MOST_PARTS = 16  # into which a step of the pilot is divided. A wider one has met a jump, which no division helps
+_TOLERANCE = 1.2  # more sweeps are safer, and are taken if they raise the cost by no more than this factor
+# Dwelling may cost from 0 to 8 times the rest of the anneal, as the pilot's trial divides a variance by 1.2 to 4.
 _GAINS, _WORTH = (1.2, 4), (0, 8)
-_MOST_HALF_LIVES = 4  # of the slowest quantity, in the sweeps of one step. More would forget nothing more
+_MOST_HALF_LIVES = 4  # the sweeps of one step span at most so many of the slowest quantity
 _MOST_DWELL = 2**12
-_MOST_SPINS = 2**27  # in a run that is larger than its families need
-_MOST_FOR_ALL_STATES = 2**22  # replicas
+_MOST_SPINS = 2**27  # in all replicas of a run, unless its families need more
+_MOST_FOR_ALL_STATES = 2**22  # the most replicas that are spent to see every state of a small model
 _LEAST_IN_A_HURRY = 256  # replicas: 32 blocks of 8 for the errors of a run
 
 
@@ -49,12 +49,14 @@ class Route:
         self.dwelling = {i: stop.dwelling for i, stop in enumerate(self.stops) if stop.dwelling and at_its_stop[i]}
 
     def costs(self, sweeps: np.ndarray) -> Cost:
-        """Of one visit at each step."""
+        """What the sweeps and one measurement cost at each step."""
         fixed, each = self.sweep_costs
-        return Cost(fixed * sweeps + visit_cost().fixed, each * (sweeps + visit_in_sweeps(self.survey.model, each)))
+        return Cost(
+            fixed * sweeps + measurement_cost().fixed, each * (sweeps + measurement_in_sweeps(self.survey.model, each))
+        )
 
     def seconds(self, protocol: Protocol) -> float:
-        """For one run, by the pilot's clock. On an accelerator that has timed mostly the fixed cost."""
+        """The time of one run, by the pilot's clock. On an accelerator that clock has timed mostly the fixed cost."""
         idle, sweep = np.transpose([stop.relaxation.seconds for stop in self.stops])
         cost, batch = self.costs(protocol.sweeps[1:]), protocol.batch
         growth = cost.of(batch * protocol.population) / batch / cost.of(self.survey.population)
@@ -75,7 +77,9 @@ class Route:
         return np.cumsum(self.widths * (self.widths + 2 * self.lags(sweeps)))
 
     def wary_rho_f(self, sweeps: np.ndarray) -> np.ndarray:
-        """Resampling makes up for a lag with the few replicas that are so far ahead."""
+        """`rho_f` with a penalty for lagging, since resampling then relies on the few replicas that
+        are so far ahead.
+        """
         lags = self.lags(sweeps)
         return np.cumsum(self.widths * (self.widths + 2 * lags) * np.exp(np.minimum(lags**2, 50)))
 
@@ -89,7 +93,7 @@ class Route:
 
 
 def _replicas_for_the_path(route: Route, rho_f: np.ndarray, request: Request) -> float:
-    """In all runs, for the errors of ln Z and of what is made from it."""
+    """The replicas that all runs together need for the errors of ln Z, and of what is made from it."""
     model, needed = route.survey.model, [0.0]
     for beta, variance in zip(route.betas[1:], rho_f, strict=True):
         units = (
@@ -118,7 +122,7 @@ def _dwelling(route: Route) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _cheapest_sweeps(route: Route, request: Request, dwelling_seconds: float, least: Any) -> np.ndarray:
-    """In the pilot's profile. More sweeps cost more for each replica, but fewer replicas are then enough."""
+    """The cheapest multiple of the sweeps that the pilot found needed. More cost more, but then fewer replicas do."""
 
     def seconds(sweeps: np.ndarray) -> float:
         rho_f = route.wary_rho_f(sweeps)
@@ -133,7 +137,7 @@ def _cheapest_sweeps(route: Route, request: Request, dwelling_seconds: float, le
 
 
 def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any], least_sweeps: Any = 1) -> Protocol:
-    """Its runs are as many as the errors should need."""
+    """The first protocol, with as many runs as the errors should need."""
     visits, spacings, worth = _dwelling(route)
     visit_seconds = route.costs(spacings).each * (worth > 0)
     sweeps = _cheapest_sweeps(route, request, visits @ visit_seconds, least_sweeps)
@@ -146,7 +150,7 @@ def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any
         least_runs * least_population,
         _replicas_for_the_path(route, rho_f, request),
         (visits / longest_dwell).max(),
-        min(filling(Cost(costs.fixed.sum(), costs.each.sum())), LARGE_JOB),
+        min(replicas_to_fill_the_device(Cost(costs.fixed.sum(), costs.each.sum())), LARGE_JOB),
     )
     largest = min(LARGE_JOB / USUAL_RUNS, _MOST_SPINS / route.survey.model.system().size)
     population = rounded_up(max(least_population, min(replicas / USUAL_RUNS, largest)))
@@ -160,8 +164,7 @@ def plan(route: Route, request: Request, key: np.ndarray, options: dict[str, Any
 
 
 def with_steps_at(protocol: Protocol, wanted: np.ndarray) -> Protocol:
-    """One run of it, with a step at each of these betas and none beyond them."""
-    assert protocol.betas is not None
+    """One run of the protocol, with a step at each of these betas and none beyond them."""
     further = np.arange(protocol.betas[-1], wanted.max(), np.diff(protocol.betas).max())[1:]
     betas = np.union1d(np.append(protocol.betas[protocol.betas < wanted.max()], further).astype(wanted.dtype), wanted)
     sweeps, dwell = (
@@ -171,10 +174,13 @@ def with_steps_at(protocol: Protocol, wanted: np.ndarray) -> Protocol:
 
 
 def scaled_to_budget(protocol: Protocol, share: float) -> Protocol:
-    """With runs that cost only this share: first by dwelling less, then with fewer replicas, then fewer sweeps."""
-    work = (protocol.sweeps + VISIT_IN_SWEEPS) * protocol.dwell
+    """The protocol with runs that cost only this share.
+
+    They dwell less, then have fewer replicas, then fewer sweeps.
+    """
+    work = (protocol.sweeps + MEASUREMENT_IN_SWEEPS) * protocol.dwell
     dwell = np.maximum(1, protocol.dwell * share).astype(np.int32)
-    share *= work.sum() / ((protocol.sweeps + VISIT_IN_SWEEPS) * dwell).sum()
+    share *= work.sum() / ((protocol.sweeps + MEASUREMENT_IN_SWEEPS) * dwell).sum()
     smaller = max(_LEAST_IN_A_HURRY, 2 ** int(math.log2(max(1, protocol.population * share))))
     population = protocol.population if share >= 1 else min(smaller, protocol.population)
     sweeps = np.ceil(protocol.sweeps * min(1, share * protocol.population / population)).astype(np.int32)

@@ -12,14 +12,14 @@ import numpy as np
 from pajax._xla import available_devices, cpu_cores, is_accelerator
 from pajax.execution.budget import fitted_program
 from pajax.execution.dispatch import execute
-from pajax.execution.processes import as_the_first_has_it
+from pajax.execution.processes import broadcast_from_first_process
 from pajax.execution.progress import Shown, progress_bar
 from pajax.io.merging import concatenated
 from pajax.records.run import Run
 from pajax.simulation import another_effort, another_start, remedies
 from pajax.simulation.crossing import across_the_transition
 from pajax.simulation.doubt import INTERRUPTED, Doubt
-from pajax.simulation.plan_file import PlanFile, agreed
+from pajax.simulation.plan_file import PlanFile, agreed_by_all_processes
 from pajax.simulation.protocol import USUAL_RUNS, Protocol
 from pajax.simulation.reporting import Reporter, cure_in_words
 from pajax.simulation.request import Request
@@ -28,26 +28,20 @@ from pajax.simulation.survey import Allowance
 
 _LONGEST_SECONDS = 24 * 3600
 _CHUNK = 8  # steps a call on an accelerator, where that number is compiled in
-_FIRST_RUNS = 2  # of a stage, since a doubt may reject them
 _MOST_RUNS = 512  # beyond which larger runs follow, since the records of each take memory
-_WALKS_SHARE, _LEAST_WALKS_SECONDS = 0.3, 2  # the first is of the time that is left
-_SLICE_SECONDS = 2  # of added runs at a time, which is all that Ctrl-C or a deadline can lose
+_WALKS_SHARE = 0.3  # of the time that is left, for a pilot's walk under an umbrella
+_LEAST_WALKS_SECONDS = 2
+_SLICE_SECONDS = 2  # runs are added in slices of this length, which is all that Ctrl-C or a deadline can lose
 
 
 def is_too_long(seconds: float, deadline: float) -> bool:
     return math.isinf(deadline) and seconds > _LONGEST_SECONDS
 
 
-def with_first_runs(protocol: Protocol) -> Protocol:
-    """Under a ceiling the errors come from the runs alone, so it begins with all that it has."""
-    runs = protocol.runs if protocol.betas is None else min(protocol.runs, _FIRST_RUNS)
-    return dataclasses.replace(protocol, runs=protocol.in_whole_batches(runs))
-
-
 def annealed(
     protocol: Protocol, earlier: Run | None, folder: Path | None, deadline: float, shown: Shown
 ) -> tuple[Run, float]:
-    """All runs of the protocol, of which the `earlier` ones are there already. And the seconds that the others took."""
+    """All runs of the protocol, and the seconds that it took to add those that the `earlier` ones lack."""
     if earlier and len(earlier) >= protocol.runs:
         return earlier, 0
     job = dataclasses.replace(protocol.job(len(earlier) if earlier else 0), deadline=deadline)
@@ -62,7 +56,10 @@ def annealed(
 
 @dataclasses.dataclass
 class Production:
-    """All samples have equally many runs. Whatever a clock decides, the first process decides for all."""
+    """The runs of all samples, of which each has equally many.
+
+    Whatever a clock decides, the first process decides for all.
+    """
 
     request: Request
     deadline: float  # infinite with no budget
@@ -102,13 +99,13 @@ class Production:
 
     @property
     def seconds_missing(self) -> float:
-        """For the next cures, and for the runs that the errors need."""
+        """The time that the next cures would take, or the runs that the errors need."""
         sound = [each for each in self.samples if not each.doubts]
         for_errors = sum(each.seconds_a_run * (each.runs_needed - each.protocol.runs) for each in sound)
         return max(for_errors, self._seconds_for(self._next_stages()))
 
     def _runs_wanted(self) -> int:
-        """For the next round. If a budget's time does not suffice for a cure, it goes to more runs instead."""
+        """The number of runs after the next round. Time that does not suffice for a cure goes to more runs instead."""
         count = self.samples[0].protocol.runs
         if any(sample.doubts for sample in self.samples):
             return _MOST_RUNS if math.isfinite(self.deadline) and self._next_stages() else count
@@ -120,7 +117,7 @@ class Production:
         return min(math.ceil(np.median(needed)), max(_MOST_RUNS, 4 * count))
 
     def _next_stages(self) -> dict[int, Protocol]:
-        """For the samples in doubt that can be helped. If there is no doubt, for those that need larger runs."""
+        """New protocols for the samples in doubt that can be helped. With no doubt, for those that need larger runs."""
         samples, stages = dict(enumerate(self.samples)), dict[int, Protocol | None]()
         if self.samples[0].doubts and (crossing := self._crossings.get(self.samples[0].protocol.stage)):
             stages = {0: remedies.crossing_or_cure(self.samples[0].protocol, self.samples[0].doubts, crossing)}
@@ -132,7 +129,7 @@ class Production:
                 n: remedies.with_more_replicas(each.protocol, each.runs_needed / runs) for n, each in samples.items()
             }
         found = {number: stage for number, stage in stages.items() if stage}
-        return {n: with_first_runs(stage) for n, stage in found.items()} if len(found) == len(samples) else found
+        return {n: stage.with_first_runs() for n, stage in found.items()} if len(found) == len(samples) else found
 
     def _seconds_for(self, stages: dict[int, Protocol]) -> float:
         return sum(stage.runs * self.samples[number].seconds_for_a_run_of(stage) for number, stage in stages.items())
@@ -148,7 +145,7 @@ class Production:
         allowance = Allowance(time.monotonic() + _WALKS_SHARE * left, _LEAST_WALKS_SECONDS)
         low_energy = another_start.energy_of_the_low_phase(sample.heating, sample.runs)
         found = across_the_transition(protocol, self.request, sample.doubts, low_energy, allowance)
-        (found,) = agreed([found or protocol])
+        (found,) = agreed_by_all_processes([found or protocol])
         self._crossings[protocol.stage] = found if found.umbrella else None
 
     def _raise_effort(self) -> bool:
@@ -168,7 +165,7 @@ class Production:
         return True
 
     def _add_runs(self, runs: int) -> bool:
-        """Up to so many for each sample, a slice at a time. False if they have that many."""
+        """Brings each sample up to so many runs, a slice at a time. False if they have that many already."""
         first = self.samples[0].protocol
         runs, done, steps = first.in_whole_batches(runs), first.runs, self.samples[0].runs.log_q.shape[1]
         if runs <= done:
@@ -176,7 +173,7 @@ class Production:
         each = sum(sample.seconds_a_run for sample in self.samples)
         self.reporter.say(f"Adding runs, up to {runs:,}", min(each * (runs - done), max(self._seconds_left(), 0)))
         self._note([dataclasses.replace(sample.protocol, runs=runs) for sample in self.samples])
-        at_once = first.batch if is_accelerator() else as_the_first_has_it(cpu_cores()) * jax.process_count()
+        at_once = first.batch if is_accelerator() else broadcast_from_first_process(cpu_cores()) * jax.process_count()
         with progress_bar((runs - done) * len(self.samples) * steps, 0, self.reporter.wanted) as bar:
             while done < runs:
                 each = sum(sample.seconds_a_run for sample in self.samples)
@@ -191,7 +188,7 @@ class Production:
         return True
 
     def _sample(self, number: int, protocol: Protocol, earlier: Sample | None, deadline: float, shown: Shown) -> Sample:
-        """With the runs that the earlier one lacks, and with the evidence for its checks."""
+        """The sample with all runs of the protocol, and with the evidence for its checks."""
         folder = self.store.folder_of(number, protocol) if self.store else None
         runs, lighter, heating = (earlier.runs, earlier.lighter_runs, earlier.heating) if earlier else (None,) * 3
         added = protocol.runs - (len(runs) if runs else 0)
@@ -206,16 +203,17 @@ class Production:
             if self.alone:  # the runs are finished, although their checks are not
                 self.samples = [Sample(self.request, protocol, runs, seconds / added, lighter, heating)]
             raise
-        return Sample(self.request, protocol, runs, as_the_first_has_it(seconds / added), lighter, heating)
+        return Sample(self.request, protocol, runs, broadcast_from_first_process(seconds / added), lighter, heating)
 
-    def _lowest_of(self, number: int) -> another_start.Low:
-        """What an earlier stage has found. A later search may miss it."""
+    def _lowest_of(self, number: int) -> another_start.LowState:
+        """The lowest state that an earlier stage has found. A later search may miss it."""
         heating = self.samples[number].heating if self.samples else None
-        return heating.lowest if heating else another_start.NOTHING
+        return heating.lowest if heating else another_start.NO_LOW_STATE
 
     def _note(self, protocols: Sequence[Protocol]) -> None:
+        """Writes the plan to the checkpoint, if there is one."""
         if self.store:
             self.store.write(protocols, list(map(Sample.seconds_for_a_run_of, self.samples, protocols)))
 
     def _seconds_left(self) -> float:
-        return as_the_first_has_it(self.deadline - time.monotonic())
+        return broadcast_from_first_process(self.deadline - time.monotonic())

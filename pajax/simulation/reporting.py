@@ -10,7 +10,7 @@ from pajax.simulation.doubt import Doubt
 from pajax.simulation.protocol import Protocol
 from pajax.simulation.request import Request
 
-_ANNOUNCED_SECONDS = 5  # of work, from which a call speaks unasked
+_ANNOUNCED_SECONDS = 5  # by default, only a call that takes longer says what it does
 
 
 def _raised(old: Protocol, new: Protocol) -> str:

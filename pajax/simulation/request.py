@@ -12,8 +12,9 @@ from pajax._text import point_in_words
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates, estimators
+from pajax.records.columns import HIDDEN
 from pajax.records.run import Run
-from pajax.records.system import HIDDEN, System
+from pajax.records.system import System
 
 # These rest on all steps before theirs, so dwelling does not improve them.
 OF_THE_PATH = ("log_z", "free_energy", "entropy")
@@ -33,12 +34,12 @@ def turned_on_by(names: Iterable[Any]) -> dict[str, bool]:
 
 
 def gains_from_dwelling(name: str) -> bool:
-    """As far as a pilot can tell, which forms no pairs."""
+    """Whether the pilot can tell that dwelling lowers this error. It forms no pairs, so it cannot for the overlap."""
     return name not in OF_THE_PATH and not name.startswith(OF_THE_OVERLAP)
 
 
 def quantity(results: Mapping[str, Any], name: str, overlap: Overlap | None = None) -> Measurement:
-    """From the fields of `Estimates`."""
+    """The result that a name in `errors` stands for, from the fields of `Estimates` or from the overlap."""
     if overlap and name.startswith(OF_THE_OVERLAP):
         own = overlap.observables | {f"observables.{each}": value for each, value in overlap.observables.items()}
         own |= vars(overlap) | {"distribution": Measurement(overlap.distribution, overlap.distribution_error)}
@@ -121,7 +122,7 @@ class Request(NamedTuple):
         return point_in_words(beta, {}, self.in_temperatures)
 
     def steps_in(self, runs: Run) -> np.ndarray:
-        """The last one that each point rests on. Under an umbrella, all steps count for every point."""
+        """The last step that each point rests on. Under an umbrella, all steps count for every point."""
         simulated = runs.betas[(0,) * len(runs.shape)]
         if runs.system.under_umbrella:
             return np.full(len(self.betas), len(simulated) - 1)
@@ -136,7 +137,7 @@ class Request(NamedTuple):
         return {name: errors[here].min() for name, errors in self.errors.items() if here.any()}
 
     def shortfalls(self, estimates: Estimates, overlap: Overlap | None) -> dict[str, float]:
-        """For one sample: the largest of each error over the one that is wanted. An unknown error is infinite."""
+        """For one sample, the largest ratio of each error to the one that is wanted. An unknown error is infinite."""
 
         def shortfall(name: str) -> float:
             found = quantity(vars(estimates), name, overlap)
@@ -148,7 +149,7 @@ class Request(NamedTuple):
         return {name: shortfall(name) for name in self.errors}
 
     def largest_bias(self, estimates: Estimates, overlap: Overlap | None) -> float:
-        """Of a usual one of several samples with one run each, over the error that is wanted.
+        """A bound on the bias of a usual sample that has one run, as a multiple of the error that is wanted.
 
         A run's bias is minus the covariance of its result with its ln Z, and so at most the product of their errors.
         """

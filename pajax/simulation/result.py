@@ -85,12 +85,12 @@ def verdict_of(
 
 
 def in_doubt(result: Any, doubtful: Any) -> Any:
-    """`Estimates` or an `Overlap` with another mask, or None."""
+    """The `Estimates` or `Overlap` with another mask of doubtful points. None passes through."""
     return result and dataclasses.replace(result, doubtful=np.broadcast_to(doubtful, result.betas.shape))
 
 
 def of_all_paths(paths: Sequence[Simulation], names: Sequence[str], order: np.ndarray) -> Simulation:
-    """`names` says where each path lies, and `order` where each point is among those of all."""
+    """Joins the results of paths. `names` says where each path lies, and `order` where each point is among all."""
     if len(paths) == 1:
         return paths[0]
 

@@ -13,6 +13,7 @@ from pajax.analysis.glasses.overlaps import Overlap, overlap
 from pajax.analysis.thermal.at_steps import estimate_at
 from pajax.analysis.thermal.estimates import Estimates
 from pajax.analysis.thermal.reweighting import lowest_needed, reweight
+from pajax.records.paths import CEILING
 from pajax.records.run import Run
 from pajax.simulation.another_effort import compared, differences, disagreement, least_error_ratio
 from pajax.simulation.another_start import Heating, missed_phase
@@ -29,11 +30,11 @@ def relevant_steps(runs: Run, request: Request) -> Run:
     """Drop the ceilings below the energies that the wanted betas need, so that the diagnosis ignores them."""
     if not runs.system.under_ceiling:
         return runs
-    return first_steps(runs, int((-runs.betas[0] >= lowest_needed(runs, request.betas.max())).sum()))
+    return first_steps(runs, int((CEILING.ceilings(runs.betas[0]) >= lowest_needed(runs, request.betas.max())).sum()))
 
 
 def results_of(runs: Run, request: Request, with_overlap: bool) -> tuple[Estimates, Overlap | None]:
-    if runs.system.under_ceiling or runs.system.under_umbrella:
+    if not runs.system.path.steps_are_results:
         return reweight(relevant_steps(runs, request), request.betas), None
     estimates = estimate_at(runs, request.steps_in(runs))
     return estimates, overlap(runs, betas=request.betas) if with_overlap and runs.pairs else None
@@ -41,7 +42,7 @@ def results_of(runs: Run, request: Request, with_overlap: bool) -> tuple[Estimat
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """Nothing is analysed until it is asked for."""
+    """One model's runs with their checks. Nothing is analysed until it is asked for."""
 
     request: Request
     protocol: Protocol
@@ -72,7 +73,7 @@ class Sample:
 
     @functools.cached_property
     def doubts(self) -> list[Doubt]:
-        """Of the checks and of the diagnosis."""
+        """The doubts of the checks and of the diagnosis."""
         runs = while_populated(relevant_steps(self.runs, self.request))
         with np.errstate(all="ignore"):
             return [*self.failed_checks, *(doubt_of(each, runs, self.request.betas) for each in findings_of(runs))]
@@ -82,9 +83,9 @@ class Sample:
 
     @property
     def runs_needed(self) -> int:
-        """An error is itself uncertain, and must be met by as much, lest a lucky one end the work."""
+        """An error is itself uncertain, and must be met by that margin, so that a lucky one does not end the work."""
         count = self.protocol.runs
-        blocks = count <= FEW_RUNS and self.protocol.betas is not None
+        blocks = count <= FEW_RUNS and self.runs.system.path.has_betas
         uncertainty = (2 * (BLOCKS - 1 if blocks else max(1, count - 1))) ** -0.5
         worst = max(self.shortfalls.values(), default=0) * (1 + uncertainty)
         if (worst <= 1 and (blocks or count >= _ENOUGH_RUNS)) or (math.isinf(worst) and count >= _ENOUGH_RUNS):

@@ -18,9 +18,9 @@ from pajax._arrays import stacked, tracing_defaults
 from pajax._checks import as_key, checked_strengths, finite_array, key_words
 from pajax._threefry import folded_in
 from pajax.execution.staging import is_staged
+from pajax.methods.more_bits import with_enough_bits
 from pajax.methods.options import Options
 from pajax.methods.samples import as_samples, checked_model
-from pajax.methods.widening import with_enough_bits
 from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.updates import CLUSTERS, LAZY
 from pajax.models.protocol import Model
@@ -31,16 +31,19 @@ from pajax.simulation.drawn_samples import disorder_average_of
 from pajax.simulation.reporting import Reporter
 from pajax.simulation.request import OF_THE_OVERLAP, Request, turned_on_by, wanted_points
 from pajax.simulation.result import Simulation, of_all_paths
-from pajax.simulation.task import Plane, Task, TooLong, carried_out
+from pajax.simulation.streams import Stream
+from pajax.simulation.task import Plane, Task, TooLong, simulate_path
 
 _CHOSEN = ("population", "sweeps", "dwell", "runs", "strengths", "umbrella", "resampling")
-_FOR_PATHS = 2**32 - 3  # no run, sample or stage has this number
 _KEPT_NUMBERS = 2**20  # of a Target's final states, in each run
-_LEAST_GLASS, _MOST_MEAN = 16, 0.3  # rows of a term; and its mean factor over their size
+# A term looks like a glass's if it has so many rows, and the mean of its factors is below this share of their spread.
+_LEAST_GLASS, _MOST_MEAN = 16, 0.3
 
 
 def _with_local_move(model: Model, update: Any) -> Model:
-    """Metropolis in a fixed order is not ergodic everywhere, and is slow at a small β. The lazy kind is neither."""
+    """The model with the lazy kind of Metropolis, since a fixed order is not always ergodic, and is
+    slow at a small β.
+    """
     if not isinstance(model, Hamiltonian):
         if update is not None:
             raise ValueError("update is for spin models: give a Target its own move, or none")
@@ -72,7 +75,7 @@ def _may_take_clusters(model: Model, moving: Mapping[str, Any]) -> bool:
 
 
 def _warn_of_a_glass(model: Model, request: Request) -> None:
-    """Its magnetization has no order, so these errors are most likely meant for the overlap."""
+    """A glass's magnetization does not order, so errors asked of it are most likely meant for the overlap."""
     names = sorted(request.errors.keys() & {"correlation_length", "binder", "susceptibility"})
     if not names or not isinstance(model, Hamiltonian) or model.order is not None:
         return
@@ -86,7 +89,10 @@ def _warn_of_a_glass(model: Model, request: Request) -> None:
 
 
 def _along(task: Task, work: Callable[[Task], Simulation], spent: float) -> Simulation:
-    """A path must end with a result, or the earlier ones would be lost, on which so many seconds were `spent`."""
+    """Works along one path.
+
+    Once seconds were `spent` on earlier paths it must give a result, or theirs would be lost.
+    """
     try:
         return work(task)
     except (TooLong, KeyboardInterrupt) as reason:
@@ -185,7 +191,7 @@ def simulate(
         several, left = len(distinct) > 1, (deadline - time.monotonic()) / (len(distinct) - number)
         names.append(", ".join(f"{name} = {value:g}" for name, value in at.items()))
         task = Task(
-            np.asarray(folded_in(folded_in(words, _FOR_PATHS), number) if several or drawn else words),
+            np.asarray(folded_in(Stream.PATHS.key_from(words), number) if several or drawn else words),
             request.only(path_of.ravel() == number),
             options | ({"strengths": at} if at else {}),
             time.monotonic() + left,
@@ -194,7 +200,7 @@ def simulate(
             update is None and not drawn and _may_take_clusters(samples[0], moving),
             plane,
         )
-        work = functools.partial(carried_out, samples=[each.at(at) for each in samples], listed=bool(axes))
+        work = functools.partial(simulate_path, samples=[each.at(at) for each in samples], listed=bool(axes))
         work = functools.partial(disorder_average_of, draw=functools.partial(draw, at)) if drawn else work
         paths.append(_along(task, work, time.monotonic() - start if paths else 0))
         if any(doubt.kind == INTERRUPTED.kind for doubt in paths[-1].doubts):

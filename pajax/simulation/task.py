@@ -14,25 +14,27 @@ from pajax._text import duration
 from pajax._threefry import folded_in
 from pajax.analysis.diagnosis import diagnose
 from pajax.execution.checkpoint import Checkpoint, finished_runs
-from pajax.execution.processes import as_the_first_has_it
+from pajax.execution.processes import broadcast_from_first_process
 from pajax.io.merging import concatenated
 from pajax.models.protocol import Model
 from pajax.records.status import totals_doubt
 from pajax.simulation import planning
 from pajax.simulation.doubt import NO_PILOT, Doubt, covered
-from pajax.simulation.plan_file import PlanFile, agreed, move_of, with_move
-from pajax.simulation.production import Production, is_too_long, with_first_runs
+from pajax.simulation.plan_file import PlanFile, agreed_by_all_processes, move_of, with_move
+from pajax.simulation.production import Production, is_too_long
 from pajax.simulation.protocol import Protocol, Protocols
 from pajax.simulation.remedies import explained
 from pajax.simulation.reporting import Reporter
 from pajax.simulation.request import BY_ERRORS, Request
 from pajax.simulation.result import Simulation, in_doubt, verdict_of
 from pajax.simulation.sample import Sample, relevant_steps, results_of
+from pajax.simulation.streams import Stream
 from pajax.simulation.survey import Allowance, Survey, survey
 
-_PILOT = 2**32 - 1  # no run or sample has this number
-_PILOTS_SHARE, _FIRST_RUNS_SHARE = 0.3, 0.25  # of the time that is left. The checks of those runs take as long again
-_LEAST_PILOTS_SECONDS, _LEAST_RUNS_SECONDS = 0.5, 2  # for all paths together, however much compiling has taken
+# Shares of the time that is left. The checks of the first runs take as long as those runs do.
+_PILOTS_SHARE, _FIRST_RUNS_SHARE = 0.3, 0.25
+# All paths together get at least these seconds, however long compiling has taken.
+_LEAST_PILOTS_SECONDS, _LEAST_RUNS_SECONDS = 0.5, 2
 
 
 class TooLong(ValueError):
@@ -41,7 +43,7 @@ class TooLong(ValueError):
 
 @dataclasses.dataclass
 class Plane:
-    """What the paths of one call share."""
+    """What the paths of one call share, where it covers a plane of β and strengths."""
 
     paths: int
     latest: tuple[Protocol, float] | None = None  # the last plan that a pilot gave, and its seconds for a run
@@ -50,6 +52,8 @@ class Plane:
 
 @dataclasses.dataclass(frozen=True)
 class Task:
+    """What `simulate` is to do along one path."""
+
     key: np.ndarray
     request: Request
     options: dict[str, Any]
@@ -64,7 +68,7 @@ class Task:
 
     def surveyed(self, samples: list[Model], request: Request) -> Survey:
         end = (now := time.monotonic()) + _PILOTS_SHARE * (self.deadline - now)
-        key = np.asarray(folded_in(self.key, _PILOT))
+        key = Stream.PILOT.key_from(self.key)
         time_for_it = Allowance(end, _LEAST_PILOTS_SECONDS / self.plane.paths)
         return survey(key, samples, request, time_for_it, self.free_move, self.options)
 
@@ -74,27 +78,30 @@ class Task:
 
 
 def _resume(task: Task, production: Production, store: PlanFile, protocols: list[Protocol]) -> int:
-    """From the runs that are there. Gives the number that was planned."""
+    """Starts from the runs that a checkpoint has, and gives the number of runs that it had planned."""
     for number, protocol in enumerate(protocols):
         Checkpoint(store.folder_of(number, protocol), protocol.job(0))  # which refuses another model
     if more := task.unrecorded(protocols[0]):
-        protocols = [with_first_runs(each.followed_by(options=each.options | more)) for each in protocols]
+        protocols = [each.followed_by(options=each.options | more).with_first_runs() for each in protocols]
         protocols[0].job(0)  # which refuses what their path cannot record, while the plan is still whole
         store.write(protocols, store.seconds_a_run)
     there = min(finished_runs(store.folder_of(*each)) for each in enumerate(protocols))
-    runs = as_the_first_has_it(min(protocols[0].runs, max(there, with_first_runs(protocols[0]).runs)))
+    runs = broadcast_from_first_process(min(protocols[0].runs, max(there, protocols[0].with_first_runs().runs)))
     production.begin([dataclasses.replace(each, runs=runs) for each in protocols])
     production.samples = [
         dataclasses.replace(sample, seconds_a_run=max(sample.seconds_a_run, seconds))  # loading them was quicker
-        for sample, seconds in zip(production.samples, as_the_first_has_it(store.seconds_a_run), strict=True)
+        for sample, seconds in zip(production.samples, broadcast_from_first_process(store.seconds_a_run), strict=True)
     ]
     return protocols[0].runs if math.isinf(task.deadline) else 0
 
 
 def _planned(task: Task, production: Production, samples: list[Model]) -> tuple[Protocol, float]:
-    """With its seconds for a run. A path with no time for a pilot borrows the last one's plan, and stays in doubt."""
+    """A protocol and its seconds for a run.
+
+    A path with no time for a pilot borrows the last plan, and stays in doubt.
+    """
     plane, start = task.plane, time.monotonic()
-    if plane.latest and as_the_first_has_it(task.deadline - start < plane.planning_seconds):
+    if plane.latest and broadcast_from_first_process(task.deadline - start < plane.planning_seconds):
         lent, seconds = plane.latest
         # A checkpoint keeps none of it, so that a later call with more time makes the pilot.
         production.doubts, production.store, production.with_checks = [NO_PILOT], None, False
@@ -109,14 +116,16 @@ def _planned(task: Task, production: Production, samples: list[Model]) -> tuple[
 
 
 def _begin(task: Task, production: Production, samples: list[Model], listed: bool) -> None:
-    """With a budget, from runs that are small enough for it."""
+    """Plans and makes the first runs. If the time is limited, they are made small enough for it."""
     protocol, seconds_a_run = _planned(task, production, samples)
-    if is_too_long(seconds := as_the_first_has_it(len(samples) * protocol.runs * seconds_a_run), task.deadline):
+    if is_too_long(
+        seconds := broadcast_from_first_process(len(samples) * protocol.runs * seconds_a_run), task.deadline
+    ):
         raise TooLong(
             f"this would take about {duration(seconds)} here: ask for larger errors or a smaller system, or set "
             "seconds= to take what that time gives"
         )
-    protocol, left = with_first_runs(protocol), task.deadline - time.monotonic()
+    protocol, left = protocol.with_first_runs(), task.deadline - time.monotonic()
     allowed = _FIRST_RUNS_SHARE * max(left, _LEAST_RUNS_SECONDS / task.plane.paths)
     if (share := allowed / (len(samples) * protocol.runs * seconds_a_run)) < 1:
         protocol = planning.scaled_to_budget(protocol, share)
@@ -126,7 +135,7 @@ def _begin(task: Task, production: Production, samples: list[Model], listed: boo
         )
         for n, each in enumerate(samples)
     ]
-    protocols = agreed(protocols if listed else [protocol])
+    protocols = agreed_by_all_processes(protocols if listed else [protocol])
     task.reporter.say("Making and checking the first runs", min(seconds, max(left, 0)))
     if production.store:
         production.store.doubts = list(production.doubts)
@@ -135,9 +144,9 @@ def _begin(task: Task, production: Production, samples: list[Model], listed: boo
 
 
 def _doubts_of(sample: Sample, alone: bool) -> list[Doubt]:
-    """Beside those of the diagnosis."""
+    """The doubts that do not come from the diagnosis."""
     job, doubts = sample.protocol.job(0), [explained(sample.protocol, each, alone) for each in sample.failed_checks]
-    huge = job.rounding_doubt() or (totals_doubt(sample.runs) if job.model.may_stay_huge else None)
+    huge = job.rounding_doubt() or (totals_doubt(sample.runs) if job.model.may_have_huge_energies else None)
     return [Doubt("rounding", huge), *doubts] if huge else doubts
 
 
@@ -162,8 +171,8 @@ def _simulation(production: Production, listed: bool) -> Simulation:
     )
 
 
-def carried_out(task: Task, samples: list[Model], listed: bool) -> Simulation:
-    """For one model, or for `listed` samples, each of which is to reach the errors."""
+def simulate_path(task: Task, samples: list[Model], listed: bool) -> Simulation:
+    """The result for one model, or for `listed` samples, each of which is to reach the errors."""
     store, planned_runs = task.store(), 0
     production = Production(task.request, task.deadline, store, task.reporter, alone=not listed)
     with store.in_turn() if store else contextlib.nullcontext():

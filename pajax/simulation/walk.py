@@ -9,19 +9,23 @@ from scipy.special import softmax
 from pajax._arrays import float_dtype
 from pajax.analysis.findings import LATENT_HEAT_CAPACITY
 from pajax.execution.costs import Cost
-from pajax.models.paths import Point
 from pajax.records.parts import Tuning
+from pajax.records.paths import Point
 from pajax.records.umbrellas import Umbrella
 from pajax.simulation.survey import Pacing
 from pajax.tuning.pilot import Pilot
 from pajax.tuning.relaxation import Relaxation, relax
 
-_OVERLAP, _LONGEST_STEP = 0.6, 0.5  # of a step; and its limit over the slope, where all replicas are alike
-_CONVEX_MARGIN, _SOFTENING = 3, 0.7  # the stiffness over the entropy's curvature; and what one step leaves of it
-_SLIP_WIDTH, _SLIP_SHIFT = 1.6, 3  # in spreads of the step before, beyond which replicas have slipped from under it
+_OVERLAP = 0.6  # the histogram overlap of a step
+_LONGEST_STEP = 0.5  # as a share of the slope. It limits a step where all replicas are alike
+_CONVEX_MARGIN = 3  # where the entropy is convex, the stiffness is so many times its curvature
+_SOFTENING = 0.7  # one step leaves at least this share of the stiffness
+# Replicas have slipped from under the umbrella if they spread or fall by so many spreads of the step before.
+_SLIP_WIDTH, _SLIP_SHIFT = 1.6, 3
 _STIFFENING, _MOST_SLIPS = 4, 3
-_ACCEPTED, _BLOCKS = (0.55, 0.8), (2, 128)  # the limits of each
-_SAME_LEVEL = 1e-5  # of an energy
+_ACCEPTED = (0.55, 0.8)  # a block is halved or doubled when its acceptance leaves this range
+_BLOCKS = (2, 128)  # the fewest and the most sweeps in a block
+_SAME_LEVEL = 1e-5  # energies that differ by a smaller share are one level
 
 
 class Station(NamedTuple):
@@ -41,25 +45,25 @@ _START = Station(0, 0, 0, 0, _BLOCKS[0], None, None, None)  # type: ignore[arg-t
 
 
 def _energies(pilot: Pilot) -> np.ndarray:
-    return pilot.sight.observed["energy"].astype(float)
+    return pilot.latest.observed["energy"].astype(float)
 
 
 def _level_spacing(energies: np.ndarray) -> float:
-    """Infinite if they are all the same."""
+    """The usual gap between these energies, or infinity if they are all the same."""
     gaps = np.diff(np.sort(energies))
     gaps = gaps[gaps > _SAME_LEVEL * abs(energies).max()]
     return float(np.median(gaps)) if len(gaps) else math.inf
 
 
 def _stiffness(here: Station, size: int) -> float:
-    """From the curvature of the entropy, which is the stiffness less 1 / spread²."""
+    """The next stiffness, from the curvature of the entropy, which is the present stiffness less 1 / spread²."""
     curvature = here.stiffness - 1 / here.spread**2 if here.spread else 0
     least = here.slope**2 / (LATENT_HEAT_CAPACITY * size)  # keeps c below that of two phases
     return max(-curvature, _CONVEX_MARGIN * curvature, _SOFTENING * here.stiffness, least)
 
 
 def _next_point(pilot: Pilot, here: Station, stiffness: float, wanted_beta: float) -> Point:
-    """Its β is 0, since only the whole walk shows which betas its points can stand for."""
+    """The next point of the walk. Its β is 0, since only the whole walk shows which betas its points can stand for."""
 
     def at(slope: float, centre: float = here.energy) -> Point:
         return Point(0.0, pilot.point.strengths, Umbrella(stiffness**0.5, centre, slope, here.block))  # type: ignore[arg-type]
@@ -79,7 +83,7 @@ def _station(pilot: Pilot, relaxation: Relaxation, cost: Cost) -> Station:
     assert pilot.point.umbrella is not None
     (inverse_width, centre, slope, block), energies = map(float, pilot.point.umbrella), _energies(pilot)
     stiffness = inverse_width**2
-    mean, accepted = float(np.nan_to_num(energies.mean(), posinf=0)), pilot.sight.acceptance
+    mean, accepted = float(np.nan_to_num(energies.mean(), posinf=0)), pilot.latest.acceptance
     if stiffness and relaxation.lags[-1] >= block:
         block = np.clip(block * 2.0 ** (np.searchsorted(_ACCEPTED, accepted) - 1), *_BLOCKS)
     slope = max(0, slope + stiffness * (mean - centre))
@@ -87,7 +91,7 @@ def _station(pilot: Pilot, relaxation: Relaxation, cost: Cost) -> Station:
 
 
 class Walk:
-    """It anneals in β up to the slope at which the umbrella `opens`."""
+    """Anneals a pilot in β up to the slope at which the umbrella `opens`, and under the umbrella from there on."""
 
     def __init__(self, pilot: Pilot, pacing: Pacing, opens: float, wanted_beta: float) -> None:
         self._pilot, self._pacing, self._opens, self.wanted_beta = pilot, pacing, opens, wanted_beta

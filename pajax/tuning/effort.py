@@ -13,16 +13,16 @@ from pajax._arrays import tracing_defaults
 from pajax._checks import checked_betas, finite_array, key_words, whole_number
 from pajax.execution.staging import is_staged
 from pajax.methods.by_step import strengths_by_step
+from pajax.methods.more_bits import with_enough_bits
 from pajax.methods.samples import checked_model
-from pajax.methods.widening import with_enough_bits
-from pajax.models.paths import Point
 from pajax.models.spin_model import AnyModel
+from pajax.records.paths import Point
 from pajax.tuning.pilot import Pilot
 from pajax.tuning.relaxation import relax
 
 
 def sweeps_needed(pilot: Pilot, path: Point, sweeps: int, longest: int) -> np.ndarray:
-    """At each point but the first, up to a factor. The pilot sweeps at least so often, and for at most `longest`."""
+    """The sweeps that each point but the first needs, up to a factor. The pilot makes from `sweeps` to `longest`."""
     points, need = [jax.tree.map(operator.itemgetter(step), path) for step in range(len(path.beta))], []
     pilot.begin(points[0])
     for point in points[1:]:

@@ -11,11 +11,11 @@ from pajax._arrays import float_dtype
 from pajax.models.target import Target
 from pajax.records.parts import Tuning
 
-REPLICAS_A_DIMENSION = 10  # from which a dense matrix is worth its noise
-_WORTH_A_MATRIX = 2  # the ratio of the correlation's eigenvalues, beyond noise, for which its products pay
+REPLICAS_A_DIMENSION = 10  # with fewer, a dense mass matrix would be mostly noise
+_WORTH_A_MATRIX = 2  # a dense matrix pays if the correlation's eigenvalues differ by this factor, beyond noise
 _ACCEPTANCE = {True: 0.75, False: 0.35}  # with a gradient, and without
-_LEAST_INSIDE = 0.45  # of the trajectories; near 1 / e, where their distance squared for each gradient is largest
-_CLEARLY_BETTER = 0.05  # an acceptance, than another
+_LEAST_INSIDE = 0.45  # the share of the trajectories that meet no wall. Near 1 / e they get furthest for their cost
+_CLEARLY_BETTER = 0.05  # a difference between two acceptance rates
 _LONGEST, _MOST_TRIALS = 128, 25
 _KNOTS = 64
 _WIDEST = 6  # half ranges between the quartiles, at which heavy tails are cut
@@ -64,13 +64,13 @@ def _diagonal_of_equal_volume(root: np.ndarray) -> np.ndarray:
 
 
 def from_knots(knots: list[Tuning]) -> Tuning:
-    """The last knot is repeated, so that most tunings of a target have one shape and share their programs."""
+    """Joins knots into one tuning. The last is repeated, so that most tunings have one shape and share programs."""
     knots = [*knots, *knots[-1:] * (-len(knots) % _KNOTS)]
     return jax.tree.map(lambda *parts: np.stack([part[0] for part in parts]), *knots)
 
 
 class Tuner:
-    """Each point starts from the settings of the one before."""
+    """Tunes a move at one point after another. Each point starts from the settings of the one before."""
 
     def __init__(self, target: Target, population: int) -> None:
         self._hamiltonian, self._knots = _has_gradient(target), list[Tuning]()
@@ -84,7 +84,7 @@ class Tuner:
         return self._step_size * (1 + 1 / length) / (1 + 1 / self._length)
 
     def _with(self, length: int) -> Tuning:
-        """The same at every knot, in the shape that the frozen tuning will have."""
+        """The present settings at every knot, in the shape that the frozen tuning will have."""
         betas, scales, step_sizes = (
             np.asarray(part, float_dtype())[None] for part in (self._beta, self._scale, self._step_size_for(length))
         )
@@ -107,36 +107,36 @@ class Tuner:
         weights = np.mean(np.abs(after.log_weights.astype(float) - before.log_weights)) ** 2
         return math.sqrt(jumps * (weights if weights > 0 else jumps)) / (length + 1)
 
-    def _with_fitted_step(self, sight: Any, sweep: Callable[[Tuning], Any]) -> tuple[Any, Any]:
-        """The sights before and after the last trial."""
+    def _with_fitted_step(self, seen: Any, sweep: Callable[[Tuning], Any]) -> tuple[Any, Any]:
+        """Fits the step size, and gives the pilot's measurements before and after the last trial."""
         for _ in range(_MOST_TRIALS):
-            before, sight = sight, sweep(self.latest)
+            before, seen = seen, sweep(self.latest)
             # A wall stops long trajectories, however fine their steps are. So it has a looser limit of its own.
-            inside = max(1 - sight.beyond_a_wall, 1e-3)
-            excess = min(float(sight.acceptance) / inside - _ACCEPTANCE[self._hamiltonian], inside - _LEAST_INSIDE)
+            inside = max(1 - seen.beyond_a_wall, 1e-3)
+            excess = min(float(seen.acceptance) / inside - _ACCEPTANCE[self._hamiltonian], inside - _LEAST_INSIDE)
             self._step_size *= math.exp(2 * excess)
             if abs(excess) < 0.1:
                 break
-        return before, sight
+        return before, seen
 
-    def adapt(self, beta: float, sight: Any, sweep: Callable[[Tuning], Any]) -> None:
-        """`sweep(tuning)` moves the pilot once, and gives its new sight."""
-        root = _root_of_covariance(sight.positions, self._scale)
+    def adapt(self, beta: float, seen: Any, sweep: Callable[[Tuning], Any]) -> None:
+        """Tunes the move for this β. `sweep(tuning)` moves the pilot once, and gives its new measurement."""
+        root = _root_of_covariance(seen.positions, self._scale)
         # Correlations can mislead, as those of a cluster that turns and drifts. A diagonal matrix may then do better.
         scales = [root, _diagonal_of_equal_volume(root)] if root.ndim == 2 and np.tril(root, -1).any() else [root]
         self._beta, self._scale = beta, scales[-self._misled]
-        before, sight = self._with_fitted_step(sight, sweep)
+        before, seen = self._with_fitted_step(seen, sweep)
         if len(scales) > 1:
             own, self._scale = sweep(self.latest), scales[1 - self._misled]
             other = sweep(self.latest)
             self._misled ^= bool(other.acceptance > own.acceptance + _CLEARLY_BETTER)
             self._scale = scales[self._misled]
-            before, sight = self._with_fitted_step(other, sweep)
+            before, seen = self._with_fitted_step(other, sweep)
         if self._hamiltonian:
-            progress = {self._length: self._progress(before, sight, self._length)}
+            progress = {self._length: self._progress(before, seen, self._length)}
             for length in {max(1, self._length // 2), min(_LONGEST, 2 * self._length)} - {self._length}:
-                before, sight = sight, sweep(self._with(length))
-                progress[length] = self._progress(before, sight, length)
+                before, seen = seen, sweep(self._with(length))
+                progress[length] = self._progress(before, seen, length)
             best = max(progress, key=progress.__getitem__)
             self._step_size, self._length = self._step_size_for(best), best
         self._knots.append(self.latest)

@@ -22,19 +22,19 @@ from pajax._xla import available_devices, jit_for
 from pajax.annealing.recording import observe
 from pajax.annealing.settings import Settings
 from pajax.annealing.state import State, Step
-from pajax.annealing.step import population_of
-from pajax.execution.budget import ROOM
+from pajax.annealing.weighing import population_of
+from pajax.execution.budget import STEPS_PER_CPU_CALL
 from pajax.execution.costs import Cost, sweep_cost
 from pajax.execution.devices import programs
 from pajax.execution.job import Job
 from pajax.execution.transfer import records_on_host
 from pajax.methods.options import Options
-from pajax.models.paths import COSTS, Point, Population
 from pajax.models.protocol import Model
 from pajax.models.target import Target
+from pajax.records.columns import BEYOND_A_WALL
 from pajax.records.parts import Tuning
+from pajax.records.paths import Point, Population
 from pajax.records.status import AnnealError, raise_on_status
-from pajax.records.system import BEYOND_A_WALL
 from pajax.records.umbrellas import Umbrella
 from pajax.records.words import pack_codes
 from pajax.tuning.moves import Tuner
@@ -72,9 +72,9 @@ class Leg(NamedTuple):
         return Point(xp.where(self.cools, position, self.last.beta), strengths)
 
 
-def _next_position(kept: Callable[[Any], float], now: Any, limit: Any, wanted: float) -> tuple[Any, bool]:
+def _next_position(overlap_at: Callable[[Any], float], now: Any, limit: Any, wanted: float) -> tuple[Any, bool]:
     """The largest step that keeps the wanted overlap, and whether even the smallest possible one does not."""
-    if kept(limit) >= wanted:
+    if overlap_at(limit) >= wanted:
         return limit, False
     real = float_dtype()
     integer = np.dtype(f"int{8 * real.itemsize}")
@@ -84,16 +84,16 @@ def _next_position(kept: Callable[[Any], float], now: Any, limit: Any, wanted: f
 
     # Positive floats are ordered like their bit patterns, so bisecting those works on every scale.
     patterns = range(0, int(real.type(2 * (limit - now)).view(integer)), 2 ** (np.finfo(real).nmant - _STEP_BITS))
-    too_long = bisect.bisect(patterns, False, key=lambda each: not kept(reached(each)) >= wanted)
+    too_long = bisect.bisect(patterns, False, key=lambda each: not overlap_at(reached(each)) >= wanted)
     position = reached(patterns[max(0, too_long - 1)]) if patterns else now
     least = max(np.nextafter(now, limit), now + np.finfo(real).tiny)
     return max(position, least), position < least
 
 
-class Sight(NamedTuple):
-    """A population, with the replicas along axis 0."""
+class PilotMeasurement(NamedTuple):
+    """What a pilot sees of its population after a step. The arrays have the replicas along axis 0."""
 
-    kept: AnyArray  # the histogram overlap of the step that was just taken
+    histogram_overlap: AnyArray  # of the step that was just taken
     acceptance: AnyArray
     beyond_a_wall: float  # the share of a tuned move's trajectories that ended there
     log_weights: AnyArray  # that the step into this point would give the replicas now
@@ -115,7 +115,7 @@ def _of_each_replica(models: Model, states: State, settings: Settings, tunes: bo
 
 def _log_weights(models: Model, states: State, now: Point, then: Point, settings: Settings) -> tuple[Array, Array]:
     model, state = _only_run((models, states))
-    return COSTS[settings.system.path](population_of(model, state, settings), now, then).log_weights(np.True_)
+    return settings.system.path.costs(population_of(model, state, settings), now, then).log_weights(np.True_)
 
 
 def _roughness(models: Target, states: State, beta: Array, settings: Settings) -> Array:
@@ -135,7 +135,7 @@ def _half_replaced(models: Model, states: State, replica: PyTree, settings: Sett
 
 
 class Pilot:
-    """Its `sight` is what it saw last. A `Target` with no move is tuned at every point that it goes to.
+    """`latest` is its latest measurement. A `Target` with no move is tuned at every point that it goes to.
 
     It takes its steps with the program of the runs, so runs with its population and options compile nothing.
     """
@@ -151,8 +151,10 @@ class Pilot:
         in_temperatures: bool = False,
         **options: Any,
     ) -> None:
-        """Of the betas, only the first and the last count. One that only `searches` for low states does not warn where
-        rounding spoils a `Target`'s density, and notes that it `is_rough` instead.
+        """Only the first and the last of the betas count.
+
+        A pilot that only `searches` for low states does not warn where rounding spoils a `Target`'s density. It notes
+        that it `is_rough` instead.
         """
         self._searches, self._in_temperatures, self.is_rough = searches, in_temperatures, False
         self._tuner = Tuner(model, population) if isinstance(model, Target) and not model.move else None
@@ -164,7 +166,7 @@ class Pilot:
         self.settings, self._first_beta = job.settings, job.schedule.betas[0]
         self._use(job)
         self._visits, self._betas = 0, list[float]()
-        self._state = self._programs.begin(self._programs.place(job.keys), self._models, job.landmarks)[0]
+        self._state = self._programs.begin(self._programs.place(job.keys), self._models, job.probe_betas)[0]
         self.seconds = 0.0  # that the last visit took
         self.worked = 0.0  # seconds in all visits but the first, which compiles
         self.doubt: str | None = None  # about rounding
@@ -172,7 +174,7 @@ class Pilot:
     def _use(self, job: Job) -> None:
         self._job, self._programs = job, programs(job.settings, available_devices()[:1])
         if not jax.config.values["jax_disable_jit"]:
-            self._programs = self._programs.compiled_for(job, 1, ROOM)[0]
+            self._programs = self._programs.compiled_for(job, 1, STEPS_PER_CPU_CALL)[0]
         self._models = self._programs.place(job.models)
 
     def _compiled(self, function: Callable, **fixed: Any) -> Callable:
@@ -185,7 +187,7 @@ class Pilot:
 
     @property
     def latest_knot(self) -> Tuning | None:
-        """Of the move, at the point where it is."""
+        """The settings of the tuned move at the present point."""
         return self._tuner.latest if self._tuner else None
 
     @property
@@ -193,47 +195,47 @@ class Pilot:
         return self._tuner is not None
 
     def sweep_cost(self) -> Cost:
-        """With the move as it is now."""
+        """What a sweep costs with the move as it is now."""
         model = self.model.with_tuning(self._tuner.latest) if self._tuner else self.model
         return sweep_cost(self.settings.engine, model)
 
     def log_weights(self, now: Point, then: Point) -> tuple[AnyArray, AnyArray]:
-        """That a step would give the replicas: the largest, and each less that."""
+        """The log-weights that a step would give the replicas: the largest, and each replica's less that."""
         now, then = self._completed(now), self._completed(then)
         if not self.settings.system.thermal:
             return jax.device_get(self._compiled(_log_weights)(now, then))
         with np.errstate(all="ignore"):
             population = Population(self.model, None, self._measured, np.True_)  # type: ignore[arg-type]
-            return COSTS[self.settings.system.path](population, now, then).log_weights(np.True_)
+            return self.settings.system.path.costs(population, now, then).log_weights(np.True_)
 
-    def _kept_at(self, point: Point) -> float:
+    def _overlap_at(self, point: Point) -> float:
         """The histogram overlap of a step to this point; NaN if it would fail."""
         offset, log_weights = self.log_weights(self.point, point)
         with np.errstate(all="ignore"):
             weights = np.exp(log_weights - log_weights.max())
             return float(np.minimum(weights / weights.mean(), 1).mean() + 0 * offset)
 
-    def _look(self, sweeps: int, idle: bool = False, trial: Tuning | None = None) -> Sight:
+    def _look(self, sweeps: int, idle: bool = False, trial: Tuning | None = None) -> PilotMeasurement:
         models, start = self._models, time.monotonic()
         if self._tuner:
             models = models.with_tuning(stacked([trial or self._tuner.latest]))
         entry = Step(np.int32(self._visits), self.point, np.int32(sweeps), np.bool_(idle), {}, np.int32(1))
-        entries = jax.tree.map(lambda leaf: np.full(ROOM, leaf), entry)
+        entries = jax.tree.map(lambda leaf: np.full(STEPS_PER_CPU_CALL, leaf), entry)
         self._state, records = self._programs.advance(self._state, models, entries, np.int32(1))
         seen = self._compiled(_of_each_replica, tunes=self._sees_positions)()
         self._measured, observed, positions = jax.tree.map(np.asarray, seen)
         records = records_on_host(records, slice(1), slice(1))
-        status, kept, acceptance = (records[n][0, 0] for n in ("status", "histogram_overlap", "acceptance"))
+        status, overlap, acceptance = (records[n][0, 0] for n in ("status", "histogram_overlap", "acceptance"))
         raise_on_status(np.pad([status], (len(self._betas) - 1, 0)), np.array(self._betas), None, self._in_temperatures)
         offset, log_weights = self.log_weights(self._earlier, self.point)
         beyond_a_wall = float(np.mean(self._measured.get(BEYOND_A_WALL, 0))) / max(sweeps, 1)
-        self.sight = Sight(kept, acceptance, beyond_a_wall, offset + log_weights, observed, positions)
+        self.latest = PilotMeasurement(overlap, acceptance, beyond_a_wall, offset + log_weights, observed, positions)
         self._visits, self.seconds = self._visits + 1, time.monotonic() - start
         self.worked += self.seconds * (self._visits > 1)
-        return self.sight
+        return self.latest
 
     def _completed(self, point: Point) -> Point:
-        """In the types that the program takes. If that has an umbrella, a point in β gets one that is closed."""
+        """The point in the types that the program takes. If that has an umbrella, a point in β gets a closed one."""
         umbrella = point.umbrella or (Umbrella(0, 0, 0, 0) if self.settings.system.under_umbrella else None)  # type: ignore[arg-type]
         beta, strengths, reals = jax.tree.map(float_dtype().type, (point.beta, point.strengths, umbrella))
         return Point(beta, strengths, umbrella and reals._replace(block=np.int32(umbrella.block)))
@@ -261,16 +263,16 @@ class Pilot:
             warnings.warn(doubt, stacklevel=2)
 
     def go(self, point: Point, sweeps: int = 0) -> None:
-        """Resample for the next point, and sweep there. `kept` is then the histogram overlap of that step."""
+        """Resample for the next point, and sweep there. `histogram_overlap` is then that of the step."""
         self._earlier = self.point
         self._set(point)
-        self.kept = float(self._look(0 if self._tuner else sweeps).kept)
+        self.histogram_overlap = float(self._look(0 if self._tuner else sweeps).histogram_overlap)
         self._check_rounding()
         self._retune(sweeps)
 
     def _retune(self, sweeps: int) -> None:
         if self._tuner:
-            self._tuner.adapt(self.point.beta, self.sight, lambda trial: self._look(1, trial=trial))
+            self._tuner.adapt(self.point.beta, self.latest, lambda trial: self._look(1, trial=trial))
             self.sweep(sweeps)
 
     def jump(self, point: Point, sweeps: int = 0) -> None:
@@ -281,11 +283,11 @@ class Pilot:
         self._retune(sweeps)
 
     def restart(self) -> None:
-        """After an `AnnealError`, from the states that it had."""
+        """Lets it go on from the states that it had before an `AnnealError`."""
         self._state = self._state._replace(status=self._programs.place(np.zeros(1, np.int8)))
 
     def stop_tuning(self, model: Model) -> None:
-        """From now on it makes the frozen move of this version of its model."""
+        """Makes the frozen move of this version of the model from now on."""
         if self._tuner:
             self._tuner = None
             self._use(dataclasses.replace(self._job, models=stacked([model])))
@@ -313,8 +315,8 @@ class Pilot:
             replica = pack_codes(replica, len(self.model.structure.space))
         self._state = self._state._replace(replicas=self._programs.place(self._compiled(_half_replaced)(replica)))
 
-    def sweep(self, count: int) -> Sight:
-        """A step to the same point copies each replica once, so replicas keep their places."""
+    def sweep(self, count: int) -> PilotMeasurement:
+        """Sweeps at the present point. That step copies each replica once, so the replicas keep their places."""
         return self._look(count)
 
     @property
@@ -323,7 +325,7 @@ class Pilot:
 
     def furthest(self, at: Callable[[Any], Point], start: Any, limit: Any, overlap: float) -> tuple[Any, bool]:
         """The last position to which a step keeps this share of the replicas, and whether even the nearest does not."""
-        return _next_position(lambda position: self._kept_at(at(position)), start, limit, overlap)
+        return _next_position(lambda position: self._overlap_at(at(position)), start, limit, overlap)
 
     def along(self, leg: Leg, overlap: float, sweeps: int = 0, most_steps: int = 10_000) -> Iterator[Point]:
         """Goes to the end of the leg in steps that keep this share of the replicas, and stops at each."""

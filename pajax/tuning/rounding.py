@@ -27,7 +27,10 @@ def roughness(target: Target, states: PyTree, beta: Array) -> Array:
 
 
 def _is_the_same_in_64_bits(target: Target, beta: float) -> bool:
-    """Its functions are traced again for that. They may name a dtype, or read arrays that have changed since."""
+    """Whether tracing it again in 64 bits gives the same density.
+
+    Its functions may name a dtype, or read changed arrays.
+    """
 
     def densities(states: PyTree) -> np.ndarray:
         forms = jax.eval_shape(Target.probe_states, target)

@@ -11,11 +11,11 @@ from jax import Array
 from pajax._arrays import AnyArray, float_dtype, is_traced, tracing_defaults
 from pajax._checks import checked_strengths, finite_array, key_words, whole_number
 from pajax.execution.staging import is_staged
+from pajax.methods.more_bits import with_enough_bits
 from pajax.methods.samples import checked_model
-from pajax.methods.widening import with_enough_bits
-from pajax.models.paths import Point
 from pajax.models.protocol import Model
 from pajax.models.spin_model import AnyModel
+from pajax.records.paths import Point
 from pajax.records.status import AnnealError
 from pajax.tuning.pilot import Leg, NoWayOn, Pilot
 

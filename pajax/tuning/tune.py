@@ -8,9 +8,9 @@ from jax import Array
 from pajax._arrays import tracing_defaults
 from pajax._checks import checked_betas, key_words, whole_number
 from pajax.execution.staging import is_staged
-from pajax.methods.widening import with_enough_bits
-from pajax.models.paths import Point
+from pajax.methods.more_bits import with_enough_bits
 from pajax.models.target import Target
+from pajax.records.paths import Point
 from pajax.tuning.pilot import Pilot
 from pajax.tuning.relaxation import relax
 

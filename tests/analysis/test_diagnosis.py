@@ -51,7 +51,7 @@ def test_a_wrong_sample_or_move_shows_as_drift(sampled_at, move_factor):
     runs = annealed(sampled_at, move_factor)
     for some in (runs, runs[:2], runs[0]):
         (finding,) = pajax.diagnose(some).findings
-        assert finding.remedy == "check" and "Raise" not in finding and finding.steps[-1] == 18
+        assert (finding.kind, finding.remedy) == ("wrong_move", "check") and finding.steps[-1] == 18
         assert "Check that sample" in finding and pajax.estimate(some).doubtful[-1]
 
 
@@ -77,7 +77,7 @@ def test_a_collapse_marks_the_betas_before_it_in_tables_and_plots():
 
 
 @pytest.mark.slow
-def test_a_first_order_transition_is_named_and_no_huge_population_advised():
+def test_a_first_order_transition_is_named_with_its_own_remedy():
     runs = pajax.ensemble(KEY, pajax.potts((12, 12), 10), np.linspace(0, 1.6, 81), runs=4, population=2000, sweeps=10)
     finding = pajax.diagnose(runs).findings[0]
-    assert (finding.kind, finding.remedy) == ("first_order", "ceiling") and "population R to" not in finding
+    assert (finding.kind, finding.remedy) == ("first_order", "ceiling")

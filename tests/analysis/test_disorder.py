@@ -9,7 +9,9 @@ import pytest
 
 import pajax
 from pajax import Measurement
-from pajax.records.sameness import fingerprints, first_occurrences
+from pajax.records.identity import Identity
+from pajax.records.parts import Origin
+from pajax.records.samples import fingerprints, first_occurrences
 from tests.reference import all_states, assert_agrees, assert_identical, boltzmann, bound, lattice_energies
 
 KEY, BETAS = jax.random.key(0), np.linspace(0, 0.9, 7)
@@ -98,13 +100,17 @@ def test_stack_merges_a_sample_that_comes_twice_or_refuses_it(runs, tmp_path):
     assert np.isnan(pajax.overlap(pajax.load(tmp_path / "part.npz"), pairs="across").observables["square"].value).all()
 
 
+def origin_with(couplings):
+    return Origin._make([None] * len(Origin._fields))._replace(identity=Identity({"couplings": couplings}, None, None))
+
+
 def test_fingerprints_forgive_rounding_but_not_one_changed_bond():
     for seed in range(20):
         generator = np.random.default_rng(seed)
         couplings = generator.normal(size=(50, generator.integers(20, 3000))).astype(np.float32)
         flipped = couplings * np.where(abs(couplings) == abs(couplings).max(1, keepdims=True), -1, 1)
         rounded = np.nextafter(couplings, np.float32(9))
-        parts = [fingerprints({"couplings": c, "probe": c[:, :0]}) for c in (couplings, flipped, rounded[::-1])]
+        parts = [fingerprints(origin_with(c)) for c in (couplings, flipped, rounded[::-1])]
         assert first_occurrences(parts).tolist() == [*range(100), *range(49, -1, -1)]
 
 
@@ -113,10 +119,11 @@ def test_energy_and_link_overlap_show_poor_equilibration_of_gaussian_samples(run
     assert "Katzgraber" not in pajax.diagnose(runs[:9]).summary
     # The populations of half the beta, as if they lagged behind.
     lagging = dataclasses.replace(runs, betas=2 * runs.betas)
-    assert "fail the test of Katzgraber" in pajax.diagnose(lagging).findings[0]
+    first, *others = pajax.diagnose(lagging).findings
+    assert first.kind == "link_test" and "fail the test of Katzgraber" in first
     traits = runs.origin.traits._replace(couplings=np.sign(runs.origin.traits.couplings))
     bimodal = dataclasses.replace(lagging, origin=runs.origin._replace(traits=traits))
-    assert "Katzgraber" not in str(pajax.diagnose(bimodal).findings)
+    assert list(pajax.diagnose(bimodal).findings) == others
 
 
 @pytest.mark.slow

@@ -58,8 +58,10 @@ def test_diagnose_names_large_steps_and_overlaps_from_large_families():
     text = " ".join(pajax.diagnose(runs).findings)
     assert "number of steps" in text and 'pairs="across"' in text
     assert "of 2 run(s) have a family above R/2" in text
-    assert "R/2)" not in str(pajax.diagnose(dataclasses.replace(runs, largest_family=runs.largest_family * 0)))
-    assert "across" not in str(pajax.diagnose(dataclasses.replace(runs, pairs=None)))
+    smaller = " ".join(pajax.diagnose(dataclasses.replace(runs, largest_family=runs.largest_family * 0)).findings)
+    assert "overlaps within a run come from a few large families, and weighting" in smaller
+    kinds = [{each.kind for each in pajax.diagnose(r).findings} for r in (runs, dataclasses.replace(runs, pairs=None))]
+    assert kinds[0] - kinds[1] == {"related_pairs"}
 
 
 @pytest.mark.slow

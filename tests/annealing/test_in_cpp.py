@@ -11,10 +11,10 @@ import pytest
 import pajax
 from pajax._arrays import enable_x64, float_dtype, stacked
 from pajax._threefry import random_words
-from pajax.annealing import drift, dwelling, measuring, recording, weighing
+from pajax.annealing import diagnostics, drift, dwelling, measuring, recording, weighing
 from pajax.annealing.state import State
 from pajax.methods.options import Options
-from pajax.models.paths import Costs
+from pajax.records.paths import Costs
 from pajax.records.status import Status
 from tests.reference import assert_identical, compiled_programs
 
@@ -113,7 +113,7 @@ def test_summaries_and_their_sums_over_visits(settings):
         ours, total = both(dwelling.with_visit, settings, total, new, np.full(DRAWS, number, np.int32), dwell)
         assert_alike(in_units(ours), in_units(total))
     assert_identical(*both(recording.lowest_replica, settings, observables["energy"], ends))
-    assert_alike(*both(recording.mean_of_living, settings, generator.normal(size=(DRAWS, settings.slots)), ends))
+    assert_alike(*both(diagnostics.mean_of_living, settings, generator.normal(size=(DRAWS, settings.slots)), ends))
 
 
 def test_random_words_are_the_same(monkeypatch):

@@ -15,7 +15,7 @@ from pajax.engines.xla.acceptance import (
 )
 from pajax.engines.xla.block import Block
 from pajax.records.words import unpack_codes
-from tests.reference import bound
+from tests.reference import bound, words_by_replica
 
 ONES = "ffffffff " * 4
 PI = ("243f6a88 85a308d3 13198a2e 03707344", "a4093822 299f31d0 082efa98 ec4e6c89")
@@ -63,7 +63,7 @@ def test_slices_hold_the_chosen_replicas(tiles, words, lanes):
     chosen = np.random.default_rng(0).integers(tiles * lanes * 32, size=96)
     tile = jax.jit(packing.take_tile)(packed, chosen)
     slices = jax.jit(packing.tile_to_slices)(tile)
-    spins = bits_of(packing.words_by_replica(packed)).reshape(-1, 32 * words)[chosen]
+    spins = bits_of(words_by_replica(packed)).reshape(-1, 32 * words)[chosen]
     np.testing.assert_array_equal(bits_of(slices).reshape(32 * words, 96).T, spins)
     np.testing.assert_array_equal(jax.jit(packing.slices_to_tile)(slices), tile)
     rows = packing.take_words(jnp.asarray(packed), jnp.asarray(chosen))

@@ -15,7 +15,7 @@ from pajax._xla import compiler_options
 from pajax.engines import blocks
 from pajax.engines.protocol import Sweeps
 from pajax.models.spaces import States
-from pajax.records.system import UMBRELLA
+from pajax.records.paths import UMBRELLA
 from pajax.records.umbrellas import Umbrella
 from tests.reference import FALSE_ALARM, as_words, chi_square_p, prepared
 

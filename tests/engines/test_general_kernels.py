@@ -11,7 +11,8 @@ import pajax
 from pajax import Term
 from pajax._arrays import float_dtype
 from pajax.models.unrolling import NotUnrolled, unrolled
-from pajax.records.system import CEILING, term_column
+from pajax.records.columns import term_column
+from pajax.records.paths import CEILING
 from tests.reference import as_words, assert_agrees, assert_boltzmann, boltzmann, prepared, sweeper
 
 RNG = np.random.default_rng(0)

@@ -9,7 +9,7 @@ import pytest
 import pajax
 from pajax.engines.xla import acceptance, dense_bonds, lookup, real_bonds
 from pajax.models.moves.local import Metropolis
-from pajax.records.system import term_column
+from pajax.records.columns import term_column
 from tests.reference import as_words, assert_boltzmann, boltzmann, bound, kernels_of, prepared, sweeper
 
 SEEDS, QUICK = range(32), (0, 2, 5, 11)

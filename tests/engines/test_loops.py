@@ -6,7 +6,7 @@ import pytest
 
 import pajax
 from pajax import Loop, Term
-from pajax.records.system import CEILING
+from pajax.records.paths import CEILING
 from tests.reference import all_states, as_words, assert_agrees, assert_boltzmann, boltzmann, sweeper
 
 RNG, COUNT, ARROWS = np.random.default_rng(0), 2**14, (1, 1, -1, -1)

@@ -9,7 +9,7 @@ import pytest
 
 import pajax
 from pajax import Flip, Proposal, Term
-from pajax.records.system import CEILING
+from pajax.records.paths import CEILING
 from tests.reference import as_words, assert_boltzmann, boltzmann, prepared, sweeper
 
 COUNT, RING = 2**14, np.array([[i, (i + 1) % 7] for i in range(7)])

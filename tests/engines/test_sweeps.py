@@ -9,7 +9,6 @@ import pajax
 from pajax._loops import Stride
 from pajax.engines.protocol import Strides, Sweeps
 from pajax.engines.xla import tiles
-from pajax.engines.xla.packing import words_by_replica
 from tests.reference import (
     all_states,
     as_words,
@@ -21,6 +20,7 @@ from tests.reference import (
     lattice_energies,
     prepared,
     sweeper,
+    words_by_replica,
 )
 
 RNG = np.random.default_rng(0)

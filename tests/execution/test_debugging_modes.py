@@ -47,4 +47,4 @@ def test_strict_dtype_promotion_changes_nothing(kind):
 def test_a_nan_likelihood_is_told_to_be_infinite_and_not_to_be_dropped():
     with pytest.raises(pajax.AnnealError, match=r"return \+inf.*biased") as failure:
         pajax.ensemble(KEY, well(lambda x: -jnp.log(x + 2)), BETAS, runs=16, population=8, sweeps=1)
-    assert 0 < failure.value.runs.ok.sum() < 16 and "runs.ok" not in str(failure.value)
+    assert 0 < failure.value.runs.ok.sum() < 16 and str(failure.value).endswith("would give a biased result.")

@@ -113,7 +113,7 @@ def test_the_progress_bar_shows_time_left_only_when_asked(capsys):
         ({"runs": 0}, ValueError, "runs must be at least 1"),
         ({"batch_size": 0}, ValueError, "batch_size must be at least 1"),
         ({"model": []}, ValueError, "empty list"),
-        ({"model": [SAMPLES[0], pajax.ferromagnet((2, 8))]}, ValueError, r"model\[1\].*share their graph"),
+        ({"model": [SAMPLES[0], pajax.ferromagnet((2, 8))]}, ValueError, "sample 1 differs from sample 0 in its sites"),
         ({"memory_limit": 1000}, MemoryError, "or set memory_limit"),
         ({"memory_limit": "16G"}, ValueError, "number of bytes"),
         ({"runs": 2 * 10**9}, MemoryError, r"need about [\d,.]+ GB"),

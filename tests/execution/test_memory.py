@@ -62,7 +62,7 @@ def test_what_other_tasks_of_the_group_use_is_subtracted_but_not_cached_files(
 def test_a_job_is_refused_by_what_xla_needs_unless_the_user_says_otherwise(monkeypatch):
     model, options = pajax.ferromagnet((8, 8)), {"population": 4096, "sweeps": 1}
     job, device = Options(**options).job((), as_samples(model)[0], [0, 0.1], None), (jax.devices()[0],)
-    needed = programs(job.settings, device).compiled_for(job, 1, budget.ROOM)[1]
+    needed = programs(job.settings, device).compiled_for(job, 1, budget.STEPS_PER_CPU_CALL)[1]
     monkeypatch.setattr(budget, "device_memory", lambda device: needed)
     assert budget.plan_budget(job, 1, None, device).batch == 1
     with pytest.raises(MemoryError, match="needs about"):

@@ -12,7 +12,7 @@ import pytest
 
 import pajax
 from pajax.execution import budget, driver
-from pajax.records.jobs import widened
+from pajax.records.jobs import with_columns_of
 from tests.io.formats.jobs import BETAS, JOBS, JOBS_2, KEY, MODELS, SMALL, annealed, checkpointed, planned
 from tests.io.formats.write import numbers
 from tests.reference import assert_agrees, assert_identical
@@ -71,7 +71,7 @@ def pinned(pattern, quick=""):
 
 def job_of(path):
     """Its name in `jobs.py`."""
-    return re.sub("(microcanonical|extended)-", r"\1 ", path.stem.removeprefix("checkpoint-"))
+    return re.sub("(microcanonical|extended|umbrella)-", r"\1 ", path.stem.removeprefix("checkpoint-"))
 
 
 def test_this_release_is_pinned():
@@ -83,10 +83,14 @@ def assert_is_kept(runs, finished):
     if finished.best_energy is None:
         assert np.isposinf(runs.best_energy).all()
         runs = dataclasses.replace(runs, best_energy=None, best_state=None)
-    finished = widened(finished, runs.system)
-    if not any(leaf.any() for leaf in jax.tree.leaves(finished.origin.identities)):
-        assert not any(leaf.any() for leaf in jax.tree.leaves(runs.origin.identities))
-        runs = dataclasses.replace(runs, origin=runs.origin._replace(identities=finished.origin.identities))
+    finished = with_columns_of(finished, runs.system)
+    if not any(leaf.any() for leaf in jax.tree.leaves(finished.origin.identity[1:])):
+        assert not any(leaf.any() for leaf in jax.tree.leaves(runs.origin.identity[1:]))
+        _, tables, functions = finished.origin.identity
+        runs = dataclasses.replace(
+            runs,
+            origin=runs.origin._replace(identity=runs.origin.identity._replace(tables=tables, functions=functions)),
+        )
     if (bins := runs.histogram) and not finished.histogram.sample.size:
         assert not bins.sample_blocks.any()
         empty = bins._replace(sample=bins.sample[:, :, :0], sample_blocks=bins.sample_blocks[:, :, :0])
@@ -115,7 +119,7 @@ def test_runs_saved_by_a_release_open_whole(path):
     np.testing.assert_allclose(numbers(pajax.load(path)), expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize("path", [case for case in pinned("*.npz", "ising") if "microcanonical" not in case.id])
+@pytest.mark.parametrize("path", [case for case in pinned("*.npz", "ising") if case.values[0].stem in MODELS])
 def test_runs_saved_by_a_release_extend_and_merge(path):
     warm, model = pajax.load(path), MODELS[path.stem]
     dwell = 2 if path.stem == "alloy" else 1
@@ -157,6 +161,14 @@ def test_a_released_plan_is_followed_and_only_its_checks_are_new(path, tmp_path)
     assert result.reached and set(folder.glob("**/sample-*/*.npz")) == before
     expected = json.loads(path.with_name("plans.json").read_text())[path.name]
     np.testing.assert_allclose(result.estimates.energy.value, expected, 1e-9)
+
+
+@pytest.mark.parametrize("path", pinned("results/*.npz"))
+def test_results_saved_by_a_release_open_whole(path):
+    result, expected = pajax.load(path), json.loads((path.parents[1] / "plans.json").read_text())[path.stem]
+    np.testing.assert_array_equal(result.estimates.energy.value, expected)
+    np.testing.assert_allclose(result.estimates.derive(lambda a: a.log_z).error, result.estimates.log_z.error)
+    assert result.reached and "Reached" in str(result) and "population annealing" in result.protocol
 
 
 @pytest.mark.slow

@@ -7,9 +7,8 @@ from hypothesis import assume
 from hypothesis import strategies as st
 
 import pajax
-from pajax.records.sameness import same_model
 from tests.generated.drawing import DISCRETE, ENGINES, generated, hamiltonians, reals
-from tests.reference import assert_agrees, assert_identical, known
+from tests.reference import assert_agrees, assert_identical, known, same_model
 
 KEY, BETAS = jax.random.key(0), np.linspace(0, 1, 6)
 JOB = {"population": 64, "sweeps": 2, "batch_size": 1, "keep": "all"}

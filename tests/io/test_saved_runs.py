@@ -100,7 +100,8 @@ def test_merged_runs_of_different_sizes_are_weighted_by_their_populations(small,
 
 def test_merge_says_why_it_refuses(small):
     first, other = small[0], jax.device_get(small[1])
-    signature = other.origin.signature | {"couplings": -other.origin.signature["couplings"]}
+    identity = other.origin.identity
+    identity = identity._replace(parameters=identity.parameters | {"couplings": -identity.parameters["couplings"]})
 
     def with_system(**change):
         return dataclasses.replace(other, system=dataclasses.replace(other.system, **change))
@@ -108,7 +109,7 @@ def test_merge_says_why_it_refuses(small):
     for second, message in (
         (small[:3], "run 0 of argument 1 is the same run as run 0 of argument 0"),
         (dataclasses.replace(other, betas=2 * other.betas), "different schedule"),
-        (dataclasses.replace(other, origin=other.origin._replace(signature=signature)), "different model.*couplings"),
+        (dataclasses.replace(other, origin=other.origin._replace(identity=identity)), "different model.*couplings"),
         (with_system(graph=pajax.ferromagnet((2, 8)).graph), "different model: a 2x8"),
         (with_system(pairing=None), "overlap=False"),
     ):

@@ -12,8 +12,8 @@ import pajax
 from pajax import Term
 from pajax.engines.layout import Layout
 from pajax.methods.samples import checked_model
-from pajax.records.sameness import same_model
-from tests.reference import all_states, assert_agrees, boltzmann, known, prepared
+from pajax.records.columns import TWIST
+from tests.reference import all_states, assert_agrees, boltzmann, known, prepared, same_model
 
 KEY, GRID = jax.random.key(0), pajax.lattice((3, 4))
 EDGES, SITES, BETAS = GRID.edges, np.arange(12)[:, None], np.linspace(0, 0.6, 7)
@@ -119,7 +119,7 @@ def test_any_term_that_bears_a_rotation_has_a_helicity_modulus(name):
 
 @pytest.mark.parametrize("bond", [lambda s, t: -s[0] * t[0], lambda s, t: -jnp.sign(s @ t), lambda s, t: s @ t + s[1]])
 def test_an_axis_or_a_step_gives_no_helicity_modulus(bond):
-    assert "(twist)" not in prepared(written(pajax.unit_vectors(2), bond))[1].system.columns
+    assert TWIST not in prepared(written(pajax.unit_vectors(2), bond))[1].system.columns
 
 
 WAVES = np.random.default_rng(2).normal(size=(5, 2))

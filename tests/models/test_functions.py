@@ -12,8 +12,7 @@ import pytest
 import pajax
 from pajax import Term
 from pajax.models import identity
-from pajax.records.sameness import same_model
-from tests.reference import assert_agrees, known
+from tests.reference import assert_agrees, known, same_model
 
 KEY, SPHERE = jax.random.key(0), pajax.unit_vectors(3)
 

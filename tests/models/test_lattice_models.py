@@ -9,6 +9,7 @@ import scipy.special
 import scipy.stats
 
 import pajax
+from pajax.records.paths import CEILING
 from tests.reference import (
     FALSE_ALARM,
     as_words,
@@ -111,7 +112,7 @@ def test_sweeps_keep_the_boltzmann_distribution(name, engine):
 def test_sweeps_under_a_ceiling_keep_all_allowed_states_equally_likely(name):
     model, _, _, energies = enumerated(name)
     ceiling = float(np.median(energies))
-    assert_invariant(name, model, -ceiling, (energies <= ceiling) / (energies <= ceiling).sum(), "ceiling")
+    assert_invariant(name, model, -ceiling, (energies <= ceiling) / (energies <= ceiling).sum(), CEILING)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -9,9 +9,8 @@ import pytest
 
 import pajax
 from pajax import Term
-from pajax.records.sameness import same_model
-from pajax.records.system import term_column
-from tests.reference import assert_agrees, assert_thermodynamics, boltzmann, known, prepared, sweeper
+from pajax.records.columns import term_column
+from tests.reference import assert_agrees, assert_thermodynamics, boltzmann, known, prepared, same_model, sweeper
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 GRID, SITES = pajax.lattice((3, 3)), np.arange(9)[:, None]

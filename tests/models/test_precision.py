@@ -76,7 +76,7 @@ def test_only_a_loss_that_no_kernel_avoids_gets_a_message():
         (pajax.spin_glass(np.random.default_rng(0).normal(size=(2, 4, 4))), 100),
     ):
         assert doubt_of(model, beta) is None
-    assert not prepared_job(hard_squares(4), 3).model.may_stay_huge
+    assert not prepared_job(hard_squares(4), 3).model.may_have_huge_energies
 
 
 def test_a_formula_of_vectors_is_judged_by_its_own_size():

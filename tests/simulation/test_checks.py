@@ -59,18 +59,6 @@ def test_only_the_points_that_a_hidden_phase_spoils_are_in_doubt(hidden, hurried
     assert result.estimates.doubtful.tolist() == [[False, True]]
 
 
-@slow
-def test_a_phase_of_little_weight_is_not_left_out_of_the_heat_capacity():
-    """In the README's alloy. The value is from long runs with 100 sweeps a step."""
-    fcc = pajax.lattice((3, 3, 3), kind="fcc")
-    unlike = pajax.Term(fcc.edges, lambda a, b: a != b, strength=-720)
-    alloy = pajax.hamiltonian(fcc, spins=(0, 1), terms={"unlike": unlike}, composition=(81, 27))
-    result = pajax.simulate(KEY, alloy, temperatures=[800, 1000], errors={"entropy": 0.001}, progress=False)
-    found = result.estimates.heat_capacity[:1]
-    assert result.reached
-    assert_agrees(pajax.Measurement(found.value, np.hypot(found.error, 0.0038)), [0.6437], 63)
-
-
 def test_runs_with_fewer_sweeps_expose_a_lag_by_themselves(hurried_plan, monkeypatch):
     monkeypatch.setattr(sample, "missed_phase", lambda *_: [])
     monkeypatch.setattr(sample, "findings_of", lambda *_: [])

@@ -121,7 +121,7 @@ def test_a_hard_sample_gets_more_effort_and_is_never_dropped(result, monkeypatch
     monkeypatch.setattr(pieces, "for_each_sample", doubts)
     monkeypatch.setattr(pieces, "_FOR_HARD_SAMPLES", ((1, 1), (1, 2), (1, 3)))
     found = simulated({"overlap.binder": 1})
-    assert found.samples == 64 and found.diagnosis.doubtful_samples == (0, 32) and "2 were" in found.protocol.remark
+    assert found.samples == 64 and found.diagnosis.doubtful_samples == (0, 32) and "2 failed" in found.protocol.remark
     assert not found.reached and found.overlap.doubtful.all()
 
 

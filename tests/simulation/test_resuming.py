@@ -71,7 +71,7 @@ def test_rejected_runs_are_named_and_their_keys_are_not_used_again(monkeypatch, 
     monkeypatch.setattr(sample, "findings_of", strict)
     monkeypatch.setattr(remedies, "rounded_up", lambda *_: 1024)
     result = simulated(checkpoint=tmp_path)
-    assert "1 set of trial runs, all discarded" in " ".join(str(result.protocol).split())
+    assert "1 set of trial runs, which we discarded" in " ".join(str(result.protocol).split())
     keys = [pajax.load(path).origin.key.tobytes() for path in tmp_path.glob("*/finished-*")]
     assert len(set(keys)) == len(keys) > len(result.runs)
     np.testing.assert_array_equal(pajax.ensemble(**result.protocol.arguments, batch_size=1).log_q, result.runs.log_q)

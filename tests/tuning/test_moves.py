@@ -77,7 +77,7 @@ def test_a_checkpoint_of_simulate_holds_the_tuning(tmp_path, monkeypatch):
     monkeypatch.setattr("pajax.simulation.task.survey", None)
     error = float(first.estimates.log_z.error[0]) / 1.5
     second = pajax.simulate(KEY, AWKWARD, errors={"log_z": error}, checkpoint=tmp_path, progress=False)
-    assert second.reached and "heat_capacity" not in str(second) and "Hamiltonian Monte Carlo" in str(second.protocol)
+    assert second.reached and "heat_capacity" in str(second) and "Hamiltonian Monte Carlo" in str(second.protocol)
     assert_identical(second.runs[: len(first.runs)], first.runs)
     assert_agrees(second.estimates.log_z[0], AWKWARD_LOG_Z, len(second.runs))
 

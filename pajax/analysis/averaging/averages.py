@@ -24,11 +24,13 @@ from pajax.analysis.averaging.jackknife import (
 )
 from pajax.analysis.averaging.measurement import Measurement, of_samples
 from pajax.analysis.averaging.weighting import accumulated_log_z, first_log_z, relative_log_z, weighted_q
+from pajax.records.columns import from_columns
+from pajax.records.paths import THERMAL
 from pajax.records.run import Run
-from pajax.records.system import THERMAL, System, from_columns
+from pajax.records.system import System
 
 PER_SPIN = ("energy", "magnetization")
-REPLICAS_A_STATE = 14  # which miss a given state once in a million times
+REPLICAS_A_STATE = 14  # with so many replicas for each state, a given state is missed once in a million times
 _ROUNDING = 1e-12
 Source = TypeVar("Source")
 
@@ -97,7 +99,7 @@ class Averages:
 def averages_from(
     betas: AnyArray, common_log_z: AnyArray, own_log_z: AnyArray, raw: AnyArray, centred: AnyArray, system: System
 ) -> Averages:
-    """From normalised moments about zero, and about some point near the mean."""
+    """Averages from normalised moments: `raw` ones about zero, and `centred` ones about some point near the mean."""
     xp = namespace((centred, own_log_z))
     central = shifted(centred, -centred[..., 1])
     # Rounding must not leave an even moment below zero.
@@ -109,7 +111,7 @@ def averages_from(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Replicates:
-    """Averages of all the data, if they are pooled, and of its parts along a leading axis."""
+    """Averages of all the data, and the jackknife's versions of them along a leading axis, which give the errors."""
 
     whole: Any  # `Averages` or `PairAverages`. None: the parts are the runs themselves, for a plain mean
     parts: Any  # else each leaves out one unit
@@ -151,7 +153,7 @@ def derived(function: Callable[[Any], AnyArray], replicates: Replicates, sample_
 
 
 def _about_zero(moments: AnyArray, centre: AnyArray) -> AnyArray:
-    """An infinite mean, as of an energy with forbidden states at β = 0, stays infinite."""
+    """Moments about zero, from those about the centre. An infinite mean, as of forbidden states at β = 0, stays so."""
     xp = namespace((moments, centre))
     centre = xp.broadcast_to(centre, moments.shape[:-1])
     first_order = xp.broadcast_to(np.arange(moments.shape[-1]) == 1, moments.shape)
@@ -159,7 +161,7 @@ def _about_zero(moments: AnyArray, centre: AnyArray) -> AnyArray:
 
 
 def _run_moments(runs: Run) -> AnyArray:
-    """`(M, T, K, P + 1)`, each run about its own centre."""
+    """The moments of each run about its own centre, as `(M, T, K, P + 1)`."""
     recorded = runs.moments
     sums = power_sums(runs.population_size, real(recorded.sums).sum(2), recorded.scale)
     return sums / sums[..., :1]
@@ -213,10 +215,11 @@ def block_replicates(runs: Run, run_weights: AnyArray) -> Replicates:
 
 
 def _with_unseen_replica(runs: Run, run_weights: AnyArray, seen: Averages) -> Averages:
-    """Replicas that all agree have no spread, yet a rarer state may matter: at a low temperature it is all of c.
+    """The averages with one more replica that differs, at the steps where all replicas agree.
 
-    The one more replica differs by the last spread that was seen, or by NaN if there never was one. But if the
-    first replicas were so many that they held every state, then what they agreed on is exact.
+    Such a step has no spread, yet a rarer state may matter: at a low temperature it is all of c. The added replica
+    differs by the last spread that was seen, or by NaN if there never was one. But if the first replicas were so many
+    that they held every state, what they agreed on is exact.
     """
     xp, recorded = namespace(runs), runs.moments
     spread = xp.where((recorded.sums[..., 1] > 0).any(2), real(recorded.scale), 0).max(0)

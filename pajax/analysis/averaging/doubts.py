@@ -3,8 +3,6 @@
 The limits are tuned on other sizes and seeds than those of the table in docs/diagnosis.md, which checks them.
 """
 
-import math
-
 from pajax._arrays import AnyArray, namespace
 from pajax.analysis.averaging.inputs import real
 from pajax.analysis.averaging.jackknife import as_units
@@ -38,13 +36,14 @@ def _window(runs: Run) -> int:
 
 
 def _from_then_on(mask: AnyArray, earlier: int = 0) -> AnyArray:
-    """ln Z and the families carry a fault to all later betas. The first population is as it was drawn."""
+    """Marks all steps from the first marked one on, since ln Z and the families carry a fault to all later betas."""
     xp = namespace(mask)
     steps = xp.arange(len(mask))
     return mask.any() & (steps >= xp.maximum(xp.argmax(mask) - earlier, ~mask[0]))
 
 
 def share(sizes: AnyArray, runs: Run) -> AnyArray:
+    """The mean over the runs of a family size, as a share of the population."""
     return (real(sizes) / runs.population_size).mean(0)
 
 
@@ -54,10 +53,10 @@ def resampling_noise(steps: AnyArray) -> AnyArray:
 
 
 def slowness(runs: Run) -> AnyArray:
-    """ρ_t over that with perfect sweeps. A step then adds the variance of its weights, which what it keeps tells."""
-    xp, kept = namespace(runs), real(runs.histogram_overlap).mean(0)
-    losses = 1 / kept - 1 if runs.system.under_ceiling else xp.expm1(2 * math.pi * (1 - kept) ** 2)
-    return (runs.rho_t.mean(0) / (losses.cumsum() + resampling_noise(xp.arange(len(kept))))).max()
+    """The largest ratio of ρ_t to that with perfect sweeps, with which each step adds only the variance of τ."""
+    variances = runs.system.path.weight_variance(real(runs.histogram_overlap).mean(0))
+    ideal = variances.cumsum() + resampling_noise(namespace(runs).arange(len(variances)))
+    return (runs.rho_t.mean(0) / ideal).max()
 
 
 def _needs_few_families(runs: Run) -> AnyArray:
@@ -72,7 +71,7 @@ def few_families(runs: Run) -> AnyArray:
 
 
 def before_a_collapse(runs: Run) -> AnyArray:
-    """A family that takes over within a few steps was too rare just before."""
+    """The steps just before one family takes over, in which that family was too rare."""
     xp, size = namespace(runs), share(runs.rho_t, runs)
     steps = xp.arange(len(size))
     later = size[xp.minimum(steps + _window(runs), len(size) - 1)]
@@ -101,7 +100,7 @@ def drift_scores(runs: Run, window: int) -> AnyArray:
 
 
 def drifting(runs: Run) -> AnyArray:
-    """Where few families have not yet made the drift's own error unsound."""
+    """The steps from which the sweeps drift. Those with few families are left out, since their errors are unsound."""
     window, sound = _window(runs), ~few_families(runs)
     single = drift_scores(runs, 1)
     several = drift_scores(runs, window) if window > 1 else single

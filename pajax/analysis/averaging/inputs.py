@@ -9,16 +9,17 @@ import numpy as np
 
 from pajax._arrays import AnyArray, PyTree, is_traced, namespace, tracing_defaults
 from pajax._checks import FOR_DERIVATIVES
-from pajax.records.parts import EXTINCT_LOG_Q
-from pajax.records.run import BY_STEP, Run, checked_runs, common_path
-from pajax.records.sameness import constants, fingerprints, first_occurrences, same_model, share_one_schedule
+from pajax.records.identity import same_model
+from pajax.records.parts import Origin
+from pajax.records.run import BY_STEP, Run, checked_runs, common_path, share_one_schedule
+from pajax.records.samples import constants, fingerprints, first_occurrences
 from pajax.records.status import raise_on_failure
 
 Result = TypeVar("Result")
 
 
 def real(array: AnyArray) -> AnyArray:
-    """The widest floats to be had."""
+    """The array in the widest floats to be had."""
     return namespace(array).asarray(array, dtype=float)
 
 
@@ -42,7 +43,7 @@ def _require_one_job(runs: Run) -> None:
         raise ValueError(
             "the runs have different betas or strengths, so they cannot be weighted together: analyse each alone"
         )
-    if not same_model(runs.origin.model, jax.tree.map(lambda leaf: leaf[:1], runs.origin.model)):
+    if not same_model(runs.origin.identity, jax.tree.map(lambda leaf: leaf[:1], runs.origin.identity)):
         raise ValueError(
             "the runs belong to different models, so they cannot be weighted together. For disorder samples "
             "the last leading axis must be the runs of one sample: use runs[:, None] if there is one each"
@@ -70,9 +71,7 @@ def for_each_sample(function: Callable[[Run], Result], runs: Any, traceable: boo
 
 def while_populated(runs: Run) -> Run:
     """M runs, without the ceilings that are too low for all of them."""
-    if not runs.system.under_ceiling:
-        return runs
-    return first_steps(runs, (runs.log_q > EXTINCT_LOG_Q / 2).sum(1).max())
+    return first_steps(runs, runs.system.path.populated_steps(runs))
 
 
 def first_steps(runs: Run, steps: int) -> Run:
@@ -87,18 +86,22 @@ def path_of(runs: Run) -> dict[str, AnyArray]:
     return jax.tree.map(real, common_path(runs))
 
 
+def _first_origin(runs: Run) -> Origin:
+    return jax.tree.map(lambda leaf: leaf[0], runs.origin)
+
+
 def fingerprint_of(runs: Run) -> np.ndarray:
-    """Of M runs of one model."""
-    return fingerprints({name: values[0] for name, values in runs.origin.signature.items()})
+    """The fingerprint of the one model that these M runs share."""
+    return fingerprints(_first_origin(runs))
 
 
 def constants_of(runs: Run) -> dict[str, AnyArray]:
-    """Of M runs of one model."""
-    return constants({name: values[0] for name, values in runs.origin.signature.items()})
+    """The parameters with no disorder, of the one model that these M runs share."""
+    return constants(_first_origin(runs))
 
 
 def refuse_repeated_samples(parts: list[np.ndarray]) -> None:
-    """From the fingerprints of each part's samples."""
+    """Raises if two parts hold the same sample. Each part is the fingerprints of its samples."""
     first, part = first_occurrences(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
     for sample in np.flatnonzero(first != np.arange(len(first))):
         raise ValueError(

@@ -14,7 +14,7 @@ BLOCKS = 64
 
 
 def sums_without_each(terms: AnyArray) -> AnyArray:
-    """Along axis 0. Built from both ends, because total minus term cancels when one term dominates."""
+    """Each sum along axis 0 that leaves one term out. Total minus term would cancel where one term dominates."""
     xp = namespace(terms)
     zero = xp.zeros_like(terms[:1])
     before, after = xp.cumsum(terms[:-1], axis=0), xp.cumsum(terms[:0:-1], axis=0)[::-1]
@@ -36,7 +36,7 @@ def ratio_without_each(numerators: AnyArray, weights: AnyArray) -> tuple[AnyArra
 
 
 def jackknife_error(without_each: AnyArray) -> AnyArray:
-    """For exchangeable units."""
+    """The jackknife's error, from the estimates that each leave out one of several equal units."""
     xp, units = namespace(without_each), len(without_each)
     if units < 2:
         return xp.full(without_each.shape[1:], xp.nan)
@@ -44,7 +44,7 @@ def jackknife_error(without_each: AnyArray) -> AnyArray:
 
 
 def block_error(value: AnyArray, without_each: AnyArray, shares: AnyArray) -> AnyArray:
-    """For blocks of unequal size. With equal shares it is the usual jackknife."""
+    """The jackknife's error for blocks of unequal size. With equal shares it is the usual one."""
     xp = namespace((value, without_each))
     return xp.sqrt(((1 - trailing(shares, without_each)) * (without_each - value[None]) ** 2).sum(0))
 
@@ -66,7 +66,7 @@ def fewer_blocks(values: AnyArray) -> AnyArray:
 
 
 def as_units(values: AnyArray, weights: AnyArray) -> AnyArray:
-    """`(M, T, B, ...)` times weights `(M, T)`, as `(units, T, ...)`."""
+    """Weights the blocks of all runs, `(M, T, B, ...)`, and lists them as the jackknife's units, `(units, T, ...)`."""
     values = fewer_blocks(values)
     runs, steps, blocks = values.shape[:3]
     weighted = namespace((values, weights)).swapaxes(trailing(weights, values) * values, 1, 2)

@@ -71,11 +71,11 @@ def optional_module(name: str, extra: str) -> Any:
 
 
 def _clashes(name: str, columns: Collection[str]) -> bool:
-    """Each column comes with one for its errors."""
+    """Whether a column of this name, or the one for its errors, would clash with another."""
     return any(other in columns for other in (name, f"{name}_error", name.removesuffix("_error")))
 
 
-PROVENANCE = ("replicates", "fingerprint", "constants")  # the fields of a result that are no results
+PROVENANCE = ("replicates", "fingerprint", "constants")  # the fields of a result that say where it comes from
 
 
 class Tabular:
@@ -98,7 +98,7 @@ class Tabular:
                     of_samples(part, self.betas.ndim - 1)
 
     def columns(self) -> dict[str, Measurement]:
-        """Each has the shape of `betas`."""
+        """The measurements of the table. Each has the shape of `betas`."""
         raise NotImplementedError
 
     def _with_components(self, columns: dict[str, Measurement], observables: dict[str, Measurement]) -> dict:

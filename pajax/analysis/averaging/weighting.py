@@ -20,7 +20,7 @@ def relative_log_z(runs: Run) -> AnyArray:
 
 
 def log_weights(runs: Run, kind: str) -> AnyArray:
-    """`(M, T)`, up to a constant for each beta."""
+    """The logarithm of each run's weight at each step, `(M, T)`, up to a constant for each step."""
     xp = namespace(runs)
     if kind == "equal":
         return xp.zeros_like(real(runs.log_q))

@@ -20,7 +20,7 @@ from pajax.records.run import Run, RunsOrResult
 
 
 def _last_steps(runs: Run, betas: np.ndarray, name: str) -> np.ndarray:
-    """At a β that the schedule repeats, the end of that ramp."""
+    """The step of each β. Where the schedule repeats a β, it is the last step of that ramp."""
     own = runs.betas[0]
     return np.searchsorted(own, own[steps_at(own, betas, name)], "right") - 1
 

@@ -21,13 +21,14 @@ from pajax.analysis.fields import unknown_where
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.thermal.estimates import Estimates
 from pajax.measurements.structure_factor import correlation_length
+from pajax.records.columns import AMPLITUDES
 from pajax.records.run import HoldsRuns, Run, RunsOrResult, checked_runs
-from pajax.records.sameness import agree, differing_constant, same_path
-from pajax.records.system import AMPLITUDES
+from pajax.records.sameness import agree, same_path
+from pajax.records.samples import differing_constant
 
 
 class _Spread(NamedTuple):
-    """Of an array over the samples so far."""
+    """The mean and the scatter of an array over the samples so far."""
 
     samples: int
     mean: np.ndarray
@@ -48,7 +49,7 @@ class _Spread(NamedTuple):
         return _Spread(samples, mean, self.squares + other.squares + between, self.noise + other.noise)
 
     def measured(self) -> Measurement:
-        """Samples that agree, as in their ground states, still have their own errors."""
+        """The mean with its error. Samples that agree, as in their ground states, still have their own errors."""
         error = np.sqrt(self.squares / (self.samples * (self.samples - 1)))
         return Measurement(
             self.mean, np.where(error <= 1e-12 * abs(self.mean), np.sqrt(self.noise) / self.samples, error)
@@ -106,7 +107,7 @@ def _form(result: Any) -> tuple:
 
 
 class RunningMean:
-    """Of `Estimates` or `Overlap`s of samples. Only a few means of each sample are held, however large a part is.
+    """The mean of samples' `Estimates` or `Overlap`s. It holds only a few numbers of each sample.
 
     With a limit on the `groups` that its jackknife leaves out, its memory does not grow with the samples at all.
     """
@@ -120,7 +121,7 @@ class RunningMean:
 
     @np.errstate(all="ignore")
     def add(self, part: Any) -> None:
-        """With an axis of samples."""
+        """Adds a result that has an axis of samples."""
         first = self._first = self._first or jax.tree.map(lambda leaf: np.array(leaf[0]), part)
         if not (agree(part.betas, first.betas) and same_path(part.strengths, first.strengths)):
             raise ValueError("the samples have different betas or strengths: reweight them to common ones first")

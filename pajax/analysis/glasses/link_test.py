@@ -10,17 +10,18 @@ import scipy
 
 from pajax.analysis.averaging.averages import Replicates
 from pajax.analysis.averaging.weighting import log_weights, normalised
+from pajax.records.columns import LINK, from_columns
 from pajax.records.run import Run
 from pajax.records.sameness import agree
-from pajax.records.system import LINK, from_columns
 
-_LEAST_SAMPLES, _MOST_SAMPLES = 10, 2048  # the second, of those that come without end
+_LEAST_SAMPLES = 10
+_MOST_SAMPLES = 2048  # of a study that keeps drawing more
 _ENOUGH_COUPLINGS = 20_000  # to tell whether they are Gaussian
 _FALSE_ALARM = 1e-3
 
 
 class Sides(NamedTuple):
-    """Of one sample."""
+    """The two sides of the test, for one sample."""
 
     energy: np.ndarray  # (T,)
     unlinked: np.ndarray  # β (E / N) (1 - q_link)

@@ -21,9 +21,10 @@ from pajax.analysis.averaging.weighting import KINDS, log_weights, normalised
 from pajax.analysis.glasses import pair_sums
 from pajax.analysis.glasses.pair_averages import PairAverages, pair_replicates, with_unseen_pair
 from pajax.measurements.any_overlap import has_a_sign, largest_overlap
+from pajax.records.columns import POWERS
 from pajax.records.parts import Pairs
 from pajax.records.run import HoldsRuns, Run, RunsOrResult, checked_runs
-from pajax.records.system import POWERS, System
+from pajax.records.system import System
 
 _TABULATED = ("mean_abs", "mean_square", "mean_fourth", "link_overlap", "binder", "susceptibility")
 _FOR_NO_FIELD = ("susceptibility", "correlation_length")
@@ -118,13 +119,13 @@ def _from_sums(sums: pair_sums.PairSums, system: System) -> tuple[np.ndarray, ..
 
 
 def of_sampled_pairs(sums: pair_sums.PairSums, system: System, one_replica: float) -> tuple[np.ndarray, ...]:
-    """The jackknife cannot see a rare state that no run kept. Its pairs would spread about as widely as P(q)."""
+    """P(q) and the means. The errors allow for a rare state that no run has stored, which the jackknife cannot see."""
     distribution, error, *means = _from_sums(sums, system)
     return distribution, at_least(error, one_replica * distribution.max()), *means
 
 
 def _one_pair(pairs: Pairs, weights: np.ndarray) -> np.ndarray:
-    """The weight of one more pair, as runs along axis 0 have them."""
+    """The weight that one more pair would have, for runs along axis 0."""
     return (weights**2 / np.maximum(pairs.histogram.sum(-1), 1)).sum(0)
 
 

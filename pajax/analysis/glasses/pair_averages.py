@@ -9,8 +9,9 @@ from pajax._arrays import AnyArray
 from pajax.analysis.averaging.averages import Replicates, error_sources, largest_of
 from pajax.analysis.averaging.jackknife import ratio_without_each
 from pajax.measurements.structure_factor import second_moment_length
+from pajax.records.columns import from_columns, pair_column
 from pajax.records.parts import Pairs
-from pajax.records.system import System, from_columns, pair_column
+from pajax.records.system import System
 
 _ROUNDING = 1e-12
 
@@ -51,7 +52,7 @@ class PairAverages:
 def pair_replicates(
     betas: np.ndarray, means: np.ndarray, without_runs: np.ndarray, pairs: Pairs, weights: np.ndarray, system: System
 ) -> Replicates:
-    """With few runs, blocks of neighbouring pairs are left out too. They share their families.
+    """Replicates that leave out runs. With few runs they also leave out blocks of pairs, which share their families.
 
     `weights` is `(M, T)`, and NaN where a family is so large that the blocks say nothing.
     """
@@ -71,7 +72,10 @@ def pair_replicates(
 
 
 def with_unseen_pair(replicates: Replicates, weight: np.ndarray) -> Replicates:
-    """Where all pairs agree on a value, one more might have had 0. If they agree on 0, nothing tells its size."""
+    """Where all pairs agree on a value, the error allows for one more pair with 0.
+
+    If they agree on 0, it is unknown.
+    """
     means = replicates.whole.means
     alike = (abs(replicates.parts.means - means[None]) <= _ROUNDING * abs(means[None])).all(0)
     unseen = np.where(alike, np.where(means == 0, np.nan, means * (1 - weight[:, None])), means)

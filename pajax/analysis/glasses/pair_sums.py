@@ -12,16 +12,17 @@ from pajax._arrays import ceil_div, on_device
 from pajax.analysis.averaging.jackknife import LEAST_WEIGHT_LEFT, sums_without_each
 from pajax.measurements import any_overlap
 from pajax.measurements.overlaps import on_the_host
+from pajax.records.columns import CORRELATION, POWERS, pair_column, width
 from pajax.records.parts import Pairs
 from pajax.records.run import plain_states
-from pajax.records.system import CORRELATION, POWERS, System, pair_column, width
+from pajax.records.system import System
 from pajax.records.words import unpack_codes
 
 _LEAST_PAIRS = 2**16
 _BONDS_FOR_LINKS = 2**22  # summed over the pairs that give the link overlap
 _LEAST_FOR_LINKS, _LEAST_FOR_WAVES = 256, 4096
 _WORDS_AT_ONCE, _SPINS_AT_ONCE = 2**22, 2**17
-_SPINS_OF_ALL_PAIRS = 2**21  # that are not Ising spins, and so are not compared bit by bit
+_SPINS_OF_ALL_PAIRS = 2**21  # limits the pairs of other spins than Ising's, which cannot be compared bit by bit
 
 
 class PairSums(NamedTuple):
@@ -51,7 +52,7 @@ def within_runs(pairs: Pairs, weights: np.ndarray) -> PairSums:
 
 
 def _measured(system: System, occupied: np.ndarray, stored: np.ndarray) -> dict[str, np.ndarray]:
-    """For pairs of stored replicas `(2, n, ...)`."""
+    """What is measured of pairs of stored replicas `(2, n, ...)`."""
     plain = functools.partial(plain_states, system, stored, occupied[None])
     if system.overlap_in_bits:
         found = on_the_host(system, unpack_codes(stored[0] ^ stored[1], system.size).T.copy())
@@ -67,7 +68,7 @@ def _measured(system: System, occupied: np.ndarray, stored: np.ndarray) -> dict[
 
 
 def _extras(system: System, found: dict[str, np.ndarray], count: int) -> np.ndarray:
-    """`(n, X)`."""
+    """The columns of n pairs, as `(n, X)`."""
     columns = system.pair_columns.items()
     each = [(found.get(name, np.full((count, *shape), np.nan)), math.prod(shape)) for name, (_, shape) in columns]
     return np.hstack([np.asarray(values, float).reshape(count, size) for values, size in each])

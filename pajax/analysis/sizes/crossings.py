@@ -44,7 +44,7 @@ class Crossing(Located, _Crossed):
 
 
 def _zero(betas: np.ndarray, values: np.ndarray) -> float:
-    """Of a broken line. Where noise makes several, the middle between the first and the last."""
+    """Where the line through these points is 0. If noise makes several such places, the middle of the outer two."""
     before = np.flatnonzero((values[:-1] < 0) != (values[1:] < 0))[[0, -1]]
     return float(np.mean(betas[before] - values[before] * np.diff(betas)[before] / np.diff(values)[before]))
 
@@ -93,7 +93,7 @@ def _crossing(curves: list[Curve], quantity: Quantity) -> Crossing:
 
 
 def _refined(given: Any, curve: Curve, quantity: Quantity, location: Measurement) -> Curve:
-    """With the points around a crossing reweighted from the best path, if that is better than straight lines."""
+    """The curve with its points around a crossing reweighted from the best path, if that beats straight lines."""
     reach = location.value + _REACH * np.nan_to_num(location.error) * np.array([-1, 1])
     low, high = curve.places[np.clip(np.searchsorted(curve.places, reach) - [1, 0], 0, len(curve.places) - 1)]
     near = np.linspace(max(reach[0], low), min(reach[1], high), _PARTS)

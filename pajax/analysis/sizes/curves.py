@@ -15,8 +15,8 @@ from pajax.analysis.glasses.disorder import results_in
 from pajax.analysis.glasses.overlaps import Overlap
 from pajax.analysis.points import Axis, axis_of
 from pajax.analysis.thermal.estimates import Estimates, estimators
-from pajax.analysis.thermal.other_strengths import recorded_strengths
 from pajax.analysis.thermal.reweighting import reweight
+from pajax.records.paths import recorded_strengths
 from pajax.records.run import Run
 
 _REWEIGHTED_POINTS, _NEAREST_PATHS = 33, 3
@@ -36,7 +36,7 @@ class Curve(NamedTuple):
     axis: Axis = Axis()
 
     def interpolation_error(self, places: np.ndarray) -> np.ndarray:
-        """Of the straight lines between the points: twice what the sharper bend at their two ends would give."""
+        """The error of the straight lines between the points: twice what the sharper bend at their ends would give."""
         known = np.isfinite(self.values.value)
         x, both = self.places[known], np.vstack([self.values.value, self.deviations])[:, known]
         if len(x) < 2:
@@ -48,16 +48,16 @@ class Curve(NamedTuple):
         return 2 * np.maximum(bends[left], bends[left + 1]) * abs((places - x[left]) * (x[left + 1] - places))
 
     def with_part(self, part: "Curve") -> "Curve":
-        """With the points of another in place of its own, as far as those reach."""
-        kept = (self.places < part.places[0]) | (self.places > part.places[-1])
-        order = np.argsort(np.append(self.places[kept], part.places))
+        """This curve with the points of another in place of its own, as far as those reach."""
+        outside = (self.places < part.places[0]) | (self.places > part.places[-1])
+        order = np.argsort(np.append(self.places[outside], part.places))
         names = "places", "values", "doubtful", "square"
         joined = {
-            name: jax.tree.map(lambda a, b: np.append(a[kept], b)[order], getattr(self, name), getattr(part, name))
+            name: jax.tree.map(lambda a, b: np.append(a[outside], b)[order], getattr(self, name), getattr(part, name))
             for name in names
         }
         return self._replace(
-            **joined, deviations=scipy.linalg.block_diag(self.deviations[:, kept], part.deviations)[:, order]
+            **joined, deviations=scipy.linalg.block_diag(self.deviations[:, outside], part.deviations)[:, order]
         )
 
 
@@ -67,7 +67,7 @@ def beyond_noise(values: np.ndarray, deviations: np.ndarray) -> np.ndarray:
 
 
 def result_of(given: Any) -> Result:
-    """Of a simulation that aimed at the overlap alone, that is the overlap."""
+    """The `Estimates` or the `Overlap` of one size. A simulation that aimed at the overlap gives its overlap."""
     result = results_in(given)
     if not isinstance(result, Result):
         raise TypeError(
@@ -98,7 +98,7 @@ def reweighted_between(given: Any, result: Result, low: float, high: float) -> l
 
 
 def with_deviations(result: Result, quantity: Quantity) -> tuple[Measurement, np.ndarray]:
-    """From leaving out whole runs, blocks of families or disorder samples, scaled to the result's own errors."""
+    """The quantity, and the changes that leaving out each run, block or sample makes, scaled to its errors."""
     if callable(quantity):
         function, values = quantity, result.derive(quantity)
     else:
@@ -199,7 +199,7 @@ def _require_one_family(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
 
 
 def require_one_model(first: Any, second: Any) -> None:
-    """Of two sizes, each a result or a dict `{p: result}`."""
+    """Raises unless two sizes, each a result or a dict `{p: result}`, belong to one model."""
 
     def family(given: Any) -> dict[str, Any]:
         along_p = isinstance(given, Mapping)

@@ -21,7 +21,7 @@ _IN_BETA = Axis()
 
 
 class Points(NamedTuple):
-    """Of all sizes, side by side."""
+    """The points of all sizes, side by side."""
 
     sizes: np.ndarray
     betas: np.ndarray
@@ -80,7 +80,7 @@ def points_of(sizes: Sequence[float], curves: Sequence[Curve]) -> Points:
 
 
 def _near(points: Points, beta: float, nu: float, value: float) -> Points:
-    """As far on both sides as the quantity stays in its band on either."""
+    """The points near the crossing, as far on both sides as the quantity stays in its band on either."""
     distance, outside = abs(points.scaled(beta, nu)), abs(points.values - value) > _BAND * abs(value)
     ranked = np.sort(distance)
     return points.only(
@@ -130,17 +130,17 @@ def fitted(
     points: Points, beta: float, value: float, omega: float | None, windowed: bool, axis: Axis = _IN_BETA
 ) -> ScalingFit:
     """Least squares by each point's own error. The covariance, which is too noisy to invert, gives the errors."""
-    parameters, near = np.array([beta, 1.0]), points
+    fitted, near = np.array([beta, 1.0]), points
     for _ in range(3):
-        near = points if windowed else _near(points, parameters[0], 1 / parameters[1], value)
-        parameters, residuals, jacobian, corrections = _solved(near, parameters[:2], omega)
+        near = points if windowed else _near(points, fitted[0], 1 / fitted[1], value)
+        fitted, residuals, jacobian, corrections = _solved(near, fitted[:2], omega)
     noise = near.deviations / near.errors[:, None]
     shifts = np.linalg.pinv(jacobian) @ noise
     # χ² of correlated points is about a multiple of one with fewer degrees of freedom (Satterthwaite 1946).
     left = np.linalg.svd(noise - jacobian @ shifts, compute_uv=False) ** 2
     chi_square, freedom = residuals @ residuals / left.sum(), left.sum() ** 2 / (left**2).sum()
     poor = scipy.stats.chi2.sf(chi_square * freedom, freedom) < _LEAST_CHANCE
-    (beta, inverse_nu, value), errors = parameters[:3], np.linalg.norm(shifts[:3], axis=1)
+    (beta, inverse_nu, value), errors = fitted[:3], np.linalg.norm(shifts[:3], axis=1)
     return ScalingFit(
         *axis.beta_and_temperature(location := Measurement(beta, errors[0])),
         Measurement(1 / inverse_nu, errors[1] / inverse_nu**2),

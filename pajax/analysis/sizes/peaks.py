@@ -13,8 +13,8 @@ from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.points import Axis, Located, axis_of
 from pajax.analysis.sizes.curves import Quantity, Result, beyond_noise, result_of, reweighted_between, with_deviations
 from pajax.analysis.thermal.reweighting import reweight
+from pajax.records.columns import term_column
 from pajax.records.run import Run, checked_runs, common_path
-from pajax.records.system import term_column
 
 _PEAKED = ("heat_capacity", "susceptibility", "connected_susceptibility")
 _POINTS = 33
@@ -59,7 +59,7 @@ def _require_one_peak(found: Measurement, places: np.ndarray, axis: Axis) -> Non
 
 
 def _among_points(result: Result, quantity: Quantity, window: np.ndarray | None) -> Peak:
-    """From a parabola through all that noise might have made the highest, and their neighbours.
+    """The peak of a parabola through all points that noise might have made the highest, and their neighbours.
 
     Its own error is twice the change that a cubic with one more point on either side makes.
     """
@@ -100,7 +100,7 @@ def _among_points(result: Result, quantity: Quantity, window: np.ndarray | None)
 
 
 def _of_result(given: Any, result: Result, quantity: Quantity, window: np.ndarray | None) -> Peak:
-    """Reweighted between the points around the top, if the runs of a path give a better answer there."""
+    """The peak among a result's points, or a reweighted one around it if the runs of a path give a better answer."""
     found, places = [_among_points(result, quantity, window)], axis_of(result.betas, result.strengths)[1]
     nearest = int(np.clip(abs(places - found[0].location.value).argmin(), 1, len(places) - 2))
     low, high = np.clip(places[[nearest - 1, nearest + 1]], *(places[[0, -1]] if window is None else np.sort(window)))
@@ -111,7 +111,7 @@ def _of_result(given: Any, result: Result, quantity: Quantity, window: np.ndarra
 
 
 def _spanned(runs: Run) -> np.ndarray:
-    """From 0 to the largest slope of the entropy against the ceiling."""
+    """The betas that microcanonical runs cover: from 0 to the largest slope of the entropy against the ceiling."""
     populated = while_populated(runs)
     entropy = scipy.special.logsumexp(populated.log_q.astype(float).cumsum(-1), axis=0)
     return np.array([0, np.max(-np.diff(entropy[1:]) / np.diff(populated.betas[0, 1:]), initial=0)])

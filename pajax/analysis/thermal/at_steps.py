@@ -51,11 +51,10 @@ def estimate(runs: RunsOrResult, *, weights: str = "free_energy") -> Estimates:
         raise ValueError(
             "these runs are microcanonical, and have no betas: use reweight(runs, betas) or density_of_states"
         )
-    if is_traced(runs) and not runs.system.under_umbrella:
+    if runs.system.path.steps_are_results:
         # Under `grad`, JAX would compile and differentiate each operation alone, only to refuse the derivative.
-        return without_derivative(lambda: _compiled_estimates(runs, weights))
-    if not runs.system.under_umbrella:
-        return _estimates(runs, weights)
+        traced = is_traced(runs)
+        return without_derivative(lambda: _compiled_estimates(runs, weights)) if traced else _estimates(runs, weights)
     if weights != "free_energy":
         raise ValueError("runs under an umbrella are reweighted to their betas, which needs the free-energy weights")
     return reweight(runs, runs.betas[(0,) * len(runs.shape)])

@@ -1,4 +1,4 @@
-"""A bin of several energies counts as one. This measures what that costs, and finds histograms that can bear it."""
+"""A histogram's bin treats its several energies as one. This measures the error of that, and avoids it if it can."""
 
 import jax
 import numpy as np
@@ -13,10 +13,10 @@ _ROUNDING = 16  # of a recorded mean or variance, in steps of the floats at its 
 
 
 def blur(runs: Run, betas: np.ndarray, first_step: int) -> np.ndarray:
-    """What changes if each bin of one run becomes two energies, with its mean and variance: Z by a share, and ⟨E⟩.
-    Each is given at the first step, where ln Z is anchored, and then at the betas.
+    """The error that the bins cause in Z, as a share, and in ⟨E⟩: at the first step, and then at each of the betas.
 
-    One of the two is the bin's lower edge, where a much colder β finds its weight.
+    It is what changes if each bin of one run becomes two energies with the bin's mean and variance. One of the two is
+    the bin's lower edge, where a much colder β finds its weight.
     """
     simulated, column = runs.betas[0].astype(float), runs.system.columns["energy"][0].start
     used = finite_steps(runs) & (np.arange(len(simulated)) >= first_step)
@@ -51,7 +51,7 @@ def blur(runs: Run, betas: np.ndarray, first_step: int) -> np.ndarray:
 
 
 def sharp_pool(runs: Run, betas: np.ndarray, most_cells: int | None) -> Pool | None:
-    """Of all steps, or else without the hotter ones, whose energies may be huge. None if even that is too blurred."""
+    """The pool of all steps, or else without the hotter ones, whose energies may be huge. None if both are blurred."""
     if not runs.system.thermal:
         return pooled_histograms(runs, most_cells)
     half_the_noise = 0.5 / np.sqrt(runs.origin.population.sum(dtype=float))

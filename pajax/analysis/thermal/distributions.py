@@ -19,8 +19,8 @@ from pajax.analysis.thermal.other_strengths import has_replicas, histogram_of_re
 from pajax.analysis.thermal.pooling import histogram_of, pooled_histograms
 from pajax.analysis.thermal.reweighting import check_range, reweight, strengths_at, warn_of_wide_bins
 from pajax.analysis.thermal.shapes import TAIL, Barrier, binned, shape_of
+from pajax.records.columns import FOR_DISTRIBUTION, term_column
 from pajax.records.run import Run, RunsOrResult, checked_runs
-from pajax.records.system import FOR_DISTRIBUTION, term_column
 
 _NEGLIGIBLE = 1e-12
 
@@ -57,7 +57,7 @@ class Distribution:
 
 
 def _of_histograms(runs: Run, beta: float, bins: int | None) -> tuple[np.ndarray, Replicates] | None:
-    """None where single replicas do better: a recorded bin of several energies would move as a whole."""
+    """P(E) from the histograms. None where single replicas do better, since a bin of several energies moves as one."""
     sharp = sharp_pool(runs, np.array([beta]), None)
     pool = sharp or pooled_histograms(runs, None)
     weights = softmax(pool.log_states - beta * pool.energies, axis=1)

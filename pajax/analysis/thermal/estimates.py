@@ -26,9 +26,10 @@ from pajax.analysis.averaging.measurement import Measurement, Tabular
 from pajax.analysis.averaging.weighting import log_weights, normalised, relative_log_z
 from pajax.measurements.meter import Sampled
 from pajax.measurements.meters import METERS, own_estimators
+from pajax.records.columns import AMPLITUDES, FOR_DISTRIBUTION, HIDDEN, SIGNED, from_columns, term_column
+from pajax.records.parts import PROBE_STATES
 from pajax.records.run import Run
-from pajax.records.sameness import is_thermal
-from pajax.records.system import AMPLITUDES, FOR_DISTRIBUTION, HIDDEN, ISING, SIGNED, System, from_columns, term_column
+from pajax.records.system import ISING, System
 
 SAMPLED = tuple(kind.name for kind in METERS if issubclass(kind, Sampled))
 
@@ -54,7 +55,7 @@ def susceptibility(averages: Averages) -> AnyArray:
 
 
 def connected_susceptibility(averages: Averages) -> AnyArray:
-    """With no field, and no record of the sign, ⟨m⟩ is 0 by symmetry."""
+    """N times the variance of m. With no field, and no record of the sign, ⟨m⟩ is 0 by symmetry."""
     size, recorded, xp = averages.system.size, averages.system.columns, namespace(averages)
     variance = averages.moment("magnetization", 2)
     if FOR_DISTRIBUTION in recorded and averages.system.values == ISING:
@@ -70,7 +71,7 @@ def binder(averages: Averages) -> AnyArray:
 
 
 def estimators(system: System) -> dict[Callable[[Averages], AnyArray], bool]:
-    """With whether the runs recorded what each needs."""
+    """All estimators, each with whether the runs recorded what it needs."""
     return {
         **dict.fromkeys((energy, heat_capacity, entropy), ("energy", ()) in system.observables),
         **dict.fromkeys((magnetization, susceptibility, binder), ("magnetization", ()) in system.observables),
@@ -185,10 +186,27 @@ def _as_returned(name: str, averages: Averages) -> AnyArray:
     return averages.mean(name) * (averages.system.size if name in PER_SPIN else 1)
 
 
+def _is_thermal(runs: Run) -> tuple[AnyArray, AnyArray]:
+    """Whether a `Target`'s ln v changes by -Δβ E with its "energy": up to a function of β, and exactly.
+
+    Its probe holds ln Z₀, ln v of a few states at three betas, and then each of their observables.
+    """
+    xp = namespace(runs)
+    if ("energy", ()) not in runs.system.observables:
+        return xp.asarray(False), xp.asarray(False)
+    probe, betas = runs.origin.probe[0, 1:].reshape(-1, PROBE_STATES), runs.betas[0]
+    first, densities, energy = probe[:1], probe[1:3], probe[3 + runs.system.columns["energy"][0].start][None]
+    work = (betas[np.array([len(betas) // 2, -1])] - betas[0])[:, None] * energy
+    rest = xp.where(xp.isfinite(densities - first + work), densities - first + work, xp.nan)
+    slack = 1e-5 * (abs(densities) + abs(first) + abs(work))
+    apart = abs(rest[:, None] - rest[..., None]) > slack[:, None] + slack[..., None]
+    return ~apart.any(), ~(abs(rest) > slack).any()
+
+
 def _only_if_thermal(results: dict, runs: Run) -> dict:
-    """A `Target`'s β may be a field or a density, and its "energy" any observable."""
+    """Blanks the results that need β to be an inverse temperature, which a `Target`'s β may not be."""
     xp, unknown = namespace(runs), {}
-    responds, exactly = is_thermal(runs)
+    responds, exactly = _is_thermal(runs)
     for name, holds in (("heat_capacity", responds), ("susceptibility", responds), ("entropy", exactly)):
         unknown[name] = jax.tree.map(lambda part, holds=holds: xp.where(holds, part, xp.nan), results[name])
     if lost := [n for n in unknown if xp is np and np.isnan(unknown[n].value).all() > np.isnan(results[n].value).all()]:
@@ -201,7 +219,7 @@ def _only_if_thermal(results: dict, runs: Run) -> dict:
 
 
 def _with(results: dict, more: dict[str, Measurement]) -> dict:
-    """A result for which `Estimates` has no field joins the observables."""
+    """The results with some more. One for which `Estimates` has no field joins the observables."""
     others = {name: found for name, found in more.items() if name not in Estimates.__dataclass_fields__}
     return results | {n: more[n] for n in more if n not in others} | {"observables": results["observables"] | others}
 
@@ -242,7 +260,7 @@ def sampled_replicates(runs: Run, run_weights: AnyArray) -> Replicates:
 
 
 def with_sampled(results: dict, found: Measurement, system: System) -> dict:
-    """`found` has all the sampled columns."""
+    """The results with the `Sampled` measurements, whose columns `found` has side by side."""
     columns = system.sampled_columns
     return _with(
         results, {n: jax.tree.map(functools.partial(from_columns, columns=columns, name=n), found) for n in columns}

@@ -10,6 +10,7 @@ from pajax.analysis.averaging.jackknife import jackknife_error
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.thermal.pooling import histogram_of, pooled_histograms
 from pajax.records.parts import FINEST_LEVEL
+from pajax.records.paths import CEILING
 from pajax.records.run import Run, RunsOrResult, checked_runs
 
 
@@ -40,7 +41,9 @@ def _unreached(energies: np.ndarray, lowest: float, highest: float) -> np.ndarra
 def _highest_doubtful(runs: Run) -> float:
     """The ceiling, or the mean energy, of the first doubtful step."""
     energies = runs.moments.centre[..., runs.system.columns["energy"][0].start].mean(0)
-    return (-runs.betas[0] if runs.system.under_ceiling else energies)[doubtful_steps(runs)].max(initial=-np.inf)
+    return (CEILING.ceilings(runs.betas[0]) if runs.system.under_ceiling else energies)[doubtful_steps(runs)].max(
+        initial=-np.inf
+    )
 
 
 def density_of_states(runs: RunsOrResult) -> DensityOfStates:
@@ -63,7 +66,7 @@ def density_of_states(runs: RunsOrResult) -> DensityOfStates:
             )
         pool = pooled_histograms(sample, None)
         found = DensityOfStates(pool.energies, Measurement(pool.log_states[0], jackknife_error(pool.log_states[1:])))
-        ends = -all_steps.betas[0, [-1, 0]] if sample.system.under_ceiling else pool.energies[[0, -1]]
+        ends = CEILING.ceilings(all_steps.betas[0, [-1, 0]]) if sample.system.under_ceiling else pool.energies[[0, -1]]
         found.unreached = _unreached(pool.energies, *ends)
         found.doubtful = pool.energies <= _highest_doubtful(sample)
         return found

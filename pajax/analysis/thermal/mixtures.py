@@ -13,7 +13,7 @@ from scipy.special import softmax
 from pajax.analysis.averaging.averages import Averages, Replicates, shifted
 from pajax.analysis.averaging.measurement import Measurement
 from pajax.analysis.thermal.other_strengths import Support
-from pajax.analysis.thermal.pooling import Pool, ensembles_of, finite_steps
+from pajax.analysis.thermal.pooling import Pool, finite_steps
 from pajax.records.run import Run
 
 _NEGLIGIBLE = 1e-5  # of the largest share, or of the largest probability of a step
@@ -22,7 +22,7 @@ _CELLS_A_STEP = 8  # enough for the fit
 
 
 def _fitted(steps: np.ndarray, wanted: np.ndarray, rough: np.ndarray, dwell: np.ndarray) -> np.ndarray:
-    """Least squares in the measure of chi-square, among the steps that have a `rough` share."""
+    """The shares that fit P_β best in the measure of chi-square, among the steps that have a `rough` share."""
     used = np.flatnonzero(rough > _NEGLIGIBLE * rough.max())
     scale = rough[used] @ steps[used]
     cells = np.flatnonzero(scale > _NEGLIGIBLE**2)
@@ -35,10 +35,10 @@ def _fitted(steps: np.ndarray, wanted: np.ndarray, rough: np.ndarray, dwell: np.
 
 
 class Mixture:
-    """Of M runs, at some betas."""
+    """The shares of the steps of M runs, at each of some betas."""
 
     def __init__(self, runs: Run, pool: Pool, betas: np.ndarray) -> None:
-        log_steps = pool.log_states[0] + ensembles_of(runs)(pool.energies)
+        log_steps = pool.log_states[0] + runs.system.path.log_densities(runs)(pool.energies)
         log_steps[~finite_steps(runs)] = log_steps[: pool.first_step] = -np.inf
         self._steps = np.nan_to_num(softmax(log_steps, axis=1))  # P_t(E), and 0 for a step that is left out
         self._wanted = softmax(pool.log_states[0] - np.outer(betas, pool.energies), axis=1)  # P_β(E)
@@ -50,12 +50,14 @@ class Mixture:
 
     @functools.cached_property
     def shares(self) -> np.ndarray:
-        """`(betas, T)`. Some may be negative."""
+        """The share of each step in the estimate at each β, `(betas, T)`. Some may be negative."""
         each = zip(self._wanted, self.support.steps, strict=True)
         return np.array([_fitted(self._steps, wanted, rough, self._dwell) for wanted, rough in each])
 
     def _mixed(self, values: np.ndarray, log_z_changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of `(units, T, ...)`, if each step's ln Z changes by `(units, T)`. And the change of the mixture's ln Z."""
+        """The mixture of values `(units, T, ...)` if each step's ln Z changes by `(units, T)`, and
+        its change of ln Z.
+        """
         used = np.flatnonzero(self.shares.any(0))
         shares, factors, values = self.shares[:, used], np.exp(log_z_changes[:, used]), values[:, used]
         totals = factors @ shares.T
@@ -83,7 +85,10 @@ class Mixture:
         return Replicates(whole, dataclasses.replace(whole, **parts), self._units(blocks))
 
     def of_sampled(self, sampled: Replicates, averages: Replicates) -> Measurement:
-        """The errors of the steps' values and of their ln Z come from different blocks, so they add in full."""
+        """The `Sampled` measurements.
+
+        The errors of the steps' values and of their ln Z come from different blocks, so they add in full.
+        """
 
         def within(source: Replicates) -> Replicates:
             whole, parts = (self._mixed(each, 0 * each[..., 0])[0] for each in (source.whole[None], source.parts))

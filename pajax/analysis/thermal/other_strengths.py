@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.sparse
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from pajax._arrays import ceil_div
 from pajax.analysis.averaging.averages import (
@@ -28,13 +28,15 @@ from pajax.analysis.averaging.averages import (
 )
 from pajax.analysis.averaging.jackknife import LEAST_WEIGHT_LEFT, sums_without_each
 from pajax.analysis.thermal.pooling import finite_steps, histogram_of, log_denominators, step_weights
+from pajax.records.columns import TWIST, term_column
+from pajax.records.paths import THERMAL, recorded_strengths
 from pajax.records.run import Run
 from pajax.records.sameness import agree
-from pajax.records.system import THERMAL, TWIST, System, term_column
+from pajax.records.system import System
 
 _NEGLIGIBLE = 1e-11  # of the weight of the heaviest replica
 _CANCELLED = 1e-13
-_AT_ONCE, _FOR_A_GLANCE = 2**14, 2**11  # replicas
+_FOR_A_GLANCE = 2**11  # replicas that are enough to tell which step supports a point
 _NUMBERS_AT_ONCE = 2**22  # replicas times points
 _LEAST_POINTS = 8  # at once. Fewer would save little memory beside the powers that they share
 
@@ -56,19 +58,14 @@ class _Replicas(NamedTuple):
 
 
 class Support(NamedTuple):
-    """Of each point."""
+    """What the estimate at each point rests on."""
 
     steps: np.ndarray  # (points, T): the share of its weight from each step
     replicas: np.ndarray  # how many carry that weight, 1 / Σ p²
 
 
-def recorded_strengths(runs: Run) -> dict[str, np.ndarray]:
-    """Of all terms, `(T,)`. Runs from older files know none."""
-    return {name: np.fmax.reduce(runs.strengths[name].astype(float)) for name in runs.system.terms}
-
-
 def has_replicas(runs: Run) -> bool:
-    """Runs from older files have no single replicas, at some steps or at all."""
+    """Whether every step recorded single replicas. Runs from older files did not."""
     return bool(histogram_of(runs).sample_blocks.any(-1).all())
 
 
@@ -84,17 +81,9 @@ def _replicas_and_units(runs: Run) -> tuple[_Replicas, list[_Units]]:
 
     values, dwell, used = histogram.sample[where], runs.dwell.mean(0), totals > 0
     # A Target's energy is its only term.
-    energies = values[:, [system.columns[term_column(name)][0].start for name in system.terms] or [energy]].astype(
-        float
-    )
-    if system.terms and system.path == THERMAL:
-        couplings = (runs.betas[0] * np.array(list(recorded_strengths(runs).values())))[:, used]
-        batches = np.array_split(energies, ceil_div(len(energies), _AT_ONCE))
-        log_d = np.concatenate(
-            [logsumexp((np.log(dwell) - log_z[0])[used] - some @ couplings, axis=1) for some in batches]
-        )
-    else:
-        log_d = log_denominators(runs, values[:, energy], used)
+    terms = [system.columns[term_column(name)][0].start for name in system.terms]
+    energies = values[:, terms or [energy]].astype(float)
+    log_d = log_denominators(runs, energies if terms and system.path == THERMAL else values[:, energy], used)
     replicas = _Replicas(values, energies, step, share, np.log(dwell[step] * share) - log_d)
 
     def by_blocks() -> _Units:
@@ -108,7 +97,10 @@ def _replicas_and_units(runs: Run) -> tuple[_Replicas, list[_Units]]:
 def _without_each(
     units: _Units, replicas: _Replicas, chosen: np.ndarray, summed: Callable[[Any], np.ndarray], by_step: np.ndarray
 ) -> np.ndarray:
-    """`(units, ...)`, with each step normalised again. `summed(matrix)` multiplies the chosen replicas' terms."""
+    """The sums without each unit, with each step normalised again.
+
+    `summed(matrix)` multiplies the chosen replicas' terms.
+    """
     cell, shape = units.of_replica * units.log_z.shape[1] + replicas.step, units.log_z.shape
     left = sums_without_each(np.bincount(cell, replicas.share, units.log_z.size).reshape(shape))
     # A replicate does without a step at which it has no weight left.
@@ -146,7 +138,7 @@ def _at_points(
         own.append(own[-1] * energy)
 
     def summed(grouping: Any) -> np.ndarray:
-        """`(groups, points, K, P + 1)`."""
+        """The weighted sums over each group of rows, `(groups, points, K, P + 1)`."""
         sums = np.zeros((grouping.shape[0], len(betas), shared[0].size))
         for group, (start, end) in enumerate(itertools.pairwise(grouping.indptr)):
             rows = grouping.indices[start:end]
@@ -162,7 +154,7 @@ def _at_points(
 
 
 def _neighbourhoods(replicas: _Replicas, betas: np.ndarray, strengths: np.ndarray) -> list[np.ndarray]:
-    """Of the points, by the step that has the heaviest of some replicas."""
+    """Groups of points that rest on the same step, and so on nearly the same replicas."""
     some = slice(None, None, 1 + len(replicas.step) // _FOR_A_GLANCE)
     log_weights = replicas.log_states[some] - (betas[:, None] * strengths) @ replicas.energies[some].T
     nearest = replicas.step[some][log_weights.argmax(1)]

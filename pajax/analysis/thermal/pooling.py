@@ -7,7 +7,6 @@ denominator, so there is nothing to iterate. Under a ceiling, exp(-β_t E) is 1 
 Under an umbrella it is that step's v(E).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,7 +22,6 @@ from pajax.records.run import Run
 
 _MOST_GROUPS = 32  # of runs, for the jackknife
 _BINS_AT_ONCE = 2**18
-_MARGIN, _ROUNDING = 0.1, 1e-5  # of a range of energies, and of an energy
 
 
 class Pool(NamedTuple):
@@ -78,45 +76,26 @@ def step_weights(runs: Run) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndar
     return run_weights, group, left, log_z
 
 
-def _sampled_range(histogram: Histogram) -> tuple[np.ndarray, np.ndarray]:
-    """Of each step's energies in all runs, with a margin."""
-    bins = (np.arange(1, histogram.counts.shape[-1] + 1) * (histogram.counts > 0)).max(-1)
-    low, high = histogram.lowest.min(0).astype(float), (histogram.lowest + bins * histogram.width.astype(float)).max(0)
-    margin = _MARGIN * (high - low) + _ROUNDING * abs(low)
-    return low - margin, high + margin
-
-
-def ensembles_of(runs: Run) -> Callable[[np.ndarray], np.ndarray]:
-    """A function that gives ln v of n energies at each step, as `(T, n)`.
-
-    Next to an umbrella, a step in β may hold one phase and know nothing of the other. So each step then counts only
-    for the energies that it has sampled.
-    """
-    betas = runs.betas[0, :, None]
-    if runs.system.under_ceiling:
-        return lambda energies: np.where(energies <= -betas, 0, -np.inf)
-    if not runs.umbrella:
-        return lambda energies: -betas * energies
-    umbrella = jax.tree.map(lambda leaf: leaf[0, :, None], runs.umbrella)
-    low, high = _sampled_range(histogram_of(runs))
-
-    def under_umbrella(energies: np.ndarray) -> np.ndarray:
-        sampled = (low[:, None] <= energies) & (energies <= high[:, None])
-        return np.where(sampled, -(betas + umbrella.tilt) * energies - umbrella.penalty(energies), -np.inf)
-
-    return under_umbrella
-
-
 def finite_steps(runs: Run) -> np.ndarray:
     """Infinite energies, which are allowed at β = 0, leave a step without a histogram."""
     return np.isfinite(runs.moments.centre[..., runs.system.columns["energy"][0].start]).all(0)
 
 
-def log_denominators(runs: Run, energies: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Of the formula above, from the steps that are `used`."""
-    log_visits, ensembles = (np.log(runs.dwell.mean(0)) - step_weights(runs)[3][0])[used, None], ensembles_of(runs)
-    batches = np.array_split(energies.astype(float), 1 + len(energies) * len(used) // _BINS_AT_ONCE)
-    return np.concatenate([logsumexp(log_visits + ensembles(some)[used], axis=0) for some in batches])
+def log_denominators(runs: Run, energies: np.ndarray, used: np.ndarray, log_z: np.ndarray | None = None) -> np.ndarray:
+    """ln Σ_t n_t v_t(E) / Z_t over the `used` steps, for n energies: totals, or `(n, terms)` if strengths may move.
+
+    By default the Z_t are those of all runs. Otherwise `log_z` and `used` may have a leading axis of replicates.
+    """
+    log_factors = np.log(runs.dwell.mean(0)) - (step_weights(runs)[3][0] if log_z is None else log_z)
+    log_densities = runs.system.path.log_densities(runs)
+
+    def of_batch(some: np.ndarray) -> np.ndarray:
+        each = log_densities(some.astype(float))
+        replicates = zip(*np.atleast_2d(log_factors, used), strict=True)
+        return np.array([logsumexp(np.where(on[:, None], own[:, None] + each, -np.inf), 0) for own, on in replicates])
+
+    batches = np.array_split(energies, 1 + len(energies) * used.shape[-1] // _BINS_AT_ONCE)
+    return np.hstack(list(map(of_batch, batches))).reshape(*used.shape[:-1], -1)
 
 
 def pooled_histograms(runs: Run, most_cells: int | None, first_step: int = 0) -> Pool:
@@ -148,22 +127,18 @@ def pooled_histograms(runs: Run, most_cells: int | None, first_step: int = 0) ->
         sums[exact, column, 1:], offsets[exact, column] = 0, (bin_energies - energies[cell])[exact]
         sums = shifted(sums, offsets)
 
-        kept = np.arange(-1, len(left) - 1)[:, None] != group[batch]
-        factors = np.where(kept[..., None] & counted[:, None], 1 / left[:, None], 0)
+        included = np.arange(-1, len(left) - 1)[:, None] != group[batch]
+        factors = np.where(included[..., None] & counted[:, None], 1 / left[:, None], 0)
         per_count = run_weights[batch] * dwell / np.maximum(bins.counts.sum(-1), 1)
         factors = (factors * per_count).reshape(len(left), -1).T
         for channel in np.ndindex(sums.shape[1:]):
             entries = (sums[(..., *channel)], (cell, run * len(betas) + step))
             pooled[(..., *channel)] += (scipy.sparse.coo_array(entries, (len(edges), len(factors))) @ factors).T
 
-    exponents = ensembles_of(runs)(energies)
-    denominators = [
-        logsumexp(exponents - np.where(on, z - np.log(dwell), np.inf)[:, None], axis=0)
-        for z, on in zip(log_z, counted, strict=True)
-    ]
-    visits = pooled[..., column, 0]
-    log_states = np.log(visits) - np.array(denominators)
-    first = np.argmax(usable)
-    log_states += (log_z[:, first] - logsumexp(log_states + exponents[first], axis=1))[:, None]
+    visits, first = pooled[..., column, 0], np.argmax(usable)
+    log_states = np.log(visits) - log_denominators(runs, energies, counted, log_z)
+    # g(E) must give the runs' own Z at the first step.
+    at_first = runs.system.path.log_densities(runs)(energies)[first]
+    log_states += (log_z[:, first] - logsumexp(log_states + at_first, axis=1))[:, None]
     moments = np.where(visits[..., None, None] > 0, pooled / pooled[..., :1], 0)
     return Pool(energies, origins, log_states, moments, all_exact, first_step)

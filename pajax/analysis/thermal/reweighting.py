@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -27,17 +27,18 @@ from pajax.analysis.thermal.estimates import (
     with_sampled,
 )
 from pajax.analysis.thermal.mixtures import Mixture
-from pajax.analysis.thermal.other_strengths import Support, at_strengths, has_replicas, recorded_strengths
+from pajax.analysis.thermal.other_strengths import Support, at_strengths, has_replicas
 from pajax.analysis.thermal.pooling import Pool, pooled_histograms
+from pajax.records.paths import CEILING, THERMAL, UMBRELLA, recorded_strengths
 from pajax.records.run import Run, RunsOrResult, checked_runs, last_plain_step
 from pajax.records.system import System
 
 _MOST_CELLS = 8192
-_NEGLIGIBLE = 1e-3  # share of the canonical weight
-_SLIGHT_SHIFT = 0.5  # errors, up to which two errors still cover 93%
+_NEGLIGIBLE = 1e-3  # a share of the canonical weight
+_SLIGHT_SHIFT = 0.5  # a shift of so many errors leaves two errors covering 93%
 _FURTHEST_ORIGIN = 8  # standard deviations from the mean. Moments about it lose few digits
-_LEAST_REPLICAS = 100  # that carry the weight at other strengths
-_MOST_DOUBTFUL = 0.1  # share of it from doubtful steps
+_LEAST_REPLICAS = 100  # a point is doubtful if fewer replicas carry its weight,
+_MOST_DOUBTFUL = 0.1  # or if doubtful steps carry more than this share of it
 
 
 def _at_betas(pool: Pool, betas: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -61,7 +62,7 @@ def _at_betas(pool: Pool, betas: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
 
 
 def _with_blur(replicates: Replicates, pool: Pool) -> Replicates:
-    """The blur shifts no average by much more, in its own errors, than it shifts the energy."""
+    """Widens the errors by the blur of the bins, which shifts no average by many more errors than the energy."""
     whole = replicates.whole
     noise = replicates.measure(lambda averages: averages.mean("energy")).error * whole.system.size
     shift = abs(pool.energy_blur) / np.where(noise > 0, noise, np.inf)
@@ -78,7 +79,10 @@ def _with_blur(replicates: Replicates, pool: Pool) -> Replicates:
 
 
 def _borrowed(blocks: Replicates, whole: Averages) -> Replicates:
-    """Histograms have no blocks of families, so the variances at the two neighbouring steps are interpolated."""
+    """Errors from blocks of families.
+
+    Histograms have no blocks, so the variances of the two nearest steps are interpolated.
+    """
     assert blocks.whole is not None and blocks.shares is not None
     simulated = blocks.whole.betas
     position = np.atleast_1d(np.interp(whole.betas, simulated, np.arange(len(simulated))))
@@ -126,7 +130,7 @@ def _lowest_that_matter(pool: Pool, betas: np.ndarray, negligible: float = _NEGL
 
 
 def lowest_needed(runs: Run, beta: float) -> float:
-    """Of M microcanonical runs: the energy below which no result at this β would notice the levels."""
+    """The energy below which no result of M microcanonical runs at this β would notice the levels."""
     with np.errstate(all="ignore"):
         return float(_lowest_that_matter(pooled_histograms(while_populated(runs), None), np.array([beta]), 1e-7)[0])
 
@@ -140,49 +144,58 @@ def _without_each_group(pool: Pool, betas: np.ndarray, system: System) -> Replic
     return Replicates(whole, parts)
 
 
-def _reweight_sample(all_steps: Run, betas: np.ndarray) -> Estimates:
-    check_range(runs := while_populated(all_steps), betas)
-    simulated, under_ceiling = runs.betas[0].astype(float), runs.system.under_ceiling
-    most_cells = None if under_ceiling else _MOST_CELLS
-    if (pool := sharp_pool(runs, betas, most_cells)) is None:
+def _with_diagnostics(direct: Estimates, results: dict, replicates: Replicates, between: Callable) -> Estimates:
+    """Complete the results with the diagnostics of the steps, which are interpolated `between` them."""
+    system = replicates.whole.system
+    error = results["log_z"].error / (results["betas"] * system.size)
+    results = results | {"free_energy": Measurement(results["free_energy"].value, error)}
+    rest = [name for name in vars(direct) if name not in (*results, *PROVENANCE, "strengths")]
+    results |= {name: between(getattr(direct, name)) for name in rest}
+    results |= {name: results[name] > 0 for name in ("doubtful", "in_field")}
+    results |= unsigned_in_a_field(results, results["in_field"], system)
+    return dataclasses.replace(direct, **results, replicates=replicates)
+
+
+def _interpolation(runs: Run, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that interpolates values at the steps, along axis 0, to these places of the schedule."""
+    simulated = runs.betas[0].astype(float)
+    return lambda values: np.apply_along_axis(lambda column: np.interp(places, simulated, column), 0, values)
+
+
+def _between_betas(runs: Run, betas: np.ndarray) -> Estimates:
+    check_range(runs, betas)
+    if (pool := sharp_pool(runs, betas, _MOST_CELLS)) is None:
         if has_replicas(runs):
             return _at_other_strengths(runs, betas, {})
         warn_of_wide_bins()
-        pool = pooled_histograms(runs, most_cells)
-    places = -_lowest_that_matter(pool, betas) if under_ceiling else betas
-    direct = estimate_sample(runs, "free_energy")
-    replicates, blocks = _without_each_group(pool, betas, runs.system), direct.replicates.floor or direct.replicates
-    if not under_ceiling:
-        replicates = largest_of(
-            error_sources(len(runs), lambda: replicates, lambda: _borrowed(blocks, replicates.whole))
-        )
-
-    def between(values: np.ndarray) -> np.ndarray:
-        return np.apply_along_axis(lambda column: np.interp(places, simulated, column), 0, values)
+        pool = pooled_histograms(runs, _MOST_CELLS)
+    direct, between = estimate_sample(runs, "free_energy"), _interpolation(runs, betas)
+    by_runs, blocks = _without_each_group(pool, betas, runs.system), direct.replicates.floor or direct.replicates
+    sources = error_sources(len(runs), lambda: by_runs, lambda: _borrowed(blocks, by_runs.whole))
+    results = thermodynamics(replicates := _with_blur(largest_of(sources), pool))
 
     def with_error(pooled: Measurement, at_steps: Measurement) -> Measurement:
+        """An error is unknown next to a step where it is."""
         return Measurement(pooled.value, np.where(np.isnan(between(at_steps.error)), np.nan, pooled.error))
 
-    results = thermodynamics(replicates := _with_blur(replicates, pool))
     measured = {name: value for name, value in results.items() if name not in ("betas", "free_energy", *SAMPLED)}
     at_steps = {name: vars(direct)[name] for name in measured}
     at_steps["observables"] = {name: direct.observables[name] for name in results["observables"]}
-    if not under_ceiling:
-        results |= jax.tree.map(with_error, measured, at_steps, is_leaf=lambda part: isinstance(part, Measurement))
-    results["free_energy"] = Measurement(
-        results["free_energy"].value, results["log_z"].error / (betas * runs.system.size)
-    )
-    rest = [
-        field.name for field in dataclasses.fields(direct) if field.name not in (*results, *PROVENANCE, "strengths")
-    ]
-    results |= {name: between(getattr(direct, name)) for name in rest}
-    results |= {name: results[name] > 0 for name in ("doubtful", "in_field")}
-    results |= unsigned_in_a_field(results, results["in_field"], runs.system)
-    if under_ceiling:
-        results["free_energy_bias"] = results["log_z"].error ** 2 / (2 * betas * runs.system.size)
-        # Unless the lowest level found is the lowest conceivable, there may be others below it.
-        results["doubtful"] |= (-places == pool.energies[0]) & (pool.energies[0] > -all_steps.betas[0, -1])
-    return dataclasses.replace(direct, **results, replicates=replicates)
+    results |= jax.tree.map(with_error, measured, at_steps, is_leaf=lambda part: isinstance(part, Measurement))
+    return _with_diagnostics(direct, results, replicates, between)
+
+
+def _under_ceiling(all_steps: Run, betas: np.ndarray) -> Estimates:
+    """The diagnostics of each β are those of the lowest ceiling that matters to it."""
+    check_range(runs := while_populated(all_steps), betas)
+    pool, direct = pooled_histograms(runs, None), estimate_sample(runs, "free_energy")
+    lowest, replicates = _lowest_that_matter(pool, betas), _without_each_group(pool, betas, runs.system)
+    results = thermodynamics(replicates := dataclasses.replace(replicates, unseen=replicates.whole))
+    results["free_energy_bias"] = results["log_z"].error ** 2 / (2 * betas * runs.system.size)
+    found = _with_diagnostics(direct, results, replicates, _interpolation(runs, CEILING.schedule(lowest)))
+    # Unless the lowest level found is the lowest conceivable, there may be others below it.
+    at_the_edge = (lowest == pool.energies[0]) & (lowest > CEILING.ceilings(all_steps.betas[0, -1]))
+    return dataclasses.replace(found, doubtful=found.doubtful | at_the_edge)
 
 
 def _along_the_path(simulated: np.ndarray, values: np.ndarray, betas: np.ndarray, name: str) -> np.ndarray:
@@ -198,7 +211,7 @@ def _along_the_path(simulated: np.ndarray, values: np.ndarray, betas: np.ndarray
 
 
 def strengths_at(runs: Run, betas: np.ndarray, wanted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Of all terms."""
+    """The strengths of all terms at these betas: the wanted ones, and otherwise those that the runs had."""
     return {
         name: wanted[name] if name in wanted else _along_the_path(runs.betas[0].astype(float), values, betas, name)
         for name, values in recorded_strengths(runs).items()
@@ -279,10 +292,10 @@ def reweight(runs: RunsOrResult, betas: Any, *, strengths: Mapping[str, Any] | N
     betas, system = np.atleast_1d(finite_array("betas", betas)), checked_runs(runs).system
     if (betas.ndim != 1 and not strengths) or len(betas) == 0:
         raise ValueError(f"betas must be one-dimensional and not empty, got shape {betas.shape}")
-    if not (wanted := checked_strengths(strengths, system.terms)) and system.under_umbrella:
-        return for_each_sample(lambda sample: _under_umbrella(sample, betas), runs)
-    if not (wanted or system.moving):
-        return for_each_sample(lambda sample: _reweight_sample(sample, betas), runs)
+    # Strengths that are named under an umbrella stay as they are.
+    if not (wanted := checked_strengths(strengths, system.terms)) and not (system.moving and system.path == THERMAL):
+        of_sample = {UMBRELLA: _under_umbrella, CEILING: _under_ceiling}.get(system.path, _between_betas)
+        return for_each_sample(lambda sample: of_sample(sample, betas), runs)
     if system.under_ceiling:
         raise ValueError("microcanonical runs cannot be reweighted to other strengths: anneal in beta")
     betas, *values = map(np.ravel, as_points(betas, *wanted.values()))

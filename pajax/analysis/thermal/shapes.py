@@ -30,7 +30,7 @@ class Barrier(Measurement):
 
 
 def _spacing(values: np.ndarray) -> float:
-    """Of the equally spaced levels that hold all the values, in any unit; or 0 if there are none such."""
+    """The spacing of equally spaced levels that hold all the values, in any unit, or 0 if there are no such levels."""
     above, size = np.unique(values) - values.min(), abs(values).max()
     if np.all(values % FINEST_LEVEL == 0) and size < _LARGEST_EXACT:
         return FINEST_LEVEL * max(1, np.gcd.reduce((above / FINEST_LEVEL).round().astype(np.int64)))
@@ -79,7 +79,7 @@ def _top(values: np.ndarray, chances: np.ndarray, highest: int, side: slice) -> 
 
 
 def _peaks(values: np.ndarray, replicates: Replicates, two: bool) -> tuple[Measurement, Measurement]:
-    """And their separation."""
+    """The places of the one or two peaks, and their separation."""
     chances = replicates.centre
     tops = [_top(values, chances, int(chances.argmax()), slice(None))]
     if two:

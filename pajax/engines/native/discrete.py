@@ -28,7 +28,8 @@ from pajax.models.moves.several import SeveralSites, Swap, flipped_codes
 from pajax.models.observables import flattened
 from pajax.models.products import couplings_and_fields, products, products_of
 from pajax.native.calls import array_of, call
-from pajax.records.system import ACCEPTED, System
+from pajax.records.columns import ACCEPTED
+from pajax.records.system import System
 from pajax.records.words import WORD, planes_for
 
 _RULES = (Metropolis(), HeatBath(), Metropolis(lazy=True))  # as cpp/acceptance.h numbers them
@@ -37,11 +38,13 @@ _MOST_COUNTED = 4  # terms on the same rows; for more, one look-up beats a count
 _COUNTED_REPLICAS = 512  # that give the acceptance. They fill whole tiles at any width of the vectors
 # Roughly, for a site or a link of one replica.
 _SECONDS = {"products": 5e-12, "levels": 3e-11, "lookups": 1e-10, "several": 1e-10, "loops": 1e-9}
-_REAL_COUPLINGS = 3  # times dearer than products of one size
+_REAL_COUPLINGS = 3  # times costlier than products of one size
 
 
 def _compressed(levels: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """An offset, the strides of all spins but the first, and the entries. Often only a difference of codes counts."""
+    """A table as an offset, the strides of all spins but the first, and its entries. Often only a difference of codes
+    counts.
+    """
     states = len(levels)
     if levels.ndim == 2 and np.array_equal(levels[1:, 1:], levels[:-1, :-1]):
         return [states - 1, -1], np.append(levels[0, :0:-1], levels[:, 0])

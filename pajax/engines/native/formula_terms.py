@@ -8,7 +8,7 @@ from jax import Array
 
 from pajax._arrays import AnyArray, Constant, float_dtype, is_traced
 from pajax.engines.links import Links, side_by_side
-from pajax.engines.native.formulas import Lowering, formula
+from pajax.engines.native.formulas import Translation, formula
 from pajax.engines.native.rows import Tables, call_handler, link_tables, row_tables
 from pajax.engines.steepness import steepness
 from pajax.models.energies import Numbers
@@ -19,8 +19,8 @@ _TRIED_ROWS, _TRIED_STATES = 64, 64
 _TOLERANCE = 1e-3
 
 
-def formula_of(term: Interaction, space: Space) -> Lowering:
-    """For any number of samples. Raises `Unavailable`."""
+def formula_of(term: Interaction, space: Space) -> Translation:
+    """The formula of a term, which may have any number of samples. Raises `Unavailable`."""
     axes, last = np.ndim(term.strength), len(term.numbers) - term.form.by_row
     shapes = [
         np.shape(each)[axes:] if n < last else (1, *each.shape[axes + 1 :]) for n, each in enumerate(term.numbers)
@@ -42,7 +42,7 @@ def formula_tables(term: Interaction, space: Space, sites: int, swept: bool) -> 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _both_energies(form: Form, space: Space, closed: Numbers, own: Numbers, states: AnyArray) -> tuple[Array, Array]:
-    """`(rows, states)`, from the C++ and from JAX. Each row is a model of its own, which is measured but not swept."""
+    """Energies `(rows, states)` from the C++ and from JAX. Each row is a model of its own, which is only measured."""
 
     def of_row(own: Numbers, states: AnyArray) -> tuple[Array, Array]:
         term = Interaction(form, numbers=(*closed, *(each[None] for each in own)))
@@ -54,15 +54,16 @@ def _both_energies(form: Form, space: Space, closed: Numbers, own: Numbers, stat
             "couplings": np.zeros(0),
             "links": link_tables(Links.of_each(side_by_side([]), states[0].size)),
             "measured": [formula_tables(term, space, form.width, False) | {"result": 0}],
+            "acceptance": {"shares": np.zeros(form.width), "result": 1},
         }
-        found = call_handler("vectors", states, np.arange(_TRIED_STATES), tables, 1)[1]
+        found = call_handler("vectors", states, np.arange(_TRIED_STATES), tables, 2)[1]
         return found[0], term.of_single_rows(space, states)
 
     return jax.vmap(of_row)(own, states)
 
 
 def agrees_with_jax(term: Interaction, space: Space) -> bool:
-    """For random spins, with the first sample's numbers. Made-up ones stand in for those that are traced."""
+    """Whether the C++ gives JAX's energies for random spins. Made-up numbers stand in for those that are traced."""
     generator, first = np.random.RandomState(0), (0,) * np.ndim(term.strength)
 
     def known(each: AnyArray) -> np.ndarray:

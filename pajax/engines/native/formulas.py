@@ -126,7 +126,10 @@ def _size(x: _Value) -> _Value:
 
 
 def _remainder(x: _Value, y: _Value) -> _Value:
-    """With the sign of x. The nearest quotient gives 49 % 49 = 0, even if 49 · (1 / 49) is just below 1."""
+    """The remainder with the sign of x.
+
+    The nearest quotient gives 49 % 49 = 0, even if 49 · (1 / 49) is just below 1.
+    """
     rest, sign = (x - y * (x / y).then(NEAREST)).then(SAME), _sign(x)
     return _chosen(-(rest * sign) > 0, rest, rest + _size(y) * sign)
 
@@ -199,7 +202,7 @@ _ON_BITS = ("and", "or", "xor", "not")
 
 
 def _meaning(operation: Operation) -> Callable[..., _Value]:
-    """Raises `Unavailable`, unless real numbers give what JAX gives."""
+    """The function that stands for an operation. Raises `Unavailable`, unless real numbers give what JAX gives."""
     name, function, operands, (given, made) = operation
     for dtype in {given, made} - {np.dtype(bool), np.dtype(np.int32), np.dtype(np.int64), float_dtype()}:
         raise Unavailable(f"{name} in {dtype}")
@@ -218,14 +221,14 @@ def _meaning(operation: Operation) -> Callable[..., _Value]:
     return _MEANINGS[name]
 
 
-class Lowering(NamedTuple):
+class Translation(NamedTuple):
     steps: Tables
     fixed: dict[int, Operation]  # those that do not depend on the spins
     of_rows: list[int]  # which of them the steps read, and a row's parameters change
     of_all: list[int]  # which others the steps read
 
     def tables(self, form: Form, numbers: Numbers) -> Tables:
-        """For a term's numbers."""
+        """The formula with a term's own numbers."""
         closed, own = numbers[: len(numbers) - form.by_row], numbers[len(numbers) - form.by_row :]
 
         def entry(argument: int, place: int) -> AnyArray:
@@ -242,7 +245,9 @@ class Lowering(NamedTuple):
 
 
 def _of_one_row(form: Form, components: int, numbers: tuple[jax.ShapeDtypeStruct, ...]) -> dict[int, Operation]:
-    """Its arguments are the numbers, with any parameters last, and then each component of each spin."""
+    """The operations of one row's energy. It takes the numbers, with any parameters last, and then each spin's
+    components.
+    """
 
     def energy(numbers: tuple, spins: list[list[Any]]) -> Any:
         return form.energy(numbers, *[np.int32(0)] * form.by_row, *spins)
@@ -255,7 +260,7 @@ def _of_one_row(form: Form, components: int, numbers: tuple[jax.ShapeDtypeStruct
 
 
 def _lowered(operations: dict[int, Operation], slots: dict[int, int], first_step: int) -> Tables:
-    """The operations with `slots` are given."""
+    """The operations as the C++'s steps. Those with `slots` are its inputs."""
     steps, values = _Steps(first_step), dict[int, _Value]()
     uses = collections.Counter(operand for each in operations.values() for operand in each.operands)
     for number, operation in operations.items():
@@ -279,8 +284,10 @@ def _lowered(operations: dict[int, Operation], slots: dict[int, int], first_step
 
 
 @functools.lru_cache(maxsize=256)
-def formula(form: Form, components: int, numbers: tuple[jax.ShapeDtypeStruct, ...], dtype: np.dtype) -> Lowering:
-    """`numbers` are the shapes of one row's. Raises `Unavailable`, with the name of the operation."""
+def formula(form: Form, components: int, numbers: tuple[jax.ShapeDtypeStruct, ...], dtype: np.dtype) -> Translation:
+    """The formula of a term, where `numbers` are the shapes of one row's. Raises `Unavailable`, with the name of the
+    operation.
+    """
     operations, last = _of_one_row(form, components, numbers), dict[int, int]()  # the last argument that each needs
     for number, (name, detail, operands, _) in operations.items():
         last[number] = detail[0] if name == "input" else max((last[operand] for operand in operands), default=-1)
@@ -292,4 +299,4 @@ def formula(form: Form, components: int, numbers: tuple[jax.ShapeDtypeStruct, ..
     slots = {number: 1 + last[number] - len(numbers) for number in moving if operations[number].name == "input"}
     slots |= {number: first + place for place, number in enumerate(of_rows + of_all)}
     steps = _lowered({number: operations[number] for number in sorted(moving | read)}, slots, first + len(given))
-    return Lowering(steps, {n: each for n, each in operations.items() if n not in moving}, of_rows, of_all)
+    return Translation(steps, {n: each for n, each in operations.items() if n not in moving}, of_rows, of_all)

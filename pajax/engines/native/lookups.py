@@ -17,7 +17,7 @@ _SHORTEST, _MOST_PERMUTED = 16, 128  # entries. The kernel reads a table of that
 
 
 def on_the_same_rows(terms: Mapping[Name, Interaction]) -> list[list[Name]]:
-    """A term with factors or with numbers of its own stays alone."""
+    """Groups of terms that can share a table. A term with factors or with numbers of its own stays alone."""
     groups: dict[Any, list[Name]] = {}
     for name, term in terms.items():
         plain = term.factors is None and term.form.table is not None

@@ -24,14 +24,14 @@ _WIDEST_VECTOR = 16  # numbers
 
 
 def _as_table(values: AnyArray) -> AnyArray:
-    """As uint32, int32 or floats."""
+    """The values in a type that the C++ reads: uint32, int32 or floats."""
     xp = namespace(values)
     dtype = xp.asarray(values).dtype
     return xp.asarray(values, float_dtype() if dtype.kind == "f" else dtype if dtype == np.uint32 else np.int32)
 
 
 def link_tables(links: Links) -> Tables:
-    """The ghost is the site after the last."""
+    """Links as the C++ reads them. There, the ghost is the site after the last."""
     return {"starts": links.starts, "table": np.column_stack([links.rows, links.others % len(links.starts)])}
 
 
@@ -79,7 +79,7 @@ class Rows:
         return [dense_tables(model.terms[name], swept=True) for name in self.layout.dense]
 
     def seconds_of_products(self) -> float:
-        """For a visit to each site."""
+        """The time of the matrix products in one sweep of one replica."""
         return SECONDS_A_MULTIPLY_ADD * self.layout.multiply_adds * self.layout.graph.num_spins
 
     def _clusters(self, model: Hamiltonian) -> Tables | None:

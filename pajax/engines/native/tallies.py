@@ -19,7 +19,7 @@ Gates = Sequence[Sequence[int]]
 
 
 def wired(circuit: Circuit, spins: int, planes: int) -> tuple[Gates, list[int]]:
-    """Its gates and outputs, with the wires numbered as cpp/circuit.h does."""
+    """A circuit's gates and outputs, with the wires numbered as cpp/circuit.h does."""
 
     def wire(old: int) -> int:
         if isinstance(old, bool):
@@ -33,14 +33,14 @@ def wired(circuit: Circuit, spins: int, planes: int) -> tuple[Gates, list[int]]:
 def _tally(
     sites: np.ndarray, weights: AnyArray, gates: Gates, shares: Sequence[tuple[int, int, float]]
 ) -> list[Tables]:
-    """A share is a wire, the result that it adds to, and its coefficient."""
+    """One tally. Each of its shares is a wire, the result that it adds to, and its coefficient."""
     wires, results, coefficients = zip(*shares, strict=True)
     sums = {"shares": np.column_stack([wires, results]), "coefficients": np.array(coefficients, float)}
     return [{"rows": sites, "weights": weights * 1.0, "gates": np.array(gates, int).reshape(-1, 3), **sums}]
 
 
 def of_products(sites: np.ndarray, weights: AnyArray, result: int, coefficient: float) -> list[Tables]:
-    """Of spins with two states."""
+    """The tally of products of spins with two states."""
     order, gates = sites.shape[1], []
     product = _FIRST_INPUT if order else 0
     for spin in range(_FIRST_INPUT + 1, _FIRST_INPUT + order):
@@ -50,14 +50,18 @@ def of_products(sites: np.ndarray, weights: AnyArray, result: int, coefficient: 
 
 
 def is_measurable(term: Interaction) -> bool:
-    """Levels are counted as ±1 about a constant, in which a huge factor would swallow the others."""
+    """Whether tallies can measure a term. Levels are counted about a constant, in which a huge factor would swallow the
+    rest.
+    """
     if not len(term) or products(term.form) is not None:
         return True
     return term.uniform and all(levels_of(term.form, piece) for piece in pieces(term.form))
 
 
 def of_term(term: Interaction, result: int) -> tuple[list[Tables], Callable[[Array], Array]]:
-    """And how its energy follows from the result. Levels are counted first, so that a huge unit rounds nothing."""
+    """A term's tallies, and how its energy follows from their result. Levels are counted first, so a huge unit rounds
+    nothing.
+    """
     found: list[Tables] = []
     if (parts := products(term.form)) is not None or not len(term):
         for part in parts or ():
@@ -77,7 +81,7 @@ def of_term(term: Interaction, result: int) -> tuple[list[Tables], Callable[[Arr
 
 @functools.cache
 def _decoder(states: int) -> tuple[Gates, list[int]]:
-    """With a wire for each code but 0, which is set where a spin has that code."""
+    """Gates with a wire for each code but 0, which is set where a spin has that code."""
     planes, gates, wires = planes_for(states), list[tuple[int, int, int]](), [1]
     if states == 2:
         return gates, [_FIRST_INPUT]

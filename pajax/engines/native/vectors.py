@@ -29,7 +29,7 @@ from pajax.models.moves.move import Move
 from pajax.models.observables import flattened
 from pajax.models.terms import Form, is_linear, pieces
 from pajax.native.library import Unavailable
-from pajax.records.system import ACCEPTED
+from pajax.records.columns import ACCEPTED
 
 
 class _Product(NamedTuple):
@@ -53,7 +53,9 @@ def _products(form: Form, components: int) -> list[_Product]:
 
 @functools.lru_cache(maxsize=16)
 def _links(layout: Layout, components: int) -> tuple[Links, np.ndarray | None]:
-    """Of each variable. Equal products of different terms are one row, and then each product's row follows."""
+    """The links of each variable. Equal products of different terms become one row, and then the row of each product
+    follows.
+    """
     forms = filter(is_linear, layout.active_forms.values())
     each = side_by_side([part.variables for form in forms for part in _products(form, components)])
     distinct, place = np.unique(each, axis=0, return_inverse=True)
@@ -145,7 +147,7 @@ class NativeVectors(Rows):
 
 
 def native_vectors(models: Hamiltonian, load: Callable[[], object]) -> NativeVectors:
-    """Raises `Unavailable`. The library is loaded only if the terms leave a chance to use it."""
+    """The engine for these models, or `Unavailable`. The library is loaded only if the terms may be able to use it."""
     layout, space, differing = Layout.of(models), models.structure.space, set()
     swept = {name: models.terms[name] for name, form in layout.active_forms.items() if not is_linear(form)}
     for name, term in swept.items():

@@ -27,7 +27,9 @@ _TURNS = (0, 1, 3, 7, 12, 20, 30)  # by which a word's bits serve each plane; fe
 
 
 def tried(flips: Array, uniform: Sequence[Array], move: Local) -> Array:
-    """The lowest bits of the shared word take no part in any comparison, so they are free to decide this."""
+    """The flips without those that a lazy move skips. The shared word's lowest bits decide, since no comparison uses
+    them.
+    """
     return jnp.where(uniform[-1] & np.uint32(VISITS_A_REST - 1) == 0, np.uint32(0), flips) if move.lazy else flips
 
 
@@ -38,8 +40,11 @@ def to_threshold(probability: Array) -> Array:
 
 
 def threshold_planes(probability: Array) -> Array:
-    """Along a new last axis: the threshold's top eight bits in Gray code, each spread over a word, with the
-    lowest of them counted as 0; then its shared bits."""
+    """A probability as the words that the comparison reads, along a new last axis.
+
+    First come the threshold's top eight bits in Gray code, each spread over a word, with the lowest counted as 0. Its
+    shared bits follow.
+    """
     threshold = to_threshold(probability)[..., None]
     plane = lax.broadcasted_iota(jnp.uint32, (*probability.shape, PRIVATE_BITS + 2), probability.ndim)
     private = (threshold >> (WORD - PRIVATE_BITS)) << 1
@@ -99,7 +104,7 @@ def binary_count(words: Sequence[Array], *heavier: Sequence[Array]) -> list[Arra
 
 
 def choose(condition: Array, if_clear: Array | None, if_set: Array | None) -> AnyArray:
-    """Bit by bit. None stands for a word of ones."""
+    """Chooses between two words, bit by bit. None stands for a word of ones."""
     if if_clear is None or if_set is None:
         return (None if if_set is None else if_set | ~condition) if if_clear is None else if_clear | condition
     return lax.bitwise_xor(if_clear, lax.bitwise_and(condition, lax.bitwise_xor(if_clear, if_set)))

@@ -33,7 +33,7 @@ class Block(NamedTuple):
         return [product_of(self.slices, slots) for slots in zip(*map(self.pick, others), strict=True)]
 
     def own_planes(self) -> list[Array]:
-        """Copies, since a CPU does not vectorise a long formula that reads slices of a slice."""
+        """Copies of the block's planes, since a CPU does not vectorise a long formula that reads slices of a slice."""
         rows, planes = self.slices.reshape(-1, self.slices.shape[-1]), self.own.shape[1]
         first = (self.first_slot + jnp.arange(len(self.own), dtype=jnp.int32)) * planes
         return [unfused(lambda plane=plane: take_rows(rows, first + plane)) for plane in range(planes)]

@@ -23,6 +23,7 @@ from pajax.engines.xla.packing import bit_positions, codes_of, slices_of
 from pajax.engines.xla.plan import Group, Plan, plan_of_roles
 from pajax.engines.xla.sweeps import Sweeper, Swept
 from pajax.models.hamiltonians import Hamiltonian
+from pajax.records.paths import CEILING
 from pajax.records.words import WORD
 
 _BLOCK_SIZES = (16, 256)  # on a CPU, and at most elsewhere, where each block takes kernels of its own
@@ -53,7 +54,7 @@ def _sweeps_under_ceiling(
     first_lane: Array,
     site_shares: AnyArray,
 ) -> Swept:
-    """Of slices `(slots, planes, lanes)`. `slack` is each replica's distance below the ceiling."""
+    """Sweeps slices `(slots, planes, lanes)`. `slack` is each replica's distance below the ceiling."""
     (_, planes, lanes), size = slices.shape, plan.groups[0].slots.shape[1]
 
     def visit(group: Group, cost_of: Cost, sweep: Array, active: Array | bool, number: Array, carry: tuple) -> tuple:
@@ -90,8 +91,6 @@ def _sweeps_under_ceiling(
 
 @dataclasses.dataclass(frozen=True)
 class CeilingKernel:
-    """Its β is minus the ceiling."""
-
     layout: Layout
     planes: int
     block_size: int
@@ -108,5 +107,5 @@ class CeilingKernel:
         plan, states = self.plan, len(model.structure.space)  # type: ignore[arg-type]
         costs = [local_cost(model, self.layout, group) for group in plan.groups]
         return lambda slices, first_lane, sweeps, energy: _sweeps_under_ceiling(
-            slices, -beta - energy(), plan, costs, states, sweeps, key, first_lane, model.site_shares
+            slices, CEILING.ceilings(beta) - energy(), plan, costs, states, sweeps, key, first_lane, model.site_shares
         )

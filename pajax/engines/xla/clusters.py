@@ -29,7 +29,7 @@ _BOND_DRAW, _SEED_DRAW, _CHANGE_DRAW = np.uint32(2**31) + np.arange(3, dtype=np.
 
 
 def _growth(group: Group, links: Array) -> BlockUpdate:
-    """`links` has a row for each bond, after one of zeros."""
+    """The update that grows a cluster by one layer. `links` has a row for each bond, after a first row of zeros."""
 
     (neighbours,), bonds = group.joined
 
@@ -49,7 +49,7 @@ def _bond_plan(layout: Layout) -> Plan:
 
 
 def _members(plan: Plan, links: Array, seed: Array, active: Array, key: Sequence[Array], first_lane: Array) -> Array:
-    """`(slots, lanes)`: what the open links join to the seed, a slot of the bonds' plan."""
+    """The cluster, `(slots, lanes)`: all that the open links join to the seed, which is a slot of the bonds' plan."""
     updates = [_growth(group, links) for group in plan.groups]
     blocks = [
         (update, *block) for update, group in zip(updates, plan.groups, strict=True) for block in enumerate(group.slots)
@@ -59,7 +59,7 @@ def _members(plan: Plan, links: Array, seed: Array, active: Array, key: Sequence
         return sweep_slices(cluster, plan, updates, Sweeps(_PASSES_A_CHECK), key, first_lane).slices
 
     def written_out(cluster: Array) -> Array:
-        """With an array for each colour, which a GPU then grows in one kernel."""
+        """Grows the cluster with an array for each colour, which a GPU then updates in one kernel."""
         parts = [*(cluster[slots[0] : slots[-1] + 1] for _, _, slots in blocks), cluster[-1:]]
         for _, (place, (update, number, slots)) in itertools.product(range(_PASSES_A_CHECK), enumerate(blocks)):
             block = Block(jnp.concatenate(parts), parts[place], number, slots[0], first_lane, first_lane, key)

@@ -22,14 +22,14 @@ _TOGETHER = 4  # sites that correct the fields of their word at once
 
 
 def coupling_matrix(edges: np.ndarray, couplings: Array, num_spins: int) -> Array:
-    """Symmetric, and padded to whole words."""
+    """The couplings as a symmetric matrix, padded to whole words."""
     size = num_spins + -num_spins % WORD
     half = jnp.zeros((size, size), couplings.dtype).at[edges[:, 0], edges[:, 1]].add(couplings)
     return half + half.T
 
 
 def _spins(slices: Array, matrix: Array) -> Array:
-    """With the columns of `codes_of`. Rows past the last site are up, and have no couplings."""
+    """The spins as ±1, with the columns of `codes_of`. Rows past the last site are up, and have no couplings."""
     bits = (pad_to_multiple(slices[:-1], WORD)[:, None] >> bit_positions(WORD, 1, 3)) & 1
     return jnp.where(bits, -1, 1).astype(matrix.dtype).reshape(len(matrix), -1)
 

@@ -16,7 +16,7 @@ _MOST_COMPARED = 8  # states. The features of more are looked up
 
 @jax.custom_batching.sequential_vmap
 def product(matrix: Array, columns: Array) -> Array:
-    """Run by run, since a batched product rounds differently."""
+    """A matrix product that `vmap` makes run by run, since a batched product rounds differently."""
     return jnp.matmul(matrix, columns, precision="highest")
 
 
@@ -27,7 +27,7 @@ def _mixed(table: np.ndarray, parts: list[Array]) -> Array:
 
 
 def features_of(term: Interaction, spins: Array) -> Array:
-    """`(sites, features, replicas)`."""
+    """The features of the spins, as `(sites, features, replicas)`."""
     assert term.form.dense is not None
     table = (of_spins := term.form.dense.of_spins.array).reshape(len(of_spins), -1)
     if spins.ndim > 2:
@@ -54,7 +54,7 @@ def dense_total(term: Interaction, spins: Array) -> Array:
 
 
 class Fields(NamedTuple):
-    """Of one term on a block of sites, which are moved in turn. A site may come more than once."""
+    """The fields of one term on a block of sites, which are moved in turn. A site may come more than once."""
 
     at_first: Array  # (sites, features, replicas)
     among: Array  # the matrix between the block's sites
@@ -69,7 +69,7 @@ class Fields(NamedTuple):
         return cls(at_first, take_rows(rows.T, variables), jnp.zeros_like(at_first))
 
     def now(self, term: Interaction, first: Array, count: int) -> Array:
-        """On so many sites of the block, with the term's strength."""
+        """The present fields on so many sites of the block, with the term's strength."""
         inner = len(self.among) // len(self.changes)
         rows = lax.dynamic_slice_in_dim(self.among, inner * first, inner * count)
         return term.strength * (
@@ -77,7 +77,7 @@ class Fields(NamedTuple):
         )
 
     def cost(self, term: Interaction, first: Array, change: Array) -> Array:
-        """Of changing the features of some sites at once."""
+        """The cost of changing the features of some sites at once."""
         gradient, inner = self.now(term, first, len(change)), len(self.among) // len(self.changes)
         if len(change) > 1:
             within = lax.dynamic_slice(self.among, (inner * first,) * 2, (inner * len(change),) * 2)

@@ -32,7 +32,8 @@ from pajax.models.moves.local import Local
 from pajax.models.moves.move import Move
 from pajax.models.products import products_of
 from pajax.models.terms import Interaction
-from pajax.records.system import ACCEPTED, System
+from pajax.records.columns import ACCEPTED
+from pajax.records.system import System
 from pajax.records.words import WORD, planes_for
 
 _WORDS_AT_ONCE = 2**17  # of pairs, on a CPU
@@ -44,20 +45,20 @@ class Kernel(Protocol):
 
     @property
     def planes(self) -> int | None:
-        """Its slices are `(slots, planes, lanes)`, or with None `(slots, lanes)`."""
+        """The bit planes of a spin, for slices `(slots, planes, lanes)`. None for slices `(slots, lanes)`."""
 
     @property
     def plan(self) -> Plan: ...
 
     @property
     def seconds(self) -> float:
-        """Roughly, for one sweep of one replica on a CPU."""
+        """A rough time for one sweep of one replica on a CPU."""
 
     def sweeper(self, model: Hamiltonian, key: Sequence[Array], beta: Array) -> Sweeper: ...
 
 
 def _with_each_code(planes: Array, states: int) -> Array:
-    """Along axis 1, which holds the planes: the spins with each code but 0, which padding has too."""
+    """Turns the bit planes along axis 1 into a mask for each code but 0, which padding has too."""
     if states == 2:
         return planes
     code = 1 + packing.bit_positions(states - 1, 1, planes.ndim)
@@ -139,7 +140,7 @@ class XlaDiscrete:
 
 
 def xla_discrete(models: Hamiltonian, measured: dict[Key, Interaction], system: System, population: int) -> XlaDiscrete:
-    """With the first kernel that the terms allow, from the fastest to the most general."""
+    """The engine with the first kernel that the terms allow, from the fastest to the most general."""
     layout, states = Layout.of(models), len(models.structure.space)  # type: ignore[arg-type]
     kernel: Kernel
     if system.under_ceiling:

@@ -39,7 +39,7 @@ _SITES_A_BLOCK = 32  # or half as many, if each has several rows of a matrix
 
 
 def _by_site(links: Links, values: np.ndarray) -> np.ndarray:
-    """`(N, most links, ...)` from a value for each link, padded with -1."""
+    """Sorts a value for each link into a table `(N, most links, ...)`, padded with -1."""
     rank = np.arange(links.degrees.max())[None]
     padded = np.concatenate([values, np.full((1, *values.shape[1:]), -1)]).astype(np.int32)
     return padded[np.where(rank < links.degrees[:, None], links.starts[:-1, None] + rank, -1)]
@@ -52,7 +52,7 @@ def _rows_at(form: Form, count: int) -> np.ndarray:
 
 
 def _linear_field(term: Interaction, spins: Array, site: Array) -> list[Array]:
-    """On a unit vector, from a term that is linear in each spin."""
+    """The field on a unit vector, from a term that is linear in each spin."""
     field = [jnp.zeros(spins.shape[-1])] * spins.shape[1]
     for role in roles(term.form):
         links = Links.of_first(role.sites, role.rows, len(spins))
@@ -66,7 +66,7 @@ def _linear_field(term: Interaction, spins: Array, site: Array) -> list[Array]:
 
 
 def _cost(term: Interaction, spins: Array, moved: Array, new: Array) -> Array:
-    """Of giving the `moved` sites their `new` spins."""
+    """The cost of giving the `moved` sites their `new` spins."""
     rows = take_rows(_rows_at(term.form, len(spins)).astype(np.int32), moved).ravel()
     place = jnp.arange(len(rows))
     first = jnp.where(rows[:, None] == rows[None], place[None], len(rows)).min(1) == place
@@ -84,7 +84,7 @@ def _cost(term: Interaction, spins: Array, moved: Array, new: Array) -> Array:
 
 
 def _energy_around(term: Interaction, spins: Array, site: Array, spin: list[Array]) -> Array:
-    """Of the rows that hold one site, up to a constant, if it had this unit vector."""
+    """The energy of the rows that hold one site, up to a constant, if it had this unit vector."""
     if term.form.energy is in_row_entries and np.array_equal(term.form.sites.array.T, [np.arange(len(spins))] * 2):
         # The rest of a dense term. A CPU is ten times slower if it looks each entry up inside the formula.
         entries = unfused(lambda: take_rows(term.numbers[0] * term.weights()[:, None, None], site)[0])
@@ -101,13 +101,13 @@ def _swapped_sites(rows: AnyArray, table: AnyArray, words: Array) -> tuple[Array
     return jnp.column_stack([site, jnp.where(free, site, first)]), jnp.column_stack([first, second]) * free[:, None]
 
 
-class _Replicas(NamedTuple):
+class _Sweeping(NamedTuple):
     spins: Array  # codes (N, replicas), or vectors (N, components, replicas)
     slack: Array | None  # how far each is below a ceiling
     accepted: Array  # the share of each one's moves that changed it, summed over the sweeps
 
 
-class _Move(NamedTuple):
+class _Attempt(NamedTuple):
     sites: Array
     first: AnyArray  # the place of its first site in the block
     exchanged: Array  # the two codes of a free site's swap
@@ -138,7 +138,7 @@ class _Mover:
 
     @property
     def rule(self) -> Local:
-        """A proposal that is always the same must sometimes not be tried."""
+        """The rule of acceptance. A proposal that is always the same must sometimes not be tried, to be ergodic."""
         if not isinstance(self.move, Local):
             return Metropolis(lazy=True)
         return Metropolis() if self.rotates or len(self.model.structure.space) > 2 else self.move  # type: ignore[arg-type]
@@ -154,7 +154,7 @@ class _Mover:
             return stepped(old, (word >> 24).astype(jnp.int32)[None], len(space))
         return take_rows(np.int8(flipped_codes(space)), old)  # type: ignore[arg-type]
 
-    def _changed(self, now: _Replicas, fields: list[Fields], move: _Move, old: Array) -> tuple[Array, Array | None]:
+    def _changed(self, now: _Sweeping, fields: list[Fields], move: _Attempt, old: Array) -> tuple[Array, Array | None]:
         """The spins at its sites after a move that is tested by its whole cost, and the slack."""
         new = unfused(self._proposed, old, move.exchanged, move.word)
         costs = [_cost(term, now.spins, move.sites, new) for term in self.sparse]
@@ -165,7 +165,7 @@ class _Mover:
         new = unfused(lambda: jnp.where(accepted.reshape(*[1] * (old.ndim - 1), -1), new, old))
         return new, None if now.slack is None else now.slack - accepted * cost
 
-    def _rotated(self, spins: Array, fields: list[Fields], move: _Move, old: Array) -> tuple[Array, Array]:
+    def _rotated(self, spins: Array, fields: list[Fields], move: _Attempt, old: Array) -> tuple[Array, Array]:
         """A unit vector after Metropolis and over-relaxation, as in rotations.py, and whether its rotation was made."""
         linear, rest = ([t for t in self.sparse if is_linear(t.form) == kind] for kind in (True, False))
         parts = [list(-own.now(t, move.first, 1)[0]) for t, own in zip(self.dense, fields, strict=True)]
@@ -216,13 +216,13 @@ class _Mover:
 
         return blocks(sites), blocks(exchanged), blocks(np.ones(len(sites))) > 0
 
-    def _swept_block(self, start: _Replicas, fields: list[Fields], moves: _Move) -> _Replicas:
+    def _swept_block(self, start: _Sweeping, fields: list[Fields], moves: _Attempt) -> _Sweeping:
         """A move's spins are written only when the next one begins. Otherwise XLA copies all spins for each move."""
 
-        def written(now: _Replicas, sites: Array, new: Array) -> _Replicas:
+        def written(now: _Sweeping, sites: Array, new: Array) -> _Sweeping:
             return now._replace(spins=now.spins.at[sites].set(new, mode="promise_in_bounds"))
 
-        def attempt(carry: tuple, move: _Move) -> tuple[tuple, None]:
+        def attempt(carry: tuple, move: _Attempt) -> tuple[tuple, None]:
             now, fields = written(*carry[:3]), carry[3]
             old = unfused(take_rows, now.spins, move.sites)
             if self.rotates:
@@ -243,16 +243,18 @@ class _Mover:
         unchanged = moves.sites[0], unfused(take_rows, start.spins, moves.sites[0])
         return written(*lax.scan(attempt, (start, *unchanged, fields), moves)[0][:3])
 
-    def sweep(self, active: Array | bool, key: Array, shared: Array, start: _Replicas) -> _Replicas:
+    def sweep(self, active: Array | bool, key: Array, shared: Array, start: _Sweeping) -> _Sweeping:
         """`shared` has a random word for each swap."""
 
-        def one_block(carry: tuple[_Replicas, list[Array]], block: tuple) -> tuple[tuple, None]:
+        def one_block(carry: tuple[_Sweeping, list[Array]], block: tuple) -> tuple[tuple, None]:
             (now, features), (number, sites, exchanged, real) = carry, block
             words = random_words(key, len(sites), 2 + self.rotates, now.spins.shape[-1], stream=number)
             real &= active
             limits = unfused(lambda: self.rule.limit(uniform_of(words[:, 1:], float_dtype())))
             first = np.arange(0, sites.size, sites.shape[1], dtype=np.int32)
-            moves = _Move(sites, first, exchanged, real, words[:, 0], jnp.where(real[:, None, None], limits, -jnp.inf))
+            moves = _Attempt(
+                sites, first, exchanged, real, words[:, 0], jnp.where(real[:, None, None], limits, -jnp.inf)
+            )
             visited, with_features = sites.ravel(), list(zip(self.dense, features, strict=True))
             now = self._swept_block(now, [Fields.on(term, visited, own) for term, own in with_features], moves)
             new = unfused(take_rows, now.spins, visited)
@@ -268,12 +270,12 @@ def _differ(first: list[Array], second: list[Array]) -> Array:
 
 
 def _apart(parts: list[Array]) -> list[Array]:
-    """A CPU does not vectorise a long formula with several results."""
+    """Each part from a kernel of its own, since a CPU does not vectorise a long formula with several results."""
     return [unfused(lambda part=part: part) for part in parts]
 
 
 def _change(term: Interaction, sites: Array, old: Array, new: Array) -> Array:
-    """Of the features. A free site stands twice in its swap, and changes once."""
+    """The change of the features. A free site stands twice in its swap, and changes once."""
     repeated = (sites == sites[0]) & (np.arange(len(sites)) > 0)
     return unfused(lambda: jnp.where(repeated[:, None, None], 0, features_of(term, new) - features_of(term, old)))
 
@@ -307,7 +309,7 @@ def moved(
     def out_of_teams(array: Array) -> Array:
         return jnp.moveaxis(array, -1, 0).reshape(-1, *array.shape[1:-1])[: len(spins)]
 
-    def sweep(number: Array, active: Array | bool, carry: _Replicas) -> _Replicas:
+    def sweep(number: Array, active: Array | bool, carry: _Sweeping) -> _Sweeping:
         keys = as_key(random_words(own_key, teams, 2, stream=number))
         shared = random_words(shared_key, teams, swaps, stream=sweeps.in_order(number, sweeps.count))
         of_a_team = functools.partial(mover.sweep, active)
@@ -318,5 +320,5 @@ def moved(
         )
 
     slack = None if slack is None else jnp.where(slack < 0, -jnp.inf, slack)
-    swept = sweeps.repeat(sweep, jax.tree.map(in_teams, _Replicas(spins, slack, accepted)))
+    swept = sweeps.repeat(sweep, jax.tree.map(in_teams, _Sweeping(spins, slack, accepted)))
     return out_of_teams(swept.spins), out_of_teams(swept.accepted)

@@ -27,7 +27,7 @@ class _Walks(NamedTuple):
 
 
 def with_a_loop_turned(move: Loop, key: Array, codes: Array, long: Array) -> Array:
-    """Of codes `(replicas, N)`. A walk that does not close changes nothing."""
+    """The codes `(replicas, N)` with one loop turned in each replica. A walk that does not close changes nothing."""
     (rows, width), everyone = move.rows.shape, jnp.arange(len(codes), dtype=jnp.int32)
     site_of, negative = move.rows.ravel(), move.negative.ravel()
 

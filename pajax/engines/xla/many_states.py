@@ -40,7 +40,7 @@ Part = tuple[Levels, Slots]
 
 
 def _parts(layout: Layout, group: Group) -> list[list[Part]]:
-    """For each active term."""
+    """The levels and the links of each active term's roles."""
     forms, found = layout.active_forms, {name: list[Part]() for name in layout.active}
     for (name, role), links in zip(layout.roles, group.links, strict=True):
         found[name].append((levels_of(forms[name], role), links))  # type: ignore[arg-type]
@@ -167,7 +167,7 @@ def _units(model: Hamiltonian, layout: Layout) -> list:
 
 
 def level_kernel(models: Hamiltonian, layout: Layout, states: int) -> LevelKernel | None:
-    """None for disorder, for energies that are not a few levels, and where the formula would be too long."""
+    """The kernel for energies that are a few levels. None for others, for disorder, and where it would be too long."""
     forms = layout.active_forms
     if not (forms and layout.update.local.always_downhill and all(models.terms[name].uniform for name in forms)):
         return None

@@ -54,13 +54,8 @@ def take_tile(packed: Array, replicas: Array) -> Array:
     return take_words(packed, replicas.reshape(-1, WORD).T.reshape(-1)).reshape(packed.shape[1], WORD, -1)
 
 
-def words_by_replica(packed: np.ndarray) -> np.ndarray:
-    """A whole population as `(replicas, words)`."""
-    return packed.transpose(0, 3, 2, 1).reshape(-1, packed.shape[1])
-
-
 def into_tiles(words: Array, tiles: int, lanes: int) -> Array:
-    """The inverse of `words_by_replica`, padded to whole tiles."""
+    """Cuts stored replicas `(replicas, words)` into the engine's tiles. The last tile is padded."""
     return pad_to_multiple(words, tiles * lanes * WORD).reshape(tiles, lanes, WORD, -1).transpose(0, 3, 2, 1)
 
 
@@ -113,7 +108,7 @@ def _add_fields(counts: Array, terms: int, fields: int, width: int, mask: int) -
 
 
 def count_by_bit(slices: Array) -> Array:
-    """`(n, lanes)` to `(32, lanes)`."""
+    """How many of the slices `(n, lanes)` have each bit set, `(32, lanes)`."""
 
     def bit_by_bit(slices: Array) -> Array:
         return ((slices[:, None] >> bit_positions(WORD, 1, 3)) & 1).sum(0, dtype=jnp.uint32)
@@ -149,7 +144,10 @@ def count_broken_bonds(slices: Array, ends: AnyArray, signs: Array, ghost: int =
 
 
 def codes_of(slices: Array) -> Array:
-    """`(slots, planes, lanes)` to a byte a spin, `(slots, 32 · lanes)`. Bit k of lane l is in column k · lanes + l."""
+    """Unpacks `(slots, planes, lanes)` to a byte a spin, `(slots, 32 · lanes)`.
+
+    Bit k of lane l goes to column k · lanes + l.
+    """
 
     def codes() -> Array:
         bits = bit_positions(WORD, 1, 3)
@@ -164,10 +162,10 @@ def slices_of(codes: Array, planes: int) -> Array:
 
 
 def by_replica(columns: Array) -> Array:
-    """From the columns of `codes_of`, along the last axis, to the order of the replicas."""
+    """Reorders the columns of `codes_of`, along the last axis, as the replicas are stored."""
     return columns.reshape(*columns.shape[:-1], WORD, -1).swapaxes(-1, -2).reshape(columns.shape)
 
 
 def count_set_bits(rows: Callable[[], Array]) -> Array:
-    """For each replica, `(32 lanes,)`, over slices `(n, lanes)` that are computed in a kernel of their own."""
+    """Each replica's set bits, `(32 lanes,)`, in slices `(n, lanes)` that a kernel of their own computes."""
     return count_by_bit(unfused(rows)).T.reshape(-1).astype(jnp.int32)

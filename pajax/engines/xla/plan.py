@@ -41,7 +41,7 @@ class Slots(NamedTuple):
         return self.rows.shape[1]
 
     def of_rows(self, values: Array) -> Array:
-        """0 where there is no link."""
+        """A value for each link, from one for each row. It is 0 where there is no link."""
         return take_rows(jnp.pad(values, (1, 0)), self.rows + 1)
 
 
@@ -58,7 +58,7 @@ class Group:
 
     @property
     def joined(self) -> Slots:
-        """All kinds side by side."""
+        """The links of all kinds side by side."""
         most = max(len(links.others) for links in self.links)
         padded = [
             [*links.others, *[np.full_like(links.rows, self.ghost)] * (most - len(links.others)), links.rows]
@@ -73,7 +73,7 @@ class Group:
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The last slot is a ghost spin with the code 0."""
+    """Where each site stands during the sweeps. The last slot is a ghost spin with the code 0."""
 
     groups: tuple[Group, ...]
     site_of_slot: np.ndarray
@@ -84,16 +84,16 @@ class Plan:
         return len(self.site_of_slot)
 
     def slots_of(self, sites: np.ndarray) -> np.ndarray:
-        """The ghost stands for site -1."""
+        """The slots of these sites. The ghost stands for site -1."""
         return np.where(sites < 0, self.slots - 1, self.slot_of_site[sites]).astype(np.int32)
 
     def on_slots(self, values: AnyArray) -> AnyArray:
-        """From a value for each site, one for each slot. Padding and the ghost get 0."""
+        """Moves a value for each site to the site's slot. Padding and the ghost get 0."""
         return values[self.site_of_slot] * (self.slot_of_site[self.site_of_slot] == np.arange(self.slots))
 
 
 def _split_into_blocks(sites: np.ndarray, colours: np.ndarray, size: int | None) -> np.ndarray:
-    """`(blocks, size)` site numbers, padded with -1, by default with the size that wastes least."""
+    """Sites of one colour in each row, `(blocks, size)`, padded with -1. The default size wastes the least."""
     sites = sites[np.argsort(colours[sites], kind="stable")]
     counts = np.unique(colours[sites], return_counts=True)[1]
     sizes = sorted({ceil_div(int(count), parts) for count in counts for parts in range(1, 9)})
@@ -140,5 +140,5 @@ def plan_sweep(kinds: Sequence[Links], colours: np.ndarray, block_size: int | No
 
 @functools.lru_cache(maxsize=16)
 def plan_of_roles(layout: Layout, block_size: int | None = None) -> Plan:
-    """With a kind of link for each of the layout's roles."""
+    """The plan with a kind of link for each of the layout's roles."""
     return plan_sweep(layout.role_links, layout.colours, block_size)

@@ -81,7 +81,7 @@ class _Role(NamedTuple):
     weights: Array
 
     def each_link(self, block: Block) -> Iterator[tuple[Array, list[Callable[[int], Array]]]]:
-        """Its weights, and for each other spin a function that gives a component."""
+        """Yields each link's weights, and for each of its other spins a function that gives a component."""
         rows, components = block.slices.reshape(-1, block.slices.shape[-1]), block.slices.shape[1]
 
         def component(table: np.ndarray, link: int, which: int) -> Array:

@@ -20,7 +20,7 @@ from pajax.engines.xla.plan import Group, Plan
 
 class Swept(NamedTuple):
     slices: Array
-    accepted: Array | None  # the share of the visits that changed a spin, times the sweeps; None if it is not counted
+    accepted: AnyArray  # the share of the visits that changed a spin, times the sweeps; None if it is not counted
 
 
 # A kernel's sweeps of one tile: from its slices, its first lane, and a function that gives its energies.
@@ -114,7 +114,7 @@ def sweep_slices(
 
 
 def into_slots(tile: Array, plan: Plan, planes: int | None = None) -> Array:
-    """`(slots, lanes)`, or `(slots, planes, lanes)`."""
+    """Reorders a tile from sites to the plan's slots: `(slots, lanes)`, or `(slots, planes, lanes)`."""
     rows = plan.site_of_slot
     if planes:
         rows = rows[:, None] + len(plan.slot_of_site) * np.arange(planes, dtype=np.int32)

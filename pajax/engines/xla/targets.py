@@ -17,7 +17,7 @@ from pajax.engines.protocol import Packed, Sweeps
 from pajax.models.observables import of_each
 from pajax.models.target import Target
 from pajax.models.tuned_moves import Mishaps
-from pajax.records.system import MOVE_COLUMNS
+from pajax.records.columns import MOVE_COLUMNS
 from pajax.records.umbrellas import Umbrella
 
 _COLUMNS = MOVE_COLUMNS  # how often each happened to a replica in its last step

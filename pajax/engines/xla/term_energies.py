@@ -23,7 +23,7 @@ from pajax.models.products import Products, products
 from pajax.models.terms import Interaction, Piece, pieces
 from pajax.records.words import WORD
 
-# From slices `(slots, planes, lanes)`, and the number of spins with each code, `(q, replicas)`.
+# A function that gives a term's energy, from slices `(slots, planes, lanes)` and each code's count `(q, replicas)`.
 Measure = Callable[[Array, Array], Array]
 
 

@@ -50,7 +50,9 @@ def _known_sizes(term: Interaction, rows: np.ndarray | None) -> tuple[np.ndarray
 
 
 def _few_sizes(models: Hamiltonian, several: Named, by_value: bool) -> _Sizes | None:
-    """`by_value` also tells apart the factors of one term, and so compiles again for other factors."""
+    """The sizes of the couplings, or None if there are many. `by_value` also tells the factors of one term apart, and
+    so compiles again for others.
+    """
     numbered: dict[object, int] = {}
     labels, bounds, diluted = [np.zeros(0, int)], list[tuple](), False
     for name, part in several:
@@ -79,7 +81,7 @@ def _few_sizes(models: Hamiltonian, several: Named, by_value: bool) -> _Sizes | 
 
 @functools.lru_cache(maxsize=16)
 def _plan(layout: Layout, labels: Constant | None) -> Plan:
-    """With a kind of link for each size of coupling. Its rows count all products."""
+    """The plan with a kind of link for each size of coupling. Its rows count all products."""
     links, count = layout.product_links, len(layout.product_sites)
     size_of = np.zeros(count, int) if labels is None else labels.array
     sizes = np.append(size_of, [-1])[np.minimum(links.rows, count)]  # the kernels add the fields themselves
@@ -175,26 +177,26 @@ class DenseKernel:
         return sweep
 
 
-class _Fields(NamedTuple):
-    """What is known of their sizes."""
+class _FieldSizes(NamedTuple):
+    """What is known of the sizes of the fields."""
 
     bounds: tuple[np.ndarray | float, np.ndarray | float]  # for each sample
     equal: bool  # on all sites
 
 
-def _known_fields(models: Hamiltonian, single: Named) -> _Fields | None:
-    """None if there are none."""
+def _known_fields(models: Hamiltonian, single: Named) -> _FieldSizes | None:
+    """What is known of the fields, or None if there are none."""
     fields = abs(summed_fields(models.terms, single, models.num_spins))
     if not is_traced(fields):
-        return _Fields((fields.min(1), fields.max(1)), not np.ptp(fields, axis=1).any()) if np.any(fields) else None
+        return _FieldSizes((fields.min(1), fields.max(1)), not np.ptp(fields, axis=1).any()) if np.any(fields) else None
     everywhere = np.arange(models.num_spins)
-    return _Fields(
+    return _FieldSizes(
         _UNKNOWN,
         all(models.terms[name].uniform and np.array_equal(part.sites[:, 0], everywhere) for name, part in single),
     )
 
 
-def _counting(group: Group, sizes: _Sizes, fields: _Fields | None, move: Local) -> Counting | None:
+def _counting(group: Group, sizes: _Sizes, fields: _FieldSizes | None, move: Local) -> Counting | None:
     in_field = fields is not None
     widths = [*(links.width for links in group.links), *[1] * in_field]
     if group.width > _MOST_COUNTED or math.prod(width + 1 for width in widths) > _MOST_COUNTS:

@@ -25,7 +25,7 @@ from pajax.models.hamiltonians import Hamiltonian
 from pajax.models.moves.local import Local
 from pajax.models.moves.move import Move
 from pajax.models.terms import Interaction
-from pajax.records.system import ACCEPTED
+from pajax.records.columns import ACCEPTED
 
 
 def _on_spins_alone(move: Callable[..., Array], *arguments: Array) -> Array:

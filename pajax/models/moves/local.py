@@ -17,10 +17,11 @@ VISITS_A_REST = 8  # a power of two, since the kernels read it off random bits
 
 @dataclasses.dataclass(frozen=True)
 class Metropolis(Move):
-    """In a fixed order it can cycle for ever through some of the states of spins that only flip.
+    """The Metropolis rule.
 
-    The `lazy` kind leaves such a spin as it is once in a few visits, and can therefore reach any state in one sweep.
-    With more states, a proposal may be the spin's own state, so both kinds are the same.
+    In a fixed order it can cycle for ever through some of the states of spins that only flip. The `lazy` kind leaves
+    such a spin as it is once in a few visits, and can therefore reach any state in one sweep. With more states, a
+    proposal may be the spin's own state, so both kinds are the same.
     """
 
     lazy: bool = False
@@ -30,11 +31,11 @@ class Metropolis(Move):
 
     @property
     def tried(self) -> float:
-        """The share of the visits."""
+        """The share of the visits in which a change is tried."""
         return 1 - self.lazy / VISITS_A_REST
 
     def chance(self, beta_cost: Array) -> Array:
-        """From β ΔE, for a spin that is tried. Values above 1 mean certainty."""
+        """The probability of accepting a change that costs β ΔE. Values above 1 mean certainty."""
         return jnp.exp(-beta_cost)
 
     def limit(self, uniform: Array) -> Array:

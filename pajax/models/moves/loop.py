@@ -85,7 +85,7 @@ class Loop(Move):
 
     @functools.cached_property
     def partners(self) -> np.ndarray:
-        """For each place, in C order, the other place of its site."""
+        """Each site appears twice in the flattened rows. This gives, for each of its places, the other one."""
         pairs = np.argsort(self.rows, axis=None, kind="stable").reshape(-1, 2)
         found = np.empty(self.rows.size, np.int32)
         found[pairs] = pairs[:, ::-1]
@@ -93,7 +93,7 @@ class Loop(Move):
 
     @property
     def attempts(self) -> int:
-        """In a sweep."""
+        """The loops that a sweep tries."""
         return 2 + self.rows.size // 2 // _SITES_A_LOOP
 
     @property
@@ -118,7 +118,10 @@ class Loop(Move):
         return self
 
     def keeps(self, sites: Sites) -> bool:
-        """With equal signs in each row, a loop has as many spins of one state as of the other."""
+        """Whether it keeps the composition.
+
+        With equal signs in each row, a loop has as many spins of one state as of the other.
+        """
         assert sites.composition is not None
         one_sublattice = not np.ptp(sites.composition.sublattices.array[self.rows])
         return one_sublattice and sites.occupied is None and not np.ptp(self.negative, axis=1).any()

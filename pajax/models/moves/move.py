@@ -30,7 +30,7 @@ class Sites(NamedTuple):
         return math.prod(self.shape)
 
     def are_states(self, spins: AnyArray) -> AnyArray:
-        """For each of `(n, N, *spin)`."""
+        """Whether each of the configurations `(n, N, *spin)` holds only values that the spins can take."""
         if not isinstance(self.space, States):
             return (abs((spins**2).sum(-1) - 1) <= _ROUNDING).all(1)
         values = namespace(spins).asarray(self.space.values.array, float)
@@ -38,13 +38,13 @@ class Sites(NamedTuple):
         return (gaps <= _ROUNDING * np.abs(self.space.values.array).max()).all(1)
 
     def allows(self, spins: AnyArray) -> AnyArray:
-        """With their composition."""
+        """Whether each configuration holds only such values, and has the model's composition."""
         if not self.composition:
             return self.are_states(spins)
         return self.are_states(spins) & self.composition.holds_for(self.space.nearest(spins), self.occupied)  # type: ignore[union-attr]
 
     def random_codes(self, generator: Any, count: int) -> np.ndarray:
-        """`(count, N)` of discrete spins, as at β = 0."""
+        """Draws `(count, N)` codes of discrete spins, as at β = 0."""
         if self.composition:
             return self.composition.shuffled(generator, count, self.occupied)
         return generator.choice(len(self.space), (count, self.count)).astype(np.int8)  # type: ignore[arg-type]
@@ -58,7 +58,7 @@ class Move:
     words: ClassVar[str]  # for a methods section, such as "a Wolff cluster move"
 
     def made_for(self, sites: Sites) -> "Move":
-        """Raises an error if it does not fit."""
+        """This move, prepared for the sites of a model. Raises an error if it does not fit them."""
         return self
 
     def keeps(self, sites: Sites) -> bool:

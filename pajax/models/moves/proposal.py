@@ -98,7 +98,9 @@ class Proposal(Move):
     function: Callable
 
     def made_for(self, sites: Sites) -> Move:
-        """It is tried on some states, to refuse one that leaves those of the model, or breaks detailed balance."""
+        """Tries the function on some states, and refuses one that leaves the model's states or
+        breaks detailed balance.
+        """
         if not callable(self.function):
             raise TypeError(f"a Proposal needs a function of a key and the spins, got {self.function!r:.60}")
         shape, before = (*sites.shape, *sites.space.shape), _trial_states(sites).astype(float_dtype())

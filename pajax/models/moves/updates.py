@@ -41,7 +41,7 @@ class Update:
 
     @property
     def several(self) -> SeveralSites | None:
-        """Of a stage."""
+        """The move of a stage, if it changes several sites at once."""
         return self.moves[0] if isinstance(self.moves[0], SeveralSites) else None
 
     @property
@@ -59,7 +59,7 @@ class Update:
 
     @property
     def under_a_ceiling(self) -> "Update":
-        """Without the clusters, which would ignore it."""
+        """This update without its clusters, which would ignore an energy ceiling."""
         moves = [Metropolis(lazy=True) if isinstance(move, Local) else move for move in self.moves if move != Wolff()]
         return _listed(moves)
 
@@ -81,7 +81,7 @@ class Update:
         return None
 
     def words(self, of_a_spin: str = "") -> str:
-        """For a methods section, after a number. `of_a_spin` says what a visit does to a unit vector."""
+        """The update in words that follow a number of sweeps. `of_a_spin` says what a visit does to a unit vector."""
         first, *further = self.moves
         if not isinstance(first, Local | Swap):
             return f"sweeps of {' and '.join(move.words for move in self.moves)}"
@@ -111,7 +111,7 @@ def update_named(name: Any, choices: tuple[str, ...] = CHOICES) -> Update:
 
 
 def as_update(given: Any) -> Update:
-    """From a name, a move, or a list of those. A list gets its name when it is made for a model."""
+    """The update for a name, a move, or a list of those. A list gets its name when it is made for a model."""
     if isinstance(given, Update):
         return given
     if not isinstance(given, Move | list | tuple):

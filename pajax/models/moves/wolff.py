@@ -39,7 +39,10 @@ def bond_sites(forms: Mapping[str, Form]) -> np.ndarray:
 
 
 def bond_gaps(terms: Mapping[str, Interaction]) -> tuple[Array, Array]:
-    """And whether the move is valid, which a strength that is traced or moves can change."""
+    """What it costs to break each bond, and whether the move is valid.
+
+    A traced or moving strength can make it invalid.
+    """
     gaps = flattened([_gap(term.form) * term.weights() for term in terms.values()])
     return gaps, (gaps >= 0).all() if any(_has_no_opposite(t.form) for t in terms.values()) else jnp.array(True)
 

@@ -69,8 +69,8 @@ inline void weigh(const Arguments& arguments) {
 
   const Real scale = families.count / sum;
   for (int64_t i = 0; i < slots; i++) expected[i] = i >= size ? 0 : status ? 1 : expected[i] * scale;
-  const double kept = summed(0, size, [&](int64_t i) { return std::min(expected[i], Real(1)); });
-  out.scalar<Real>("overlap") = kept / families.count;
+  const double surviving = summed(0, size, [&](int64_t i) { return std::min(expected[i], Real(1)); });
+  out.scalar<Real>("overlap") = surviving / families.count;
   for (int64_t block = 0; block < blocks; block++) {
     const int64_t begin = families.block_start(block, blocks), end = families.block_start(block + 1, blocks);
     const double copies = summed(begin, end, [&](int64_t i) { return expected[i]; });
@@ -138,12 +138,12 @@ inline void descend(const Arguments& arguments) {
   Real* const influence = out.vector<Real>("influence", blocks);
   for (int64_t block = 0; block < blocks; block++) influence[block] = before[block] + (taken ? gains[block] : 0);
 
-  // A slot's parent is the number of replicas whose copies end at or before it.
+  // A slot's parent is the number of replicas whose copies end at or before it. Spare slots copy the last one.
   int32_t *const parents = out.vector<int32_t>("parents", slots), *const ends = out.vector<int32_t>("family_ends",
                                                                                                     families.count);
   const auto end_of = [&](int64_t i) { return taken ? copy_ends[i] : std::min(i + 1, families.size); };
   std::fill_n(parents, slots, 0);
-  for (int64_t i = 0; i + 1 < slots && end_of(i) < slots; i++) parents[end_of(i)] = i + 1;
+  for (int64_t i = 0; i + 1 < std::min(slots, families.size) && end_of(i) < slots; i++) parents[end_of(i)] = i + 1;
   for (int64_t i = 1; i < slots; i++) parents[i] = std::max(parents[i], parents[i - 1]);
   for (int64_t i = 0; i < families.count; i++) ends[i] = families.ends[i] ? end_of(families.ends[i] - 1) : 0;
   describe_families(ends, families.count, records);

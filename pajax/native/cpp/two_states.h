@@ -88,14 +88,14 @@ class TwoStates : public Sweeper {
   std::vector<Threshold> thresholds;  // one for each entry of `chances`, where sites compare
   std::vector<Count> counts;
 
-  template <class Flips> __attribute__((noinline)) void while_alike(Cursor& kept, Flips flips_of) const {
-    Cursor at = kept;  // in registers
+  template <class Flips> __attribute__((noinline)) void while_alike(Cursor& callers, Flips flips_of) const {
+    Cursor at = callers;  // in registers
     const Visit* const end = visits.data() + visits.size();
     for (const int method = at.visit->method; at.visit < end && at.visit->method == method; at.visit++) {
       const Words own = at.spins[at.visit->site];
       at.spins[at.visit->site] = own ^ flips_of(at, own);
     }
-    kept = at;
+    callers = at;
   }
   // Lazy Metropolis leaves a lane as it is once in so many visits.
   INLINE Words tried(Words flips, Words random) const {

@@ -95,7 +95,7 @@ def _is_matrix(rows: Lines, format: str) -> bool:
 
 
 def labelled_matrix(lines: Lines) -> tuple[Terms, Lines] | None:
-    """As pandas writes it: an empty corner, and the same labels along the top and down the side."""
+    """Reads a matrix as pandas writes it: an empty corner, and the same labels along the top and down the side."""
     lines = lines.without_first(lambda line: line.text[0] in "#%")
     separator = separator_of(lines[0]) if lines else None
     if not separator or (names := cells(lines[0], separator))[0] or len(names) > len(lines):

@@ -35,7 +35,7 @@ _MARKS = "#%!/"
 
 
 def _columns(header: Line) -> list[int] | None:
-    """Of the two sites and any value. None if the line says nothing of them, as a title or a sentence."""
+    """The columns of the two sites and of any value. None if the line names none of them, as a title or a sentence."""
     names, separated = column_names(header), separator_of(header) and header.words
     found = find_columns(names, _ROLES)
     if not separated:
@@ -68,27 +68,27 @@ def _rows(lines: Lines, as_row: Callable[[Line], Line], width: int) -> Lines:
         except ValueError:
             return bool(re.match(r"\s*[cC]\S*?[,;\t]", line.text))  # a faulty row, which is to be refused
 
-    rows, kept = lines.changed(as_row, width), lines.widths > 0
-    unsure = np.flatnonzero(~kept)
+    rows, is_data = lines.changed(as_row, width), lines.widths > 0
+    unsure = np.flatnonzero(~is_data)
     unsure = unsure[lines.part(unsure).mask(fits)]
     marked = unsure[lines.part(unsure).mask(lambda line: line.text.lstrip(' "')[0] in _MARKS)]
-    kept[np.setdiff1d(unsure, marked)] = True
-    if not len(marked) or (kept.any() and not has_labels(rows.part(kept))):
-        return rows.part(kept)
-    known = {word for row in rows.part(kept) for word in row.words[:2]}
+    is_data[np.setdiff1d(unsure, marked)] = True
+    if not len(marked) or (is_data.any() and not has_labels(rows.part(is_data))):
+        return rows.part(is_data)
+    known = {word for row in rows.part(is_data) for word in row.words[:2]}
     firsts = collections.Counter(row.words[0] for row in rows.part(marked))
     known |= {row.words[1] for row in rows.part(marked)}
     for place in marked:
         name = rows[place].words[0]
         quoted = lines[place].text.lstrip().startswith('"')
-        kept[place], bare = quoted or name in known, name.lstrip(_MARKS)
-        if kept[place] or not bare[:1].strip():
+        is_data[place], bare = quoted or name in known, name.lstrip(_MARKS)
+        if is_data[place] or not bare[:1].strip():
             continue
-        kept[place] = bare not in known
-        if not (kept[place] and firsts[name] > 1):
-            taken = f"a term of the site {name!r}" if kept[place] else "a comment"
+        is_data[place] = bare not in known
+        if not (is_data[place] and firsts[name] > 1):
+            taken = f"a term of the site {name!r}" if is_data[place] else "a comment"
             lines[place].warn(f"this is taken for {taken}. Put a name in quotes, and a space after a comment's mark")
-    return rows.part(kept)
+    return rows.part(is_data)
 
 
 def _warn_of_unused_numbers(header: Line, columns: list[int], lines: Lines) -> None:

@@ -188,7 +188,7 @@ def is_torus(header: Header, lines: Lines) -> bool:
 
 
 def torus_couplings(header: Header, lines: Lines) -> np.ndarray:
-    """`(2, Lx, Ly)` from a header `Lx Ly` and lines `x y E|S J`: E leads to x + 1, and S to y + 1."""
+    """Reads couplings `(2, Lx, Ly)` from a header `Lx Ly` and lines `x y E|S J`. E leads to x + 1, and S to y + 1."""
     assert header.line and header.spins is not None and header.terms is not None
     shape = (header.spins, header.terms)
     if not 0 < shape[0] * shape[1] <= MAX_SPINS:

@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 
 def with_enough_bits(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The result then holds NumPy arrays, since outside the call JAX would cut its own back to 32 bits."""
+    """A decorator. After a repeat the result holds NumPy arrays, since JAX would cut its own back to 32 bits."""
 
     @functools.wraps(function)
     def called(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
