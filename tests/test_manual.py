@@ -1,6 +1,7 @@
 """The examples in the README, the docs, the docstrings and the notebooks all run, and print what their comments say."""
 
 import doctest
+import functools
 import importlib.util
 import os
 import re
@@ -12,11 +13,14 @@ import types
 import jax
 import nbclient
 import nbformat
+import numpy as np
 import pytest
+import scipy.integrate
+import scipy.stats
 
 import pajax
 from tests.claims import checked_print
-from tests.reference import ROOT, data_file, finished, python
+from tests.reference import ROOT, assert_agrees, data_file, finished, python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -62,6 +66,39 @@ def test_links_lead_to_files(page):
 def test_examples_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert finished(python(examples(page))).strip()
+
+
+# (value, error) at the README's temperatures. The first two are from experiments/readme_references.c.
+KNOWN_MODEL = {
+    "energy": [(-1.39174, 0.00011), (-1.27187, 0.00022), (-1.12147, 0.00031)],
+    "heat_capacity": [(0.9469, 0.0014), (1.4404, 0.0030), (1.4180, 0.0017)],
+}
+KNOWN_ALLOY = {
+    "energy": [(-1944.18, 0.21), (-1873.248, 0.048)],
+    "heat_capacity": [(0.6502, 0.0046), (0.21699, 0.00039)],
+    "entropy": [(0.35259, 0.00025), (0.433358, 0.000048)],
+}
+
+
+def known_posterior():
+    def density(x):
+        return scipy.stats.norm.pdf(x) * scipy.stats.norm.pdf([1.1, 0.7, 1.3], x**2, 0.3).prod()
+
+    return {"log_z": [(np.log(2 * scipy.integrate.quad(density, 0, 3)[0]), 0)]}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_readme_gives_known_values_with_other_keys(seed, monkeypatch):
+    results, simulate = [], functools.partial(pajax.simulate, progress=False)
+    monkeypatch.setattr(pajax, "simulate", lambda *a, **k: results.append(simulate(*a, **k)) or results[-1])
+    monkeypatch.setattr(pajax.plot, "thermodynamics", lambda *_: None)
+    exec(examples(PAGES[0]).replace("key(0)", f"key({seed})"), {})
+    for result, known in zip(results, (KNOWN_MODEL, KNOWN_ALLOY, known_posterior()), strict=True):
+        assert result.reached
+        for name, (values, errors) in ((name, np.transpose(pairs)) for name, pairs in known.items()):
+            found = getattr(result.estimates, name)
+            assert_agrees(pajax.Measurement(found.value, np.hypot(found.error, errors)), values, 32)
 
 
 @pytest.mark.slow
