@@ -89,12 +89,17 @@ _GRID = pajax.lattice((2, 3))
 _PAIRS = pajax.Term(_GRID.edges, lambda s, t: 0.5 * s - s * t, factors=np.linspace(-1, 2, len(_GRID.edges)))
 _TRIPLES = pajax.Term(_GRID.motif([(0, 0), (0, 1), (1, 0)]), lambda r, s, t: r * s * t, strength=0.3)
 _TWISTS = pajax.Term(_GRID.edges[:4], lambda s, t, d: d @ jnp.cross(s, t), parameters=np.eye(4, 3) + 0.5)
+_RING = np.column_stack([np.arange(6), np.arange(1, 7) % 6])
 _TERMS = {"pairs": _PAIRS, "triples": _TRIPLES}
 MODELS |= {
     "written": pajax.hamiltonian(_GRID, spins=(-1, 0, 1), terms=_TERMS),
     "alloy": pajax.hamiltonian(_GRID, spins=(0, 1, 2), terms=_TERMS, composition=(3, 2, 1)),
     "flips": pajax.hamiltonian(_GRID, spins=(-1, 1), terms=_TERMS, update=["metropolis", pajax.Flip([[0, 1, 2]])]),
     "twisted": pajax.hamiltonian(_GRID, spins=pajax.unit_vectors(3), terms={"twists": _TWISTS}),
+    "dipoles": pajax.hamiltonian(
+        _GRID, spins=pajax.unit_vectors(3), terms={"dipoles": pajax.dipoles(_GRID, strength=0.1)}
+    ),
+    "ice": pajax.hamiltonian(_GRID, spins=(-1, 1), terms=_TERMS, update=["metropolis", pajax.Loop(_RING, (1, -1))]),
 }
 _OPTIONS = {
     "alloy": {"wavevectors": [[0, 1], [np.pi, 0]], "dwell": 2},
@@ -108,11 +113,19 @@ def annealed(name, betas=BETAS, key=KEY, **options):
     return pajax.ensemble(key, MODELS[name], betas, **SMALL, **_OPTIONS.get(name, {}), **options)
 
 
+def under_an_umbrella(name, **options):
+    return annealed(
+        name, umbrella={"stiffness": 0.1 * (BETAS > 0.3), "centre": -6 - 6 * BETAS, "tilt": 0.1 * BETAS}, **options
+    )
+
+
 def checkpointed(name, folder):
     """The calls whose checkpoints were stopped half way through their second run."""
     kind, _, model = name.rpartition(" ")
     if kind == "microcanonical":
         return pajax.microcanonical(KEY, MODELS[model], checkpoint=folder, **SMALL)
+    if kind == "umbrella":
+        return under_an_umbrella(model, checkpoint=folder)
     if kind == "extended":
         warm = pajax.load(Path(__file__).parent / f"0.2.0/{model}.npz")
         return pajax.extend(warm, MODELS[model], np.linspace(0.5, 1, 6), sweeps=2, batch_size=1, checkpoint=folder)
@@ -123,6 +136,7 @@ def _drawn(key):
     return pajax.ising([(0, 1), (1, 2), (2, 0)], jax.random.normal(key, (3,)))
 
 
+_ALIKE = pajax.Term(np.transpose(np.triu_indices(36, 1)), lambda s, t: s == t, strength=-1 / 36)
 PLANS = {
     "plan": (pajax.ferromagnet((3, 4)), {}),
     "plan-plane": (pajax.ferromagnet((3, 4)), {"strengths": {"field": [0.1, 0.3]}, "lean": True}),
@@ -131,12 +145,17 @@ PLANS = {
         pajax.Target.from_energy(sample=_sample, energy=_energy, log_prior=_log_prior),
         {"keep": 2, "lean": True},
     ),
+    "plan-umbrella": (
+        pajax.hamiltonian(36, spins=range(12), terms={"alike": _ALIKE}),
+        {"betas": None, "temperatures": 1 / 6, "energy_bins": 24},
+    ),
 }
 
 
 def planned(name, folder):
     model, options = PLANS[name]
-    return pajax.simulate(KEY, model, [0.2], checkpoint=folder, progress=False, **{"errors": {"log_z": 0.1}} | options)
+    options = {"betas": [0.2], "errors": {"log_z": 0.1}} | options
+    return pajax.simulate(KEY, model, checkpoint=folder, progress=False, **options)
 
 
-CHECKPOINTS = [*MODELS, "microcanonical potts", "extended ising"]
+CHECKPOINTS = [*MODELS, "microcanonical potts", "extended ising", "umbrella potts"]

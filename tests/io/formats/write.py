@@ -1,6 +1,7 @@
 """Pin a release: run `python -m tests.io.formats.write` with its code, and commit the folder of its version."""
 
 import json
+import shutil
 from pathlib import Path
 
 import jax
@@ -8,7 +9,19 @@ import numpy as np
 
 import pajax
 from pajax.execution import budget, checkpoint
-from tests.io.formats.jobs import BETAS, CHECKPOINTS, KEY, MODELS, PLANS, SMALL, annealed, checkpointed, planned
+from pajax.simulation import remedies
+from tests.io.formats.jobs import (
+    BETAS,
+    CHECKPOINTS,
+    KEY,
+    MODELS,
+    PLANS,
+    SMALL,
+    annealed,
+    checkpointed,
+    planned,
+    under_an_umbrella,
+)
 
 
 class Stopped(Exception):
@@ -29,7 +42,8 @@ def stop_in_the_second_run():
 
 def numbers(runs):
     found = pajax.reweight(runs, [0.3])
-    states = sum(float(np.abs(leaf + 0.5).sum()) for leaf in jax.tree.leaves(runs.states))
+    states = runs.states if runs.umbrella is None else runs.states_by_step
+    states = sum(float(np.abs(leaf + 0.5).sum()) for leaf in jax.tree.leaves(states))
     return [float(x) for x in (found.log_z.value[0], found.energy.value[0], found.heat_capacity.value[0], states)]
 
 
@@ -38,11 +52,19 @@ def main():
     folder.mkdir()
     saved = {name: annealed(name, BETAS[:3]) for name in MODELS}
     saved |= {f"microcanonical {name}": pajax.microcanonical(KEY, MODELS[name], **SMALL) for name in ("ising", "potts")}
+    saved["umbrella potts"] = under_an_umbrella("potts")
     for name, runs in saved.items():
         pajax.save(folder / f"{name.replace(' ', '-')}.npz", runs)
         expected[name] = numbers(runs)
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
-    energies = {name: planned(name, folder / name).estimates.energy.value.tolist() for name in PLANS}
+    remedies._CHEAP_SECONDS = remedies._FAR_BEYOND = 0  # so that even a small model gets an umbrella
+    results = {name: planned(name, folder / name) for name in PLANS}
+    assert results["plan-umbrella"].runs.umbrella is not None
+    shutil.rmtree(folder / "plan-umbrella/sample-0-stage-0")  # its rejected runs are large, and never read again
+    (folder / "results").mkdir()
+    for name in ("plan", "plan-plane", "plan-samples"):
+        pajax.save(folder / "results" / f"{name}.npz", results[name])
+    energies = {name: result.estimates.energy.value.tolist() for name, result in results.items()}
     (folder / "plans.json").write_text(json.dumps(energies, indent=1) + "\n")
     stop_in_the_second_run()
     for name in CHECKPOINTS:
