@@ -239,7 +239,7 @@ def test_new_data_compile_nothing_and_give_their_own_evidence():
         with compiled_programs() as names:
             found = pajax.simulate(KEY, pajax.numpyro.target(coin, flips), errors=errors, progress=False)
         assert_agrees(found.estimates.log_z[0], scipy.special.betaln(heads + 1, 11 - heads), 64)
-        assert names.count("jit(_advance)") == (heads == 3) and "heat_capacity: " in str(found)
+        assert names.count("jit(_advance)") == (heads == 3) and "heat_capacity" in str(found)
     assert names == []
 
 

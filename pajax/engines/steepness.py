@@ -1,5 +1,6 @@
 """How steep a term of unit vectors is, which sets the size of their steps."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,4 +22,6 @@ def steepness(term: Interaction, space: Space) -> AnyArray:
     nudged = sample + _NUDGE * np.roll(sample, 1, axis=0)
     nudged /= np.linalg.norm(nudged, axis=-1, keepdims=True)
     slopes = abs(term.of_single_rows(space, nudged) - term.of_single_rows(space, sample)) / _NUDGE
-    return 2 * jnp.median(slopes) * space.shape[0] ** 0.5
+    # To a few bits, since XLA rounds the slopes differently in another batch, and the steps must not depend on that.
+    usual = jax.lax.reduce_precision(jnp.median(slopes), jnp.finfo(slopes.dtype).nexp, 3)
+    return 2 * usual * space.shape[0] ** 0.5

@@ -112,6 +112,9 @@ def test_whole_numbers_stay_exact(x64):
 
 @pytest.mark.slow
 def test_a_run_does_not_depend_on_its_batch(engine):
-    model, key = slab(pajax.unit_vectors(3)), jax.random.key(0)
-    runs = [pajax.ensemble(key, model, [0, 0.1], runs=2, population=40, sweeps=2, batch_size=size) for size in (1, 2)]
-    np.testing.assert_array_equal(*(each.log_q for each in runs))
+    """XLA may round rotations and dense energies differently in another batch."""
+    spins = pajax.unit_vectors(3) if engine == "native" else np.vstack([np.eye(3), -np.eye(3)])
+    job = {"model": slab(spins), "betas": [0, 0.1, 0.2], "runs": 2, "population": 40, "sweeps": 2, "keep": "all"}
+    runs = [pajax.ensemble(jax.random.key(0), **job, batch_size=size) for size in (1, 2)]
+    np.testing.assert_array_equal(*(each.states for each in runs))
+    np.testing.assert_allclose(*(each.log_q for each in runs), rtol=0 if engine == "native" else 1e-6)

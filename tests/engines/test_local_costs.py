@@ -21,6 +21,7 @@ SHAPES = [
     ((2, 3), "periodic"),
     ((3, 3), "open"),
 ]
+DENSE = 7  # this seed draws a dense term of five states, whose sweeps test_dense.py covers
 LEVEL = 0.3  # stands for every uniform number
 TRIED = Metropolis(lazy=True).tried
 
@@ -88,7 +89,7 @@ def test_the_draws_reach_every_kernel():
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=() if seed in QUICK else pytest.mark.slow) for seed in SEEDS]
+    "seed", [pytest.param(seed, marks=() if seed in QUICK else pytest.mark.slow) for seed in SEEDS if seed != DENSE]
 )
 def test_a_kernels_cost_is_the_difference_of_two_energies(seed, monkeypatch, on_xla):
     """With one fixed uniform number, a move is accepted just if β ΔE is below a limit. At β = 0 the moves show."""

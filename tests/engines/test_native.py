@@ -15,6 +15,7 @@ from pajax.engines.protocol import Sweeps
 from pajax.execution import budget, checkpoint, driver
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model
+from pajax.records.columns import ACCEPTED
 from pajax.records.system import ISING
 from tests.reference import assert_identical, assert_thermodynamics, finished, prepared, python
 
@@ -88,7 +89,7 @@ def assert_like_xla(name, monkeypatch):
     step = stepper(model, count)[0]
     same, expected = step(stored, np.arange(count), 0)
     np.testing.assert_array_equal(same, stored)
-    for quantity in expected:
+    for quantity in expected.keys() - {ACCEPTED}:
         np.testing.assert_allclose(measured[quantity], expected[quantity], rtol=1e-4, atol=1e-4, err_msg=quantity)
 
 

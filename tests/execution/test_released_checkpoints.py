@@ -84,13 +84,14 @@ def assert_is_kept(runs, finished):
         assert np.isposinf(runs.best_energy).all()
         runs = dataclasses.replace(runs, best_energy=None, best_state=None)
     finished = with_columns_of(finished, runs.system)
-    if not any(leaf.any() for leaf in jax.tree.leaves(finished.origin.identity[1:])):
-        assert not any(leaf.any() for leaf in jax.tree.leaves(runs.origin.identity[1:]))
-        _, tables, functions = finished.origin.identity
-        runs = dataclasses.replace(
-            runs,
-            origin=runs.origin._replace(identity=runs.origin.identity._replace(tables=tables, functions=functions)),
-        )
+
+    def unpadded(new, old):
+        own = new[tuple(map(slice, old.shape))]
+        assert np.count_nonzero(own) == np.count_nonzero(new)
+        return own
+
+    identity = jax.tree.map(unpadded, runs.origin.identity, finished.origin.identity)
+    runs = dataclasses.replace(runs, origin=runs.origin._replace(identity=identity))
     if (bins := runs.histogram) and not finished.histogram.sample.size:
         assert not bins.sample_blocks.any()
         empty = bins._replace(sample=bins.sample[:, :, :0], sample_blocks=bins.sample_blocks[:, :, :0])

@@ -9,6 +9,7 @@ import pajax
 from experiments import problems
 from pajax.optimisation import discrete_search, minimization
 from pajax.optimisation.local_search import landscape_of
+from pajax.tuning import timing
 from tests.reference import all_states, data_file, graph_energies
 
 KEY = jax.random.key(0)
@@ -112,7 +113,7 @@ def test_a_timed_search_spends_its_time_on_growing_restarts(monkeypatch):
             raise TimeoutError
         return anneal(search, runs, population, sweeps, **alike)
 
-    for module in (discrete_search, minimization):
+    for module in (discrete_search, minimization, timing):
         monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: clock[-1]))
     monkeypatch.setattr(discrete_search.Search, "anneal", anneal_on_the_clock)
     couplings = np.random.default_rng(2).normal(size=91)

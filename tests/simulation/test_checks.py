@@ -8,7 +8,7 @@ import pytest
 
 import pajax
 from experiments import hard_models
-from pajax.simulation import another_effort, another_start, drawn_checks, planning, remedies, sample
+from pajax.simulation import another_effort, another_start, drawn_checks, pieces, planning, remedies, sample
 from pajax.simulation.request import Request
 from tests.reference import assert_agrees
 
@@ -71,7 +71,8 @@ def test_runs_with_fewer_sweeps_expose_a_lag_by_themselves(hurried_plan, monkeyp
 
 @slow
 def test_a_disorder_average_gets_another_start(hurried_plan, monkeypatch):
-    """Every sample is the same model in other labels."""
+    """Every sample is the same model in other labels. The diagnosis, which may object first, is switched off."""
+    monkeypatch.setattr(pieces, "unequilibrated_steps", lambda runs: np.zeros(runs.betas.shape[1:], bool))
     rows, seen = hard_models.all_rows(24, 3), set()
 
     def draw(key):
