@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import pajax
-from pajax.execution import budget, checkpoint, driver
+from pajax.execution import checkpoint
+from tests.execution.watching import watch_single_steps
 from tests.io.formats.jobs import JOBS
 from tests.reference import assert_identical, finished, python
 
@@ -57,17 +58,15 @@ pajax.ensemble(jax.random.key(0), pajax.ferromagnet((6, 6)), np.linspace(0, 1, 6
 @pytest.fixture(autouse=True)
 def chunks(monkeypatch):
     """One step a chunk, each followed by a write. The list grows with every step taken."""
-    monkeypatch.setattr(budget, "_CHUNK_SECONDS", 0)
     monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(checkpoint, "_SECONDS_PER_SECOND_WRITING", 0)
-    computed, advance = [], driver.Driver._advance
+    computed = []
 
-    def counted(self, state, models, steps, count):
+    def count(state, steps):
         if not steps.idle[0]:
             computed.append(len(state.key))
-        return advance(self, state, models, steps, count)
 
-    monkeypatch.setattr(driver.Driver, "_advance", counted)
+    watch_single_steps(monkeypatch, count)
     return computed
 
 

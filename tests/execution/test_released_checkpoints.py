@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import pajax
-from pajax.execution import budget, driver
 from pajax.records.jobs import with_columns_of
+from tests.execution.watching import watch_single_steps
 from tests.io.formats.jobs import BETAS, JOBS, JOBS_2, KEY, MODELS, SMALL, annealed, checkpointed, planned
 from tests.io.formats.write import numbers
 from tests.reference import assert_agrees, assert_identical
@@ -28,9 +28,8 @@ def test_checkpoints_of_version_1_resume_with_no_work_lost(name, tmp_path, monke
         recorded = {name: file[f"[1]['{name}']"][0] for name in ("log_q", "rho_t", "families")}
         sums = file["[1]['_moments'].sums"][0]
 
-    swept, advance = [], driver.Driver._advance
-    monkeypatch.setattr(budget, "_CHUNK_SECONDS", 0)
-    monkeypatch.setattr(driver.Driver, "_advance", lambda *a: swept.append(a[-2].sweeps[0]) or advance(*a))
+    swept = []
+    watch_single_steps(monkeypatch, lambda state, steps: swept.append(steps.sweeps[0]))
     runs = jax.device_get(pajax.ensemble(**JOBS[name], checkpoint=folder))
 
     assert sum(swept) == 3 * 2

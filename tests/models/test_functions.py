@@ -118,24 +118,29 @@ def test_large_arrays_and_whole_numbers_must_be_exactly_the_same(data, as_argume
     assert not same_model(target(data), target(data + (np.arange(len(data)) == 2)))
 
 
-def test_functions_traced_by_other_versions_are_judged_by_their_values(monkeypatch):
+def as_from_other_versions(model):
+    """What a run of this model would have recorded under another release of JAX."""
+    functions = model.identity.functions
+    return model._replace(identity=model.identity._replace(functions=functions._replace(versions=np.uint32(7))))
+
+
+def test_functions_traced_by_other_versions_are_judged_by_their_values():
     def model(function):
         return known(pajax.ferromagnet((2, 2), observables={"mine": function}))
 
     first = model(lambda spins: 2 * spins[0, 0])
     assert not same_model(first, model(lambda spins: spins[0, 0] + spins[0, 0]))
-    monkeypatch.setattr(identity, "_versions", lambda: 7)
+    first = as_from_other_versions(first)
     assert same_model(first, model(lambda spins: spins[0, 0] + spins[0, 0]))
     assert not same_model(first, model(lambda spins: 3 * spins[0, 0]))
 
 
 @pytest.mark.parametrize("data", [np.random.default_rng(0).normal(size=500), np.arange(500) % 7])
-def test_their_arrays_are_still_compared_entry_by_entry(data, monkeypatch):
+def test_their_arrays_are_still_compared_entry_by_entry(data):
     def model(data, function):
         return known(pajax.ferromagnet((2, 2), observables={"mine": lambda spins: function(1e6 + spins[0, 0] * data)}))
 
-    first = model(data, lambda x: 2 * x.mean())
-    monkeypatch.setattr(identity, "_versions", lambda: 7)
+    first = as_from_other_versions(model(data, lambda x: 2 * x.mean()))
     assert same_model(first, model(data, lambda x: x.mean() * 2 + 0))
     assert not same_model(first, model(data + (np.arange(500) == 9), lambda x: x.mean() * 2 + 0))
 

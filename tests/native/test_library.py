@@ -38,7 +38,8 @@ def refuse(*arguments):
     ],
 )
 def test_without_the_library_xla_takes_over_and_says_why(obstacle, reason, unloaded, monkeypatch, tmp_path):
-    monkeypatch.setattr(library, "_built_elsewhere", lambda *_: [])
+    if reason != "XLA refused":
+        monkeypatch.setenv("PAJAX_NO_CACHE", "1")  # or a library that was built earlier would be used
     obstacle(monkeypatch, tmp_path)
     assert pajax.engine(MODEL).name == "xla" and reason in str(pajax.engine(MODEL))
     with pytest.warns(UserWarning, match=re.escape(reason)) as heard:
@@ -152,21 +153,22 @@ def test_a_launcher_keeps_its_place_and_fast_math_is_turned_off_last(monkeypatch
     assert not re.search("FAST_MATH|ASSOCIATIVE_MATH|FINITE_MATH_ONLY__ 1", macros.stdout)
 
 
-def test_a_library_whose_arithmetic_is_changed_is_not_used(unloaded, monkeypatch, tmp_path):
+def test_a_library_whose_arithmetic_is_changed_is_not_used(unloaded, monkeypatch, tmp_path, request):
     (tmp_path / "check.cc").write_text('#include "library.h"')
     flags = ["-ffast-math", "-fvisibility=default", "-shared", "-I", library.SOURCES, "-o", tmp_path / "fast.so"]
     # Linking with that flag would change the arithmetic of this whole process.
     subprocess.run([*library.compiler(FLOAT), *flags, "-nostartfiles", tmp_path / "check.cc"], check=True)
-    monkeypatch.setattr(library, "_built", lambda *_: tmp_path / "fast.so")
+    request.getfixturevalue("built")
+    monkeypatch.setenv("BUILT", str(tmp_path / "fast.so"))
     assert "changed the arithmetic" in pajax.engine(MODEL).reason
 
 
 def test_a_node_with_no_compiler_takes_a_library_that_its_cpu_can_run(built, monkeypatch, tmp_path):
-    path, sets = built(), library._instruction_sets()
+    path = built()
     monkeypatch.delenv("CXX")
     monkeypatch.setenv("PATH", str(tmp_path / "nothing"))
     assert library._opened("tabu", FLOAT)._name == str(path)
-    monkeypatch.setattr(library, "_instruction_sets", lambda: sets - {max(sets)})
+    cache.keep(path.stem.rpartition("-")[0], tmp_path / "built.so", {*cache.instruction_sets(path), "avx9000"})
     needs = path.with_suffix(".cpu").read_text()
     for text in (needs, needs[:20]):
         path.with_suffix(".cpu").write_text(text)

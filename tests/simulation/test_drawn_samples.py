@@ -1,6 +1,7 @@
 """Disorder averages of a ±J ring with a chord, whose 2⁷ samples can all be solved."""
 
 import itertools
+import os
 import socket
 
 import jax
@@ -65,13 +66,16 @@ def test_sample_n_is_drawn_from_the_key_folded_with_n(result):
     assert seen == {tuple(jax.random.key_data(jax.random.fold_in(key, n)).tolist()) for n in range(64)}
 
 
-def test_a_checkpoint_anneals_only_what_it_lacks_and_refuses_another_disorder(result, folder, monkeypatch):
-    annealed, own = [], pieces.Pieces._annealed
-    monkeypatch.setattr(pieces.Pieces, "_annealed", lambda *given: annealed.append(given[1]) or own(*given))
+def test_a_checkpoint_anneals_only_what_it_lacks_and_refuses_another_disorder(result, folder):
+    def written_anew():
+        return [path.name for path in folder.glob("*/samples-*.npz") if path.stat().st_mtime > 0]
+
     next(folder.glob("*/samples-32.npz")).write_bytes(b"cut")
+    for path in folder.glob("*/samples-*.npz"):
+        os.utime(path, (0, 0))
     with pytest.warns(UserWarning, match="annealed again"):
         again = simulated(checkpoint=folder)
-    assert annealed == [1]
+    assert written_anew() == ["samples-32.npz"]
     np.testing.assert_array_equal(again.overlap.binder.value, result.overlap.binder.value)
     with pytest.raises(ValueError, match="different"):
         pajax.simulate(
@@ -88,7 +92,7 @@ def test_a_checkpoint_anneals_only_what_it_lacks_and_refuses_another_disorder(re
 
     with pytest.raises(ValueError, match=r"samples-64\.npz was made with different samples"):
         pajax.simulate(jax.random.key(0), one_changed, BETAS, errors=ERRORS, checkpoint=folder)
-    assert simulated(checkpoint=folder).samples == result.samples and annealed == [1]
+    assert simulated(checkpoint=folder).samples == result.samples and written_anew() == ["samples-32.npz"]
 
 
 @pytest.mark.slow
