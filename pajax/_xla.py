@@ -15,7 +15,8 @@ from pajax._loops import traced_once
 
 _ROWS_AT_ONCE = 4096
 _ROW = 64
-# That are kept of each kind. On a CPU one holds hundreds of memory maps, and Linux ends a process that has 65,530.
+# The size of each cache of compiled programs. On a CPU a program holds hundreds of memory maps, and Linux ends
+# a process that has 65,530.
 MOST_PROGRAMS = 32
 
 

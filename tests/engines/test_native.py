@@ -12,11 +12,12 @@ import pajax
 from pajax._arrays import float_dtype, stacked
 from pajax._xla import compiler_options
 from pajax.engines.protocol import Sweeps
-from pajax.execution import budget, checkpoint, driver
+from pajax.execution import checkpoint
 from pajax.methods.options import Options
 from pajax.methods.samples import checked_model
 from pajax.records.columns import ACCEPTED
 from pajax.records.system import ISING
+from tests.execution.watching import watch_single_steps
 from tests.reference import assert_identical, assert_thermodynamics, finished, prepared, python
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
@@ -152,13 +153,12 @@ def test_nested_vmaps_give_each_run_its_own_model_and_key():
 def test_runs_and_checkpoints_go_on_in_the_other_engine(first, second, tmp_path, monkeypatch):
     model, betas = pajax.potts((3, 3), 3), np.linspace(0, 1, 9)
     job = {"runs": 16, "population": 500, "sweeps": 3, "keep": "all", "checkpoint": tmp_path}
-    monkeypatch.setattr(budget, "_CHUNK_SECONDS", 0)
     monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(checkpoint, "_SECONDS_PER_SECOND_WRITING", 0)
     monkeypatch.setenv("PAJAX_ENGINE", first)
-    advance, own = driver.Driver._advance, pajax.ensemble(KEY, model, betas[:4], **job | {"checkpoint": None})
+    own = pajax.ensemble(KEY, model, betas[:4], **job | {"checkpoint": None})
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(driver.Driver, "_advance", lambda *a: advance(*a) if a[-2].number[0] < 4 else 1 / 0)
+        watch_single_steps(patch, lambda state, steps: steps.number[0] < 4 or 1 / 0)
         pajax.ensemble(KEY, model, betas, **job)
 
     monkeypatch.setenv("PAJAX_ENGINE", second)
