@@ -139,3 +139,13 @@ def test_a_flip_needs_negatives_and_distinct_sites():
         pajax.potts((3,), 3, update=[Flip([[0, 1]])])
     with pytest.raises(ValueError, match="twice"):
         Flip([[1, 1]])
+
+
+def test_the_memory_of_a_swap_on_xla_is_in_proportion_to_the_rows_at_a_site(on_xla):
+    def needed(rows):
+        term = pajax.Term(np.random.default_rng(0).integers(0, 12, (rows, 3)), lambda r, s, t: r * s * t)
+        model = pajax.hamiltonian(12, spins=(0, 1), terms={"triples": term}, composition=(6, 6))
+        anneal = jax.jit(lambda key: pajax.anneal(key, model, [0, 0.1], population=64, sweeps=1).log_q)
+        return anneal.lower(jax.random.key(0)).compile().memory_analysis().temp_size_in_bytes
+
+    assert needed(8000) < 5 * needed(2000)

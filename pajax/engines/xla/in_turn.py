@@ -18,7 +18,7 @@ from pajax._arrays import AnyArray, add_all, ceil_div, float_dtype, pad_to_multi
 from pajax._checks import as_key
 from pajax._threefry import random_words
 from pajax._xla import take_rows, unfused
-from pajax.engines.links import Links
+from pajax.engines.links import GHOST, Links
 from pajax.engines.protocol import Sweeps
 from pajax.engines.steepness import steepness
 from pajax.engines.xla.dense_terms import Fields, features_of
@@ -47,7 +47,10 @@ def _by_site(links: Links, values: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=64)
 def _rows_at(form: Form, count: int) -> np.ndarray:
-    links = Links.of_each(form.sites.array, count)
+    """The rows that hold each site. A row that names a site twice is listed once."""
+    sites = form.sites.array
+    named_before = np.tril(sites[:, :, None] == sites[:, None, :], -1).any(2)
+    links = Links.of_each(np.where(named_before, GHOST, sites), count)
     return _by_site(links, links.rows)
 
 
@@ -68,11 +71,14 @@ def _linear_field(term: Interaction, spins: Array, site: Array) -> list[Array]:
 def _cost(term: Interaction, spins: Array, moved: Array, new: Array) -> Array:
     """The cost of giving the `moved` sites their `new` spins."""
     rows = take_rows(_rows_at(term.form, len(spins)).astype(np.int32), moved).ravel()
-    place = jnp.arange(len(rows))
-    first = jnp.where(rows[:, None] == rows[None], place[None], len(rows)).min(1) == place
-    weights, rows = jnp.where(first & (rows >= 0), take_rows(flattened(term.weights()), rows.clip(0)), 0), rows.clip(0)
+    is_real, rows = rows >= 0, rows.clip(0)
+    row_sites = take_rows(term.form.sites.array, rows)
+    # A row that holds several moved sites is listed by each of them, and counts for the first.
+    listed_by = np.arange(len(moved)).repeat(len(rows) // len(moved))
+    counts = is_real & ((row_sites[:, :, None] == moved[None, None]).any(1).argmax(1) == listed_by)
+    weights = jnp.where(counts, take_rows(flattened(term.weights()), rows), 0)
     before, after = list[Array](), list[Array]()
-    for sites in take_rows(term.form.sites.array, rows).T:
+    for sites in row_sites.T:
         is_moved, old = sites[:, None] == moved[None], take_rows(spins, sites)
         now = jnp.where(is_moved.any(1).reshape(-1, *[1] * (old.ndim - 1)), take_rows(new, is_moved.argmax(1)), old)
         before, after = [*before, old], [*after, now]
